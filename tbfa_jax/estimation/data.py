@@ -1,28 +1,24 @@
 """The data as the solvers hold them, and the E-step."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.missing import Holes, complete, observed_counts
-from tbfa_jax.model.params import Mode, Params, whiteners
-from tbfa_jax.numerics.blocks import Blocks, in_blocks
-from tbfa_jax.numerics.lowrank import whitener
+from tbfa_jax.model.params import Params, log_determinant, whiteners
+from tbfa_jax.numerics.blocks import Blocks, Layout, in_blocks
+from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
-from tbfa_jax.numerics.tensor import along, mode_product, squared_norms
-
-# Up to this length one dense product whitens faster than two thin ones and a subtraction.
-_DENSE_WHITENING = 24
 
 
 class Data(NamedTuple):
     blocks: Blocks
     weights: Array  # (N,)
+    total: Array  # their sum
     size: Array  # observed cells, (N,) or one scalar for all
     holes: tuple[Holes, ...]
     x: Array | None  # (N, d_1, …, d_M), kept only to fill its holes
@@ -31,14 +27,15 @@ class Data(NamedTuple):
 class Expectation(NamedTuple):
     """The E-step at some parameters."""
 
+    whiteners: tuple[Whitener, ...]
     distances: Distances
     filled: Blocks | None  # takes the place of Data.blocks where there are holes
     hole_scatters: tuple[Array, ...]
 
 
-def arrange(x: Array, weights: Array | None, holes: tuple[Holes, ...], blocks: int) -> Data:
+def arrange(x: Array, weights: Array | None, holes: tuple[Holes, ...], layout: Layout) -> Data:
     weights, size = counted_weights(x, weights, holes), observed_counts(x, holes)
-    return Data(in_blocks(x, blocks), weights, size, holes, x if holes else None)
+    return Data(in_blocks(x, layout), weights, weights.sum(), size, holes, x if holes else None)
 
 
 def counted_weights(x: Array, weights: Array | None, holes: tuple[Holes, ...]) -> Array:
@@ -51,51 +48,42 @@ def completed(data: Data, expectation: Expectation) -> Blocks:
     return data.blocks if expectation.filled is None else expectation.filled
 
 
-def _mode_whitening(mode: Mode, axis: int) -> tuple[Callable[[Array], Array], Array]:
-    d, q = mode.loadings.shape
-    if not q or d > _DENSE_WHITENING:
-        factor = whitener(*mode)
-        return lambda block: factor.whiten(block, axis), factor.log_det
-    root = lax.linalg.cholesky(mode.scatter(), symmetrize_input=False)
-    matrix = solve_triangular(root, jnp.eye(d, dtype=root.dtype), lower=True)
-    return lambda block: mode_product(matrix, block, axis), 2 * jnp.log(jnp.diagonal(root)).sum()
+def whitening(blocks: Blocks, mean: Array, factors: Sequence[Whitener]) -> Callable[[Array], Array]:
+    """The map from a block to its white residuals."""
+    centre = blocks.cells(mean)
+
+    def step(y: Array, mode: int) -> Array:
+        return factors[mode].whiten(y, blocks.place(mode))
+
+    return lambda block: functools.reduce(step, reversed(range(mean.ndim)), block - centre)
 
 
-def whitening(params: Params, skip: int | None = None) -> tuple[Callable[..., Array], Array]:
-    """The map from a block to its residuals, white along all modes but `skip`, and ln |Σ|."""
-    chosen = [(axis, mode) for axis, mode in enumerate(params.modes) if axis != skip]
-    maps, log_det = [], jnp.zeros_like(params.nu)
-    for axis, mode in chosen:
-        apply, mode_log_det = _mode_whitening(mode, axis)
-        maps.append(apply)
-        log_det += params.mean.size // len(mode.loadings) * mode_log_det
-
-    def whiten(block: Array, scales: Array | None = None) -> Array:
-        residual = block - params.mean[..., None]
-        if scales is not None:
-            residual *= along(scales, block.ndim - 1, block.ndim)
-        return functools.reduce(lambda y, apply: apply(y), maps, residual)
-
-    return whiten, log_det
+def block_distances(
+    mean: Array, factors: Sequence[Whitener], blocks: Blocks, weights: Array
+) -> Array:
+    """δ. An observation without weight may lie anywhere, so its δ is set to zero."""
+    return jnp.where(weights > 0, blocks.squared_norms(whitening(blocks, mean, factors)), 0)
 
 
-def block_distances(params: Params, blocks: Blocks, weights: Array) -> tuple[Array, Array]:
-    """δ and ln |Σ|. An observation without weight may lie anywhere, so its δ is set to zero."""
-    whiten, log_det = whitening(params)
-    delta = blocks.map(lambda block, _: squared_norms(whiten(block)), weights)
-    return jnp.where(weights > 0, delta.ravel()[: len(weights)], 0), log_det
-
-
-def expect(params: Params, data: Data) -> Expectation:
+def expect(mean: Array, factors: Sequence[Whitener], data: Data) -> Expectation:
     """One pass over the data for the distances, after filling any holes."""
+    log_det = log_determinant(factors)
     if data.x is None:
-        delta, log_det = block_distances(params, data.blocks, data.weights)
-        return Expectation(Distances(delta, log_det, data.size), None, ())
-    completion = complete(params.mean, whiteners(params.modes), data.x, data.holes)
-    filled = in_blocks(completion.x, len(data.blocks.array))
-    delta, log_det = block_distances(params, filled, data.weights)
+        delta = block_distances(mean, factors, data.blocks, data.weights)
+        return Expectation(tuple(factors), Distances(delta, log_det, data.size), None, ())
+    completion = complete(mean, factors, data.x, data.holes)
+    filled = in_blocks(completion.x, data.blocks.layout)
+    delta = block_distances(mean, factors, filled, data.weights)
     distances = Distances(delta, log_det + completion.log_det, data.size)
-    return Expectation(distances, filled, completion.scatters)
+    return Expectation(tuple(factors), distances, filled, completion.scatters)
+
+
+def pass_whiteners(params: Params) -> list[Whitener]:
+    return [factor.for_many() for factor in whiteners(params.modes)]
+
+
+def expect_at(params: Params, data: Data) -> Expectation:
+    return expect(params.mean, pass_whiteners(params), data)
 
 
 def latent_weights(params: Params, expectation: Expectation) -> Array:

@@ -1,12 +1,17 @@
 """Signs that the likelihood has no proper maximum."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
+from tbfa_jax.estimation.iteration import Findings
+from tbfa_jax.estimation.mode_solver import is_singular
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.params import Params, at_floor, default_floor
-from tbfa_jax.numerics.lowrank import whitener
+from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
+from tbfa_jax.numerics.tensor import weighted_sums
 
 
 def has_collapsed(distances: Distances, weights: Array, nu: Array) -> Array:
@@ -17,13 +22,21 @@ def has_collapsed(distances: Distances, weights: Array, nu: Array) -> Array:
     """
     delta, _, p = distances
     nearest = delta <= jnp.where(weights > 0, delta, jnp.inf).min() * (1 + 1e-5)
-    pull = weights * expected_weight(delta, 1 / nu, p)
-    cells, others = jnp.where(nearest, weights * p, 0).sum(), jnp.where(nearest, 0, weights).sum()
-    alone = jnp.where(nearest, 0, pull).sum() < 1e-4 * pull.sum()
+    pull, rest = expected_weight(delta, 1 / nu, p), (~nearest).astype(delta.dtype)
+    cells, others, all_pull, others_pull = weighted_sums(
+        weights, (1 - rest) * p, rest, pull, rest * pull
+    )
+    alone = others_pull < 1e-4 * all_pull
     return alone & (others > 0) & (nu * others < cells)
 
 
-def has_dependent_variables(params: Params, singular: Array, weights: Array, floor: Array) -> Array:
+def has_dependent_variables(
+    params: Params,
+    factors: Sequence[Whitener],
+    findings: Sequence[Findings],
+    weights: Array,
+    floor: Array,
+) -> Array:
     """Whether some variables are exact linear functions of others.
 
     Either a mode's scatter is singular although there are enough fibres to fill it, or the
@@ -32,9 +45,9 @@ def has_dependent_variables(params: Params, singular: Array, weights: Array, flo
     """
     spare = (weights > 0).sum().astype(weights.dtype) - 1
     signs = []
-    for mode, is_singular in zip(params.modes, singular, strict=True):
+    for mode, factor, found in zip(params.modes, factors, findings, strict=True):
         d = len(mode.loadings)
-        signs.append(is_singular & (spare * (params.mean.size // d) >= d + 2))
+        signs.append(is_singular(found.shares) & (spare * (params.mean.size // d) >= d + 2))
         held = at_floor(mode, jnp.minimum(floor, default_floor(floor.dtype)))
-        signs.append((held & (whitener(*mode).noise_share() > 0.25)).any())
+        signs.append((held & (factor.noise_share() > 0.25)).any())
     return jnp.stack(signs).any()

@@ -8,11 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.estimation.auto import auto_step
-from tbfa_jax.estimation.data import Data, arrange, expect, latent_weights
+from tbfa_jax.estimation.data import (
+    Data,
+    Expectation,
+    arrange,
+    expect,
+    expect_at,
+    latent_weights,
+)
 from tbfa_jax.estimation.degeneracy import has_collapsed, has_dependent_variables
-from tbfa_jax.estimation.iteration import Controls, Iterate
+from tbfa_jax.estimation.iteration import Controls, Findings, Iterate
 from tbfa_jax.estimation.loop import Assessment, iterate
-from tbfa_jax.estimation.mode_solver import is_long, is_singular, unexplained_shares
+from tbfa_jax.estimation.mode_solver import is_long, unexplained_shares
 from tbfa_jax.estimation.moments import dense_scatter, weigh
 from tbfa_jax.estimation.paper import PAPER_STEPS
 from tbfa_jax.estimation.result import Fit, Status, best_index
@@ -27,9 +34,9 @@ from tbfa_jax.model.params import (
     log_determinant,
     nu_at_bound,
     variances,
-    whiteners,
 )
-from tbfa_jax.numerics.blocks import block_count
+from tbfa_jax.numerics.blocks import Layout, layout_of
+from tbfa_jax.numerics.lowrank import aligned_whitener
 from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane, take
 
 STEPS = {"auto": auto_step, **PAPER_STEPS}
@@ -57,20 +64,27 @@ class Problem(NamedTuple):
     use_init: Any = True  # lets one program serve both cold and warm starts
 
 
+def _unexamined(params: Params, expectation: Expectation) -> Iterate:
+    findings = tuple(
+        Findings(jnp.ones(d, params.nu.dtype), jnp.array(False)) for d in params.mean.shape
+    )
+    log_densities = expectation.distances.log_density(params.nu)
+    return Iterate(params, expectation, log_densities, findings, jnp.array(False))
+
+
 def at(params: Params, data: Data) -> Iterate:
-    singular = jnp.zeros(len(params.modes), bool)
-    return Iterate(params, expect(params, data), singular, jnp.array(False), jnp.array(True))
+    return _unexamined(params, expect_at(params, data))
 
 
 def cold_start(plan: Plan, data: Data, controls: Controls) -> tuple[Iterate, Array]:
     """The robust diagonal model with zero loadings, and whether the data can be fitted."""
     diagonal, delta, valid = diagonal_start(data, jnp.isfinite(controls.nu))
     params = with_structure(diagonal, plan.widths, plan.isotropic)._replace(nu=controls.nu)
-    state = at(params, data)
-    if not data.holes and not any(plan.isotropic):  # the distances are known: save a pass
-        distances = Distances(delta, log_determinant(whiteners(diagonal.modes)), data.size)
-        state = state._replace(expectation=state.expectation._replace(distances=distances))
-    return state, valid
+    factors = tuple(aligned_whitener(*mode).for_many() for mode in params.modes)
+    if data.holes or any(plan.isotropic):
+        return _unexamined(params, expect(params.mean, factors, data)), valid
+    distances = Distances(delta, log_determinant(factors), data.size)
+    return _unexamined(params, Expectation(factors, distances, None, ())), valid
 
 
 def assess(state: Iterate, weights: Array, floor: Array) -> Assessment:
@@ -79,25 +93,26 @@ def assess(state: Iterate, weights: Array, floor: Array) -> Assessment:
     # Rounding errors grow as a uniqueness becomes a small share of its variable's scatter.
     cells = params.mean.size * (4 + lax.rsqrt(least) / 4)
     return Assessment(
-        params,
-        distances.log_density(params.nu),
+        (params, state.expectation.whiteners),
+        state.log_densities,
         float(jnp.finfo(cells.dtype).eps) * (cells + jnp.abs(distances.log_det).max()),
         jnp.where(least < 2 * floor, jnp.minimum(100 * floor, 1) * params.mean.size, 0),
         has_collapsed(distances, weights, params.nu),
-        state.may_stop,
+        state.searched | ~jnp.stack([found.rivals for found in state.findings]).any(),
     )
 
 
-def singular_modes(state: Iterate, data: Data) -> Array:
-    """Per mode, whether its scatter is singular, for methods that do not see it on their way."""
+def examined(state: Iterate, data: Data) -> tuple[Findings, ...]:
+    """The findings for methods that do not make them on their way."""
     weighted = weigh(data, state.expectation, latent_weights(*state[:2]), True)
-    return jnp.stack(
-        [
-            not is_long(mode)
-            and is_singular(unexplained_shares(dense_scatter(state.params, weighted, axis)))
-            for axis, mode in enumerate(state.params.modes)
-        ]
-    )
+
+    def examine(axis: int, blank: Findings) -> Findings:
+        if is_long(state.params.modes[axis]):
+            return blank
+        scatter = dense_scatter(state.params.mean, state.expectation.whiteners, weighted, axis)
+        return blank._replace(shares=unexplained_shares(scatter))
+
+    return tuple(examine(*pair) for pair in enumerate(state.findings))
 
 
 def describe(params: Params, controls: Controls, **outcome: Array) -> Fit:
@@ -126,31 +141,31 @@ def climb(plan: Plan, state: Iterate, data: Data, controls: Controls, valid: Arr
         controls.tol,
         plan.max_iter,
     )
-    state = outcome.state
-    singular = state.singular if plan.method == "auto" else singular_modes(state, data)
-    dependent = has_dependent_variables(outcome.params, singular, data.weights, controls.floor)
+    params, factors = outcome.params
+    findings = outcome.state.findings if plan.method == "auto" else examined(outcome.state, data)
+    dependent = has_dependent_variables(params, factors, findings, data.weights, controls.floor)
     return describe(
-        outcome.params,
+        params,
         controls,
         log_likelihood=outcome.log_likelihood,
         status=jnp.where(valid & dependent, int(Status.DEGENERATE), outcome.status),
         n_iter=outcome.n_iter,
         trace=outcome.trace,
-        n_obs=data.weights.sum(),
+        n_obs=data.total,
     )
 
 
-def prepare(problem: Problem, blocks: int) -> tuple[Data, Controls, Array]:
+def prepare(problem: Problem, layout: Layout) -> tuple[Data, Controls, Array]:
     """The arranged data, the controls for their weights, and whether both are in range."""
-    data, controls = arrange(*problem[:3], blocks), problem.controls
+    data, controls = arrange(*problem[:3], layout), problem.controls
     valid = (data.weights >= 0).all() & (controls.nu > 0) & (controls.tol >= 0)
     valid &= (controls.floor > 0) & (controls.floor < 1)
     # Weights that sum to one must not loosen the tolerance.
     return data, controls._replace(tol=controls.tol * jnp.minimum(1, data.weights.max())), valid
 
 
-def _solve(plan: Plan, blocks: int, problem: Problem) -> Fit:
-    data, controls, in_range = prepare(problem, blocks)
+def _solve(plan: Plan, layout: Layout, problem: Problem) -> Fit:
+    data, controls, in_range = prepare(problem, layout)
     state, valid = cold_start(plan, data, controls)
     if plan.method != "auto":
         state = at(choose(valid, with_loadings(state, data, controls), state.params), data)
@@ -172,4 +187,4 @@ def _solve(plan: Plan, blocks: int, problem: Problem) -> Fit:
 
 @compiled("plan")
 def solve(plan: Plan, problem: Problem) -> Fit:
-    return lane_by_lane(functools.partial(_solve, plan, block_count(problem.x)))(problem)
+    return lane_by_lane(functools.partial(_solve, plan, layout_of(problem.x)))(problem)

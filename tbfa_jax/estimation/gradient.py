@@ -18,8 +18,8 @@ from tbfa_jax.estimation.engine import (
     at,
     cold_start,
     describe,
+    examined,
     prepare,
-    singular_modes,
 )
 from tbfa_jax.estimation.fitting import report
 from tbfa_jax.estimation.options import pose
@@ -29,7 +29,7 @@ from tbfa_jax.model.density import log_densities
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
-from tbfa_jax.numerics.blocks import block_count
+from tbfa_jax.numerics.blocks import Layout, layout_of
 from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane
 
 # The chart knows the curvature only roughly, so the gradient must promise this much less than tol.
@@ -75,12 +75,12 @@ def _optimizer(recipe: _Recipe, max_iter: int) -> optax.GradientTransformationEx
     return optax.adam(optax.cosine_decay_schedule(0.01, max(1, max_iter * recipe.batches)))
 
 
-def _descend(plan: Plan, recipe: _Recipe, blocks: int, problem: Problem) -> Fit:
-    data, controls, in_range = prepare(problem, blocks)
+def _descend(plan: Plan, recipe: _Recipe, layout: Layout, problem: Problem) -> Fit:
+    data, controls, in_range = prepare(problem, layout)
     first, valid = cold_start(plan, data, controls)
     start = with_loadings(first, data, controls) if problem.init is None else problem.init
     chart, optimizer = Chart(start, 0.1), _optimizer(recipe, plan.max_iter)
-    x, total, valid = problem.x, data.weights.sum(), valid & in_range
+    x, total, valid = problem.x, data.total, valid & in_range
 
     def loss(vector: Array, *sample: Any) -> tuple[Array, Array]:
         params = _placed(chart, vector, controls.free_nu, controls.floor)
@@ -133,10 +133,10 @@ def _descend(plan: Plan, recipe: _Recipe, blocks: int, problem: Problem) -> Fit:
     state = lax.while_loop(running, body, state)
     end = at(_placed(chart, state.best[0], controls.free_nu, controls.floor), data)
     distances, nu = end.expectation.distances, end.params.nu
-    value = jnp.where(valid, data.weights @ distances.log_density(nu), jnp.nan)
+    value = jnp.where(valid, data.weights @ end.log_densities, jnp.nan)
     degenerate = has_collapsed(distances, data.weights, nu)
     degenerate |= has_dependent_variables(
-        end.params, singular_modes(end, data), data.weights, controls.floor
+        end.params, end.expectation.whiteners, examined(end, data), data.weights, controls.floor
     )
     endings = [Status.INVALID_INPUT, Status.DEGENERATE, Status.CONVERGED, Status.NUMERICAL_ERROR]
     status = jnp.select(
@@ -158,7 +158,7 @@ def _descend(plan: Plan, recipe: _Recipe, blocks: int, problem: Problem) -> Fit:
 
 @compiled("plan", "recipe")
 def _fit_gradient(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
-    return lane_by_lane(functools.partial(_descend, plan, recipe, block_count(problem.x)))(problem)
+    return lane_by_lane(functools.partial(_descend, plan, recipe, layout_of(problem.x)))(problem)
 
 
 def fit_gradient(

@@ -19,12 +19,19 @@ class Controls(NamedTuple):
     factors: tuple[Array, ...]  # per mode, which columns of the loadings are in use
 
 
+class Findings(NamedTuple):
+    """What the default method has learnt of one mode's scatter."""
+
+    shares: Array  # 1 − R² of each variable on all the others, (d,)
+    rivals: Array  # whether other maxima may compete
+
+
 class Iterate(NamedTuple):
     params: Params
     expectation: Expectation  # at those parameters
-    singular: Array  # per mode, whether its scatter was seen to be singular
+    log_densities: Array  # at those parameters, (N,)
+    findings: tuple[Findings, ...]
     searched: Array  # whether the method has looked for other maxima
-    may_stop: Array  # whether it has, or sees no need to
 
 
 # The last argument is the squared length of the step before, in units of log-likelihood.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.estimation.result import Status
+from tbfa_jax.numerics.tensor import weighted_sums
 from tbfa_jax.numerics.transforms import choose
 
 _RUNNING = -1
@@ -34,6 +35,17 @@ class Outcome(NamedTuple):
     trace: Array
 
 
+class _Progress(NamedTuple):
+    state: Any
+    now: Assessment
+    earlier_params: Any
+    kept: Array  # whether the last step counts
+    length: Array
+    status: Array
+    n_iter: Array
+    trace: Array
+
+
 def iterate(
     step: Callable[[Any, Array], Any],
     assess: Callable[[Any], Assessment],
@@ -50,46 +62,46 @@ def iterate(
     by rounding in float32. With the linear rate ρ = √(s/s_before), what remains is
     s ρ²/(1 − ρ)².
     """
-    total = weights.sum()
 
-    def body(carry: tuple[Outcome, Assessment, Array]) -> tuple[Outcome, Assessment, Array]:
-        outcome, before, last_length = carry
-        state = step(outcome.state, last_length)
-        after = assess(state)
+    def body(last: _Progress) -> _Progress:
+        state = step(last.state, last.length)
+        before, after = last.now, assess(state)
         change = after.log_densities - before.log_densities
-        gain, length = weights @ change, weights @ change**2 / 2
-        rate = jnp.clip(jnp.sqrt(length / last_length), _FASTEST_RATE, 1)
-        arrived = length * rate**2 < tol * (1 - rate) ** 2
-        arrived &= outcome.n_iter > 0
+        total, gain, length = weighted_sums(weights, jnp.ones_like(change), change, change**2 / 2)
+        rate = jnp.clip(jnp.sqrt(length / last.length), _FASTEST_RATE, 1)
+        arrived = (length * rate**2 < tol * (1 - rate) ** 2) & (last.n_iter > 0)
         noise = jnp.maximum(before.noise, after.noise)
-        stalled = (length <= total * noise**2 / 64) | ((gain <= 0) & (length >= last_length))
+        stalled = (length <= total * noise**2 / 64) | ((gain <= 0) & (length >= last.length))
         fell = gain < -total * noise
         broken = ~jnp.isfinite(length) | (gain < -total * (100 * noise + after.leeway))
-        status = jnp.select(
-            [after.degenerate, broken, (arrived | stalled) & after.may_stop | fell],
-            [int(Status.DEGENERATE), int(Status.NUMERICAL_ERROR), int(Status.CONVERGED)],
-            _RUNNING,
-        ).astype(jnp.int32)
-        keep = ~(broken | fell)
-        params, value = choose(
-            keep,
-            (after.params, weights @ after.log_densities),
-            (outcome.params, outcome.log_likelihood),
+        status = jnp.where(
+            (arrived | stalled) & after.may_stop | fell, jnp.int32(Status.CONVERGED), _RUNNING
         )
-        n_iter = outcome.n_iter + keep.astype(jnp.int32)
-        outcome = Outcome(state, params, value, status, n_iter, outcome.trace.at[n_iter].set(value))
-        return outcome, after, length
+        status = jnp.where(broken, int(Status.NUMERICAL_ERROR), status)
+        status = jnp.where(after.degenerate, int(Status.DEGENERATE), status)
+        kept = ~(broken | fell)
+        trace = lax.dynamic_update_index_in_dim(
+            last.trace, weights @ after.log_densities, last.n_iter + 1, 0
+        )
+        n_iter = last.n_iter + kept.astype(jnp.int32)
+        return _Progress(state, after, before.params, kept, length, status, n_iter, trace)
 
-    def running(carry: tuple[Outcome, Assessment, Array]) -> Array:
-        return (carry[0].status == _RUNNING) & (carry[0].n_iter < max_iter)
+    def running(last: _Progress) -> Array:
+        return (last.status == _RUNNING) & (last.n_iter < max_iter)
 
     first = assess(state)
     value = jnp.where(valid, weights @ first.log_densities, jnp.nan)
     status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID_INPUT))
-    start = Outcome(state, first.params, value, status, jnp.int32(0), jnp.full(max_iter + 1, value))
-    outcome = lax.while_loop(running, body, (start, first, jnp.full_like(value, jnp.inf)))[0]
-    taken = jnp.arange(max_iter + 1, dtype=jnp.int32) <= outcome.n_iter
-    return outcome._replace(
-        status=jnp.where(outcome.status == _RUNNING, int(Status.MAX_ITER), outcome.status),
-        trace=jnp.where(taken, outcome.trace, outcome.log_likelihood),
+    counters = jnp.full_like(value, jnp.inf), status, jnp.int32(0), jnp.full(max_iter + 1, value)
+    end = lax.while_loop(
+        running, body, _Progress(state, first, first.params, jnp.array(True), *counters)
+    )
+    value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)
+    return Outcome(
+        end.state,
+        choose(end.kept, end.now.params, end.earlier_params),
+        value,
+        jnp.where(end.status == _RUNNING, int(Status.MAX_ITER), end.status),
+        end.n_iter,
+        jnp.where(jnp.arange(max_iter + 1, dtype=jnp.int32) <= end.n_iter, end.trace, value),
     )

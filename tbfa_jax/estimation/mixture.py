@@ -25,7 +25,7 @@ from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.tails import maximise_tails
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.inputs import check_choice, check_count, warn
-from tbfa_jax.numerics.blocks import block_count
+from tbfa_jax.numerics.blocks import Layout, layout_of
 from tbfa_jax.numerics.transforms import compiled, is_concrete, lane_by_lane, take
 
 # A component needs this many observations: two fit any mean and give a singular scatter.
@@ -51,7 +51,9 @@ def _step(shared_nu: bool, data: Data, controls: Controls, state: _State, length
     own = controls._replace(free_nu=controls.free_nu & (not shared_nu))
 
     def update(component: tuple[Iterate, Array]) -> Iterate:
-        return auto_step(component[0], data._replace(weights=component[1]), own, length)
+        return auto_step(
+            component[0], data._replace(weights=component[1], total=component[1].sum()), own, length
+        )
 
     components = lax.map(update, (state.components, weights))
     distances, nu = components.expectation.distances, components.params.nu
@@ -59,7 +61,7 @@ def _step(shared_nu: bool, data: Data, controls: Controls, state: _State, length
         pooled = (
             jnp.broadcast_to(a.reshape(len(nu), -1), weights.shape).ravel() for a in distances
         )
-        common, _ = maximise_tails(
+        common, *_ = maximise_tails(
             Distances(*pooled), weights.ravel(), nu[0], controls.free_nu, controls.tol / 100, False
         )
         nu = jnp.full_like(nu, common)
@@ -82,7 +84,7 @@ def _assess(
     members = jnp.where(data.weights[None] > 0, state.responsibilities, 0).sum(1)
     collapsed = each.degenerate | shrunk | (members < _LEAST_MEMBERS)
     whole = Assessment(
-        (state.components.params, state.log_proportions),
+        (each.params, state.log_proportions),
         state.log_densities,
         each.noise.max(),
         each.leeway.max(),
@@ -92,8 +94,8 @@ def _assess(
     return whole, collapsed
 
 
-def _mix(plan: Plan, count: int, shared_nu: bool, blocks: int, problem: Problem) -> MixtureFit:
-    data, controls, in_range = prepare(problem, blocks)
+def _mix(plan: Plan, count: int, shared_nu: bool, layout: Layout, problem: Problem) -> MixtureFit:
+    data, controls, in_range = prepare(problem, layout)
     pooled, valid = cold_start(plan, data, controls)
     points, valid = bounded_points(pooled, data), valid & in_range
     copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), pooled)
@@ -102,22 +104,22 @@ def _mix(plan: Plan, count: int, shared_nu: bool, blocks: int, problem: Problem)
 
     def from_start(key: Array) -> MixtureFit:
         members = k_means(key, points, data.weights, count)
-        shares = jnp.maximum(members @ data.weights / data.weights.sum(), _LEAST_RESPONSIBILITY)
+        shares = jnp.maximum(members @ data.weights / data.total, _LEAST_RESPONSIBILITY)
         # EM raises this bound whatever the partition, where the likelihood itself might fall.
-        bound = pooled.expectation.distances.log_density(controls.nu) + jnp.log(shares) @ members
+        bound = pooled.log_densities + jnp.log(shares) @ members
         start = _State(copies, jnp.log(shares), members, bound)
         end = iterate(
             step, lambda s: judge(s)[0], start, data.weights, valid, controls.tol, plan.max_iter
         )
         order = jnp.argsort(-end.params[1])
-        (params, log_proportions), singular = take(
-            (end.params, end.state.components.singular), order
+        ((params, factors), log_proportions), findings = take(
+            (end.params, end.state.components.findings), order
         )
-        distances = lax.map(lambda own: expect(own, data).distances, params)
+        distances = lax.map(lambda own: expect(*own, data).distances, (params.mean, factors))
         responsibilities, log_densities = _posterior(log_proportions, distances, params.nu)
         owned = jnp.where(responsibilities > 0.5, data.weights[None], 0)
-        collapsed = jax.vmap(has_dependent_variables, (0, 0, 0, None))(
-            params, singular, owned, controls.floor
+        collapsed = jax.vmap(has_dependent_variables, (0, 0, 0, 0, None))(
+            params, factors, findings, owned, controls.floor
         )
         collapsed = valid & (collapsed | judge(end.state)[1][order])
         blank: Any = dict.fromkeys(("log_likelihood", "status", "n_iter", "trace", "n_obs"))
@@ -132,7 +134,7 @@ def _mix(plan: Plan, count: int, shared_nu: bool, blocks: int, problem: Problem)
             collapsed=collapsed,
             n_iter=end.n_iter,
             trace=end.trace,
-            n_obs=data.weights.sum(),
+            n_obs=data.total,
             n_parameters=count * (each.n_parameters[0] + 1) - 1 - spared,
             entropy=-xlogy(responsibilities, responsibilities).sum(0) @ data.weights,
             at_floor=each.at_floor,
@@ -145,7 +147,7 @@ def _mix(plan: Plan, count: int, shared_nu: bool, blocks: int, problem: Problem)
 
 @compiled("plan", "count", "shared_nu")
 def _fit_mixture(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> MixtureFit:
-    return lane_by_lane(functools.partial(_mix, plan, count, shared_nu, block_count(problem.x)))(
+    return lane_by_lane(functools.partial(_mix, plan, count, shared_nu, layout_of(problem.x)))(
         problem
     )
 

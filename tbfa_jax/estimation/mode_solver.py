@@ -1,10 +1,10 @@
 """Solve one mode's factor analysis for a given scatter, without touching the other modes."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tbfa_jax.estimation.iteration import Findings
 from tbfa_jax.estimation.moments import Operator
 from tbfa_jax.estimation.profile import (
     Limits,
@@ -18,6 +18,7 @@ from tbfa_jax.estimation.profile import (
 )
 from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
+from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.numerics.transforms import choose
 
 # Above this length, products with the data cost less than the scatter and its eigenvectors.
@@ -43,7 +44,7 @@ def floor_for(mode: Mode, diagonal: Array, relative: Array | float) -> Array:
 def unexplained_shares(scatter: Array) -> Array:
     """1 − R² of each variable on all the others. A singular scatter gives rounding errors."""
     # A triangular solve would wake BLAS's threads, which then spin on the cores that XLA needs.
-    values, vectors = descending_eigh(normalise(scatter, jnp.diagonal(scatter)))
+    values, vectors = descending_eigh(normalise(scatter, diagonal_of(scatter)))
     values = jnp.maximum(values, 0) + 16 * float(jnp.finfo(scatter.dtype).eps)
     return jnp.nan_to_num(1 / (vectors**2 / values[None, :]).sum(1))
 
@@ -66,31 +67,34 @@ def _other_start(scatter: Array, shares: Array, number: Array) -> Array:
     table = np.exp(-3 * np.random.default_rng(0).uniform(size=(_MOST_STARTS, len(scatter))))
     table[1] = 1
     place = (shares[:, None] > shares[None, :]).sum(1)
-    return jnp.diagonal(scatter) * jnp.asarray(table, scatter.dtype)[number, place]
+    return diagonal_of(scatter) * jnp.asarray(table, scatter.dtype)[number, place]
 
 
-@jax.jit  # modes of one shape are traced once
 def solve_dense(
-    scatter: Array, mode: Mode, limits: Limits, tol: Array, search: Array
-) -> tuple[Mode, Array, Array]:
+    scatter: Array,
+    mode: Mode,
+    known: Findings,
+    limits: Limits,
+    tol: Array,
+    first: Array,
+    search: Array,
+) -> tuple[Mode, Findings]:
     """Newton's method from the present ψ and, with `search`, from others if maxima may compete.
 
-    A mode without loadings starts as Jöreskog proposed. Also returns whether S is singular, and
-    whether maxima may compete.
+    A mode without loadings starts as Jöreskog proposed. The shares cost an eigendecomposition, so
+    after the first pass they are measured again only where maxima may compete.
     """
-    diagonal, shares = jnp.diagonal(scatter), unexplained_shares(scatter)
-    singular, psi = is_singular(shares), mode.uniquenesses
+    diagonal, psi = diagonal_of(scatter), mode.uniquenesses
+    shares = lax.cond(first | known.rivals, unexplained_shares, lambda _: known.shares, scatter)
     if not mode.loadings.size:
-        return (
-            Mode(mode.loadings, diagonal if psi.ndim else diagonal.mean()),
-            singular,
-            jnp.array(False),
-        )
+        mode = Mode(mode.loadings, diagonal if psi.ndim else diagonal.mean())
+        return mode, known._replace(shares=shares)
+    singular = is_singular(shares)
     rank, warm = limits.factors.sum().astype(psi.dtype), mode.loadings.any()
     usual = (
         (1 - rank / (2 * len(scatter))) * jnp.where(singular | (rank == 0), 1, shares) * diagonal
     )
-    first = jnp.where(warm, psi, jnp.maximum(usual if psi.ndim else usual.min(), limits.floor))
+    usual = jnp.where(warm, psi, jnp.maximum(usual if psi.ndim else usual.min(), limits.floor))
     blank = Spectrum(jnp.ones_like(diagonal), jnp.zeros_like(scatter))
 
     def solve_from(start: Array, damping: Array, forcing: Array | float) -> Point:
@@ -114,7 +118,7 @@ def solve_dense(
 
     def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
         count, best, disagreed = state
-        start = jnp.where(count == 0, first, _other_start(scatter, shares, count))
+        start = jnp.where(count == 0, usual, _other_start(scatter, shares, count))
         # Bold steps from afar tend to end at a poor maximum on the boundary.
         damping = jnp.where(count == 0, jnp.where(warm, 0, _COLD_DAMPING), 1).astype(psi.dtype)
         point = solve_from(start, damping, jnp.where(search, 0, _FORCING).astype(psi.dtype))
@@ -127,9 +131,9 @@ def solve_dense(
         state = (jnp.int32(0), Point(psi, (), rank, rank, rank, blank), jnp.array(False))
         best = lax.while_loop(wanted, attempt, state)[1]
     else:  # an isotropic mode has one maximum
-        best = solve_from(first, jnp.zeros_like(rank), 0.0)
+        best = solve_from(usual, jnp.zeros_like(rank), 0.0)
     loadings = best.extra.loadings(best.position, limits.factors)
-    return Mode(loadings, best.position), singular, doubtful(best)
+    return Mode(loadings, best.position), Findings(shares, doubtful(best))
 
 
 def solve_long(scatter: Operator, mode: Mode, limits: Limits, tol: Array) -> Mode:

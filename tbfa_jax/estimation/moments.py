@@ -1,19 +1,16 @@
 """The weighted mean and one mode's weighted scatter: all that any M-step needs of the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from tbfa_jax.estimation.data import Data, Expectation, completed, whitening
+from tbfa_jax.estimation.data import Data, Expectation, completed
 from tbfa_jax.model.missing import Holes, hole_precision
-from tbfa_jax.model.params import Params, whiteners
 from tbfa_jax.numerics.blocks import Blocks
-from tbfa_jax.numerics.tensor import along, mode_gram, mode_product
-
-# From this length on, a batch of small products beats one long one, which XLA must transpose.
-_BATCHED_GRAM = 32
+from tbfa_jax.numerics.lowrank import Whitener
+from tbfa_jax.numerics.tensor import mode_gram, mode_product, other_axes
 
 
 class Weighted(NamedTuple):
@@ -34,7 +31,7 @@ class Operator(NamedTuple):
 
 def weigh(data: Data, expectation: Expectation, tau: Array, expanded: bool) -> Weighted:
     """Parameter expansion divides by Σ w τ where plain EM divides by Σ w."""
-    share = data.weights / (data.weights * tau if expanded else data.weights).sum()
+    share = data.weights / (data.weights @ tau if expanded else data.total)
     scatters = tuple(
         scatter * group.take(share)[:, None, None]
         for group, scatter in zip(data.holes, expectation.hole_scatters, strict=True)
@@ -42,67 +39,78 @@ def weigh(data: Data, expectation: Expectation, tau: Array, expanded: bool) -> W
     return Weighted(completed(data, expectation), share * tau, data.holes, scatters)
 
 
-def weighted_mean(blocks: Blocks, weights: Array, near: Array) -> Array:
-    """Summed as a shift from `near`, so that a large offset costs no digits."""
+def weighted_mean(blocks: Blocks, shares: Array, near: Array) -> Array:
+    """For shares that sum to one. As a shift from `near`, a large offset costs no digits."""
+    centre = blocks.cells(near)
+    return near + blocks.average(lambda block: block - centre, shares)
 
-    def shift(block: Array, share: Array) -> Array:
-        return (block - near[..., None]) @ share
 
-    return near + blocks.sum(shift, weights / weights.sum())
+def _of_holes(
+    factors: Sequence[Whitener], data: Weighted, axis: int
+) -> Iterator[tuple[Array, Array]]:
+    """What the holes' conditional scatter adds to S, as indices (n, h) and entries (n, h, h)."""
+    for group, scatter in zip(data.holes, data.hole_scatters, strict=True):
+        precision, indices = hole_precision(factors, group.cells, skip=axis)
+        yield indices[axis], scatter * precision
 
 
 def _fibres(
-    params: Params, data: Weighted, axis: int
-) -> tuple[Callable[..., Array], Array, Sequence[tuple[Array, Array]]]:
-    """What S = Σ_n w τ R_n (other modes' Σ⁻¹) R_n' d/p is made of.
+    mean: Array, factors: Sequence[Whitener], blocks: Blocks, axis: int
+) -> tuple[Callable[[Array, Array], Array], int]:
+    """The map from a block and its root weights to fibres whose Gram matrix is S, and their axis.
 
-    These are the map from a block to fibres whose Gram matrix is S, the map's weights, and the
-    holes' conditional scatter as pairs of indices (n, h) and entries (n, h, h).
+    Where observations lie last, that axis moves to the front, and the Gram matrix is one GEMM.
     """
-    whiten, share = whitening(params, skip=axis)[0], params.mean.shape[axis] / params.mean.size
-    corrections = []
-    for group, scatter in zip(data.holes, data.hole_scatters, strict=True):
-        precision, indices = hole_precision(whiteners(params.modes), group.cells, skip=axis)
-        corrections.append((indices[axis], share * scatter * precision))
-    return whiten, jnp.sqrt(share * data.weights), corrections
+    centre, order = blocks.cells(mean), list(range(mean.ndim + 1))
+    place = 0 if blocks.place(-1) else blocks.place(axis)
+    order.insert(place, order.pop(blocks.place(axis)))
+
+    def fibres(block: Array, roots: Array) -> Array:
+        y = ((block - centre) * blocks.each(roots)).transpose(order)
+        for mode in other_axes(axis, mean.ndim):
+            y = factors[mode].whiten(y, order.index(blocks.place(mode)))
+        return y
+
+    return fibres, place
 
 
-def dense_scatter(params: Params, data: Weighted, axis: int) -> Array:
-    """The paper's S_c or S_r, for any mode: (d, d)."""
-    fibres, root_weights, corrections = _fibres(params, data, axis)
+def dense_scatter(mean: Array, factors: Sequence[Whitener], data: Weighted, axis: int) -> Array:
+    """The paper's S_c or S_r, for any mode: Σ_n w τ R_n (other modes' Σ⁻¹) R_n' d/p, (d, d)."""
+    (fibres, place), d = _fibres(mean, factors, data.blocks, axis), mean.shape[axis]
 
-    def gram(block: Array, weights: Array) -> Array:
-        if len(data.blocks.array) == 1:  # XLA then shares the unweighted fibres with the E-step
-            y = fibres(block, None)
-            z = y * along(weights**2, y.ndim - 1, y.ndim)
-        else:
-            y = z = fibres(block, weights)
-        if axis == 0 and y.ndim > 2 and len(y) >= _BATCHED_GRAM:
-            return mode_gram(y.swapaxes(0, 1), z.swapaxes(0, 1), 1)
-        return mode_gram(y, z, axis)
+    def gram(block: Array, roots: Array) -> Array:
+        y = fibres(block, roots)
+        return mode_gram(y, y, place)
 
-    scatter = data.blocks.sum(gram, root_weights)
-    for index, entries in corrections:
+    scatter = data.blocks.sum(gram, jnp.sqrt(data.weights), (d, d))
+    for index, entries in _of_holes(factors, data, axis):
         scatter = scatter.at[index[:, :, None], index[:, None, :]].add(entries)
-    return scatter
+    return scatter * (d / mean.size)
 
 
-def scatter_operator(params: Params, data: Weighted, axis: int) -> Operator:
+def scatter_operator(
+    mean: Array, factors: Sequence[Whitener], data: Weighted, axis: int
+) -> Operator:
     """The same matrix as `dense_scatter`, at O(N·p·k) per product."""
-    fibres, root_weights, corrections = _fibres(params, data, axis)
-    blocks = data.blocks.map(lambda *a: jnp.moveaxis(fibres(*a), axis, 0), root_weights)
-    blocks = blocks.reshape(*blocks.shape[:2], -1)
-    diagonal = (blocks**2).sum(2).sum(0)
-    for index, entries in corrections:
+    blocks, d, holes = data.blocks, mean.shape[axis], list(_of_holes(factors, data, axis))
+    fibres, place = _fibres(mean, factors, blocks, axis)
+    rest, centre = other_axes(place, mean.ndim + 1), blocks.cells(mean)
+    diagonal = blocks.sum(lambda *a: (fibres(*a) ** 2).sum(rest), jnp.sqrt(data.weights), (d,))
+    for index, entries in holes:
         same = index[:, :, None] == index[:, None, :]
         diagonal = diagonal.at[index].add(jnp.where(same, entries, 0).sum(2))
 
     def times(vectors: Array) -> Array:
-        # Left alone, XLA folds this small transpose into a large one of the data.
-        rows = lax.optimization_barrier(vectors.T)
-        product = mode_gram(blocks, lax.optimization_barrier(mode_product(rows, blocks, 1)), 1)
-        for index, entries in corrections:
-            product = product.at[index].add(entries @ vectors[index])
-        return product
+        def part(block: Array, weights: Array) -> Array:
+            residual = block - centre
+            thin = mode_product(vectors.T, residual, blocks.place(axis)) * blocks.each(weights)
+            for mode in other_axes(axis, mean.ndim):
+                thin = factors[mode].solve(thin, blocks.place(mode))
+            return mode_gram(thin, residual, blocks.place(axis))
 
-    return Operator(diagonal, times)
+        product = blocks.sum(part, data.weights, vectors.shape[::-1]).T
+        for index, entries in holes:
+            product = product.at[index].add(entries @ vectors[index])
+        return product * (d / mean.size)
+
+    return Operator(diagonal * (d / mean.size), times)

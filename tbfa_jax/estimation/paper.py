@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.estimation.data import Data, expect, latent_weights
+from tbfa_jax.estimation.data import Data, expect_at, latent_weights, pass_whiteners
 from tbfa_jax.estimation.iteration import Controls, Iterate, Step
 from tbfa_jax.estimation.mode_solver import floor_for
 from tbfa_jax.estimation.moments import (
@@ -19,12 +19,13 @@ from tbfa_jax.estimation.profile import Spectrum, graded_eigh, normalise
 from tbfa_jax.estimation.tails import em_tails, maximise_tails
 from tbfa_jax.model.params import Mode, rescale, variances, with_mode
 from tbfa_jax.numerics.lowrank import whitener
+from tbfa_jax.numerics.tensor import diagonal_of
 
 
 def _ecme_mode(scatter: Array, mode: Mode, factors: Array, relative_floor: Array) -> Mode:
     """Loadings from the leading eigenvectors, then one sweep over the uniquenesses."""
     (d, q), psi = mode.loadings.shape, mode.uniquenesses
-    floor = floor_for(mode, jnp.diagonal(scatter), relative_floor)
+    floor = floor_for(mode, diagonal_of(scatter), relative_floor)
     normalised = normalise(scatter, psi)
     values, vectors = spectrum = graded_eigh(normalised)
     if not psi.ndim:  # the exact maximum, as in probabilistic PCA
@@ -44,15 +45,19 @@ def _ecme_mode(scatter: Array, mode: Mode, factors: Array, relative_floor: Array
 def _ecme(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Array) -> Iterate:
     params = state.params
     weighted = weigh(data, state.expectation, latent_weights(params, state.expectation), expanded)
-    params = params._replace(mean=weighted_mean(weighted.blocks, weighted.weights, params.mean))
+    params = params._replace(
+        mean=weighted_mean(weighted.blocks, weighted.weights / weighted.weights.sum(), params.mean)
+    )
     for axis, (mode, factors) in enumerate(zip(params.modes, controls.factors, strict=True)):
-        scatter = dense_scatter(params, weighted, axis)
+        scatter = dense_scatter(params.mean, pass_whiteners(params), weighted, axis)
         params = with_mode(params, axis, _ecme_mode(scatter, mode, factors, controls.floor))
-    expectation = expect(params, data)
-    nu, _ = maximise_tails(
+    expectation = expect_at(params, data)
+    nu, _, log_densities = maximise_tails(
         expectation.distances, data.weights, params.nu, controls.free_nu, 1e-8 * controls.tol, False
     )
-    return state._replace(params=params._replace(nu=nu), expectation=expectation)
+    return state._replace(
+        params=params._replace(nu=nu), expectation=expectation, log_densities=log_densities
+    )
 
 
 def _aecm_mode(scatter: Operator, mode: Mode, relative_floor: Array) -> Mode:
@@ -74,15 +79,17 @@ def _aecm(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Arr
     nu = em_tails(state.expectation.distances, data.weights, params.nu, alpha)
     # The later cycles do not depend on when α is folded into the first mode, so it is done now.
     params = with_mode(params, 0, rescale(params.modes[0], 1 / alpha))._replace(
-        mean=weighted_mean(weighted.blocks, weighted.weights, params.mean),
+        mean=weighted_mean(weighted.blocks, weighted.weights / weighted.weights.sum(), params.mean),
         nu=jnp.where(controls.free_nu, nu, params.nu),
     )
     for axis, mode in enumerate(params.modes):
-        expectation = expect(params, data)
+        expectation = expect_at(params, data)
         weighted = weigh(data, expectation, latent_weights(params, expectation), False)
-        scatter = scatter_operator(params, weighted, axis)
+        scatter = scatter_operator(params.mean, expectation.whiteners, weighted, axis)
         params = with_mode(params, axis, _aecm_mode(scatter, mode, controls.floor))
-    return state._replace(params=params, expectation=expect(params, data))
+    expectation = expect_at(params, data)
+    log_densities = expectation.distances.log_density(params.nu)
+    return state._replace(params=params, expectation=expectation, log_densities=log_densities)
 
 
 PAPER_STEPS: dict[str, Step] = {

@@ -13,10 +13,9 @@ _SEED_TRIALS = 4
 
 def bounded_points(state: Iterate, data: Data) -> Array:
     """The observations in the state's white coordinates, drawn in to a bounded length: (N, p)."""
-    white = completed(data, state.expectation).map(
-        whitening(state.params)[0], jnp.ones_like(data.weights)
-    )
-    points = jnp.moveaxis(white, -1, 1).reshape(-1, state.params.mean.size)[: len(data.weights)]
+    blocks, params = completed(data, state.expectation), state.params
+    white = whitening(blocks, params.mean, state.expectation.whiteners)(blocks.array)
+    points = jnp.moveaxis(white, blocks.place(-1), 0).reshape(len(data.weights), -1)
     return points * lax.rsqrt(1 + (points**2).mean(1, keepdims=True))
 
 

@@ -14,6 +14,7 @@ from jax.scipy.sparse.linalg import cg
 from tbfa_jax.estimation.moments import Operator
 from tbfa_jax.numerics.descent import Point
 from tbfa_jax.numerics.lowrank import orthonormal
+from tbfa_jax.numerics.tensor import diagonal_of, matmul
 
 _CG_STEPS = 12
 _MOST_GROWTH = 20.0
@@ -82,7 +83,7 @@ def descending_eigh(matrix: Array) -> Spectrum:
     # LAPACK may not return from a matrix that is not finite; the NaN goes around it.
     finite = jnp.isfinite(matrix)
     vectors, values = lax.linalg.eigh(jnp.where(finite, -matrix, 0), symmetrize_input=False)
-    return Spectrum(jnp.where(jnp.diagonal(finite), -values, jnp.nan), vectors)
+    return Spectrum(jnp.where(diagonal_of(finite), -values, jnp.nan), vectors)
 
 
 def graded_eigh(matrix: Array) -> Spectrum:
@@ -91,7 +92,7 @@ def graded_eigh(matrix: Array) -> Spectrum:
     Those rows cost the small eigenvalues their digits. Rayleigh quotients bring them back.
     """
     vectors = descending_eigh(matrix).vectors
-    return Spectrum((vectors * (matrix @ vectors)).sum(0), vectors)
+    return Spectrum((vectors * matmul(matrix, vectors)).sum(0), vectors)
 
 
 def normalise(scatter: Array, psi: Array) -> Array:
@@ -101,29 +102,29 @@ def normalise(scatter: Array, psi: Array) -> Array:
 
 def dense_profile(scatter: Array, psi: Array, limits: Limits, damping: Array) -> Point:
     """The profile, and a step by its exact Hessian with negative curvature mirrored."""
-    q = len(limits.factors)
-    eps = float(jnp.finfo(scatter.dtype).eps)
+    d, q, eps = len(scatter), len(limits.factors), float(jnp.finfo(scatter.dtype).eps)
     values, vectors = spectrum = graded_eigh(normalise(scatter, psi))
     kept = spectrum.kept(limits.factors)
-    terms = jnp.where(kept, jnp.log(values) + 1, values) + jnp.log(psi / jnp.diagonal(scatter))
+    terms = jnp.where(kept, jnp.log(values) + 1, values) + jnp.log(psi / diagonal_of(scatter))
     rest = jnp.where(kept[None, :], 0, vectors)
     slope, share = (rest**2 * (1 - values)[None, :]).sum(1), (rest**2).sum(1)
     if psi.ndim:
         gaps = jnp.maximum(values[:q, None] - values[None, :], 1e-6)
         coupling = jnp.where(kept[:q, None], 2 * (values * (1 - values))[None, :] / gaps, 0)
         weights = jnp.vstack([jnp.ones_like(values), 2 * values - 1, coupling])
-        sums = (rest[None] * weights[:, None, :]) @ lax.broadcast(rest.T, (q + 2,))
+        sums = matmul((rest[None] * weights[:, None, :]).reshape(-1, d), rest.T).reshape(-1, d, d)
         tops = vectors.T[:q]
         hessian = sums[0] * sums[1] + (sums[2:] * tops[:, :, None] * tops[:, None, :]).sum(0)
         barrier = _barrier(psi, slope, limits.floor)
         size = share**2 + barrier + eps**2
         bends, axes = descending_eigh(normalise(hessian + jnp.diag(barrier), size))
-        pull = (slope / jnp.sqrt(size)) @ axes / (jnp.abs(bends) + damping + eps**0.5 / 8)
-        step, promise = _proposal(psi, slope, -(axes @ pull) / jnp.sqrt(size), share, limits.floor)
+        axes *= lax.rsqrt(size)[:, None]
+        pull = (slope[:, None] * axes).sum(0) / (jnp.abs(bends) + damping + eps**0.5 / 8)
+        step, promise = _proposal(psi, slope, -(axes * pull[None, :]).sum(1), share, limits.floor)
     else:
         step, promise = _isotropic_step(slope, kept)
     # The second term is what rounding the entries of S does to the eigenvalues left out.
-    noise = 2 * eps * (jnp.abs(terms) + share * jnp.diagonal(scatter) / psi).sum()
+    noise = 2 * eps * (jnp.abs(terms) + share * diagonal_of(scatter) / psi).sum()
     return Point(psi, step, terms.sum(), noise, promise, spectrum)
 
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.estimation.data import Data, block_distances, latent_weights
+from tbfa_jax.estimation.data import Data, block_distances, latent_weights, pass_whiteners
 from tbfa_jax.estimation.iteration import Controls, Iterate
 from tbfa_jax.estimation.mode_solver import floor_for, is_long, solve_long
 from tbfa_jax.estimation.moments import dense_scatter, scatter_operator, weigh, weighted_mean
 from tbfa_jax.estimation.profile import Limits, Spectrum, descending_eigh, normalise
 from tbfa_jax.model.missing import covered
-from tbfa_jax.model.params import Mode, Params, variances, with_mode
+from tbfa_jax.model.params import Mode, Params, variances, whiteners, with_mode
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
-from tbfa_jax.numerics.tensor import other_axes, outer
+from tbfa_jax.numerics.tensor import diagonal_of, other_axes, outer
 from tbfa_jax.numerics.transforms import choose
 
 START_NU = 4.0
@@ -59,7 +59,7 @@ def _filled_blocks(data: Data) -> Blocks:
     mean = (
         near + (weights * jnp.where(missing, 0, data.x - near)).sum(0)[None] / weights.sum(0)[None]
     )
-    return in_blocks(jnp.where(missing, mean, data.x), len(data.blocks.array))
+    return in_blocks(jnp.where(missing, mean, data.x), data.blocks.layout)
 
 
 def diagonal_start(data: Data, robust: Array) -> tuple[Params, Array, Array]:
@@ -69,20 +69,16 @@ def diagonal_start(data: Data, robust: Array) -> tuple[Params, Array, Array]:
     beyond twice the median distance. Half of the sample always keeps its full weight.
     """
     blocks, n = _filled_blocks(data), len(data.weights)
-    shape, dtype = blocks.array.shape[1:-1], data.weights.dtype
+    shape, dtype = blocks.shape, data.weights.dtype
     p = math.prod(shape)
 
     def measure(trust: Array, near: Array) -> tuple[Params, Array]:
-        weights = data.weights * trust
-        mean = weighted_mean(blocks, weights, near)
-
-        def spread(block: Array, share: Array) -> Array:
-            return (block - mean[..., None]) ** 2 @ share
-
-        cells = blocks.sum(spread, weights / weights.sum())
+        shares = data.weights * trust / (data.weights @ trust)
+        mean = weighted_mean(blocks, shares, near)
+        cells = blocks.average(lambda block: (block - blocks.cells(mean)) ** 2, shares)
         modes = tuple(Mode(jnp.zeros((len(v), 0), dtype), v) for v in _separable(cells))
         params = Params(mean, modes, jnp.asarray(START_NU, dtype))
-        return params, block_distances(params, blocks, data.weights)[0]
+        return params, block_distances(mean, whiteners(modes), blocks, data.weights)
 
     def unsettled(state: tuple[Any, ...]) -> Array:
         return state[0] & (state[1] < _MAX_ROUNDS)
@@ -98,7 +94,7 @@ def diagonal_start(data: Data, robust: Array) -> tuple[Params, Array, Array]:
         return again, count + 1, *choose(sound, (new_trust, new_params, delta), state[2:])
 
     # Starting from an observation makes the variance of a constant cell exactly zero.
-    near = blocks.sum(jnp.matmul, jax.nn.one_hot(jnp.argmax(data.weights), n, dtype=dtype))
+    near = blocks.observation(jnp.argmax(data.weights))
     modes = tuple(Mode(jnp.zeros((d, 0), dtype), jnp.ones(d, dtype)) for d in shape)
     blank = Params(near, modes, jnp.asarray(START_NU, dtype))
     state = (jnp.array(True), jnp.int32(0), jnp.ones(n, dtype), blank, jnp.full(n, jnp.nan, dtype))
@@ -122,12 +118,12 @@ def with_loadings(state: Iterate, data: Data, controls: Controls) -> Params:
     params = params._replace(mean=weighted_mean(weighted.blocks, weighted.weights, params.mean))
     for axis, (mode, factors) in enumerate(zip(params.modes, controls.factors, strict=True)):
         if is_long(mode):
-            operator = scatter_operator(params, weighted, axis)
+            operator = scatter_operator(params.mean, pass_whiteners(params), weighted, axis)
             limits = Limits(floor_for(mode, operator.diagonal, controls.floor), factors)
             mode = solve_long(operator, mode, limits, 1e3 * jnp.ones_like(controls.tol))
         else:
-            scatter = dense_scatter(params, weighted, axis)
-            psi = floor_for(mode, jnp.diagonal(scatter), 0.5)
+            scatter = dense_scatter(params.mean, pass_whiteners(params), weighted, axis)
+            psi = floor_for(mode, diagonal_of(scatter), 0.5)
             values, vectors = descending_eigh(normalise(scatter, psi))
             mode = Mode(Spectrum(jnp.maximum(values, 1.1), vectors).loadings(psi, factors), psi)
         params = with_mode(params, axis, mode)

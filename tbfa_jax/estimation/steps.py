@@ -13,13 +13,13 @@ from tbfa_jax.estimation.start import perturb, with_loadings
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.inputs import as_weights
 from tbfa_jax.model.params import Params
-from tbfa_jax.numerics.blocks import block_count
+from tbfa_jax.numerics.blocks import layout_of
 from tbfa_jax.numerics.transforms import compiled, lane_by_lane
 
 
 @compiled("plan")
 def first_params(plan: Plan, problem: Problem) -> Params:
-    data, controls, _ = prepare(problem, block_count(problem.x))
+    data, controls, _ = prepare(problem, layout_of(problem.x))
     state, valid = cold_start(plan, data, controls)
     if problem.key is None:
         params = with_loadings(state, data, controls)
@@ -57,7 +57,7 @@ def initialize(
 @compiled("method")
 def _compiled_step(method: str, params: Params, problem: Problem) -> Params:
     def step(params: Params, problem: Problem) -> Params:
-        data, controls, _ = prepare(problem, block_count(problem.x))
+        data, controls, _ = prepare(problem, layout_of(problem.x))
         controls = controls._replace(free_nu=controls.free_nu & jnp.isfinite(params.nu))
         return PAPER_STEPS[method](at(params, data), data, controls, controls.tol).params
 

@@ -202,7 +202,8 @@ def _pivoted(mode: Mode) -> tuple[Mode, Array]:
         left -= jnp.outer(left @ pivot, pivot) / (pivot @ pivot + 1e-30)
     chosen = jnp.array(rows, int)
     free = jnp.ones((d, q), bool).at[chosen].set(np.tri(q, dtype=bool))
-    return mode._replace(loadings=triangular(mode.loadings, chosen)), free
+    order = jnp.concatenate([chosen, jnp.flatnonzero(unused, size=d - q)])
+    return mode._replace(loadings=triangular(mode.loadings[order])[jnp.argsort(order)]), free
 
 
 def _linearised_errors(

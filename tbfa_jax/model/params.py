@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tbfa_jax.numerics.lowrank import Whitener, whitener
-from tbfa_jax.numerics.tensor import along, mode_product
+from tbfa_jax.numerics.tensor import along, diagonal_of, mode_product
 from tbfa_jax.numerics.transforms import compiled, lane_by_lane
 
 # An estimate of ν stays in this range. At the upper end the model is Gaussian for all purposes.
@@ -113,13 +114,12 @@ def share_scale(params: Params, references: Sequence[Array]) -> Params:
     return params._replace(modes=(*leading, rescale(params.modes[-1], total)))
 
 
-def triangular(loadings: Array, rows: Array) -> Array:
-    """Turn the loadings so that these q rows form a lower triangle with a positive diagonal."""
+def triangular(loadings: Array) -> Array:
+    """Turn the loadings so that they form a lower triangle with a positive diagonal."""
     if not loadings.size:
         return loadings
-    turn, triangle = lane_by_lane(lambda a: tuple(jnp.linalg.qr(a)))(loadings[rows].T)
-    signs = jnp.where(jnp.diagonal(triangle) < 0, -1, 1).astype(turn.dtype)
-    return (loadings @ turn).at[rows].set(triangle.T) * signs[None, :]
+    lower = lane_by_lane(lambda a: jnp.linalg.qr(a.T)[1].T)(loadings)
+    return jnp.where(diagonal_of(lower[: lower.shape[1]])[None, :] < 0, 0 - lower, lower)
 
 
 @compiled()
@@ -129,8 +129,8 @@ def identified(params: Params) -> Params:
     modes = []
     for axis, (loadings, psi) in enumerate(params.modes):
         if axis < len(params.modes) - 1:  # XLA may divide by multiplying with a reciprocal
-            psi = psi.ravel().at[0].set(1).reshape(psi.shape)
-        modes.append(Mode(triangular(loadings, jnp.arange(loadings.shape[1])), psi))
+            psi = jnp.where(np.arange(psi.size).reshape(psi.shape) == 0, 1, psi)
+        modes.append(Mode(triangular(loadings), psi))
     return params._replace(modes=tuple(modes))
 
 

@@ -1,9 +1,10 @@
 """Walk through observations in blocks, so that a pass's temporaries stay in cache.
 
-Blocks hold the observation axis last, where products are fastest. That costs one copy of the
-data; transposing each block as it is read took twice as long.
+Products are fastest along long contiguous rows, so a block's longest axis comes last. For small
+observations that is the observation axis. Large ones often lie so already, and are not copied.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,56 +13,122 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_BLOCK_CELLS, _ONE_PIECE_CELLS, _MOST_BLOCK_CELLS = 2**18, 2**19, 2**23
-# Rows of 64 observations, in multiples of 8, keep the vector units full.
-_ROW, _LANES = 64, 8
+from tbfa_jax.numerics.tensor import along, other_axes
+from tbfa_jax.numerics.transforms import is_spread
+
+# XLA shares a kernel among threads from about 2**16 cells on. That pays only for large data.
+_SMALL_BLOCK, _LARGE_BLOCK, _LARGE_DATA = 3 * 2**13, 2**17, 2**20
+_LEAST_ROWS = 64  # fibres of the longest mode, over which a product's small factor is shared
 
 Function = Callable[[Array, Array], Array]  # of a block and its observations' weights
 
 
-class Blocks(NamedTuple):
-    array: Array  # (blocks, d_1, …, d_M, observations per block)
-
-    def _with(self, weights: Array) -> tuple[Array, Array]:
-        count, width = len(self.array), self.array.shape[-1]
-        return self.array, jnp.pad(weights, (0, count * width - len(weights))).reshape(count, width)
-
-    def map(self, function: Function, weights: Array) -> Array:
-        """The results, stacked along a new first axis."""
-        if len(self.array) == 1:
-            return function(self.array[0], weights)[None]
-        return lax.map(lambda pair: function(*pair), self._with(weights))
-
-    def sum(self, function: Function, weights: Array) -> Array:
-        if len(self.array) == 1:
-            return function(self.array[0], weights)
-        pairs = self._with(weights)
-        like = jax.eval_shape(function, pairs[0][0], pairs[1][0])
-        zeros = jnp.zeros(like.shape, like.dtype)
-        return lax.scan(lambda total, pair: (total + function(*pair), None), zeros, pairs)[0]
+class Layout(NamedTuple):
+    order: tuple[int, ...]  # the axes of x, (N, d_1, …, d_M), in the order of a block's
+    width: int  # observations per block
 
 
-def is_spread(x: Array) -> bool:
-    """Whether x is on a GPU or a mesh, which a sequential walk would leave idle."""
-    mesh = jax.typeof(x).sharding.mesh
-    return jax.default_backend() != "cpu" or (mesh.size > 1 and not mesh.manual_axes)
+def layout_of(x: Array) -> Layout:
+    n, modes = len(x), range(1, x.ndim)
+    if is_spread(x):
+        return Layout((*modes, 0), n)
+    p, longest = x.size // n, max(x.shape[1:])
+    cells = _LARGE_BLOCK if x.size > _LARGE_DATA else _SMALL_BLOCK
+    width = math.ceil(n / math.ceil(n / math.ceil(max(cells, _LEAST_ROWS * longest) / p)))
+    if width >= longest:
+        return Layout((*modes, 0), width)
+    return Layout((0, *sorted(modes, key=lambda axis: x.shape[axis])), width)
 
 
-def block_count(x: Array) -> int:
-    if is_spread(x) or x.size <= _ONE_PIECE_CELLS:
-        return 1
-    p = x.size // len(x)
-    return math.ceil(len(x) / max(_BLOCK_CELLS // p, min(_ROW, _MOST_BLOCK_CELLS // p), _LANES))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    array: Array  # all observations, with their axes in the layout's order
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one observation."""
+        return tuple(self.array.shape[self.place(mode)] for mode in range(self.array.ndim - 1))
+
+    def place(self, mode: int) -> int:
+        """The axis of a block that holds this mode. Mode −1 is the observations."""
+        return self.layout.order.index(mode + 1)
+
+    def cells(self, values: Array) -> Array:
+        """Shape one value per cell, (d_1, …, d_M), so that it broadcasts against a block."""
+        return values[None].transpose(self.layout.order)
+
+    def each(self, values: Array) -> Array:
+        """The same for one value per observation."""
+        return along(values, self.place(-1), self.array.ndim)
+
+    def _of_cells(self, values: Array) -> Array:
+        """From a block's order, without its observation axis, back to (d_1, …, d_M)."""
+        return jnp.moveaxis(values, range(values.ndim), [k - 1 for k in self.layout.order if k])
+
+    def observation(self, index: Array) -> Array:
+        return self._of_cells(lax.dynamic_index_in_dim(self.array, index, self.place(-1), False))
+
+    def _walk(self, update: Callable[..., Array], start: Array) -> Array:
+        axis, width = self.place(-1), self.layout.width
+        n = self.array.shape[axis]
+
+        def visit(number: Array, result: Array) -> Array:
+            # The last block overlaps the one before it, so that nothing is padded.
+            first = jnp.minimum(number * width, n - width)
+            block = lax.dynamic_slice_in_dim(
+                self.array, first, width, axis, allow_negative_indices=False
+            )
+            return update(result, block, first, number * width - first)
+
+        return lax.fori_loop(0, math.ceil(n / width), visit, start)
+
+    def sum(self, function: Function, weights: Array, shape: tuple[int, ...]) -> Array:
+        """Add up results of this shape. An observation without weight must add nothing."""
+        width = self.layout.width
+        if width == len(weights):
+            return function(self.array, weights)
+
+        def add(total: Array, block: Array, first: Array, seen: Array) -> Array:
+            own = lax.dynamic_slice_in_dim(weights, first, width, allow_negative_indices=False)
+            return total + function(block, jnp.where(jnp.arange(width) < seen, 0, own))
+
+        return self._walk(add, jnp.zeros(shape, weights.dtype))
+
+    def average(self, function: Callable[[Array], Array], weights: Array) -> Array:
+        """Σ_n w_n f(x_n) for a function that keeps a block's shape: (d_1, …, d_M)."""
+        axis = self.place(-1)
+        shape = self.array.shape[:axis] + self.array.shape[axis + 1 :]
+
+        def part(block: Array, shares: Array) -> Array:
+            values = function(block)
+            return values @ shares if axis else (values * self.each(shares)).sum(0)
+
+        return self._of_cells(self.sum(part, weights, shape))
+
+    def squared_norms(self, function: Callable[[Array], Array]) -> Array:
+        """‖f(x_n)‖² for each observation: (N,)."""
+        axis = self.place(-1)
+
+        def norms(block: Array) -> Array:
+            squares = function(block) ** 2
+            if not axis:
+                return squares.sum(other_axes(0, block.ndim))
+            # A product with ones: XLA would share a plain sum among threads, at a loss.
+            flat = squares.reshape(-1, block.shape[-1])
+            return jnp.ones(len(flat), flat.dtype) @ flat
+
+        def write(result: Array, block: Array, first: Array, _: Array) -> Array:
+            return lax.dynamic_update_slice(
+                result, norms(block), (first,), allow_negative_indices=False
+            )
+
+        n = self.array.shape[axis]
+        if self.layout.width == n:
+            return norms(self.array)
+        return self._walk(write, jnp.zeros(n, self.array.dtype))
 
 
-def in_blocks(x: Array, count: int) -> Blocks:
-    """Cut the leading axis into blocks and move it last. Padding repeats the last entry."""
-    if count == 1:
-        return Blocks(jnp.moveaxis(x, 0, -1)[None])
-    width = _LANES * math.ceil(len(x) / count / _LANES)
-
-    def cut(start: Array) -> Array:
-        rows = x.at[start + jnp.arange(width, dtype=start.dtype)].get(mode="clip")
-        return jnp.moveaxis(rows, 0, -1)
-
-    return Blocks(lax.map(cut, width * jnp.arange(count)))
+def in_blocks(x: Array, layout: Layout) -> Blocks:
+    return Blocks(x.transpose(layout.order), layout)

@@ -8,9 +8,8 @@ from jax import Array, lax
 
 from tbfa_jax.numerics.transforms import choose
 
-_MAX_REJECTIONS = 8
 _MAX_UNVERIFIED = 3
-_BACKTRACK = 0.3
+_BACKTRACK, _SHORTEST = 0.3, 1e-4
 
 
 class Point(NamedTuple):
@@ -47,9 +46,9 @@ def descend(
 
     # XLA runs one kernel per array that a loop carries, so the scalars travel as one vector.
     def unfinished(state: tuple[Any, Array]) -> Array:
-        _, _, promise, gained, count, rejected, unverified = state[1]
+        _, _, promise, gained, count, length, unverified = state[1]
         worthwhile = promise > jnp.maximum(tol, forcing * gained)
-        stuck = (rejected >= _MAX_REJECTIONS) | (unverified >= _MAX_UNVERIFIED)
+        stuck = (length < _SHORTEST) | (unverified >= _MAX_UNVERIFIED)
         return worthwhile & ~stuck & (count < max_steps)
 
     def unpack(state: tuple[Any, Array]) -> Point:
@@ -57,20 +56,20 @@ def descend(
         return Point(position, step, state[1][0], state[1][1], state[1][2], extra)
 
     def attempt(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        point, (gained, count, rejected, unverified) = unpack(state), state[1][3:]
-        trial = advance(point, _BACKTRACK**rejected, count)
+        point, (gained, count, length, unverified) = unpack(state), state[1][3:]
+        trial = advance(point, length, count)
         gain = point.value - trial.value
         keep = gain >= -point.noise
         best = choose(keep, trial, point)
         counters = (
             gained + jnp.where(keep & (count > 0), gain, 0),
             count + 1,
-            jnp.where(keep, 0, rejected + 1),
+            jnp.where(keep, 1, length * _BACKTRACK),
             jnp.where(gain > point.noise, 0, unverified + keep.astype(dtype)),
         )
         scalars = jnp.stack([best.value, best.noise, best.promise, *counters])
         return (best.position, best.step, best.extra), scalars
 
-    scalars = jnp.array([jnp.inf, 0, jnp.inf, 0, 0, 0, 0], dtype)
+    scalars = jnp.array([jnp.inf, 0, jnp.inf, 0, 0, 1, 0], dtype)
     state = (start.position, start.step, start.extra), scalars
     return unpack(lax.while_loop(unfinished, attempt, state))

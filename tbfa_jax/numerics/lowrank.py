@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from tbfa_jax.numerics.tensor import along, fused_product, mode_product
+from tbfa_jax.numerics.tensor import along, diagonal_of, fused_product, matmul, mode_product
 from tbfa_jax.numerics.transforms import lane_by_lane
 
 # Up to this rank, a sum of outer products fuses with its neighbours and beats a thin GEMM.
 _FUSED_RANK = 8
+# Up to this length one dense product whitens faster than two thin ones and a subtraction.
+_DENSE_LENGTH = 24
 
 
 class Whitener(NamedTuple):
@@ -26,6 +28,7 @@ class Whitener(NamedTuple):
     kernel: Array  # K, (q, q)
     root: Array  # R⁻¹, (q, q), where R'R = I + L'Ψ⁻¹L
     log_det: Array  # ln |Σ|
+    dense: Array | None = None  # A itself, where one product with it is the faster way
 
     def project(self, x: Array, axis: int, transpose: bool = False) -> Array:
         """Apply I − B K B', or its transpose."""
@@ -37,6 +40,8 @@ class Whitener(NamedTuple):
 
     def whiten(self, x: Array, axis: int) -> Array:
         """Apply A."""
+        if self.dense is not None:
+            return mode_product(self.dense, x, axis)
         return self.project(x * along(self.scale, axis, x.ndim), axis)
 
     def solve(self, x: Array, axis: int) -> Array:
@@ -45,7 +50,24 @@ class Whitener(NamedTuple):
 
     def matrix(self) -> Array:
         """A itself, (d, d)."""
-        return self.project(jnp.diag(self.scale), 0)
+        identity = jnp.eye(len(self.scale), dtype=self.scale.dtype)
+        return (identity - matmul(matmul(self.basis, self.kernel), self.basis.T)) * self.scale[
+            None, :
+        ]
+
+    def rescaled(self, factor: Array) -> "Whitener":
+        """That of `factor` times Σ."""
+        shrink = lax.rsqrt(factor)
+        return self._replace(
+            scale=self.scale * shrink,
+            log_det=self.log_det + len(self.scale) * jnp.log(factor),
+            dense=None if self.dense is None else self.dense * shrink,
+        )
+
+    def for_many(self) -> "Whitener":
+        """The same map, ready for a pass over the data."""
+        short = self.basis.size and len(self.scale) <= _DENSE_LENGTH
+        return self._replace(dense=self.matrix()) if short else self
 
     def precision(self) -> Array:
         """Σ⁻¹ itself, (d, d)."""
@@ -77,12 +99,22 @@ def _whitener(loadings: Array, uniquenesses: Array) -> Whitener:
     if q == 0:
         return Whitener(scale, loadings, identity, identity, jnp.log(psi).sum())
     orthonormal, triangle = jnp.linalg.qr(jnp.vstack([identity, loadings * scale[:, None]]))
-    pivots = jnp.diagonal(triangle)
+    pivots = diagonal_of(triangle)
     orthonormal = orthonormal * jnp.sign(pivots)[None, :]
     root, basis = orthonormal[:q], orthonormal[q:]
     kernel = solve_triangular(identity + root, identity)
     log_det = jnp.log(jnp.concatenate([psi, pivots**2])).sum()
     return Whitener(scale, basis, kernel, root, log_det)
+
+
+def aligned_whitener(loadings: Array, uniquenesses: Array) -> Whitener:
+    """`whitener` for loadings with a diagonal L'Ψ⁻¹L, whose R is diagonal and needs no QR."""
+    psi = jnp.broadcast_to(uniquenesses, loadings.shape[:1])
+    scale, identity = lax.rsqrt(psi), jnp.eye(loadings.shape[1], dtype=psi.dtype)
+    scaled = loadings * scale[:, None]
+    strengths = 1 + (scaled**2).sum(0, keepdims=True)
+    root, log_det = lax.rsqrt(strengths), jnp.log(psi).sum() + jnp.log(strengths).sum()
+    return Whitener(scale, scaled * root, identity / (1 + root), identity * root, log_det)
 
 
 def solve_all(whiteners: Sequence[Whitener], x: Array) -> Array:

@@ -36,16 +36,14 @@ def scaled_log1p(delta: Array, eta: Array) -> Jet:
     """ln(1 + δη)/η, which is δ at η = 0."""
     u = delta * eta
     small = u < _SERIES_BELOW
-    # Each branch sees only inputs that are safe for it, which keeps all gradients finite.
-    low, high = jnp.where(small, u, 0), jnp.where(small, 1, u)
-    z_low, z_high, z = low / (2 + low), 1 - 2 / (2 + high), u / (2 + u)
-    series, log = _horner(_ATANH_SERIES, z_low**2), jnp.log1p(high)
-    excess = jnp.where(small, series, (log / (2 * z_high) - 1) / z_high**2)  # (atanh z − z)/z³
-    near = jnp.where(small, delta, 0) * 2 / (2 + low) * (1 + z_low**2 * series)
-    value = jnp.where(small, near, log / jnp.where(small, 1, eta))
-    bounded = delta / (1 + u / 2)
-    first = -(bounded**2) / 2 * (1 / (1 + z) + z * excess)
-    return value, first, bounded**3 / 2 * (1 / (1 + z) ** 2 + excess)
+    # XLA compiles a kernel for each quotient that is used twice, so there are few of them.
+    half, after = 1 / (2 + u), (1 + 1 / (1 + u)) / 2
+    z = jnp.where(small, jnp.minimum(u, 1) * half, 1 - 2 * half)  # u/(2 + u); after is 1/(1 + z)
+    log, bounded = jnp.log1p(u), 2 * delta * half
+    # (atanh z − z)/z³. The divisors are safe in both branches, which keeps all gradients finite.
+    excess = jnp.where(small, _horner(_ATANH_SERIES, z**2), log / 2 - z) / jnp.where(small, 1, z**3)
+    value = jnp.where(small, bounded * (1 + z**2 * excess), log / jnp.where(small, 1, eta))
+    return value, -(bounded**2) / 2 * (after + z * excess), bounded**3 / 2 * (after**2 + excess)
 
 
 def stirling_remainder(eta: Array, offset: Array) -> Jet:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from tbfa_jax.numerics.blocks import is_spread
+from tbfa_jax.numerics.transforms import is_spread
 
 _SWEPT_UP_TO = 32
 

@@ -1,7 +1,7 @@
 """Products along one axis of an array.
 
-Callers keep the observation axis last. Each product is then a batch of plain GEMMs with long
-contiguous rows, and XLA transposes nothing.
+Callers keep a long axis last. Each product is then a batch of plain GEMMs with long contiguous
+rows, and XLA transposes nothing.
 """
 
 import functools
@@ -10,6 +10,10 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from tbfa_jax.numerics.transforms import is_spread
+
+_TINY_PRODUCT = 1024  # multiplications
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:
@@ -27,8 +31,32 @@ def other_axes(axis: int, ndim: int) -> tuple[int, ...]:
     return tuple(k for k in range(ndim) if k != axis)
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """A strided slice fuses with its neighbours, where `jnp.diagonal` compiles a gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b. A tiny product is written as a sum, which fuses and saves a library call."""
+    if a.size * b.shape[1] >= _TINY_PRODUCT:
+        return a @ b
+    return (a[:, :, None] * b[None]).sum(1)
+
+
+def weighted_sums(weights: Array, *terms: Array) -> tuple[Array, ...]:
+    """Σ_n w_n t_n for each term, in one kernel.
+
+    A CPU adds them up in turn, so a long sum of one sign loses more digits than in `jnp.sum`.
+    """
+    zeros = (jnp.zeros((), weights.dtype),) * len(terms)
+    products = tuple(weights * term for term in terms)
+    return lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+
+
 def mode_product(matrix: Array, x: Array, axis: int) -> Array:
     """Multiply every fibre of x along `axis` by a matrix."""
+    if axis == x.ndim - 1:
+        return jnp.tensordot(x, matrix, (axis, 1))
     batch = tuple(range(axis))
     stack = lax.broadcast(matrix, x.shape[:axis])
     return lax.dot_general(stack, x, (((axis + 1,), (axis,)), (batch, batch)))
@@ -50,6 +78,10 @@ def mode_products(matrices: Sequence[Array], x: Array) -> Array:
 
 def mode_gram(x: Array, y: Array, axis: int) -> Array:
     """The sum of outer products of the fibres of x and y along `axis`."""
+    if axis == x.ndim - 1:
+        return x.reshape(-1, x.shape[-1]).T @ y.reshape(-1, y.shape[-1])
+    if not is_spread(x):  # with two axes to contract, XLA would transpose a copy
+        x, y = (a.reshape(*a.shape[: axis + 1], math.prod(a.shape[axis + 1 :])) for a in (x, y))
     batch, rest = tuple(range(axis)), tuple(range(axis + 1, x.ndim))
     products = lax.dot_general(x, y, ((rest, rest), (batch, batch)))
     if not batch:

@@ -68,6 +68,12 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_spread(x: jax.Array) -> bool:
+    """Whether x is on a GPU or a mesh, which a sequential walk would leave idle."""
+    mesh = jax.typeof(x).sharding.mesh
+    return jax.default_backend() != "cpu" or (mesh.size > 1 and not mesh.manual_axes)
+
+
 def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
