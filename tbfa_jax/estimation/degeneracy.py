@@ -23,7 +23,7 @@ def has_collapsed(distances: Distances, weights: Array, nu: Array) -> Array:
     delta, _, p = distances
     nearest = delta <= jnp.where(weights > 0, delta, jnp.inf).min() * (1 + 1e-5)
     pull, rest = expected_weight(delta, 1 / nu, p), (~nearest).astype(delta.dtype)
-    cells, others, all_pull, others_pull = weighted_sums(
+    _, cells, others, all_pull, others_pull = weighted_sums(
         weights, (1 - rest) * p, rest, pull, rest * pull
     )
     alone = others_pull < 1e-4 * all_pull

@@ -67,7 +67,7 @@ def iterate(
         state = step(last.state, last.length)
         before, after = last.now, assess(state)
         change = after.log_densities - before.log_densities
-        total, gain, length = weighted_sums(weights, jnp.ones_like(change), change, change**2 / 2)
+        total, gain, length = weighted_sums(weights, change, change**2 / 2)
         rate = jnp.clip(jnp.sqrt(length / last.length), _FASTEST_RATE, 1)
         arrived = (length * rate**2 < tol * (1 - rate) ** 2) & (last.n_iter > 0)
         noise = jnp.maximum(before.noise, after.noise)

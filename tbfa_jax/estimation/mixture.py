@@ -115,7 +115,9 @@ def _mix(plan: Plan, count: int, shared_nu: bool, layout: Layout, problem: Probl
         ((params, factors), log_proportions), findings = take(
             (end.params, end.state.components.findings), order
         )
-        distances = lax.map(lambda own: expect(*own, data).distances, (params.mean, factors))
+        distances = lax.map(
+            lambda own: expect(own[0], own[1], data).distances, (params.mean, factors)
+        )
         responsibilities, log_densities = _posterior(log_proportions, distances, params.nu)
         owned = jnp.where(responsibilities > 0.5, data.weights[None], 0)
         collapsed = jax.vmap(has_dependent_variables, (0, 0, 0, 0, None))(

@@ -1,5 +1,7 @@
 """Solve one mode's factor analysis for a given scatter, without touching the other modes."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,6 +32,17 @@ _FORCING = 3e-3
 _RIVALRY = 0.15
 _LEAST_STARTS, _MOST_STARTS = 5, 11  # the more is for when two of them disagree
 _COLD_DAMPING, _DAMPING_DECAY = 0.3, 0.4
+
+
+class _Search(NamedTuple):
+    """The best solution so far, and the state of the search for a better one."""
+
+    mode: Mode
+    value: Array
+    rivals: Array
+    disagreed: Array
+    tries: Array
+    again: Array
 
 
 def is_long(mode: Mode) -> bool:
@@ -102,38 +115,39 @@ def solve_dense(
             trial = move(point, length, limits.floor)
             return dense_profile(scatter, trial, limits, damping * _DAMPING_DECAY**count)
 
-        point = unevaluated(start, jnp.zeros_like(psi), blank)
-        return descend(advance, point, tol, _MAX_STEPS, forcing)._replace(step=(), promise=rank)
+        return descend(
+            advance, unevaluated(start, jnp.zeros_like(psi), blank), tol, _MAX_STEPS, forcing
+        )
 
-    def doubtful(point: Point) -> Array:
-        rivals = _rivalry(point.extra, limits.factors) > _RIVALRY
-        return (rivals | (point.position < 2 * limits.floor).any()) & (rank > 0) & (psi.ndim > 0)
+    def solution(point: Point) -> Mode:
+        return Mode(point.extra.loadings(point.position, limits.factors), point.position)
 
-    def wanted(state: tuple[Array, Point, Array]) -> Array:
-        count, best, disagreed = state
-        starts = jnp.where(disagreed, _MOST_STARTS, _LEAST_STARTS)
-        # A cold start can end above the diagonal model's value, d. The next start is that model.
-        lost = (count == 1) & (best.value > len(scatter))
-        return (count == 0) | lost | (search & doubtful(best) & (count < starts))
+    if not psi.ndim:  # an isotropic mode has one maximum
+        return solution(solve_from(usual, jnp.zeros_like(rank), 0.0)), known._replace(shares=shares)
 
-    def attempt(state: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-        count, best, disagreed = state
-        start = jnp.where(count == 0, usual, _other_start(scatter, shares, count))
+    def attempt(last: _Search) -> _Search:
+        opening = last.tries == 0
+        start = jnp.where(opening, usual, _other_start(scatter, shares, last.tries))
         # Bold steps from afar tend to end at a poor maximum on the boundary.
-        damping = jnp.where(count == 0, jnp.where(warm, 0, _COLD_DAMPING), 1).astype(psi.dtype)
+        damping = jnp.where(opening, jnp.where(warm, 0, _COLD_DAMPING), 1).astype(psi.dtype)
         point = solve_from(start, damping, jnp.where(search, 0, _FORCING).astype(psi.dtype))
-        margin = 100 * tol + point.noise
-        better = (count == 0) | (point.value < best.value - margin)
-        disagreed |= (count > 0) & (jnp.abs(point.value - best.value) > margin)
-        return count + 1, choose(better, point, best), disagreed
+        rivals = (_rivalry(point.extra, limits.factors) > _RIVALRY) | (
+            point.position < 2 * limits.floor
+        ).any()
+        margin, count = 100 * tol + point.noise, last.tries + 1
+        better = opening | (point.value < last.value - margin)
+        best = choose(better, (solution(point), point.value, rivals & (rank > 0)), last[:3])
+        disagreed = last.disagreed | ~opening & (jnp.abs(point.value - last.value) > margin)
+        # A cold start can end above the diagonal model's value, d. The next start is that model.
+        lost = opening & (point.value > len(scatter))
+        more = search & best[2] & (count < jnp.where(disagreed, _MOST_STARTS, _LEAST_STARTS))
+        return _Search(*best, disagreed, count, lost | more)
 
-    if psi.ndim:
-        state = (jnp.int32(0), Point(psi, (), rank, rank, rank, blank), jnp.array(False))
-        best = lax.while_loop(wanted, attempt, state)[1]
-    else:  # an isotropic mode has one maximum
-        best = solve_from(usual, jnp.zeros_like(rank), 0.0)
-    loadings = best.extra.loadings(best.position, limits.factors)
-    return Mode(loadings, best.position), Findings(shares, doubtful(best))
+    no = jnp.array(False)
+    end = lax.while_loop(
+        lambda last: last.again, attempt, _Search(mode, rank, no, no, jnp.int32(0), ~no)
+    )
+    return end.mode, Findings(shares, end.rivals)
 
 
 def solve_long(scatter: Operator, mode: Mode, limits: Limits, tol: Array) -> Mode:

@@ -10,7 +10,7 @@ from tbfa_jax.estimation.data import Data, Expectation, completed
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.lowrank import Whitener
-from tbfa_jax.numerics.tensor import mode_gram, mode_product, other_axes
+from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product, other_axes
 
 
 class Weighted(NamedTuple):
@@ -94,8 +94,12 @@ def scatter_operator(
     """The same matrix as `dense_scatter`, at O(N·p·k) per product."""
     blocks, d, holes = data.blocks, mean.shape[axis], list(_of_holes(factors, data, axis))
     fibres, place = _fibres(mean, factors, blocks, axis)
-    rest, centre = other_axes(place, mean.ndim + 1), blocks.cells(mean)
-    diagonal = blocks.sum(lambda *a: (fibres(*a) ** 2).sum(rest), jnp.sqrt(data.weights), (d,))
+    centre = blocks.cells(mean)
+
+    def squares(block: Array, roots: Array) -> Array:
+        return fibre_sum(fibres(block, roots) ** 2, place)
+
+    diagonal = blocks.sum(squares, jnp.sqrt(data.weights), (d,))
     for index, entries in holes:
         same = index[:, :, None] == index[:, None, :]
         diagonal = diagonal.at[index].add(jnp.where(same, entries, 0).sum(2))

@@ -1,7 +1,7 @@
 """A deterministic start that outliers do not move."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,26 +15,33 @@ from tbfa_jax.estimation.profile import Limits, Spectrum, descending_eigh, norma
 from tbfa_jax.model.missing import covered
 from tbfa_jax.model.params import Mode, Params, variances, whiteners, with_mode
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
-from tbfa_jax.numerics.tensor import diagonal_of, other_axes, outer
+from tbfa_jax.numerics.tensor import diagonal_of, other_axes, outer, weighted_sums
 from tbfa_jax.numerics.transforms import choose
 
 START_NU = 4.0
 _MAX_ROUNDS = 12
-_BISECTIONS = 10
+_BISECTIONS = 7
 # Rounds go on while the observations that they set aside hold much of the scatter.
 _SETTLED = 0.6
+
+
+class _Round(NamedTuple):
+    again: Array
+    number: Array
+    shares: Array  # the next round's weights
+    params: Params
+    delta: Array
 
 
 def rough_median(values: Array, weights: Array, low: float, high: float) -> Array:
     """A weighted median by bisection on a log scale: sums only, where a sort would be slow."""
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bracket: Array) -> Array:
         middle = jnp.sqrt(bracket[0] * bracket[1])
-        above = jnp.where(values > middle, weights, -weights).sum() >= 0
-        return jnp.where(above, middle, bracket[0]), jnp.where(above, bracket[1], middle)
+        total, above = weighted_sums(weights, (values > middle).astype(values.dtype))
+        return jnp.where(jnp.array([True, False]) == (2 * above >= total), middle, bracket)
 
-    bracket = (jnp.asarray(low, values.dtype), jnp.asarray(high, values.dtype))
-    return lax.fori_loop(0, _BISECTIONS, halve, bracket)[1]
+    return lax.fori_loop(0, _BISECTIONS, halve, jnp.array([low, high], values.dtype))[1]
 
 
 def _separable(cells: Array) -> tuple[Array, ...]:
@@ -72,34 +79,30 @@ def diagonal_start(data: Data, robust: Array) -> tuple[Params, Array, Array]:
     shape, dtype = blocks.shape, data.weights.dtype
     p = math.prod(shape)
 
-    def measure(trust: Array, near: Array) -> tuple[Params, Array]:
-        shares = data.weights * trust / (data.weights @ trust)
+    def measure(shares: Array, near: Array) -> tuple[Params, Array]:
         mean = weighted_mean(blocks, shares, near)
         cells = blocks.average(lambda block: (block - blocks.cells(mean)) ** 2, shares)
         modes = tuple(Mode(jnp.zeros((len(v), 0), dtype), v) for v in _separable(cells))
         params = Params(mean, modes, jnp.asarray(START_NU, dtype))
         return params, block_distances(mean, whiteners(modes), blocks, data.weights)
 
-    def unsettled(state: tuple[Any, ...]) -> Array:
-        return state[0] & (state[1] < _MAX_ROUNDS)
-
-    def round_(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, count, trust, params, _ = state
-        new_params, delta = measure(trust, params.mean)
-        sound = jnp.isfinite(delta).all() & jnp.isfinite(new_params.mean).all()
+    def round_(last: _Round) -> _Round:
+        params, delta = measure(last.shares, last.params.mean)
         cutoff = 2 * p * rough_median(delta / p, data.weights, 1e-3, 10)
-        new_trust = jnp.minimum(1, cutoff / delta) ** 2
-        left = (data.weights * new_trust * delta).sum() / (p * (data.weights * new_trust).sum())
-        again = sound & robust & (left < _SETTLED)
-        return again, count + 1, *choose(sound, (new_trust, new_params, delta), state[2:])
+        trusted = data.weights * jnp.minimum(1, cutoff / delta) ** 2
+        total, left = weighted_sums(trusted, delta)
+        sound = jnp.isfinite(left / total)  # only if every distance is finite
+        again = sound & robust & (left < _SETTLED * p * total) & (last.number < _MAX_ROUNDS)
+        kept = choose(sound, (params, delta), (last.params, last.delta))
+        return _Round(again, last.number + 1, trusted / total, *kept)
 
     # Starting from an observation makes the variance of a constant cell exactly zero.
-    near = blocks.observation(jnp.argmax(data.weights))
+    near = jnp.nan_to_num(blocks.observation(jnp.argmax(data.weights)))
     modes = tuple(Mode(jnp.zeros((d, 0), dtype), jnp.ones(d, dtype)) for d in shape)
-    blank = Params(near, modes, jnp.asarray(START_NU, dtype))
-    state = (jnp.array(True), jnp.int32(0), jnp.ones(n, dtype), blank, jnp.full(n, jnp.nan, dtype))
-    *_, params, delta = lax.while_loop(unsettled, round_, state)
-    return params._replace(mean=jnp.nan_to_num(params.mean)), delta, jnp.isfinite(delta).all()
+    blank = Params(near, modes, jnp.asarray(START_NU, dtype)), jnp.full(n, jnp.nan, dtype)
+    first = _Round(jnp.array(True), jnp.int32(1), data.weights / data.total, *blank)
+    end = lax.while_loop(lambda last: last.again, round_, first)
+    return end.params, end.delta, ~jnp.isnan(end.delta[0])
 
 
 def with_structure(params: Params, widths: tuple[int, ...], isotropic: tuple[bool, ...]) -> Params:

@@ -21,8 +21,9 @@ def maximise_tails(
 ) -> tuple[Array, Array, Array]:
     """The ν, and on request the factor on the scatter, that maximise the likelihood itself.
 
-    The observations' log-densities there come third. Newton's method runs in ln(1/ν + 1/p), where the information is nearly constant from the
-    Gaussian to the heaviest tails, and in the logarithm of the factor.
+    The observations' log-densities there come third. Newton's method runs in ln(1/ν + 1/p), where
+    the information is nearly constant from the Gaussian to the heaviest tails, and in the logarithm
+    of the factor.
     """
     p = distances.size
     offset = 1 / jnp.maximum(p.max(), 1)
@@ -40,7 +41,6 @@ def maximise_tails(
         value -= p * log_scale / 2
         total, size, gain, g_tail, h_tail, g_scale, h_scale, h_both = weighted_sums(
             weights,
-            jnp.ones_like(value),
             jnp.abs(value),
             value - point.extra,
             chain * slope,

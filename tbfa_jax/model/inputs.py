@@ -98,6 +98,8 @@ def as_floats(x: Any, name: str = "x") -> Array:
         kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(x.dtype.kind, str(x.dtype))
         raise ValueError(f"{name} must hold real numbers, not {kind}.")
     dtype = jnp.float32 if floating and x.dtype.itemsize <= 4 else jnp.result_type(float)
+    if isinstance(x, Array) and x.dtype == dtype and not jax.typeof(x).weak_type:
+        return x
     if isinstance(x, np.ndarray):
         if name == "x" and x.ndim > 1 and x.size and x.dtype.itemsize > np.dtype(dtype).itemsize:
             _warn_of_rounding(x, name)

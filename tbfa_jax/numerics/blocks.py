@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.numerics.tensor import along, other_axes
+from tbfa_jax.numerics.tensor import along, fibre_sum
 from tbfa_jax.numerics.transforms import is_spread
 
 # XLA shares a kernel among threads from about 2**16 cells on. That pays only for large data.
 _SMALL_BLOCK, _LARGE_BLOCK, _LARGE_DATA = 3 * 2**13, 2**17, 2**20
-_LEAST_ROWS = 64  # fibres of the longest mode, over which a product's small factor is shared
+_LEAST_ROWS = 20  # fibres of the longest mode, over which a product's small factor is shared
 
 Function = Callable[[Array, Array], Array]  # of a block and its observations' weights
 
@@ -98,26 +98,21 @@ class Blocks:
 
     def average(self, function: Callable[[Array], Array], weights: Array) -> Array:
         """Σ_n w_n f(x_n) for a function that keeps a block's shape: (d_1, …, d_M)."""
-        axis = self.place(-1)
-        shape = self.array.shape[:axis] + self.array.shape[axis + 1 :]
-
-        def part(block: Array, shares: Array) -> Array:
-            values = function(block)
-            return values @ shares if axis else (values * self.each(shares)).sum(0)
-
-        return self._of_cells(self.sum(part, weights, shape))
+        if self.place(-1):
+            total = self.sum(lambda block, w: function(block) @ w, weights, self.array.shape[:-1])
+        else:  # one observation at a time is one fused kernel
+            singly = Blocks(self.array, self.layout._replace(width=1))
+            total = singly.sum(
+                lambda one, w: function(one)[0] * w[0], weights, self.array.shape[1:]
+            )
+        return self._of_cells(total)
 
     def squared_norms(self, function: Callable[[Array], Array]) -> Array:
         """‖f(x_n)‖² for each observation: (N,)."""
         axis = self.place(-1)
 
         def norms(block: Array) -> Array:
-            squares = function(block) ** 2
-            if not axis:
-                return squares.sum(other_axes(0, block.ndim))
-            # A product with ones: XLA would share a plain sum among threads, at a loss.
-            flat = squares.reshape(-1, block.shape[-1])
-            return jnp.ones(len(flat), flat.dtype) @ flat
+            return fibre_sum(function(block) ** 2, axis)
 
         def write(result: Array, block: Array, first: Array, _: Array) -> Array:
             return lax.dynamic_update_slice(

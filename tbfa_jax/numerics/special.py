@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from tbfa_jax.numerics.tensor import along
+from tbfa_jax.numerics.tensor import along, sums
 
 Jet = tuple[Array, Array, Array]  # a value, and its first and second derivative
 
@@ -62,7 +62,8 @@ def stirling_remainder(eta: Array, offset: Array) -> Jet:
     )
     t, t1, t2 = (jnp.where(steps < _SHIFT, a, b) for a, b in zip(rungs, tails, strict=True))
     v1, v2 = 2 * shrink**2, -4 * offsets * shrink**3
-    return t.sum(0), (t1 * v1).sum(0), (t2 * v1**2 + t1 * v2).sum(0)
+    value, first, second = sums(t, t1 * v1, t2 * v1**2 + t1 * v2)
+    return value, first, second
 
 
 def _times_linear(jet: Jet, eta: Array, slope: Array) -> Jet:

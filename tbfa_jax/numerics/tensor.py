@@ -43,14 +43,18 @@ def matmul(a: Array, b: Array) -> Array:
     return (a[:, :, None] * b[None]).sum(1)
 
 
-def weighted_sums(weights: Array, *terms: Array) -> tuple[Array, ...]:
-    """Σ_n w_n t_n for each term, in one kernel.
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """Sum arrays of one shape over their first axis, in one kernel that also computes them.
 
-    A CPU adds them up in turn, so a long sum of one sign loses more digits than in `jnp.sum`.
+    A CPU adds the entries in turn, so a long sum of one sign loses more digits than in `jnp.sum`.
     """
-    zeros = (jnp.zeros((), weights.dtype),) * len(terms)
-    products = tuple(weights * term for term in terms)
-    return lax.reduce(products, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (0,))
+
+
+def weighted_sums(weights: Array, *terms: Array) -> tuple[Array, ...]:
+    """Σ_n w_n, and then Σ_n w_n t_n for each term, by `sums`."""
+    return sums(weights, *(weights * term for term in terms))
 
 
 def mode_product(matrix: Array, x: Array, axis: int) -> Array:
@@ -74,6 +78,15 @@ def mode_products(matrices: Sequence[Array], x: Array) -> Array:
     for axis, matrix in enumerate(matrices):
         x = mode_product(matrix, x, axis)
     return x
+
+
+def fibre_sum(x: Array, axis: int) -> Array:
+    """The sum of all fibres along `axis`."""
+    if axis < x.ndim - 1 or is_spread(x):
+        return x.sum(other_axes(axis, x.ndim))
+    # A product with ones: a plain sum down the columns is several times slower on a CPU.
+    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return jnp.ones(len(rows), x.dtype) @ rows
 
 
 def mode_gram(x: Array, y: Array, axis: int) -> Array:

@@ -7,9 +7,13 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+with jax.core.eval_context():
+    _NO_TRANSFORM = get_opaque_trace_state()
 
 
 @functools.cache
@@ -55,7 +59,7 @@ def compiled(*static: str) -> Callable[[F], F]:
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             # Only the outermost program may carry compiler options.
-            alone = is_concrete(args, kwargs, jax.device_put(False))
+            alone = get_opaque_trace_state() == _NO_TRANSFORM
             return (outermost() if alone else nested)(*args, **kwargs)
 
         return cast(F, call)
