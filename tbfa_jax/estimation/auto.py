@@ -68,9 +68,8 @@ def _update_modes(
         return [*queue[1:], _Side(mode, aligned_whitener(*mode).for_many(), factors, findings)]
 
     # Modes of one shape share one compiled solver, which shortens the first call.
-    if len({jax.tree.map(jnp.shape, side.mode) for side in sides}) == 1 < len(
-        sides
-    ) and not is_long(sides[0].mode):
+    shapes = {jax.tree.map(jnp.shape, side.mode) for side in sides}
+    if len(shapes) == 1 < len(sides) and not is_long(sides[0].mode):
         return lax.fori_loop(0, len(sides), update, sides)
     for axis in range(len(sides)):
         sides = update(axis, sides)

@@ -72,7 +72,7 @@ def iterate(
         arrived = (length * rate**2 < tol * (1 - rate) ** 2) & (last.n_iter > 0)
         noise = jnp.maximum(before.noise, after.noise)
         stalled = (length <= total * noise**2 / 64) | ((gain <= 0) & (length >= last.length))
-        fell = gain < -total * noise
+        fell = gain < -total * 4 * noise  # the error is typical, and a gain holds two of them
         broken = ~jnp.isfinite(length) | (gain < -total * (100 * noise + after.leeway))
         status = jnp.where(
             (arrived | stalled) & after.may_stop | fell, jnp.int32(Status.CONVERGED), _RUNNING

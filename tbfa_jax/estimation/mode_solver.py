@@ -131,9 +131,8 @@ def solve_dense(
         # Bold steps from afar tend to end at a poor maximum on the boundary.
         damping = jnp.where(opening, jnp.where(warm, 0, _COLD_DAMPING), 1).astype(psi.dtype)
         point = solve_from(start, damping, jnp.where(search, 0, _FORCING).astype(psi.dtype))
-        rivals = (_rivalry(point.extra, limits.factors) > _RIVALRY) | (
-            point.position < 2 * limits.floor
-        ).any()
+        on_floor = (point.position < 2 * limits.floor).any()
+        rivals = on_floor | (_rivalry(point.extra, limits.factors) > _RIVALRY)
         margin, count = 100 * tol + point.noise, last.tries + 1
         better = opening | (point.value < last.value - margin)
         best = choose(better, (solution(point), point.value, rivals & (rank > 0)), last[:3])

@@ -68,7 +68,11 @@ class Blocks:
         return jnp.moveaxis(values, range(values.ndim), [k - 1 for k in self.layout.order if k])
 
     def observation(self, index: Array) -> Array:
-        return self._of_cells(lax.dynamic_index_in_dim(self.array, index, self.place(-1), False))
+        axis = self.place(-1)
+        if is_spread(self.array):  # an index would gather all data onto every device
+            chosen = self.each(jnp.arange(self.array.shape[axis]) == index)
+            return self._of_cells(jnp.where(chosen, self.array, 0).sum(axis))
+        return self._of_cells(lax.dynamic_index_in_dim(self.array, index, axis, False))
 
     def _walk(self, update: Callable[..., Array], start: Array) -> Array:
         axis, width = self.place(-1), self.layout.width

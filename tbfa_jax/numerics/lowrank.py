@@ -51,9 +51,8 @@ class Whitener(NamedTuple):
     def matrix(self) -> Array:
         """A itself, (d, d)."""
         identity = jnp.eye(len(self.scale), dtype=self.scale.dtype)
-        return (identity - matmul(matmul(self.basis, self.kernel), self.basis.T)) * self.scale[
-            None, :
-        ]
+        projection = identity - matmul(matmul(self.basis, self.kernel), self.basis.T)
+        return projection * self.scale[None, :]
 
     def rescaled(self, factor: Array) -> "Whitener":
         """That of `factor` times Σ."""
