@@ -99,6 +99,9 @@ def select():
 
 
 def compare(build):
+    # After one large array is freed, glibc keeps memory for NumPy's temporaries. Without that, page
+    # faults can double the baseline's time.
+    np.ones(3_000_000)
     case = build()
     x64, x32 = jnp.asarray(case.x), jnp.asarray(case.x, jnp.float32)
     first, values = timed(lambda: case.ours(x64))

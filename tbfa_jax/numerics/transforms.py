@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -16,15 +17,28 @@ with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
 
 
+# On a CPU the first three nearly halve the time to compile, and the programs run as fast. With the
+# last, small kernels stay on one thread.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+
+
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """On a CPU, XLA's older emitters compile a third sooner and run as fast, where they exist."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """Those that this XLA knows. The user's own flags come first."""
+    if jax.default_backend() != "cpu":
+        return {}
+    flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return options if jax.default_backend() == "cpu" else {}
+    return options
 
 
 def _on_any_mesh(function: Callable[..., T], arguments: Any) -> T:
