@@ -12,6 +12,8 @@ from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product, other_axes
 
+_WORTH_TRANSPOSING = 32  # from this length on, one GEMM for a block beats one per observation
+
 
 class Weighted(NamedTuple):
     """Completed data with the weights of one E-step."""
@@ -80,6 +82,9 @@ def dense_scatter(mean: Array, factors: Sequence[Whitener], data: Weighted, axis
 
     def gram(block: Array, roots: Array) -> Array:
         y = fibres(block, roots)
+        if place and d >= _WORTH_TRANSPOSING:
+            y = jnp.moveaxis(y, place, -1)
+            return mode_gram(y, y, y.ndim - 1)
         return mode_gram(y, y, place)
 
     scatter = data.blocks.sum(gram, jnp.sqrt(data.weights), (d, d))

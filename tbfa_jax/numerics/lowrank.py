@@ -13,7 +13,7 @@ from tbfa_jax.numerics.transforms import lane_by_lane
 # Up to this rank, a sum of outer products fuses with its neighbours and beats a thin GEMM.
 _FUSED_RANK = 8
 # Up to this length one dense product whitens faster than two thin ones and a subtraction.
-_DENSE_LENGTH = 24
+DENSE_LENGTH = 24
 
 
 class Whitener(NamedTuple):
@@ -65,7 +65,7 @@ class Whitener(NamedTuple):
 
     def for_many(self) -> "Whitener":
         """The same map, ready for a pass over the data."""
-        short = self.basis.size and len(self.scale) <= _DENSE_LENGTH
+        short = self.basis.size and len(self.scale) <= DENSE_LENGTH
         return self._replace(dense=self.matrix()) if short else self
 
     def precision(self) -> Array:

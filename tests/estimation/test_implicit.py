@@ -48,6 +48,12 @@ def test_a_uniqueness_at_its_floor_is_held():
     close(derivative(estimates, *point), differences(estimates, *point), 1e-4)
 
 
+def test_rounding_at_the_floor_does_not_end_a_fit_early():
+    x, steps = heywood_sample()[:, [2, 0, 1, 3, 4, 5]], np.linspace(-2e-4, 2e-4, 21)
+    means = [estimates(x + h * DIRECTION[0], np.ones(200))[0].mean for h in steps]
+    assert np.abs(np.diff(means, 3, axis=0)).max() < 1e-9
+
+
 def test_nu_at_its_bound_is_held():
     point = simulate(TRUTH._replace(nu=np.inf), 200).clip(-3, 3), np.ones(200)
     ours, expected = derivative(estimates, *point)[0], differences(estimates, *point)[0]
