@@ -7,6 +7,7 @@ from tests.helpers import ROOT, run, run_python
 
 LAYERS = {"numerics": 0, "model": 1, "estimation": 2, "inference": 2, "studies": 3}
 CORE = {"jax", "numpy", "optax", "tbfa_jax", *sys.stdlib_module_names}
+OPTIONAL = {"blas.py": {"scipy", "threadpoolctl"}}  # it works without them
 
 
 def imports(path):
@@ -19,7 +20,7 @@ def test_imports_point_down_the_layers():
     for layer, level in LAYERS.items():
         for path in (ROOT / "tbfa_jax" / layer).glob("*.py"):
             for package, *rest in (name.split(".") for name in imports(path)):
-                assert package in CORE, path
+                assert package in CORE | OPTIONAL.get(path.name, set()), path
                 assert package != "tbfa_jax" or LAYERS.get(rest[0], 4) <= level, path
 
 

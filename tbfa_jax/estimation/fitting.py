@@ -10,6 +10,7 @@ from tbfa_jax.estimation.options import pose
 from tbfa_jax.estimation.result import Fit, Status
 from tbfa_jax.model.inputs import warn
 from tbfa_jax.model.params import Params
+from tbfa_jax.numerics.blas import one_blas_thread
 from tbfa_jax.numerics.transforms import is_concrete
 
 
@@ -87,6 +88,7 @@ def fit(
         isotropic=isotropic,
         max_missing=max_missing,
     )
-    result = differentiable_solve(plan, problem)
-    report(result.status, problem.x.shape, result.params.mean.size)
+    with one_blas_thread():
+        result = differentiable_solve(plan, problem)
+        report(result.status, problem.x.shape, result.params.mean.size)
     return result

@@ -25,6 +25,7 @@ from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.tails import maximise_tails
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.inputs import check_choice, check_count, warn
+from tbfa_jax.numerics.blas import one_blas_thread
 from tbfa_jax.numerics.blocks import Layout, layout_of
 from tbfa_jax.numerics.transforms import compiled, is_concrete, lane_by_lane, take
 
@@ -207,8 +208,9 @@ def fit_mixture(
     """
     count = check_count(n_components, "n_components")
     plan, problem = _pose(x, ranks, [count], key, {"n_starts": n_starts, **fit_options})
-    result = _fit_mixture(plan, count, bool(shared_nu), problem)
-    _report(result, problem)
+    with one_blas_thread():
+        result = _fit_mixture(plan, count, bool(shared_nu), problem)
+        _report(result, problem)
     return result
 
 
@@ -239,7 +241,10 @@ def select_mixture(
     if not counts:
         raise ValueError("candidates must hold at least one number of components.")
     plan, problem = _pose(x, ranks, counts, key, {"n_starts": n_starts, **fit_options})
-    fits = [_fit_mixture(plan, count, bool(shared_nu), problem) for count in counts]
+    with one_blas_thread():
+        fits = jax.block_until_ready(
+            [_fit_mixture(plan, count, bool(shared_nu), problem) for count in counts]
+        )
     table = {"n_components": np.array(counts)}
     for name in ("log_likelihood", "n_parameters", "bic", "icl", "status"):
         table[name] = np.array([getattr(fit, name) for fit in fits])

@@ -16,6 +16,7 @@ from tbfa_jax.estimation.options import as_isotropic, as_ranks, as_sample, pose
 from tbfa_jax.estimation.result import Fit, Status
 from tbfa_jax.model.inputs import check_choice, is_readable, warn
 from tbfa_jax.model.params import Mode, Params, max_rank
+from tbfa_jax.numerics.blas import one_blas_thread
 from tbfa_jax.numerics.host import in_threads
 from tbfa_jax.numerics.transforms import is_concrete
 
@@ -182,10 +183,11 @@ def select(
     isotropic = as_isotropic(fit_options.get("isotropic", False), x.ndim - 1)
     ranges = _as_ranges(candidates, x.shape[1:], isotropic)
     fits = _Fits(*pose(x, [options[-1] for options in ranges], **fit_options), criterion)
-    if search == "grid" or (search == "auto" and math.prod(map(len, ranges)) <= _LARGEST_GRID):
-        fits.add(list(itertools.product(*ranges)))
-    else:
-        _climb(fits, ranges)
+    with one_blas_thread():
+        if search == "grid" or (search == "auto" and math.prod(map(len, ranges)) <= _LARGEST_GRID):
+            fits.add(list(itertools.product(*ranges)))
+        else:
+            _climb(fits, ranges)
     ranks = fits.winner()
     best, table = fits[ranks], _table(fits)
     if best.status > Status.MAX_ITER:

@@ -16,6 +16,7 @@ from tbfa_jax.estimation.result import Fit, Status, best_index
 from tbfa_jax.model.density import Distances, measure
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params, rescale, with_mode
+from tbfa_jax.numerics.blas import one_blas_thread
 from tbfa_jax.numerics.special import distance_quantile, distance_tail
 from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane, take
 
@@ -175,6 +176,7 @@ def fit_trimmed(
     if "init" in fit_options:
         raise ValueError("fit_trimmed takes no init; it makes robust starts of its own.")
     plan, problem = pose(x, ranks, **fit_options)
-    result = _fit_trimmed(plan, problem, keep, level)
-    report(result.status, problem.x.shape, result.params.mean.size)
+    with one_blas_thread():
+        result = _fit_trimmed(plan, problem, keep, level)
+        report(result.status, problem.x.shape, result.params.mean.size)
     return result

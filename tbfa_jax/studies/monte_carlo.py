@@ -21,6 +21,7 @@ from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.numerics.archive import Location
+from tbfa_jax.numerics.blas import one_blas_thread
 from tbfa_jax.numerics.transforms import is_concrete
 from tbfa_jax.studies.checkpoint import Checkpoint
 from tbfa_jax.studies.runner import run_replicates
@@ -108,16 +109,17 @@ def _study(
         batch_size = min(batch_size, _CPU_BATCH) if jax.default_backend() == "cpu" else batch_size
         batch_size *= 1 if mesh is None else mesh.size
     settings = dict(options, **traced, key=jax.random.key_data(key), source=source, n=n)
-    fields = run_replicates(
-        _Replicate(generate, statistic, n, errors, static),
-        key,
-        (source, traced),
-        replicates,
-        check_count(batch_size, "batch_size"),
-        mesh,
-        None if checkpoint is None else Checkpoint(checkpoint, settings),
-        progress,
-    )
+    with one_blas_thread():
+        fields = run_replicates(
+            _Replicate(generate, statistic, n, errors, static),
+            key,
+            (source, traced),
+            replicates,
+            check_count(batch_size, "batch_size"),
+            mesh,
+            None if checkpoint is None else Checkpoint(checkpoint, settings),
+            progress,
+        )
     study = Study(
         jax.device_get(identify(params)), nu_estimated=np.bool_("nu" not in traced), **fields
     )
