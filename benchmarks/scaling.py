@@ -28,12 +28,19 @@ def _pass_and_memory(x, ranks):
     return seconds / passes, (sizes.argument_size_in_bytes + sizes.temp_size_in_bytes) / 1e6
 
 
+def _with_growing_factors(d):
+    """Data3 spreads fixed factors over its d rows. Here each row keeps its share of them."""
+    (loadings, psi), columns = (design := convergence_design(d)).modes
+    return design._replace(modes=((loadings * math.sqrt(d / 2000), psi), columns))
+
+
 def growth():
-    small = convergence_design(nu=3.0)
+    small, lengths = convergence_design(nu=3.0), (2000, 20_000)
     pairs = {
         "N from 10,000 to 100,000 at 10 × 10": [(small, n) for n in (10_000, 100_000)],
-        "d from 2,000 to 20,000 at d × 10, N = 100": [
-            (convergence_design(d), 100) for d in (2000, 20_000)
+        "d from 2,000 to 20,000 in Data3": [(convergence_design(d), 100) for d in lengths],
+        "The same, with loadings of constant size": [
+            (_with_growing_factors(d), 100) for d in lengths
         ],
     }
     rows = []

@@ -31,7 +31,7 @@ VECTOR_RANK = 9  # the paper gives none; this is the number of entries of Z
 
 
 @functools.partial(jax.jit, static_argnames=("fitter", "ranks", "method"))
-def _fits(xs, fitter, ranks, nu, method="auto", tol=1e-4):
+def _fits(xs, fitter, ranks, nu, method="auto", tol=None):
     def one(x):
         result = fitter(
             x if len(ranks) == 2 else x.reshape(len(x), -1), ranks, nu=nu, method=method, tol=tol

@@ -50,7 +50,7 @@ class Curvature(NamedTuple):
     rest: Array  # (P + 1, P + 1)
 
 
-def as_sample(
+def weighted_sample(
     params: Params, x: Any, weights: Any, max_missing: int | None
 ) -> tuple[Params, Sample]:
     params, x, holes = as_observations(params, x, max_missing)
@@ -194,7 +194,7 @@ def score(params: Params, x: Any, *, weights: Any = None, max_missing: int | Non
         >>> bool(jnp.abs(tbfa.score(result.params, x)).max() < 1e-4)
         True
     """
-    return _score(*as_sample(params, x, weights, max_missing))
+    return _score(*weighted_sample(params, x, weights, max_missing))
 
 
 @compiled()
@@ -214,6 +214,6 @@ def hessian(
         >>> bool(jnp.linalg.eigvalsh(tbfa.hessian(result.params, x)).max() < 0)
         True
     """
-    params, sample = as_sample(params, x, weights, max_missing)
+    params, sample = weighted_sample(params, x, weights, max_missing)
     require_square(params, "The Hessian")
     return _hessian(params, sample)

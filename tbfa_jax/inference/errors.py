@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from tbfa_jax.inference.covariance import Covariance, expected_covariance, observed_covariance
-from tbfa_jax.inference.derivatives import Sample, as_sample
+from tbfa_jax.inference.derivatives import Sample, weighted_sample
 from tbfa_jax.inference.information import as_size
 from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
@@ -50,7 +50,7 @@ def gather(
     if x is None:
         params = as_params(params)
     else:
-        params, sample = as_sample(params, x, weights, max_missing)
+        params, sample = weighted_sample(params, x, weights, max_missing)
     incomplete = sample is not None and bool(sample.holes)
     kind = ("observed" if incomplete else "expected") if kind is None else kind
     check_choice(kind, "kind", KINDS)
