@@ -5,6 +5,7 @@ observations that is the observation axis. Large ones often lie so already, and 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from tbfa_jax.numerics.transforms import is_spread
 # XLA shares a kernel among threads from about 2**16 cells on. That pays only for large data.
 _SMALL_BLOCK, _LARGE_BLOCK, _LARGE_DATA = 3 * 2**13, 2**17, 2**20
 _LEAST_ROWS = 20  # fibres of the longest mode, over which a product's small factor is shared
+_STREAMS = 4  # large observations read side by side, which doubles the rate from memory
 
 Function = Callable[[Array, Array], Array]  # of a block and its observations' weights
 
@@ -104,11 +106,15 @@ class Blocks:
         """Σ_n w_n f(x_n) for a function that keeps a block's shape: (d_1, …, d_M)."""
         if self.place(-1):
             total = self.sum(lambda block, w: function(block) @ w, weights, self.array.shape[:-1])
-        else:  # one observation at a time is one fused kernel
-            singly = Blocks(self.array, self.layout._replace(width=1))
-            total = singly.sum(
-                lambda one, w: function(one)[0] * w[0], weights, self.array.shape[1:]
-            )
+        else:  # a few observations, written out one by one, are one fused kernel
+            width = min(_STREAMS, len(weights))
+
+            def add(block: Array, w: Array) -> Array:
+                terms = function(block) * self.each(w)
+                return functools.reduce(jnp.add, [terms[k] for k in range(width)])
+
+            few = Blocks(self.array, self.layout._replace(width=width))
+            total = few.sum(add, weights, self.array.shape[1:])
         return self._of_cells(total)
 
     def squared_norms(self, function: Callable[[Array], Array]) -> Array:
