@@ -66,24 +66,24 @@ def stirling_remainder(eta: Array, offset: Array) -> Jet:
     return value, first, second
 
 
-def _times_linear(jet: Jet, eta: Array, slope: Array) -> Jet:
-    """The product with (1 + slope·η)/2."""
-    factor = (1 + slope * eta) / 2
-    return factor * jet[0], factor * jet[1] + slope / 2 * jet[0], factor * jet[2] + slope * jet[1]
-
-
 @jax.jit  # traced once for all its uses
 def radial_log_density(delta: Array, eta: Array, p: Array) -> Jet:
     """ln[Γ((ν + p)/2)/Γ(ν/2)] − (p/2) ln(πν) − ((ν + p)/2) ln(1 + δ/ν).
 
     `p` is a scalar or has the shape of `delta`.
     """
-    gamma = _times_linear(scaled_log1p(p, eta), eta, p - 1)
+    centre, own = scaled_log1p(p, eta), scaled_log1p(delta, eta)
     remainder = stirling_remainder(eta, jnp.stack([p, jnp.zeros_like(p)]))
-    kernel = _times_linear(scaled_log1p(delta, eta), eta, p)
     value, first, second = (
-        g + (r[0] - r[1]) - k for g, r, k in zip(gamma, remainder, kernel, strict=True)
+        (c - o) / 2 + (r[0] - r[1]) for c, o, r in zip(centre, own, remainder, strict=True)
     )
+    # What is left is (p/2) ln[(1 + pη)/(1 + δη)] − ln(1 + pη)/2. Its derivatives take p − δ
+    # first, or in float32 their rounding errors would move ν from one step to the next.
+    shrink = 1 / (1 + p * eta)
+    rate, gap = p * shrink, (p - delta) * shrink / (1 + delta * eta)
+    value += (p * eta * (centre[0] - own[0]) - eta * centre[0]) / 2
+    first += (p * gap - rate) / 2
+    second += (rate**2 - p * gap * (2 * rate - gap)) / 2
     return value - p * float(1 + np.log(2 * np.pi)) / 2, first, second
 
 

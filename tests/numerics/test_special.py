@@ -33,6 +33,14 @@ def test_radial_density_and_its_derivatives_match_mpmath(dtype, p):
                 assert abs(float(value) - truth) < 300 * np.finfo(dtype).eps * size
 
 
+def test_the_slope_for_heavy_tails_keeps_its_digits_at_many_cells():
+    eta, p = np.float32(1 / 3), 4096
+    for delta in (0.3 * p, 1.0 * p, 7.0 * p):
+        truth = mp.diff(lambda e, d=delta: exact(d, e, mp.mpf(p)), mp.mpf(float(eta)))
+        ours = radial_log_density(np.float32(delta), eta, np.float32(p))[1]
+        assert ours == approx(float(truth), abs=3e-5)
+
+
 @both_floats
 @pytest.mark.parametrize("p", [1, 30, 4096])
 def test_information_keeps_its_relative_accuracy(dtype, p):
