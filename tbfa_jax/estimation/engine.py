@@ -36,7 +36,7 @@ from tbfa_jax.model.params import (
     variances,
 )
 from tbfa_jax.numerics.blocks import Layout, layout_of
-from tbfa_jax.numerics.lowrank import aligned_whitener
+from tbfa_jax.numerics.lowrank import diagonal_whitener
 from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane, take
 
 STEPS = {"auto": auto_step, **PAPER_STEPS}
@@ -80,7 +80,7 @@ def cold_start(plan: Plan, data: Data, controls: Controls) -> tuple[Iterate, Arr
     """The robust diagonal model with zero loadings, and whether the data can be fitted."""
     diagonal, delta, valid = diagonal_start(data, jnp.isfinite(controls.nu))
     params = with_structure(diagonal, plan.widths, plan.isotropic)._replace(nu=controls.nu)
-    factors = tuple(aligned_whitener(*mode).for_many() for mode in params.modes)
+    factors = tuple(diagonal_whitener(psi, *zeros.shape).for_many() for zeros, psi in params.modes)
     if data.holes or any(plan.isotropic):
         return _unexamined(params, expect(params.mean, factors, data)), valid
     distances = Distances(delta, log_determinant(factors), data.size)

@@ -97,7 +97,8 @@ def as_floats(x: Any, name: str = "x") -> Array:
     if not floating and x.dtype.kind not in "biu":
         kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(x.dtype.kind, str(x.dtype))
         raise ValueError(f"{name} must hold real numbers, not {kind}.")
-    dtype = jnp.float32 if floating and x.dtype.itemsize <= 4 else jnp.result_type(float)
+    narrow = floating and x.dtype.itemsize <= 4
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64)
     if isinstance(x, Array) and x.dtype == dtype and not jax.typeof(x).weak_type:
         return x
     if isinstance(x, np.ndarray):

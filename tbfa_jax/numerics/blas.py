@@ -14,13 +14,13 @@ _holder = threading.Lock()
 
 
 @functools.cache
-def _controller() -> Any:
+def _libraries() -> list[Any]:
     try:
         import scipy.linalg  # noqa: F401 (jaxlib calls its LAPACK, which must be loaded by now)
         import threadpoolctl
     except ImportError:
-        return None
-    return threadpoolctl.ThreadpoolController()
+        return []
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager
@@ -30,7 +30,9 @@ def one_blas_thread() -> Iterator[None]:
     The limit holds for the whole process, so only the first of several threads sets and lifts it.
     """
     with contextlib.ExitStack() as stack:
-        if _controller() is not None and _holder.acquire(blocking=False):
+        if _holder.acquire(blocking=False):
             stack.callback(_holder.release)
-            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            for library in _libraries():  # threadpoolctl's own `limit` would show in a small fit
+                stack.callback(library.set_num_threads, library.get_num_threads())
+                library.set_num_threads(1)
         yield

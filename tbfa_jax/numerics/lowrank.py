@@ -93,10 +93,10 @@ def whitener(loadings: Array, uniquenesses: Array) -> Whitener:
 
 def _whitener(loadings: Array, uniquenesses: Array) -> Whitener:
     d, q = loadings.shape
+    if q == 0:
+        return diagonal_whitener(uniquenesses, d, q)
     psi = jnp.broadcast_to(uniquenesses, (d,))
     scale, identity = 1 / jnp.sqrt(psi), jnp.eye(q, dtype=psi.dtype)
-    if q == 0:
-        return Whitener(scale, loadings, identity, identity, jnp.log(psi).sum())
     orthonormal, triangle = jnp.linalg.qr(jnp.vstack([identity, loadings * scale[:, None]]))
     pivots = diagonal_of(triangle)
     orthonormal = orthonormal * jnp.sign(pivots)[None, :]
@@ -104,6 +104,13 @@ def _whitener(loadings: Array, uniquenesses: Array) -> Whitener:
     kernel = solve_triangular(identity + root, identity)
     log_det = jnp.log(jnp.concatenate([psi, pivots**2])).sum()
     return Whitener(scale, basis, kernel, root, log_det)
+
+
+def diagonal_whitener(uniquenesses: Array, d: int, q: int) -> Whitener:
+    """`whitener` for loadings that are known to be zero, which leaves little to compile."""
+    psi, identity = jnp.broadcast_to(uniquenesses, (d,)), jnp.eye(q, dtype=uniquenesses.dtype)
+    basis = jnp.zeros((d, q), psi.dtype)
+    return Whitener(1 / jnp.sqrt(psi), basis, identity / 2, identity, jnp.log(psi).sum())
 
 
 def aligned_whitener(loadings: Array, uniquenesses: Array) -> Whitener:
