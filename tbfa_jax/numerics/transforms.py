@@ -17,9 +17,10 @@ with jax.core.eval_context():
     _NO_TRANSFORM = get_opaque_trace_state()
 
 
-# On a CPU the first three nearly halve the time to compile, and the programs run as fast. With the
-# last, small kernels stay on one thread.
+# On a CPU the first four halve the time to compile, and the programs run as fast. With the last,
+# small kernels stay on one thread.
 _CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 4,
