@@ -117,7 +117,9 @@ def covariance(
 def spread(root: Array, doubt: Array) -> Array:
     """Standard errors from rows of a `Covariance`, or from their images under a Jacobian."""
     variance = (root**2).sum(-1)
-    return jnp.where((doubt**2).sum(-1) > _DOUBT * variance, jnp.nan, jnp.sqrt(variance))
+    pinned = variance == 0  # the square root's slope there would make every gradient NaN
+    errors = jnp.where(pinned, 0, jnp.sqrt(jnp.where(pinned, 1, variance)))
+    return jnp.where((doubt**2).sum(-1) > _DOUBT * variance, jnp.nan, errors)
 
 
 def _errors(kind: str, evidence: Evidence) -> Params:

@@ -44,6 +44,15 @@ def test_fixed_nu(nu):
     )
 
 
+def test_the_gradient_of_an_error_equals_a_difference_quotient():
+    params = tbfa.identify(TRUTH)
+
+    def error(nu):
+        return tbfa.standard_errors(params._replace(nu=nu), 200).modes[1].loadings[2, 0]
+
+    close(jax.grad(error)(4.0), (error(4.0001) - error(3.9999)) / 2e-4, 1e-7)
+
+
 def test_vmap_and_float32():
     params = fit_of_b().params
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]).astype(np.float32), params)
