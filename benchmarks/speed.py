@@ -119,7 +119,7 @@ def compare(build):
     method, threads = min(trials, key=lambda choice: trials[choice][0])
     with threadpool_limits(threads):
         runs = [lambda: case.theirs(method), lambda: case.ours(x64), lambda: case.ours(x32)]
-        slow, fast, single = in_turn(runs)
+        slow, fast, single = in_turn(runs, 5 if trials[method, threads][0] > 1 else 15)
     reached = np.asarray(trials[method, threads][1])
     return {
         "Case": case.title,
