@@ -161,6 +161,33 @@ def _fit_gradient(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
     return lane_by_lane(functools.partial(_descend, plan, recipe, layout_of(problem.x)))(problem)
 
 
+@functools.lru_cache(maxsize=16)  # tracing a line search takes longer than a small fit
+def _check_optimizer(optimizer: optax.GradientTransformation, size: int, dtype: Any) -> None:
+    """Trace a loop of steps on a plain vector, which is all that the fit asks of an optimiser."""
+    driven = optax.with_extra_args_support(optimizer)
+
+    def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        vector, memory = carry
+        change, memory = driven.update(
+            vector, memory, vector, value=vector.sum(), grad=vector, value_fn=jnp.sum
+        )
+        if change.shape != vector.shape:
+            raise TypeError(f"a gradient of shape {vector.shape} gave a step of {change.shape}")
+        return vector + change, memory
+
+    try:
+        jax.eval_shape(
+            lambda vector: lax.fori_loop(0, 1, step, (vector, driven.init(vector))),
+            jax.ShapeDtypeStruct((size,), dtype),
+        )
+    except Exception as error:  # each optimiser fails in its own way
+        raise ValueError(
+            "fit_gradient cannot drive this optimizer. It must update one plain vector from its "
+            "gradient, and at most `value`, `grad` and `value_fn`, as optax.adam and optax.lbfgs "
+            f"do. A trial step raised {type(error).__name__}: {error}"
+        ) from error
+
+
 def fit_gradient(
     x: Any,
     ranks: int | Sequence[int],
@@ -180,8 +207,9 @@ def fit_gradient(
     Args:
         x: Shape (N, d_1, …, d_M).
         ranks: As in `fit`.
-        optimizer: Any optax optimiser. The default is L-BFGS, or with minibatches Adam with a
-            rate that decays over `max_iter` epochs.
+        optimizer: An optax optimiser that works on a plain vector, which `lookahead` does not.
+            The default is L-BFGS, or with minibatches Adam with a rate that decays over
+            `max_iter` epochs.
         penalty: A smooth scalar function of the parameters in the form of `identify`.
         batch_size: The most observations per step. An iteration is then one epoch.
         key: For shuffling the minibatches. The default is a fixed key.
@@ -203,6 +231,8 @@ def fit_gradient(
     if fit_options.get("tol") is None:
         fit_options["tol"] = _TOL if batch_size is None else _MINIBATCH_TOL
     plan, problem = pose(x, ranks, **fit_options)
+    if optimizer is not None:
+        _check_optimizer(optimizer, math.prod(problem.x.shape[1:]), problem.x.dtype)
     size = len(problem.x) if batch_size is None else check_count(batch_size, "batch_size")
     recipe = _Recipe(optimizer, penalty, math.ceil(len(problem.x) / size))
     problem = problem._replace(key=jax.random.key(0) if key is None else key)

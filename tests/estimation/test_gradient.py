@@ -64,6 +64,12 @@ def test_a_mean_that_depends_on_covariates():
     [
         ({"method": "ecme"}, "no method"),
         ({"optimizer": optax.adam}, "optax"),
+        ({"optimizer": optax.lookahead(optax.adam(0.01), 5, 0.5)}, "cannot drive.*fast"),
+        ({"optimizer": optax.contrib.dpsgd(0.01, 1.0, 0.1, 0)}, "cannot drive.*shape"),
+        (
+            {"optimizer": optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1), opaque_mode=True)},
+            "cannot drive.*TypeError",
+        ),
         ({"batch_size": 0}, "batch_size"),
     ],
 )
