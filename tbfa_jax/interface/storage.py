@@ -13,7 +13,7 @@ from tbfa_jax.estimation.result import Fit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.model.params import Mode, Params
-from tbfa_jax.numerics.archive import Location, read_archive, write_archive
+from tbfa_jax.numerics.archive import Archive, Location, open_archive, write_archive
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
@@ -40,7 +40,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     raise ValueError(f"Cannot save {name}, a {kind.__name__}. Use tuples, or dicts with text keys.")
 
 
-def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _decode(node: Any, arrays: Archive) -> Any:
     kind = node["type"]
     if kind == "value":
         return node["value"]
@@ -51,6 +51,8 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     fields = {key: _decode(item, arrays) for key, item in node["fields"].items()}
     if kind in ("tuple", "list"):
         return (tuple if kind == "tuple" else list)(fields.values())
+    if kind != "dict" and kind not in _RESULTS:
+        raise ValueError(f"it holds the unknown type {kind!r}")
     return fields if kind == "dict" else _RESULTS[kind](**fields)
 
 
@@ -58,7 +60,7 @@ def save(path: Location, result: Any) -> None:
     """Write a `Fit`, `Params`, `Selection`, `TrimmedFit`, `MixtureFit` or `Study`, batched or not.
 
     The file is an .npz archive without pickle, at exactly this path. An earlier file there is
-    replaced only once the new one is complete.
+    replaced only once the new one is complete, and keeps its permissions.
 
     Example:
         >>> tbfa.save("fit.npz", result)
@@ -75,13 +77,12 @@ def save(path: Location, result: Any) -> None:
 def load(path: Location) -> Any:
     """Read what `save` wrote. While JAX is in float32, float64 values stay NumPy arrays.
 
+    A damaged file raises a `ValueError`.
+
     Example:
         >>> tbfa.save("params.npz", params)
         >>> tbfa.load("params.npz").mean.shape
         (6, 5)
     """
-    arrays = read_archive(path, _KIND, _VERSION)
-    try:
+    with open_archive(path, _KIND, _VERSION) as arrays:
         return _decode(json.loads(str(arrays["structure"])), arrays)
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: a part is missing or unknown ({error}).") from error

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.numerics.archive import Location, read_archive, write_archive
+from tbfa_jax.numerics.archive import Archive, Location, open_archive, write_archive
 
 _KIND, _VERSION = "tbfa_jax checkpoint", 1
 _WORK_PER_WRITE = 20  # writing takes at most one part in this many of the time
@@ -23,6 +23,15 @@ def _fingerprint(settings: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def _fields(archive: Archive) -> list[np.ndarray]:
+    # Other entries may be there: under NumPy 2.1, release 0.1.0 also stored "allow_pickle".
+    count = sum(name.startswith("field_") for name in archive.names)
+    fields = [archive[f"field_{i}"] for i in range(count)]
+    if len({len(field) for field in fields}) != 1:
+        raise ValueError("its fields are missing, or differ in their number of replicates")
+    return fields
+
+
 class Checkpoint:
     """Holds lists of arrays whose leading axis counts the replicates."""
 
@@ -30,10 +39,11 @@ class Checkpoint:
         self.path, self.fingerprint, self.due = path, _fingerprint(settings), 0.0
         self.stored: list[np.ndarray] = []
         if os.path.exists(path):
-            arrays = read_archive(path, _KIND, _VERSION)
-            if str(arrays.pop("fingerprint", "")) != self.fingerprint:
+            with open_archive(path, _KIND, _VERSION) as archive:
+                ours = str(archive["fingerprint"]) == self.fingerprint
+                self.stored = _fields(archive) if ours else []
+            if not ours:
                 raise self._foreign("its key, parameters, data, size or options differ")
-            self.stored = [arrays[f"field_{i}"] for i in range(len(arrays))]
 
     def _foreign(self, reason: str) -> ValueError:
         return ValueError(
