@@ -5,10 +5,18 @@ from typing import Any
 
 
 def require(module: str, extra: str) -> Any:
+    package = module.split(".")[0]
     try:
+        importlib.import_module(package)  # first, so that its absence is reported under its name
         return importlib.import_module(module)
-    except ImportError as error:
+    except Exception as error:  # a clash of versions may raise anything
+        if isinstance(error, ModuleNotFoundError) and error.name == package:
+            raise ImportError(
+                f"This needs {package}, from the '{extra}' extra. "
+                f'In a clone of tbfa_jax, run: pip install ".[{extra}]"'
+            ) from error
         raise ImportError(
-            f"This needs {module.split('.')[0]}, from the '{extra}' extra. "
-            f'In a clone of tbfa_jax, run: pip install ".[{extra}]"'
+            f"{package} is installed, but importing {module} failed with "
+            f"{type(error).__name__}: {error}. Its version may not suit the other packages; "
+            "try upgrading it."
         ) from error
