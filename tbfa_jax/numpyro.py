@@ -1,5 +1,6 @@
 """The model as a NumPyro distribution. Needs the `numpyro` extra."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -18,6 +19,7 @@ from tbfa_jax.numerics.tensor import outer
 if not TYPE_CHECKING:
     require("numpyro", "numpyro")
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
 __all__ = ["TBFA"]
@@ -48,7 +50,9 @@ class TBFA(Distribution):
     }
     reparametrized_params: ClassVar[Any] = list(arg_constraints)
     pytree_data_fields = ("loc", "modes", "nu")
-    pytree_aux_fields = ("max_missing",)
+    pytree_aux_fields = ("max_missing", "_given_axes")
+    # For each array, its number of axes when given, and the axes that it lacks of a full batch.
+    _given_axes: tuple[tuple[int, int], ...] | None = None
 
     def __init__(
         self, params: Params, *, max_missing: int | None = None, validate_args: bool | None = None
@@ -56,10 +60,11 @@ class TBFA(Distribution):
         self.modes = tuple(Mode(*(as_floats(a, "params") for a in mode)) for mode in params.modes)
         self.loc, self.nu = as_floats(params.mean, "params"), as_floats(params.nu, "params")
         self.max_missing = max_missing
-        leaves = jax.tree.leaves(self.params)
-        cores = jax.tree.leaves(self._core_dimensions())
-        batch = jnp.broadcast_shapes(
-            *(a.shape[: a.ndim - k] for a, k in zip(leaves, cores, strict=True))
+        batch = self._broadcast_batch()
+        full = len(self.modes), [(2, 1)] * len(self.modes), 0
+        self._given_axes = tuple(
+            (a.ndim, len(batch) + core - a.ndim)
+            for a, core in zip(jax.tree.leaves(self.params), jax.tree.leaves(full), strict=True)
         )
         super().__init__(batch, self.loc.shape[-len(self.modes) :], validate_args=validate_args)
 
@@ -69,8 +74,18 @@ class TBFA(Distribution):
 
     @property
     def params(self) -> Params:
-        """The parameters as given."""
-        return Params(self.loc, self.modes, self.nu)
+        """The parameters as given. Axes that `scan` or `vmap` put in front lead their batch."""
+        params = Params(self.loc, self.modes, self.nu)
+        if self._given_axes is None:
+            return params
+
+        def aligned(a: Array, given: int, lacking: int) -> Array:
+            added = jnp.ndim(a) - given
+            return jnp.expand_dims(a, range(added, added + lacking)) if added > 0 else a
+
+        leaves, structure = jax.tree.flatten(params)
+        pairs = zip(leaves, self._given_axes, strict=True)
+        return jax.tree.unflatten(structure, [aligned(a, *axes) for a, axes in pairs])
 
     @property
     def loadings(self) -> Array:
@@ -88,7 +103,14 @@ class TBFA(Distribution):
         return constraints.independent(constraints.real, len(self.modes))
 
     def _core_dimensions(self) -> Any:
-        return len(self.modes), [(2, min(1, mode.uniquenesses.ndim)) for mode in self.modes], 0
+        modes = self.params.modes
+        return len(modes), [(2, min(1, mode.uniquenesses.ndim)) for mode in modes], 0
+
+    def _broadcast_batch(self) -> tuple[int, ...]:
+        leaves, cores = jax.tree.leaves(self.params), jax.tree.leaves(self._core_dimensions())
+        return jnp.broadcast_shapes(
+            *(a.shape[: a.ndim - k] for a, k in zip(leaves, cores, strict=True))
+        )
 
     def _over_batch(
         self, function: Callable[..., Array], output: int, *extra: tuple[Array, int]
@@ -150,3 +172,11 @@ class TBFA(Distribution):
             return factor * outer([variances(mode) for mode in params.modes])
 
         return self._over_batch(of_cells, len(self.modes))
+
+
+@promote_batch_shape.register(TBFA)
+def _with_scanned_axes(law: TBFA) -> TBFA:
+    """NumPyro's `scan` stacks the arrays of its steps, then asks for the new batch shape."""
+    promoted = copy.copy(law)
+    promoted._batch_shape = law._broadcast_batch()
+    return promoted

@@ -1,10 +1,15 @@
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, init_to_median
+from numpyro.infer.util import log_density
 
 import tbfa_jax as tbfa
 from tbfa_jax.numpyro import TBFA
@@ -35,6 +40,38 @@ def test_validation_and_missing_cells():
     close(law.log_prob(x), dense_log_prob(TRUTH, x), 1e-10)
     with pytest.raises(ValueError, match="nu"):
         TBFA(TRUTH._replace(nu=-1.0), validate_args=True)
+
+
+def autoregression(x, nu, plate):
+    col, row = TRUTH.modes
+
+    def step(last, observed):
+        law = TBFA(tbfa.Params(last / 2, (col, row._replace(uniquenesses=0.7)), nu))
+        with numpyro.plate("series", 2) if plate else contextlib.nullcontext():
+            value = numpyro.sample("x", law, obs=observed)
+        return value.reshape(-1, 6, 5)[0], value
+
+    # Five steps, so that the stacked scalar uniqueness could pass for the five of its mode.
+    return scan(step, jnp.zeros((6, 5)), x, length=5)[1]
+
+
+@pytest.mark.parametrize(
+    ("nu", "plate", "batch"),
+    [(4.0, False, ()), (np.array([3.0, 9.0]), False, (2,)), (4.0, True, (2,))],
+)
+def test_scan_samples_and_observes(nu, plate, batch):
+    site = handlers.trace(handlers.seed(autoregression, KEY)).get_trace(None, nu, plate)["x"]
+    assert site["value"].shape == site["fn"].shape() == (5, *batch, 6, 5)
+    x, (col, row) = np.reshape(site["value"], (5, -1, 6, 5)), TRUTH.modes
+    modes, expected = (col, row._replace(uniquenesses=0.7)), np.zeros(x.shape[:2])
+    for t, k in np.ndindex(expected.shape):
+        mean = x[t - 1, 0] / 2 * (t > 0)
+        params = tbfa.Params(mean, modes, np.broadcast_to(nu, x.shape[1])[k])
+        expected[t, k] = dense_log_prob(params, x[t, k])[0]
+    close(site["fn"].log_prob(site["value"]), expected.reshape(5, *batch), 1e-10)
+    observed = log_density(autoregression, (site["value"], nu, plate), {}, {})[0]
+    latent = log_density(autoregression, (None, nu, plate), {}, {"x": site["value"]})[0]
+    close([observed, latent], [expected.sum()] * 2, 1e-10)
 
 
 def test_nuts_recovers_known_parameters():
