@@ -19,11 +19,12 @@ from tbfa_jax.model.params import max_rank
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 __all__ = ["TBFA"]
 
 _LEAST_ROWS = 128
+_SEEDS = 2**31 - 1  # RandomState draws 32-bit integers on Windows
 
 
 def _padded(x: np.ndarray) -> np.ndarray:
@@ -44,6 +45,21 @@ def _per_mode(ranks: Any, shape: tuple[int, ...], isotropic: Any) -> Any:
     return each
 
 
+def _seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(_SEEDS))
+    return check_count(random_state, "random_state, unless None or a RandomState,", 0)
+
+
+def _weights(sample_weight: Any, count: int) -> np.ndarray:
+    with jax.enable_x64(True):
+        given = as_weights(sample_weight, (count,), np.float64)
+    weights = np.ones(count) if given is None else np.asarray(given)
+    if not weights.any():
+        raise ValueError("Every sample weight is zero.")
+    return weights
+
+
 class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Robust factor analysis of vectors, matrices or tensors. It computes in float64.
 
@@ -55,7 +71,8 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             mode, and is cut with a warning to what the mode can hold.
         shape: Fold each line of X to this shape, in row-major order.
         nu: This and the other arguments are those of `tbfa_jax.fit`.
-        random_state: An integer seed for the random starts.
+        random_state: For the random starts: an integer seed, a `RandomState`, or None for NumPy's
+            global one.
 
     Attributes:
         result_: The `Fit`, in NumPy arrays.
@@ -80,7 +97,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tol: float | None = None,
         max_iter: int = 1000,
         min_uniqueness: float | None = None,
-        random_state: int = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.ranks = ranks
         self.shape = shape
@@ -120,14 +137,11 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Maximise the likelihood. `sample_weight` counts how often each observation occurs."""
         x, options = self._observations(X, True), self.get_params()
         ranks, seed, _ = (options.pop(name) for name in ("ranks", "random_state", "shape"))
+        weights = _weights(sample_weight, len(x))
         with jax.enable_x64(True):
-            given = as_weights(sample_weight, x.shape[:1], x.dtype)
-            weights = np.ones(len(x)) if given is None else np.asarray(given)
-            if not weights.any():
-                raise ValueError("Every sample weight is zero.")
             x = _padded(x)
             options["weights"] = np.pad(weights, (0, len(x) - len(weights)))
-            options["key"] = jax.random.key(check_count(seed, "random_state", 0))
+            options["key"] = jax.random.key(_seed(seed))
             if isinstance(ranks, str) and ranks == "auto":
                 result = select(x, **options).best
             else:
@@ -163,6 +177,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Each observation's log-density."""
         return self._apply(log_prob, X)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-density."""
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log-density. `sample_weight` counts how often each observation occurs."""
+        values = self.score_samples(X)
+        return float(np.average(values, weights=_weights(sample_weight, len(values))))

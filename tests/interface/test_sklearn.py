@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
@@ -27,6 +28,32 @@ def test_methods_equal_the_functions():
     close(rebuilt, tbfa.reconstruct(model.params_, B).reshape(200, 30), 1e-10)
     with pytest.raises(ValueError, match="do not fit"):
         model.transform(B.transpose(0, 2, 1))
+
+
+def test_score_counts_weights_as_repeats():
+    model, counts = TBFA(RANKS).fit(B), np.arange(200) % 3
+    repeated = np.repeat(B, counts, 0)
+    assert model.score(B, sample_weight=counts) == approx(model.score(repeated), rel=1e-12)
+    for weights, message in [(counts[1:], "shape"), (-counts, "negative"), (0 * counts, "zero")]:
+        with pytest.raises(ValueError, match=message):
+            model.score(B, sample_weight=weights)
+
+
+def test_random_state(monkeypatch):
+    def key_from(random_state):
+        TBFA(RANKS, random_state=random_state).fit(B)
+        return jax.random.key_data(keys.pop()).tolist()
+
+    keys = []
+    monkeypatch.setattr(
+        "tbfa_jax.sklearn.fit", lambda *_, key, **options: keys.append(key) or fit_of_b()
+    )
+    assert key_from(7) == jax.random.key_data(jax.random.key(7)).tolist()
+    state = np.random.RandomState(0)
+    assert key_from(np.random.RandomState(0)) == key_from(state) != key_from(state)
+    assert key_from(None) != key_from(None)
+    with pytest.raises(ValueError, match="random_state"):
+        key_from("seed")
 
 
 def test_pipeline_and_grid_search():
