@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.interface.console import for_console
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledArray:
@@ -40,7 +42,7 @@ class LabelledArray:
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{dim}: {n}" for dim, n in zip(self.dims, self.shape, strict=True))
-        return f"LabelledArray({axes}; {np.isnan(self.values).sum()} missing)"
+        return for_console(f"LabelledArray({axes}; {np.isnan(self.values).sum()} missing)")
 
 
 def printable(text: str) -> str:

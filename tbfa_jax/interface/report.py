@@ -6,6 +6,7 @@ import math
 import textwrap
 from typing import Any, NamedTuple
 
+from tbfa_jax.interface.console import for_console
 from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.labelled import printable
 
@@ -52,18 +53,21 @@ class Summary:
     _sections: dict[str, Section]
 
     def __repr__(self) -> str:
-        lines = [printable(self.title), "=" * len(self.title)]
+        def shown(text: str) -> str:
+            return for_console(printable(text))
+
+        lines = [shown(self.title), "=" * len(shown(self.title))]
         for section in self._sections.values():
-            rows = section.rows()
+            rows = [list(map(for_console, row)) for row in section.rows()]
             first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-            lines += ["", printable(section.title)]
+            lines += ["", shown(section.title)]
             for label, *cells in rows if any(rows[0][1:]) and len(widths) > 1 else rows[1:]:
                 padded = (cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
                 lines.append("  ".join(["", label.ljust(first), *padded]))
         if self.notes:
             lines += ["", "Notes"]
             lines += [
-                textwrap.fill(printable(n), 100, initial_indent="  - ", subsequent_indent="    ")
+                textwrap.fill(shown(n), 100, initial_indent="  - ", subsequent_indent="    ")
                 for n in self.notes
             ]
         return "\n".join(lines)

@@ -1,3 +1,6 @@
+import contextlib
+import io
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -5,7 +8,7 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax import plot
-from tests.helpers import RANKS, B, approx, close, fit_of_b, heywood_sample
+from tests.helpers import RANKS, ROOT, B, approx, close, fit_of_b, heywood_sample
 
 ODD = ["<script>alert(1)</script>", r"$\frac{$", "_hidden", "a\x1b[31m", "=1+1", "007"]
 LABELS = {"case": [f"{ODD[n % 6]}{n}" for n in range(200)], "<b>$x^$": ODD, "year": list("abcde")}
@@ -34,6 +37,38 @@ def test_summary_says_what_is_not_available():
     assert "no standard errors" in " ".join(tbfa.summary(degenerate, B).notes)
     with pytest.raises(ValueError, match="length 6, but 2 labels"):
         tbfa.summary(fit_of_b(), B, [["a", "b"], None])
+
+
+def printed(value, encoding):
+    console = io.TextIOWrapper(io.BytesIO(), encoding)
+    with contextlib.redirect_stdout(console):
+        print(value, flush=True)
+    return console.buffer.getvalue().decode(encoding)
+
+
+def test_a_summary_prints_on_any_console():
+    summary = tbfa.summary(fit_of_b(), B, [["é", "Łódź", "ανά", "d", "e", "f"], None])
+    advice = tbfa.Summary("", tuple(status.advice for status in tbfa.Status), {})
+    assert all(part in printed(summary, "utf-8") for part in ("error of ν", "δ", "Łódź", "ανά"))
+    text = printed(summary, "cp1252")
+    for part in ("error of nu", "delta", "6 × 5", "é", r"\u0141ód\u017a", r"\u03b1\u03bd\u03ac"):
+        assert part in text
+    table = text.split("\n\n")[2].splitlines()[1:]
+    assert len(table) == 7 and len(set(map(len, table))) == 1
+    assert "6 x 5" in printed(summary, "ascii") and "(N - 1)" in printed(advice, "cp1252")
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), "cp1252")):
+        assert "error of ν" in summary.to_html()
+
+
+def test_other_results_print_on_a_cp1252_console():
+    errors = {("mean", "nu"): np.float64(0.1)}
+    for value, part in [
+        (tbfa.load(ROOT / "tests/released/selection.npz"), "bic"),
+        (tbfa.load(ROOT / "tests/released/study.npz").summary(), "±"),
+        (tbfa.InformationCheck(np.eye(2), errors, errors, False), "mean × nu"),
+        (tbfa.io.LabelledArray(np.zeros(1), ("Łódź",), (("a",),)), r"\u0141ód"),
+    ]:
+        assert part in printed(value, "cp1252")
 
 
 def test_plots_draw_the_values_and_keep_labels_as_text():

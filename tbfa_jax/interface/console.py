@@ -1,0 +1,18 @@
+"""Text that standard output can encode."""
+
+import re
+import sys
+
+_SPELLINGS = {"ν": "nu", "δ": "delta", "×": "x", "−": "-"}
+# A symbol stands alone. The same letter within a word belongs to someone's label.
+_SYMBOL = re.compile(rf"(?<!\w)[{''.join(_SPELLINGS)}](?!\w)")
+
+
+def for_console(text: str) -> str:
+    """Where the console lacks a character, spell out our symbols and escape anything else."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+
+    def spelled(match: re.Match[str]) -> str:
+        return match[0] if match[0].encode(encoding, "ignore") else _SPELLINGS[match[0]]
+
+    return _SYMBOL.sub(spelled, text).encode(encoding, "backslashreplace").decode(encoding)
