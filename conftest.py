@@ -2,10 +2,14 @@
 
 import os
 import tempfile
+from importlib.metadata import version
 
 # The tests spend most of their time compiling, which these flags cut to a third.
+# Only jaxlib 0.10 knows the second, and an unknown flag ends the process.
 os.environ.setdefault(
-    "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
