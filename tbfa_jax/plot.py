@@ -15,7 +15,7 @@ from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.inference.rotation import rotate
 from tbfa_jax.interface.drawing import heat_map, label_axis, new_axes, new_figure, plain
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, labels_of
-from tbfa_jax.model.inputs import as_params
+from tbfa_jax.model.inputs import as_floats, as_params
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
@@ -161,7 +161,9 @@ def qq(result: Any, x: Any, *, ax: Any = None) -> Any:
         equivalent = distance_quantile(outlier_pvalues(params, x), params.nu, p)
         observed = np.where(seen.all(1), observed, equivalent)[seen.any(1)]
     tails = (np.arange(len(observed), 0, -1) - 0.5) / len(observed)
-    expected = np.asarray(distance_quantile(tails.astype(params.nu.dtype), params.nu, p)) / p
+    expected = (
+        np.asarray(distance_quantile(as_floats(tails.astype(params.nu.dtype)), params.nu, p)) / p
+    )
     ax.loglog(expected, np.sort(observed) / p, ".", markersize=4)
     ax.plot(expected[[0, -1]], expected[[0, -1]], color="grey", linewidth=1)
     ax.set(xlabel=f"quantile of F({p}, {float(params.nu):.3g})", ylabel="δ/p")

@@ -5,7 +5,7 @@ import zipfile
 
 from tests.helpers import ROOT, run, run_python
 
-LAYERS = {"numerics": 0, "model": 1, "estimation": 2, "inference": 2, "studies": 3}
+LAYERS = {"runtime": -1, "numerics": 0, "model": 1, "estimation": 2, "inference": 2, "studies": 3}
 CORE = {"jax", "numpy", "optax", "tbfa_jax", *sys.stdlib_module_names}
 OPTIONAL = {"blas.py": {"scipy", "threadpoolctl"}}  # it works without them
 

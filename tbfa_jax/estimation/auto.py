@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.estimation.data import Data, expect, latent_weights
 from tbfa_jax.estimation.iteration import Controls, Findings, Iterate
@@ -21,6 +21,7 @@ from tbfa_jax.estimation.tails import maximise_tails
 from tbfa_jax.model.params import Mode, Params, rescale
 from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
 from tbfa_jax.numerics.tensor import diagonal_of
+from tbfa_jax.runtime import loops
 
 # The small problems are solved this much further than the whole, so that they never stop it.
 _INNER = 1e-2
@@ -62,7 +63,7 @@ def _update_modes(
             mode = solve_long(operator, mode, limits, own_tol)
         else:
             branches = [lambda k=k: moments(dense_scatter, k) for k in range(len(queue))]
-            scatter = branches[axis]() if isinstance(axis, int) else lax.switch(axis, branches)
+            scatter = branches[axis]() if isinstance(axis, int) else loops.switch(axis, branches)
             limits = Limits(floor_for(mode, diagonal_of(scatter), floor), factors)
             mode, findings = solve_dense(scatter, mode, findings, limits, own_tol, first, search)
         return [*queue[1:], _Side(mode, aligned_whitener(*mode).for_many(), factors, findings)]
@@ -70,7 +71,7 @@ def _update_modes(
     # Modes of one shape share one compiled solver, which shortens the first call.
     shapes = {jax.tree.map(jnp.shape, side.mode) for side in sides}
     if len(shapes) == 1 < len(sides) and not is_long(sides[0].mode):
-        return lax.fori_loop(0, len(sides), update, sides)
+        return loops.fori_loop(0, len(sides), update, sides)
     for axis in range(len(sides)):
         sides = update(axis, sides)
     return sides

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
 
 from tbfa_jax.model.params import Mode, Params, colour, whiteners
+from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import eta_information
 
 # Keeps the chart finite along a factor without loadings.
@@ -40,7 +40,7 @@ class Chart(NamedTuple):
             strength -= factor.root @ factor.root.T  # L'Σ⁻¹L
             loadings = colour(mode, factor, step.loadings, 0)
             if q:
-                loadings = solve_triangular(jnp.linalg.cholesky(strength).T, loadings.T).T
+                loadings = loadings @ inverse_root(strength)
             squares = jnp.maximum(factor.noise_share(), self.least_share) ** 2 / 2
             log_psi = step.uniquenesses / jnp.sqrt(
                 squares if mode.uniquenesses.ndim else squares.sum()

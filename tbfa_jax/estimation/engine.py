@@ -35,9 +35,11 @@ from tbfa_jax.model.params import (
     nu_at_bound,
     variances,
 )
-from tbfa_jax.numerics.blocks import Layout, layout_of
+from tbfa_jax.numerics.blocks import layout_of
 from tbfa_jax.numerics.lowrank import diagonal_whitener
-from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane, take
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import choose, take
 
 STEPS = {"auto": auto_step, **PAPER_STEPS}
 
@@ -155,17 +157,17 @@ def climb(plan: Plan, state: Iterate, data: Data, controls: Controls, valid: Arr
     )
 
 
-def prepare(problem: Problem, layout: Layout) -> tuple[Data, Controls, Array]:
+def prepare(problem: Problem) -> tuple[Data, Controls, Array]:
     """The arranged data, the controls for their weights, and whether both are in range."""
-    data, controls = arrange(*problem[:3], layout), problem.controls
+    data, controls = arrange(*problem[:3], layout_of(problem.x)), problem.controls
     valid = (data.weights >= 0).all() & (controls.nu > 0) & (controls.tol >= 0)
     valid &= (controls.floor > 0) & (controls.floor < 1)
     # Weights that sum to one must not loosen the tolerance.
     return data, controls._replace(tol=controls.tol * jnp.minimum(1, data.weights.max())), valid
 
 
-def _solve(plan: Plan, layout: Layout, problem: Problem) -> Fit:
-    data, controls, in_range = prepare(problem, layout)
+def _solve(plan: Plan, problem: Problem) -> Fit:
+    data, controls, in_range = prepare(problem)
     state, valid = cold_start(plan, data, controls)
     if plan.method != "auto":
         state = at(choose(valid, with_loadings(state, data, controls), state.params), data)
@@ -187,4 +189,4 @@ def _solve(plan: Plan, layout: Layout, problem: Problem) -> Fit:
 
 @compiled("plan")
 def solve(plan: Plan, problem: Problem) -> Fit:
-    return lane_by_lane(functools.partial(_solve, plan, layout_of(problem.x)))(problem)
+    return lane_by_lane(functools.partial(_solve, plan))(problem)

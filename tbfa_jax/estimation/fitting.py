@@ -10,8 +10,8 @@ from tbfa_jax.estimation.options import pose
 from tbfa_jax.estimation.result import Fit, Status
 from tbfa_jax.model.inputs import warn
 from tbfa_jax.model.params import Params
-from tbfa_jax.numerics.blas import one_blas_thread
-from tbfa_jax.numerics.transforms import is_concrete
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.trees import is_concrete
 
 
 def report(status: Array, shape: tuple[int, ...], p: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.estimation.chart import Chart
 from tbfa_jax.estimation.degeneracy import has_collapsed, has_dependent_variables
@@ -29,8 +29,10 @@ from tbfa_jax.model.density import log_densities
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
-from tbfa_jax.numerics.blocks import Layout, layout_of
-from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import choose
 
 # The chart knows the curvature only roughly, so the gradient must promise this much less than tol.
 _MARGIN = 0.1
@@ -75,8 +77,8 @@ def _optimizer(recipe: _Recipe, max_iter: int) -> optax.GradientTransformationEx
     return optax.adam(optax.cosine_decay_schedule(0.01, max(1, max_iter * recipe.batches)))
 
 
-def _descend(plan: Plan, recipe: _Recipe, layout: Layout, problem: Problem) -> Fit:
-    data, controls, in_range = prepare(problem, layout)
+def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
+    data, controls, in_range = prepare(problem)
     first, valid = cold_start(plan, data, controls)
     start = with_loadings(first, data, controls) if problem.init is None else problem.init
     chart, optimizer = Chart(start, 0.1), _optimizer(recipe, plan.max_iter)
@@ -93,9 +95,8 @@ def _descend(plan: Plan, recipe: _Recipe, layout: Layout, problem: Problem) -> F
 
     def update(carry: tuple[Array, Any], evaluation: Any, sample: Any) -> tuple[Array, Any]:
         (vector, memory), ((value, _), slope) = carry, evaluation
-        step, memory = optimizer.update(
-            slope, memory, vector, value=value, grad=slope, value_fn=lambda v: loss(v, *sample)[0]
-        )
+        extra = {"value": value, "grad": slope, "value_fn": lambda v: loss(v, *sample)[0]}
+        step, memory = optimizer.update(slope, memory, vector, **extra)
         return vector + step, memory
 
     def minibatch(carry: tuple[Array, Any], rows: Array) -> tuple[tuple[Array, Any], None]:
@@ -114,7 +115,7 @@ def _descend(plan: Plan, recipe: _Recipe, layout: Layout, problem: Problem) -> F
             assert problem.key is not None
             count = recipe.batches * math.ceil(len(x) / recipe.batches)
             order = jax.random.permutation(jax.random.fold_in(problem.key, state.n_iter + 1), count)
-            moved = lax.scan(minibatch, state[:2], order.reshape(recipe.batches, -1))[0]
+            moved = loops.scan(minibatch, state[:2], order.reshape(recipe.batches, -1))[0]
         trace = state.trace.at[state.n_iter + 1].set(log_likelihood)
         idle = jnp.where(better, 0, state.idle + 1)
         return _State(*moved, best, state.n_iter + 1, idle, jnp.isfinite(value), trace)
@@ -130,7 +131,7 @@ def _descend(plan: Plan, recipe: _Recipe, layout: Layout, problem: Problem) -> F
     origin, infinite = chart.origin(), jnp.full_like(total, jnp.inf)
     counters = jnp.int32(-1), jnp.int32(0), jnp.array(True), jnp.zeros(plan.max_iter + 1, x.dtype)
     state = _State(origin, optimizer.init(origin), (origin, infinite, infinite), *counters)
-    state = lax.while_loop(running, body, state)
+    state = loops.while_loop(running, body, state)
     end = at(_placed(chart, state.best[0], controls.free_nu, controls.floor), data)
     distances, nu = end.expectation.distances, end.params.nu
     value = jnp.where(valid, data.weights @ end.log_densities, jnp.nan)
@@ -158,7 +159,10 @@ def _descend(plan: Plan, recipe: _Recipe, layout: Layout, problem: Problem) -> F
 
 @compiled("plan", "recipe")
 def _fit_gradient(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
-    return lane_by_lane(functools.partial(_descend, plan, recipe, layout_of(problem.x)))(problem)
+    # optax's line searches are loops of its own.
+    return lane_by_lane(loops.with_foreign_loops(functools.partial(_descend, plan, recipe)))(
+        problem
+    )
 
 
 @functools.lru_cache(maxsize=16)  # tracing a line search takes longer than a small fit
@@ -177,7 +181,7 @@ def _check_optimizer(optimizer: optax.GradientTransformation, size: int, dtype: 
 
     try:
         jax.eval_shape(
-            lambda vector: lax.fori_loop(0, 1, step, (vector, driven.init(vector))),
+            lambda vector: loops.fori_loop(0, 1, step, (vector, driven.init(vector))),
             jax.ShapeDtypeStruct((size,), dtype),
         )
     except Exception as error:  # each optimiser fails in its own way

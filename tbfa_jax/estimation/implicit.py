@@ -18,7 +18,8 @@ from tbfa_jax.estimation.result import Fit
 from tbfa_jax.model.density import log_densities
 from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode, Params, identified, whiteners
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.compiling import compiled
 
 _MAX_CG_STEPS = 3000
 
@@ -82,7 +83,7 @@ def _conjugate_gradients(product: Callable[[Array], Array], b: Array) -> Array:
         return solution + length * direction, residual, following, residual @ residual, count + 1
 
     start: tuple[Array, ...] = (jnp.zeros_like(b), b, b, b @ b, jnp.int32(0))
-    end = lax.while_loop(lambda s: (s[3] > goal) & (s[4] < _MAX_CG_STEPS), step, start)
+    end = loops.while_loop(lambda s: (s[3] > goal) & (s[4] < _MAX_CG_STEPS), step, start)
     return jnp.where(end[3] <= goal, end[0] * size, jnp.nan)
 
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from tbfa_jax.estimation.result import Status
 from tbfa_jax.numerics.tensor import weighted_sums
-from tbfa_jax.numerics.transforms import choose
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.trees import choose
 
 _RUNNING = -1
 # Early steps converge faster than late ones, so the rate is never taken to be below this.
@@ -93,7 +94,7 @@ def iterate(
     value = jnp.where(valid, weights @ first.log_densities, jnp.nan)
     status = jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID_INPUT))
     counters = jnp.full_like(value, jnp.inf), status, jnp.int32(0), jnp.full(max_iter + 1, value)
-    end = lax.while_loop(
+    end = loops.while_loop(
         running, body, _Progress(state, first, first.params, jnp.array(True), *counters)
     )
     value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)

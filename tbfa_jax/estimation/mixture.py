@@ -25,9 +25,10 @@ from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.tails import maximise_tails
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.inputs import check_choice, check_count, warn
-from tbfa_jax.numerics.blas import one_blas_thread
-from tbfa_jax.numerics.blocks import Layout, layout_of
-from tbfa_jax.numerics.transforms import compiled, is_concrete, lane_by_lane, take
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import is_concrete, take
 
 # A component needs this many observations: two fit any mean and give a singular scatter.
 _LEAST_MEMBERS = 2.5
@@ -95,8 +96,8 @@ def _assess(
     return whole, collapsed
 
 
-def _mix(plan: Plan, count: int, shared_nu: bool, layout: Layout, problem: Problem) -> MixtureFit:
-    data, controls, in_range = prepare(problem, layout)
+def _mix(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> MixtureFit:
+    data, controls, in_range = prepare(problem)
     pooled, valid = cold_start(plan, data, controls)
     points, valid = bounded_points(pooled, data), valid & in_range
     copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), pooled)
@@ -150,9 +151,7 @@ def _mix(plan: Plan, count: int, shared_nu: bool, layout: Layout, problem: Probl
 
 @compiled("plan", "count", "shared_nu")
 def _fit_mixture(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> MixtureFit:
-    return lane_by_lane(functools.partial(_mix, plan, count, shared_nu, layout_of(problem.x)))(
-        problem
-    )
+    return lane_by_lane(functools.partial(_mix, plan, count, shared_nu))(problem)
 
 
 def _pose(

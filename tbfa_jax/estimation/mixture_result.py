@@ -10,8 +10,10 @@ from tbfa_jax.estimation.result import Status, penalised
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
+from tbfa_jax.runtime.trees import exportable
 
 
+@exportable
 class MixtureFit(NamedTuple):
     """The density Σ_k π_k f(x | θ_k), with the components sorted by falling proportion.
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.estimation.iteration import Findings
 from tbfa_jax.estimation.moments import Operator
@@ -21,7 +21,8 @@ from tbfa_jax.estimation.profile import (
 from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.tensor import diagonal_of
-from tbfa_jax.numerics.transforms import choose
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.trees import choose
 
 # Above this length, products with the data cost less than the scatter and its eigenvectors.
 _LONG = 256
@@ -98,7 +99,9 @@ def solve_dense(
     after the first pass they are measured again only where maxima may compete.
     """
     diagonal, psi = diagonal_of(scatter), mode.uniquenesses
-    shares = lax.cond(first | known.rivals, unexplained_shares, lambda _: known.shares, scatter)
+    shares = loops.cond(
+        first | known.rivals, lambda: unexplained_shares(scatter), lambda: known.shares
+    )
     if not mode.loadings.size:
         mode = Mode(mode.loadings, diagonal if psi.ndim else diagonal.mean())
         return mode, known._replace(shares=shares)
@@ -143,7 +146,7 @@ def solve_dense(
         return _Search(*best, disagreed, count, lost | more)
 
     no = jnp.array(False)
-    end = lax.while_loop(
+    end = loops.while_loop(
         lambda last: last.again, attempt, _Search(mode, rank, no, no, jnp.int32(0), ~no)
     )
     return end.mode, Findings(shares, end.rivals)

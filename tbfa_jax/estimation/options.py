@@ -26,7 +26,7 @@ from tbfa_jax.model.inputs import (
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
 from tbfa_jax.numerics.tensor import other_axes
-from tbfa_jax.numerics.transforms import is_concrete
+from tbfa_jax.runtime.trees import is_concrete
 
 DEFAULT_TOL = 1e-4
 

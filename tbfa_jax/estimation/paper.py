@@ -3,7 +3,7 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.estimation.data import Data, expect_at, latent_weights, pass_whiteners
 from tbfa_jax.estimation.iteration import Controls, Iterate, Step
@@ -18,8 +18,10 @@ from tbfa_jax.estimation.moments import (
 from tbfa_jax.estimation.profile import Spectrum, graded_eigh, normalise
 from tbfa_jax.estimation.tails import em_tails, maximise_tails
 from tbfa_jax.model.params import Mode, rescale, variances, with_mode
+from tbfa_jax.numerics.factorisations import inverse
 from tbfa_jax.numerics.lowrank import whitener
 from tbfa_jax.numerics.tensor import diagonal_of
+from tbfa_jax.runtime import loops
 
 
 def _ecme_mode(scatter: Array, mode: Mode, factors: Array, relative_floor: Array) -> Mode:
@@ -33,13 +35,13 @@ def _ecme_mode(scatter: Array, mode: Mode, factors: Array, relative_floor: Array
         return Mode(Spectrum(values * psi / new, vectors).loadings(new, factors), new)
     loadings, kept = spectrum.loadings(psi, factors), spectrum.kept(factors)
 
-    def update(inverse: Array, i: Array) -> tuple[Array, Array]:
-        b = inverse[i]
+    def update(precision: Array, i: Array) -> tuple[Array, Array]:
+        b = precision[i]
         ratio = jnp.maximum(1 + (b @ normalised @ b - b[i]) / b[i] ** 2, floor[i] / psi[i])
-        return inverse - (ratio - 1) / (1 + (ratio - 1) * b[i]) * jnp.outer(b, b), ratio
+        return precision - (ratio - 1) / (1 + (ratio - 1) * b[i]) * jnp.outer(b, b), ratio
 
-    inverse = (vectors / jnp.where(kept, values, 1)[None, :]) @ vectors.T
-    return Mode(loadings, psi * lax.scan(update, inverse, jnp.arange(d))[1])
+    precision = (vectors / jnp.where(kept, values, 1)[None, :]) @ vectors.T
+    return Mode(loadings, psi * loops.scan(update, precision, jnp.arange(d))[1])
 
 
 def _ecme(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Array) -> Iterate:
@@ -65,7 +67,7 @@ def _aecm_mode(scatter: Operator, mode: Mode, relative_floor: Array) -> Mode:
     factor = whitener(*mode)
     regression = factor.regression()
     cross = scatter.times(regression.T)
-    loadings = jnp.linalg.solve(factor.root @ factor.root.T + regression @ cross, cross.T).T
+    loadings = cross @ inverse(factor.root @ factor.root.T + regression @ cross)
     psi = scatter.diagonal - (cross * loadings).sum(1)
     psi = psi if mode.uniquenesses.ndim else psi.mean()
     floor = floor_for(mode, variances(Mode(loadings, psi)), relative_floor)

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from tbfa_jax.estimation.data import Data, completed, whitening
 from tbfa_jax.estimation.iteration import Iterate
+from tbfa_jax.runtime import loops
 
 _LLOYD_STEPS = 10
 _SEED_TRIALS = 4
@@ -42,5 +43,5 @@ def k_means(key: Array, points: Array, weights: Array, count: int) -> Array:
         return jnp.where(sizes > 0, shares @ points / sizes, centres)
 
     farthest = jnp.full_like(lengths, 4 * points.shape[1])
-    centres = lax.scan(seed, farthest, jax.random.split(key, count))[1]
-    return members(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centres))
+    centres = loops.scan(seed, farthest, jax.random.split(key, count))[1]
+    return members(loops.fori_loop(0, _LLOYD_STEPS, lloyd, centres))

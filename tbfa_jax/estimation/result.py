@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.params import Params
+from tbfa_jax.runtime.trees import exportable
 
 
 class Status(enum.IntEnum):
@@ -53,6 +54,7 @@ _ADVICE = {
 }
 
 
+@exportable
 class Fit(NamedTuple):
     """A fitted model. Under `vmap`, every field gains a leading axis.
 

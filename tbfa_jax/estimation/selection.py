@@ -16,9 +16,10 @@ from tbfa_jax.estimation.options import as_isotropic, as_ranks, as_sample, pose
 from tbfa_jax.estimation.result import Fit, Status
 from tbfa_jax.model.inputs import check_choice, is_readable, warn
 from tbfa_jax.model.params import Mode, Params, max_rank
-from tbfa_jax.numerics.blas import one_blas_thread
-from tbfa_jax.numerics.host import in_threads
-from tbfa_jax.numerics.transforms import is_concrete
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import in_threads
+from tbfa_jax.runtime.placement import runs_on_cpu
+from tbfa_jax.runtime.trees import exportable, is_concrete
 
 Ranks = tuple[int, ...]
 _MOST_FACTORS = 10  # per mode, when no candidates are given
@@ -26,6 +27,7 @@ _LARGEST_GRID = 200
 _COLUMNS = ("ranks", "n_components", "log_likelihood", "bic", "aic", "icl", "nu", "status")
 
 
+@exportable
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["best", "table"],
@@ -116,7 +118,8 @@ class _Fits(dict[Ranks, Fit]):
     def add(self, candidates: Sequence[Ranks]) -> None:
         """Fit these. A model that ends below one nested in it is refitted from that one."""
         new = [ranks for ranks in candidates if ranks not in self]
-        alone = is_readable(self.problem)  # collectives must be started in one order
+        # On a mesh, collectives must be started in one order.
+        alone = is_readable(self.problem) and runs_on_cpu(self.problem)
         self.update(zip(new, in_threads(self.run, new, alone), strict=True))
         for ranks in sorted(self):
             nested = [

@@ -16,7 +16,8 @@ from tbfa_jax.model.missing import covered
 from tbfa_jax.model.params import Mode, Params, variances, whiteners, with_mode
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
 from tbfa_jax.numerics.tensor import diagonal_of, other_axes, outer, weighted_sums
-from tbfa_jax.numerics.transforms import choose
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.trees import choose
 
 START_NU = 4.0
 _MAX_ROUNDS = 12
@@ -41,7 +42,7 @@ def rough_median(values: Array, weights: Array, low: float, high: float) -> Arra
         total, above = weighted_sums(weights, (values > middle).astype(values.dtype))
         return jnp.where(jnp.array([True, False]) == (2 * above >= total), middle, bracket)
 
-    return lax.fori_loop(0, _BISECTIONS, halve, jnp.array([low, high], values.dtype))[1]
+    return loops.fori_loop(0, _BISECTIONS, halve, jnp.array([low, high], values.dtype))[1]
 
 
 def _separable(cells: Array) -> tuple[Array, ...]:
@@ -53,7 +54,7 @@ def _separable(cells: Array) -> tuple[Array, ...]:
             vectors = (*vectors[:axis], vectors[axis] * ratio, *vectors[axis + 1 :])
         return vectors
 
-    return lax.fori_loop(0, 3, sweep, tuple(jnp.ones(d, cells.dtype) for d in cells.shape))
+    return loops.fori_loop(0, 3, sweep, tuple(jnp.ones(d, cells.dtype) for d in cells.shape))
 
 
 def _filled_blocks(data: Data) -> Blocks:
@@ -101,7 +102,7 @@ def diagonal_start(data: Data, robust: Array) -> tuple[Params, Array, Array]:
     modes = tuple(Mode(jnp.zeros((d, 0), dtype), jnp.ones(d, dtype)) for d in shape)
     blank = Params(near, modes, jnp.asarray(START_NU, dtype)), jnp.full(n, jnp.nan, dtype)
     first = _Round(jnp.array(True), jnp.int32(1), data.weights / data.total, *blank)
-    end = lax.while_loop(lambda last: last.again, round_, first)
+    end = loops.while_loop(lambda last: last.again, round_, first)
     return end.params, end.delta, ~jnp.isnan(end.delta[0])
 
 

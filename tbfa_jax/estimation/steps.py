@@ -1,5 +1,6 @@
 """The paper's algorithms one step at a time, for users who run their own loop."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,19 +14,23 @@ from tbfa_jax.estimation.start import perturb, with_loadings
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.inputs import as_weights
 from tbfa_jax.model.params import Params
-from tbfa_jax.numerics.blocks import layout_of
-from tbfa_jax.numerics.transforms import compiled, lane_by_lane
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
 
 
-@compiled("plan")
-def first_params(plan: Plan, problem: Problem) -> Params:
-    data, controls, _ = prepare(problem, layout_of(problem.x))
+def _first_params(plan: Plan, problem: Problem) -> Params:
+    data, controls, _ = prepare(problem)
     state, valid = cold_start(plan, data, controls)
     if problem.key is None:
         params = with_loadings(state, data, controls)
     else:
         params = perturb(problem.key, state.params, controls.factors)
     return params._replace(mean=jnp.where(valid, params.mean, jnp.nan))
+
+
+@compiled("plan")
+def first_params(plan: Plan, problem: Problem) -> Params:
+    return lane_by_lane(functools.partial(_first_params, plan))(problem)
 
 
 def initialize(
@@ -57,7 +62,7 @@ def initialize(
 @compiled("method")
 def _compiled_step(method: str, params: Params, problem: Problem) -> Params:
     def step(params: Params, problem: Problem) -> Params:
-        data, controls, _ = prepare(problem, layout_of(problem.x))
+        data, controls, _ = prepare(problem)
         controls = controls._replace(free_nu=controls.free_nu & jnp.isfinite(params.nu))
         return PAPER_STEPS[method](at(params, data), data, controls, controls.tol).params
 

@@ -3,13 +3,14 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.params import NU_MAX, NU_MIN
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.special import expected_weight, log_minus_digamma, radial_log_density
 from tbfa_jax.numerics.tensor import weighted_sums
+from tbfa_jax.runtime import loops
 
 _MAX_STEPS = 40
 _LONGEST_STEP = 2.0
@@ -83,5 +84,5 @@ def em_tails(distances: Distances, weights: Array, nu: Array, alpha: Array) -> A
         above = log_minus_digamma(jnp.exp(-middle), jnp.zeros_like(nu)) > target
         return jnp.where(above, middle, bracket[0]), jnp.where(above, bracket[1], middle)
 
-    bounds = tuple(jnp.full_like(nu, math.log(bound)) for bound in (NU_MIN, NU_MAX))
-    return jnp.exp(lax.fori_loop(0, _BISECTIONS, halve, bounds)[0])
+    bounds = jnp.full_like(nu, math.log(NU_MIN)), jnp.full_like(nu, math.log(NU_MAX))
+    return jnp.exp(loops.fori_loop(0, _BISECTIONS, halve, bounds)[0])

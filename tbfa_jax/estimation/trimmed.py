@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.estimation.data import counted_weights
 from tbfa_jax.estimation.engine import Plan, Problem, solve
@@ -16,9 +16,12 @@ from tbfa_jax.estimation.result import Fit, Status, best_index
 from tbfa_jax.model.density import Distances, measure
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params, rescale, with_mode
-from tbfa_jax.numerics.blas import one_blas_thread
 from tbfa_jax.numerics.special import distance_quantile, distance_tail
-from tbfa_jax.numerics.transforms import choose, compiled, lane_by_lane, take
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import choose, exportable, take
 
 _MAX_CONCENTRATIONS = 8
 _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
@@ -26,6 +29,7 @@ _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
 _FREE_ROUNDS, _MAX_ROUNDS = 16, 100
 
 
+@exportable
 class TrimmedFit(NamedTuple):
     """The outcome of `fit_trimmed`.
 
@@ -120,12 +124,12 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
         shapes = jax.eval_shape(refit, subset, jnp.array(True))
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         start = _Round(subset, subset, jnp.array(True), jnp.int32(0), jnp.array(False), blank)
-        end = lax.while_loop(lambda s: ~s.done & (s.number <= _MAX_ROUNDS), advance, start)
+        end = loops.while_loop(lambda s: ~s.done & (s.number <= _MAX_ROUNDS), advance, start)
         # A tight cluster attracts the core, and then what the core left out is clean.
         return ~end.core & (weights > 0), end
 
     nearness = _median_distances(x, weights)
-    ends = lax.scan(from_start, nearness <= _quantile(nearness, weights, keep), length=2)[1]
+    ends = loops.scan(from_start, nearness <= _quantile(nearness, weights, keep), length=2)[1]
     status = jnp.where(
         ends.done, ends.fit.status, jnp.maximum(ends.fit.status, int(Status.MAX_ITER))
     )

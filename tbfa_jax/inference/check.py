@@ -1,14 +1,13 @@
 """Check an information matrix against the expectation of the autodiff Hessian."""
 
 import dataclasses
-import functools
 import itertools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.inference.derivatives import by_columns
 from tbfa_jax.inference.information import as_size, fisher_information, require_square
@@ -17,9 +16,12 @@ from tbfa_jax.model.density import log_densities
 from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count
 from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.model.sampling import draw
-from tbfa_jax.numerics.memory import require_memory
+from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.tensor import mode_products
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.trees import exportable
 
 # The cubature has 4p² points, so its cost grows as p⁴.
 _MOST_EXACT_CELLS = 100
@@ -27,11 +29,8 @@ _BATCHES = 20
 _ERROR_BARS = 6  # wide, because the largest of many entries is compared
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["expected", "errors", "error_bars"],
-    meta_fields=["exact"],
-)
+@exportable
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class InformationCheck:
     """How far an information matrix is from the expectation of −`jax.hessian`.
@@ -49,6 +48,18 @@ class InformationCheck:
     errors: dict[tuple[str, str], Array]
     error_bars: dict[tuple[str, str], Array]
     exact: bool
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        # `jax.export` cannot serialise a dict whose keys are pairs, so the keys are static.
+        blocks = tuple(sorted(self.errors))
+        errors, bars = ([own[key] for key in blocks] for own in (self.errors, self.error_bars))
+        return (self.expected, errors, bars), (blocks, self.exact)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "InformationCheck":
+        (blocks, exact), (expected, *by_block) = static, children
+        errors, bars = (dict(zip(blocks, own, strict=True)) for own in by_block)
+        return cls(expected, errors, bars, exact)
 
     @property
     def max_error(self) -> Array:
@@ -95,7 +106,7 @@ def cubature(params: Params) -> tuple[Array, Array]:
     shape, p = params.mean.shape, params.mean.size
     directions, on_sphere = _sphere_rule(p, params.mean.dtype)
     deltas, on_radius = _radial_rule(1 / params.nu, p)
-    roots = [jnp.linalg.cholesky(mode.scatter()) for mode in params.modes]
+    roots = [mode.scatter() @ inverse_root(mode.scatter()).T for mode in params.modes]
     points = (directions[:, None, :] * jnp.sqrt(deltas)[None, :, None]).reshape(*shape, -1)
     return jnp.moveaxis(mode_products(roots, points), -1, 0), jnp.outer(
         on_radius, on_sphere
@@ -123,7 +134,7 @@ def _expectation(params: Params, key: Array, draws: int | None) -> tuple[Array, 
         return (sums[0] + value / _BATCHES, sums[1] + value**2 / _BATCHES), None
 
     zeros = jnp.zeros(to_vector(params).shape * 2, params.mean.dtype)
-    (mean, square), _ = lax.scan(add, (zeros, zeros), jax.random.split(key, _BATCHES))
+    (mean, square), _ = loops.scan(add, (zeros, zeros), jax.random.split(key, _BATCHES))
     return mean, jnp.sqrt(jnp.maximum(square - mean**2, 0) / (_BATCHES - 1))
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from tbfa_jax.inference.derivatives import (
     Sample,
@@ -17,7 +16,8 @@ from tbfa_jax.inference.derivatives import (
     pulls,
 )
 from tbfa_jax.inference.information import efficiency, scatter_information
-from tbfa_jax.model.params import Params, variances
+from tbfa_jax.model.params import Params, variances, whiteners
+from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.tensor import mode_products, outer
 
 _PROBES = 8
@@ -47,8 +47,7 @@ def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
     scale = jnp.where(free, jnp.where(diagonal > 0, diagonal, 1) ** -0.5, 0)
     ridge = float(jnp.finfo(dtype).eps) * (4 + size**0.5)
     scaled = information * scale[:, None] * scale[None, :] + jnp.diag(jnp.where(free, ridge, 1))
-    factor = jnp.linalg.cholesky(scaled, symmetrize_input=False)
-    root = solve_triangular(factor, jnp.eye(size, dtype=dtype), lower=True).T
+    root = inverse_root(scaled).T
     probes = np.random.default_rng(0).standard_normal((size, _PROBES)) * (ridge / _PROBES) ** 0.5
     doubt = root @ (root.T @ jnp.asarray(probes, dtype))
     return root * scale[:, None], doubt * scale[:, None]
@@ -63,17 +62,22 @@ def expected_covariance(params: Params, n: Array, free: Array) -> Covariance:
     return Covariance(of_mean, *_inverse_root(n * scatter_information(params), free))
 
 
+def _dense_block(block: Array) -> _MeanBlock:
+    root = inverse_root(block)
+    return _MeanBlock(lambda b: root.T @ (root @ b), (root**2).sum(0))
+
+
 def _complete_blocks(params: Params, sample: Sample) -> tuple[_MeanBlock, Array, Array]:
     """The mean's block is a Kronecker product less a matrix of rank N: Woodbury inverts it."""
     p, pull = params.mean.size, pulls(params, sample.x)
     total, bend, cross, rest = curvature(params, pull, sample.weights)
     spread, solved = (a.reshape(p, -1) * jnp.sqrt(bend)[None] for a in pull[:2])
-    if len(bend) > p:  # fewer columns with the same outer products
-        turn = jnp.linalg.qr(spread.T)[0]
-        spread, solved = spread @ turn, solved @ turn
-    core = total * jnp.eye(spread.shape[1], dtype=total.dtype) - spread.T @ solved
-    extra = solve_triangular(jnp.linalg.cholesky(core), spread.T, lower=True)
     scatters = [mode.scatter() for mode in params.modes]
+    if len(bend) > p:  # the block itself is the smaller matrix
+        precision = functools.reduce(jnp.kron, [w.precision() for w in whiteners(params.modes)])
+        return _dense_block(total * precision - solved @ solved.T), cross, rest
+    core = total * jnp.eye(spread.shape[1], dtype=total.dtype) - spread.T @ solved
+    extra = inverse_root(core) @ spread.T
 
     def solve(b: Array) -> Array:
         plain = mode_products(scatters, b.reshape(*params.mean.shape, -1)).reshape(b.shape)
@@ -84,9 +88,7 @@ def _complete_blocks(params: Params, sample: Sample) -> tuple[_MeanBlock, Array,
 
 def _incomplete_blocks(params: Params, sample: Sample) -> tuple[_MeanBlock, Array, Array]:
     p, information = params.mean.size, observed_information(params, sample)
-    solve = functools.partial(cho_solve, (jnp.linalg.cholesky(information[:p, :p]), True))
-    diagonal = jnp.diagonal(solve(jnp.eye(p, dtype=information.dtype)))
-    return _MeanBlock(solve, diagonal), information[:p, p:], information[p:, p:]
+    return _dense_block(information[:p, :p]), information[:p, p:], information[p:, p:]
 
 
 def observed_covariance(params: Params, sample: Sample, free: Array, sandwich: bool) -> Covariance:

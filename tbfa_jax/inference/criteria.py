@@ -1,7 +1,8 @@
 """Find the matrix T for which the loadings AT minimise a simplicity criterion."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
+from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.placement import lane_by_lane
 
 _GEOMIN_DELTA = 0.01
 _PROMAX_POWER = 4
@@ -56,7 +60,7 @@ METHODS = {
 
 def _unit_variances(turn: Array) -> Array:
     """Scale the columns so that the factors' covariance, (T'T)⁻¹, is a correlation matrix."""
-    return turn * jnp.sqrt((jnp.linalg.inv(turn) ** 2).sum(1))[None, :]
+    return turn * jnp.sqrt((inverse(turn) ** 2).sum(1))[None, :]
 
 
 def _moved(turn: Array, step: Array, oblique: bool) -> Array:
@@ -69,7 +73,7 @@ def _moved(turn: Array, step: Array, oblique: bool) -> Array:
     if oblique:
         return _unit_variances(turn @ (identity + change))
     skew = (change - change.T) / 2
-    return turn @ jnp.linalg.solve(identity - skew, identity + skew)  # Cayley's map
+    return turn @ inverse(identity - skew) @ (identity + skew)  # Cayley's map
 
 
 def _starts(loadings: Array, target: Array, count: int) -> Array:
@@ -93,30 +97,34 @@ def best_turn(
     and give it the first and second derivatives of the implicit function.
     """
     q, eps = loadings.shape[1], float(jnp.finfo(loadings.dtype).eps)
-    origin = jnp.zeros(q * (q - 1) // (1 if oblique else 2), loadings.dtype)
-    fixed = lax.stop_gradient((loadings, target))
+    origin: Any = np.zeros(q * (q - 1) // (1 if oblique else 2), loadings.dtype)
 
     def loss(step: Array, turn: Array, data: tuple[Array, Array]) -> Array:
         return criterion(data[0] @ _moved(turn, step, oblique), data[1])
 
-    def advance(point: Point, length: Array, _: Array) -> Point:
+    def advance(fixed: tuple[Array, Array], point: Point, length: Array, _: Array) -> Point:
         turn = _moved(point.position, length * point.step, oblique)
         (value, slope), linear = jax.linearize(
             lambda step: jax.value_and_grad(loss)(step, turn, fixed), origin
         )
         bends, axes = jnp.linalg.eigh(jax.vmap(linear)(jnp.eye(len(origin), dtype=turn.dtype))[1])
         size = jnp.abs(bends).max() + jnp.abs(value) + 1e-30
-        inverse = (axes / jnp.maximum(jnp.abs(bends), eps**0.6 * size)[None, :]) @ axes.T
-        step = -inverse @ slope
+        newton = (axes / jnp.maximum(jnp.abs(bends), eps**0.6 * size)[None, :]) @ axes.T
+        step = -newton @ slope
         promise = -slope @ step / size
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
-        return Point(turn, step, value, 16 * eps * size, promise, inverse)
+        return Point(turn, step, value, 16 * eps * size, promise, newton)
 
-    def search(turn: Array) -> Point:
+    def search(fixed: tuple[Array, Array], turn: Array) -> Point:
         start = unevaluated(turn, origin, jnp.outer(origin, origin))
-        return descend(advance, start, jnp.asarray(eps**1.5, turn.dtype), _MAX_STEPS)
+        return descend(
+            functools.partial(advance, fixed), start, jnp.asarray(eps**1.5, turn.dtype), _MAX_STEPS
+        )
 
-    ends = lax.map(search, _starts(*fixed, n_starts))
+    def search_all(*fixed: Any) -> Point:
+        return lax.map(functools.partial(search, fixed), _starts(fixed[0], fixed[1], n_starts))
+
+    ends = lane_by_lane(search_all)(*lax.stop_gradient((loadings, target)))
     best = jnp.argmin(ends.value)
 
     def refine(_: Array, step: Array) -> Array:
@@ -124,11 +132,11 @@ def best_turn(
             step, ends.position[best], (loadings, target)
         )
 
-    turn = _moved(ends.position[best], lax.fori_loop(0, 2, refine, origin), oblique)
+    turn = _moved(ends.position[best], loops.fori_loop(0, 2, refine, origin), oblique)
     return turn, ends.promise[best] < 100 * eps
 
 
 def promax_turn(varimax: Array) -> Array:
     """The oblique turn that takes varimax loadings nearest to their signed fourth powers."""
     target = varimax * jnp.abs(varimax) ** (_PROMAX_POWER - 1)
-    return _unit_variances(jnp.linalg.solve(varimax.T @ varimax, varimax.T @ target))
+    return _unit_variances(inverse(varimax.T @ varimax) @ varimax.T @ target)

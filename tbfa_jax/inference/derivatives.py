@@ -24,7 +24,7 @@ from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode, Params, whiteners
 from tbfa_jax.numerics.lowrank import solve_all
 from tbfa_jax.numerics.special import expected_weight, radial_log_density
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime.compiling import compiled
 
 
 class Sample(NamedTuple):

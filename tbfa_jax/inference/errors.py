@@ -17,8 +17,10 @@ from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
 from tbfa_jax.model.inputs import as_params, check_choice, check_number, is_readable, warn
 from tbfa_jax.model.params import Mode, Params
-from tbfa_jax.numerics.memory import require_memory
-from tbfa_jax.numerics.transforms import compiled, is_concrete, lane_by_lane
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import is_concrete
 
 KINDS = ("expected", "observed", "sandwich")
 # An error is withheld when about this share of its variance is an artefact of the ridge.

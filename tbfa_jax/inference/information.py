@@ -12,9 +12,9 @@ from tbfa_jax.inference.blocks import bordered, pair_traces, traces
 from tbfa_jax.model.coordinates import free_mask
 from tbfa_jax.model.inputs import as_params, check_number
 from tbfa_jax.model.params import Params, whiteners
-from tbfa_jax.numerics.memory import require_memory
 from tbfa_jax.numerics.special import eta_information
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.memory import require_memory
 
 
 def efficiency(params: Params) -> Array:

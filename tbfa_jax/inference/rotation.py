@@ -15,9 +15,13 @@ from tbfa_jax.model.coordinates import unflatten
 from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count, warn
 from tbfa_jax.model.observations import factor_scores
 from tbfa_jax.model.params import Mode, Params, share_scale, triangular, variances
-from tbfa_jax.numerics.transforms import compiled, is_concrete, lane_by_lane
+from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import exportable, is_concrete
 
 
+@exportable
 class Rotation(NamedTuple):
     """Rotated factors. Every field but `converged` holds one array per mode.
 
@@ -48,8 +52,8 @@ class Rotation(NamedTuple):
         """
         scores = factor_scores(params, x, max_missing=max_missing)
         for turn in self.transforms:  # each product moves its axis to the end
-            axis, inverse = scores.ndim - len(self.transforms), jnp.linalg.inv(turn)
-            scores = jnp.tensordot(scores, inverse, (axis, 1), precision="highest")
+            axis = scores.ndim - len(self.transforms)
+            scores = jnp.tensordot(scores, inverse(turn), (axis, 1), precision="highest")
         return scores
 
 
@@ -120,7 +124,7 @@ def _turn(style: Style, mode: Mode, target: Array | None) -> tuple[Array, Array]
 def _rotate_mode(style: Style, mode: Mode, target: Array | None) -> tuple[Array, ...]:
     turn, converged = _turn(style, mode, target)
     standardized = mode.loadings / jnp.sqrt(variances(mode))[:, None]
-    pattern, structure = standardized @ turn, standardized @ jnp.linalg.inv(turn).T
+    pattern, structure = standardized @ turn, standardized @ inverse(turn).T
     explained, lean = (pattern * structure).mean(0), pattern.sum(0)
     order = jnp.argsort(-explained)
     if target is not None:
@@ -128,12 +132,12 @@ def _rotate_mode(style: Style, mode: Mode, target: Array | None) -> tuple[Array,
         order = jnp.arange(len(turn))
         lean = jnp.where(aim.any(0), ((mode.loadings @ turn) * aim).sum(0), lean)
     turn = jnp.where(lean[None, :] < 0, -turn, turn)[:, order]
-    inverse = jnp.linalg.inv(turn)
+    back = inverse(turn)
     correlations = identity = jnp.eye(len(turn), dtype=turn.dtype)
     if style.oblique:
-        correlations = jnp.where(identity > 0, 1, inverse @ inverse.T)
+        correlations = jnp.where(identity > 0, 1, back @ back.T)
     shares = (standardized**2).sum(1), explained[order]
-    converged &= jnp.isfinite(inverse).all()
+    converged &= jnp.isfinite(back).all()
     return mode.loadings @ turn, correlations, turn, standardized @ turn, *shares, converged
 
 
@@ -212,7 +216,7 @@ def _linearised_errors(
     modes, masks = zip(*map(_pivoted, evidence.params.modes), strict=True)
     params = evidence.params._replace(modes=modes)
     _, root, doubt = covariance(kind, evidence._replace(params=params), masks, True)
-    lost, like = unscaled(evidence), params._replace(mean=jnp.zeros(0, root.dtype))
+    lost, like = unscaled(evidence), params._replace(mean=params.mean.ravel()[:0])
 
     def rotated(moved: Params) -> tuple[Rotation, Array]:
         pairs = zip(moved.modes[:-1], modes, lost, strict=False)

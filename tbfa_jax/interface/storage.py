@@ -13,7 +13,7 @@ from tbfa_jax.estimation.result import Fit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.model.params import Mode, Params
-from tbfa_jax.numerics.archive import Archive, Location, open_archive, write_archive
+from tbfa_jax.runtime.archive import Archive, Location, open_archive, write_archive
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1

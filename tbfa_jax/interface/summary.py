@@ -18,7 +18,7 @@ from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
-from tbfa_jax.numerics.memory import TooLargeError
+from tbfa_jax.runtime.memory import TooLargeError
 
 
 def _model_name(params: Params) -> str:

@@ -12,7 +12,7 @@ from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
 from tbfa_jax.model.params import Params, log_determinant, whiteners
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime.compiling import compiled
 
 
 class Distances(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.model.params import Mode, Params
-from tbfa_jax.numerics.transforms import is_concrete
+from tbfa_jax.runtime.trees import is_concrete
 
 # Rounding to float32 is reported when it exceeds this share of a cell's spread.
 _NOTICEABLE_ROUNDING = 1e-3

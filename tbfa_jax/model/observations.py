@@ -14,7 +14,7 @@ from tbfa_jax.model.missing import Holes, complete
 from tbfa_jax.model.params import Params, variances, whiteners
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import mode_products, outer
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime.compiling import compiled
 
 
 @compiled()

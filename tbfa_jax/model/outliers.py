@@ -10,7 +10,7 @@ from tbfa_jax.model.missing import Holes, complete
 from tbfa_jax.model.params import Params, whiteners
 from tbfa_jax.numerics.lowrank import solve_all
 from tbfa_jax.numerics.special import distance_tail
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime.compiling import compiled
 
 
 @compiled()

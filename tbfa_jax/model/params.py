@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.numerics.factorisations import triangularising_rotation
 from tbfa_jax.numerics.lowrank import Whitener, whitener
-from tbfa_jax.numerics.tensor import along, diagonal_of, mode_product
-from tbfa_jax.numerics.transforms import compiled, lane_by_lane
+from tbfa_jax.numerics.tensor import along, mode_product
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import exportable
 
 # An estimate of ν stays in this range. At the upper end the model is Gaussian for all purposes.
 NU_MIN, NU_MAX = 0.01, 1e8
@@ -18,6 +20,7 @@ NU_MIN, NU_MAX = 0.01, 1e8
 _FLOOR_SLACK = 1.25
 
 
+@exportable
 class Mode(NamedTuple):
     """The factor model of one axis, with scatter Σ = LL' + Ψ.
 
@@ -42,6 +45,7 @@ class Mode(NamedTuple):
         return common + identity * psi.reshape(*batch, -1, 1)
 
 
+@exportable
 class Params(NamedTuple):
     """A tBFA model: vec(X) is multivariate t with scatter Σ_1 ⊗ … ⊗ Σ_M, in row-major order.
 
@@ -118,8 +122,7 @@ def triangular(loadings: Array) -> Array:
     """Turn the loadings so that they form a lower triangle with a positive diagonal."""
     if not loadings.size:
         return loadings
-    lower = lane_by_lane(lambda a: jnp.linalg.qr(a.T)[1].T)(loadings)
-    return jnp.where(diagonal_of(lower[: lower.shape[1]])[None, :] < 0, 0 - lower, lower)
+    return jnp.tril(loadings @ triangularising_rotation(loadings[: loadings.shape[1]]))
 
 
 @compiled()

@@ -9,7 +9,7 @@ from tbfa_jax.model.params import Params, colour, whiteners
 from tbfa_jax.numerics.gamma import log_gamma_draws
 from tbfa_jax.numerics.lowrank import DENSE_LENGTH
 from tbfa_jax.numerics.tensor import along, mode_product
-from tbfa_jax.numerics.transforms import compiled
+from tbfa_jax.runtime.compiling import compiled
 
 
 @compiled("n")

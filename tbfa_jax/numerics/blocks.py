@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.numerics.tensor import along, fibre_sum
-from tbfa_jax.numerics.transforms import is_spread
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.placement import is_spread
 
 # XLA shares a kernel among threads from about 2**16 cells on. That pays only for large data.
 _SMALL_BLOCK, _LARGE_BLOCK, _LARGE_DATA = 3 * 2**13, 2**17, 2**20
@@ -88,7 +89,7 @@ class Blocks:
             )
             return update(result, block, first, number * width - first)
 
-        return lax.fori_loop(0, math.ceil(n / width), visit, start)
+        return loops.fori_loop(0, math.ceil(n / width), visit, start)
 
     def sum(self, function: Function, weights: Array, shape: tuple[int, ...]) -> Array:
         """Add up results of this shape. An observation without weight must add nothing."""

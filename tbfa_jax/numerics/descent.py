@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from tbfa_jax.numerics.transforms import choose
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.trees import choose
 
 _MAX_UNVERIFIED = 3
 _BACKTRACK, _SHORTEST = 0.3, 1e-4
@@ -72,4 +73,4 @@ def descend(
 
     scalars = jnp.array([jnp.inf, 0, jnp.inf, 0, 0, 1, 0], dtype)
     state = (start.position, start.step, start.extra), scalars
-    return unpack(lax.while_loop(unfinished, attempt, state))
+    return unpack(loops.while_loop(unfinished, attempt, state))

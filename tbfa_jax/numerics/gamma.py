@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tbfa_jax.runtime import loops
+
 _MAX_ROUNDS = 64  # each accepts more than 95% of its proposals
 
 
@@ -39,6 +41,6 @@ def log_gamma_draws(key: Array, shape: Array, n: int) -> Array:
     def waiting(state: tuple[Array, Array]) -> Array:
         return jnp.isnan(state[0]).any() & (state[1] < _MAX_ROUNDS)
 
-    draws = lax.while_loop(waiting, propose, (jnp.full(n, jnp.nan, dtype), jnp.int32(0)))[0]
+    draws = loops.while_loop(waiting, propose, (jnp.full(n, jnp.nan, dtype), jnp.int32(0)))[0]
     boosted = _reparametrised(draws, jnp.broadcast_to(shape + 1, (n,)))
     return jnp.log(boosted) - jax.random.exponential(second, (n,), dtype) / shape

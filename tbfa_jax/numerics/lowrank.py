@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from tbfa_jax.numerics.tensor import along, diagonal_of, fused_product, matmul, mode_product
-from tbfa_jax.numerics.transforms import lane_by_lane
+from tbfa_jax.numerics.tensor import along, fused_product, matmul, mode_product
+from tbfa_jax.runtime import loops
 
 # Up to this rank, a sum of outer products fuses with its neighbours and beats a thin GEMM.
 _FUSED_RANK = 8
@@ -88,22 +87,30 @@ class Whitener(NamedTuple):
 
 
 def whitener(loadings: Array, uniquenesses: Array) -> Whitener:
-    return lane_by_lane(_whitener)(loadings, uniquenesses)
-
-
-def _whitener(loadings: Array, uniquenesses: Array) -> Whitener:
+    """By Gram and Schmidt, column by column, so that `vmap` and `grad` make no LAPACK call."""
     d, q = loadings.shape
     if q == 0:
         return diagonal_whitener(uniquenesses, d, q)
     psi = jnp.broadcast_to(uniquenesses, (d,))
     scale, identity = 1 / jnp.sqrt(psi), jnp.eye(q, dtype=psi.dtype)
-    orthonormal, triangle = jnp.linalg.qr(jnp.vstack([identity, loadings * scale[:, None]]))
-    pivots = diagonal_of(triangle)
-    orthonormal = orthonormal * jnp.sign(pivots)[None, :]
-    root, basis = orthonormal[:q], orthonormal[q:]
-    kernel = solve_triangular(identity + root, identity)
-    log_det = jnp.log(jnp.concatenate([psi, pivots**2])).sum()
-    return Whitener(scale, basis, kernel, root, log_det)
+
+    def add_column(
+        done: tuple[Array, Array], next_: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        (orthonormal, kernel), (column, place) = done, next_
+        for _ in range(2):  # the second pass restores what the first lost to cancellation
+            column -= (orthonormal * (orthonormal * column[:, None]).sum(0)[None, :]).sum(1)
+        pivot = jnp.sqrt((column**2).sum())
+        column /= pivot
+        # Back substitution in (I + R⁻¹) K = I, where the column's top is a column of R⁻¹.
+        of_kernel = (place - (kernel * column[None, :q]).sum(1)) / (1 + 1 / pivot)
+        return (orthonormal + jnp.outer(column, place), kernel + jnp.outer(of_kernel, place)), pivot
+
+    stacked = jnp.vstack([identity, loadings * scale[:, None]])
+    blank = jnp.zeros_like(stacked), jnp.zeros_like(identity)
+    (orthonormal, kernel), pivots = loops.scan(add_column, blank, (stacked.T, identity))
+    log_det = jnp.log(psi).sum() + 2 * jnp.log(pivots).sum()
+    return Whitener(scale, orthonormal[q:], kernel, orthonormal[:q], log_det)
 
 
 def diagonal_whitener(uniquenesses: Array, d: int, q: int) -> Whitener:
@@ -142,4 +149,4 @@ def orthonormal(columns: Array) -> Array:
         new = twice @ twice > once @ once / 4
         return rows.at[k].set(jnp.where(new, twice * lax.rsqrt(twice @ twice), 0))
 
-    return lax.fori_loop(0, columns.shape[1], add, jnp.zeros_like(columns.T)).T
+    return loops.fori_loop(0, columns.shape[1], add, jnp.zeros_like(columns.T)).T

@@ -4,15 +4,15 @@ Differences of log-gamma functions cancel for large ν. Everything here is inste
 sums of positive terms, and returned with its first two derivatives in η.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
 
 from tbfa_jax.numerics.tensor import along, sums
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.compiling import compiled
 
 Jet = tuple[Array, Array, Array]  # a value, and its first and second derivative
 
@@ -163,11 +163,11 @@ def distance_tail(delta: Array, nu: Array, p: Array, most_cells: int) -> Array:
         return top / (m + mixed + (a + m) / (a + 2 * m + 1) * (lead + m * (1 + y)) + rest), None
 
     depth = jnp.arange(200 + 2 * int(most_cells**0.5), 0, -1, dtype=delta.dtype)
-    tail = front / (a / (a + 1) * lead + lax.scan(fold, jnp.zeros_like(safe), depth)[0])
+    tail = front / (a / (a + 1) * lead + loops.scan(fold, jnp.zeros_like(safe), depth)[0])
     return jnp.where(inside, jnp.where(upper, tail, 1 - tail), jnp.exp(-delta))
 
 
-@functools.partial(jax.jit, static_argnames="p")
+@compiled("p")
 def distance_quantile(tail: Array, nu: Array, p: int) -> Array:
     """The δ at which `distance_tail` is `tail`, by ever finer grids over ln δ from −20 to 60."""
     grid = along(jnp.arange(1, _GRID, dtype=tail.dtype), 0, tail.ndim + 1)
@@ -177,4 +177,4 @@ def distance_quantile(tail: Array, nu: Array, p: int) -> Array:
         return low + width * (tails > tail[None]).sum(0).astype(low.dtype), None
 
     widths = jnp.asarray(80 / _GRID ** np.arange(1.0, 7), tail.dtype)
-    return jnp.exp(lax.scan(refine, jnp.full_like(tail, -20), widths)[0])
+    return jnp.exp(loops.scan(refine, jnp.full_like(tail, -20), widths)[0])

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.numerics.transforms import is_spread
+from tbfa_jax.runtime.placement import is_spread
 
 _TINY_PRODUCT = 1024  # multiplications
 

@@ -11,13 +11,16 @@ from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_numb
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.numerics.tensor import mode_products
-from tbfa_jax.numerics.transforms import compiled, is_concrete
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import is_concrete
 
 
 def _basis(loadings: Array, kind: str) -> Array:
     if kind == "fc":
         return loadings
-    complement = jnp.linalg.qr(loadings, mode="complete")[0][:, loadings.shape[1] :]
+    complement = lane_by_lane(lambda a: jnp.linalg.qr(a, mode="complete")[0])(loadings)
+    complement = complement[:, loadings.shape[1] :]
     return complement if kind == "oc" else jnp.hstack([loadings, complement])
 
 

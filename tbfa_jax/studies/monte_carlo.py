@@ -20,9 +20,10 @@ from tbfa_jax.model.inputs import as_params, check_choice, check_count, warn
 from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
-from tbfa_jax.numerics.archive import Location
-from tbfa_jax.numerics.blas import one_blas_thread
-from tbfa_jax.numerics.transforms import is_concrete
+from tbfa_jax.runtime.archive import Location
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.placement import CPU, runs_on_cpu
+from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.studies.checkpoint import Checkpoint
 from tbfa_jax.studies.runner import run_replicates
 from tbfa_jax.studies.sharding import automatic
@@ -106,7 +107,8 @@ def _study(
     mesh = None if mesh is None else automatic(mesh)
     if batch_size is None:
         batch_size = max(1, _BATCH_CELLS // (n * params.mean.size))
-        batch_size = min(batch_size, _CPU_BATCH) if jax.default_backend() == "cpu" else batch_size
+        on_cpu = runs_on_cpu(key, source) if mesh is None else mesh.devices.flat[0].platform == CPU
+        batch_size = min(batch_size, _CPU_BATCH) if on_cpu else batch_size
         batch_size *= 1 if mesh is None else mesh.size
     settings = dict(options, **traced, key=jax.random.key_data(key), source=source, n=n)
     with one_blas_thread():

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tbfa_jax.numerics.host import Progress, in_threads
-from tbfa_jax.numerics.transforms import compiled, lane_by_lane
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.host import Progress, in_threads
+from tbfa_jax.runtime.placement import lane_by_lane, runs_on_cpu
 from tbfa_jax.studies.checkpoint import Checkpoint
 
 # A hashable function of one replicate's key and of operands that all replicates share.
@@ -66,8 +67,9 @@ def run_replicates(
         parts = [checkpoint.resume(first)]
         done = len(parts[0][0])
     progress = Progress("replicates", count, show_progress, done)
+    threaded = mesh is None and runs_on_cpu(key, operands)
     try:
-        for part, structure in in_threads(run, range(done, count, size), mesh is None):  # noqa: B007
+        for part, structure in in_threads(run, range(done, count, size), threaded):  # noqa: B007
             parts.append(part)
             done += len(part[0])
             if checkpoint is not None:

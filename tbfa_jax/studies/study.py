@@ -13,7 +13,7 @@ from tbfa_jax.inference.errors import confidence_intervals
 from tbfa_jax.model.coordinates import flatten, free_mask, parameter_names
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params
-from tbfa_jax.numerics.transforms import take
+from tbfa_jax.runtime.trees import exportable, take
 
 _MEASURES = ("bias", "rmse", "spread", "mean_standard_error", "coverage")
 
@@ -30,6 +30,7 @@ def describe_failures(status: np.ndarray) -> str:
     )
 
 
+@exportable
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["table", "counts"],
@@ -89,6 +90,7 @@ def _root(square: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.sqrt(square), error / (2 * np.sqrt(square))
 
 
+@exportable
 class Study(NamedTuple):
     """Every replicate of `monte_carlo` or `bootstrap`, as NumPy arrays with a leading axis.
 

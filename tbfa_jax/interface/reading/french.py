@@ -9,7 +9,7 @@ from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.reading.layouts import Spelling, by_keys
 from tbfa_jax.interface.reading.numbers import apply_codes
 from tbfa_jax.interface.reading.tables import Record, decode, from_records, split_text
-from tbfa_jax.numerics.archive import Location
+from tbfa_jax.runtime.archive import Location
 
 _DATE = re.compile(r"\s*([0-9]{4}|[0-9]{6}|[0-9]{8})\s*")
 _CORNERS = re.compile(r"(SMALL|BIG) (Lo|Hi)\w+")

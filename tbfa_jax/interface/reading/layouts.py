@@ -15,7 +15,7 @@ from tbfa_jax.interface.labelled import LabelledArray, labelled
 from tbfa_jax.interface.reading.numbers import is_missing, is_number, parse_numbers
 from tbfa_jax.interface.reading.tables import Table, as_text
 from tbfa_jax.model.inputs import warn
-from tbfa_jax.numerics.memory import TooLargeError
+from tbfa_jax.runtime.memory import TooLargeError
 
 
 class Spelling(NamedTuple):

@@ -9,6 +9,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+from tbfa_jax.runtime.placement import current_path, on_path
+from tbfa_jax.runtime.unstable import default_device
 
 T = TypeVar("T")
 _MOST_THREADS = 16
@@ -47,13 +51,15 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
     """`map`, in order, with a thread per CPU core. A small compiled program uses only one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = min(cores or 1, _MOST_THREADS)
-    if not allowed or workers == 1 or jax.default_backend() != "cpu":
+    if not allowed or workers == 1:
         yield from map(function, items)
         return
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    device, path = default_device(), current_path()
 
     def run(item: Any) -> T:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings are per thread
+        # These settings are per thread.
+        with jax.enable_x64(x64), jax.default_device(device), on_path(path):
             return function(item)
 
     with ThreadPoolExecutor(workers) as pool:

@@ -1,0 +1,66 @@
+"""Factorisations whose derivatives, of every order, are only matrix products.
+
+On a CPU, jaxlib shares a batched LAPACK call among XLA's threads and blocks until they finish. When
+every thread makes such a call at once, the program hangs. Here `vmap` makes the calls one lane at a
+time, and a derivative makes none, so no order of `vmap` and `grad` gives LAPACK a batch.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from tbfa_jax.numerics.tensor import diagonal_of
+from tbfa_jax.runtime.placement import lane_by_lane
+
+
+def _product(a: Array, b: Array, c: Array) -> Array:
+    # A derivative's rule may be traced outside the program that asks for full precision.
+    return jnp.matmul(jnp.matmul(a, b, precision="highest"), c, precision="highest")
+
+
+@jax.custom_jvp
+def inverse(matrix: Array) -> Array:
+    """A⁻¹ of a small square matrix."""
+    return lane_by_lane(jnp.linalg.inv)(matrix)
+
+
+inverse.defjvps(lambda change, result, _: -_product(result, change, result))
+
+
+@jax.custom_jvp
+def inverse_root(matrix: Array) -> Array:
+    """The inverse W of the Cholesky factor, so W'W = A⁻¹. NaN unless A is positive definite."""
+
+    def factorise(matrix: Array) -> Array:
+        root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+    return lane_by_lane(factorise)(matrix)
+
+
+def _inverse_root_change(change: Array, root: Array, _: Array) -> Array:
+    """From W A W' = I, the lower triangular dW W⁻¹ and its transpose add up to −W dA W'."""
+    white = _product(root, (change + change.T) / 2, root.T)
+    halved = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
+    return -jnp.matmul(white * halved, root, precision="highest")
+
+
+inverse_root.defjvps(_inverse_root_change)
+
+
+@jax.custom_jvp
+def triangularising_rotation(square: Array) -> Array:
+    """The orthogonal Q for which AQ is lower triangular, with no negative diagonal entry."""
+    rotation, triangle = lane_by_lane(lambda a: tuple(jnp.linalg.qr(a.T)))(square)
+    return jnp.where(diagonal_of(triangle)[None, :] < 0, -rotation, rotation)
+
+
+def _rotation_change(change: Array, rotation: Array, square: Array) -> Array:
+    """dQ = QΩ, with the skew Ω that keeps the entries of AQ above the diagonal at zero."""
+    lower = jnp.matmul(square, rotation, precision="highest")
+    above = jnp.triu(_product(inverse(lower), change, rotation), 1)
+    return jnp.matmul(rotation, above.T - above, precision="highest")
+
+
+triangularising_rotation.defjvps(_rotation_change)

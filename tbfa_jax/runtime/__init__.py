@@ -1,0 +1,11 @@
+"""How the mathematics gets run. Nothing here knows of the model.
+
+Start with `compiling`, whose decorator wraps every program.
+
+- `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
+- `loops`: JAX's loops, made to work inside `jax.shard_map`.
+- `unstable`: every use of JAX outside its stable API, each with a fallback.
+- `trees`: small operations on pytrees, and their registration for `jax.export`.
+- `host`, `blas`, `memory`: threads, progress, and the refusal of what cannot fit.
+- `archive`: the files that results and checkpoints are kept in.
+"""

@@ -1,0 +1,90 @@
+"""Where a program runs, and what follows from that.
+
+A CPU is fastest on one small piece of work after another, in cache. An accelerator wants all the
+work at once. The two paths give the same results to rounding.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+from jax import lax
+
+from tbfa_jax.runtime import unstable
+from tbfa_jax.runtime.loops import varying_like
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+CPU, ACCELERATOR = "cpu", "accelerator"
+_PATH: contextvars.ContextVar[str | None] = contextvars.ContextVar("path", default=None)
+
+
+@contextlib.contextmanager
+def on_path(path: str | None) -> Iterator[None]:
+    """Trace for a CPU, for an accelerator, or with None for either. Tests force a path with it."""
+    token = _PATH.set(path)
+    try:
+        yield
+    finally:
+        _PATH.reset(token)
+
+
+def current_path() -> str | None:
+    """None inside a user's own transform, where JAX chooses the device only after tracing."""
+    return _PATH.get()
+
+
+def runs_on_cpu(*arguments: Any) -> bool:
+    """Whether a program that is called now, on these concrete arguments, runs on a CPU."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return next(iter(leaf.sharding.device_set)).platform == CPU
+    if not (mesh := jax.sharding.get_mesh()).empty:
+        return mesh.local_devices[0].platform == CPU
+    device = unstable.default_device() or jax.local_devices()[0]
+    return getattr(device, "platform", device) == CPU
+
+
+def is_spread(x: jax.Array) -> bool:
+    """Whether x is on an accelerator or a mesh, which a sequential walk would leave idle."""
+    mesh = unstable.mesh_of(x)
+    return current_path() == ACCELERATOR or (
+        mesh is not None and mesh.size > 1 and not mesh.manual_axes
+    )
+
+
+def on_each_path(for_cpu: Callable[..., Any], for_accelerator: Callable[..., Any]) -> Any:
+    """A function that is the first of these on a CPU, and the second elsewhere."""
+    known = current_path()  # JAX may trace the result again later, for vmap or a derivative
+    if known is not None:
+        return _traced_on(known, for_cpu if known == CPU else for_accelerator)
+    return functools.partial(
+        lax.platform_dependent,
+        cpu=_traced_on(CPU, for_cpu),
+        default=_traced_on(ACCELERATOR, for_accelerator),
+    )
+
+
+def _traced_on(path: str, function: Callable[..., Any]) -> Callable[..., Any]:
+    def traced(*arguments: Any) -> Any:
+        with on_path(path), varying_like(arguments):
+            return function(*arguments)
+
+    return traced
+
+
+def lane_by_lane(function: F) -> F:
+    """Make `vmap` run a function one lane after another on a CPU, and wide on an accelerator.
+
+    On a CPU a lane's data then stay in cache, no lane waits for the slowest, and LAPACK gets no
+    batches. Derivatives of the function are batched in the ordinary way. It must take every traced
+    array as an argument.
+    """
+    on_cpu = _traced_on(CPU, function)
+    sequential = jax.custom_jvp(unstable.sequential_vmap(on_cpu))
+    # The rule for vmap has no transpose, so derivatives go around it.
+    sequential.defjvp(functools.partial(jax.jvp, on_cpu))
+    return cast(F, on_each_path(sequential, function))

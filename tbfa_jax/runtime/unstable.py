@@ -1,0 +1,85 @@
+"""Every use of JAX outside its stable API.
+
+Each has a fallback that gives the same numbers, so a JAX that drops one costs only speed.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None
+
+
+_TRACER = _find("jax.core", "Tracer")
+_TRACE_STATE = _find("jax.extend.core", "get_opaque_trace_state")
+_CHECK_VARYING = _find("jax._src.config", "_check_vma")
+_SEQUENTIAL_VMAP = _find("jax.custom_batching", "sequential_vmap")
+
+
+def _state_outside_transforms() -> Any:
+    # The package may first be imported in the middle of a trace, which this context leaves.
+    outside = _find("jax.core", "eval_context")
+    if outside is None or _TRACE_STATE is None:
+        return None
+    with outside():
+        return _TRACE_STATE()
+
+
+_NO_TRANSFORM = _state_outside_transforms()
+
+
+def is_tracer(value: Any) -> bool:
+    if _TRACER is None:
+        return any(kind.__name__ == "Tracer" for kind in type(value).__mro__)
+    return isinstance(value, _TRACER)
+
+
+def outside_transforms() -> bool:
+    """Whether no transform is active. False, the safe answer, where JAX does not tell."""
+    return _NO_TRANSFORM is not None and _TRACE_STATE() == _NO_TRANSFORM
+
+
+def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which `vmap` turns into a loop. The fallback is the ordinary wide `vmap`."""
+    return function if _SEQUENTIAL_VMAP is None else _SEQUENTIAL_VMAP(function)
+
+
+def mesh_of(array: Any) -> Any:
+    """The abstract mesh in an array's type, or None."""
+    return getattr(getattr(jax.typeof(array), "sharding", None), "mesh", None)
+
+
+def varying_axes(array: Any) -> frozenset[Any]:
+    """The axes of a `jax.shard_map` along which an array differs between devices."""
+    kind = jax.typeof(array)
+    if hasattr(kind, "manual_axis_type"):
+        return frozenset(kind.manual_axis_type.varying)
+    return frozenset(getattr(kind, "vma", ()))
+
+
+def without_varying_checks() -> contextlib.AbstractContextManager[Any]:
+    """For another library's loops, whose types `jax.shard_map` would refuse."""
+    return contextlib.nullcontext() if _CHECK_VARYING is None else _CHECK_VARYING(False)
+
+
+def default_device() -> Any:
+    """What `jax.default_device` has chosen in this thread: a device, a platform's name or None."""
+    return getattr(jax.default_device, "value", None)
+
+
+def knows_compiler_options(options: dict[str, Any]) -> bool:
+    """XLA's options come and go between its versions, and one that it lacks is an error."""
+    try:
+        with jax.default_device("cpu"):
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,30 @@
+import re
+
+from tbfa_jax.runtime import compiling
+from tests.helpers import ROOT, approx, fit_of_b, run_python
+
+
+def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
+    options = {"xla_cpu_no_such_option": True, "xla_cpu_parallel_codegen_split_count": 4}
+    monkeypatch.setattr(compiling, "_CPU_OPTIONS", options)
+    assert compiling.cpu_options.__wrapped__() == {"xla_cpu_parallel_codegen_split_count": 4}
+
+
+def test_a_jax_without_the_unstable_names_gives_the_same_fit():
+    script = """
+import jax, jax.extend.core
+del jax.core.Tracer, jax.core.eval_context, jax.extend.core.get_opaque_trace_state
+del jax.custom_batching.sequential_vmap
+import tbfa_jax as tbfa
+from tests.helpers import B, TRUTH
+print(tbfa.fit(B, (2, 1)).log_likelihood)
+print(jax.jit(jax.vmap(lambda x: tbfa.rotate(TRUTH._replace(mean=x)).converged))(B[:2]).all())
+"""
+    value, converged = run_python(script).stdout.split()
+    assert float(value) == approx(fit_of_b().log_likelihood, abs=1e-4) and converged == "True"
+
+
+def test_only_one_module_leaves_the_stable_api():
+    unstable = re.compile(r"jax\.(core|extend|experimental|custom_batching|_src|interpreters)\b")
+    users = [p.name for p in (ROOT / "tbfa_jax").rglob("*.py") if unstable.search(p.read_text())]
+    assert users == ["unstable.py"]
