@@ -1,18 +1,16 @@
 # The public names. __init__.py reads this list, and imports each name when it is first used.
-from tbfa_jax.estimation.fitting import fit as fit
+from tbfa_jax.estimation.fit import fit as fit
 from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixture import fit_mixture as fit_mixture
 from tbfa_jax.estimation.mixture import select_mixture as select_mixture
 from tbfa_jax.estimation.mixture_result import MixtureFit as MixtureFit
-from tbfa_jax.estimation.result import Fit as Fit
-from tbfa_jax.estimation.result import Status as Status
 from tbfa_jax.estimation.selection import Selection as Selection
 from tbfa_jax.estimation.selection import select as select
-from tbfa_jax.estimation.steps import aecm_step as aecm_step
-from tbfa_jax.estimation.steps import ecme_step as ecme_step
-from tbfa_jax.estimation.steps import initialize as initialize
-from tbfa_jax.estimation.steps import px_aecm_step as px_aecm_step
-from tbfa_jax.estimation.steps import px_ecme_step as px_ecme_step
+from tbfa_jax.estimation.single_steps import aecm_step as aecm_step
+from tbfa_jax.estimation.single_steps import ecme_step as ecme_step
+from tbfa_jax.estimation.single_steps import initialize as initialize
+from tbfa_jax.estimation.single_steps import px_aecm_step as px_aecm_step
+from tbfa_jax.estimation.single_steps import px_ecme_step as px_ecme_step
 from tbfa_jax.estimation.trimmed import TrimmedFit as TrimmedFit
 from tbfa_jax.estimation.trimmed import fit_trimmed as fit_trimmed
 from tbfa_jax.inference.check import InformationCheck as InformationCheck
@@ -47,6 +45,8 @@ from tbfa_jax.model.outliers import outlier_pvalues as outlier_pvalues
 from tbfa_jax.model.params import Mode as Mode
 from tbfa_jax.model.params import Params as Params
 from tbfa_jax.model.sampling import sample as sample
+from tbfa_jax.solver.result import Fit as Fit
+from tbfa_jax.solver.result import Status as Status
 from tbfa_jax.studies.contamination import contaminate as contaminate
 from tbfa_jax.studies.monte_carlo import bootstrap as bootstrap
 from tbfa_jax.studies.monte_carlo import monte_carlo as monte_carlo

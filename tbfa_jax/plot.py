@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.result import Status
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.inference.rotation import rotate
-from tbfa_jax.interface.drawing import heat_map, label_axis, new_axes, new_figure, plain
+from tbfa_jax.interface.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, labels_of
 from tbfa_jax.model.inputs import as_floats, as_params
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.special import distance_quantile
+from tbfa_jax.solver.result import Status
 
 __all__ = [
     "bic_grid",
@@ -54,8 +54,8 @@ def loadings(
         2
     """
     params = _params(result)
-    turned = rotate(params, rotation)
-    matrices = turned.standardized_loadings if standardized else turned.loadings
+    rotated = rotate(params, rotation)
+    matrices = rotated.standardized_loadings if standardized else rotated.loadings
     dims, names = axis_labels((None, *params.mean.shape), labels)
     widths = [matrix.shape[1] + 1 for matrix in matrices]
     figure = new_figure(figure, 1 + 0.9 * sum(widths), 1.5 + 0.25 * min(30, max(params.mean.shape)))
@@ -120,7 +120,7 @@ def convergence(results: Any, *, ax: Any = None) -> Any:
     ax.set(xlabel="iteration", ylabel="log-likelihood below the best")
     ax.locator_params(axis="x", integer=True)
     if named is results:
-        ax.legend(ax.lines[-len(named) :], [plain(str(name)) for name in named])
+        legend(ax, list(map(str, named)))
     return ax
 
 
@@ -139,7 +139,7 @@ def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: A
     for k, marker in zip(lowest, "osD^v" * len(lowest), strict=False):
         ax.plot(k, values[k], marker, color="C3", fillstyle="none")
     if lowest:
-        ax.legend(ax.lines[-len(lowest) :], [plain(names[0][k]) for k in lowest], fontsize="small")
+        legend(ax, [names[0][k] for k in lowest], fontsize="small")
     ax.set(xlabel=plain(dims[0]), ylabel="weight")
     return ax
 
@@ -186,14 +186,14 @@ def contributions(
     if not (index in names[0] if isinstance(index, str) else -len(x) <= index < len(x)):
         raise ValueError(f"There is no observation {index!r} among the {len(x)}.")
     number = names[0].index(index) if isinstance(index, str) else int(index)
-    shares = np.asarray(outlier_contributions(_params(result), x[number]))
-    shares = np.where(np.isnan(x[number]), np.nan, 100 * shares / shares.sum())
+    parts = np.asarray(outlier_contributions(_params(result), x[number]))
+    parts = np.where(np.isnan(x[number]), np.nan, 100 * parts / parts.sum())
     rows = [
         ", ".join(own[k] for own, k in zip(names[1:-1], i, strict=True))
-        for i in np.ndindex(shares.shape[:-1])
+        for i in np.ndindex(parts.shape[:-1])
     ]
     ax, titles = new_axes(ax), (", ".join(dims[1:-1]), dims[-1])
-    heat_map(ax, shares.reshape(len(rows), -1), (rows, names[-1]), titles, "{:.0f}")
+    heat_map(ax, parts.reshape(len(rows), -1), (rows, names[-1]), titles, "{:.0f}")
     ax.set_title(plain(f"Shares of δ in %: {dims[0]} {names[0][number]}"))
     return ax
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from tbfa_jax.estimation.fitting import fit
+from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
 from tbfa_jax.interface.extras import require

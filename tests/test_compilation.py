@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation import engine, steps
+from tbfa_jax.estimation import single_steps
 from tbfa_jax.inference import errors
 from tbfa_jax.model import density
+from tbfa_jax.solver import solve
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -67,7 +68,7 @@ def test_the_fit_lowers_for_cuda_with_full_precision(shape):
 
 def test_new_data_and_options_compile_nothing(monkeypatch):
     # Each of these runs once in its program, and only while that is traced.
-    for module, name in [(engine, "describe"), (errors, "covariance"), (steps, "prepare")]:
+    for module, name in [(solve, "make_fit"), (errors, "covariance"), (single_steps, "prepare")]:
         monkeypatch.setattr(module, name, chex.assert_max_traces(getattr(module, name), n=1))
     monkeypatch.setattr(density, "measure", chex.assert_max_traces(density.measure, n=1))
     generate = chex.assert_max_traces(tbfa.sample, n=2)  # the rule for vmap traces it again

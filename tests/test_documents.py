@@ -10,7 +10,7 @@ import pytest
 
 import tbfa_jax as tbfa
 from benchmarks.paper.__main__ import main as reproduce
-from tbfa_jax.interface.cli import main
+from tbfa_jax.cli.main import main
 from tests.helpers import ROOT, data_file, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,7 +5,22 @@ import zipfile
 
 from tests.helpers import ROOT, run, run_python
 
-LAYERS = {"runtime": -1, "numerics": 0, "model": 1, "estimation": 2, "inference": 2, "studies": 3}
+# The lowest first. The names in one group do not import each other.
+LAYERS = [
+    {"runtime"},
+    {"numerics"},
+    {"model"},
+    {"solver", "inference"},
+    {"estimation"},
+    {"studies"},
+    {"interface"},
+    {"io", "plot", "datasets", "sklearn", "numpyro"},
+    {"analysis"},
+    {"cli"},
+    {"__main__", "__init__"},
+]
+LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
+PACKAGE = ROOT / "tbfa_jax"
 CORE = {"jax", "numpy", "optax", "tbfa_jax", *sys.stdlib_module_names}
 OPTIONAL = {"blas.py": {"scipy", "threadpoolctl"}}  # it works without them
 
@@ -13,15 +28,29 @@ OPTIONAL = {"blas.py": {"scipy", "threadpoolctl"}}  # it works without them
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            yield from [node.module] if hasattr(node, "module") else [a.name for a in node.names]
+            prefix = f"{node.module}." if hasattr(node, "module") else ""
+            yield from (prefix + alias.name for alias in node.names)
 
 
 def test_imports_point_down_the_layers():
-    for layer, level in LAYERS.items():
-        for path in (ROOT / "tbfa_jax" / layer).glob("*.py"):
-            for package, *rest in (name.split(".") for name in imports(path)):
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for package, *rest in (name.split(".") for name in imports(path)):
+            if LEVELS[own] < LEVELS["interface"]:
                 assert package in CORE | OPTIONAL.get(path.name, set()), path
-                assert package != "tbfa_jax" or LAYERS.get(rest[0], 4) <= level, path
+            if package == "tbfa_jax" and rest[0] != own:
+                assert LEVELS[rest[0]] < LEVELS[own], (path, rest)
+
+
+def test_a_modes_solver_knows_nothing_of_the_rest_of_the_solver():
+    names = {name for path in (PACKAGE / "solver/mode").glob("*.py") for name in imports(path)}
+    assert not [n for n in names if n.startswith("tbfa_jax.solver") and ".mode." not in n]
+
+
+def test_the_code_and_the_derivation_have_the_same_equations():
+    code = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    derived = re.findall(r"\\tag\{([\d.]+)\}", (ROOT / "docs/algorithm.md").read_text("utf-8"))
+    assert set(re.findall(r"[Ee]q\. (\d+\.\d+)", code)) == set(derived)
 
 
 def test_import_starts_nothing_and_needs_no_extra():

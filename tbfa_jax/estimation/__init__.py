@@ -1,1 +1,10 @@
-"""Maximum likelihood: steps, the loop that drives them, and the estimators built on it."""
+"""The estimators that users call. Each checks its input on the host, and hands it to the solver.
+
+Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for all of them.
+
+- `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
+- `selection`: the choice of ranks.
+- `gradient`: a fit by an optax optimiser.
+- `trimmed`: a fit to the clean majority.
+- `mixture`, `mixture_result`, `partition`: mixtures, their result, and their starts.
+"""

@@ -10,21 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from tbfa_jax.estimation.chart import Chart
-from tbfa_jax.estimation.degeneracy import has_collapsed, has_dependent_variables
-from tbfa_jax.estimation.engine import (
-    Plan,
-    Problem,
-    at,
-    cold_start,
-    describe,
-    examined,
-    prepare,
-)
-from tbfa_jax.estimation.fitting import report
-from tbfa_jax.estimation.options import pose
-from tbfa_jax.estimation.result import Fit, Status
-from tbfa_jax.estimation.start import with_loadings
+from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.density import log_densities
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.missing import find_holes, widest
@@ -33,11 +20,23 @@ from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import choose
+from tbfa_jax.solver.chart import Chart
+from tbfa_jax.solver.collapse import has_collapsed, has_dependent_variables
+from tbfa_jax.solver.data import prepare
+from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.result import Fit, Status, make_fit
+from tbfa_jax.solver.solve import diagnose
+from tbfa_jax.solver.start import cold_start, with_loadings
+from tbfa_jax.solver.state import state_at
 
-# The chart knows the curvature only roughly, so the gradient must promise this much less than tol.
+# The chart knows the curvature only roughly, so the gradient must predict this much less than tol.
 _MARGIN = 0.1
 _TOL, _MINIBATCH_TOL = 1e-7, 0.1
 _PATIENCE = 20  # steps without any gain, after which rounding errors have taken over
+_ROUNDINGS = 100  # in one observation's loss, at most, in units of ε times its size
+_LEAST_NOISE_FRACTION = 0.1  # the start's information says little of a small uniqueness
+_LBFGS_MEMORY = 30  # thrice optax's default: the vector is short beside the data
+_ADAM_RATE = 0.01  # in the chart, a hundredth of what one observation can tell
 
 
 class _Recipe(NamedTuple):
@@ -46,10 +45,16 @@ class _Recipe(NamedTuple):
     batches: int
 
 
+class _Best(NamedTuple):
+    vector: Array
+    loss: Array
+    predicted_gain: Array  # by its gradient
+
+
 class _State(NamedTuple):
     vector: Array
-    optimizer: Any
-    best: tuple[Array, Array, Array]  # the vector, its loss, and the gain its gradient promises
+    memory: Any  # the optimiser's
+    best: _Best
     n_iter: Array
     idle: Array
     finite: Array
@@ -73,20 +78,20 @@ def _optimizer(recipe: _Recipe, max_iter: int) -> optax.GradientTransformationEx
     if recipe.optimizer is not None:
         return optax.with_extra_args_support(recipe.optimizer)
     if recipe.batches == 1:
-        return optax.lbfgs(memory_size=30)
-    return optax.adam(optax.cosine_decay_schedule(0.01, max(1, max_iter * recipe.batches)))
+        return optax.lbfgs(memory_size=_LBFGS_MEMORY)
+    return optax.adam(optax.cosine_decay_schedule(_ADAM_RATE, max(1, max_iter * recipe.batches)))
 
 
 def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
     data, controls, in_range = prepare(problem)
     first, valid = cold_start(plan, data, controls)
     start = with_loadings(first, data, controls) if problem.init is None else problem.init
-    chart, optimizer = Chart(start, 0.1), _optimizer(recipe, plan.max_iter)
+    chart, optimizer = Chart(start, _LEAST_NOISE_FRACTION), _optimizer(recipe, plan.max_iter)
     x, total, valid = problem.x, data.total, valid & in_range
 
-    def loss(vector: Array, *sample: Any) -> tuple[Array, Array]:
+    def loss(vector: Array, x: Array, weights: Array, holes: Any) -> tuple[Array, Array]:
         params = _placed(chart, vector, controls.free_nu, controls.floor)
-        value = sample[1] @ log_densities(params, sample[0], sample[2])
+        value = weights @ log_densities(params, x, holes)
         cost = 0.0 if recipe.penalty is None else recipe.penalty(identified(params))
         return (cost - value) / total, value
 
@@ -103,41 +108,55 @@ def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
         weights = recipe.batches * data.weights.at[rows].get(mode="fill", fill_value=0)
         part = x.at[rows].get(mode="clip")
         sample = part, weights, find_holes(part, start.mean.size, widest(problem.holes))
-        return update(carry, evaluate(carry[0], *sample), sample), None
+        vector, _ = carry
+        return update(carry, evaluate(vector, *sample), sample), None
 
     def body(state: _State) -> _State:
         (value, log_likelihood), slope = evaluation = evaluate(state.vector, *whole)
-        better = value < state.best[1]
-        best = choose(better, (state.vector, value, total * (slope @ slope) / 2), state.best)
+        better = value < state.best.loss
+        best = choose(better, _Best(state.vector, value, total * (slope @ slope) / 2), state.best)
         if recipe.batches == 1:
-            moved = update(state[:2], evaluation, whole)
+            moved = update((state.vector, state.memory), evaluation, whole)
         else:
             assert problem.key is not None
             count = recipe.batches * math.ceil(len(x) / recipe.batches)
             order = jax.random.permutation(jax.random.fold_in(problem.key, state.n_iter + 1), count)
-            moved = loops.scan(minibatch, state[:2], order.reshape(recipe.batches, -1))[0]
+            moved = loops.scan(
+                minibatch, (state.vector, state.memory), order.reshape(recipe.batches, -1)
+            )[0]
         trace = state.trace.at[state.n_iter + 1].set(log_likelihood)
         idle = jnp.where(better, 0, state.idle + 1)
         return _State(*moved, best, state.n_iter + 1, idle, jnp.isfinite(value), trace)
 
     def arrived(state: _State) -> Array:
-        _, value, promise = state.best
-        rounding = 100 * float(jnp.finfo(x.dtype).eps) * total * (jnp.abs(value) + start.mean.size)
-        return (promise < _MARGIN * controls.tol) | (state.idle >= _PATIENCE) & (promise < rounding)
+        _, value, predicted_gain = state.best
+        rounding = (
+            _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * total * (jnp.abs(value) + start.mean.size)
+        )
+        return (predicted_gain < _MARGIN * controls.tol) | (state.idle >= _PATIENCE) & (
+            predicted_gain < rounding
+        )
 
     def running(state: _State) -> Array:
         return valid & state.finite & ~arrived(state) & (state.n_iter < plan.max_iter)
 
     origin, infinite = chart.origin(), jnp.full_like(total, jnp.inf)
-    counters = jnp.int32(-1), jnp.int32(0), jnp.array(True), jnp.zeros(plan.max_iter + 1, x.dtype)
-    state = _State(origin, optimizer.init(origin), (origin, infinite, infinite), *counters)
+    state = _State(
+        vector=origin,
+        memory=optimizer.init(origin),
+        best=_Best(origin, loss=infinite, predicted_gain=infinite),
+        n_iter=jnp.int32(-1),  # the first round only evaluates the start
+        idle=jnp.int32(0),
+        finite=jnp.array(True),
+        trace=jnp.zeros(plan.max_iter + 1, x.dtype),
+    )
     state = loops.while_loop(running, body, state)
-    end = at(_placed(chart, state.best[0], controls.free_nu, controls.floor), data)
+    end = state_at(_placed(chart, state.best.vector, controls.free_nu, controls.floor), data)
     distances, nu = end.expectation.distances, end.params.nu
     value = jnp.where(valid, data.weights @ end.log_densities, jnp.nan)
     degenerate = has_collapsed(distances, data.weights, nu)
     degenerate |= has_dependent_variables(
-        end.params, end.expectation.whiteners, examined(end, data), data.weights, controls.floor
+        end.params, end.expectation.whiteners, diagnose(end, data), data.weights, controls.floor
     )
     endings = [Status.INVALID_INPUT, Status.DEGENERATE, Status.CONVERGED, Status.NUMERICAL_ERROR]
     status = jnp.select(
@@ -146,7 +165,7 @@ def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
         int(Status.MAX_ITER),
     )
     taken = jnp.arange(plan.max_iter + 1, dtype=jnp.int32) < state.n_iter
-    return describe(
+    return make_fit(
         end.params,
         controls,
         log_likelihood=value,
@@ -234,7 +253,7 @@ def fit_gradient(
         )
     if fit_options.get("tol") is None:
         fit_options["tol"] = _TOL if batch_size is None else _MINIBATCH_TOL
-    plan, problem = pose(x, ranks, **fit_options)
+    plan, problem = make_problem(x, ranks, **fit_options)
     if optimizer is not None:
         _check_optimizer(optimizer, math.prod(problem.x.shape[1:]), problem.x.dtype)
     size = len(problem.x) if batch_size is None else check_count(batch_size, "batch_size")

@@ -10,34 +10,39 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from tbfa_jax.estimation.auto import auto_step
-from tbfa_jax.estimation.data import Data, expect
-from tbfa_jax.estimation.degeneracy import has_dependent_variables
-from tbfa_jax.estimation.engine import Plan, Problem, assess, cold_start, describe, prepare
-from tbfa_jax.estimation.fitting import report
-from tbfa_jax.estimation.iteration import Controls, Iterate
-from tbfa_jax.estimation.loop import Assessment, iterate
+from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.mixture_result import MixtureFit
-from tbfa_jax.estimation.options import pose
+from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.partition import bounded_points, k_means
-from tbfa_jax.estimation.result import Status, best_index
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.estimation.tails import maximise_tails
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.inputs import check_choice, check_count, warn
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import is_concrete, take
+from tbfa_jax.solver.auto import INNER_TOLERANCE, auto_step
+from tbfa_jax.solver.collapse import has_dependent_variables
+from tbfa_jax.solver.convergence import Assessment, assess, iterate
+from tbfa_jax.solver.data import Data, prepare
+from tbfa_jax.solver.e_step import expect
+from tbfa_jax.solver.problem import Controls, Plan, Problem
+from tbfa_jax.solver.result import Status, best_index, make_fit
+from tbfa_jax.solver.start import cold_start
+from tbfa_jax.solver.state import State
+from tbfa_jax.solver.tails import maximise_tails
 
 # A component needs this many observations: two fit any mean and give a singular scatter.
 _LEAST_MEMBERS = 2.5
 # No weight may be exactly zero, which would tell the step that the distance is not needed.
 _LEAST_RESPONSIBILITY = 1e-30
+# A component has collapsed once its variances are below the sample's by ε to this power. Rounding
+# stops them at about ε².
+_SHRUNK = 1.5
 
 
 class _State(NamedTuple):
-    components: Iterate  # with a leading axis K
+    components: State  # with a leading axis K
     log_proportions: Array
     responsibilities: Array  # (K, N), for the next step
     log_densities: Array
@@ -52,9 +57,10 @@ def _step(shared_nu: bool, data: Data, controls: Controls, state: _State, length
     weights = jnp.maximum(state.responsibilities, _LEAST_RESPONSIBILITY) * data.weights[None]
     own = controls._replace(free_nu=controls.free_nu & (not shared_nu))
 
-    def update(component: tuple[Iterate, Array]) -> Iterate:
+    def update(pair: tuple[State, Array]) -> State:
+        component, weights = pair
         return auto_step(
-            component[0], data._replace(weights=component[1], total=component[1].sum()), own, length
+            component, data._replace(weights=weights, total=weights.sum()), own, length
         )
 
     components = lax.map(update, (state.components, weights))
@@ -64,7 +70,12 @@ def _step(shared_nu: bool, data: Data, controls: Controls, state: _State, length
             jnp.broadcast_to(a.reshape(len(nu), -1), weights.shape).ravel() for a in distances
         )
         common, *_ = maximise_tails(
-            Distances(*pooled), weights.ravel(), nu[0], controls.free_nu, controls.tol / 100, False
+            Distances(*pooled),
+            weights.ravel(),
+            nu[0],
+            controls.free_nu,
+            INNER_TOLERANCE * controls.tol,
+            with_scale=False,
         )
         nu = jnp.full_like(nu, common)
         components = components._replace(params=components.params._replace(nu=nu))
@@ -73,7 +84,7 @@ def _step(shared_nu: bool, data: Data, controls: Controls, state: _State, length
 
 
 def _assess(
-    pooled: Iterate, data: Data, controls: Controls, state: _State
+    pooled: State, data: Data, controls: Controls, state: _State
 ) -> tuple[Assessment, Array]:
     """The mixture as the loop sees it, and which components have collapsed."""
     weights = state.responsibilities * data.weights[None]
@@ -81,15 +92,15 @@ def _assess(
     distances, eps = pooled.expectation.distances, float(jnp.finfo(weights.dtype).eps)
     log_det = state.components.expectation.distances.log_det.reshape(len(weights), -1).mean(1)
     shrunk = ~(
-        log_det > distances.log_det.mean() + 1.5 * np.log(eps).item() * distances.size.mean()
+        log_det > distances.log_det.mean() + _SHRUNK * np.log(eps).item() * distances.size.mean()
     )
     members = jnp.where(data.weights[None] > 0, state.responsibilities, 0).sum(1)
     collapsed = each.degenerate | shrunk | (members < _LEAST_MEMBERS)
     whole = Assessment(
-        (each.params, state.log_proportions),
+        (each.estimates, state.log_proportions),
         state.log_densities,
-        each.noise.max(),
-        each.leeway.max(),
+        each.rounding.max(),
+        each.floor_cost.max(),
         collapsed.any(),
         each.may_stop.all(),
     )
@@ -106,28 +117,30 @@ def _mix(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> MixtureFi
 
     def from_start(key: Array) -> MixtureFit:
         members = k_means(key, points, data.weights, count)
-        shares = jnp.maximum(members @ data.weights / data.total, _LEAST_RESPONSIBILITY)
+        proportions = jnp.maximum(members @ data.weights / data.total, _LEAST_RESPONSIBILITY)
         # EM raises this bound whatever the partition, where the likelihood itself might fall.
-        bound = pooled.log_densities + jnp.log(shares) @ members
-        start = _State(copies, jnp.log(shares), members, bound)
+        bound = pooled.log_densities + jnp.log(proportions) @ members
+        start = _State(copies, jnp.log(proportions), members, bound)
         end = iterate(
             step, lambda s: judge(s)[0], start, data.weights, valid, controls.tol, plan.max_iter
         )
-        order = jnp.argsort(-end.params[1])
-        ((params, factors), log_proportions), findings = take(
-            (end.params, end.state.components.findings), order
+        _, log_proportions = end.estimates
+        order = jnp.argsort(-log_proportions)
+        ((params, whiteners), log_proportions), diagnostics = take(
+            (end.estimates, end.state.components.diagnostics), order
         )
         distances = lax.map(
-            lambda own: expect(own[0], own[1], data).distances, (params.mean, factors)
+            lambda own: expect(**own, data=data).distances,
+            {"mean": params.mean, "whiteners": whiteners},
         )
         responsibilities, log_densities = _posterior(log_proportions, distances, params.nu)
         owned = jnp.where(responsibilities > 0.5, data.weights[None], 0)
         collapsed = jax.vmap(has_dependent_variables, (0, 0, 0, 0, None))(
-            params, factors, findings, owned, controls.floor
+            params, whiteners, diagnostics, owned, controls.floor
         )
         collapsed = valid & (collapsed | judge(end.state)[1][order])
         blank: Any = dict.fromkeys(("log_likelihood", "status", "n_iter", "trace", "n_obs"))
-        each = jax.vmap(lambda own: describe(own, controls, **blank))(params)
+        each = jax.vmap(lambda own: make_fit(own, controls, **blank))(params)
         spared = (count - 1) * (controls.free_nu & shared_nu).astype(jnp.int32)
         return MixtureFit(
             proportions=jnp.exp(log_proportions),
@@ -154,12 +167,12 @@ def _fit_mixture(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> M
     return lane_by_lane(functools.partial(_mix, plan, count, shared_nu))(problem)
 
 
-def _pose(
+def _make_problem(
     x: Any, ranks: Any, counts: list[int], key: Array, options: dict[str, Any]
 ) -> tuple[Plan, Problem]:
     if unused := {"method", "init"} & set(options):
         raise ValueError(f"A mixture takes no {unused.pop()}; that is an option of fit.")
-    plan, problem = pose(x, ranks, **options)
+    plan, problem = make_problem(x, ranks, **options)
     if max(counts) * _LEAST_MEMBERS > len(problem.x):
         raise ValueError(f"{len(problem.x)} observations are too few for {max(counts)} components.")
     return plan, problem._replace(key=key)
@@ -206,7 +219,7 @@ def fit_mixture(
         [150, 50]
     """
     count = check_count(n_components, "n_components")
-    plan, problem = _pose(x, ranks, [count], key, {"n_starts": n_starts, **fit_options})
+    plan, problem = _make_problem(x, ranks, [count], key, {"n_starts": n_starts, **fit_options})
     with one_blas_thread():
         result = _fit_mixture(plan, count, bool(shared_nu), problem)
         _report(result, problem)
@@ -239,7 +252,7 @@ def select_mixture(
     counts = sorted({check_count(count, "Each candidate") for count in candidates})
     if not counts:
         raise ValueError("candidates must hold at least one number of components.")
-    plan, problem = _pose(x, ranks, counts, key, {"n_starts": n_starts, **fit_options})
+    plan, problem = _make_problem(x, ranks, counts, key, {"n_starts": n_starts, **fit_options})
     with one_blas_thread():
         fits = jax.block_until_ready(
             [_fit_mixture(plan, count, bool(shared_nu), problem) for count in counts]

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.estimation.result import Status, penalised
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.trees import exportable
+from tbfa_jax.solver.result import Status, penalised
 
 
 @exportable

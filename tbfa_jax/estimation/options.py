@@ -9,9 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.estimation.engine import STEPS, Plan, Problem
-from tbfa_jax.estimation.iteration import Controls
-from tbfa_jax.estimation.start import START_NU
 from tbfa_jax.model.inputs import (
     as_floats,
     as_params,
@@ -27,6 +24,9 @@ from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
 from tbfa_jax.numerics.tensor import other_axes
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.problem import Controls, Plan, Problem
+from tbfa_jax.solver.solve import STEPS
+from tbfa_jax.solver.start import START_NU
 
 DEFAULT_TOL = 1e-4
 
@@ -115,9 +115,9 @@ def make_controls(
     check_traced_options(nu, tol, min_uniqueness)
     floor = default_floor(dtype) if min_uniqueness is None else min_uniqueness
     tol = DEFAULT_TOL if tol is None else tol
-    factors: Any = tuple(np.ones(q, bool) for q in ranks)
+    active: Any = tuple(np.ones(q, bool) for q in ranks)
     nu, floor, tol = (_scalar(value, dtype) for value in (nu, floor, tol))
-    return Controls(nu, _scalar(free_nu, bool), floor, tol, factors)
+    return Controls(nu, _scalar(free_nu, bool), floor, tol, active)
 
 
 def _as_init(init: Params, x: Array, plan: Plan, nu: Any) -> Params:
@@ -133,7 +133,7 @@ def _as_init(init: Params, x: Array, plan: Plan, nu: Any) -> Params:
     return init._replace(nu=start)
 
 
-def pose(
+def make_problem(
     x: Any,
     ranks: Any,
     *,

@@ -4,15 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.estimation.data import Data, completed, whitening
-from tbfa_jax.estimation.iteration import Iterate
 from tbfa_jax.runtime import loops
+from tbfa_jax.solver.data import Data
+from tbfa_jax.solver.e_step import completed, whitening
+from tbfa_jax.solver.state import State
 
 _LLOYD_STEPS = 10
 _SEED_TRIALS = 4
 
 
-def bounded_points(state: Iterate, data: Data) -> Array:
+def bounded_points(state: State, data: Data) -> Array:
     """The observations in the state's white coordinates, drawn in to a bounded length: (N, p)."""
     blocks, params = completed(data, state.expectation), state.params
     white = whitening(blocks, params.mean, state.expectation.whiteners)(blocks.array)

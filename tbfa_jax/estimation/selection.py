@@ -10,16 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.estimation.engine import Plan, Problem, solve
-from tbfa_jax.estimation.fitting import report
-from tbfa_jax.estimation.options import as_isotropic, as_ranks, as_sample, pose
-from tbfa_jax.estimation.result import Fit, Status
+from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.options import as_isotropic, as_ranks, as_sample, make_problem
 from tbfa_jax.model.inputs import check_choice, is_readable, warn
 from tbfa_jax.model.params import Mode, Params, max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import in_threads
 from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.trees import exportable, is_concrete
+from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.solver.solve import solve
 
 Ranks = tuple[int, ...]
 _MOST_FACTORS = 10  # per mode, when no candidates are given
@@ -101,9 +102,9 @@ class _Fits(dict[Ranks, Fit]):
         self.blank = Params(*(np.zeros(shape, dtype), modes, np.ones((), dtype)))  # type: ignore[arg-type]
 
     def run(self, ranks: Ranks, init: Params | None = None) -> Fit:
-        factors: Any = tuple(np.arange(w) < q for w, q in zip(self.plan.widths, ranks, strict=True))
+        active: Any = tuple(np.arange(w) < q for w, q in zip(self.plan.widths, ranks, strict=True))
         problem = self.problem._replace(
-            controls=self.problem.controls._replace(factors=factors),
+            controls=self.problem.controls._replace(active=active),
             init=self.blank if init is None else init,
             use_init=np.bool_(init is not None),
         )
@@ -138,7 +139,7 @@ class _Fits(dict[Ranks, Fit]):
         return min(sorted(self), key=self.score)
 
 
-def _climb(fits: _Fits, ranges: list[list[int]]) -> None:
+def _search_stepwise(fits: _Fits, ranges: list[list[int]]) -> None:
     """From the smallest ranks, move to the best candidate that differs in one mode."""
     here, visited = tuple(options[0] for options in ranges), set()
     while here not in visited:
@@ -185,12 +186,12 @@ def select(
         raise ValueError("select cannot run under jit or vmap: its result's shape depends on x.")
     isotropic = as_isotropic(fit_options.get("isotropic", False), x.ndim - 1)
     ranges = _as_ranges(candidates, x.shape[1:], isotropic)
-    fits = _Fits(*pose(x, [options[-1] for options in ranges], **fit_options), criterion)
+    fits = _Fits(*make_problem(x, [options[-1] for options in ranges], **fit_options), criterion)
     with one_blas_thread():
         if search == "grid" or (search == "auto" and math.prod(map(len, ranges)) <= _LARGEST_GRID):
             fits.add(list(itertools.product(*ranges)))
         else:
-            _climb(fits, ranges)
+            _search_stepwise(fits, ranges)
     ranks = fits.winner()
     best, table = fits[ranks], _table(fits)
     if best.status > Status.MAX_ITER:

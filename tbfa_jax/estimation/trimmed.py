@@ -8,11 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.estimation.data import counted_weights
-from tbfa_jax.estimation.engine import Plan, Problem, solve
-from tbfa_jax.estimation.fitting import report
-from tbfa_jax.estimation.options import pose
-from tbfa_jax.estimation.result import Fit, Status, best_index
+from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.density import Distances, measure
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params, rescale, with_mode
@@ -22,11 +19,16 @@ from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import choose, exportable, take
+from tbfa_jax.solver.data import counted_weights
+from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.result import Fit, Status, best_index
+from tbfa_jax.solver.solve import solve
 
 _MAX_CONCENTRATIONS = 8
 _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
 # After this many rounds the inliers may only grow, so that borderline cases cannot cycle.
 _FREE_ROUNDS, _MAX_ROUNDS = 16, 100
+_NEARLY = 0.98  # of a clean majority, a few fall beyond the cutoff
 
 
 @exportable
@@ -60,9 +62,9 @@ class _Round(NamedTuple):
     fit: Fit
 
 
-def _quantile(values: Array, weights: Array, share: Array) -> Array:
+def _quantile(values: Array, weights: Array, probability: Array) -> Array:
     order = jnp.argsort(values)
-    return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= share * weights.sum())]]
+    return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= probability * weights.sum())]]
 
 
 def _median_distances(x: Array, weights: Array) -> Array:
@@ -109,10 +111,12 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
             & (state.number < _MAX_CONCENTRATIONS)
         )
         # The core is the nearest part of the sample, so its own scatter is much too small.
-        factor = jnp.where(
+        multiplier = jnp.where(
             state.concentrating, edge / half_cutoff, _consistency(fit.params.nu, p, tail)
         )
-        inside = distance_tail(distances.delta / factor, fit.params.nu, distances.size, p) > tail
+        inside = (
+            distance_tail(distances.delta / multiplier, fit.params.nu, distances.size, p) > tail
+        )
         inside = (inside | state.subset & (state.number >= _FREE_ROUNDS)) & (weights > 0)
         done = ~state.concentrating & (inside == state.subset).all()
         done |= fit.status == int(Status.INVALID_INPUT)
@@ -135,8 +139,8 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
     )
     # A fit that has taken outliers in explains more observations, and the likelihood would
     # reward it for a tight cluster. So the fewest inliers win, as long as they are a majority.
-    shares = ends.fit.n_obs / weights.sum()
-    best = best_index(status, jnp.where(shares >= 0.98 * keep, -shares, shares - 2))
+    fractions = ends.fit.n_obs / weights.sum()
+    best = best_index(status, jnp.where(fractions >= _NEARLY * keep, -fractions, fractions - 2))
     fit, last = take(ends.fit, best), len(plan.widths) - 1
     mode = rescale(fit.params.modes[last], _consistency(fit.params.nu, p, tail))
     return TrimmedFit(with_mode(fit.params, last, mode), ends.subset[best], status[best], fit)
@@ -179,7 +183,7 @@ def fit_trimmed(
     check_number(level, "level", 0.95, 1 - 1e-7)
     if "init" in fit_options:
         raise ValueError("fit_trimmed takes no init; it makes robust starts of its own.")
-    plan, problem = pose(x, ranks, **fit_options)
+    plan, problem = make_problem(x, ranks, **fit_options)
     with one_blas_thread():
         result = _fit_trimmed(plan, problem, keep, level)
         report(result.status, problem.x.shape, result.params.mean.size)

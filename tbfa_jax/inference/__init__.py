@@ -1,1 +1,7 @@
-"""Information, standard errors and rotations."""
+"""What can be said of estimates. Start with `errors`.
+
+- `traces`, `information`, `derivatives`: the expected information, the score and the Hessian.
+- `check`: the check of an information matrix by autodiff.
+- `covariance`, `errors`: the estimates' covariance, and standard errors and intervals from it.
+- `criteria`, `rotation`: the search for a simple structure, and the rotated factors.
+"""

@@ -95,8 +95,8 @@ def _radial_rule(eta: Array, p: int) -> tuple[Array, Array]:
     """Two values of δ, with weights: the Gauss rule for δ/(1 + δ/ν), a scaled Beta variable."""
     mean = p / (1 + p * eta)
     variance = 2 * mean**2 / p / (1 + (p + 2) * eta)
-    lean = 2 * (1 - p * eta) / (1 + p * eta) / (1 + (p + 4) * eta)
-    offsets = lean + jnp.array([-1, 1], eta.dtype) * jnp.sqrt(variance + lean**2)
+    skew = 2 * (1 - p * eta) / (1 + p * eta) / (1 + (p + 4) * eta)
+    offsets = skew + jnp.array([-1, 1], eta.dtype) * jnp.sqrt(variance + skew**2)
     weights = jnp.abs(offsets[::-1]) / jnp.abs(offsets).sum()
     return (mean + offsets) / (1 - (mean + offsets) * eta), weights
 

@@ -11,12 +11,12 @@ from jax import Array
 from tbfa_jax.inference.derivatives import (
     Sample,
     curvature,
+    distance_gradients,
     observation_scores,
     observed_information,
-    pulls,
 )
 from tbfa_jax.inference.information import efficiency, scatter_information
-from tbfa_jax.model.params import Params, variances, whiteners
+from tbfa_jax.model.params import Params, variances, whiteners_of
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.tensor import mode_products, outer
 
@@ -30,7 +30,7 @@ class Covariance(NamedTuple):
     root: Array  # (P, r), where the covariance is root root'
     # (P, probes). A quantity's squared length here is about the part of its variance that is
     # due to the ridge, which is all of it when the information is singular in that direction.
-    doubt: Array
+    ridge_root: Array
 
 
 class _MeanBlock(NamedTuple):
@@ -41,7 +41,7 @@ class _MeanBlock(NamedTuple):
 
 
 def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
-    """`root` and `doubt` for the free entries; the rows of the others are zero."""
+    """`root` and `ridge_root` for the free entries; the rows of the others are zero."""
     size, dtype = len(free), information.dtype
     diagonal = jnp.abs(jnp.diagonal(information))
     scale = jnp.where(free, jnp.where(diagonal > 0, diagonal, 1) ** -0.5, 0)
@@ -49,8 +49,8 @@ def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
     scaled = information * scale[:, None] * scale[None, :] + jnp.diag(jnp.where(free, ridge, 1))
     root = inverse_root(scaled).T
     probes = np.random.default_rng(0).standard_normal((size, _PROBES)) * (ridge / _PROBES) ** 0.5
-    doubt = root @ (root.T @ jnp.asarray(probes, dtype))
-    return root * scale[:, None], doubt * scale[:, None]
+    ridge_root = root @ (root.T @ jnp.asarray(probes, dtype))
+    return root * scale[:, None], ridge_root * scale[:, None]
 
 
 def _cell_scatter(params: Params) -> Array:
@@ -69,15 +69,17 @@ def _dense_block(block: Array) -> _MeanBlock:
 
 def _complete_blocks(params: Params, sample: Sample) -> tuple[_MeanBlock, Array, Array]:
     """The mean's block is a Kronecker product less a matrix of rank N: Woodbury inverts it."""
-    p, pull = params.mean.size, pulls(params, sample.x)
-    total, bend, cross, rest = curvature(params, pull, sample.weights)
-    spread, solved = (a.reshape(p, -1) * jnp.sqrt(bend)[None] for a in pull[:2])
+    p, gradients = params.mean.size, distance_gradients(params, sample.x)
+    total, second, cross, rest = curvature(params, gradients, sample.weights)
+    residuals, solved = (
+        a.reshape(p, -1) * jnp.sqrt(second)[None] for a in (gradients.residual, gradients.solved)
+    )
     scatters = [mode.scatter() for mode in params.modes]
-    if len(bend) > p:  # the block itself is the smaller matrix
-        precision = functools.reduce(jnp.kron, [w.precision() for w in whiteners(params.modes)])
+    if len(second) > p:  # the block itself is the smaller matrix
+        precision = functools.reduce(jnp.kron, [w.precision() for w in whiteners_of(params.modes)])
         return _dense_block(total * precision - solved @ solved.T), cross, rest
-    core = total * jnp.eye(spread.shape[1], dtype=total.dtype) - spread.T @ solved
-    extra = inverse_root(core) @ spread.T
+    core = total * jnp.eye(residuals.shape[1], dtype=total.dtype) - residuals.T @ solved
+    extra = inverse_root(core) @ residuals.T
 
     def solve(b: Array) -> Array:
         plain = mode_products(scatters, b.reshape(*params.mean.shape, -1)).reshape(b.shape)
@@ -95,10 +97,10 @@ def observed_covariance(params: Params, sample: Sample, free: Array, sandwich: b
     p = params.mean.size
     block, cross, rest = (_incomplete_blocks if sample.holes else _complete_blocks)(params, sample)
     response = block.solve(cross)  # how the mean follows the other parameters
-    root, doubt = _inverse_root(rest - cross.T @ response, free)
+    root, ridge_root = _inverse_root(rest - cross.T @ response, free)
     if not sandwich:
-        return Covariance(block.diagonal + ((response @ root) ** 2).sum(1), root, doubt)
+        return Covariance(block.diagonal + ((response @ root) ** 2).sum(1), root, ridge_root)
     scores = observation_scores(params, sample) * jnp.sqrt(sample.weights)[None]
     influence = root @ (root.T @ (scores[p:] - response.T @ scores[:p]))
     of_mean = ((block.solve(scores[:p]) - response @ influence) ** 2).sum(1)
-    return Covariance(of_mean, influence, doubt)
+    return Covariance(of_mean, influence, ridge_root)

@@ -58,26 +58,28 @@ METHODS = {
 }
 
 
-def _unit_variances(turn: Array) -> Array:
+def _unit_variances(transform: Array) -> Array:
     """Scale the columns so that the factors' covariance, (T'T)⁻¹, is a correlation matrix."""
-    return turn * jnp.sqrt((inverse(turn) ** 2).sum(1))[None, :]
+    return transform * jnp.sqrt((inverse(transform) ** 2).sum(1))[None, :]
 
 
-def _moved(turn: Array, step: Array, oblique: bool) -> Array:
+def _moved(transform: Array, step: Array, oblique: bool) -> Array:
     """The rotation at these local coordinates around `turn`."""
-    identity = jnp.eye(len(turn), dtype=turn.dtype)
+    identity = jnp.eye(len(transform), dtype=transform.dtype)
     places = (
-        np.nonzero(~np.eye(len(turn), dtype=bool)) if oblique else np.triu_indices(len(turn), 1)
+        np.nonzero(~np.eye(len(transform), dtype=bool))
+        if oblique
+        else np.triu_indices(len(transform), 1)
     )
-    change = jnp.zeros_like(turn).at[places].set(step)
+    change = jnp.zeros_like(transform).at[places].set(step)
     if oblique:
-        return _unit_variances(turn @ (identity + change))
+        return _unit_variances(transform @ (identity + change))
     skew = (change - change.T) / 2
-    return turn @ inverse(identity - skew) @ (identity + skew)  # Cayley's map
+    return transform @ inverse(identity - skew) @ (identity + skew)  # Cayley's map
 
 
 def _starts(loadings: Array, target: Array, count: int) -> Array:
-    """The turn nearest to the target, then fixed random turns of the principal axes."""
+    """The rotation nearest to the target, then fixed random rotations of the principal axes."""
     q = loadings.shape[1]
     axes = jnp.linalg.eigh(loadings.T @ loadings)[1]
     axes = jnp.where(((loadings @ axes) ** 3).sum(0, keepdims=True) < 0, -axes, axes)
@@ -88,7 +90,7 @@ def _starts(loadings: Array, target: Array, count: int) -> Array:
     return jnp.concatenate([(left @ right)[None], others])
 
 
-def best_turn(
+def best_transform(
     loadings: Array, target: Array, criterion: Criterion, oblique: bool, n_starts: int
 ) -> tuple[Array, Array]:
     """T, by Newton's method from several starts, and whether it converged.
@@ -99,26 +101,31 @@ def best_turn(
     q, eps = loadings.shape[1], float(jnp.finfo(loadings.dtype).eps)
     origin: Any = np.zeros(q * (q - 1) // (1 if oblique else 2), loadings.dtype)
 
-    def loss(step: Array, turn: Array, data: tuple[Array, Array]) -> Array:
-        return criterion(data[0] @ _moved(turn, step, oblique), data[1])
+    def loss(step: Array, transform: Array, data: tuple[Array, Array]) -> Array:
+        return criterion(data[0] @ _moved(transform, step, oblique), data[1])
 
     def advance(fixed: tuple[Array, Array], point: Point, length: Array, _: Array) -> Point:
-        turn = _moved(point.position, length * point.step, oblique)
+        transform = _moved(point.position, length * point.step, oblique)
         (value, slope), linear = jax.linearize(
-            lambda step: jax.value_and_grad(loss)(step, turn, fixed), origin
+            lambda step: jax.value_and_grad(loss)(step, transform, fixed), origin
         )
-        bends, axes = jnp.linalg.eigh(jax.vmap(linear)(jnp.eye(len(origin), dtype=turn.dtype))[1])
-        size = jnp.abs(bends).max() + jnp.abs(value) + 1e-30
-        newton = (axes / jnp.maximum(jnp.abs(bends), eps**0.6 * size)[None, :]) @ axes.T
+        curvatures, axes = jnp.linalg.eigh(
+            jax.vmap(linear)(jnp.eye(len(origin), dtype=transform.dtype))[1]
+        )
+        size = jnp.abs(curvatures).max() + jnp.abs(value) + 1e-30
+        newton = (axes / jnp.maximum(jnp.abs(curvatures), eps**0.6 * size)[None, :]) @ axes.T
         step = -newton @ slope
-        promise = -slope @ step / size
+        predicted_decrease = -slope @ step / size
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
-        return Point(turn, step, value, 16 * eps * size, promise, newton)
+        return Point(transform, step, value, 16 * eps * size, predicted_decrease, newton)
 
-    def search(fixed: tuple[Array, Array], turn: Array) -> Point:
-        start = unevaluated(turn, origin, jnp.outer(origin, origin))
+    def search(fixed: tuple[Array, Array], transform: Array) -> Point:
+        start = unevaluated(transform, origin, jnp.outer(origin, origin))
         return descend(
-            functools.partial(advance, fixed), start, jnp.asarray(eps**1.5, turn.dtype), _MAX_STEPS
+            functools.partial(advance, fixed),
+            start,
+            jnp.asarray(eps**1.5, transform.dtype),
+            _MAX_STEPS,
         )
 
     def search_all(*fixed: Any) -> Point:
@@ -132,11 +139,11 @@ def best_turn(
             step, ends.position[best], (loadings, target)
         )
 
-    turn = _moved(ends.position[best], loops.fori_loop(0, 2, refine, origin), oblique)
-    return turn, ends.promise[best] < 100 * eps
+    transform = _moved(ends.position[best], loops.fori_loop(0, 2, refine, origin), oblique)
+    return transform, ends.predicted_decrease[best] < 100 * eps
 
 
-def promax_turn(varimax: Array) -> Array:
-    """The oblique turn that takes varimax loadings nearest to their signed fourth powers."""
+def promax_transform(varimax: Array) -> Array:
+    """The oblique transform that takes varimax loadings nearest to their signed fourth powers."""
     target = varimax * jnp.abs(varimax) ** (_PROMAX_POWER - 1)
     return _unit_variances(inverse(varimax.T @ varimax) @ varimax.T @ target)

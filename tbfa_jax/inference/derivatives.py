@@ -1,7 +1,7 @@
 """The score and the Hessian in closed form.
 
 An observation's log-density is h(δ, ν) − ½ ln |Σ|. Both follow from the derivatives of h and
-from −∂δ/∂θ, which is called the observation's pull here.
+from −∂δ/∂θ.
 """
 
 import functools
@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
-from tbfa_jax.inference.blocks import bordered, pair_traces, stack_entries, stack_pairs
 from tbfa_jax.inference.information import free_part, require_square
+from tbfa_jax.inference.traces import bordered, pair_traces, stack_entries, stack_pairs
 from tbfa_jax.model.coordinates import flatten, free_mask, unflatten
 from tbfa_jax.model.density import as_observations, log_densities, residuals
 from tbfa_jax.model.inputs import as_weights
 from tbfa_jax.model.missing import Holes
-from tbfa_jax.model.params import Mode, Params, whiteners
+from tbfa_jax.model.params import Mode, Params, whiteners_of
 from tbfa_jax.numerics.lowrank import solve_all
 from tbfa_jax.numerics.special import expected_weight, radial_log_density
 from tbfa_jax.runtime.compiling import compiled
@@ -33,19 +33,21 @@ class Sample(NamedTuple):
     holes: tuple[Holes, ...]
 
 
-class Pulls(NamedTuple):
+class DistanceGradients(NamedTuple):
+    """−∂δ/∂θ of each observation, and what it is made from."""
+
     residual: Array  # r, (d_1, …, d_M, N)
-    solved: Array  # Σ⁻¹r, the same shape; the pull on the mean is twice this
-    scatter: Array  # the pull on each entry of the modes, (P, N)
+    solved: Array  # Σ⁻¹r, the same shape; that by the mean is twice this
+    scatter: Array  # that by each entry of the modes, (P, N)
     delta: Array
     tau: Array  # −2 ∂h/∂δ
 
 
 class Curvature(NamedTuple):
-    """Minus the Hessian. The mean's block is total·Σ⁻¹ − Σ_n bend_n (Σ⁻¹r_n)(Σ⁻¹r_n)'."""
+    """Minus the Hessian. The mean's block is total·Σ⁻¹ − Σ_n second_n (Σ⁻¹r_n)(Σ⁻¹r_n)'."""
 
     total: Array
-    bend: Array  # (N,)
+    second: Array  # 4 w ∂²h/∂δ², (N,)
     cross: Array  # (p, P + 1)
     rest: Array  # (P + 1, P + 1)
 
@@ -66,16 +68,16 @@ def _unfold(y: Array, *axes: int) -> Array:
     return front.reshape(*front.shape[: len(axes)], -1, y.shape[-1])
 
 
-def pulls(params: Params, x: Array) -> Pulls:
-    factors, residual = whiteners(params.modes), residuals(params.mean, x)
-    solved, parts = solve_all(factors, residual), []
-    for axis, (mode, factor) in enumerate(zip(params.modes, factors, strict=True)):
-        v, z = _unfold(solved, axis), _unfold(factor.solve(residual, axis), axis)
+def distance_gradients(params: Params, x: Array) -> DistanceGradients:
+    whiteners, residual = whiteners_of(params.modes), residuals(params.mean, x)
+    solved, parts = solve_all(whiteners, residual), []
+    for axis, (mode, whitener) in enumerate(zip(params.modes, whiteners, strict=True)):
+        v, z = _unfold(solved, axis), _unfold(whitener.solve(residual, axis), axis)
         scores = jnp.tensordot(mode.loadings.T, z, 1)
         parts.append(stack_entries(mode, 2 * jnp.einsum("irn,krn->kin", v, scores), (v * z).sum(1)))
     delta = (residual * solved).reshape(params.mean.size, -1).sum(0)
     tau = expected_weight(delta, 1 / params.nu, params.mean.size)
-    return Pulls(residual, solved, jnp.concatenate(parts), delta, tau)
+    return DistanceGradients(residual, solved, jnp.concatenate(parts), delta, tau)
 
 
 def _nu_derivatives(params: Params, delta: Array) -> tuple[Array, Array]:
@@ -84,13 +86,13 @@ def _nu_derivatives(params: Params, delta: Array) -> tuple[Array, Array]:
     return -first * eta**2, (second * eta + 2 * first) * eta**2 * eta
 
 
-def by_columns(function: Callable[[Array], Array], at: Array) -> Array:
+def by_columns(function: Callable[[Array], Array], point: Array) -> Array:
     """The transposed Jacobian, one direction at a time so that memory stays small."""
 
     def column(i: Array) -> Array:
-        return jax.jvp(function, (at,), ((jnp.arange(len(at)) == i).astype(at.dtype),))[1]
+        return jax.jvp(function, (point,), ((jnp.arange(len(point)) == i).astype(point.dtype),))[1]
 
-    return lax.map(column, jnp.arange(len(at)))
+    return lax.map(column, jnp.arange(len(point)))
 
 
 def _log_densities(params: Params, sample: Sample) -> Callable[[Array], Array]:
@@ -101,15 +103,17 @@ def observation_scores(params: Params, sample: Sample) -> Array:
     """Each observation's gradient for every entry of `flatten`, (entries, N)."""
     if sample.holes:
         return by_columns(_log_densities(params, sample), flatten(params))
-    pull, p = pulls(params, sample.x), params.mean.size
-    pairs = zip(params.modes, whiteners(params.modes), strict=True)
+    gradients, p = distance_gradients(params, sample.x), params.mean.size
+    pairs = zip(params.modes, whiteners_of(params.modes), strict=True)
     of_log_det = [
-        p // len(f.scale) * stack_entries(mode, 2 * f.regression(), f.noise_share() * f.scale**2)
+        p // len(f.scale) * stack_entries(mode, 2 * f.regression(), f.noise_fraction() * f.scale**2)
         for mode, f in pairs
     ]
-    of_scatter = (pull.scatter * pull.tau[None] - jnp.concatenate(of_log_det)[:, None]) / 2
-    of_mean = pull.solved.reshape(p, -1) * pull.tau[None]
-    return jnp.vstack([of_mean, of_scatter, _nu_derivatives(params, pull.delta)[0]])
+    of_scatter = (
+        gradients.scatter * gradients.tau[None] - jnp.concatenate(of_log_det)[:, None]
+    ) / 2
+    of_mean = gradients.solved.reshape(p, -1) * gradients.tau[None]
+    return jnp.vstack([of_mean, of_scatter, _nu_derivatives(params, gradients.delta)[0]])
 
 
 def _within(mode: Mode, precision: Array, moment: Array, fibres: Array) -> Array:
@@ -132,50 +136,59 @@ def _between(first: Mode, second: Mode, y: Array, v: Array) -> Array:
 def _with_mean(mode: Mode, precision: Array, score: Array, axis: int) -> Array:
     """Σ⁻¹Σ̇ applied along one axis of the mean's score: (entries, p)."""
     fibres = jnp.moveaxis(score, axis, 0)
-    flat, turned = fibres.reshape(len(fibres), -1), precision @ mode.loadings
+    flat, solved_loadings = fibres.reshape(len(fibres), -1), precision @ mode.loadings
     of_loadings = jnp.einsum("ia,kr->kiar", precision, mode.loadings.T @ flat)
-    of_loadings += jnp.einsum("ak,ir->kiar", turned, flat)
+    of_loadings += jnp.einsum("ak,ir->kiar", solved_loadings, flat)
     entries = stack_entries(mode, of_loadings, precision[:, :, None] * flat[:, None, :])
     return jnp.moveaxis(entries.reshape(-1, *fibres.shape), 1, axis + 1).reshape(-1, score.size)
 
 
-def curvature(params: Params, pull: Pulls, weights: Array) -> Curvature:
+def curvature(params: Params, gradients: DistanceGradients, weights: Array) -> Curvature:
     p, eta, modes = params.mean.size, 1 / params.nu, params.modes
-    factors, trust = whiteners(modes), weights * pull.tau
-    precisions = [factor.precision() for factor in factors]
-    weighted = pull.solved * lax.expand_dims(trust, range(len(modes)))
+    whiteners, weighted_tau = whiteners_of(modes), weights * gradients.tau
+    precisions = [whitener.precision() for whitener in whiteners]
+    weighted = gradients.solved * lax.expand_dims(weighted_tau, range(len(modes)))
     blocks: list[list[Any]] = [[None] * len(modes) for _ in modes]
     for m, mode in enumerate(modes):
-        z = factors[m].solve(pull.residual, m)
+        z = whiteners[m].solve(gradients.residual, m)
         moment = jnp.einsum("irn,jrn->ij", _unfold(z, m), _unfold(weighted, m))
         blocks[m][m] = _within(mode, precisions[m], moment, weights.sum() * (p // len(moment)))
     for m, k in itertools.combinations(range(len(modes)), 2):
-        y = factors[k].solve(factors[m].solve(pull.residual, m), k)
+        y = whiteners[k].solve(whiteners[m].solve(gradients.residual, m), k)
         slices = (_unfold(a, m, k).reshape(y.shape[m], y.shape[k], -1) for a in (y, weighted))
         blocks[m][k] = _between(modes[m], modes[k], *slices)
         blocks[k][m] = blocks[m][k].T
-    shrink = eta / (1 + pull.delta * eta)  # 1/(ν + δ)
-    bend = trust * shrink / 2  # w ∂²h/∂δ²
-    twist = weights * (pull.delta - p) * shrink * shrink / 2  # −w ∂²h/∂δ∂ν
-    bent, of_mean = pull.scatter * bend[None], 2 * pull.solved.reshape(p, -1)
+    shrink = eta / (1 + gradients.delta * eta)  # 1/(ν + δ)
+    second = weighted_tau * shrink / 2  # w ∂²h/∂δ²
+    mixed_with_nu = weights * (gradients.delta - p) * shrink * shrink / 2  # −w ∂²h/∂δ∂ν
+    weighted_gradients, of_mean = (
+        gradients.scatter * second[None],
+        2 * gradients.solved.reshape(p, -1),
+    )
     mixed = [_with_mean(mode, precisions[m], weighted.sum(-1), m) for m, mode in enumerate(modes)]
-    cross = jnp.column_stack([jnp.concatenate(mixed).T - of_mean @ bent.T, -of_mean @ twist])
-    corner = -weights @ _nu_derivatives(params, pull.delta)[1]
-    rest = bordered(jnp.block(blocks) - bent @ pull.scatter.T, -pull.scatter @ twist, corner)
-    return Curvature(trust.sum(), 4 * bend, cross, rest)
+    cross = jnp.column_stack(
+        [jnp.concatenate(mixed).T - of_mean @ weighted_gradients.T, -of_mean @ mixed_with_nu]
+    )
+    corner = -weights @ _nu_derivatives(params, gradients.delta)[1]
+    rest = bordered(
+        jnp.block(blocks) - weighted_gradients @ gradients.scatter.T,
+        -gradients.scatter @ mixed_with_nu,
+        corner,
+    )
+    return Curvature(weighted_tau.sum(), 4 * second, cross, rest)
 
 
 def observed_information(params: Params, sample: Sample) -> Array:
     """Minus the Hessian for every entry of `flatten`. With holes it comes from autodiff."""
     if sample.holes:
         values = _log_densities(params, sample)
-        return -by_columns(jax.grad(lambda at: sample.weights @ values(at)), flatten(params))
-    pull = pulls(params, sample.x)
-    total, bend, cross, rest = curvature(params, pull, sample.weights)
-    precision = functools.reduce(jnp.kron, [f.precision() for f in whiteners(params.modes)])
-    solved = pull.solved.reshape(params.mean.size, -1)
+        return -by_columns(jax.grad(lambda point: sample.weights @ values(point)), flatten(params))
+    gradients = distance_gradients(params, sample.x)
+    total, second, cross, rest = curvature(params, gradients, sample.weights)
+    precision = functools.reduce(jnp.kron, [f.precision() for f in whiteners_of(params.modes)])
+    solved = gradients.solved.reshape(params.mean.size, -1)
     return jnp.block(
-        [[total * precision - (solved * bend[None]) @ solved.T, cross], [cross.T, rest]]
+        [[total * precision - (solved * second[None]) @ solved.T, cross], [cross.T, rest]]
     )
 
 

@@ -23,11 +23,11 @@ from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import is_concrete
 
 KINDS = ("expected", "observed", "sandwich")
-# An error is withheld when about this share of its variance is an artefact of the ridge.
-_DOUBT = 0.05
+# An error is withheld when about this fraction of its variance is an artefact of the ridge.
+_MOST_FROM_RIDGE = 0.05
 
 
-class Evidence(NamedTuple):
+class ErrorInputs(NamedTuple):
     """What standard errors are computed from."""
 
     params: Params
@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     fixed_nu: Array
 
 
-def gather(
+def error_inputs(
     params: Params,
     n: Any,
     kind: str | None,
@@ -46,7 +46,7 @@ def gather(
     fixed_nu: Any = False,
     at_floor: Sequence[Array] | None = None,
     max_missing: int | None = None,
-) -> tuple[str, Evidence]:
+) -> tuple[str, ErrorInputs]:
     """The checked form of the arguments of `standard_errors`."""
     sample = None
     if x is None:
@@ -72,7 +72,7 @@ def gather(
         raise ValueError("at_floor needs one mask per mode, in the shape of its uniquenesses.")
     fixed = jnp.asarray(fixed_nu, bool) | jnp.isinf(params.nu)
     sample = None if kind == "expected" else sample
-    return kind, Evidence(params, size, sample, tuple(map(jnp.asarray, at_floor)), fixed)
+    return kind, ErrorInputs(params, size, sample, tuple(map(jnp.asarray, at_floor)), fixed)
 
 
 def _check_size(n: Any, sample: Sample) -> None:
@@ -89,62 +89,62 @@ def _mask(params: Params, modes: Sequence[Mode], nu: Any) -> Array:
     return flatten(Params(jnp.zeros(0, bool), full, jnp.asarray(nu)))
 
 
-def unscaled(evidence: Evidence) -> list[Array]:
+def unscaled(inputs: ErrorInputs) -> list[Array]:
     """Per mode, whether its scale rests on a first uniqueness that is at its floor."""
-    leading = [mask.ravel()[0] for mask in evidence.at_floor[:-1]]
+    leading = [mask.ravel()[0] for mask in inputs.at_floor[:-1]]
     return [*leading, jnp.array(leading, bool).any()]
 
 
 def covariance(
-    kind: str, evidence: Evidence, free_loadings: Sequence[Any], anywhere: bool
+    kind: str, inputs: ErrorInputs, free_loadings: Sequence[Any], *, pin_any: bool
 ) -> Covariance:
     """The covariance with boundary values held, and one uniqueness pinned per leading mode.
 
     The pinned one is the first, unless that is at its floor or the caller accepts any.
     """
-    params, modes = evidence.params, []
-    for axis, (mode, held) in enumerate(zip(params.modes, evidence.at_floor, strict=True)):
+    params, modes = inputs.params, []
+    for axis, (mode, held) in enumerate(zip(params.modes, inputs.at_floor, strict=True)):
         free = ~held
         if axis < len(params.modes) - 1:
             best = jnp.argmax(mode.uniquenesses / model.variances(mode)) if held.ndim else 0
-            pinned = jnp.where(held.ravel()[0] | anywhere, best, 0)
+            pinned = jnp.where(held.ravel()[0] | pin_any, best, 0)
             free &= (jnp.arange(held.size) != pinned).reshape(held.shape)
         modes.append(Mode(free_loadings[axis], free))
-    free = _mask(params, modes, ~evidence.fixed_nu & ~model.nu_at_bound(params.nu))
-    if evidence.sample is None:
-        return expected_covariance(params, evidence.n, free)
-    return observed_covariance(params, evidence.sample, free, kind == "sandwich")
+    free = _mask(params, modes, ~inputs.fixed_nu & ~model.nu_at_bound(params.nu))
+    if inputs.sample is None:
+        return expected_covariance(params, inputs.n, free)
+    return observed_covariance(params, inputs.sample, free, kind == "sandwich")
 
 
-def spread(root: Array, doubt: Array) -> Array:
+def row_norms(root: Array, ridge_root: Array) -> Array:
     """Standard errors from rows of a `Covariance`, or from their images under a Jacobian."""
     variance = (root**2).sum(-1)
     pinned = variance == 0  # the square root's slope there would make every gradient NaN
     errors = jnp.where(pinned, 0, jnp.sqrt(jnp.where(pinned, 1, variance)))
-    return jnp.where((doubt**2).sum(-1) > _DOUBT * variance, jnp.nan, errors)
+    return jnp.where((ridge_root**2).sum(-1) > _MOST_FROM_RIDGE * variance, jnp.nan, errors)
 
 
-def _errors(kind: str, evidence: Evidence) -> Params:
-    params = evidence.params
+def _errors(kind: str, inputs: ErrorInputs) -> Params:
+    params = inputs.params
     triangles = [lower_triangle(mode.loadings) for mode in params.modes]
-    of_mean, root, doubt = covariance(kind, evidence, triangles, False)
-    lost = [Mode(a, a | b) for a, b in zip(unscaled(evidence), evidence.at_floor, strict=True)]
+    of_mean, root, ridge_root = covariance(kind, inputs, triangles, pin_any=False)
+    lost = [Mode(a, a | b) for a, b in zip(unscaled(inputs), inputs.at_floor, strict=True)]
     rest = jnp.where(
-        _mask(params, lost, model.nu_at_bound(params.nu)), jnp.nan, spread(root, doubt)
+        _mask(params, lost, model.nu_at_bound(params.nu)), jnp.nan, row_norms(root, ridge_root)
     )
     errors = jnp.where(free_mask(params), jnp.concatenate([jnp.sqrt(of_mean), rest]), 0)
-    return unflatten(errors.at[-1].set(jnp.where(evidence.fixed_nu, 0, errors[-1])), params)
+    return unflatten(errors.at[-1].set(jnp.where(inputs.fixed_nu, 0, errors[-1])), params)
 
 
 @compiled("kind")
-def errors_from(kind: str, evidence: Evidence) -> Params:
-    return lane_by_lane(functools.partial(_errors, kind))(evidence)
+def errors_from(kind: str, inputs: ErrorInputs) -> Params:
+    return lane_by_lane(functools.partial(_errors, kind))(inputs)
 
 
-def reasons(evidence: Evidence, errors: Any) -> list[str]:
+def reasons(inputs: ErrorInputs, errors: Any) -> list[str]:
     """Why some of these errors are NaN."""
-    notes, params, count = [], evidence.params, 0
-    for axis, (held, lost) in enumerate(zip(evidence.at_floor, unscaled(evidence), strict=True)):
+    notes, params, count = [], inputs.params, 0
+    for axis, (held, lost) in enumerate(zip(inputs.at_floor, unscaled(inputs), strict=True)):
         if held.any():
             where = np.flatnonzero(held).tolist()
             notes.append(
@@ -156,11 +156,11 @@ def reasons(evidence: Evidence, errors: Any) -> list[str]:
                 "variable first, or use standardised loadings."
             )
         count += int(held.sum())
-    if model.nu_at_bound(params.nu) and not evidence.fixed_nu:
+    if model.nu_at_bound(params.nu) and not inputs.fixed_nu:
         notes.append("ν is at a bound of its range.")
         count += 1
     missing = sum(int(np.isnan(leaf).sum()) for leaf in jax.tree.leaves(errors))
-    if missing > count and not any(unscaled(evidence)):
+    if missing > count and not any(unscaled(inputs)):
         notes.append(
             "The information is singular or not positive definite: the parameters are not at a "
             "maximum, a factor is not identified, or float32 is too coarse."
@@ -168,8 +168,8 @@ def reasons(evidence: Evidence, errors: Any) -> list[str]:
     return notes if missing else []
 
 
-def explain(evidence: Evidence, errors: Any) -> None:
-    if is_concrete(errors) and (notes := reasons(evidence, errors)):
+def explain(inputs: ErrorInputs, errors: Any) -> None:
+    if is_concrete(errors) and (notes := reasons(inputs, errors)):
         warn(" ".join(["Some standard errors are NaN.", *notes]))
 
 
@@ -206,9 +206,9 @@ def standard_errors(
         >>> round(float(errors.nu), 1)
         0.5
     """
-    kind, evidence = gather(params, n, kind, x, weights, fixed_nu, at_floor, max_missing)
-    errors = errors_from(kind, evidence)
-    explain(evidence, errors)
+    kind, inputs = error_inputs(params, n, kind, x, weights, fixed_nu, at_floor, max_missing)
+    errors = errors_from(kind, inputs)
+    explain(inputs, errors)
     return errors
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from tbfa_jax.inference.blocks import bordered, pair_traces, traces
+from tbfa_jax.inference.traces import bordered, pair_traces, traces
 from tbfa_jax.model.coordinates import free_mask
 from tbfa_jax.model.inputs import as_params, check_number
-from tbfa_jax.model.params import Params, whiteners
+from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.special import eta_information
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
@@ -26,8 +26,8 @@ def scatter_information(params: Params) -> Array:
     """One observation's information for every entry of `flatten` after the mean."""
     p, nu = params.mean.size, params.nu
     own, totals = [], []
-    for mode, factor in zip(params.modes, whiteners(params.modes), strict=True):
-        precision, fibres = factor.precision(), p // len(mode.loadings)
+    for mode, whitener in zip(params.modes, whiteners_of(params.modes), strict=True):
+        precision, fibres = whitener.precision(), p // len(mode.loadings)
         total = fibres * traces(mode, precision)
         # Between two modes the trace of the product is a product of traces. That term is added
         # everywhere below, so it is taken off here.
@@ -53,7 +53,9 @@ def free_part(params: Params, matrix: Array) -> Array:
 
 @compiled()
 def _information(params: Params, n: Array) -> Array:
-    of_mean = functools.reduce(jnp.kron, [factor.precision() for factor in whiteners(params.modes)])
+    of_mean = functools.reduce(
+        jnp.kron, [whitener.precision() for whitener in whiteners_of(params.modes)]
+    )
     return n * free_part(
         params, block_diag(efficiency(params) * of_mean, scatter_information(params))
     )

@@ -9,12 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tbfa_jax.inference.criteria import METHODS, best_turn, promax_turn
-from tbfa_jax.inference.errors import Evidence, covariance, explain, gather, spread, unscaled
+from tbfa_jax.inference.criteria import METHODS, best_transform, promax_transform
+from tbfa_jax.inference.errors import (
+    ErrorInputs,
+    covariance,
+    error_inputs,
+    explain,
+    row_norms,
+    unscaled,
+)
 from tbfa_jax.model.coordinates import unflatten
 from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count, warn
 from tbfa_jax.model.observations import factor_scores
-from tbfa_jax.model.params import Mode, Params, share_scale, triangular, variances
+from tbfa_jax.model.params import Mode, Params, move_scale, triangular, variances
 from tbfa_jax.numerics.factorisations import inverse
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
@@ -51,9 +58,9 @@ class Rotation(NamedTuple):
             (200, 2, 1)
         """
         scores = factor_scores(params, x, max_missing=max_missing)
-        for turn in self.transforms:  # each product moves its axis to the end
+        for transform in self.transforms:  # each product moves its axis to the end
             axis = scores.ndim - len(self.transforms)
-            scores = jnp.tensordot(scores, inverse(turn), (axis, 1), precision="highest")
+            scores = jnp.tensordot(scores, inverse(transform), (axis, 1), precision="highest")
         return scores
 
 
@@ -103,7 +110,7 @@ def _as_style(
     return Style(method, normalize, bool(standardize), oblique, count), targets
 
 
-def _turn(style: Style, mode: Mode, target: Array | None) -> tuple[Array, Array]:
+def _transform(style: Style, mode: Mode, target: Array | None) -> tuple[Array, Array]:
     if style.method == "target" and target is None:
         style = style._replace(method="varimax", normalize=True, oblique=False)
     loadings, promax = mode.loadings, style.method == "promax"
@@ -117,28 +124,35 @@ def _turn(style: Style, mode: Mode, target: Array | None) -> tuple[Array, Array]
     if target is not None:
         goal = jnp.where(jnp.isnan(target), jnp.nan, jnp.nan_to_num(target) / rows)
     criterion, oblique = METHODS[style.method].criterion, style.oblique and not promax
-    turn, converged = best_turn(loadings / rows, goal, criterion, oblique, style.n_starts)
-    return (turn @ promax_turn(loadings @ turn) if promax else turn), converged
+    transform, converged = best_transform(loadings / rows, goal, criterion, oblique, style.n_starts)
+    return (transform @ promax_transform(loadings @ transform) if promax else transform), converged
 
 
 def _rotate_mode(style: Style, mode: Mode, target: Array | None) -> tuple[Array, ...]:
-    turn, converged = _turn(style, mode, target)
+    transform, converged = _transform(style, mode, target)
     standardized = mode.loadings / jnp.sqrt(variances(mode))[:, None]
-    pattern, structure = standardized @ turn, standardized @ inverse(turn).T
-    explained, lean = (pattern * structure).mean(0), pattern.sum(0)
+    pattern, structure = standardized @ transform, standardized @ inverse(transform).T
+    explained, sign_of = (pattern * structure).mean(0), pattern.sum(0)
     order = jnp.argsort(-explained)
     if target is not None:
         aim = jnp.nan_to_num(target)
-        order = jnp.arange(len(turn))
-        lean = jnp.where(aim.any(0), ((mode.loadings @ turn) * aim).sum(0), lean)
-    turn = jnp.where(lean[None, :] < 0, -turn, turn)[:, order]
-    back = inverse(turn)
-    correlations = identity = jnp.eye(len(turn), dtype=turn.dtype)
+        order = jnp.arange(len(transform))
+        sign_of = jnp.where(aim.any(0), ((mode.loadings @ transform) * aim).sum(0), sign_of)
+    transform = jnp.where(sign_of[None, :] < 0, -transform, transform)[:, order]
+    back = inverse(transform)
+    correlations = identity = jnp.eye(len(transform), dtype=transform.dtype)
     if style.oblique:
         correlations = jnp.where(identity > 0, 1, back @ back.T)
-    shares = (standardized**2).sum(1), explained[order]
+    explanations = (standardized**2).sum(1), explained[order]
     converged &= jnp.isfinite(back).all()
-    return mode.loadings @ turn, correlations, turn, standardized @ turn, *shares, converged
+    return (
+        mode.loadings @ transform,
+        correlations,
+        transform,
+        standardized @ transform,
+        *explanations,
+        converged,
+    )
 
 
 @compiled("style")
@@ -211,33 +225,35 @@ def _pivoted(mode: Mode) -> tuple[Mode, Array]:
 
 
 def _linearised_errors(
-    kind: str, style: Style, evidence: Evidence, targets: tuple[Array | None, ...]
+    kind: str, style: Style, inputs: ErrorInputs, targets: tuple[Array | None, ...]
 ) -> Rotation:
-    modes, masks = zip(*map(_pivoted, evidence.params.modes), strict=True)
-    params = evidence.params._replace(modes=modes)
-    _, root, doubt = covariance(kind, evidence._replace(params=params), masks, True)
-    lost, like = unscaled(evidence), params._replace(mean=params.mean.ravel()[:0])
+    modes, masks = zip(*map(_pivoted, inputs.params.modes), strict=True)
+    params = inputs.params._replace(modes=modes)
+    _, root, ridge_root = covariance(kind, inputs._replace(params=params), masks, pin_any=True)
+    lost, like = unscaled(inputs), params._replace(mean=params.mean.ravel()[:0])
 
     def rotated(moved: Params) -> tuple[Rotation, Array]:
         pairs = zip(moved.modes[:-1], modes, lost, strict=False)
         ratios = [
             jnp.where(c, 1, (a.uniquenesses / b.uniquenesses).ravel()[0]) for a, b, c in pairs
         ]
-        rotation = _rotate(style, share_scale(moved, ratios), targets)
+        rotation = _rotate(style, move_scale(moved, ratios), targets)
         return rotation._replace(converged=jnp.zeros((), root.dtype)), rotation.converged
 
     _, linear, converged = jax.linearize(rotated, like, has_aux=True)
-    columns = jnp.hstack([root, doubt]).T
+    columns = jnp.hstack([root, ridge_root]).T
     images = lax.map(lambda column: linear(unflatten(column, like)), columns)
     split = root.shape[1]
-    errors = jax.tree.map(lambda a: spread(*jnp.split(jnp.moveaxis(a, 0, -1), [split], -1)), images)
+    errors = jax.tree.map(
+        lambda a: row_norms(*jnp.split(jnp.moveaxis(a, 0, -1), [split], -1)), images
+    )
     return errors._replace(
         loadings=tuple(
             jnp.where(c, jnp.nan, a) for a, c in zip(errors.loadings, lost, strict=True)
         ),
         communalities=tuple(
             jnp.where(held, jnp.nan, a)
-            for a, held in zip(errors.communalities, evidence.at_floor, strict=True)
+            for a, held in zip(errors.communalities, inputs.at_floor, strict=True)
         ),
         transforms=jax.tree.map(jnp.zeros_like, errors.transforms),
         converged=converged,
@@ -245,8 +261,8 @@ def _linearised_errors(
 
 
 @compiled("kind", "style")
-def _rotation_errors(kind: str, style: Style, evidence: Evidence, targets: Any) -> Rotation:
-    return lane_by_lane(functools.partial(_linearised_errors, kind, style))(evidence, targets)
+def _rotation_errors(kind: str, style: Style, inputs: ErrorInputs, targets: Any) -> Rotation:
+    return lane_by_lane(functools.partial(_linearised_errors, kind, style))(inputs, targets)
 
 
 def rotated_standard_errors(
@@ -277,10 +293,10 @@ def rotated_standard_errors(
         >>> errors.standardized_loadings[0].shape
         (6, 2)
     """
-    kind, evidence = gather(params, n, kind, x, weights, fixed_nu, at_floor, max_missing)
+    kind, inputs = error_inputs(params, n, kind, x, weights, fixed_nu, at_floor, max_missing)
     options = (method, normalize, standardize, oblique, target, n_starts)
-    style, targets = _as_style(evidence.params, *options)
-    errors = _rotation_errors(kind, style, evidence, targets)
+    style, targets = _as_style(inputs.params, *options)
+    errors = _rotation_errors(kind, style, inputs, targets)
     _warn_if_unconverged(errors)
-    explain(evidence, errors)
+    explain(inputs, errors)
     return errors

@@ -34,6 +34,13 @@ def new_axes(ax: Any) -> Any:
     return new_figure(None, 6, 4).subplots() if ax is None else ax
 
 
+def legend(ax: Any, labels: Sequence[str], **style: Any) -> None:
+    """Name the last lines drawn. Older matplotlibs drop a label that starts with an underscore."""
+    box = ax.legend(ax.lines[-len(labels) :], ["label"] * len(labels), **style)
+    for text, label in zip(box.texts, labels, strict=True):
+        text.set_text(plain(label))
+
+
 def label_axis(axis: Any, labels: Sequence[str], most: int = _MOST_TICKS) -> None:
     places = range(0, len(labels), max(1, math.ceil(len(labels) / most)))
     axis.set_ticks(places, [plain(labels[k]) for k in places])

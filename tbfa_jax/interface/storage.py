@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbfa_jax.estimation.mixture_result import MixtureFit
-from tbfa_jax.estimation.result import Fit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime.archive import Archive, Location, open_archive, write_archive
+from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1

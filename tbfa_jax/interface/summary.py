@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.result import Fit, Status
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.inference.errors import standard_errors
@@ -19,6 +18,7 @@ from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.memory import TooLargeError
+from tbfa_jax.solver.result import Fit, Status
 
 
 def _model_name(params: Params) -> str:
@@ -54,10 +54,10 @@ def _mode_columns(
     for suffix, (params, rotation) in (("", estimates), (" s.e.", errors)):
         loadings = (rotation.standardized_loadings if standardized else rotation.loadings)[axis]
         columns |= {f"factor {k + 1}{suffix}": column for k, column in enumerate(loadings.T)}
-        shares, psi = rotation.communalities[axis], params.modes[axis].uniquenesses
+        communalities, psi = rotation.communalities[axis], params.modes[axis].uniquenesses
         if standardized:
-            psi = shares if suffix else 1 - shares
-        columns[f"uniqueness{suffix}"] = np.broadcast_to(psi, shares.shape)
+            psi = communalities if suffix else 1 - communalities
+        columns[f"uniqueness{suffix}"] = np.broadcast_to(psi, communalities.shape)
     if not standardized:
         columns["communality"] = estimates[1].communalities[axis]
     return columns
@@ -65,13 +65,13 @@ def _mode_columns(
 
 def _unusual_section(params: Params, x: Any, labels: Any, count: int) -> Section:
     weights, pvalues = np.asarray(robust_weights(params, x)), np.asarray(outlier_pvalues(params, x))
-    shares = np.asarray(outlier_contributions(params, x)).reshape(len(weights), -1)
-    order = np.lexsort((-shares.sum(1), pvalues))[:count]
-    cells = zip(*np.unravel_index(shares[order].argmax(1), params.mean.shape), strict=True)
+    contributions = np.asarray(outlier_contributions(params, x)).reshape(len(weights), -1)
+    order = np.lexsort((-contributions.sum(1), pvalues))[:count]
+    cells = zip(*np.unravel_index(contributions[order].argmax(1), params.mean.shape), strict=True)
     columns = {
         "weight": weights[order],
         "p-value": pvalues[order],
-        "δ": shares[order].sum(1),
+        "δ": contributions[order].sum(1),
         "cell with the largest share": [
             ", ".join(names[k] for names, k in zip(labels[1:], cell, strict=True)) for cell in cells
         ],
@@ -91,11 +91,11 @@ def _errors(
         warnings.simplefilter("always")
         try:
             plain = standard_errors(result.params, result.n_obs, **options)
-            turned = rotated_standard_errors(result.params, result.n_obs, **style, **options)
+            rotated = rotated_standard_errors(result.params, result.n_obs, **style, **options)
         except TooLargeError as error:
             return blank, [f"There are no standard errors. {error}"]
     notes = [str(w.message) for w in caught if w.category is RuntimeWarning]
-    return jax.device_get((plain, turned)), list(dict.fromkeys(notes))
+    return jax.device_get((plain, rotated)), list(dict.fromkeys(notes))
 
 
 def summary(
@@ -142,18 +142,18 @@ def summary(
             f"x must hold observations of shape {params.mean.shape}, not {data.shape[1:]}."
         )
     dims, names = labels_of(x, labels)
-    turned = jax.device_get(rotate(params, rotation))
+    rotated = jax.device_get(rotate(params, rotation))
     errors, reasons = _errors(
-        fit, turned, {"kind": kind, "x": data, "weights": weights}, {"method": rotation}
+        fit, rotated, {"kind": kind, "x": data, "weights": weights}, {"method": rotation}
     )
     sections = {"fit": _fit_section(fit, np.asarray(data), errors[0])}
     for axis, (dim, own, held) in enumerate(zip(dims[1:], names[1:], fit.at_floor, strict=True)):
         title = f"{dim}: {'standardised ' * standardized}{rotation} loadings (standard errors)"
-        columns = _mode_columns(axis, (params, turned), errors, standardized)
+        columns = _mode_columns(axis, (params, rotated), errors, standardized)
         sections[f"mode {axis}"] = Section(title, own, columns)
-        factors = tuple(f"factor {k + 1}" for k in range(len(turned.correlations[axis])))
-        if (turned.correlations[axis] != np.eye(len(factors))).any():
-            columns = dict(zip(factors, turned.correlations[axis], strict=True))
+        factors = tuple(f"factor {k + 1}" for k in range(len(rotated.correlations[axis])))
+        if (rotated.correlations[axis] != np.eye(len(factors))).any():
+            columns = dict(zip(factors, rotated.correlations[axis], strict=True))
             sections[f"correlations {axis}"] = Section(
                 f"{dim}: factor correlations", factors, columns
             )

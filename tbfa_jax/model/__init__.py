@@ -1,1 +1,8 @@
-"""The distribution: parameters, density, sampling and per-observation quantities."""
+"""The distribution. Start with `params`, then `density`.
+
+- `coordinates`: the parameters as one vector, or unconstrained.
+- `missing`: holes, and their distribution given the observed cells.
+- `observations`, `outliers`: weights, scores, imputation and p-values of each observation.
+- `sampling`: draws.
+- `inputs`: conversion and checks of what users pass.
+"""

@@ -9,7 +9,7 @@ from jax import Array
 
 from tbfa_jax.model.inputs import as_floats, as_params, as_weights
 from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
-from tbfa_jax.model.params import Params, log_determinant, whiteners
+from tbfa_jax.model.params import Params, log_determinant, whiteners_of
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -33,12 +33,12 @@ def residuals(mean: Array, x: Array) -> Array:
 
 
 def measure(params: Params, x: Array, holes: Sequence[Holes]) -> Distances:
-    factors = whiteners(params.modes)
-    completion = complete(params.mean, factors, x, holes)
+    whiteners = whiteners_of(params.modes)
+    completion = complete(params.mean, whiteners, x, holes)
     white = residuals(params.mean, completion.x)
-    for axis, factor in enumerate(factors):
-        white = factor.whiten(white, axis)
-    log_det = log_determinant(factors) + completion.log_det
+    for axis, whitener in enumerate(whiteners):
+        white = whitener.whiten(white, axis)
+    log_det = log_determinant(whiteners) + completion.log_det
     return Distances(squared_norms(white), log_det, observed_counts(x, holes))
 
 

@@ -110,16 +110,16 @@ def observed_counts(x: Array, holes: Sequence[Holes]) -> Array:
 
 
 def hole_precision(
-    factors: Sequence[Whitener], cells: Array, skip: int | None = None
+    whiteners: Sequence[Whitener], cells: Array, skip: int | None = None
 ) -> tuple[Array, tuple[Array, ...]]:
     """K_hh as the product over modes, leaving one out on request, and each mode's indices."""
-    shape = tuple(len(factor.scale) for factor in factors)
+    shape = tuple(len(whitener.scale) for whitener in whiteners)
     indices = jnp.unravel_index(cells, shape)
-    real = (cells < math.prod(shape)).astype(factors[0].scale.dtype)
+    real = (cells < math.prod(shape)).astype(whiteners[0].scale.dtype)
     precision = real[:, :, None] * real[:, None, :]
-    for axis, (factor, index) in enumerate(zip(factors, indices, strict=True)):
+    for axis, (whitener, index) in enumerate(zip(whiteners, indices, strict=True)):
         if axis != skip:
-            precision *= factor.precision_at(index)
+            precision *= whitener.precision_at(index)
     return precision, indices
 
 
@@ -133,7 +133,7 @@ def covered(x: Array, holes: Sequence[Holes]) -> Array:
 
 
 def complete(
-    mean: Array, factors: Sequence[Whitener], x: Array, holes: Sequence[Holes]
+    mean: Array, whiteners: Sequence[Whitener], x: Array, holes: Sequence[Holes]
 ) -> Completion:
     """Fill the holes of x, of shape (N, ...), with their conditional means."""
     if not holes:
@@ -143,13 +143,13 @@ def complete(
     log_det, scatters = jnp.zeros(n, x.dtype), []
     for group in holes:
         cells, residual = group.cells, group.take(start) - mean.reshape(1, p)
-        solved = solve_all(factors, residual.T.reshape(*mean.shape, -1)).reshape(p, -1).T
-        pull = jnp.take_along_axis(solved, cells, axis=1, mode="fill", fill_value=0)
+        solved = solve_all(whiteners, residual.T.reshape(*mean.shape, -1)).reshape(p, -1).T
+        at_holes = jnp.take_along_axis(solved, cells, axis=1, mode="fill", fill_value=0)
         identity = jnp.eye(cells.shape[1], dtype=x.dtype)[None]
         real = identity * (cells < p).astype(x.dtype)[:, :, None]
-        inverse, own_log_det = invert_each(hole_precision(factors, cells)[0] + (identity - real))
+        inverse, own_log_det = invert_each(hole_precision(whiteners, cells)[0] + (identity - real))
         scatter = inverse - (identity - real)
-        shift = -(scatter * pull[:, None, :]).sum(2)
+        shift = -(scatter * at_holes[:, None, :]).sum(2)
         filled = group.add(filled, shift)
         log_det = group.add(log_det, own_log_det)
         scatters.append(scatter)

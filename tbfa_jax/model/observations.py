@@ -11,7 +11,7 @@ from jax import Array
 
 from tbfa_jax.model.density import measure, per_observation, residuals
 from tbfa_jax.model.missing import Holes, complete
-from tbfa_jax.model.params import Params, variances, whiteners
+from tbfa_jax.model.params import Params, variances, whiteners_of
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import mode_products, outer
 from tbfa_jax.runtime.compiling import compiled
@@ -51,9 +51,9 @@ def robust_weights(params: Params, x: Any, *, max_missing: int | None = None) ->
 
 @compiled()
 def _scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
-    factors = whiteners(params.modes)
-    residual = residuals(params.mean, complete(params.mean, factors, x, holes).x)
-    return jnp.moveaxis(mode_products([f.regression() for f in factors], residual), -1, 0)
+    whiteners = whiteners_of(params.modes)
+    residual = residuals(params.mean, complete(params.mean, whiteners, x, holes).x)
+    return jnp.moveaxis(mode_products([f.regression() for f in whiteners], residual), -1, 0)
 
 
 def factor_scores(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
@@ -89,7 +89,7 @@ def reconstruct(params: Params, x: Any, *, max_missing: int | None = None) -> Ar
 
 @compiled()
 def _impute(params: Params, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
-    filled, _, scatters = complete(params.mean, whiteners(params.modes), x, holes)
+    filled, _, scatters = complete(params.mean, whiteners_of(params.modes), x, holes)
     delta, _, size = measure(params, x, holes)
     own = jnp.zeros((len(x), params.mean.size), x.dtype)
     for group, scatter in zip(holes, scatters, strict=True):

@@ -7,7 +7,7 @@ from jax import Array
 
 from tbfa_jax.model.density import measure, per_observation, residuals
 from tbfa_jax.model.missing import Holes, complete
-from tbfa_jax.model.params import Params, whiteners
+from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.lowrank import solve_all
 from tbfa_jax.numerics.special import distance_tail
 from tbfa_jax.runtime.compiling import compiled
@@ -35,10 +35,10 @@ def outlier_pvalues(params: Params, x: Any, *, max_missing: int | None = None) -
 
 @compiled()
 def _contributions(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
-    factors = whiteners(params.modes)
-    residual = residuals(params.mean, complete(params.mean, factors, x, holes).x)
-    shares = jnp.moveaxis(residual * solve_all(factors, residual), -1, 0)
-    return jnp.where(jnp.isnan(x) & ~jnp.isnan(shares), 0, shares)
+    whiteners = whiteners_of(params.modes)
+    residual = residuals(params.mean, complete(params.mean, whiteners, x, holes).x)
+    contributions = jnp.moveaxis(residual * solve_all(whiteners, residual), -1, 0)
+    return jnp.where(jnp.isnan(x) & ~jnp.isnan(contributions), 0, contributions)
 
 
 def outlier_contributions(params: Params, x: Any, *, max_missing: int | None = None) -> Array:

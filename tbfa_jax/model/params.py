@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.numerics.factorisations import triangularising_rotation
-from tbfa_jax.numerics.lowrank import Whitener, whitener
+from tbfa_jax.numerics.lowrank import Whitener, make_whitener
 from tbfa_jax.numerics.tensor import along, mode_product
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import exportable
@@ -18,6 +18,7 @@ from tbfa_jax.runtime.trees import exportable
 NU_MIN, NU_MAX = 0.01, 1e8
 # The floor follows the variable's scatter, which still moves a little in the last pass.
 _FLOOR_SLACK = 1.25
+_NU_SLACK = 1e-3  # ν is solved for as its reciprocal, and may miss a bound by rounding
 
 
 @exportable
@@ -64,20 +65,20 @@ class Params(NamedTuple):
     nu: Array
 
 
-def whiteners(modes: Sequence[Mode]) -> list[Whitener]:
-    return [whitener(*mode) for mode in modes]
+def whiteners_of(modes: Sequence[Mode]) -> list[Whitener]:
+    return [make_whitener(*mode) for mode in modes]
 
 
-def log_determinant(factors: Sequence[Whitener]) -> Array:
+def log_determinant(whiteners: Sequence[Whitener]) -> Array:
     """ln |Σ_1 ⊗ … ⊗ Σ_M|."""
-    p = math.prod(len(factor.scale) for factor in factors)
-    return jnp.asarray(sum(p // len(factor.scale) * factor.log_det for factor in factors))
+    p = math.prod(len(whitener.scale) for whitener in whiteners)
+    return jnp.asarray(sum(p // len(whitener.scale) * whitener.log_det for whitener in whiteners))
 
 
-def colour(mode: Mode, factor: Whitener, x: Array, axis: int) -> Array:
-    """Undo `factor.whiten`. That inverse is Ψ^½ + L K' B'."""
-    common = mode_product(factor.kernel.T @ factor.basis.T, x, axis)
-    return x / along(factor.scale, axis, x.ndim) + mode_product(mode.loadings, common, axis)
+def colour(mode: Mode, whitener: Whitener, x: Array, axis: int) -> Array:
+    """Undo `whitener.whiten`. That inverse is Ψ^½ + L K' B'."""
+    common = mode_product(whitener.kernel.T @ whitener.basis.T, x, axis)
+    return x / along(whitener.scale, axis, x.ndim) + mode_product(mode.loadings, common, axis)
 
 
 def variances(mode: Mode) -> Array:
@@ -85,9 +86,9 @@ def variances(mode: Mode) -> Array:
     return (mode.loadings**2).sum(1) + mode.uniquenesses
 
 
-def rescale(mode: Mode, factor: Array) -> Mode:
-    """The mode whose scatter is `factor` times this one's."""
-    return Mode(mode.loadings * jnp.sqrt(factor), mode.uniquenesses * factor)
+def rescale(mode: Mode, multiplier: Array) -> Mode:
+    """The mode whose scatter is `multiplier` times this one's."""
+    return Mode(mode.loadings * jnp.sqrt(multiplier), mode.uniquenesses * multiplier)
 
 
 def with_mode(params: Params, axis: int, mode: Mode) -> Params:
@@ -107,10 +108,10 @@ def at_floor(mode: Mode, floor: Array | float) -> Array:
 
 
 def nu_at_bound(nu: Array) -> Array:
-    return (nu <= NU_MIN * 1.001) | (nu >= NU_MAX * 0.999)
+    return (nu <= NU_MIN * (1 + _NU_SLACK)) | (nu >= NU_MAX * (1 - _NU_SLACK))
 
 
-def share_scale(params: Params, references: Sequence[Array]) -> Params:
+def move_scale(params: Params, references: Sequence[Array]) -> Params:
     """Divide each mode but the last by its reference, and give the last mode their product."""
     pairs = zip(params.modes[:-1], references, strict=True)
     leading = [Mode(m.loadings / jnp.sqrt(r), m.uniquenesses / r) for m, r in pairs]
@@ -128,7 +129,7 @@ def triangular(loadings: Array) -> Array:
 @compiled()
 def identified(params: Params) -> Params:
     """`identify`, for parameters that are already checked."""
-    params = share_scale(params, [mode.uniquenesses.ravel()[0] for mode in params.modes[:-1]])
+    params = move_scale(params, [mode.uniquenesses.ravel()[0] for mode in params.modes[:-1]])
     modes = []
     for axis, (loadings, psi) in enumerate(params.modes):
         if axis < len(params.modes) - 1:  # XLA may divide by multiplying with a reciprocal
@@ -148,4 +149,4 @@ def count_parameters(shape: Sequence[int], ranks: Sequence[Any], isotropic: Sequ
 
 def max_rank(d: int, isotropic: bool) -> int:
     """The most factors for which a mode has no more parameters than a free scatter."""
-    return d - 1 if isotropic else math.floor(d + (1 - math.sqrt(1 + 8 * d)) / 2 + 1e-9)
+    return d - 1 if isotropic else max(q for q in range(d) if (d - q) ** 2 >= d + q)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.inputs import as_params, check_count
-from tbfa_jax.model.params import Params, colour, whiteners
+from tbfa_jax.model.params import Params, colour, whiteners_of
 from tbfa_jax.numerics.gamma import log_gamma_draws
 from tbfa_jax.numerics.lowrank import DENSE_LENGTH
 from tbfa_jax.numerics.tensor import along, mode_product
@@ -16,12 +16,14 @@ from tbfa_jax.runtime.compiling import compiled
 def draw(key: Array, params: Params, n: int) -> Array:
     dtype, (normal_key, gamma_key) = params.mean.dtype, jax.random.split(key)
     noise = jax.random.normal(normal_key, (*params.mean.shape, n), dtype)
-    for axis, (mode, factor) in enumerate(zip(params.modes, whiteners(params.modes), strict=True)):
+    for axis, (mode, whitener) in enumerate(
+        zip(params.modes, whiteners_of(params.modes), strict=True)
+    ):
         d = noise.shape[axis]
         if d <= DENSE_LENGTH:  # XLA would compute the noise again for each of colour's two terms
-            noise = mode_product(colour(mode, factor, jnp.eye(d, dtype=dtype), 0), noise, axis)
+            noise = mode_product(colour(mode, whitener, jnp.eye(d, dtype=dtype), 0), noise, axis)
         else:
-            noise = colour(mode, factor, noise, axis)
+            noise = colour(mode, whitener, noise, axis)
     # At small ν the weight τ underflows, but its logarithm does not.
     half = jnp.where(jnp.isinf(params.nu), 1, params.nu / 2)
     log_tau = log_gamma_draws(gamma_key, half, n) - jnp.log(half)

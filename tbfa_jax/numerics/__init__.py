@@ -1,1 +1,7 @@
-"""Linear algebra, special functions and iteration, with no knowledge of the model."""
+"""Mathematics that knows nothing of the model. Start with `lowrank`, the inverse of LL' + Ψ.
+
+- `tensor`, `blocks`: products along one axis, and walks through a sample that stay in cache.
+- `factorisations`, `stacks`: inverses and roots of small matrices.
+- `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.
+- `special`, `gamma`: the t density's special functions, and gamma draws.
+"""

@@ -9,8 +9,10 @@ from jax import Array
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.trees import choose
 
+# Near the minimum a gain drowns in rounding, while Newton's steps still double the correct digits.
+# This many such steps in a row take a half-precise position to full precision, with one to spare.
 _MAX_UNVERIFIED = 3
-_BACKTRACK, _SHORTEST = 0.3, 1e-4
+_BACKTRACK, _SHORTEST = 0.3, 1e-4  # a failed step is cut by the first, at most eight times
 
 
 class Point(NamedTuple):
@@ -19,9 +21,18 @@ class Point(NamedTuple):
     position: Any
     step: Any
     value: Array
-    noise: Array  # the rounding error of value
-    promise: Array  # the decrease that the step predicts; inf insists on the step
+    rounding: Array  # the error of the value
+    predicted_decrease: Array  # by the step; inf insists on the step
     extra: Any = ()
+
+
+class _Search(NamedTuple):
+    """All of these have the value's float type."""
+
+    gained: Array
+    tries: Array
+    length: Array  # the fraction of the step to try next
+    unverified: Array  # steps in a row whose gain was within rounding
 
 
 def unevaluated(position: Any, step: Array, extra: Any = ()) -> Point:
@@ -39,38 +50,32 @@ def descend(
 ) -> Point:
     """Minimise, keeping only steps that do not raise the value by more than its rounding error.
 
-    `advance(point, length, count)` moves that share of `point.step` and evaluates there. It is
-    traced once, which is why the start comes unevaluated. The search ends when a step promises
+    `advance(point, length, count)` moves that fraction of `point.step` and evaluates there. It is
+    traced once, which is why the start comes unevaluated. The search ends when a step predicts
     less than `tol`, or less than `forcing` times what has been gained.
     """
-    dtype = start.value.dtype
 
-    # XLA runs one kernel per array that a loop carries, so the scalars travel as one vector.
-    def unfinished(state: tuple[Any, Array]) -> Array:
-        _, _, promise, gained, count, length, unverified = state[1]
-        worthwhile = promise > jnp.maximum(tol, forcing * gained)
-        stuck = (length < _SHORTEST) | (unverified >= _MAX_UNVERIFIED)
-        return worthwhile & ~stuck & (count < max_steps)
+    def unfinished(state: tuple[Point, _Search]) -> Array:
+        point, search = state
+        worthwhile = point.predicted_decrease > jnp.maximum(tol, forcing * search.gained)
+        stuck = (search.length < _SHORTEST) | (search.unverified >= _MAX_UNVERIFIED)
+        return worthwhile & ~stuck & (search.tries < max_steps)
 
-    def unpack(state: tuple[Any, Array]) -> Point:
-        position, step, extra = state[0]
-        return Point(position, step, state[1][0], state[1][1], state[1][2], extra)
-
-    def attempt(state: tuple[Any, Array]) -> tuple[Any, Array]:
-        point, (gained, count, length, unverified) = unpack(state), state[1][3:]
-        trial = advance(point, length, count)
+    def attempt(state: tuple[Point, _Search]) -> tuple[Point, _Search]:
+        point, search = state
+        trial = advance(point, search.length, search.tries)
         gain = point.value - trial.value
-        keep = gain >= -point.noise
-        best = choose(keep, trial, point)
-        counters = (
-            gained + jnp.where(keep & (count > 0), gain, 0),
-            count + 1,
-            jnp.where(keep, 1, length * _BACKTRACK),
-            jnp.where(gain > point.noise, 0, unverified + keep.astype(dtype)),
+        keep = gain >= -point.rounding
+        return choose(keep, trial, point), _Search(
+            gained=search.gained + jnp.where(keep & (search.tries > 0), gain, 0),
+            tries=search.tries + 1,
+            length=jnp.where(keep, 1, search.length * _BACKTRACK),
+            unverified=jnp.where(
+                gain > point.rounding, 0, search.unverified + keep.astype(gain.dtype)
+            ),
         )
-        scalars = jnp.stack([best.value, best.noise, best.promise, *counters])
-        return (best.position, best.step, best.extra), scalars
 
-    scalars = jnp.array([jnp.inf, 0, jnp.inf, 0, 0, 1, 0], dtype)
-    state = (start.position, start.step, start.extra), scalars
-    return unpack(loops.while_loop(unfinished, attempt, state))
+    zero = jnp.zeros_like(start.value)
+    search = _Search(gained=zero, tries=zero, length=zero + 1, unverified=zero)
+    best, _ = loops.while_loop_with_packed_scalars(unfinished, attempt, (start, search))
+    return best

@@ -53,12 +53,12 @@ class Whitener(NamedTuple):
         projection = identity - matmul(matmul(self.basis, self.kernel), self.basis.T)
         return projection * self.scale[None, :]
 
-    def rescaled(self, factor: Array) -> "Whitener":
-        """That of `factor` times Σ."""
-        shrink = lax.rsqrt(factor)
+    def rescaled(self, multiplier: Array) -> "Whitener":
+        """That of `multiplier` times Σ."""
+        shrink = lax.rsqrt(multiplier)
         return self._replace(
             scale=self.scale * shrink,
-            log_det=self.log_det + len(self.scale) * jnp.log(factor),
+            log_det=self.log_det + len(self.scale) * jnp.log(multiplier),
             dense=None if self.dense is None else self.dense * shrink,
         )
 
@@ -77,7 +77,7 @@ class Whitener(NamedTuple):
         same = (index[:, :, None] == index[:, None, :]).astype(rows.dtype)
         return (same - rows @ rows.mT) * scale[:, :, None] * scale[:, None, :]
 
-    def noise_share(self) -> Array:
+    def noise_fraction(self) -> Array:
         """ψ_i Σ⁻¹_ii: the part of a variable's variance, given the others, that is its own."""
         return 1 - (self.basis**2).sum(1)
 
@@ -86,7 +86,7 @@ class Whitener(NamedTuple):
         return self.root @ (self.basis * self.scale[:, None]).T
 
 
-def whitener(loadings: Array, uniquenesses: Array) -> Whitener:
+def make_whitener(loadings: Array, uniquenesses: Array) -> Whitener:
     """By Gram and Schmidt, column by column, so that `vmap` and `grad` make no LAPACK call."""
     d, q = loadings.shape
     if q == 0:
@@ -114,14 +114,14 @@ def whitener(loadings: Array, uniquenesses: Array) -> Whitener:
 
 
 def diagonal_whitener(uniquenesses: Array, d: int, q: int) -> Whitener:
-    """`whitener` for loadings that are known to be zero, which leaves little to compile."""
+    """`make_whitener` for loadings that are known to be zero, which leaves little to compile."""
     psi, identity = jnp.broadcast_to(uniquenesses, (d,)), jnp.eye(q, dtype=uniquenesses.dtype)
     basis = jnp.zeros((d, q), psi.dtype)
     return Whitener(1 / jnp.sqrt(psi), basis, identity / 2, identity, jnp.log(psi).sum())
 
 
 def aligned_whitener(loadings: Array, uniquenesses: Array) -> Whitener:
-    """`whitener` for loadings with a diagonal L'Ψ⁻¹L, whose R is diagonal and needs no QR."""
+    """`make_whitener` for loadings with a diagonal L'Ψ⁻¹L, whose R is diagonal and needs no QR."""
     psi = jnp.broadcast_to(uniquenesses, loadings.shape[:1])
     scale, identity = lax.rsqrt(psi), jnp.eye(loadings.shape[1], dtype=psi.dtype)
     scaled = loadings * scale[:, None]
@@ -146,7 +146,7 @@ def orthonormal(columns: Array) -> Array:
     def add(k: Array, rows: Array) -> Array:
         once = columns[:, k] - rows @ columns[:, k] @ rows
         twice = once - rows @ once @ rows
-        new = twice @ twice > once @ once / 4
+        new = twice @ twice > once @ once / 4  # if the second pass halves it, it was rounding
         return rows.at[k].set(jnp.where(new, twice * lax.rsqrt(twice @ twice), 0))
 
     return loops.fori_loop(0, columns.shape[1], add, jnp.zeros_like(columns.T)).T

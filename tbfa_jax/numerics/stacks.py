@@ -15,9 +15,9 @@ def _by_sweeps(matrices: Array) -> tuple[Array, Array]:
     index = jnp.arange(matrices.shape[1])
 
     def sweep(a: Array, k: Array) -> tuple[Array, Array]:
-        pivot, at = a[k, k], (index == k)[:, None]
-        row = jnp.where(at, -1, a[k])
-        rest = jnp.where(at[:, None] | at[None], 0, a)
+        pivot, is_pivot = a[k, k], (index == k)[:, None]
+        row = jnp.where(is_pivot, -1, a[k])
+        rest = jnp.where(is_pivot[:, None] | is_pivot[None], 0, a)
         return rest - row[:, None] * (row / pivot[None])[None], jnp.log(pivot)
 
     negated, logs = loops.scan(jax.checkpoint(sweep), jnp.moveaxis(matrices, 0, -1), index)

@@ -57,6 +57,15 @@ def weighted_sums(weights: Array, *terms: Array) -> tuple[Array, ...]:
     return sums(weights, *(weights * term for term in terms))
 
 
+def precise_dot(weights: Array, values: Array) -> Array:
+    """Σ_n w_n v_n. In float32 it sums around the mean, or a long sum would lose its last digits."""
+    rough = weights @ values
+    if values.dtype == jnp.float64:
+        return rough
+    total = weights.sum()
+    return rough + weights @ (values - rough / total)
+
+
 def mode_product(matrix: Array, x: Array, axis: int) -> Array:
     """Multiply every fibre of x along `axis` by a matrix."""
     if axis == x.ndim - 1:

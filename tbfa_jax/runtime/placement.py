@@ -39,8 +39,9 @@ def current_path() -> str | None:
 
 def runs_on_cpu(*arguments: Any) -> bool:
     """Whether a program that is called now, on these concrete arguments, runs on a CPU."""
-    for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.Array) and leaf.committed:
+    leaves: list[Any] = jax.tree.leaves(arguments)
+    for leaf in leaves:
+        if getattr(leaf, "committed", False):
             return next(iter(leaf.sharding.device_set)).platform == CPU
     if not (mesh := jax.sharding.get_mesh()).empty:
         return mesh.local_devices[0].platform == CPU

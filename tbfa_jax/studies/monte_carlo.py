@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from tbfa_jax.estimation.fitting import fit
+from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_sample, check_traced_options
-from tbfa_jax.estimation.result import Fit
 from tbfa_jax.inference.errors import KINDS, standard_errors
 from tbfa_jax.model.coordinates import identify
 from tbfa_jax.model.density import as_observations
@@ -24,6 +23,7 @@ from tbfa_jax.runtime.archive import Location
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.placement import CPU, runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.checkpoint import Checkpoint
 from tbfa_jax.studies.runner import run_replicates
 from tbfa_jax.studies.sharding import automatic

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tbfa_jax.estimation.result import Status
 from tbfa_jax.inference.errors import confidence_intervals
 from tbfa_jax.model.coordinates import flatten, free_mask, parameter_names
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.trees import exportable, take
+from tbfa_jax.solver.result import Status
 
 _MEASURES = ("bias", "rmse", "spread", "mean_standard_error", "coverage")
 
@@ -137,8 +137,10 @@ class Study(NamedTuple):
             raise ValueError(describe_failures(self.status))
         good = take(self._aligned()[1], self.status == 0)
 
-        def percentile(share: float) -> Params:
-            return jax.tree.map(lambda a: np.quantile(a, share, 0, method="inverted_cdf"), good)
+        def percentile(probability: float) -> Params:
+            return jax.tree.map(
+                lambda a: np.quantile(a, probability, 0, method="inverted_cdf"), good
+            )
 
         return percentile((1 - level) / 2), percentile((1 + level) / 2)
 

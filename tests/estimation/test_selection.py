@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation import engine
+from tbfa_jax.solver import solve
 from tests.helpers import (
     RANKS,
     B,
@@ -26,8 +26,8 @@ def assert_nested_order(table):
 
 
 def test_default_range_finds_the_truth_with_one_program(monkeypatch):
-    traces, prepare = [], engine.prepare
-    monkeypatch.setattr(engine, "prepare", lambda *a: traces.append(1) or prepare(*a))
+    traces, prepare = [], solve.prepare
+    monkeypatch.setattr(solve, "prepare", lambda *a: traces.append(1) or prepare(*a))
     selection = tbfa.select(B, max_iter=999)  # a program that no other test has traced
     assert len(traces) == 1
     assert selection.ranks == RANKS and len(selection.table["bic"]) == 4 * 3

@@ -27,7 +27,8 @@ def test_very_heavy_tails_in_float32():
     finite = np.asarray(x, float)[np.isfinite(x).all((1, 2))]
     ratios = tbfa.squared_distances(params, finite) / 15
     assert len(finite) > 19_980
-    assert stats.kstest(ratios, stats.f(15, 0.1).cdf).pvalue > 0.01
+    # As its reciprocal, because SciPy 1.14's F distribution function rounds to 1 above 1e14.
+    assert stats.kstest(1 / ratios, stats.f(0.1, 15).cdf).pvalue > 0.01
 
 
 def test_sampling_under_vmap():

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation.data import block_distances
-from tbfa_jax.estimation.moments import Weighted, dense_scatter, scatter_operator, weighted_mean
 from tbfa_jax.numerics.blocks import Layout, in_blocks, layout_of
-from tbfa_jax.numerics.lowrank import aligned_whitener, whitener
+from tbfa_jax.numerics.lowrank import aligned_whitener, make_whitener
+from tbfa_jax.solver.e_step import block_distances
+from tbfa_jax.solver.moments import Weighted, dense_scatter, scatter_operator, weighted_mean
 from tests.helpers import close
 
 RNG = np.random.default_rng(0)
@@ -30,15 +30,15 @@ def test_every_layout_gives_the_moments_of_numpy(order, width):
     @jax.jit
     def moments(x, weights):
         blocks = in_blocks(x, Layout(order, width))
-        factors = [whitener(*map(jnp.asarray, mode)).for_many() for mode in MODES]
+        whiteners = [make_whitener(*map(jnp.asarray, mode)).for_many() for mode in MODES]
         mean = weighted_mean(blocks, weights, blocks.observation(jnp.int32(2)))
         data = Weighted(blocks, weights, (), ())
-        operator = scatter_operator(mean, factors, data, 0)
+        operator = scatter_operator(mean, whiteners, data, 0)
         return (
             blocks.observation(jnp.int32(5)),
             mean,
-            block_distances(mean, factors, blocks, weights),
-            [dense_scatter(mean, factors, data, axis) for axis in range(3)],
+            block_distances(mean, whiteners, blocks, weights),
+            [dense_scatter(mean, whiteners, data, axis) for axis in range(3)],
             operator.diagonal,
             operator.times(jnp.asarray(MODES[0].loadings)),
         )
@@ -65,7 +65,7 @@ def test_a_blocks_longest_axis_lies_last(shape, last):
 def test_aligned_loadings_need_no_factorisation():
     loadings, psi = MODES[0]
     turn = np.linalg.eigh(loadings.T @ (loadings / psi[:, None]))[1]
-    factor = aligned_whitener(jnp.asarray(loadings @ turn), jnp.asarray(psi))
-    close(factor.precision(), PRECISIONS[0], 1e-13)
-    close(factor.log_det, -np.linalg.slogdet(PRECISIONS[0])[1], 1e-13)
-    close(factor.regression(), turn.T @ loadings.T @ PRECISIONS[0], 1e-13)
+    whitener = aligned_whitener(jnp.asarray(loadings @ turn), jnp.asarray(psi))
+    close(whitener.precision(), PRECISIONS[0], 1e-13)
+    close(whitener.log_det, -np.linalg.slogdet(PRECISIONS[0])[1], 1e-13)
+    close(whitener.regression(), turn.T @ loadings.T @ PRECISIONS[0], 1e-13)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tbfa_jax.numerics.factorisations import inverse, inverse_root, triangularising_rotation
-from tbfa_jax.numerics.lowrank import whitener
+from tbfa_jax.numerics.lowrank import make_whitener
 from tests.helpers import close
 
 A = np.random.default_rng(0).normal(size=(3, 3))
@@ -45,5 +45,5 @@ def test_the_whitener_keeps_its_digits_at_the_floor(dtype, floor, tol, at_floor)
         a, r = mpmath.matrix(loadings.tolist()), mpmath.matrix(residual.tolist())
         scatter = a * a.T + mpmath.diag(psi.tolist())
         exact = float((r.T * scatter**-1 * r)[0]), float(mpmath.log(mpmath.det(scatter)))
-    own = whitener(jnp.asarray(loadings), jnp.asarray(psi))
+    own = make_whitener(jnp.asarray(loadings), jnp.asarray(psi))
     close(((own.whiten(residual[:, None], 0) ** 2).sum(), own.log_det), exact, tol)

@@ -1,1 +1,6 @@
-"""From files and frames to labelled arrays."""
+"""The readers behind `tbfa_jax.io`. Start with `tables`, which finds the table in a file.
+
+- `numbers`: numbers and missing values as people write them.
+- `layouts`: from a table to a labelled array.
+- `arrays`, `french`: files of arrays, and those of Kenneth French's library.
+"""

@@ -5,13 +5,13 @@ from typing import Any
 
 from jax import Array
 
-from tbfa_jax.estimation.implicit import differentiable_solve
-from tbfa_jax.estimation.options import pose
-from tbfa_jax.estimation.result import Fit, Status
+from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.inputs import warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.implicit import differentiable_solve
+from tbfa_jax.solver.result import Fit, Status
 
 
 def report(status: Array, shape: tuple[int, ...], p: int) -> None:
@@ -73,7 +73,7 @@ def fit(
         >>> jax.vmap(lambda x: tbfa.fit(x, (2, 1)))(x.reshape(2, 100, 6, 5)).bic.shape
         (2,)
     """
-    plan, problem = pose(
+    plan, problem = make_problem(
         x,
         ranks,
         nu=nu,

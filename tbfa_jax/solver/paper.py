@@ -5,35 +5,34 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.estimation.data import Data, expect_at, latent_weights, pass_whiteners
-from tbfa_jax.estimation.iteration import Controls, Iterate, Step
-from tbfa_jax.estimation.mode_solver import floor_for
-from tbfa_jax.estimation.moments import (
-    Operator,
-    dense_scatter,
-    scatter_operator,
-    weigh,
-    weighted_mean,
-)
-from tbfa_jax.estimation.profile import Spectrum, graded_eigh, normalise
-from tbfa_jax.estimation.tails import em_tails, maximise_tails
 from tbfa_jax.model.params import Mode, rescale, variances, with_mode
 from tbfa_jax.numerics.factorisations import inverse
-from tbfa_jax.numerics.lowrank import whitener
+from tbfa_jax.numerics.lowrank import make_whitener
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
+from tbfa_jax.solver.data import Data
+from tbfa_jax.solver.e_step import expect_at, latent_weights, pass_whiteners
+from tbfa_jax.solver.mode.bounds import floor_for
+from tbfa_jax.solver.mode.long import Operator
+from tbfa_jax.solver.mode.spectrum import Spectrum, graded_eigh, normalise
+from tbfa_jax.solver.moments import dense_scatter, scatter_operator, weigh, weighted_mean
+from tbfa_jax.solver.problem import Controls
+from tbfa_jax.solver.state import State, Step
+from tbfa_jax.solver.tails import em_tails, maximise_tails
+
+_EXACT = 1e-8  # of the fit's tolerance, since the paper's ECME solves for ν exactly
 
 
-def _ecme_mode(scatter: Array, mode: Mode, factors: Array, relative_floor: Array) -> Mode:
+def _ecme_mode(scatter: Array, mode: Mode, active: Array, relative_floor: Array) -> Mode:
     """Loadings from the leading eigenvectors, then one sweep over the uniquenesses."""
     (d, q), psi = mode.loadings.shape, mode.uniquenesses
     floor = floor_for(mode, diagonal_of(scatter), relative_floor)
     normalised = normalise(scatter, psi)
     values, vectors = spectrum = graded_eigh(normalised)
     if not psi.ndim:  # the exact maximum, as in probabilistic PCA
-        new = jnp.maximum(psi * values.mean(where=~jnp.pad(factors, (0, d - q))), floor)
-        return Mode(Spectrum(values * psi / new, vectors).loadings(new, factors), new)
-    loadings, kept = spectrum.loadings(psi, factors), spectrum.kept(factors)
+        new = jnp.maximum(psi * values.mean(where=~jnp.pad(active, (0, d - q))), floor)
+        return Mode(Spectrum(values * psi / new, vectors).loadings(new, active), new)
+    loadings, kept = spectrum.loadings(psi, active), spectrum.kept(active)
 
     def update(precision: Array, i: Array) -> tuple[Array, Array]:
         b = precision[i]
@@ -44,18 +43,21 @@ def _ecme_mode(scatter: Array, mode: Mode, factors: Array, relative_floor: Array
     return Mode(loadings, psi * loops.scan(update, precision, jnp.arange(d))[1])
 
 
-def _ecme(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Array) -> Iterate:
+def _ecme(state: State, data: Data, controls: Controls, _: Array, *, expanded: bool) -> State:
     params = state.params
-    weighted = weigh(data, state.expectation, latent_weights(params, state.expectation), expanded)
+    weighted = weigh(
+        data, state.expectation, latent_weights(params, state.expectation), expanded=expanded
+    )
     params = params._replace(
         mean=weighted_mean(weighted.blocks, weighted.weights / weighted.weights.sum(), params.mean)
     )
-    for axis, (mode, factors) in enumerate(zip(params.modes, controls.factors, strict=True)):
+    for axis, (mode, active) in enumerate(zip(params.modes, controls.active, strict=True)):
         scatter = dense_scatter(params.mean, pass_whiteners(params), weighted, axis)
-        params = with_mode(params, axis, _ecme_mode(scatter, mode, factors, controls.floor))
+        params = with_mode(params, axis, _ecme_mode(scatter, mode, active, controls.floor))
     expectation = expect_at(params, data)
+    tol = _EXACT * controls.tol
     nu, _, log_densities = maximise_tails(
-        expectation.distances, data.weights, params.nu, controls.free_nu, 1e-8 * controls.tol, False
+        expectation.distances, data.weights, params.nu, controls.free_nu, tol, with_scale=False
     )
     return state._replace(
         params=params._replace(nu=nu), expectation=expectation, log_densities=log_densities
@@ -64,19 +66,19 @@ def _ecme(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Arr
 
 def _aecm_mode(scatter: Operator, mode: Mode, relative_floor: Array) -> Mode:
     """The regression of the residuals on this mode's latent factors."""
-    factor = whitener(*mode)
-    regression = factor.regression()
+    whitener = make_whitener(*mode)
+    regression = whitener.regression()
     cross = scatter.times(regression.T)
-    loadings = cross @ inverse(factor.root @ factor.root.T + regression @ cross)
+    loadings = cross @ inverse(whitener.root @ whitener.root.T + regression @ cross)
     psi = scatter.diagonal - (cross * loadings).sum(1)
     psi = psi if mode.uniquenesses.ndim else psi.mean()
     floor = floor_for(mode, variances(Mode(loadings, psi)), relative_floor)
     return Mode(loadings, jnp.maximum(psi, floor))
 
 
-def _aecm(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Array) -> Iterate:
+def _aecm(state: State, data: Data, controls: Controls, _: Array, *, expanded: bool) -> State:
     params, tau = state.params, latent_weights(state.params, state.expectation)
-    weighted = weigh(data, state.expectation, tau, False)
+    weighted = weigh(data, state.expectation, tau, expanded=False)
     alpha = weighted.weights.sum() if expanded else jnp.ones_like(params.nu)
     nu = em_tails(state.expectation.distances, data.weights, params.nu, alpha)
     # The later cycles do not depend on when α is folded into the first mode, so it is done now.
@@ -86,7 +88,7 @@ def _aecm(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Arr
     )
     for axis, mode in enumerate(params.modes):
         expectation = expect_at(params, data)
-        weighted = weigh(data, expectation, latent_weights(params, expectation), False)
+        weighted = weigh(data, expectation, latent_weights(params, expectation), expanded=False)
         scatter = scatter_operator(params.mean, expectation.whiteners, weighted, axis)
         params = with_mode(params, axis, _aecm_mode(scatter, mode, controls.floor))
     expectation = expect_at(params, data)
@@ -95,8 +97,8 @@ def _aecm(expanded: bool, state: Iterate, data: Data, controls: Controls, _: Arr
 
 
 PAPER_STEPS: dict[str, Step] = {
-    "ecme": functools.partial(_ecme, False),
-    "px-ecme": functools.partial(_ecme, True),
-    "aecm": functools.partial(_aecm, False),
-    "px-aecm": functools.partial(_aecm, True),
+    "ecme": functools.partial(_ecme, expanded=False),
+    "px-ecme": functools.partial(_ecme, expanded=True),
+    "aecm": functools.partial(_aecm, expanded=False),
+    "px-aecm": functools.partial(_aecm, expanded=True),
 }

@@ -85,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", RuntimeWarning)
             warnings.showwarning = lambda message, *_: _say("warning", message)
-            from tbfa_jax.interface.commands import run
+            from tbfa_jax.cli.commands import run
 
             return run(arguments)
     except BrokenPipeError:  # the reader has seen enough

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.estimation.data import Data, Expectation, completed
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product, other_axes
+from tbfa_jax.solver.data import Data
+from tbfa_jax.solver.e_step import Expectation, completed
+from tbfa_jax.solver.mode.long import Operator
 
 _WORTH_TRANSPOSING = 32  # from this length on, one GEMM for a block beats one per observation
 
@@ -24,40 +26,33 @@ class Weighted(NamedTuple):
     hole_scatters: tuple[Array, ...]  # times w / total
 
 
-class Operator(NamedTuple):
-    """A scatter matrix that is never formed."""
-
-    diagonal: Array
-    times: Callable[[Array], Array]  # (d, k) to (d, k)
-
-
-def weigh(data: Data, expectation: Expectation, tau: Array, expanded: bool) -> Weighted:
+def weigh(data: Data, expectation: Expectation, tau: Array, *, expanded: bool) -> Weighted:
     """Parameter expansion divides by Σ w τ where plain EM divides by Σ w."""
-    share = data.weights / (data.weights @ tau if expanded else data.total)
+    normalised = data.weights / (data.weights @ tau if expanded else data.total)
     scatters = tuple(
-        scatter * group.take(share)[:, None, None]
+        scatter * group.take(normalised)[:, None, None]
         for group, scatter in zip(data.holes, expectation.hole_scatters, strict=True)
     )
-    return Weighted(completed(data, expectation), share * tau, data.holes, scatters)
+    return Weighted(completed(data, expectation), normalised * tau, data.holes, scatters)
 
 
-def weighted_mean(blocks: Blocks, shares: Array, near: Array) -> Array:
-    """For shares that sum to one. As a shift from `near`, a large offset costs no digits."""
+def weighted_mean(blocks: Blocks, weights: Array, near: Array) -> Array:
+    """Eq. 2.3, for weights that sum to one. As a shift from `near`, an offset costs no digits."""
     centre = blocks.cells(near)
-    return near + blocks.average(lambda block: block - centre, shares)
+    return near + blocks.average(lambda block: block - centre, weights)
 
 
 def _of_holes(
-    factors: Sequence[Whitener], data: Weighted, axis: int
+    whiteners: Sequence[Whitener], data: Weighted, axis: int
 ) -> Iterator[tuple[Array, Array]]:
     """What the holes' conditional scatter adds to S, as indices (n, h) and entries (n, h, h)."""
     for group, scatter in zip(data.holes, data.hole_scatters, strict=True):
-        precision, indices = hole_precision(factors, group.cells, skip=axis)
+        precision, indices = hole_precision(whiteners, group.cells, skip=axis)
         yield indices[axis], scatter * precision
 
 
 def _fibres(
-    mean: Array, factors: Sequence[Whitener], blocks: Blocks, axis: int
+    mean: Array, whiteners: Sequence[Whitener], blocks: Blocks, axis: int
 ) -> tuple[Callable[[Array, Array], Array], int]:
     """The map from a block and its root weights to fibres whose Gram matrix is S, and their axis.
 
@@ -70,15 +65,15 @@ def _fibres(
     def fibres(block: Array, roots: Array) -> Array:
         y = ((block - centre) * blocks.each(roots)).transpose(order)
         for mode in other_axes(axis, mean.ndim):
-            y = factors[mode].whiten(y, order.index(blocks.place(mode)))
+            y = whiteners[mode].whiten(y, order.index(blocks.place(mode)))
         return y
 
     return fibres, place
 
 
-def dense_scatter(mean: Array, factors: Sequence[Whitener], data: Weighted, axis: int) -> Array:
-    """The paper's S_c or S_r, for any mode: Σ_n w τ R_n (other modes' Σ⁻¹) R_n' d/p, (d, d)."""
-    (fibres, place), d = _fibres(mean, factors, data.blocks, axis), mean.shape[axis]
+def dense_scatter(mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int) -> Array:
+    """Eq. 2.4, (d, d): the paper's S_c or S_r, for any mode."""
+    (fibres, place), d = _fibres(mean, whiteners, data.blocks, axis), mean.shape[axis]
 
     def gram(block: Array, roots: Array) -> Array:
         y = fibres(block, roots)
@@ -88,17 +83,17 @@ def dense_scatter(mean: Array, factors: Sequence[Whitener], data: Weighted, axis
         return mode_gram(y, y, place)
 
     scatter = data.blocks.sum(gram, jnp.sqrt(data.weights), (d, d))
-    for index, entries in _of_holes(factors, data, axis):
+    for index, entries in _of_holes(whiteners, data, axis):
         scatter = scatter.at[index[:, :, None], index[:, None, :]].add(entries)
     return scatter * (d / mean.size)
 
 
 def scatter_operator(
-    mean: Array, factors: Sequence[Whitener], data: Weighted, axis: int
+    mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int
 ) -> Operator:
     """The same matrix as `dense_scatter`, at O(N·p·k) per product."""
-    blocks, d, holes = data.blocks, mean.shape[axis], list(_of_holes(factors, data, axis))
-    fibres, place = _fibres(mean, factors, blocks, axis)
+    blocks, d, holes = data.blocks, mean.shape[axis], list(_of_holes(whiteners, data, axis))
+    fibres, place = _fibres(mean, whiteners, blocks, axis)
     centre = blocks.cells(mean)
 
     def squares(block: Array, roots: Array) -> Array:
@@ -114,7 +109,7 @@ def scatter_operator(
             residual = block - centre
             thin = mode_product(vectors.T, residual, blocks.place(axis)) * blocks.each(weights)
             for mode in other_axes(axis, mean.ndim):
-                thin = factors[mode].solve(thin, blocks.place(mode))
+                thin = whiteners[mode].solve(thin, blocks.place(mode))
             return mode_gram(thin, residual, blocks.place(axis))
 
         product = blocks.sum(part, data.weights, vectors.shape[::-1]).T

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.interface.cli import main
+from tbfa_jax.cli.main import main
 from tests.helpers import B, approx, data_file, fit_of_b, run
 
 

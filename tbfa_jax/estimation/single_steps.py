@@ -7,15 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.estimation.engine import Plan, Problem, at, cold_start, prepare
-from tbfa_jax.estimation.options import make_controls, pose
-from tbfa_jax.estimation.paper import PAPER_STEPS
-from tbfa_jax.estimation.start import perturb, with_loadings
+from tbfa_jax.estimation.options import make_controls, make_problem
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.inputs import as_weights
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.solver.data import prepare
+from tbfa_jax.solver.paper import PAPER_STEPS
+from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.start import cold_start, random_start, with_loadings
+from tbfa_jax.solver.state import state_at
 
 
 def _first_params(plan: Plan, problem: Problem) -> Params:
@@ -24,7 +26,7 @@ def _first_params(plan: Plan, problem: Problem) -> Params:
     if problem.key is None:
         params = with_loadings(state, data, controls)
     else:
-        params = perturb(problem.key, state.params, controls.factors)
+        params = random_start(problem.key, state.params, controls.active)
     return params._replace(mean=jnp.where(valid, params.mean, jnp.nan))
 
 
@@ -53,7 +55,7 @@ def initialize(
         >>> float(tbfa.initialize(x, (2, 1)).nu)
         4.0
     """
-    plan, problem = pose(
+    plan, problem = make_problem(
         x, ranks, nu=nu, weights=weights, isotropic=isotropic, max_missing=max_missing
     )
     return first_params(plan, problem._replace(key=key))
@@ -64,7 +66,7 @@ def _compiled_step(method: str, params: Params, problem: Problem) -> Params:
     def step(params: Params, problem: Problem) -> Params:
         data, controls, _ = prepare(problem)
         controls = controls._replace(free_nu=controls.free_nu & jnp.isfinite(params.nu))
-        return PAPER_STEPS[method](at(params, data), data, controls, controls.tol).params
+        return PAPER_STEPS[method](state_at(params, data), data, controls, controls.tol).params
 
     return lane_by_lane(step)(params, problem)
 

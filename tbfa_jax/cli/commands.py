@@ -16,13 +16,13 @@ import jax
 import numpy as np
 
 from tbfa_jax import datasets, io, plot
-from tbfa_jax.estimation.fitting import fit
-from tbfa_jax.estimation.result import Fit, Status
+from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.selection import select
 from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.storage import save
 from tbfa_jax.interface.summary import summary
+from tbfa_jax.solver.result import Fit, Status
 
 _READING = "obs row col value shape drop missing obs_axis variable sheet header decimal encoding"
 _DEMO_RANKS = (2, 3)

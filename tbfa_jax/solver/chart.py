@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from tbfa_jax.model.params import Mode, Params, colour, whiteners
+from tbfa_jax.model.params import NU_MAX, Mode, Params, colour, whiteners_of
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import eta_information
 
@@ -18,10 +18,13 @@ _LEAST_STRENGTH = 0.01
 
 
 class Chart(NamedTuple):
-    """A linear map from a vector to changes in the mean, the loadings, ln ψ and ln ν."""
+    """A linear map from a vector to changes in the mean, the loadings, ln ψ and ln ν.
+
+    Each part is multiplied by the inverse root of its own block of the information.
+    """
 
     params: Params
-    least_share: float  # limits the reach of ln ψ where the data say little about it
+    least_noise_fraction: float  # limits the reach of ln ψ where the data say little about it
 
     def origin(self) -> Array:
         return jnp.zeros_like(ravel_pytree(self.params)[0])
@@ -32,19 +35,19 @@ class Chart(NamedTuple):
     def changes(self, vector: Array) -> Params:
         params = lax.stop_gradient(self.params)
         (mean, steps, tail), p, modes = self.split(vector), params.mean.size, []
-        pairs = zip(params.modes, whiteners(params.modes), steps, strict=True)
-        for axis, (mode, factor, step) in enumerate(pairs):
+        pairs = zip(params.modes, whiteners_of(params.modes), steps, strict=True)
+        for axis, (mode, whitener, step) in enumerate(pairs):
             d, q = mode.loadings.shape
-            mean = colour(mode, factor, mean[..., None], axis)[..., 0]
+            mean = colour(mode, whitener, mean[..., None], axis)[..., 0]
             strength = (1 + _LEAST_STRENGTH) * jnp.eye(q, dtype=mean.dtype)
-            strength -= factor.root @ factor.root.T  # L'Σ⁻¹L
-            loadings = colour(mode, factor, step.loadings, 0)
+            strength -= whitener.root @ whitener.root.T  # L'Σ⁻¹L
+            loadings = colour(mode, whitener, step.loadings, 0)
             if q:
                 loadings = loadings @ inverse_root(strength)
-            squares = jnp.maximum(factor.noise_share(), self.least_share) ** 2 / 2
+            squares = jnp.maximum(whitener.noise_fraction(), self.least_noise_fraction) ** 2 / 2
             log_psi = step.uniquenesses / jnp.sqrt(
                 squares if mode.uniquenesses.ndim else squares.sum()
             )
             modes.append(Mode(loadings * (d / p) ** 0.5, log_psi * (d / p) ** 0.5))
-        eta = jnp.maximum(1 / params.nu, 1e-8)
+        eta = jnp.maximum(1 / params.nu, 1 / NU_MAX)
         return Params(mean, tuple(modes), tail / eta / jnp.sqrt(eta_information(eta, p)))

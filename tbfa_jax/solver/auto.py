@@ -1,0 +1,89 @@
+"""One iteration of the default method: PX-ECME with each conditional problem solved to the end."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tbfa_jax.model.params import Mode, Params, rescale
+from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
+from tbfa_jax.runtime import loops
+from tbfa_jax.solver.data import Data
+from tbfa_jax.solver.e_step import expect, latent_weights
+from tbfa_jax.solver.mode.dense import solve_dense
+from tbfa_jax.solver.mode.long import Operator, is_long, solve_long
+from tbfa_jax.solver.mode.restarts import ModeDiagnostics
+from tbfa_jax.solver.moments import dense_scatter, scatter_operator, weigh, weighted_mean
+from tbfa_jax.solver.problem import Controls
+from tbfa_jax.solver.state import State
+from tbfa_jax.solver.tails import maximise_tails
+
+# The small problems are solved to this fraction of the fit's tolerance, so that they never stop it.
+INNER_TOLERANCE = 1e-2
+# The modes are restarted once, when a step's squared length per observation has fallen below this.
+# Earlier, S still moves enough to change which of two maxima is the higher.
+_SETTLED_LENGTH = 0.01
+
+
+class _ModeState(NamedTuple):
+    mode: Mode
+    whitener: Whitener
+    active: Array
+    diagnostics: ModeDiagnostics
+
+
+def auto_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
+    """The steps of the pseudocode in docs/algorithm.md, in its order."""
+    params, tol = state.params, INNER_TOLERANCE * controls.tol
+    restart = ~state.restarted & (last_length < _SETTLED_LENGTH * data.total)
+
+    tau = latent_weights(params, state.expectation)
+    weighted = weigh(data, state.expectation, tau, expanded=True)
+    mean = weighted_mean(weighted.blocks, weighted.weights, params.mean)
+
+    def scatter_of(axis: int, modes: list[_ModeState]) -> Array | Operator:
+        moment = scatter_operator if is_long(modes[axis].mode) else dense_scatter
+        return moment(mean, [own.whitener for own in modes], weighted, axis)
+
+    def maximise(scatter: Array | Operator, own: _ModeState) -> _ModeState:
+        mode, diagnostics = own.mode, own.diagnostics
+        # A unit of the mode's discrepancy is worth N p/(2d) of the log-likelihood (eq. 2.5).
+        own_tol = tol / data.total * (2 * len(mode.loadings) / mean.size)
+        if isinstance(scatter, Operator):
+            mode = solve_long(scatter, mode, own.active, controls.floor, own_tol)
+        else:
+            mode, diagnostics = solve_dense(
+                scatter,
+                mode,
+                own.active,
+                controls.floor,
+                own_tol,
+                diagnostics,
+                first_pass=jnp.isinf(last_length),
+                restart=restart,
+            )
+        return _ModeState(mode, aligned_whitener(*mode).for_many(), own.active, diagnostics)
+
+    fields = params.modes, state.expectation.whiteners, controls.active, state.diagnostics
+    modes = loops.update_in_turn(
+        scatter_of, maximise, list(map(_ModeState, *fields)), alike=_are_alike(params.modes)
+    )
+
+    expectation = expect(mean, [own.whitener for own in modes], data)
+    tails = maximise_tails(
+        expectation.distances, data.weights, params.nu, controls.free_nu, tol, with_scale=True
+    )
+    first, *others = (own.mode for own in modes)
+    return State(
+        params=Params(mean, (rescale(first, tails.scale), *others), tails.nu),
+        expectation=expectation.rescaled(tails.scale),
+        log_densities=tails.log_densities,
+        diagnostics=tuple(own.diagnostics for own in modes),
+        restarted=state.restarted | restart,
+    )
+
+
+def _are_alike(modes: tuple[Mode, ...]) -> bool:
+    """Whether one compiled dense solver can serve all modes."""
+    return len({jax.tree.map(jnp.shape, mode) for mode in modes}) == 1 and not is_long(modes[0])

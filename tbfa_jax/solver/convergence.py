@@ -1,0 +1,146 @@
+"""Repeat a step until it has converged. One loop and one stopping rule serve every method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tbfa_jax.model.params import variances
+from tbfa_jax.numerics.tensor import precise_dot, weighted_sums
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.trees import choose
+from tbfa_jax.solver.collapse import has_collapsed
+from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.state import State
+
+_RUNNING = -1
+# Early steps converge faster than late ones, so the rate is never taken to be below this.
+_FASTEST_RATE = 0.15
+
+# Each cell adds to a log-density's rounding error: a few ε for the products and sums, and a part
+# of ε √(Σ_ii/ψ_i) for the cancellation in whitening. Both multiples are empirical.
+_ROUNDINGS_PER_CELL, _CANCELLATION = 4, 1 / 4
+# The next three are in units of that error. A step whose squared length is below the square of
+# the first is all rounding, since the estimate of the error is a generous one.
+_STALL = 1 / 8
+# A gain is a difference of two values, each of which may be off by twice the typical error.
+_FALL = 4
+# No rounding explains a fall of this size: the arithmetic has broken down.
+_BREAKDOWN = 100
+# A uniqueness within this multiple of its floor is lifted when the floor rises. That can cost each
+# cell about as much as the floor itself; the multiple of it that is excused leaves a wide margin.
+_NEAR_FLOOR, _FLOOR_MARGIN = 2, 100
+
+
+class Assessment(NamedTuple):
+    """What the loop needs to know of a state."""
+
+    estimates: Any  # what to return if this is the last good state
+    log_densities: Array  # (N,)
+    rounding: Array  # the error of one of them
+    floor_cost: Array  # a fall up to this size is the work of a rising floor, and ends the fit
+    degenerate: Array
+    may_stop: Array
+
+
+class Outcome(NamedTuple):
+    state: Any  # the last one computed
+    estimates: Any  # the last good ones
+    log_likelihood: Array
+    status: Array
+    n_iter: Array
+    trace: Array
+
+
+class _Progress(NamedTuple):
+    state: Any
+    assessment: Assessment
+    earlier_estimates: Any
+    kept: Array  # whether the last step counts
+    length: Array  # its squared length
+    status: Array
+    n_iter: Array
+    trace: Array
+
+
+def assess(state: State, weights: Array, floor: Array) -> Assessment:
+    """The assessment of one model. Its estimates are the parameters and their whiteners."""
+    params, distances, p = state.params, state.expectation.distances, state.params.mean.size
+    least = jnp.concatenate([mode.uniquenesses / variances(mode) for mode in params.modes]).min()
+    of_cells = p * (_ROUNDINGS_PER_CELL + _CANCELLATION * lax.rsqrt(least))
+    has_rivals = jnp.stack([own.has_rivals for own in state.diagnostics]).any()
+    return Assessment(
+        estimates=(params, state.expectation.whiteners),
+        log_densities=state.log_densities,
+        rounding=float(jnp.finfo(least.dtype).eps) * (of_cells + jnp.abs(distances.log_det).max()),
+        floor_cost=jnp.where(
+            least < _NEAR_FLOOR * floor, jnp.minimum(_FLOOR_MARGIN * floor, 1) * p, 0
+        ),
+        degenerate=has_collapsed(distances, weights, params.nu),
+        may_stop=state.restarted | ~has_rivals,
+    )
+
+
+def iterate(
+    step: Callable[[Any, Array], Any],
+    assess: Callable[[Any], Assessment],
+    state: Any,
+    weights: Array,
+    valid: Array,
+    tol: Array,
+    max_iter: int,
+) -> Outcome:
+    """Step until the log-likelihood is estimated to be within `tol` of its limit."""
+
+    def body(last: _Progress) -> _Progress:
+        state = step(last.state, last.length)
+        before, after = last.assessment, assess(state)
+        change = after.log_densities - before.log_densities
+        total, gain, length = weighted_sums(weights, change, change**2 / 2)  # eq. 8.1
+        rate = jnp.clip(jnp.sqrt(length / last.length), _FASTEST_RATE, 1)
+        arrived = (length * rate**2 < tol * (1 - rate) ** 2) & (last.n_iter > 0)  # eq. 8.2
+        rounding = jnp.maximum(before.rounding, after.rounding)
+        stalled = length <= total * (_STALL * rounding) ** 2
+        stalled |= (gain <= 0) & (length >= last.length)
+        fell = gain < -total * _FALL * rounding
+        broken = ~jnp.isfinite(length) | (
+            gain < -total * (_BREAKDOWN * rounding + after.floor_cost)
+        )
+        status = jnp.where(
+            (arrived | stalled) & after.may_stop | fell, jnp.int32(Status.CONVERGED), _RUNNING
+        )
+        status = jnp.where(broken, int(Status.NUMERICAL_ERROR), status)
+        status = jnp.where(after.degenerate, int(Status.DEGENERATE), status)
+        kept = ~(broken | fell)
+        trace = lax.dynamic_update_index_in_dim(
+            last.trace, precise_dot(weights, after.log_densities), last.n_iter + 1, 0
+        )
+        n_iter = last.n_iter + kept.astype(jnp.int32)
+        return _Progress(state, after, before.estimates, kept, length, status, n_iter, trace)
+
+    def running(last: _Progress) -> Array:
+        return (last.status == _RUNNING) & (last.n_iter < max_iter)
+
+    first = assess(state)
+    value = jnp.where(valid, precise_dot(weights, first.log_densities), jnp.nan)
+    start = _Progress(
+        state=state,
+        assessment=first,
+        earlier_estimates=first.estimates,
+        kept=jnp.array(True),
+        length=jnp.full_like(value, jnp.inf),
+        status=jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID_INPUT)),
+        n_iter=jnp.int32(0),
+        trace=jnp.full(max_iter + 1, value),
+    )
+    end = loops.while_loop(running, body, start)
+    value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)
+    return Outcome(
+        state=end.state,
+        estimates=choose(end.kept, end.assessment.estimates, end.earlier_estimates),
+        log_likelihood=value,
+        status=jnp.where(end.status == _RUNNING, int(Status.MAX_ITER), end.status),
+        n_iter=end.n_iter,
+        trace=jnp.where(jnp.arange(max_iter + 1, dtype=jnp.int32) <= end.n_iter, end.trace, value),
+    )

@@ -1,0 +1,85 @@
+"""The E-step: fill the holes (eq. 2.2), and measure each observation's distance (eq. 2.1)."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from tbfa_jax.model.density import Distances
+from tbfa_jax.model.missing import complete
+from tbfa_jax.model.params import Params, log_determinant, whiteners_of
+from tbfa_jax.numerics.blocks import Blocks, in_blocks
+from tbfa_jax.numerics.lowrank import Whitener
+from tbfa_jax.numerics.special import expected_weight
+from tbfa_jax.solver.data import Data
+
+
+class Expectation(NamedTuple):
+    """The E-step at some parameters."""
+
+    whiteners: tuple[Whitener, ...]
+    distances: Distances
+    filled: Blocks | None = None  # takes the place of Data.blocks where there are holes
+    hole_scatters: tuple[Array, ...] = ()
+
+    def rescaled(self, scale: Array) -> "Expectation":
+        """The same E-step, had the first mode's scatter been `scale` times as large."""
+        first, *others = self.whiteners
+        delta, log_det, size = self.distances
+        return self._replace(
+            whiteners=(first.rescaled(scale), *others),
+            distances=Distances(delta / scale, log_det + size * jnp.log(scale), size),
+            hole_scatters=tuple(scatter * scale for scatter in self.hole_scatters),
+        )
+
+
+def completed(data: Data, expectation: Expectation) -> Blocks:
+    return data.blocks if expectation.filled is None else expectation.filled
+
+
+def whitening(
+    blocks: Blocks, mean: Array, whiteners: Sequence[Whitener]
+) -> Callable[[Array], Array]:
+    """The map from a block to its white residuals."""
+    centre = blocks.cells(mean)
+
+    def whiten(y: Array, axis: int) -> Array:
+        return whiteners[axis].whiten(y, blocks.place(axis))
+
+    return lambda block: functools.reduce(whiten, reversed(range(mean.ndim)), block - centre)
+
+
+def block_distances(
+    mean: Array, whiteners: Sequence[Whitener], blocks: Blocks, weights: Array
+) -> Array:
+    """δ. An observation without weight may lie anywhere, so its δ is set to zero."""
+    return jnp.where(weights > 0, blocks.squared_norms(whitening(blocks, mean, whiteners)), 0)
+
+
+def expect(mean: Array, whiteners: Sequence[Whitener], data: Data) -> Expectation:
+    """One pass over the data for the distances, after filling any holes."""
+    log_det = log_determinant(whiteners)
+    if data.x is None:
+        delta = block_distances(mean, whiteners, data.blocks, data.weights)
+        return Expectation(tuple(whiteners), Distances(delta, log_det, data.size))
+    completion = complete(mean, whiteners, data.x, data.holes)
+    filled = in_blocks(completion.x, data.blocks.layout)
+    delta = block_distances(mean, whiteners, filled, data.weights)
+    distances = Distances(delta, log_det + completion.log_det, data.size)
+    return Expectation(tuple(whiteners), distances, filled, completion.scatters)
+
+
+def pass_whiteners(params: Params) -> list[Whitener]:
+    """The whiteners in their fastest form for a pass over the data."""
+    return [whitener.for_many() for whitener in whiteners_of(params.modes)]
+
+
+def expect_at(params: Params, data: Data) -> Expectation:
+    return expect(params.mean, pass_whiteners(params), data)
+
+
+def latent_weights(params: Params, expectation: Expectation) -> Array:
+    """τ of eq. 2.1."""
+    return expected_weight(expectation.distances.delta, 1 / params.nu, expectation.distances.size)

@@ -1,0 +1,116 @@
+"""Newton's method on the profile, for a mode whose scatter S is formed."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from tbfa_jax.model.params import Mode
+from tbfa_jax.numerics.descent import Point, descend, unevaluated
+from tbfa_jax.numerics.tensor import diagonal_of
+from tbfa_jax.runtime import loops
+from tbfa_jax.solver.mode import bounds
+from tbfa_jax.solver.mode.profile import Profile, profile_at, profile_hessian
+from tbfa_jax.solver.mode.restarts import ModeDiagnostics, best_of_starts
+from tbfa_jax.solver.mode.spectrum import (
+    Spectrum,
+    descending_eigh,
+    is_singular,
+    normalise,
+    unexplained_variance,
+)
+
+# Bold steps from afar tend to end at a poor minimum on the boundary. So the scaled Hessian, whose
+# eigenvalues are about 1, gets a ridge: this from Jöreskog's start, and this from a restart's.
+_COLD_DAMPING, _RESTART_DAMPING = 0.3, 1.0
+_DAMPING_DECAY = 0.4  # per step, so that Newton's own rate is back after a few
+_LEAST_DAMPING = 1 / 8  # times √ε, which bounds the step along a flat direction
+
+
+def _newton_step(
+    profile: Profile, psi: Array, active: Array, floor: Array, damping: Array
+) -> bounds.Proposal:
+    """Eq. 3.5: by the exact Hessian, with its negative eigenvalues mirrored."""
+    gradient, eps = profile.gradient, float(jnp.finfo(psi.dtype).eps)
+    extra = bounds.bound_curvature(psi, gradient, floor)
+    hessian = profile_hessian(profile.spectrum, active) + jnp.diag(extra)
+    scaling = profile.noise_fraction**2 + extra + eps**2  # the diagonal of its expectation
+    curvatures, directions = descending_eigh(normalise(hessian, scaling))
+    directions *= lax.rsqrt(scaling)[:, None]
+    slopes = (gradient[:, None] * directions).sum(0)
+    lengths = slopes / (jnp.abs(curvatures) + damping + _LEAST_DAMPING * eps**0.5)
+    step = -(directions * lengths[None, :]).sum(1)
+    return bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
+
+
+def _minimise(
+    scatter: Array,
+    start: Array,
+    active: Array,
+    floor: Array,
+    *,
+    tol: Array,
+    damping: Array,
+    forcing: Array,
+) -> Point:
+    """The nearest minimum. The point's `extra` is its spectrum."""
+
+    def advance(point: Point, length: Array, count: Array) -> Point:
+        psi = bounds.moved(point, length, floor)
+        profile = profile_at(scatter, psi, active)
+        if psi.ndim:
+            proposal = _newton_step(profile, psi, active, floor, damping * _DAMPING_DECAY**count)
+        else:
+            proposal = bounds.isotropic_step(profile.gradient, profile.spectrum.kept(active))
+        step, predicted = proposal
+        return Point(psi, step, profile.value, profile.rounding, predicted, profile.spectrum)
+
+    blank = Spectrum(jnp.ones(len(scatter), scatter.dtype), jnp.zeros_like(scatter))
+    first = unevaluated(start, jnp.zeros_like(start), blank)
+    return descend(advance, first, tol, bounds.MAX_STEPS, forcing)
+
+
+def _joreskog_start(scatter: Array, unexplained: Array, active: Array) -> Array:
+    """Eq. 6.2. A singular scatter has no R² to go by."""
+    rank = active.sum().astype(scatter.dtype)
+    unexplained = jnp.where(is_singular(unexplained) | (rank == 0), 1, unexplained)
+    return (1 - rank / (2 * len(scatter))) * unexplained * diagonal_of(scatter)
+
+
+def solve_dense(
+    scatter: Array,
+    mode: Mode,
+    active: Array,
+    relative_floor: Array,
+    tol: Array,
+    known: ModeDiagnostics,
+    *,
+    first_pass: Array,
+    restart: Array,
+) -> tuple[Mode, ModeDiagnostics]:
+    """The best mode for this scatter, from the present ψ or, without loadings, from Jöreskog's."""
+    diagonal, psi = diagonal_of(scatter), mode.uniquenesses
+    # 1 − R² costs an eigendecomposition, and after the first pass only restarts need it.
+    unexplained = loops.cond(
+        first_pass | known.has_rivals,
+        lambda: unexplained_variance(scatter),
+        lambda: known.unexplained,
+    )
+    known = known._replace(unexplained=unexplained)
+    if not mode.loadings.size:
+        return Mode(mode.loadings, diagonal if psi.ndim else diagonal.mean()), known
+    floor, warm = bounds.floor_for(mode, diagonal, relative_floor), mode.loadings.any()
+    cold = _joreskog_start(scatter, unexplained, active)
+    start = jnp.where(warm, psi, jnp.maximum(cold if psi.ndim else cold.min(), floor))
+    if not psi.ndim:  # an isotropic mode has one minimum
+        zero = jnp.zeros_like(psi)
+        point = _minimise(scatter, start, active, floor, tol=tol, damping=zero, forcing=zero)
+        return Mode(point.extra.loadings(point.position, active), point.position), known
+
+    def solve_from(start: Array, is_usual: Array) -> Point:
+        damping = jnp.where(is_usual, jnp.where(warm, 0, _COLD_DAMPING), _RESTART_DAMPING)
+        forcing = jnp.where(restart, 0, bounds.FORCING)  # minima compare only when reached
+        damping, forcing = damping.astype(psi.dtype), forcing.astype(psi.dtype)
+        return _minimise(scatter, start, active, floor, tol=tol, damping=damping, forcing=forcing)
+
+    usual = mode._replace(uniquenesses=start)
+    best = best_of_starts(solve_from, usual, scatter, unexplained, active, floor, tol, restart)
+    return best.mode, known._replace(has_rivals=best.has_rivals)

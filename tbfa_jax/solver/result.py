@@ -1,0 +1,130 @@
+"""What a fit returns."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from tbfa_jax.model.params import Params, at_floor, count_parameters, identified, nu_at_bound
+from tbfa_jax.runtime.trees import exportable
+from tbfa_jax.solver.problem import Controls
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Results hold the integer, so that it passes through jit and vmap.
+
+    Example:
+        >>> tbfa.Status(int(result.status)).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    DEGENERATE = 2
+    INVALID_INPUT = 3
+    NUMERICAL_ERROR = 4
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The fit reached a maximum. See at_floor and nu_at_bound for boundaries.",
+    Status.MAX_ITER: (
+        "The fit ran out of iterations. Raise max_iter, continue with init=result.params, "
+        "or use method='auto'."
+    ),
+    Status.DEGENERATE: (
+        "The model has no proper maximum on these data. If the mean fell onto one observation, "
+        "fix nu above p/(N − 1), or higher if observations repeat. If variables are linearly "
+        "dependent (duplicated, or summing to a constant), drop one; if they are only nearly so, "
+        "use float64 or a lower min_uniqueness."
+    ),
+    Status.INVALID_INPUT: (
+        "The input cannot be fitted: a value is infinite or too large, a row or column is "
+        "constant, a cell is never observed, an observation has more NaNs than max_missing, or a "
+        "weight or option is out of range. Call fit outside jit and vmap for the cause and index."
+    ),
+    Status.NUMERICAL_ERROR: (
+        "A step overflowed or lost the likelihood to rounding; the parameters are the last good "
+        "ones. Use float64, rescale the data, or raise min_uniqueness."
+    ),
+}
+
+
+@exportable
+class Fit(NamedTuple):
+    """A fitted model. Under `vmap`, every field gains a leading axis.
+
+    Attributes:
+        params: The estimates, in the form of `identify`.
+        log_likelihood: Of those parameters, constants included. NaN for invalid input.
+        status: A `Status`, as an integer array.
+        n_iter: The number of steps taken.
+        trace: The log-likelihood at the start and after each step, (max_iter + 1,). Entries
+            after `n_iter` repeat the final value.
+        n_obs: The sum of the weights, leaving out empty observations.
+        n_parameters: The number of free parameters, with ν if it was estimated.
+        at_floor: Per mode, a mask of the uniquenesses that ended at their floor.
+        nu_at_bound: Whether ν was estimated and ended at 0.01 or 1e8.
+        nu_estimated: Whether ν was estimated.
+
+    Example:
+        >>> bool(result.converged), int(result.n_parameters)
+        (True, 57)
+    """
+
+    params: Params
+    log_likelihood: Array
+    status: Array
+    n_iter: Array
+    trace: Array
+    n_obs: Array
+    n_parameters: Array
+    at_floor: tuple[Array, ...]
+    nu_at_bound: Array
+    nu_estimated: Array
+
+    @property
+    def bic(self) -> Array:
+        """−2 log_likelihood + n_parameters · ln n_obs."""
+        return penalised(self.log_likelihood, self.n_parameters, jnp.log(self.n_obs))
+
+    @property
+    def aic(self) -> Array:
+        """−2 log_likelihood + 2 n_parameters."""
+        return penalised(self.log_likelihood, self.n_parameters, 2)
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+
+def penalised(log_likelihood: Array, n_parameters: Array, price: Array | int) -> Array:
+    return -2 * log_likelihood + price * n_parameters.astype(log_likelihood.dtype)
+
+
+def best_index(status: Array, score: Array) -> Array:
+    """The highest score among the fits that ended well, or among all if none did."""
+    sound = status <= int(Status.MAX_ITER)
+    score = jnp.nan_to_num(score, nan=-jnp.inf)
+    return jnp.argmax(jnp.where(sound | ~sound.any(), score, -jnp.inf))
+
+
+def make_fit(params: Params, controls: Controls, **outcome: Array) -> Fit:
+    """A `Fit` from final parameters and the fields that only the estimator knows."""
+    ranks = [active.sum(dtype=jnp.int32) for active in controls.active]
+    isotropic = [not mode.uniquenesses.ndim for mode in params.modes]
+    count = count_parameters(params.mean.shape, ranks, isotropic)
+    return Fit(
+        params=identified(params),
+        n_parameters=count + controls.free_nu.astype(jnp.int32),
+        at_floor=tuple(at_floor(mode, controls.floor) for mode in params.modes),
+        nu_at_bound=controls.free_nu & nu_at_bound(params.nu),
+        nu_estimated=controls.free_nu,
+        **outcome,
+    )
