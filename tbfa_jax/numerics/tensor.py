@@ -58,12 +58,8 @@ def weighted_sums(weights: Array, *terms: Array) -> tuple[Array, ...]:
 
 
 def precise_dot(weights: Array, values: Array) -> Array:
-    """Σ_n w_n v_n. In float32 it sums around the mean, or a long sum would lose its last digits."""
-    rough = weights @ values
-    if values.dtype == jnp.float64:
-        return rough
-    total = weights.sum()
-    return rough + weights @ (values - rough / total)
+    """Σ_n w_n v_n. XLA adds a sum as a tree, where a dot product would lose float32's digits."""
+    return (weights * values).sum()
 
 
 def mode_product(matrix: Array, x: Array, axis: int) -> Array:
