@@ -19,6 +19,8 @@ from tbfa_jax.inference.derivatives import hessian as hessian
 from tbfa_jax.inference.derivatives import score as score
 from tbfa_jax.inference.errors import confidence_intervals as confidence_intervals
 from tbfa_jax.inference.errors import standard_errors as standard_errors
+from tbfa_jax.inference.goodness import FitTests as FitTests
+from tbfa_jax.inference.goodness import goodness_of_fit as goodness_of_fit
 from tbfa_jax.inference.information import fisher_information as fisher_information
 from tbfa_jax.inference.rotation import Rotation as Rotation
 from tbfa_jax.inference.rotation import rotate as rotate
