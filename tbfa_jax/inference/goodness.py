@@ -200,7 +200,7 @@ def goodness_of_fit(
         raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
     n_covariates = check_count(n_covariates, "n_covariates", 0)
     fixed_nu = np.asarray(fixed_nu) if is_concrete(fixed_nu) else fixed_nu  # type: ignore[assignment]
-    if np.ndim(fixed_nu) or jnp.result_type(fixed_nu) != bool:
+    if np.ndim(fixed_nu) or jnp.result_type(fixed_nu).kind != "b":
         raise ValueError(f"fixed_nu must be True or False, not {fixed_nu}.")
     counts = _weights_or_ones(weights, "weights", x)
     sampling = _weights_or_ones(sampling_weights, "sampling_weights", x)

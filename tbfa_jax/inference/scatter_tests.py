@@ -17,7 +17,7 @@ from jax import Array
 
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.params import Mode, colour, variances
-from tbfa_jax.numerics.lowrank import Whitener
+from tbfa_jax.numerics.lowrank import Whitener, orthonormal
 from tbfa_jax.numerics.tensor import along, diagonal_of, mode_gram
 
 # The longest side for which a square matrix is formed whatever N is: 8 MB in float64.
@@ -127,6 +127,21 @@ def _pair_shares(cells: Array, axis: int, dtype: jnp.dtype) -> Array:
     return (count * (count - 1) / float(max(d * (d - 1), 1))).reshape(-1, cells.shape[-1])
 
 
+def _hole_costs(whitener: Whitener, missing: Array, axis: int) -> Array:
+    """What each fibre's holes cost the mode's test, over what they cost a free scatter.
+
+    A hole removes one whitened direction. The test lives in the d − q directions outside the
+    loadings, so it loses as much of that direction as lies there. The shape is (fibres, N).
+    """
+    d, q = whitener.basis.shape
+    outside = 1 - (orthonormal(whitener.basis) ** 2).sum(1) if q else jnp.ones_like(whitener.scale)
+    noise = jnp.maximum(whitener.noise_fraction(), jnp.finfo(outside.dtype).eps)
+    costs = jnp.clip(outside / noise, 0, 1) * (d / max(d - q, 1))
+    total = jnp.where(missing, along(costs, axis, missing.ndim), 0).sum(axis)
+    count = jnp.maximum(missing.sum(axis, dtype=total.dtype), 1)
+    return (total / count).reshape(-1, missing.shape[-1])
+
+
 def _centring_factor(sample: Whitened) -> Array:
     """(N − 1)/N for equal weights: it takes out what the estimated mean adds to a squared norm.
 
@@ -187,11 +202,9 @@ def scatter_tests(
             correlations.append(jnp.zeros((0, 0), dtype))
         overall = tested = unit
         if sample.holes:
-            # Only observed pairs inform. A hole costs the tested part more than its share, as
-            # the other variables restore what it held of the factors and not of the noise.
-            pairs = _pair_shares(~sample.missing, axis, dtype)
+            pairs = _pair_shares(~sample.missing, axis, dtype)  # only these inform
             overall = unit * pairs.mean(0)
-            tested = unit * (pairs ** (1 / whitener.noise_fraction().mean())).mean(0)
+            tested = unit * (pairs ** _hole_costs(whitener, sample.missing, axis)).mean(0)
             if d > LONGEST_DENSE:
                 of_probes = 2 * _pair_shares(sample.missing, axis, dtype).mean(0)
                 overall, tested = overall + of_probes, tested + of_probes

@@ -3,5 +3,5 @@
 - `tensor`, `blocks`: products along one axis, and walks through a sample that stay in cache.
 - `factorisations`, `stacks`: inverses and roots of small matrices.
 - `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.
-- `special`, `gamma`: the t density's special functions, and gamma draws.
+- `special`, `gamma`, `chi_square`: the t density's special functions, gamma draws, χ² tails.
 """

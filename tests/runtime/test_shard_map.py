@@ -28,6 +28,7 @@ def of_parameters(params, x):
         tbfa.from_vector(tbfa.to_vector(params), params),
         tbfa.fisher_information(params, 9),
         tbfa.standard_errors(params, 200, "sandwich", x),
+        tbfa.goodness_of_fit(params, x, max_missing=2),
         tbfa.rotate(params, "promax").factor_scores(params, x),
         tbfa.rotated_standard_errors(params, 200, "oblimin"),
         tbfa.contaminate(KEY, params, x, 0.1, "both", 0.0, 1.0),
