@@ -4,6 +4,8 @@ from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixture import fit_mixture as fit_mixture
 from tbfa_jax.estimation.mixture import select_mixture as select_mixture
 from tbfa_jax.estimation.mixture_result import MixtureFit as MixtureFit
+from tbfa_jax.estimation.regression import RegressionFit as RegressionFit
+from tbfa_jax.estimation.regression import fit_regression as fit_regression
 from tbfa_jax.estimation.selection import Selection as Selection
 from tbfa_jax.estimation.selection import select as select
 from tbfa_jax.estimation.single_steps import aecm_step as aecm_step
@@ -17,14 +19,14 @@ from tbfa_jax.inference.check import InformationCheck as InformationCheck
 from tbfa_jax.inference.check import check_information as check_information
 from tbfa_jax.inference.derivatives import hessian as hessian
 from tbfa_jax.inference.derivatives import score as score
-from tbfa_jax.inference.errors import confidence_intervals as confidence_intervals
 from tbfa_jax.inference.errors import standard_errors as standard_errors
 from tbfa_jax.inference.goodness import FitTests as FitTests
 from tbfa_jax.inference.goodness import goodness_of_fit as goodness_of_fit
 from tbfa_jax.inference.information import fisher_information as fisher_information
+from tbfa_jax.inference.intervals import confidence_intervals as confidence_intervals
 from tbfa_jax.inference.rotation import Rotation as Rotation
 from tbfa_jax.inference.rotation import rotate as rotate
-from tbfa_jax.inference.rotation import rotated_standard_errors as rotated_standard_errors
+from tbfa_jax.inference.rotation_errors import rotated_standard_errors as rotated_standard_errors
 from tbfa_jax.interface.report import Summary as Summary
 from tbfa_jax.interface.storage import load as load
 from tbfa_jax.interface.storage import save as save

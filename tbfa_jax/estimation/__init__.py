@@ -4,6 +4,7 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`: the choice of ranks.
+- `regression`: covariates in the mean.
 - `gradient`: a fit by an optax optimiser.
 - `trimmed`: a fit to the clean majority.
 - `mixture`, `mixture_result`, `partition`: mixtures, their result, and their starts.

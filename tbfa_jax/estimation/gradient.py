@@ -245,7 +245,7 @@ def fit_gradient(
         >>> bool(ridge(shrunk.params) < ridge(result.params))
         True
     """
-    if unused := {"method", "n_starts"} & set(fit_options):
+    if unused := {"method", "n_starts", "covariates"} & set(fit_options):
         raise ValueError(f"fit_gradient takes no {unused.pop()}; that is an option of fit.")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ValueError(

@@ -126,7 +126,7 @@ def _mix(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> MixtureFi
         )
         _, log_proportions = end.estimates
         order = jnp.argsort(-log_proportions)
-        ((params, whiteners), log_proportions), diagnostics = take(
+        ((params, whiteners, _), log_proportions), diagnostics = take(
             (end.estimates, end.state.components.diagnostics), order
         )
         distances = lax.map(
@@ -170,7 +170,7 @@ def _fit_mixture(plan: Plan, count: int, shared_nu: bool, problem: Problem) -> M
 def _make_problem(
     x: Any, ranks: Any, counts: list[int], key: Array, options: dict[str, Any]
 ) -> tuple[Plan, Problem]:
-    if unused := {"method", "init"} & set(options):
+    if unused := {"method", "init", "covariates"} & set(options):
         raise ValueError(f"A mixture takes no {unused.pop()}; that is an option of fit.")
     plan, problem = make_problem(x, ranks, **options)
     if max(counts) * _LEAST_MEMBERS > len(problem.x):

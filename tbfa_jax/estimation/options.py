@@ -1,5 +1,6 @@
 """Check a fit's data and options on the host, and turn them into a plan and a problem."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.model.covariates import as_covariates, check_identified
 from tbfa_jax.model.inputs import (
     as_floats,
     as_params,
@@ -21,14 +23,15 @@ from tbfa_jax.model.inputs import (
     warn,
 )
 from tbfa_jax.model.missing import find_holes
-from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
+from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, default_floor, max_rank
 from tbfa_jax.numerics.tensor import other_axes
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
-from tbfa_jax.solver.solve import STEPS
+from tbfa_jax.solver.solve import STEPS, Solution
 from tbfa_jax.solver.start import START_NU
 
 DEFAULT_TOL = 1e-4
+_PRINTED_ROUNDING = 1e-3  # of a correlation that was copied from a table
 
 
 def as_sample(x: Any) -> Array:
@@ -71,14 +74,32 @@ def as_ranks(ranks: Any, shape: Sequence[int], isotropic: Sequence[bool]) -> tup
     return tuple(map(int, values))
 
 
-def _check_variation(x: np.ndarray, weights: np.ndarray | None, has_holes: bool) -> None:
-    """Name what would leave a mean or a uniqueness without an estimate."""
-    used = np.ones(len(x), bool) if weights is None else weights > 0
+def _warn_of_a_covariance_matrix(x: np.ndarray) -> None:
+    """Other programs take one in place of the data, and here it would pass for d observations."""
+    if x.ndim != 2 or x.shape[0] != x.shape[1] or not (np.diagonal(x) > 0).all():
+        return
+    scale = np.sqrt(np.outer(np.diagonal(x), np.diagonal(x)))
+    symmetric = np.isclose(x / scale, x.T / scale, atol=_PRINTED_ROUNDING) | np.isnan(x + x.T)
+    if symmetric.all():
+        kind = "correlation" if np.allclose(np.diagonal(x), 1) else "covariance"
+        warn(
+            f"x looks like a {kind} matrix, but is fitted as {len(x)} observations. Pass the "
+            "observations themselves, one in each line."
+        )
+
+
+def _observations_in_use(x: np.ndarray, weights: Array | None, has_holes: bool) -> np.ndarray:
+    used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
     if has_holes and (empty := np.isnan(x).reshape(len(x), -1).all(1)).any():
         warn(f"Ignoring {empty.sum()} empty observations; the first is {empty.argmax()}.")
         used &= ~empty
     if used.sum() < 2:
         raise ValueError("A fit needs at least two observations with a positive weight and data.")
+    return used
+
+
+def _check_variation(x: np.ndarray, used: np.ndarray, has_holes: bool) -> None:
+    """Name what would leave a mean or a uniqueness without an estimate."""
     if not has_holes and (x[used.argmax()] != x[len(x) - 1 - used[::-1].argmax()]).all():
         return
     low, high = np.fmin.reduce(x[used]), np.fmax.reduce(x[used])
@@ -148,8 +169,10 @@ def make_problem(
     min_uniqueness: Any = None,
     isotropic: Any = False,
     max_missing: int | None = None,
+    covariates: Any = None,
+    names: Any = None,
 ) -> tuple[Plan, Problem]:
-    """The checked form of the arguments of `fit`."""
+    """The checked form of the arguments of `fit` and `fit_regression`."""
     x = as_sample(x)
     check_choice(method, "method", STEPS)
     isotropic = as_isotropic(isotropic, x.ndim - 1)
@@ -160,12 +183,41 @@ def make_problem(
     controls = make_controls(x.dtype, ranks, start_nu, nu is None, tol, min_uniqueness)
     weights = as_weights(weights, x.shape[:1], x.dtype)
     holes = find_holes(x, x.size // len(x), max_missing)
-    if is_readable(x, weights):
-        _check_variation(
-            np.asarray(x), None if weights is None else np.asarray(weights), bool(holes)
-        )
+    covariates = None if covariates is None else as_covariates(covariates, len(x), x.dtype)
+    if is_readable(x, weights, covariates):
+        values = np.asarray(x)
+        used = _observations_in_use(values, weights, bool(holes))
+        _check_variation(values, used, bool(holes))
+        _warn_of_a_covariance_matrix(values)
+        if covariates is not None:
+            missing = np.isnan(values[used]) if holes else None
+            check_identified(np.asarray(covariates)[used], missing, names)
     if init is not None:
         init = _as_init(init, x, plan, nu)
     if n_starts > 1 and key is None:
         key = jax.random.key(0)
-    return plan, Problem(x, weights, holes, controls, init, key if n_starts > 1 else None)
+    key = key if n_starts > 1 else None
+    return plan, Problem(x, weights, holes, controls, init, key, covariates=covariates)
+
+
+def with_ranks(plan: Plan, problem: Problem, ranks: Sequence[int]) -> Problem:
+    """The problem for smaller ranks, which the same program solves."""
+    active: Any = tuple(np.arange(width) < q for width, q in zip(plan.widths, ranks, strict=True))
+    return problem._replace(controls=problem.controls._replace(active=active))
+
+
+def with_start(plan: Plan, problem: Problem, start: Solution | None) -> Problem:
+    """The problem from an earlier solution, or with None from cold. One program serves both."""
+    if start is not None:
+        init, coefficients = start.fit.params, start.coefficients
+        return problem._replace(init=init, init_coefficients=coefficients, use_init=np.True_)
+    shape, ones = problem.x.shape[1:], functools.partial(np.ones, dtype=problem.x.dtype)
+    unused: Any = [
+        (ones((d, q)), ones(() if isotropic else d))
+        for d, q, isotropic in zip(shape, plan.widths, plan.isotropic, strict=True)
+    ]
+    blank: Any = ones(shape), tuple(Mode(*mode) for mode in unused), ones(())
+    slopes: Any = (
+        None if problem.covariates is None else ones((problem.covariates.shape[1], *shape))
+    )
+    return problem._replace(init=Params(*blank), init_coefficients=slopes, use_init=np.False_)

@@ -11,16 +11,31 @@ import jax
 import numpy as np
 
 from tbfa_jax.estimation.fit import report
-from tbfa_jax.estimation.options import as_isotropic, as_ranks, as_sample, make_problem
-from tbfa_jax.model.inputs import check_choice, is_readable, warn
-from tbfa_jax.model.params import Mode, Params, max_rank
+from tbfa_jax.estimation.options import (
+    as_isotropic,
+    as_ranks,
+    as_sample,
+    make_problem,
+    with_ranks,
+    with_start,
+)
+from tbfa_jax.estimation.regression import as_result
+from tbfa_jax.model.inputs import (
+    as_sampling_weights,
+    as_weights,
+    check_choice,
+    is_readable,
+    warn,
+    warn_unless_counts,
+)
+from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import in_threads
 from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status
-from tbfa_jax.solver.solve import solve
+from tbfa_jax.solver.solve import Solution, solve
 
 Ranks = tuple[int, ...]
 _MOST_FACTORS = 10  # per mode, when no candidates are given
@@ -87,28 +102,20 @@ def _as_ranges(candidates: Any, shape: Sequence[int], isotropic: Sequence[bool])
 
 
 class _Fits(dict[Ranks, Fit]):
-    """The candidates fitted so far.
+    """The candidates fitted so far, and the coefficients of any covariates.
 
     All run the one program of the largest ranks, with the columns that they do not use masked.
     """
 
     def __init__(self, plan: Plan, problem: Problem, criterion: str) -> None:
         self.plan, self.problem, self.criterion = plan, problem, criterion
-        shape, dtype = problem.x.shape[1:], problem.x.dtype
-        modes: Any = tuple(
-            Mode(*(np.ones(s, dtype) for s in ((d, q), () if same else (d,))))  # type: ignore[arg-type]
-            for d, q, same in zip(shape, plan.widths, plan.isotropic, strict=True)
-        )
-        self.blank = Params(*(np.zeros(shape, dtype), modes, np.ones((), dtype)))  # type: ignore[arg-type]
+        self.coefficients: dict[Ranks, Any] = {}
 
-    def run(self, ranks: Ranks, init: Params | None = None) -> Fit:
-        active: Any = tuple(np.arange(w) < q for w, q in zip(self.plan.widths, ranks, strict=True))
-        problem = self.problem._replace(
-            controls=self.problem.controls._replace(active=active),
-            init=self.blank if init is None else init,
-            use_init=np.bool_(init is not None),
-        )
-        return jax.device_get(solve(self.plan, problem))
+    def run(self, ranks: Ranks, start: Ranks | None = None) -> Solution:
+        """Fit these ranks, from the fit of a smaller candidate if one is named."""
+        problem = with_ranks(self.plan, self.problem, ranks)
+        warm = None if start is None else Solution(self[start], self.coefficients[start])
+        return jax.device_get(solve(self.plan, with_start(self.plan, problem, warm)))
 
     def score(self, ranks: Ranks) -> float:
         fit = self[ranks]
@@ -121,19 +128,21 @@ class _Fits(dict[Ranks, Fit]):
         new = [ranks for ranks in candidates if ranks not in self]
         # On a mesh, collectives must be started in one order.
         alone = is_readable(self.problem) and runs_on_cpu(self.problem)
-        self.update(zip(new, in_threads(self.run, new, alone), strict=True))
+        for ranks, solution in zip(new, in_threads(self.run, new, alone), strict=True):
+            self[ranks], self.coefficients[ranks] = solution
         for ranks in sorted(self):
             nested = [
-                fit
+                other
                 for other, fit in self.items()
                 if fit.status <= Status.MAX_ITER and all(map(int.__le__, other, ranks))
             ]
-            leader = max(nested, key=lambda fit: float(fit.log_likelihood), default=self[ranks])
-            if leader.log_likelihood > self[ranks].log_likelihood:
-                again = self.run(ranks, leader.params)
-                if again.log_likelihood < leader.log_likelihood:  # by rounding: it is the same fit
-                    again = leader._replace(n_parameters=again.n_parameters)
-                self[ranks] = again
+            leader = max(nested, key=lambda other: float(self[other].log_likelihood), default=ranks)
+            if self[leader].log_likelihood > self[ranks].log_likelihood:
+                again, coefficients = self.run(ranks, leader)
+                if again.log_likelihood < self[leader].log_likelihood:  # the same fit, to rounding
+                    again = self[leader]._replace(n_parameters=again.n_parameters)
+                    coefficients = self.coefficients[leader]
+                self[ranks], self.coefficients[ranks] = again, coefficients
 
     def winner(self) -> Ranks:
         return min(sorted(self), key=self.score)
@@ -157,6 +166,7 @@ def select(
     *,
     criterion: str = "bic",
     search: str = "auto",
+    sampling_weights: Any = None,
     **fit_options: Any,
 ) -> Selection:
     """Fit a grid of ranks and choose the one with the least −2 ln L + penalty.
@@ -171,7 +181,10 @@ def select(
         criterion: "bic" or "aic".
         search: "grid" fits every combination. "stepwise" changes one mode's rank at a time
             while the criterion falls. "auto" takes the grid up to 200 combinations.
-        **fit_options: Any option of `fit` but `init`.
+        sampling_weights: Shape (N,), in any unit. They are scaled to sum to Kish's effective size,
+            (Σ s)²/Σ s², and used as `weights`.
+        **fit_options: Any option of `fit` but `init`. With the `covariates` of `fit_regression`,
+            `best` is a `RegressionFit`.
 
     Example:
         >>> tbfa.select(x, [range(1, 4), range(1, 3)]).ranks
@@ -184,6 +197,12 @@ def select(
     x = as_sample(x)
     if not is_concrete(x):
         raise ValueError("select cannot run under jit or vmap: its result's shape depends on x.")
+    if sampling_weights is None:
+        warn_unless_counts(as_weights(fit_options.get("weights"), x.shape[:1], x.dtype))
+    elif fit_options.get("weights") is None:
+        fit_options["weights"] = as_sampling_weights(sampling_weights, len(x), x.dtype)
+    else:
+        raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
     isotropic = as_isotropic(fit_options.get("isotropic", False), x.ndim - 1)
     ranges = _as_ranges(candidates, x.shape[1:], isotropic)
     fits = _Fits(*make_problem(x, [options[-1] for options in ranges], **fit_options), criterion)
@@ -202,8 +221,9 @@ def select(
         warn(f"The ranks {ranks} are at the end of the default range. Pass wider candidates.")
     pairs = zip(best.params.modes, ranks, strict=True)
     modes = tuple(mode._replace(loadings=mode.loadings[:, :q]) for mode, q in pairs)
-    best = jax.device_put(best._replace(params=best.params._replace(modes=modes)))
-    return Selection(ranks, best, table, criterion)
+    best = best._replace(params=best.params._replace(modes=modes))
+    solution = jax.device_put(Solution(best, fits.coefficients[ranks]))
+    return Selection(ranks, as_result(solution), table, criterion)
 
 
 def _table(fits: _Fits) -> dict[str, np.ndarray]:

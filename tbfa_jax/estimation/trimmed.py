@@ -10,7 +10,8 @@ from jax import Array
 
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.model.density import Distances, measure
+from tbfa_jax.model.covariates import less_covariates
+from tbfa_jax.model.density import measure
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params, rescale, with_mode
 from tbfa_jax.numerics.special import distance_quantile, distance_tail
@@ -22,7 +23,7 @@ from tbfa_jax.runtime.trees import choose, exportable, take
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status, best_index
-from tbfa_jax.solver.solve import solve
+from tbfa_jax.solver.solve import Solution, solve
 
 _MAX_CONCENTRATIONS = 8
 _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
@@ -95,13 +96,13 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
     )
     half_cutoff = distance_quantile(1 - keep, infinite, p) / p
 
-    def refit(subset: Array, concentrating: Array) -> Fit:
+    def refit(subset: Array, concentrating: Array) -> Solution:
         own = choose(concentrating, rough, controls)
         return solve(plan, problem._replace(weights=jnp.where(subset, weights, 0), controls=own))
 
     def advance(state: _Round) -> _Round:
-        fit = refit(state.subset, state.concentrating)
-        distances: Distances = measure(fit.params, x, holes)
+        fit, coefficients = refit(state.subset, state.concentrating)
+        distances = measure(fit.params, less_covariates(x, problem.covariates, coefficients), holes)
         per_cell = distances.delta / jnp.maximum(distances.size, 1)
         edge = _quantile(per_cell, weights, keep)
         core = jnp.where(state.concentrating, (per_cell <= edge) & (weights > 0), state.core)
@@ -125,7 +126,7 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
         return _Round(subset, core, again, state.number + 1, done, fit)
 
     def from_start(subset: Array, _: None) -> tuple[Array, _Round]:
-        shapes = jax.eval_shape(refit, subset, jnp.array(True))
+        shapes = jax.eval_shape(refit, subset, jnp.array(True)).fit
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         start = _Round(subset, subset, jnp.array(True), jnp.int32(0), jnp.array(False), blank)
         end = loops.while_loop(lambda s: ~s.done & (s.number <= _MAX_ROUNDS), advance, start)
@@ -172,7 +173,8 @@ def fit_trimmed(
         ranks: As in `fit`.
         keep: The least share of the observations that is clean, from 0.5 to 0.95.
         level: The share of clean observations that should end as inliers.
-        **fit_options: Any option of `fit` but `init`.
+        **fit_options: Any option of `fit` but `init`, and the `covariates` of `fit_regression`.
+            The mean is then the intercept of that regression on the inliers.
 
     Example:
         >>> trimmed = tbfa.fit_trimmed(x.at[:60].add(1000), (2, 1))

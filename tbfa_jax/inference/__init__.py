@@ -1,8 +1,11 @@
 """What can be said of estimates. Start with `errors`.
 
-- `traces`, `information`, `derivatives`: the expected information, the score and the Hessian.
+- `traces`, `information`: the expected information.
+- `forms`, `missing_information`, `curvature`, `derivatives`: the score and the Hessian.
 - `check`: the check of an information matrix by autodiff.
-- `covariance`, `errors`: the estimates' covariance, and standard errors and intervals from it.
+- `covariance`, `dependence`: the estimates' covariance, and the sandwich's middle for each design.
+- `errors`, `intervals`, `term_tests`: standard errors, limits, and joint tests of covariates.
+- `criteria`, `rotation`, `rotation_errors`: the search for a simple structure, and its errors.
+- `uncertainty`: all of that at once, for a summary.
 - `goodness`, with `scatter_tests` and `distance_tests`: the tests of fit.
-- `criteria`, `rotation`: the search for a simple structure, and the rotated factors.
 """

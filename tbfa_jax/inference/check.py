@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from tbfa_jax.inference.derivatives import by_columns
 from tbfa_jax.inference.information import as_size, fisher_information, require_square
 from tbfa_jax.model.coordinates import from_vector, parameter_names, to_vector
 from tbfa_jax.model.density import log_densities
@@ -117,7 +116,10 @@ def _mean_hessian(params: Params, x: Array, weights: Array) -> Array:
     def loss(theta: Array) -> Array:
         return -weights @ log_densities(from_vector(theta, params), x, ())
 
-    return by_columns(jax.grad(loss), to_vector(params))
+    # One direction at a time, so that memory stays small.
+    theta = to_vector(params)
+    _, product = jax.linearize(jax.grad(loss), theta)
+    return lax.map(product, jnp.eye(len(theta), dtype=theta.dtype))
 
 
 @compiled("draws")

@@ -1,42 +1,45 @@
 """The covariance of the estimates, from the block structure of the information."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.inference.derivatives import (
-    Sample,
-    curvature,
-    distance_gradients,
-    observation_scores,
-    observed_information,
-)
+from tbfa_jax.inference.curvature import Derivatives, Sample, derivatives, mean_block
+from tbfa_jax.inference.dependence import Dependence, meat
 from tbfa_jax.inference.information import efficiency, scatter_information
-from tbfa_jax.model.params import Params, variances, whiteners_of
+from tbfa_jax.model.coordinates import flatten
+from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.tensor import mode_products, outer
 
-_PROBES = 8
+_PROBES = 8  # random vectors, which measure the ridge's part to within a half
+_RIDGE_ROUNDINGS = 4  # the ridge is this many ε, and √size more for the factorisation's own errors
 
 
 class Covariance(NamedTuple):
-    """The mean's variances, and a factor of the covariance of the other entries of `flatten`."""
+    """The mean's variances, and a root of the covariance of the other entries of `flatten`."""
 
-    mean: Array  # (p,)
-    root: Array  # (P, r), where the covariance is root root'
-    # (P, probes). A quantity's squared length here is about the part of its variance that is
+    mean: Array  # of the intercept and any coefficients, ((1 + k) p,)
+    root: Array  # (P + 1, r), where the covariance is root root'
+    # (P + 1, probes). A quantity's squared length here is about the part of its variance that is
     # due to the ridge, which is all of it when the information is singular in that direction.
     ridge_root: Array
+    delta: Array | None = None  # the distances, where the data were read
+    # The rest is only for the sandwich.
+    nu_variance: Array | None = None  # by the information alone
+    mean_root: Array | None = None  # ((1 + k) p, r)
+    df: Array | None = None
+    lags: Array | None = None
 
 
 class _MeanBlock(NamedTuple):
     """The inverse of the mean's block of the observed information."""
 
-    solve: Callable[[Array], Array]  # on (p, k)
+    solve: Callable[[Array], Array]  # on ((1 + k) p, columns)
     diagonal: Array
 
 
@@ -45,7 +48,7 @@ def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
     size, dtype = len(free), information.dtype
     diagonal = jnp.abs(jnp.diagonal(information))
     scale = jnp.where(free, jnp.where(diagonal > 0, diagonal, 1) ** -0.5, 0)
-    ridge = float(jnp.finfo(dtype).eps) * (4 + size**0.5)
+    ridge = float(jnp.finfo(dtype).eps) * (_RIDGE_ROUNDINGS + size**0.5)
     scaled = information * scale[:, None] * scale[None, :] + jnp.diag(jnp.where(free, ridge, 1))
     root = inverse_root(scaled).T
     probes = np.random.default_rng(0).standard_normal((size, _PROBES)) * (ridge / _PROBES) ** 0.5
@@ -53,54 +56,64 @@ def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
     return root * scale[:, None], ridge_root * scale[:, None]
 
 
-def _cell_scatter(params: Params) -> Array:
-    return outer([variances(mode) for mode in params.modes]).ravel()
+def _kronecker_diagonal(params: Params, of_design: Array) -> Array:
+    return outer([of_design, *map(variances, params.modes)]).ravel()
 
 
-def expected_covariance(params: Params, n: Array, free: Array) -> Covariance:
-    of_mean = _cell_scatter(params) / (n * efficiency(params))
-    return Covariance(of_mean, *_inverse_root(n * scatter_information(params), free))
+def expected_covariance(params: Params, moments: Array, free: Array) -> Covariance:
+    """`moments` is Σ w z z' of the design, whose first entry is the number of observations."""
+    of_mean = _kronecker_diagonal(params, (inverse_root(moments) ** 2).sum(0)) / efficiency(params)
+    return Covariance(of_mean, *_inverse_root(moments[0, 0] * scatter_information(params), free))
 
 
-def _dense_block(block: Array) -> _MeanBlock:
-    root = inverse_root(block)
-    return _MeanBlock(lambda b: root.T @ (root @ b), (root**2).sum(0))
+def _mean_block(params: Params, parts: Derivatives) -> _MeanBlock:
+    size, n = parts.columns.shape
+    if parts.missing is not None or n > size:
+        root = inverse_root(mean_block(params, parts))
+        return _MeanBlock(lambda b: root.T @ (root @ b), (root**2).sum(0))
+    # The block is a Kronecker product less a matrix of rank N, which Woodbury's formula inverts.
+    of_design = inverse_root(parts.moments)
+    inverses = [of_design.T @ of_design, *(mode.scatter() for mode in params.modes)]
+
+    def by_kronecker(b: Array) -> Array:
+        return mode_products(inverses, b.reshape(*map(len, inverses), -1)).reshape(b.shape)
+
+    solved = by_kronecker(parts.columns)
+    extra = inverse_root(jnp.eye(n, dtype=solved.dtype) - parts.columns.T @ solved) @ solved.T
+    diagonal = _kronecker_diagonal(params, jnp.diagonal(inverses[0])) + (extra**2).sum(0)
+    return _MeanBlock(lambda b: by_kronecker(b) + extra.T @ (extra @ b), diagonal)
 
 
-def _complete_blocks(params: Params, sample: Sample) -> tuple[_MeanBlock, Array, Array]:
-    """The mean's block is a Kronecker product less a matrix of rank N: Woodbury inverts it."""
-    p, gradients = params.mean.size, distance_gradients(params, sample.x)
-    total, second, cross, rest = curvature(params, gradients, sample.weights)
-    residuals, solved = (
-        a.reshape(p, -1) * jnp.sqrt(second)[None] for a in (gradients.residual, gradients.solved)
+def _not_loadings(params: Params, mean_size: int) -> np.ndarray:
+    ones: Any = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), params)
+    modes = tuple(Mode(~loadings, psi) for loadings, psi in ones.modes)
+    return flatten(ones._replace(mean=np.ones(mean_size, bool), modes=modes), np)
+
+
+def observed_covariance(
+    params: Params, sample: Sample, free: Array, dependence: Dependence | None
+) -> Covariance:
+    """The inverse of the observed information or, with a `dependence`, the sandwich."""
+    parts = derivatives(params, sample)
+    block = _mean_block(params, parts)
+    response = block.solve(parts.cross)  # how the mean follows the other parameters
+    root, ridge_root = _inverse_root(parts.rest - parts.cross.T @ response, free)
+    if dependence is None:
+        return Covariance(
+            block.diagonal + ((response @ root) ** 2).sum(1), root, ridge_root, parts.delta
+        )
+    scores, size = jnp.vstack([parts.mean_scores, parts.rest_scores]), len(response)
+    middle = meat(scores, sample.design, dependence, _not_loadings(params, size))
+    mean_sums, rest_sums = middle.root[:size], middle.root[size:]
+    influence = root @ (root.T @ (rest_sums - response.T @ mean_sums))
+    on_mean = block.solve(mean_sums) - response @ influence
+    return Covariance(
+        mean=(on_mean**2).sum(1),
+        root=influence,
+        ridge_root=ridge_root,
+        delta=parts.delta,
+        nu_variance=(root[-1] ** 2).sum(),
+        mean_root=on_mean,
+        df=middle.df,
+        lags=middle.lags,
     )
-    scatters = [mode.scatter() for mode in params.modes]
-    if len(second) > p:  # the block itself is the smaller matrix
-        precision = functools.reduce(jnp.kron, [w.precision() for w in whiteners_of(params.modes)])
-        return _dense_block(total * precision - solved @ solved.T), cross, rest
-    core = total * jnp.eye(residuals.shape[1], dtype=total.dtype) - residuals.T @ solved
-    extra = inverse_root(core) @ residuals.T
-
-    def solve(b: Array) -> Array:
-        plain = mode_products(scatters, b.reshape(*params.mean.shape, -1)).reshape(b.shape)
-        return (plain + extra.T @ (extra @ b)) / total
-
-    return _MeanBlock(solve, (_cell_scatter(params) + (extra**2).sum(0)) / total), cross, rest
-
-
-def _incomplete_blocks(params: Params, sample: Sample) -> tuple[_MeanBlock, Array, Array]:
-    p, information = params.mean.size, observed_information(params, sample)
-    return _dense_block(information[:p, :p]), information[:p, p:], information[p:, p:]
-
-
-def observed_covariance(params: Params, sample: Sample, free: Array, sandwich: bool) -> Covariance:
-    p = params.mean.size
-    block, cross, rest = (_incomplete_blocks if sample.holes else _complete_blocks)(params, sample)
-    response = block.solve(cross)  # how the mean follows the other parameters
-    root, ridge_root = _inverse_root(rest - cross.T @ response, free)
-    if not sandwich:
-        return Covariance(block.diagonal + ((response @ root) ** 2).sum(1), root, ridge_root)
-    scores = observation_scores(params, sample) * jnp.sqrt(sample.weights)[None]
-    influence = root @ (root.T @ (scores[p:] - response.T @ scores[:p]))
-    of_mean = ((block.solve(scores[:p]) - response @ influence) ** 2).sum(1)
-    return Covariance(of_mean, influence, ridge_root)

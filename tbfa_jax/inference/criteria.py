@@ -1,8 +1,7 @@
 """Find the matrix T for which the loadings AT minimise a simplicity criterion."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,18 @@ from jax import Array, lax
 
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.factorisations import inverse
-from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import take
 
 _GEOMIN_DELTA = 0.01
 _PROMAX_POWER = 4
 _MAX_STEPS = 200
-_LONGEST_STEP = 0.4
+_LONGEST_STEP = 0.4  # radians; the criteria repeat themselves after a quarter turn
+_ROUNDINGS = 16  # in the criterion, in units of ε times its size
+# Powers of ε, relative to that size: a curvature below the first is taken as flat, and the search
+# goes on until it predicts less than the second.
+_FLAT, _PRECISION = 0.6, 1.5
+_CONVERGED = 100  # times ε: a search that predicts more has not converged
+_TIE_BREAK = 1e-6  # without a target, the first start is the principal axes
 
 Criterion = Callable[[Array, Array], Array]  # of the loadings and the target
 
@@ -83,64 +87,75 @@ def _starts(loadings: Array, target: Array, count: int) -> Array:
     q = loadings.shape[1]
     axes = jnp.linalg.eigh(loadings.T @ loadings)[1]
     axes = jnp.where(((loadings @ axes) ** 3).sum(0, keepdims=True) < 0, -axes, axes)
-    left, _, right = jnp.linalg.svd(loadings.T @ jnp.nan_to_num(target) + 1e-6 * axes)
+    left, _, right = jnp.linalg.svd(loadings.T @ jnp.nan_to_num(target) + _TIE_BREAK * axes)
     orthogonal, triangle = np.linalg.qr(np.random.default_rng(0).standard_normal((count - 1, q, q)))
     random = orthogonal * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None, :]
     others = jnp.einsum("ij,sjk->sik", axes, jnp.asarray(random, loadings.dtype))
     return jnp.concatenate([(left @ right)[None], others])
 
 
-def best_transform(
-    loadings: Array, target: Array, criterion: Criterion, oblique: bool, n_starts: int
-) -> tuple[Array, Array]:
-    """T, by Newton's method from several starts, and whether it converged.
+class Optimum(NamedTuple):
+    """The end of a search."""
 
-    The search is not differentiated. Two more Newton steps follow it, which leave T where it is
-    and give it the first and second derivatives of the implicit function.
-    """
-    q, eps = loadings.shape[1], float(jnp.finfo(loadings.dtype).eps)
-    origin: Any = np.zeros(q * (q - 1) // (1 if oblique else 2), loadings.dtype)
+    transform: Array
+    inverse_hessian: Array  # of the criterion, in the local coordinates of `_moved`
+    converged: Array
 
-    def loss(step: Array, transform: Array, data: tuple[Array, Array]) -> Array:
-        return criterion(data[0] @ _moved(transform, step, oblique), data[1])
 
-    def advance(fixed: tuple[Array, Array], point: Point, length: Array, _: Array) -> Point:
-        transform = _moved(point.position, length * point.step, oblique)
-        (value, slope), linear = jax.linearize(
-            lambda step: jax.value_and_grad(loss)(step, transform, fixed), origin
-        )
-        curvatures, axes = jnp.linalg.eigh(
-            jax.vmap(linear)(jnp.eye(len(origin), dtype=transform.dtype))[1]
-        )
-        size = jnp.abs(curvatures).max() + jnp.abs(value) + 1e-30
-        newton = (axes / jnp.maximum(jnp.abs(curvatures), eps**0.6 * size)[None, :]) @ axes.T
-        step = -newton @ slope
+class Objective(NamedTuple):
+    criterion: Criterion
+    oblique: bool
+    loadings: Array
+    target: Array
+
+    def origin(self) -> Array:
+        q = self.loadings.shape[1]
+        return jnp.zeros(q * (q - 1) // (1 if self.oblique else 2), self.loadings.dtype)
+
+    def value(self, step: Array, transform: Array) -> Array:
+        return self.criterion(self.loadings @ _moved(transform, step, self.oblique), self.target)
+
+
+def search(objective: Objective, n_starts: int) -> Optimum:
+    """The best of Newton's method from several starts. It cannot be differentiated."""
+    origin, eps = objective.origin(), float(jnp.finfo(objective.loadings.dtype).eps)
+
+    def advance(point: Point, length: Array, _: Array) -> Point:
+        transform = _moved(point.position, length * point.step, objective.oblique)
+
+        def gradient(step: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, slope = jax.value_and_grad(objective.value)(step, transform)
+            return slope, (value, slope)
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(origin)
+        curvatures, axes = jnp.linalg.eigh(hessian)
+        size = jnp.abs(curvatures).max() + jnp.abs(value) + float(jnp.finfo(value.dtype).tiny)
+        curvatures = jnp.maximum(jnp.abs(curvatures), eps**_FLAT * size)
+        inverse_hessian = (axes / curvatures[None, :]) @ axes.T
+        step = -inverse_hessian @ slope
         predicted_decrease = -slope @ step / size
         step /= jnp.maximum(1, jnp.abs(step).max() / _LONGEST_STEP)
-        return Point(transform, step, value, 16 * eps * size, predicted_decrease, newton)
+        rounding = _ROUNDINGS * eps * size
+        return Point(transform, step, value, rounding, predicted_decrease, inverse_hessian)
 
-    def search(fixed: tuple[Array, Array], transform: Array) -> Point:
+    def from_start(transform: Array) -> Point:
         start = unevaluated(transform, origin, jnp.outer(origin, origin))
-        return descend(
-            functools.partial(advance, fixed),
-            start,
-            jnp.asarray(eps**1.5, transform.dtype),
-            _MAX_STEPS,
-        )
+        return descend(advance, start, jnp.asarray(eps**_PRECISION, transform.dtype), _MAX_STEPS)
 
-    def search_all(*fixed: Any) -> Point:
-        return lax.map(functools.partial(search, fixed), _starts(fixed[0], fixed[1], n_starts))
+    ends = lax.map(from_start, _starts(objective.loadings, objective.target, n_starts))
+    best = take(ends, jnp.argmin(ends.value))
+    return Optimum(best.position, best.extra, best.predicted_decrease < _CONVERGED * eps)
 
-    ends = lane_by_lane(search_all)(*lax.stop_gradient((loadings, target)))
-    best = jnp.argmin(ends.value)
 
-    def refine(_: Array, step: Array) -> Array:
-        return step - ends.extra[best] @ jax.grad(loss)(
-            step, ends.position[best], (loadings, target)
-        )
+def differentiable_transform(objective: Objective, optimum: Optimum, order: int) -> Array:
+    """The optimum as a function of the loadings, right to this order of derivative.
 
-    transform = _moved(ends.position[best], loops.fori_loop(0, 2, refine, origin), oblique)
-    return transform, ends.predicted_decrease[best] < 100 * eps
+    Newton steps from it leave it where it is, and each makes one more derivative right.
+    """
+    step = objective.origin()
+    for _ in range(order):
+        step -= optimum.inverse_hessian @ jax.grad(objective.value)(step, optimum.transform)
+    return _moved(optimum.transform, step, objective.oblique)
 
 
 def promax_transform(varimax: Array) -> Array:

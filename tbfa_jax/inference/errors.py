@@ -1,6 +1,7 @@
-"""Standard errors and confidence intervals."""
+"""Standard errors."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,15 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from tbfa_jax.inference.covariance import Covariance, expected_covariance, observed_covariance
-from tbfa_jax.inference.derivatives import Sample, weighted_sample
+from tbfa_jax.inference.curvature import Sample, weighted_sample
+from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.inference.information import as_size
 from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
-from tbfa_jax.model.inputs import as_params, check_choice, check_number, is_readable, warn
+from tbfa_jax.model.inputs import (
+    as_params,
+    check_choice,
+    is_readable,
+    warn,
+    warn_unless_counts,
+)
 from tbfa_jax.model.params import Mode, Params
+from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.placement import lane_by_lane
@@ -33,8 +41,23 @@ class ErrorInputs(NamedTuple):
     params: Params
     n: Array
     sample: Sample | None
+    dependence: Dependence | None  # for the sandwich
     at_floor: tuple[Array, ...]
     fixed_nu: Array
+
+
+def _checked_sample(
+    params: Params, x: Any, weights: Any, max_missing: int | None, covariates: Any, **design: Any
+) -> tuple[Params, Sample, Dependence]:
+    params, sample = weighted_sample(params, x, weights, max_missing)
+    dependence = as_dependence(sample.weights, **design)
+    if dependence.sampling_weights is None:
+        warn_unless_counts(sample.weights)
+    else:
+        sample = sample._replace(weights=sample.weights * dependence.sampling_weights)
+    if covariates is not None:
+        sample = sample._replace(design=np.hstack([sample.design, covariates]))  # type: ignore[arg-type]
+    return params, sample, dependence
 
 
 def error_inputs(
@@ -42,37 +65,66 @@ def error_inputs(
     n: Any,
     kind: str | None,
     x: Any,
+    *,
     weights: Any = None,
     fixed_nu: Any = False,
     at_floor: Sequence[Array] | None = None,
     max_missing: int | None = None,
+    clusters: Any = None,
+    lags: Any = None,
+    sampling_weights: Any = None,
+    covariates: np.ndarray | None = None,
 ) -> tuple[str, ErrorInputs]:
-    """The checked form of the arguments of `standard_errors`."""
-    sample = None
+    """The checked form of the arguments of `standard_errors`. With n = None, x tells the size."""
+    design = {"sampling_weights": sampling_weights, "clusters": clusters, "lags": lags}
+    designed = [name for name, value in design.items() if value is not None]
+    sample, dependence = None, None
     if x is None:
         params = as_params(params)
     else:
-        params, sample = weighted_sample(params, x, weights, max_missing)
+        params, sample, dependence = _checked_sample(
+            params, x, weights, max_missing, covariates, **design
+        )
     incomplete = sample is not None and bool(sample.holes)
-    kind = ("observed" if incomplete else "expected") if kind is None else kind
+    if kind is None:
+        kind = "sandwich" if designed else "observed" if incomplete else "expected"
     check_choice(kind, "kind", KINDS)
-    size = as_size(n, params)
+    if designed and kind != "sandwich":
+        raise ValueError(f"Errors with {designed[0]} are a sandwich, not kind={kind!r}.")
     if kind == "expected" and incomplete:
         raise ValueError("The expected information is for complete data; use kind='observed'.")
-    if kind != "expected":
-        if sample is None:
-            raise ValueError(f"kind={kind!r} needs the data: pass x.")
-        _check_size(n, sample)
-    p, entries = params.mean.size, len(free_mask(params))
-    rows = entries - (p if kind == "expected" else 0)
-    require_memory("The information", rows, entries - (0 if incomplete else p), params.mean.dtype)
+    if kind != "expected" and sample is None:
+        raise ValueError(f"kind={kind!r} needs the data: pass x.")
+    if n is None and sample is not None:
+        size = as_size(np.asarray(sample.weights).sum(), params)
+    else:
+        size = as_size(n, params)
+        if kind == "expected":
+            sample = None
+        elif sample is not None and sampling_weights is None:
+            _check_size(n, sample)
+        if x is None and is_readable(n) and n < 2:
+            warn(f"n is {n}. If it is a sum of sampling weights, pass them as sampling_weights.")
+    p = params.mean.size * (1 if sample is None else sample.design.shape[1])
+    rest = len(free_mask(params)) - params.mean.size
+    require_memory(
+        "The information", rest + p * (kind != "expected"), rest + p * incomplete, size.dtype
+    )
     if at_floor is None:
-        at_floor = [model.at_floor(m, model.default_floor(size.dtype)) for m in params.modes]
+        at_floor = _default_at_floor(params)
     elif [np.shape(mask) for mask in at_floor] != [m.uniquenesses.shape for m in params.modes]:
         raise ValueError("at_floor needs one mask per mode, in the shape of its uniquenesses.")
-    fixed = jnp.asarray(fixed_nu, bool) | jnp.isinf(params.nu)
-    sample = None if kind == "expected" else sample
-    return kind, ErrorInputs(params, size, sample, tuple(map(jnp.asarray, at_floor)), fixed)
+    xp: Any = np if is_readable(params, fixed_nu, at_floor) else jnp  # each eager jnp call compiles
+    fixed = xp.asarray(fixed_nu, bool) | xp.isinf(params.nu)
+    dependence = dependence if kind == "sandwich" else None
+    return kind, ErrorInputs(
+        params, size, sample, dependence, tuple(map(xp.asarray, at_floor)), fixed
+    )
+
+
+def _default_at_floor(params: Params) -> list[Array]:
+    modes = jax.device_get(params.modes) if is_readable(params) else params.modes
+    return [model.at_floor(mode, model.default_floor(params.nu.dtype)) for mode in modes]
 
 
 def _check_size(n: Any, sample: Sample) -> None:
@@ -89,10 +141,10 @@ def _mask(params: Params, modes: Sequence[Mode], nu: Any) -> Array:
     return flatten(Params(jnp.zeros(0, bool), full, jnp.asarray(nu)))
 
 
-def unscaled(inputs: ErrorInputs) -> list[Array]:
+def unscaled(inputs: ErrorInputs) -> list[Any]:
     """Per mode, whether its scale rests on a first uniqueness that is at its floor."""
     leading = [mask.ravel()[0] for mask in inputs.at_floor[:-1]]
-    return [*leading, jnp.array(leading, bool).any()]
+    return [*leading, functools.reduce(operator.or_, leading, np.False_)]
 
 
 def covariance(
@@ -111,23 +163,27 @@ def covariance(
             free &= (jnp.arange(held.size) != pinned).reshape(held.shape)
         modes.append(Mode(free_loadings[axis], free))
     free = _mask(params, modes, ~inputs.fixed_nu & ~model.nu_at_bound(params.nu))
-    if inputs.sample is None:
-        return expected_covariance(params, inputs.n, free)
-    return observed_covariance(params, inputs.sample, free, kind == "sandwich")
+    sample = inputs.sample
+    if sample is None:
+        return expected_covariance(params, inputs.n.reshape(1, 1), free)
+    if kind == "expected":
+        moments = (sample.design.T * sample.weights[None]) @ sample.design
+        return expected_covariance(params, moments, free)
+    return observed_covariance(params, sample, free, inputs.dependence)
 
 
 def row_norms(root: Array, ridge_root: Array) -> Array:
     """Standard errors from rows of a `Covariance`, or from their images under a Jacobian."""
     variance = (root**2).sum(-1)
-    pinned = variance == 0  # the square root's slope there would make every gradient NaN
-    errors = jnp.where(pinned, 0, jnp.sqrt(jnp.where(pinned, 1, variance)))
-    return jnp.where((ridge_root**2).sum(-1) > _MOST_FROM_RIDGE * variance, jnp.nan, errors)
+    return jnp.where(
+        (ridge_root**2).sum(-1) > _MOST_FROM_RIDGE * variance, jnp.nan, safe_sqrt(variance)
+    )
 
 
 def _errors(kind: str, inputs: ErrorInputs) -> Params:
     params = inputs.params
     triangles = [lower_triangle(mode.loadings) for mode in params.modes]
-    of_mean, root, ridge_root = covariance(kind, inputs, triangles, pin_any=False)
+    of_mean, root, ridge_root, *_ = covariance(kind, inputs, triangles, pin_any=False)
     lost = [Mode(a, a | b) for a, b in zip(unscaled(inputs), inputs.at_floor, strict=True)]
     rest = jnp.where(
         _mask(params, lost, model.nu_at_bound(params.nu)), jnp.nan, row_norms(root, ridge_root)
@@ -143,6 +199,7 @@ def errors_from(kind: str, inputs: ErrorInputs) -> Params:
 
 def reasons(inputs: ErrorInputs, errors: Any) -> list[str]:
     """Why some of these errors are NaN."""
+    inputs = jax.device_get(inputs._replace(sample=None, dependence=None))
     notes, params, count = [], inputs.params, 0
     for axis, (held, lost) in enumerate(zip(inputs.at_floor, unscaled(inputs), strict=True)):
         if held.any():
@@ -183,6 +240,9 @@ def standard_errors(
     fixed_nu: Any = False,
     at_floor: Sequence[Array] | None = None,
     max_missing: int | None = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
+    sampling_weights: Any = None,
 ) -> Params:
     """The standard error of each entry of `params`, as a `Params` of the same shapes.
 
@@ -194,47 +254,35 @@ def standard_errors(
         params: The estimates, in the form of `identify`.
         n: The number of observations.
         kind: "expected", "observed" or "sandwich". The default is "expected", or "observed" if
-            x has missing cells.
+            x has missing cells, or "sandwich" with any of the last three arguments.
         x: The data, (N, d_1, …, d_M), for the last two kinds.
         weights: Those of the fit.
         fixed_nu: Whether ν was fixed. An infinite ν always counts as fixed.
         at_floor: The fit's masks; needed only if it had its own `min_uniqueness`.
         max_missing: As in `fit`.
+        clusters: Each observation's group, (N,). Observations of one group may be dependent.
+        lags: For x in order of time: how many neighbours may be dependent, or "auto".
+        sampling_weights: Shape (N,), in any unit, if the fit had them as its `weights`. Pass them
+            here alone.
 
     Example:
         >>> errors = tbfa.standard_errors(result.params, len(x))
         >>> round(float(errors.nu), 1)
         0.5
     """
-    kind, inputs = error_inputs(params, n, kind, x, weights, fixed_nu, at_floor, max_missing)
+    kind, inputs = error_inputs(
+        params,
+        n,
+        kind,
+        x,
+        weights=weights,
+        fixed_nu=fixed_nu,
+        at_floor=at_floor,
+        max_missing=max_missing,
+        clusters=clusters,
+        lags=lags,
+        sampling_weights=sampling_weights,
+    )
     errors = errors_from(kind, inputs)
     explain(inputs, errors)
     return errors
-
-
-def confidence_intervals(
-    params: Params, errors: Params, level: float = 0.95
-) -> tuple[Params, Params]:
-    """Lower and upper limits for every entry, from estimates and their `standard_errors`.
-
-    The mean and the loadings get θ ± z·se. The uniquenesses and ν are positive, and get the
-    same on the log scale: θ·exp(± z·se/θ). Batches work too.
-
-    Example:
-        >>> errors = tbfa.standard_errors(result.params, len(x))
-        >>> low, high = tbfa.confidence_intervals(result.params, errors)
-        >>> bool(low.nu < 4 < high.nu)
-        True
-    """
-    check_number(level, "level", 0, 1)
-
-    def limit(z: Array) -> Params:
-        modes = tuple(
-            Mode(a + z * a_error, psi * jnp.exp(z * psi_error / psi))
-            for (a, psi), (a_error, psi_error) in zip(params.modes, errors.modes, strict=True)
-        )
-        nu = params.nu * jnp.exp(z * errors.nu / params.nu)
-        return Params(params.mean + z * errors.mean, modes, nu)
-
-    z = ndtri(jnp.asarray((1 + level) / 2, errors.mean.dtype))
-    return limit(-z), limit(z)

@@ -15,6 +15,7 @@ from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.special import eta_information
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.trees import is_concrete
 
 
 def efficiency(params: Params) -> Array:
@@ -63,7 +64,7 @@ def _information(params: Params, n: Array) -> Array:
 
 def as_size(n: Any, params: Params) -> Array:
     check_number(n, "n", 0, np.inf)
-    return jnp.asarray(n, params.mean.dtype)
+    return (np if is_concrete(n) else jnp).asarray(n, params.mean.dtype)
 
 
 def fisher_information(params: Params, n: Any) -> Array:

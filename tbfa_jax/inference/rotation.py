@@ -1,7 +1,5 @@
-"""Rotated loadings, what they explain, and their standard errors."""
+"""Rotated loadings, and what they explain."""
 
-import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from tbfa_jax.inference.criteria import METHODS, best_transform, promax_transform
-from tbfa_jax.inference.errors import (
-    ErrorInputs,
-    covariance,
-    error_inputs,
-    explain,
-    row_norms,
-    unscaled,
+from tbfa_jax.inference.criteria import (
+    METHODS,
+    Objective,
+    Optimum,
+    differentiable_transform,
+    promax_transform,
+    search,
 )
-from tbfa_jax.model.coordinates import unflatten
-from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count, warn
+from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count, is_readable, warn
 from tbfa_jax.model.observations import factor_scores
-from tbfa_jax.model.params import Mode, Params, move_scale, triangular, variances
+from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.numerics.factorisations import inverse
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import exportable, is_concrete
+
+# A criterion is of the fourth degree, so beyond this ratio of scales it ignores the small ones.
+_UNEQUAL = 10
 
 
 @exportable
@@ -50,14 +49,16 @@ class Rotation(NamedTuple):
     variance_explained: tuple[Array, ...]
     converged: Array
 
-    def factor_scores(self, params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+    def factor_scores(
+        self, params: Params, x: Any, *, method: str = "regression", max_missing: int | None = None
+    ) -> Array:
         """The scores that go with these loadings, (..., q_1, …, q_M): T⁻¹ along every mode.
 
         Example:
             >>> tbfa.rotate(params).factor_scores(params, x).shape
             (200, 2, 1)
         """
-        scores = factor_scores(params, x, max_missing=max_missing)
+        scores = factor_scores(params, x, method=method, max_missing=max_missing)
         for transform in self.transforms:  # each product moves its axis to the end
             axis = scores.ndim - len(self.transforms)
             scores = jnp.tensordot(scores, inverse(transform), (axis, 1), precision="highest")
@@ -74,14 +75,14 @@ class Style(NamedTuple):
     n_starts: int
 
 
-def _as_style(
+def as_style(
     params: Params,
     method: str,
-    normalize: bool | None,
-    standardize: bool,
-    oblique: bool | None,
-    target: Any,
-    n_starts: int,
+    normalize: bool | None = None,
+    standardize: bool = False,
+    oblique: bool | None = None,
+    target: Any = None,
+    n_starts: int = 30,
 ) -> tuple[Style, tuple[Array | None, ...]]:
     check_choice(method, "method", METHODS)
     usual = METHODS[method]
@@ -110,60 +111,108 @@ def _as_style(
     return Style(method, normalize, bool(standardize), oblique, count), targets
 
 
-def _transform(style: Style, mode: Mode, target: Array | None) -> tuple[Array, Array]:
+def _mode_style(style: Style, target: Array | None) -> Style:
     if style.method == "target" and target is None:
-        style = style._replace(method="varimax", normalize=True, oblique=False)
-    loadings, promax = mode.loadings, style.method == "promax"
-    if loadings.shape[1] < 2:
-        return jnp.eye(loadings.shape[1], dtype=loadings.dtype), jnp.array(True)
-    if style.standardize:
-        loadings = loadings / jnp.sqrt(variances(mode))[:, None]
+        return style._replace(method="varimax", normalize=True, oblique=False)
+    return style
+
+
+def _criterion_loadings(style: Style, mode: Mode) -> Array:
+    return (
+        mode.loadings / jnp.sqrt(variances(mode))[:, None] if style.standardize else mode.loadings
+    )
+
+
+def _objective(style: Style, mode: Mode, target: Array | None) -> Objective:
+    style, loadings = _mode_style(style, target), _criterion_loadings(style, mode)
     lengths = (loadings**2).sum(1, keepdims=True)
     rows = jnp.sqrt(jnp.where(style.normalize & (lengths > 0), lengths, 1))
     goal = jnp.full_like(loadings, jnp.nan)
     if target is not None:
         goal = jnp.where(jnp.isnan(target), jnp.nan, jnp.nan_to_num(target) / rows)
-    criterion, oblique = METHODS[style.method].criterion, style.oblique and not promax
-    transform, converged = best_transform(loadings / rows, goal, criterion, oblique, style.n_starts)
-    return (transform @ promax_transform(loadings @ transform) if promax else transform), converged
+    oblique = style.oblique and style.method != "promax"  # which starts from varimax
+    return Objective(METHODS[style.method].criterion, oblique, loadings / rows, goal)
 
 
-def _rotate_mode(style: Style, mode: Mode, target: Array | None) -> tuple[Array, ...]:
-    transform, converged = _transform(style, mode, target)
-    standardized = mode.loadings / jnp.sqrt(variances(mode))[:, None]
-    pattern, structure = standardized @ transform, standardized @ inverse(transform).T
-    explained, sign_of = (pattern * structure).mean(0), pattern.sum(0)
-    order = jnp.argsort(-explained)
-    if target is not None:
-        aim = jnp.nan_to_num(target)
-        order = jnp.arange(len(transform))
-        sign_of = jnp.where(aim.any(0), ((mode.loadings @ transform) * aim).sum(0), sign_of)
-    transform = jnp.where(sign_of[None, :] < 0, -transform, transform)[:, order]
-    back = inverse(transform)
-    correlations = identity = jnp.eye(len(transform), dtype=transform.dtype)
-    if style.oblique:
-        correlations = jnp.where(identity > 0, 1, back @ back.T)
-    explanations = (standardized**2).sum(1), explained[order]
-    converged &= jnp.isfinite(back).all()
-    return (
-        mode.loadings @ transform,
-        correlations,
-        transform,
-        standardized @ transform,
-        *explanations,
-        converged,
+@compiled("style")
+def find_optima(style: Style, params: Params, targets: tuple[Array | None, ...]) -> Any:
+    """Each mode's `Optimum`, or None where there is nothing to rotate."""
+
+    def of_mode(mode: Mode, target: Array | None) -> Optimum:
+        return search(_objective(style, mode, target), style.n_starts)
+
+    return tuple(
+        lane_by_lane(of_mode)(*lax.stop_gradient(pair)) if mode.loadings.shape[1] > 1 else None
+        for mode, pair in zip(params.modes, zip(params.modes, targets, strict=True), strict=True)
     )
+
+
+def _rotate_mode(
+    style: Style, mode: Mode, target: Array | None, optimum: Optimum | None, order: int
+) -> Rotation:
+    """One mode's fields, each as a bare array."""
+    q = mode.loadings.shape[1]
+    transform = identity = jnp.eye(q, dtype=mode.loadings.dtype)
+    if optimum is not None:
+        transform = differentiable_transform(_objective(style, mode, target), optimum, order)
+        if style.method == "promax":
+            transform @= promax_transform(_criterion_loadings(style, mode) @ transform)
+    oblique = _mode_style(style, target).oblique and q > 1
+    back = inverse(transform) if oblique else transform.T
+    standardized = mode.loadings / jnp.sqrt(variances(mode))[:, None]
+    pattern, structure = standardized @ transform, standardized @ back.T
+    explained, leaning = (pattern * structure).mean(0), pattern.sum(0)
+    if target is None:  # each factor goes after those that explain more
+        before = explained[:, None] > explained[None, :]
+        before |= (explained[:, None] == explained[None, :]) & ~np.tri(q, dtype=bool)
+        sorting = (before.sum(0)[:, None] == np.arange(q)[None]).astype(identity.dtype)
+    else:
+        aim, sorting = jnp.nan_to_num(target), identity
+        leaning = jnp.where(aim.any(0), ((mode.loadings @ transform) * aim).sum(0), leaning)
+    signed = jnp.where(leaning[:, None] < 0, -sorting, sorting)
+    transform, back = transform @ signed, signed.T @ back
+    fields: Any = {
+        "loadings": mode.loadings @ transform,
+        "correlations": jnp.where(identity > 0, 1, back @ back.T) if oblique else identity,
+        "transforms": transform,
+        "standardized_loadings": standardized @ transform,
+        "communalities": (standardized**2).sum(1),
+        "variance_explained": explained @ sorting,
+        "converged": jnp.isfinite(back).all() & (optimum is None or optimum.converged),
+    }
+    return Rotation(**fields)
+
+
+def rotation_at(
+    style: Style, params: Params, targets: tuple[Array | None, ...], optima: Any, order: int
+) -> Rotation:
+    """The rotation from `find_optima`, with derivatives that are right to this order."""
+    each = zip(params.modes, targets, optima, strict=True)
+    modes = [_rotate_mode(style, mode, target, optimum, order) for mode, target, optimum in each]
+    fields: list[Any] = list(zip(*modes, strict=True))
+    return Rotation(*fields)._replace(converged=jnp.stack([m.converged for m in modes]).all())
 
 
 @compiled("style")
 def _rotate(style: Style, params: Params, targets: tuple[Array | None, ...]) -> Rotation:
-    rotate_mode = lane_by_lane(functools.partial(_rotate_mode, style))
-    modes = [rotate_mode(*pair) for pair in zip(params.modes, targets, strict=True)]
-    fields: list[Any] = list(zip(*modes, strict=True))
-    return Rotation(*fields)._replace(converged=jnp.stack(fields[-1]).all())
+    return rotation_at(style, params, targets, find_optima(style, params, targets), order=2)
 
 
-def _warn_if_unconverged(rotation: Rotation) -> None:
+def warn_of_units(style: Style, params: Params) -> None:
+    """Kaiser's normalisation takes the units out of a criterion, but not out of promax's target."""
+    free_of_units = style.standardize or (style.normalize and style.method != "promax")
+    if free_of_units or style.method == "target" or not is_readable(params):
+        return
+    for axis, mode in enumerate(jax.device_get(params.modes)):
+        deviations = np.sqrt(variances(mode))
+        if mode.loadings.shape[1] > 1 and (ratio := deviations.max() / deviations.min()) > _UNEQUAL:
+            warn(
+                f"The variables of mode {axis} differ {ratio:.3g}-fold in scale, so their units "
+                f"decide the {style.method} rotation. Pass standardize=True."
+            )
+
+
+def warn_if_unconverged(rotation: Rotation) -> None:
     if is_concrete(rotation.converged) and not rotation.converged:
         warn("The rotation did not converge. A factor may be empty; try a lower rank.")
 
@@ -200,103 +249,8 @@ def rotate(
         ((6, 2), (2, 2))
     """
     params = as_params(params)
-    style, targets = _as_style(params, method, normalize, standardize, oblique, target, n_starts)
+    style, targets = as_style(params, method, normalize, standardize, oblique, target, n_starts)
+    warn_of_units(style, params)
     rotation = _rotate(style, params, targets)
-    _warn_if_unconverged(rotation)
+    warn_if_unconverged(rotation)
     return rotation
-
-
-def _pivoted(mode: Mode) -> tuple[Mode, Array]:
-    """The loadings made triangular on well-separated rows, and the mask of their free entries.
-
-    The first rows may all load on one factor, and pinning them would then lose a direction.
-    """
-    (d, q), rows = mode.loadings.shape, []
-    left = mode.loadings / jnp.sqrt(variances(mode))[:, None]
-    unused = jnp.ones(d, bool)
-    for _ in range(q):
-        rows.append(jnp.argmax(jnp.where(unused, (left**2).sum(1), -1)))
-        pivot, unused = left[rows[-1]], unused.at[rows[-1]].set(False)
-        left -= jnp.outer(left @ pivot, pivot) / (pivot @ pivot + 1e-30)
-    chosen = jnp.array(rows, int)
-    free = jnp.ones((d, q), bool).at[chosen].set(np.tri(q, dtype=bool))
-    order = jnp.concatenate([chosen, jnp.flatnonzero(unused, size=d - q)])
-    return mode._replace(loadings=triangular(mode.loadings[order])[jnp.argsort(order)]), free
-
-
-def _linearised_errors(
-    kind: str, style: Style, inputs: ErrorInputs, targets: tuple[Array | None, ...]
-) -> Rotation:
-    modes, masks = zip(*map(_pivoted, inputs.params.modes), strict=True)
-    params = inputs.params._replace(modes=modes)
-    _, root, ridge_root = covariance(kind, inputs._replace(params=params), masks, pin_any=True)
-    lost, like = unscaled(inputs), params._replace(mean=params.mean.ravel()[:0])
-
-    def rotated(moved: Params) -> tuple[Rotation, Array]:
-        pairs = zip(moved.modes[:-1], modes, lost, strict=False)
-        ratios = [
-            jnp.where(c, 1, (a.uniquenesses / b.uniquenesses).ravel()[0]) for a, b, c in pairs
-        ]
-        rotation = _rotate(style, move_scale(moved, ratios), targets)
-        return rotation._replace(converged=jnp.zeros((), root.dtype)), rotation.converged
-
-    _, linear, converged = jax.linearize(rotated, like, has_aux=True)
-    columns = jnp.hstack([root, ridge_root]).T
-    images = lax.map(lambda column: linear(unflatten(column, like)), columns)
-    split = root.shape[1]
-    errors = jax.tree.map(
-        lambda a: row_norms(*jnp.split(jnp.moveaxis(a, 0, -1), [split], -1)), images
-    )
-    return errors._replace(
-        loadings=tuple(
-            jnp.where(c, jnp.nan, a) for a, c in zip(errors.loadings, lost, strict=True)
-        ),
-        communalities=tuple(
-            jnp.where(held, jnp.nan, a)
-            for a, held in zip(errors.communalities, inputs.at_floor, strict=True)
-        ),
-        transforms=jax.tree.map(jnp.zeros_like, errors.transforms),
-        converged=converged,
-    )
-
-
-@compiled("kind", "style")
-def _rotation_errors(kind: str, style: Style, inputs: ErrorInputs, targets: Any) -> Rotation:
-    return lane_by_lane(functools.partial(_linearised_errors, kind, style))(inputs, targets)
-
-
-def rotated_standard_errors(
-    params: Params,
-    n: Any,
-    method: str = "varimax",
-    normalize: bool | None = None,
-    *,
-    standardize: bool = False,
-    oblique: bool | None = None,
-    target: Any = None,
-    n_starts: int = 30,
-    kind: str | None = None,
-    x: Any = None,
-    weights: Any = None,
-    fixed_nu: Any = False,
-    at_floor: Sequence[Array] | None = None,
-    max_missing: int | None = None,
-) -> Rotation:
-    """The standard errors of everything in `rotate`'s result, in a `Rotation` of the same shapes.
-
-    They are the roots of diag(J V J'), where V is the covariance of the estimates and J the
-    derivative through the rotation. `transforms` is not a parameter and holds zeros. The
-    arguments are those of `rotate` and `standard_errors`.
-
-    Example:
-        >>> errors = tbfa.rotated_standard_errors(result.params, len(x))
-        >>> errors.standardized_loadings[0].shape
-        (6, 2)
-    """
-    kind, inputs = error_inputs(params, n, kind, x, weights, fixed_nu, at_floor, max_missing)
-    options = (method, normalize, standardize, oblique, target, n_starts)
-    style, targets = _as_style(inputs.params, *options)
-    errors = _rotation_errors(kind, style, inputs, targets)
-    _warn_if_unconverged(errors)
-    explain(inputs, errors)
-    return errors

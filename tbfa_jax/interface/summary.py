@@ -10,7 +10,8 @@ from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.inference.errors import standard_errors
-from tbfa_jax.inference.rotation import Rotation, rotate, rotated_standard_errors
+from tbfa_jax.inference.rotation import Rotation, rotate
+from tbfa_jax.inference.rotation_errors import rotated_standard_errors
 from tbfa_jax.interface.labelled import labels_of
 from tbfa_jax.interface.report import Section, Summary
 from tbfa_jax.model.inputs import check_count

@@ -3,6 +3,7 @@
 - `coordinates`: the parameters as one vector, or unconstrained.
 - `missing`: holes, and their distribution given the observed cells.
 - `observations`, `outliers`: weights, scores, imputation and p-values of each observation.
+- `covariates`: their part of the mean, and the check that it is identified.
 - `sampling`: draws.
 - `inputs`: conversion and checks of what users pass.
 """

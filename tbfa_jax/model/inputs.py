@@ -16,6 +16,7 @@ from tbfa_jax.runtime.trees import is_concrete
 
 # Rounding to float32 is reported when it exceeds this share of a cell's spread.
 _NOTICEABLE_ROUNDING = 1e-3
+_IMPLAUSIBLE_COUNT = 2  # times the effective size, or that far below it: errors are then 40% off
 
 
 def warn(message: str) -> None:
@@ -143,6 +144,31 @@ def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Array | None
                 f"weights must be finite and not negative, but has {values[index]} at {index}."
             )
     return weights if weights.dtype == dtype else weights.astype(dtype)
+
+
+def as_sampling_weights(values: Any, n: int, dtype: Any) -> Any:
+    """Sampling weights in any unit, scaled to sum to Kish's effective size, (Σ s)²/Σ s²."""
+    weights: Any = as_weights(values, (n,), dtype)
+    if is_readable(weights) and not (weights := np.asarray(weights)).any():
+        raise ValueError("Every sampling weight is zero.")
+    weights = weights / weights.max()
+    return weights * (weights.sum() / (weights**2).sum())
+
+
+def warn_unless_counts(weights: Any) -> None:
+    """Weights count observations. Warn of fractions whose sum is far from their effective size."""
+    if weights is None or not is_readable(weights):
+        return
+    values = np.asarray(weights, float)
+    if (values == values.round()).all():
+        return
+    total, effective = values.sum(), values.sum() ** 2 / (values**2).sum()
+    if not 1 / _IMPLAUSIBLE_COUNT < total / effective < _IMPLAUSIBLE_COUNT:
+        warn(
+            f"weights count how often each observation occurs, so these stand for {total:.4g} "
+            "observations, and errors, tests and BIC follow that. If they are sampling weights, "
+            "pass them as sampling_weights."
+        )
 
 
 def _check_values(params: Params) -> None:

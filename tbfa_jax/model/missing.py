@@ -30,13 +30,14 @@ class Holes(NamedTuple):
         """The group's part of an array with one entry per observation, and zeros for padding."""
         return array if self.rows is None else array.at[self.rows].get(mode="fill", fill_value=0)
 
+    def add_rows(self, array: Array, values: Array) -> Array:
+        """Add values, (n, ...), to the group's part of an array, (N, ...)."""
+        return array + values if self.rows is None else array.at[self.rows].add(values, mode="drop")
+
     def add(self, array: Array, values: Array) -> Array:
-        """Add values, (n,) or (n, h), to the group's places in an array, (N,) or (N, p)."""
+        """Add values, (n, h), at the holes' places in an array, (N, p)."""
         if self.rows is not None:
-            places = self.rows if array.ndim == 1 else (self.rows[:, None], self.cells)
-            return array.at[places].add(values, mode="drop")
-        if array.ndim == 1:
-            return array + values
+            return array.at[self.rows[:, None], self.cells].add(values, mode="drop")
         # Row by row, so that sharded observations stay where they are.
         return jax.vmap(lambda a, i, v: a.at[i].add(v, mode="drop"))(array, self.cells, values)
 
@@ -151,6 +152,6 @@ def complete(
         scatter = inverse - (identity - real)
         shift = -(scatter * at_holes[:, None, :]).sum(2)
         filled = group.add(filled, shift)
-        log_det = group.add(log_det, own_log_det)
+        log_det = group.add_rows(log_det, own_log_det)
         scatters.append(scatter)
     return Completion(filled.reshape(x.shape), log_det, tuple(scatters))

@@ -4,15 +4,19 @@ Every function takes x of shape (..., d_1, …, d_M) and keeps its leading axes.
 `max_missing` work as in `log_prob`.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.density import measure, per_observation, residuals
-from tbfa_jax.model.missing import Holes, complete
+from tbfa_jax.model.inputs import check_choice
+from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, variances, whiteners_of
+from tbfa_jax.numerics.factorisations import inverse
 from tbfa_jax.numerics.special import expected_weight
+from tbfa_jax.numerics.stacks import invert_each
 from tbfa_jax.numerics.tensor import mode_products, outer
 from tbfa_jax.runtime.compiling import compiled
 
@@ -56,14 +60,49 @@ def _scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
     return jnp.moveaxis(mode_products([f.regression() for f in whiteners], residual), -1, 0)
 
 
-def factor_scores(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
-    """E[Z | X], of shape (..., q_1, …, q_M). For matrices it is C'Σ_c⁻¹ (X − W) Σ_r⁻¹R.
+@compiled()
+def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+    """(Λ'Σ⁻¹Λ)⁻¹ E[Z | X] for the Kronecker product Λ of the loadings, over the observed cells."""
+    whiteners, scores = whiteners_of(params.modes), _scores(params, x, holes)
+    if not scores.size:
+        return scores
+    regressions = [whitener.regression() for whitener in whiteners]
+    pairs = zip(regressions, params.modes, strict=True)
+    determinations = [regression @ mode.loadings for regression, mode in pairs]
+    if not holes:
+        undone = mode_products(list(map(inverse, determinations)), jnp.moveaxis(scores, 0, -1))
+        return jnp.moveaxis(undone, -1, 0)
+    whole, regression = (functools.reduce(jnp.kron, own) for own in (determinations, regressions))
+    each = jnp.broadcast_to(whole, (len(x), *whole.shape))
+    for group, scatter in zip(
+        holes, complete(params.mean, whiteners, x, holes).scatters, strict=True
+    ):
+        at_holes = regression.T.at[group.cells].get(mode="fill", fill_value=0)
+        each = group.add_rows(each, -at_holes.mT @ scatter @ at_holes)
+    inverses, _ = invert_each(each)
+    unbiased = (inverses * scores.reshape(len(x), 1, -1)).sum(2)
+    # Holes can hide a factor altogether. Its score's variance then grows to the size of 1/ε.
+    growth = jnp.abs(jnp.diagonal(inverses, axis1=1, axis2=2) * jnp.diagonal(whole)[None]).max(1)
+    seen = (growth < float(jnp.finfo(x.dtype).eps) ** -0.5) & (observed_counts(x, holes) > 0)
+    return jnp.where(seen[:, None], unbiased, jnp.nan).reshape(scores.shape)
+
+
+def factor_scores(
+    params: Params, x: Any, *, method: str = "regression", max_missing: int | None = None
+) -> Array:
+    """Each observation's factors Z, of shape (..., q_1, …, q_M).
+
+    The "regression" scores are E[Z | X], for matrices C'Σ_c⁻¹ (X − W) Σ_r⁻¹R. They shrink towards
+    zero. "bartlett" gives the unbiased ones, with (C'Ψ_c⁻¹C)⁻¹C'Ψ_c⁻¹ in place of C'Σ_c⁻¹, and
+    likewise for R. Those are NaN where an observation's holes hide a factor.
 
     Example:
         >>> tbfa.factor_scores(params, x).shape
         (200, 2, 1)
     """
-    return per_observation(_scores, params, x, max_missing)
+    check_choice(method, "method", ("regression", "bartlett"))
+    kernel = _scores if method == "regression" else _bartlett_scores
+    return per_observation(kernel, params, x, max_missing)
 
 
 @compiled()

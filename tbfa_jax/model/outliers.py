@@ -1,36 +1,75 @@
 """How unusual an observation is, and why."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tbfa_jax.model.density import measure, per_observation, residuals
+from tbfa_jax.model.inputs import as_floats, check_number
 from tbfa_jax.model.missing import Holes, complete
-from tbfa_jax.model.params import Params, whiteners_of
+from tbfa_jax.model.params import Params, count_parameters, whiteners_of
 from tbfa_jax.numerics.lowrank import solve_all
 from tbfa_jax.numerics.special import distance_tail
 from tbfa_jax.runtime.compiling import compiled
 
 
+def predictive_law(params: Params, n: Any, leverage: Any) -> tuple[Array, Array]:
+    """c and m for which a new observation has δ/(c p) ~ F(p, m), if `params` were fitted to n.
+
+    It is exact for a Gaussian with an unstructured scatter, where it is Hotelling's law, and nearly
+    so for an isotropic one. Between them it goes by the scatter's parameters per cell.
+    """
+    shape, p = params.mean.shape, params.mean.size
+    ranks = [mode.loadings.shape[1] for mode in params.modes]
+    isotropic = [not mode.uniquenesses.ndim for mode in params.modes]
+    per_cell = 2 * (count_parameters(shape, ranks, isotropic) - p) / p  # p + 1 if unstructured
+    spare = jnp.maximum(n - 1 - per_cell, 1)
+    df = p * (spare + 2) / max(1, per_cell - 1)
+    eta = 1 / params.nu
+    return n * (1 + leverage) / spare * (1 - 2 / df), 1 / (eta * (1 + 1 / n) + 1 / df)
+
+
 @compiled()
-def _pvalues(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+def _pvalues(params: Params, x: Array, holes: tuple[Holes, ...], n: Any, leverage: Any) -> Array:
     delta, _, size = measure(params, x, holes)
-    return distance_tail(delta, params.nu, size, params.mean.size)
+    multiplier, nu = jnp.ones_like(params.nu), params.nu
+    if n is not None:
+        multiplier, nu = predictive_law(params, *(jnp.asarray(a, x.dtype) for a in (n, leverage)))
+    return distance_tail(delta / multiplier, nu, size, params.mean.size)
 
 
-def outlier_pvalues(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+def outlier_pvalues(
+    params: Params,
+    x: Any,
+    *,
+    n_fitted: Any = None,
+    leverage: Any = None,
+    max_missing: int | None = None,
+) -> Array:
     """The chance of a distance at least this large, from δ/p ~ F(p, ν).
 
     x has shape (..., d_1, …, d_M), the result has its leading shape, and p counts the observed
     cells. A ν that was fitted to the same data has already made room for their outliers; rank
     those by `robust_weights`.
 
+    New data lie further from estimates than from the truth. `n_fitted`, the number of observations
+    that `params` were fitted to, allows for that. The variance of the fitted mean is taken to be
+    `leverage` times an observation's: 1/n_fitted, or with covariates z'(Z'Z)⁻¹z for each.
+
     Example:
         >>> bool(tbfa.outlier_pvalues(params, x[0] + 100) < 1e-3)
         True
     """
-    return per_observation(_pvalues, params, x, max_missing)
+    if n_fitted is not None:
+        check_number(n_fitted, "n_fitted", 1, float(np.finfo(np.float32).max))
+        leverage = 1 / n_fitted if leverage is None else as_floats(leverage, "leverage").ravel()
+    elif leverage is not None:
+        raise ValueError("leverage goes with n_fitted.")
+    kernel = functools.partial(_pvalues, n=n_fitted, leverage=leverage)
+    return per_observation(kernel, params, x, max_missing)
 
 
 @compiled()

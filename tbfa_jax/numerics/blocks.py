@@ -70,6 +70,10 @@ class Blocks:
         """From a block's order, without its observation axis, back to (d_1, …, d_M)."""
         return jnp.moveaxis(values, range(values.ndim), [k - 1 for k in self.layout.order if k])
 
+    def unblocked(self) -> Array:
+        """The sample in its usual shape, (N, d_1, …, d_M)."""
+        return jnp.moveaxis(self.array, range(self.array.ndim), self.layout.order)
+
     def observation(self, index: Array) -> Array:
         axis = self.place(-1)
         if is_spread(self.array):  # an index would gather all data onto every device

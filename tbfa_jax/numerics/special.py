@@ -25,6 +25,11 @@ _SHIFT = 8
 _GRID = 20
 
 
+def safe_sqrt(values: Array) -> Array:
+    """A square root with the slope 0 at zero, where the usual one makes every gradient NaN."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
+
+
 def _horner(coefficients: list[float], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in coefficients[-2::-1]:

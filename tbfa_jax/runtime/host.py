@@ -69,3 +69,8 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
             if len(pending) > 2 * workers:
                 yield pending.popleft().result()
         yield from (future.result() for future in pending)
+
+
+def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of independent tasks. XLA compiles without the GIL, so first calls overlap."""
+    return list(in_threads(lambda task: task(), tasks, allowed=True))

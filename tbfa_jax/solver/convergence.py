@@ -65,13 +65,13 @@ class _Progress(NamedTuple):
 
 
 def assess(state: State, weights: Array, floor: Array) -> Assessment:
-    """The assessment of one model. Its estimates are the parameters and their whiteners."""
+    """The assessment of one model. Its estimates are the parameters, whiteners and coefficients."""
     params, distances, p = state.params, state.expectation.distances, state.params.mean.size
     least = jnp.concatenate([mode.uniquenesses / variances(mode) for mode in params.modes]).min()
     of_cells = p * (_ROUNDINGS_PER_CELL + _CANCELLATION * lax.rsqrt(least))
     has_rivals = jnp.stack([own.has_rivals for own in state.diagnostics]).any()
     return Assessment(
-        estimates=(params, state.expectation.whiteners),
+        estimates=(params, state.expectation.whiteners, state.coefficients),
         log_densities=state.log_densities,
         rounding=float(jnp.finfo(least.dtype).eps) * (of_cells + jnp.abs(distances.log_det).max()),
         floor_cost=jnp.where(

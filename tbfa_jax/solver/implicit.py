@@ -118,7 +118,7 @@ def _tangents(params: Params, inputs: Inputs, changes: Inputs, maximum: _Maximum
 
 @compiled("plan")
 def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
-    result = solve(plan, jax.tree.map(_constant, problem))
+    result = solve(plan, jax.tree.map(_constant, problem)).fit
     x, holes = problem.x, problem.holes
     weights = counted_weights(x, problem.weights, holes)
     params, value = _at_maximum(

@@ -38,3 +38,5 @@ class Problem(NamedTuple):
     init: Params | None = None
     key: Array | None = None
     use_init: Any = True  # lets one program serve both cold and warm starts
+    covariates: Array | None = None  # (N, k)
+    init_coefficients: Array | None = None  # those that go with `init`; the default is zero

@@ -19,6 +19,7 @@ class State(NamedTuple):
     log_densities: Array  # at those parameters, (N,)
     diagnostics: tuple[ModeDiagnostics, ...]
     restarted: Array  # whether the method has looked for other maxima
+    coefficients: Array | None = None  # of the covariates, if there are any
 
 
 # The last argument is the squared length of the step before (eq. 8.1), and inf for the first.

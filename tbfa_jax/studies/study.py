@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tbfa_jax.inference.errors import confidence_intervals
+from tbfa_jax.inference.intervals import confidence_intervals
 from tbfa_jax.model.coordinates import flatten, free_mask, parameter_names
 from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params

@@ -1,0 +1,129 @@
+"""The middle of the sandwich: the covariance of the summed scores, for each way of sampling.
+
+It is given as a root, whose columns are the scores' sums over an observation, a cluster or a window
+of time. The scores are evaluated at the estimates, which lie nearer to the data than the truth
+does, so each design has its correction for small samples.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tbfa_jax.model.inputs import as_sampling_weights, check_count, is_readable
+from tbfa_jax.numerics.factorisations import inverse_root
+from tbfa_jax.numerics.special import safe_sqrt
+from tbfa_jax.runtime.trees import is_concrete
+
+_AUTO = -1
+_ANDREWS = 1.1447  # the constant of his optimal bandwidth for Bartlett's kernel
+_MOST_CORRELATION = 0.97  # his formula has a pole at 1
+_MOST_AUTO_LAGS = 1 / 4  # of N; with fewer than four windows the errors are mostly noise
+_BARTLETT_DF = 1.5  # degrees of freedom per window's length of data, 1/∫k² of the kernel
+_MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its own variance
+
+
+class Dependence(NamedTuple):
+    """How the sample was drawn. Each field is None where it does not apply."""
+
+    counts: Array  # the frequency weights, (N,)
+    sampling_weights: Array | None
+    clusters: Array | None  # numbers below N, (N,)
+    lags: Array | None
+
+
+class Meat(NamedTuple):
+    root: Array  # (entries, columns)
+    df: Array  # about how many independent terms it has, less one
+    lags: Array | None
+
+
+def _cluster_numbers(clusters: Any, counts: Array) -> Array:
+    if np.shape(clusters) != counts.shape:
+        raise ValueError(f"clusters must have shape {counts.shape}, not {np.shape(clusters)}.")
+    if not is_concrete(clusters):
+        return jnp.unique(clusters, return_inverse=True, size=len(counts))[1]
+    labels = np.asarray(clusters, object).tolist()
+    absent = np.asarray(clusters.isna()) if hasattr(clusters, "isna") else [False] * len(labels)
+    for index, label in enumerate(labels):
+        if absent[index] or label is None or label != label:
+            raise ValueError(f"Observation {index} has no cluster.")
+    places = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    numbers: Any = np.array([places[label] for label in labels], np.int32)
+    if len(set(numbers[np.asarray(counts) > 0] if is_readable(counts) else numbers)) < 2:
+        raise ValueError("Errors for clusters need at least two clusters.")
+    return numbers
+
+
+def as_dependence(counts: Array, sampling_weights: Any, clusters: Any, lags: Any) -> Dependence:
+    n = len(counts)
+    if clusters is not None and lags is not None:
+        raise ValueError("Give clusters or lags, not both.")
+    if isinstance(lags, str) and lags == "auto":
+        lags = _AUTO
+    elif (
+        lags is not None and is_concrete(lags) and check_count(lags, "lags, unless 'auto',", 0) >= n
+    ):
+        raise ValueError(f"lags must be below the number of observations, {n}, not {lags}.")
+    if sampling_weights is not None:
+        sampling_weights = as_sampling_weights(sampling_weights, n, counts.dtype)
+    return Dependence(
+        counts,
+        sampling_weights,
+        None if clusters is None else _cluster_numbers(clusters, counts),
+        lags if lags is None or not is_concrete(lags) else np.int32(lags),  # type: ignore[arg-type]
+    )
+
+
+def _automatic_lags(series: Array) -> Array:
+    """Andrews's choice from an AR(1) for each row, and at least Newey and West's rule of thumb."""
+    n = series.shape[1]
+    squares = (series**2).sum(1)
+    rho = (series[:, 1:] * series[:, :-1]).sum(1) / jnp.where(squares > 0, squares, 1)
+    rho = jnp.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION)
+    spectrum = jnp.where(squares > 0, ((1 + rho) / (1 - rho)) ** 2, 0)  # squared, at frequency 0
+    alpha = (spectrum * (2 * rho / (1 - rho**2)) ** 2).sum() / spectrum.sum()
+    lags = jnp.maximum(_ANDREWS * jnp.cbrt(alpha * n), 4 * (n / 100) ** (2 / 9))
+    return jnp.minimum(lags, _MOST_AUTO_LAGS * n).astype(jnp.int32)
+
+
+def _windows(scores: Array, lags: Array) -> Array:
+    """Sums over lags + 1 neighbours. Their outer products add up to Newey and West's estimate."""
+    n = scores.shape[1]
+    running = jnp.cumsum(jnp.pad(scores, ((0, 0), (1, 0))), 1)
+    ends = jnp.arange(1, 2 * n, dtype=jnp.int32)
+    sums = running[:, jnp.minimum(ends, n)] - running[:, jnp.clip(ends - lags - 1, 0, n)]
+    return sums / jnp.sqrt((lags + 1).astype(scores.dtype))
+
+
+def _inflation(leverage: Array) -> Array:
+    return 1 / jnp.sqrt(1 - jnp.minimum(leverage, _MOST_LEVERAGE))
+
+
+def meat(scores: Array, design: Array, dependence: Dependence, gauge_free: np.ndarray) -> Meat:
+    """For scores (entries, N). The `gauge_free` rows, which no rotation changes, set the lags."""
+    counts, sampling, clusters, lags = dependence
+    plain = sampling is None and clusters is None and lags is None and design.shape[1] == 1
+    if plain:
+        return Meat(scores * safe_sqrt(counts)[None], counts.sum() - 1, None)
+    sampling = jnp.ones_like(counts) if sampling is None else sampling
+    weights = counts * sampling
+    white = design @ inverse_root((design.T * weights[None]) @ design).T
+    # A residual's variance is short by its leverage. Of that, this part is the intercept's.
+    own_part = sampling / weights.sum()
+    scores = scores * (sampling * _inflation(sampling * (white**2).sum(1)))[None]
+    effective_size = 1 / (counts * own_part**2).sum()
+    if clusters is None and lags is None:
+        return Meat(scores * safe_sqrt(counts)[None], effective_size - design.shape[1], None)
+    scores = scores * (counts / _inflation(own_part))[None]
+    if clusters is not None:
+        parts = jnp.zeros_like(weights).at[clusters].add(weights / weights.sum())
+        sums = jnp.zeros_like(scores).at[:, clusters].add(scores)
+        return Meat(sums * _inflation(parts)[None], 1 / (parts**2).sum() - 1, None)
+    assert lags is not None
+    lags = jnp.where(lags == _AUTO, _automatic_lags(scores[gauge_free]), lags).astype(jnp.int32)
+    # The scores sum to zero, which takes this much from the variance of a window's sum.
+    span = (lags + 1).astype(scores.dtype) / len(counts)
+    root = _windows(scores, lags) * _inflation(span - span**2 / 3)
+    return Meat(root, jnp.minimum(_BARTLETT_DF / span, effective_size - 1), lags)

@@ -1,0 +1,112 @@
+"""Confidence intervals whose limits stay in the possible range."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from tbfa_jax.model.inputs import check_number
+from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, default_floor
+
+# The log scale serves a positive parameter up to this relative error. Beyond it, the likelihood is
+# far from quadratic in the logarithm, and the upper limit would grow without bound.
+_WELL_DETERMINED = 0.25
+_BISECTIONS = 30  # of the range of ln ν, to eight digits
+_SCALE_STEPS = 8  # Newton's, from a scale that is already close
+_ANGLES = 20_001  # for the t quantile, to six digits
+
+
+def _uniqueness_limit(mode: Mode, error: Array, z: Array) -> Array:
+    psi = mode.uniquenesses
+    common = (mode.loadings**2).sum(-1)
+    scatter = psi + (common if psi.ndim == common.ndim else common.min(-1))
+    most = jnp.maximum(scatter, psi * jnp.exp(jnp.abs(z) * _WELL_DETERMINED))
+    least = jnp.minimum(psi, default_floor(psi.dtype) * scatter)
+    plain = jnp.clip(psi + z * error, least, most)
+    return jnp.where(error <= _WELL_DETERMINED * psi, psi * jnp.exp(z * error / psi), plain)
+
+
+def _nu_limit(nu: Array, error: Array, p: int, z: Array) -> Array:
+    shifted = 1 / nu + 1 / p
+    eta = shifted * jnp.exp(-z * error / nu / nu / shifted) - 1 / p
+    wide = 1 / jnp.clip(eta, 0, 1 / NU_MIN)
+    return jnp.where(error <= _WELL_DETERMINED * nu, nu * jnp.exp(z * error / nu), wide)
+
+
+def confidence_intervals(
+    params: Params, errors: Params, level: float = 0.95
+) -> tuple[Params, Params]:
+    """Lower and upper limits for every entry, from estimates and their `standard_errors`.
+
+    The mean and the loadings get θ ± z·se. A uniqueness or ν whose error is at most a quarter of
+    itself gets θ·exp(± z·se/θ). A less certain uniqueness gets ψ ± z·se, kept between its floor and
+    its variable's scatter. A less certain ν gets limits in ln(1/ν + 1/p), where its profile
+    likelihood is nearly quadratic; the upper one may be infinite. Batches work too.
+
+    Example:
+        >>> errors = tbfa.standard_errors(result.params, len(x))
+        >>> low, high = tbfa.confidence_intervals(result.params, errors)
+        >>> bool(low.nu < 4 < high.nu)
+        True
+    """
+    check_number(level, "level", 0, 1)
+    p = math.prod(np.shape(params.mean)[-len(params.modes) :])
+
+    def limit(z: Array) -> Params:
+        modes = []
+        for (loadings, psi), error in zip(params.modes, errors.modes, strict=True):
+            mode = Mode(jnp.asarray(loadings), jnp.asarray(psi))
+            modes.append(
+                Mode(loadings + z * error.loadings, _uniqueness_limit(mode, error.uniquenesses, z))
+            )
+        nu = _nu_limit(jnp.asarray(params.nu), errors.nu, p, z)
+        return Params(params.mean + z * errors.mean, tuple(modes), nu)
+
+    z = ndtri(jnp.asarray((1 + level) / 2, errors.mean.dtype))
+    return limit(-z), limit(z)
+
+
+def t_quantile(level: float, df: float) -> float:
+    """The t for which P(|T| < t) = level. The angle arctan(T/√df) has the density cos^(df − 1)."""
+    df = min(max(df, 1), NU_MAX)
+    angles = np.linspace(0, min(np.pi / 2, 10 / df**0.5), _ANGLES)
+    density = np.cos((angles[1:] + angles[:-1]) / 2) ** (df - 1)
+    inside = np.concatenate([[0], density.cumsum() / density.sum()])
+    return df**0.5 * math.tan(np.interp(level, inside, angles))
+
+
+def profile_limits(
+    delta: np.ndarray, size: np.ndarray, weights: np.ndarray, nu: float, drop: float
+) -> tuple[float, float]:
+    """The two values of ν at which the log-likelihood is `drop` below its maximum, at `nu`.
+
+    At each ν the scatter's scale is fitted again. The information ties ν to the other parameters
+    through that scale alone, so this is the profile likelihood to first order.
+    """
+    used = (weights > 0) & (size > 0)
+    delta, size, weights = (np.asarray(a, float)[used] for a in (delta, size, weights))
+    sizes, place = np.unique(size, return_inverse=True)
+
+    def profile(nu: float) -> float:
+        scaled = delta
+        for _ in range(_SCALE_STEPS):
+            tau_delta = (nu + size) * scaled / (nu + scaled)
+            step = weights @ (tau_delta - size) / (weights @ (tau_delta * nu / (nu + scaled)))
+            scaled = scaled * math.exp(-np.clip(step, -1, 1))
+        log_scale = math.log(delta.max() / scaled.max())
+        gammas = np.array([math.lgamma((nu + p) / 2) - math.lgamma(nu / 2) for p in sizes])
+        terms = size * (math.log(nu) + log_scale) + (nu + size) * np.log1p(scaled / nu)
+        return weights @ (gammas[place] - terms / 2)
+
+    cutoff = profile(nu) - drop
+
+    def crossing(outside: float) -> float:
+        inside = nu
+        for _ in range(_BISECTIONS):
+            middle = math.sqrt(inside * outside)
+            inside, outside = (middle, outside) if profile(middle) > cutoff else (inside, middle)
+        return inside
+
+    return crossing(NU_MIN), math.inf if profile(NU_MAX) > cutoff else crossing(NU_MAX)

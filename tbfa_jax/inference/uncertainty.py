@@ -1,0 +1,137 @@
+"""All that a summary says of the estimates' errors, from one covariance and one rotation."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from tbfa_jax.inference.covariance import Covariance
+from tbfa_jax.inference.errors import ErrorInputs, error_inputs, reasons
+from tbfa_jax.inference.intervals import profile_limits, t_quantile
+from tbfa_jax.inference.rotation import (
+    Rotation,
+    Style,
+    as_style,
+    find_optima,
+    warn_if_unconverged,
+    warn_of_units,
+)
+from tbfa_jax.inference.rotation_errors import pivoted_covariance, propagate
+from tbfa_jax.inference.term_tests import TermTest, term_tests
+from tbfa_jax.model.covariates import as_covariates
+from tbfa_jax.model.density import measure
+from tbfa_jax.model.inputs import as_floats, check_number
+from tbfa_jax.model.params import Params
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.host import side_by_side
+
+
+class Uncertainty(NamedTuple):
+    """In NumPy arrays."""
+
+    rotation: Rotation
+    rotation_errors: Rotation
+    uniqueness_errors: tuple[np.ndarray, ...]
+    nu_error: float
+    nu_limits: tuple[float, float]  # from the profile likelihood
+    mean_errors: np.ndarray
+    coefficient_errors: np.ndarray | None
+    term_tests: tuple[TermTest, ...]
+    lags: int | None  # the number used
+    quantile: float  # the multiple of an error that gives an interval
+    notes: tuple[str, ...]  # why some errors are NaN
+
+
+@compiled("kind")
+def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array, ...], Array]:
+    covariance, frames = pivoted_covariance(kind, inputs)
+    assert inputs.sample is not None
+    if inputs.sample.design.shape[1] == 1:
+        covariance = covariance._replace(mean_root=None)
+    delta = covariance.delta
+    if delta is None:
+        delta = measure(inputs.params, inputs.sample.x, inputs.sample.holes).delta
+    return covariance, frames, delta
+
+
+@compiled("style")
+def _propagate(style: Style, inputs: ErrorInputs, optima: Any, roots: Any, frames: Any) -> Any:
+    return propagate(style, inputs, (None,) * len(frames), optima, roots, frames, order=1)
+
+
+def _nu_limits(
+    inputs: ErrorInputs, covariance: Covariance, delta: Any, error: float, z: float
+) -> Any:
+    """The sandwich lowers the cutoff by as much as it raises the variance of ν."""
+    nu = float(inputs.params.nu)
+    if inputs.fixed_nu:
+        return nu, nu
+    assert inputs.sample is not None
+    x, weights, _, _ = jax.device_get(inputs.sample)
+    size = (~np.isnan(x)).reshape(len(x), -1).sum(1)
+    inflation = 1.0
+    if covariance.nu_variance is not None and np.isfinite(error):
+        inflation = error**2 / float(covariance.nu_variance)
+    return profile_limits(delta, size, weights, nu, inflation * z**2 / 2)
+
+
+def uncertainty(
+    params: Params,
+    x: Any,
+    *,
+    kind: str = "sandwich",
+    rotation: str = "varimax",
+    standardize: bool = True,
+    covariates: Any = None,
+    coefficients: Any = None,
+    terms: Sequence[Sequence[int]] | None = None,
+    level: float = 0.95,
+    **options: Any,
+) -> Uncertainty:
+    """For concrete data x. The `options` are those of `standard_errors`.
+
+    Each of the `terms` lists columns of the covariates that are tested together.
+    """
+    check_number(level, "level", 0, 1)
+    x = as_floats(x)
+    if covariates is not None:
+        coefficients = np.asarray(coefficients)
+        covariates = np.asarray(as_covariates(covariates, len(x), x.dtype))
+        x = np.asarray(x) - np.tensordot(covariates, coefficients, 1).astype(x.dtype)
+    kind, inputs = error_inputs(params, None, kind, x, covariates=covariates, **options)
+    style, targets = as_style(inputs.params, rotation, standardize=standardize)
+    warn_of_units(style, inputs.params)
+    (covariance, frames, delta), optima = side_by_side(
+        lambda: _covariance(kind, inputs), lambda: find_optima(style, inputs.params, targets)
+    )
+    roots, without_data = (
+        (covariance.root, covariance.ridge_root),
+        inputs._replace(sample=None, dependence=None),
+    )
+    rotated, errors = jax.device_get(_propagate(style, without_data, optima, roots, frames))
+    covariance = jax.device_get(covariance)
+    warn_if_unconverged(rotated)
+    of_mean = np.sqrt(covariance.mean).reshape(-1, *inputs.params.mean.shape)
+    tests: tuple[TermTest, ...] = ()
+    if covariates is not None and terms:
+        robust = covariance
+        if kind != "sandwich":
+            _, own = error_inputs(params, None, "sandwich", x, covariates=covariates, **options)
+            robust, *_ = jax.device_get(_covariance("sandwich", own))
+        tests = term_tests(inputs, coefficients, robust, terms)
+    quantile = t_quantile(level, np.inf if covariance.df is None else float(covariance.df))
+    return Uncertainty(
+        rotation=rotated,
+        rotation_errors=errors.rotation,
+        uniqueness_errors=errors.uniquenesses,
+        nu_error=float(errors.nu),
+        nu_limits=_nu_limits(inputs, covariance, np.asarray(delta), float(errors.nu), quantile),
+        mean_errors=of_mean[0],
+        coefficient_errors=None if covariates is None else of_mean[1:],
+        term_tests=tests,
+        lags=None if covariance.lags is None else int(covariance.lags),
+        quantile=quantile,
+        notes=tuple(reasons(inputs, (errors.rotation, errors.nu))),
+    )
