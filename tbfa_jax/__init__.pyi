@@ -51,8 +51,11 @@ from tbfa_jax.model.params import Params as Params
 from tbfa_jax.model.sampling import sample as sample
 from tbfa_jax.solver.result import Fit as Fit
 from tbfa_jax.solver.result import Status as Status
+from tbfa_jax.studies.bootstrap import bootstrap as bootstrap
+from tbfa_jax.studies.calibration import simulate_goodness_of_fit as simulate_goodness_of_fit
+from tbfa_jax.studies.comparison import Comparison as Comparison
+from tbfa_jax.studies.comparison import compare as compare
 from tbfa_jax.studies.contamination import contaminate as contaminate
-from tbfa_jax.studies.monte_carlo import bootstrap as bootstrap
 from tbfa_jax.studies.monte_carlo import monte_carlo as monte_carlo
 from tbfa_jax.studies.sharding import shard as shard
 from tbfa_jax.studies.study import Study as Study

@@ -10,7 +10,9 @@ import numpy as np
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
+from tbfa_jax.interface.alignment import aligned
 from tbfa_jax.interface.extras import require
+from tbfa_jax.interface.labelled import has_labels, labels_of
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.inputs import as_weights, check_count
 from tbfa_jax.model.observations import expand_scores, factor_scores
@@ -64,7 +66,8 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Robust factor analysis of vectors, matrices or tensors. It computes in float64.
 
     X has shape (N, d_1, …, d_M), or (N, p) with `shape`. NaN marks a missing cell. `transform`
-    gives the `factor_scores`, flattened to (N, q_1·…·q_M).
+    gives the `factor_scores`, flattened to (N, q_1·…·q_M). If the fitted X had labels, later
+    labelled data are aligned with them, and a label that differs is named.
 
     Args:
         ranks: One number per mode, or "auto" to choose by BIC. A single number serves every
@@ -115,7 +118,21 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
+    def _in_fitted_order(self, X: Any, reset: bool) -> Any:
+        if reset:
+            dims, labels = labels_of(X, None) if has_labels(X) and np.ndim(X) > 1 else ((), ())
+            self._axes = (dims, labels[1:]) if dims else None
+        axes = getattr(self, "_axes", None)  # an older pickle has none
+        if reset or axes is None or not has_labels(X) or np.ndim(X) != len(axes[0]):
+            return X
+        if not hasattr(self, "feature_names_in_") or not hasattr(X, "columns"):
+            return aligned(X, *axes).values
+        # scikit-learn checks a frame's names itself, and says what differs.
+        names = list(self.feature_names_in_)
+        return X[names] if len(X.columns) == len(names) and set(X.columns) == set(names) else X
+
     def _observations(self, X: Any, reset: bool) -> np.ndarray:
+        X = self._in_fitted_order(X, reset)
         given = tuple(X.shape[1:]) if hasattr(X, "shape") else np.asarray(X).shape[1:]
         if len(given) > 1:
             X = np.asarray(X).reshape(len(X), math.prod(given))

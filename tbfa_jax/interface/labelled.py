@@ -34,6 +34,18 @@ class LabelledArray:
         """The shape of the values."""
         return self.values.shape
 
+    def sel(self, **labels: Any) -> Any:
+        """The values at one label of each axis that is named, as `data.sel(antigen="S")`."""
+        index: list[Any] = [slice(None)] * len(self.dims)
+        for dim, label in labels.items():
+            if dim not in self.dims:
+                raise ValueError(f"There is no axis {dim!r} among {self.dims}.")
+            own = self.labels[axis := self.dims.index(dim)]
+            if (count := own.count(str(label))) != 1:
+                raise ValueError(f"The axis {dim!r} has the label {label!r} {count} times.")
+            index[axis] = own.index(str(label))
+        return self.values[tuple(index)]
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -92,10 +104,14 @@ def axis_labels(
     return tuple(dims), tuple(labels)
 
 
+def has_labels(x: Any) -> bool:
+    """Whether x is labelled data: ours, xarray's or a data frame."""
+    return isinstance(x, LabelledArray) or hasattr(x, "coords") or hasattr(x, "columns")
+
+
 def labels_of(x: Any, labels: Any) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
     """`axis_labels` of the data: their own, unless others are given."""
-    has_own = isinstance(x, LabelledArray) or hasattr(x, "coords") or hasattr(x, "columns")
-    return axis_labels(np.shape(x), x if labels is None and has_own else labels)
+    return axis_labels(np.shape(x), x if labels is None and has_labels(x) else labels)
 
 
 def labelled(values: np.ndarray, source: Any = None) -> LabelledArray:

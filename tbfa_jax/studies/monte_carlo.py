@@ -1,4 +1,4 @@
-"""Monte Carlo studies and bootstraps."""
+"""Monte Carlo studies."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -12,11 +12,10 @@ from jax.sharding import Mesh
 
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_sample, check_traced_options
+from tbfa_jax.estimation.trimmed import fit_trimmed
 from tbfa_jax.inference.errors import KINDS, standard_errors
 from tbfa_jax.model.coordinates import identify
-from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.inputs import as_params, check_choice, check_count, warn
-from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.archive import Location
@@ -43,11 +42,20 @@ class _Replicate:
     n: int
     errors: str | None
     options: tuple[tuple[str, Any], ...]
+    trimmed: bool
 
     def __call__(self, key: Array, operands: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
         source, options = operands[0], dict(self.options, **operands[1])
         x = as_sample(self.generate(key, source, self.n))
-        result = fit(x, **options)
+        weights = options.get("weights")
+        if self.trimmed:
+            found = fit_trimmed(x, **options)
+            result = found.fit._replace(params=found.params, status=found.status)
+            weights = jnp.where(
+                found.inliers, jnp.ones((), x.dtype) if weights is None else weights, 0
+            )
+        else:
+            result = fit(x, **options)
         errors = None
         if self.errors is not None:
             errors = standard_errors(
@@ -55,7 +63,7 @@ class _Replicate:
                 result.n_obs,
                 self.errors,
                 x,
-                weights=options.get("weights"),
+                weights=weights,
                 fixed_nu=~result.nu_estimated,
                 at_floor=result.at_floor,
                 max_missing=options.get("max_missing"),
@@ -73,13 +81,15 @@ def _hashable(value: Any) -> Any:
     return tuple(np.asarray(value).tolist()) if np.ndim(value) else np.asarray(value).item()
 
 
-def _study(
+def run_study(
     key: Array,
     params: Params,
     source: Any,
     n: int,
     replicates: int,
     generate: Callable[[Array, Any, int], Any],
+    trimmed: bool = False,
+    /,
     *,
     ranks: Any = None,
     statistic: Callable[[Fit, Array], Any] | None = None,
@@ -111,9 +121,10 @@ def _study(
         batch_size = min(batch_size, _CPU_BATCH) if on_cpu else batch_size
         batch_size *= 1 if mesh is None else mesh.size
     settings = dict(options, **traced, key=jax.random.key_data(key), source=source, n=n)
+    settings |= {"trimmed": True} if trimmed else {}
     with one_blas_thread():
         fields = run_replicates(
-            _Replicate(generate, statistic, n, errors, static),
+            _Replicate(generate, statistic, n, errors, static, trimmed),
             key,
             (source, traced),
             replicates,
@@ -173,7 +184,7 @@ def monte_carlo(
         ((20, 6, 5), {'CONVERGED': 20})
     """
     params = as_params(params)
-    return _study(
+    return run_study(
         key,
         params,
         params,
@@ -189,38 +200,3 @@ def monte_carlo(
         progress=progress,
         **fit_options,
     )
-
-
-def _resample(key: Array, source: tuple[Params, Array], n: int) -> Array:
-    return source[1][jax.random.randint(key, (n,), 0, n)]
-
-
-def _simulate(key: Array, source: tuple[Params, Array], n: int) -> Array:
-    return jnp.where(jnp.isnan(source[1]), jnp.nan, sample(key, source[0], n))
-
-
-def bootstrap(
-    key: Array, params: Params, x: Any, replicates: int, *, kind: str = "case", **options: Any
-) -> Study:
-    """Refit resampled data. The result's `truth` is `params`, the estimates on x itself.
-
-    `kind="case"` draws N observations of x, (N, d_1, …, d_M), with replacement. "parametric"
-    draws them from `params` and gives them the holes of x. The options are those of
-    `monte_carlo`, but for `generate`. Pass the `nu` of the original fit if it was fixed, and
-    `errors` for each replicate's own standard errors.
-
-    Example:
-        >>> study = tbfa.bootstrap(jax.random.key(0), result.params, x, 20)
-        >>> low, high = study.intervals(0.9)
-        >>> bool(low.nu < result.params.nu < high.nu)
-        True
-    """
-    check_choice(kind, "kind", ("case", "parametric"))
-    params, x, holes = as_observations(params, as_sample(x), None)
-    if x.ndim != params.mean.ndim + 1:
-        raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
-    if kind == "case" and options.get("weights") is not None:
-        raise ValueError("A case bootstrap takes no weights. Repeat the observations instead.")
-    options = {"errors": None, "max_missing": widest(holes), **options}
-    generate = _resample if kind == "case" else _simulate
-    return _study(key, params, (params, x), len(x), replicates, generate, **options)

@@ -77,6 +77,12 @@ class StudySummary:
         return "\n".join(lines)
 
 
+def nearest_rotation(loadings: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The orthogonal Q that minimises ‖LQ − target‖, after Procrustes. L may be a batch."""
+    left, _, right = np.linalg.svd(np.swapaxes(loadings, -1, -2) @ target)
+    return left @ right
+
+
 def _vectors(batch: Params) -> np.ndarray:
     return np.asarray(jax.vmap(flatten)(batch), float)[:, free_mask(take(batch, 0))]
 
@@ -131,11 +137,23 @@ class Study(NamedTuple):
         return truth, self.estimates._replace(modes=tuple(modes))
 
     def intervals(self, level: float = 0.95) -> tuple[Params, Params]:
-        """Lower and upper percentiles of the converged estimates: the bootstrap's intervals."""
+        """Lower and upper percentiles of the converged estimates: the bootstrap's intervals.
+
+        Each replicate's loadings are first turned to lie nearest to the truth's. The triangular
+        form alone would let a first variable that hardly loads swing all the others.
+        """
         check_number(level, "level", 0, 1)
         if self.status.all():
             raise ValueError(describe_failures(self.status))
-        good = take(self._aligned()[1], self.status == 0)
+        truth, estimates = self._aligned()
+        good, modes = take(estimates, self.status == 0), []
+        for mode, (loadings, psi) in zip(good.modes, truth.modes, strict=True):
+            if np.isfinite(loadings).all():
+                target = loadings / ((loadings**2).sum(1) + psi)[:, None]
+                turned = mode.loadings @ nearest_rotation(mode.loadings, target)
+                mode = mode._replace(loadings=turned)
+            modes.append(mode)
+        good = good._replace(modes=tuple(modes))
 
         def percentile(probability: float) -> Params:
             return jax.tree.map(

@@ -1,0 +1,110 @@
+"""The bootstrap of the parameters, as a study whose samples are drawn from the data."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tbfa_jax.estimation.options import as_sample
+from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.trimmed import TrimmedFit
+from tbfa_jax.model.density import as_observations
+from tbfa_jax.model.inputs import check_choice, warn
+from tbfa_jax.model.missing import widest
+from tbfa_jax.model.params import Params
+from tbfa_jax.model.sampling import sample
+from tbfa_jax.runtime.trees import is_concrete, take
+from tbfa_jax.solver.result import Fit
+from tbfa_jax.studies.monte_carlo import run_study
+from tbfa_jax.studies.study import Study
+
+# Resamples of the same estimator centre within a spread or so of its estimate. It takes some
+# resamples to know that spread.
+_FAR_SPREADS, _ENOUGH_RESAMPLES = 3, 10
+
+
+def _resample(key: Array, source: tuple[Params, Array], n: int) -> Array:
+    return source[1][jax.random.randint(key, (n,), 0, n)]
+
+
+def _simulate(key: Array, source: tuple[Params, Array], n: int) -> Array:
+    return jnp.where(jnp.isnan(source[1]), jnp.nan, sample(key, source[0], n))
+
+
+def _estimator(result: Any) -> tuple[Params, bool, bool]:
+    """The estimates, whether they were trimmed, and whether their ν is known to be fixed."""
+    result = result.best if isinstance(result, Selection) else result
+    if isinstance(result, Params):
+        return result, False, False
+    trimmed = isinstance(result, TrimmedFit)
+    if not trimmed and not isinstance(result, Fit):
+        raise ValueError(
+            f"bootstrap takes a Fit, a TrimmedFit or Params, not a {type(result).__name__}. "
+            "For covariates, clusters or blocks, use the bootstrap of an Analysis."
+        )
+    return result.params, trimmed, not np.all((result.fit if trimmed else result).nu_estimated)
+
+
+def _warn_if_off_centre(study: Study) -> None:
+    def features(params: Any) -> list[np.ndarray]:
+        """The means, the first cell's log scatter and 1/ν."""
+        scatter = sum(
+            np.log((a[:, 0] ** 2).sum(1) + psi.reshape(len(a), -1)[:, 0]) for a, psi in params.modes
+        )
+        return [params.mean, scatter, 1 / params.nu]
+
+    if np.count_nonzero(study.status == 0) < _ENOUGH_RESAMPLES:
+        return
+    good, truth = take(study.estimates, study.status == 0), take(study.truth, None)
+    for draws, value in zip(features(good), features(truth), strict=True):
+        spread = draws.std(0)
+        far = (np.abs(np.median(draws, 0) - value) > _FAR_SPREADS * spread) & (np.ptp(draws, 0) > 0)
+        if far.mean() > 0.5:
+            warn(
+                "The resamples centre far from the estimates, so they may be fits of another "
+                "model. Pass the result itself, not its params, with its data and options."
+            )
+            return
+
+
+def bootstrap(
+    key: Array, params: Any, x: Any, replicates: int, *, kind: str = "case", **options: Any
+) -> Study:
+    """Refit resampled data. The result's `truth` holds the estimates on x itself.
+
+    `Analysis.bootstrap` remembers every option, and gives the errors of rotated loadings.
+
+    Args:
+        key: The random key.
+        params: The result of `fit`, `select` or `fit_trimmed`, which is repeated with its ranks,
+            and its ν if that was fixed. Bare `Params` get `fit`, with ν free unless it is infinite.
+        x: The data, (N, d_1, …, d_M).
+        replicates: How many resamples.
+        kind: "case" draws N observations of x with replacement. "parametric" draws them from the
+            estimates, and gives them the holes of x.
+        **options: Those of `monte_carlo`, but for `generate`. Pass `errors` for each replicate's
+            own, and any other option of the original fit, such as `keep` or `min_uniqueness`.
+
+    Example:
+        >>> study = tbfa.bootstrap(jax.random.key(0), result, x, 20)
+        >>> low, high = study.intervals(0.9)
+        >>> bool(low.nu < result.params.nu < high.nu)
+        True
+    """
+    check_choice(kind, "kind", ("case", "parametric"))
+    params, trimmed, fixed_nu = _estimator(params)
+    params, x, holes = as_observations(params, as_sample(x), None)
+    if x.ndim != params.mean.ndim + 1:
+        raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
+    if kind == "case" and options.get("weights") is not None:
+        raise ValueError("A case bootstrap takes no weights. Use the bootstrap of an Analysis.")
+    if is_concrete(params.nu) and (fixed_nu or np.isinf(params.nu)):
+        options.setdefault("nu", float(params.nu))
+    options = {"errors": None, "max_missing": widest(holes), **options}
+    generate = _resample if kind == "case" else _simulate
+    study = run_study(key, params, (params, x), len(x), replicates, generate, trimmed, **options)
+    if kind == "case":
+        _warn_if_off_centre(study)
+    return study
