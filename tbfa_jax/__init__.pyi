@@ -1,4 +1,9 @@
 # The public names. __init__.py reads this list, and imports each name when it is first used.
+from tbfa_jax.analysis.analyze import analyze as analyze
+from tbfa_jax.analysis.outliers import Outliers as Outliers
+from tbfa_jax.analysis.result import Analysis as Analysis
+from tbfa_jax.analysis.storage import load as load
+from tbfa_jax.analysis.storage import save as save
 from tbfa_jax.estimation.fit import fit as fit
 from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixture import fit_mixture as fit_mixture
@@ -27,9 +32,8 @@ from tbfa_jax.inference.intervals import confidence_intervals as confidence_inte
 from tbfa_jax.inference.rotation import Rotation as Rotation
 from tbfa_jax.inference.rotation import rotate as rotate
 from tbfa_jax.inference.rotation_errors import rotated_standard_errors as rotated_standard_errors
+from tbfa_jax.interface.estimates import Estimates as Estimates
 from tbfa_jax.interface.report import Summary as Summary
-from tbfa_jax.interface.storage import load as load
-from tbfa_jax.interface.storage import save as save
 from tbfa_jax.interface.summary import summary as summary
 from tbfa_jax.model.coordinates import from_unconstrained as from_unconstrained
 from tbfa_jax.model.coordinates import from_vector as from_vector

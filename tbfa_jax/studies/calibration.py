@@ -1,0 +1,240 @@
+"""P-values by a parametric bootstrap: simulate from a fitted model, and refit."""
+
+import dataclasses
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tbfa_jax.estimation.fit import fit
+from tbfa_jax.estimation.options import check_traced_options
+from tbfa_jax.estimation.regression import fit_regression
+from tbfa_jax.inference.goodness import FitTests, goodness_of_fit
+from tbfa_jax.model.covariates import as_covariates
+from tbfa_jax.model.density import as_observations
+from tbfa_jax.model.inputs import as_weights, check_count, warn
+from tbfa_jax.model.params import Params
+from tbfa_jax.model.sampling import sample
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.studies.runner import run_replicates
+
+_BATCH = 25  # small enough to balance the cores
+_FIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
+
+
+class Model(NamedTuple):
+    """What a refit must repeat of a fit."""
+
+    ranks: tuple[int, ...]
+    isotropic: tuple[bool, ...]
+    nu: float | None  # None where it was estimated
+    n_covariates: int
+
+
+class Design(NamedTuple):
+    """What every simulated sample shares with the data. Each row is one observation."""
+
+    missing: np.ndarray  # a mask, (N, d_1, …, d_M)
+    sampling_weights: np.ndarray | None
+    covariates: np.ndarray | None
+
+
+def model_of(params: Params, fixed_nu: bool, n_covariates: int) -> Model:
+    return Model(
+        tuple(mode.loadings.shape[1] for mode in params.modes),
+        tuple(not np.ndim(mode.uniquenesses) for mode in params.modes),
+        float(params.nu) if fixed_nu or np.isinf(params.nu) else None,
+        n_covariates,
+    )
+
+
+def host_covariates(covariates: Any, x: Array) -> np.ndarray | None:
+    return None if covariates is None else np.asarray(as_covariates(covariates, len(x), x.dtype))
+
+
+def design_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) -> Design:
+    """A row that counts three times stands for three independent observations."""
+    missing = np.isnan(np.asarray(x))
+    counts = (~missing.reshape(len(x), -1).all(1)).astype(float)
+    if weights is not None:
+        counts *= np.asarray(as_weights(weights, x.shape[:1], x.dtype))
+    if (counts % 1).any():
+        raise ValueError(
+            "To simulate, weights must be whole numbers, since they count observations. "
+            "Others belong in sampling_weights."
+        )
+    if sampling_weights is not None:
+        sampling_weights = np.asarray(as_weights(sampling_weights, x.shape[:1], x.dtype))
+        counts *= sampling_weights > 0
+    rows = np.repeat(np.arange(len(x)), counts.astype(int))
+    return jax.tree.map(lambda a: a[rows], Design(missing, sampling_weights, covariates))
+
+
+def check_fit_options(options: dict[str, Any]) -> None:
+    if unknown := sorted(set(options) - set(_FIT_OPTIONS)):
+        raise TypeError(
+            f"There is no option {unknown[0]!r}. The refits follow the fitted model, and take only "
+            f"{', '.join(_FIT_OPTIONS)}."
+        )
+    check_traced_options(None, options.get("tol"), options.get("min_uniqueness"))
+
+
+class Refit(NamedTuple):
+    """One model, fitted to one simulated sample."""
+
+    model: Model
+    fit: Fit
+    residuals: Array  # the sample less the covariates' part
+
+
+# Of the refits, the sampling weights and `max_missing`.
+Statistic = Callable[[list[Refit], Any, int], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Replicate:
+    """Simulate, and fit each model. Equal settings share one compiled program."""
+
+    models: tuple[Model, ...]
+    statistic: Statistic
+    max_missing: int
+    options: tuple[tuple[str, Any], ...]
+
+    def _refit(self, model: Model, x: Array, design: Design) -> Refit:
+        options = dict(self.options, nu=model.nu, isotropic=model.isotropic)
+        options.update(weights=design.sampling_weights, max_missing=self.max_missing)
+        if design.covariates is None or not model.n_covariates:
+            return Refit(model, fit(x, model.ranks, **options), x)
+        covariates = design.covariates[:, : model.n_covariates]
+        result = fit_regression(x, covariates, model.ranks, **options)
+        return Refit(model, result.fit, result.residuals(x, covariates))
+
+    def __call__(self, key: Array, operands: tuple[Params, Design]) -> tuple[Any, Array]:
+        # No statistic depends on the true coefficients, so they may as well be zero.
+        params, design = operands
+        x = jnp.where(design.missing, jnp.nan, sample(key, params, len(design.missing)))
+        refits = [self._refit(model, x, design) for model in self.models]
+        status = jnp.stack([refit.fit.status for refit in refits]).max()
+        return self.statistic(refits, design.sampling_weights, self.max_missing), status
+
+
+def simulate(
+    key: Array,
+    params: Params,
+    design: Design,
+    models: tuple[Model, ...],
+    statistic: Statistic,
+    replicates: int,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> Any:
+    """The statistic of each sample from `params` whose refits ended well, stacked in NumPy."""
+    max_missing = int(design.missing.reshape(len(design.missing), -1).sum(1).max())
+    static = tuple(sorted((name, np.asarray(value).item()) for name, value in options.items()))
+    replicate = _Replicate(models, statistic, max_missing, static)
+    with one_blas_thread():
+        values, status = run_replicates(
+            replicate, key, (params, design), replicates, _BATCH, None, None, progress
+        )
+    sound = status <= Status.MAX_ITER
+    if not sound.all():
+        worst = Status(int(status.max()))
+        failures = f"{(~sound).sum()} of {replicates} simulated samples could not be fitted"
+        if not sound.any():
+            raise ValueError(f"{failures}: {worst.name}. {worst.advice}")
+        warn(f"{failures} ({worst.name}). The p-values leave them out.")
+    return jax.tree.map(lambda leaf: leaf[sound], values)
+
+
+def simulated_pvalue(observed: Any, simulated: np.ndarray) -> float:
+    """The data count as one more sample, which keeps the level and avoids a p-value of 0."""
+    return (1 + int(np.sum(~(simulated < observed)))) / (1 + len(simulated))
+
+
+def _extremity(tests: FitTests) -> dict[str, Array]:
+    """The tails' degrees of freedom vary between samples, so their p-values are compared."""
+    return {**tests.statistics, "tails": -tests.pvalues["tails"]}
+
+
+def _retest(refits: list[Refit], sampling_weights: Any, max_missing: int) -> dict[str, Array]:
+    ((model, result, residuals),) = refits
+    tests = goodness_of_fit(
+        result.params,
+        residuals,
+        sampling_weights=sampling_weights,
+        n_covariates=model.n_covariates,
+        fixed_nu=model.nu is not None,
+        max_missing=max_missing,
+    )
+    return _extremity(tests)
+
+
+def simulate_goodness_of_fit(
+    key: Array,
+    params: Params,
+    x: Any,
+    replicates: int = 999,
+    *,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    covariates: Any = None,
+    fixed_nu: bool = False,
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> FitTests:
+    """`goodness_of_fit`, with p-values from a parametric bootstrap in place of χ².
+
+    Each replicate is drawn from `params`, given the holes and weights of x, and refitted. If b of
+    B statistics are at least the data's, the p-value is (1 + b)/(1 + B). It cannot run under jit.
+
+    Args:
+        key: The random key.
+        params: The maximum-likelihood estimates from x.
+        x: Shape (N, d_1, …, d_M). After a regression, x minus the covariates' part.
+        replicates: B.
+        weights: Shape (N,). Whole numbers: how often each observation counts.
+        sampling_weights: Shape (N,), on any scale.
+        covariates: Shape (N, k), those of the regression, which each refit repeats.
+        fixed_nu: Whether ν was given and not estimated. An infinite ν always counts as given.
+        progress: Whether to report on standard error. The default does so after five seconds.
+        **fit_options: For the refits: `method`, `n_starts`, `tol`, `max_iter`, `min_uniqueness`.
+
+    Example:
+        >>> tests = tbfa.simulate_goodness_of_fit(jax.random.key(0), result.params, x, 49)
+        >>> bool(tests.pvalues["mode 0"] > 0.05)
+        True
+    """
+    if not is_concrete(key, params, x, weights, sampling_weights, covariates):
+        raise ValueError("A simulation cannot run under jit or vmap. Use goodness_of_fit there.")
+    check_fit_options(fit_options)
+    replicates = check_count(replicates, "replicates")
+    params, x, _ = as_observations(params, x, None)
+    covariates = host_covariates(covariates, x)
+    k = 0 if covariates is None else covariates.shape[1]
+    tests = goodness_of_fit(
+        params,
+        x,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        n_covariates=k,
+        fixed_nu=fixed_nu,
+    )
+    tests, design = jax.device_get(tests), design_of(x, weights, sampling_weights, covariates)
+    if design.sampling_weights is not None:  # a fit's tolerance is on the scale of its weights
+        design = design._replace(
+            sampling_weights=design.sampling_weights / design.sampling_weights.mean()
+        )
+    models = (model_of(params, fixed_nu, k),)
+    null = simulate(key, params, design, models, _retest, replicates, progress, fit_options)
+    pvalues: Any = OrderedDict()
+    for name, observed in _extremity(tests).items():
+        applies = not np.isnan(tests.pvalues[name])
+        value = simulated_pvalue(observed, null[name]) if applies else np.nan
+        pvalues[name] = np.asarray(value, x.dtype)
+    return tests._replace(pvalues=pvalues)

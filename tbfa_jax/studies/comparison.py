@@ -1,0 +1,230 @@
+"""`compare`: the likelihood-ratio test of two nested fits."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from tbfa_jax.estimation.regression import RegressionFit
+from tbfa_jax.inference.goodness import format_pvalue
+from tbfa_jax.model.density import log_prob
+from tbfa_jax.model.inputs import as_floats, as_weights, check_count
+from tbfa_jax.numerics.chi_square import chi_square_tail
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.studies import calibration
+from tbfa_jax.studies.calibration import Model, Refit
+
+_ROUNDINGS = 100  # of the float type, by which two sums of log-densities may differ
+_SHORTFALL = 0.01  # of a converged fit's log-likelihood, at most
+# A statistic whose mean is too high by this many standard deviations turns 5% into about 8%.
+_TOLERATED_BIAS = 0.25
+
+
+class Comparison(NamedTuple):
+    """A likelihood-ratio test. `print` gives it in words.
+
+    Attributes:
+        statistic: Twice the larger model's log-likelihood minus the smaller's.
+        df: The difference in the number of parameters.
+        pvalue: The chance of a statistic at least as large under the smaller model.
+        replicates: The simulated samples behind the p-value; 0 if it comes from χ².
+        reason: Why χ² does not hold; empty if nothing speaks against it.
+
+    Example:
+        >>> print(tbfa.Comparison(7.5, 2, 0.0235, 0, ""))
+        Likelihood-ratio statistic 7.50 for 2 more parameters: p-value 0.0235, from chi-square.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    replicates: int
+    reason: str
+
+    def __str__(self) -> str:
+        source = f"{self.replicates} simulated samples" if self.replicates else "chi-square"
+        text = (
+            f"Likelihood-ratio statistic {self.statistic:.2f} for {self.df} more "
+            f"parameter{'s' * (self.df != 1)}: p-value {format_pvalue(self.pvalue)}, from {source}."
+        )
+        if self.replicates and self.pvalue == 1 / (1 + self.replicates):
+            text += "\nNone was as extreme, so that is the least p-value that they can give."
+        return text + f"\nChi-square does not hold here: {self.reason}." * bool(self.reason)
+
+
+def _as_refit(result: Any, name: str, x: Array, covariates: np.ndarray | None) -> Refit:
+    if not isinstance(result, Fit | RegressionFit):
+        raise ValueError(f"{name} must be a Fit or a RegressionFit, not a {type(result).__name__}.")
+    fit = jax.device_get(result if isinstance(result, Fit) else result.fit)
+    if np.ndim(fit.status) or fit.params.mean.shape != x.shape[1:]:
+        raise ValueError(
+            f"{name} is not one fit of x: its mean has shape {fit.params.mean.shape}, and x has "
+            f"shape {x.shape}."
+        )
+    if (status := Status(int(fit.status))) != Status.CONVERGED:
+        raise ValueError(f"{name} is not at a maximum: {status.name}. {status.advice}")
+    k = 0
+    if isinstance(result, RegressionFit):
+        k = len(result.coefficients)
+        if covariates is None or covariates.shape[1] < k:
+            raise ValueError(f"{name} was fitted with {k} covariates. Pass them as covariates.")
+        x = result.residuals(x, covariates[:, :k])
+    return Refit(calibration.model_of(fit.params, not fit.nu_estimated, k), fit, x)
+
+
+def _rounding(refit: Refit, name: str, weights: np.ndarray) -> float:
+    """Check that the fit is of these data, and say how well its log-likelihood is known."""
+    used = weights > 0
+    terms = np.asarray(log_prob(refit.fit.params, refit.residuals))[used] * weights[used]
+    size = np.abs(terms).sum() + weights.sum() * refit.fit.params.mean.size
+    rounding = _ROUNDINGS * float(np.finfo(refit.residuals.dtype).eps) * size
+    if not abs(terms.sum() - refit.fit.log_likelihood) <= rounding + _SHORTFALL:
+        raise ValueError(
+            f"{name} was not fitted to these data: its log-likelihood is "
+            f"{refit.fit.log_likelihood:.2f}, but {terms.sum():.2f} on x. Pass the x, weights and "
+            "covariates of the fits, with the smaller model's covariates in the first columns."
+        )
+    return rounding
+
+
+def _is_unstructured(model: Model, axis: int, d: int) -> bool:
+    return model.isotropic[axis] and model.ranks[axis] == d - 1
+
+
+def _check_nested(small: Model, large: Model, shape: tuple[int, ...], df: int) -> None:
+    faults = []
+    for axis, d in enumerate(shape):
+        if _is_unstructured(large, axis, d):
+            continue
+        if small.ranks[axis] > large.ranks[axis]:
+            faults.append(f"more factors in mode {axis}")
+        if large.isotropic[axis] and not small.isotropic[axis]:
+            faults.append(f"free uniquenesses in mode {axis}, where larger is isotropic")
+    if large.nu is not None and small.nu != large.nu:
+        faults.append(f"a nu that is not larger's fixed {large.nu:g}")
+    if small.n_covariates > large.n_covariates:
+        faults.append("more covariates")
+    if faults or df <= 0:
+        raise ValueError(
+            f"The models are not nested: smaller has {' and '.join(faults) or 'as many parameters'}"
+            ". Give the smaller model first, or compare them by BIC."
+        )
+
+
+def _against_chi_square(smaller: Refit, larger: Refit, df: int) -> str:
+    """The reason why the statistic is not χ², or an empty string."""
+    small, large, shape = smaller.model, larger.model, smaller.fit.params.mean.shape
+    n, p = float(smaller.fit.n_obs), math.prod(shape)
+    # Bartlett's corrections give the statistic's relative bias, roughly.
+    lost = 1.0 + large.n_covariates + (max(shape) / 2 if large.n_covariates else 0)
+    for axis, d in enumerate(shape):
+        if small.ranks[axis] != large.ranks[axis]:
+            if not _is_unstructured(large, axis, d):
+                return "the loadings of a factor that does not exist are not identified"
+            lost += ((2 * d + 5) / 6 + 2 * small.ranks[axis] / 3) * d / p
+    if small.nu == np.inf and large.nu is None:
+        return "the Gaussian lies on the boundary of the t models"
+    if any(mask.any() for mask in smaller.fit.at_floor):
+        return "a uniqueness of the smaller model is at its floor"
+    if lost / n * math.sqrt(df / 2) > _TOLERATED_BIAS:
+        return "the sample is small for so many parameters"
+    return ""
+
+
+def _likelihood_ratio(refits: list[Refit], *_: Any) -> Array:
+    smaller, larger = refits
+    return 2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
+
+
+_tail = compiled("df")(chi_square_tail)
+
+
+def compare(
+    smaller: Fit | RegressionFit,
+    larger: Fit | RegressionFit,
+    x: Any,
+    *,
+    key: Array | None = None,
+    replicates: int = 199,
+    simulate: bool | None = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    covariates: Any = None,
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> Comparison:
+    """Test a model against a larger one that contains it, by 2(ℓ_larger − ℓ_smaller).
+
+    The statistic is χ² for isotropy, a finite ν, covariates, and a mode against an unstructured
+    one (isotropic, of rank d − 1). It is not for one rank against another, for ν = ∞, with a
+    uniqueness at its floor, with sampling weights, or in small samples. There both models are
+    refitted to samples from the smaller. Either way the smaller model is taken to be true in all
+    other respects; see `goodness_of_fit`. It cannot run under jit.
+
+    Args:
+        smaller: The fit of the null hypothesis.
+        larger: The fit of the alternative.
+        x: The data of both fits, (N, d_1, …, d_M).
+        key: For the simulation. The default is a fixed key.
+        replicates: How many samples to simulate.
+        simulate: True always simulates, and False never. The default does where χ² fails.
+        weights: The frequency weights of both fits.
+        sampling_weights: Their sampling weights, on any scale.
+        covariates: Shape (N, k), those of `larger`. Those of `smaller` are the first columns.
+        progress: Whether to report on standard error. The default does so after five seconds.
+        **fit_options: For the refits: `method`, `n_starts`, `tol`, `max_iter`, `min_uniqueness`.
+
+    Example:
+        >>> test = tbfa.compare(tbfa.fit(x, (2, 1), nu=30.0), result, x)
+        >>> test.df, test.pvalue < 0.001, test.replicates
+        (1, True, 0)
+    """
+    if not is_concrete(smaller, larger, x, key, weights, sampling_weights, covariates):
+        raise ValueError("compare cannot run under jit or vmap.")
+    calibration.check_fit_options(fit_options)
+    replicates, x = check_count(replicates, "replicates"), as_floats(x)
+    covariates = calibration.host_covariates(covariates, x)
+    small = _as_refit(smaller, "smaller", x, covariates)
+    large = _as_refit(larger, "larger", x, covariates)
+    df = int(large.fit.n_parameters) - int(small.fit.n_parameters)
+    _check_nested(small.model, large.model, x.shape[1:], df)
+
+    total = (~np.isnan(np.asarray(x)).reshape(len(x), -1).all(1)).astype(float)
+    for given in (weights, sampling_weights):
+        total *= 1 if given is None else np.asarray(as_weights(given, x.shape[:1], x.dtype))
+    if sampling_weights is not None:  # on the scale that the fits had
+        scale = float(small.fit.n_obs) / total.sum()
+        total, sampling_weights = total * scale, np.asarray(sampling_weights) * scale
+    rounding = _rounding(small, "smaller", total) + _rounding(large, "larger", total)
+    statistic = float(_likelihood_ratio([small, large]))
+    if statistic < -2 * (rounding + _SHORTFALL):
+        raise ValueError(
+            f"larger has a log-likelihood {-statistic / 2:.3g} below smaller's, so it is at a "
+            "local maximum. Refit it with n_starts."
+        )
+    statistic = max(statistic, 0.0)
+
+    reason = _against_chi_square(small, large, df)
+    if sampling_weights is not None:
+        reason = "with sampling weights the log-likelihood is not the data's"
+    if not (bool(reason) if simulate is None else simulate):
+        return Comparison(
+            statistic, df, float(_tail(np.asarray(statistic, x.dtype), df)), 0, reason
+        )
+    null = calibration.simulate(
+        jax.random.key(0) if key is None else key,
+        small.fit.params,
+        calibration.design_of(x, weights, sampling_weights, covariates),
+        (small.model, large.model),
+        _likelihood_ratio,
+        replicates,
+        progress,
+        fit_options,
+    )
+    # Where ν̂ is at its bound the statistic is zero but for the fits' tolerance, and these tie.
+    pvalue = calibration.simulated_pvalue(statistic - _SHORTFALL, np.maximum(null, 0))
+    return Comparison(statistic, df, pvalue, len(null), reason)
