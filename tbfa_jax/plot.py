@@ -1,18 +1,24 @@
 """Plots of a fit. Needs the `plot` extra.
 
 Each function draws on the axes or the figure that it is given, or on a new one, and returns it.
-`result` is a fit or its parameters. `labels` is as in `summary`.
+`result` is a fit or its parameters. `labels` is as in `summary`. `result` may also be an
+`Analysis`, which brings its own data, labels and rotation: leave out `x`, or pass new data.
 """
 
-from collections.abc import Mapping
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.inference.goodness import goodness_of_fit
 from tbfa_jax.inference.rotation import rotate
 from tbfa_jax.interface.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
+from tbfa_jax.interface.fitted import Fitted
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, labels_of
 from tbfa_jax.model.inputs import as_floats, as_params
 from tbfa_jax.model.observations import robust_weights
@@ -29,8 +35,12 @@ __all__ = [
     "loadings",
     "overview",
     "qq",
+    "residual_correlations",
     "weights",
 ]
+
+
+_NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation matters
 
 
 def _params(result: Any) -> Params:
@@ -38,6 +48,28 @@ def _params(result: Any) -> Params:
     return as_params(getattr(result, "params", result))
 
 
+def _or_of_an_analysis(draw: Callable[..., Any]) -> Callable[..., Any]:
+    """Fill in the arguments that an `Analysis` remembers."""
+    signature = inspect.signature(draw)
+
+    @functools.wraps(draw)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        given = signature.bind_partial(*args, **kwargs).arguments
+        if not isinstance(analysis := given.get("result"), Fitted):
+            return draw(*args, **kwargs)
+        if "x" in signature.parameters:
+            given["x"] = analysis.adjusted(given.get("x"))
+        elif given.get("labels") is None:
+            given["labels"] = analysis.data
+        if "rotation" in signature.parameters:
+            given.setdefault("rotation", analysis.rotation)
+        with jax.enable_x64(True):
+            return draw(**given)
+
+    return call
+
+
+@_or_of_an_analysis
 def loadings(
     result: Any,
     labels: Any = None,
@@ -54,7 +86,7 @@ def loadings(
         2
     """
     params = _params(result)
-    rotated = rotate(params, rotation)
+    rotated = rotate(params, rotation, standardize=standardized)
     matrices = rotated.standardized_loadings if standardized else rotated.loadings
     dims, names = axis_labels((None, *params.mean.shape), labels)
     widths = [matrix.shape[1] + 1 for matrix in matrices]
@@ -73,7 +105,7 @@ def loadings(
     return figure
 
 
-def bic_grid(selection: Selection, *, ax: Any = None) -> Any:
+def bic_grid(selection: Selection | Fitted, *, ax: Any = None) -> Any:
     """How far each candidate's criterion is above the best: a grid for two modes, else curves.
 
     Each curve holds the other modes at their best. Unsound fits are left blank.
@@ -83,6 +115,10 @@ def bic_grid(selection: Selection, *, ax: Any = None) -> Any:
         >>> plot.bic_grid(tbfa.select(x)).get_title()
         'BIC above the best'
     """
+    if isinstance(selection, Fitted):
+        if selection.selection is None:
+            raise ValueError("This analysis was given its ranks, so it has no candidates.")
+        selection = selection.selection
     ax, table = new_axes(ax), selection.table
     ranks = table["ranks"] if "ranks" in table else table["n_components"][:, None]
     excess = np.where(table["status"] <= Status.MAX_ITER, table[selection.criterion], np.nan)
@@ -113,17 +149,19 @@ def convergence(results: Any, *, ax: Any = None) -> Any:
         'iteration'
     """
     ax, named = new_axes(ax), results if isinstance(results, Mapping) else {"": results}
+    named = {name: r.fit if isinstance(r, Fitted) else r for name, r in named.items()}
     best = max(float(fit.log_likelihood) for fit in named.values())
     for fit in named.values():
         gaps = best - np.asarray(fit.trace[: int(fit.n_iter) + 1], float)
         ax.semilogy(np.where(gaps > 0, gaps, np.nan), marker="." if len(gaps) < 50 else "")
     ax.set(xlabel="iteration", ylabel="log-likelihood below the best")
     ax.locator_params(axis="x", integer=True)
-    if named is results:
+    if isinstance(results, Mapping):
         legend(ax, list(map(str, named)))
     return ax
 
 
+@_or_of_an_analysis
 def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: Any = None) -> Any:
     """Each observation's `robust_weights`, with the lowest ones named.
 
@@ -144,6 +182,7 @@ def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: A
     return ax
 
 
+@_or_of_an_analysis
 def qq(result: Any, x: Any, *, ax: Any = None) -> Any:
     """The distances δ/p against the quantiles of F(p, ν), which they follow under the model.
 
@@ -170,6 +209,7 @@ def qq(result: Any, x: Any, *, ax: Any = None) -> Any:
     return ax
 
 
+@_or_of_an_analysis
 def contributions(
     result: Any, x: Any, index: int | str, labels: Any = None, *, ax: Any = None
 ) -> Any:
@@ -198,6 +238,7 @@ def contributions(
     return ax
 
 
+@_or_of_an_analysis
 def factor_scores(
     result: Any, x: Any, labels: Any = None, *, rotation: str = "varimax", figure: Any = None
 ) -> Any:
@@ -209,7 +250,8 @@ def factor_scores(
         2
     """
     params, (dims, names) = _params(result), labels_of(x, labels)
-    scores = np.asarray(rotate(params, rotation).factor_scores(params, as_sample(x)))
+    rotated = rotate(params, rotation, standardize=True)  # as in the plot of the loadings
+    scores = np.asarray(rotated.factor_scores(params, as_sample(x)))
     if not scores.size:
         raise ValueError("There are no factor scores, because a mode has rank 0.")
     columns = scores.shape[-1] if scores.ndim > 2 else 1
@@ -225,6 +267,38 @@ def factor_scores(
     return figure
 
 
+def residual_correlations(
+    result: Any, x: Any = None, labels: Any = None, *, figure: Any = None
+) -> Any:
+    """A heat map per mode of the correlations that the factors leave, from `goodness_of_fit`.
+
+    `x` is the data that were fitted. An `Analysis` takes none, and also knows its weights.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.residual_correlations(result, x).axes[0].get_title()
+        'row: residual correlations'
+    """
+    if isinstance(result, Fitted) != (x is None):
+        raise ValueError("Pass an Analysis alone, or a fit with its data.")
+    if x is None:
+        x, tests = result.data, result._tests
+    else:
+        tests = goodness_of_fit(_params(result), x, weights=getattr(result, "inliers", None))
+    dims, names = labels_of(x, labels)
+    modes = zip(tests.residual_correlations, dims[1:], names[1:], strict=True)
+    if not (shown := [mode for mode in modes if len(mode[0]) > 1]):
+        raise ValueError("No mode has residual correlations: each has one variable, or too many.")
+    figure = new_figure(figure, 6.5 * len(shown), 5.5)
+    panels = figure.subplots(1, len(shown), squeeze=False)[0]
+    for ax, (matrix, dim, own) in zip(panels, shown, strict=True):
+        below = np.where(np.tri(len(own), k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
+        heat_map(ax, below, (own[1:], own[:-1]), ("", ""), "{:.2f}", reach=_NOTABLE_RESIDUAL)
+        ax.set_title(plain(f"{dim}: residual correlations"))
+    return figure
+
+
+@_or_of_an_analysis
 def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> Any:
     """The loadings, the weights, the QQ plot and the shares of the most distant observation.
 
@@ -233,10 +307,11 @@ def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> 
         >>> plot.overview(result, x).savefig("overview.png")
     """
     figure, (dims, names) = new_figure(figure, 12, 7), labels_of(x, labels)
+    params, rotation = _params(result), result.rotation if isinstance(result, Fitted) else "varimax"
     (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
-    loadings(result, LabelledArray(np.asarray(x), dims, names), figure=first)
-    weights(result, x, labels, ax=second.subplots())
-    worst = int(np.argmin(outlier_pvalues(_params(result), as_sample(x))))
-    contributions(result, x, worst, labels, ax=third.subplots())
-    qq(result, x, ax=fourth.subplots())
+    loadings(params, LabelledArray(np.asarray(x), dims, names), rotation=rotation, figure=first)
+    weights(params, x, labels, ax=second.subplots())
+    worst = int(np.argmin(outlier_pvalues(params, as_sample(x))))
+    contributions(params, x, worst, labels, ax=third.subplots())
+    qq(params, x, ax=fourth.subplots())
     return figure

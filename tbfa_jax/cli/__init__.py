@@ -1,1 +1,5 @@
-"""The `tbfa` command. Start with `main`, which parses the arguments; `commands` does the work."""
+"""The `tbfa` command. Start with `main`, which parses the arguments; `commands` does the work.
+
+- `columns`: covariates, weights and clusters from the columns of a table.
+- `json_output`: what `--json` prints.
+"""

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import json
 import math
 import os
 import sys
@@ -13,18 +12,17 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
-from tbfa_jax import datasets, io, plot
+from tbfa_jax import datasets
+from tbfa_jax.analysis.analyze import analyze
+from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.analysis.storage import save
+from tbfa_jax.cli.columns import read_with_columns
+from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.estimation.fit import fit
-from tbfa_jax.estimation.selection import select
 from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.labelled import LabelledArray
-from tbfa_jax.interface.storage import save
-from tbfa_jax.interface.summary import summary
-from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.model.inputs import check_count
 
-_READING = "obs row col value shape drop missing obs_axis variable sheet header decimal encoding"
 _DEMO_RANKS = (2, 3)
 _HEARTBEAT_SECONDS = 10
 
@@ -56,8 +54,10 @@ def _stage(doing: str) -> Iterator[None]:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Before any work, so that none is lost."""
-    taken = [Path(arguments.file).resolve()] if arguments.command == "fit" else []
-    for path in (Path(name).resolve() for name in (arguments.save, arguments.plot) if name):
+    inputs = (arguments.file, arguments.about) if arguments.command == "fit" else ()
+    outputs = arguments.save, arguments.save_analysis, arguments.plot
+    taken = [Path(name).resolve() for name in inputs if name]
+    for path in (Path(name).resolve() for name in outputs if name):
         if path in taken:
             raise ValueError(f"{path} is named twice, and would be overwritten.")
         if path.is_dir() or not path.parent.is_dir():
@@ -69,76 +69,56 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
             raise ValueError(f"{arguments.plot} must end in an image format, like .png or .pdf.")
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no infinity, so it is written as text, and NaN as null."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value
+def _error_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {"rotation": arguments.rotation, "kind": arguments.errors, "lags": arguments.lags}
 
 
-def _as_json(result: Fit, data: LabelledArray, extra: dict[str, Any]) -> str:
-    names = ("log_likelihood", "bic", "aic", "n_obs", "n_parameters", "n_iter", "nu_at_bound")
-    modes = zip(data.dims[1:], data.labels[1:], result.params.modes, result.at_floor, strict=True)
-    fields = {
-        "status": Status(int(result.status)).name,
-        "ranks": [mode.loadings.shape[1] for mode in result.params.modes],
-        "nu": result.params.nu,
-        **{name: getattr(result, name) for name in names},
-        "shape": data.shape,
-        "n_missing": np.isnan(data.values).sum(),
-        "mean": result.params.mean,
-        "modes": [
-            {"name": dim, "labels": labels, **mode._asdict(), "at_floor": held}
-            for dim, labels, mode, held in modes
-        ],
-    }
-    return json.dumps(_plain(fields | extra), allow_nan=False)
-
-
-def _demo() -> tuple[LabelledArray, Fit, dict[str, Any], str]:
+def _demo(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any], str]:
     data = datasets.load_serology()
-    result, gaussian = (fit(data, _DEMO_RANKS, nu=nu) for nu in (None, math.inf))
+    analysis = analyze(data, _DEMO_RANKS, **_error_options(arguments))
+    gaussian = fit(data, _DEMO_RANKS, nu=math.inf)
     closing = (
-        f"BIC is {result.bic:.1f} for tBFA and {gaussian.bic:.1f} for the Gaussian model, BFA; "
-        "lower is better.\nCOVID-19 serology data: Zohar et al. (2020) and Tan et al. (2021)."
+        f"BIC is {analysis.fit.bic:.1f} for tBFA and {gaussian.bic:.1f} for the Gaussian model, "
+        "BFA; lower is better.\nCOVID-19 serology data: Zohar et al. (2020) and Tan et al. (2021)."
     )
-    return data, result, {"gaussian_bic": gaussian.bic}, closing
+    return analysis, {"gaussian_bic": gaussian.bic}, closing
 
 
-def _fit_file(arguments: argparse.Namespace) -> tuple[LabelledArray, Fit, dict[str, Any], str]:
-    data = io.read(arguments.file, **{name: getattr(arguments, name) for name in _READING.split()})
+def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any], str]:
+    data, about = read_with_columns(arguments)
     modes = range(len(data.shape) - 1)
     if not set(arguments.isotropic) <= set(modes):
         raise ValueError(f"--isotropic takes modes from 0 to {modes[-1]}.")
-    options = {"nu": arguments.nu, "isotropic": [axis in arguments.isotropic for axis in modes]}
-    if arguments.ranks is not None:
-        return data, fit(data, arguments.ranks, **options), {}, ""
-    selection = select(data, **options)
-    closing = f"BIC chose these ranks among {len(selection.table['bic'])} candidates."
-    return data, selection.best, {"candidates": selection.table}, closing
+    analysis = analyze(
+        data,
+        arguments.ranks,
+        estimator=arguments.estimator,
+        nu=arguments.nu,
+        isotropic=[axis in arguments.isotropic for axis in modes],
+        **_error_options(arguments),
+        **about,
+    )
+    return analysis, {"candidates": analysis.selection.table} if analysis.selection else {}, ""
 
 
 def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
+    if arguments.bootstrap is not None:
+        check_count(arguments.bootstrap, "--bootstrap", 2)
     jax.config.update("jax_enable_x64", True)
     _use_compilation_cache()
     with _stage("reading, compiling and fitting"):
-        data, result, extra, closing = (
-            _demo() if arguments.command == "demo" else _fit_file(arguments)
-        )
+        analysis, extra, closing = (_demo if arguments.command == "demo" else _fit_file)(arguments)
     if arguments.save:
-        save(arguments.save, result)
-    if arguments.json:
-        print(_as_json(result, data, extra))
-    else:
-        with _stage("computing standard errors"):
-            print(f"{summary(result, data, standardized=True)}\n\n{closing}".rstrip())
+        save(arguments.save, jax.device_put(analysis.fit))
+    if arguments.bootstrap and analysis.fit.converged:
+        analysis = analysis.bootstrap(jax.random.key(arguments.seed), arguments.bootstrap)
+    if arguments.save_analysis:
+        save(arguments.save_analysis, analysis)
+    with _stage("computing standard errors"):
+        text = as_json(analysis, extra) if arguments.json else f"{analysis.summary()}\n\n{closing}"
+    print(text.rstrip())
     if arguments.plot:
         figure = require("matplotlib.figure", "plot").Figure((12, 7), layout="constrained")
-        plot.overview(result, data, figure=figure).savefig(arguments.plot, dpi=120)
-    return 0 if result.converged else 1
+        analysis.plot(figure=figure).savefig(arguments.plot, dpi=120)
+    return 0 if analysis.fit.converged else 1

@@ -24,6 +24,12 @@ def _ranks(text: str) -> tuple[int, ...] | None:
     return None if text == "auto" else _integers(text)
 
 
+def _lags(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a count nor 'auto'")
+    return text if text == "auto" else int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="tbfa", description="Robust factor analysis of matrix-valued data.")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -65,10 +71,30 @@ def _parser() -> argparse.ArgumentParser:
         default=(),
         help="modes with one uniqueness, from 0",
     )
+    add("--estimator", metavar="NAME", default="ml", help="ml (the default) or trimmed")
+    add = fit.add_argument_group("what is known of each observation").add_argument
+    add("--covariate", metavar="COL", action="append", help="a covariate: numbers, or words")
+    add("--category", metavar="COL", action="append", help="a covariate whose numbers are codes")
+    add("--weights", metavar="COL", help="how often it occurs")
+    add("--sampling-weights", metavar="COL", help="its inverse probability of selection")
+    add("--clusters", metavar="COL", help="its group of dependent observations")
+    add("--about", metavar="FILE", help="the table with these columns (default: FILE itself)")
     for command in (fit, demo):
+        add = command.add_argument_group("rotation and errors").add_argument
+        add(
+            "--rotation",
+            metavar="NAME",
+            default="varimax",
+            help="varimax (the default), quartimax, promax, oblimin or geomin",
+        )
+        add("--errors", metavar="KIND", help="sandwich (the default), observed or expected")
+        add("--lags", metavar="L|auto", type=_lags, help="allow for dependence in time")
+        add("--bootstrap", metavar="B", type=int, help="take the errors from B resamples")
+        add("--seed", metavar="S", type=int, default=0, help="that of the resamples")
         add = command.add_argument_group("output").add_argument
         add("--json", action="store_true", help="print JSON in place of the summary")
         add("--save", metavar="PATH", help="write the fit, for tbfa_jax.load")
+        add("--save-analysis", metavar="PATH", help="write the whole analysis, with its data")
         add("--plot", metavar="PATH", help="write a figure: .png, .pdf or .svg")
     return parser
 

@@ -1,7 +1,9 @@
 """Files, labels and tables for people. Start with `labelled`, then `summary`.
 
 - `reading/`: the readers behind `tbfa_jax.io`.
+- `alignment`, `covariates`: what comes with the data, matched to them by label.
+- `fitted`: a fit with its data and options; `estimates`, `sections` and `advice` make its summary.
 - `report`, `console`, `drawing`: tables as text and HTML, and what the plots share.
-- `storage`: `save` and `load`.
+- `storage`: the format of `save` and `load`.
 - `extras`: optional packages, which are imported only when used.
 """

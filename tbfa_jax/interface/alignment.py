@@ -107,7 +107,8 @@ def per_observation(values: Any, n: int, labels: Labels | None, name: str) -> np
     # NumPy would turn a NaN in a list of words into the word "nan".
     array = np.array(values, object if isinstance(values, list | tuple) else None)
     if np.ma.is_masked(values):
-        array = np.where(values.mask, None, array.astype(object))
+        array = array.astype(object)
+        array[values.mask] = None
     if own is not None and labels is not None:
         array = array[places(labels, own, name, spare=True)]
     if array.shape != (n,):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -89,7 +90,7 @@ def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
 
 def _encoded(name: str, values: np.ndarray, levels: Labels | None) -> np.ndarray:
     if levels is None:
-        if not all(isinstance(v, numbers.Real | np.bool_) and np.isfinite(v) for v in values):
+        if not all(isinstance(v, numbers.Real | np.bool_) and math.isfinite(v) for v in values):
             raise ValueError(f"The covariate {name!r} must hold finite numbers.")
         return values.astype(float)[:, None]
     words = np.array(list(map(str, values)))

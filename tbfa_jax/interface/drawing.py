@@ -53,12 +53,14 @@ def heat_map(
     titles: Sequence[str],
     form: str,
     signed: bool = True,
+    reach: float = 1e-30,
 ) -> None:
+    """The colours span at least `reach`, so that small values can look small."""
     if not values.size:
         ax.text(0.5, 0.5, "no factors", ha="center", transform=ax.transAxes)
         ax.set_axis_off()
         return
-    limit = np.max(np.abs(values), initial=1e-30, where=np.isfinite(values))
+    limit = np.max(np.abs(values), initial=reach, where=np.isfinite(values))
     colors = require("matplotlib.colors", "plot")
     norm = colors.Normalize(-limit, limit) if signed else colors.PowerNorm(0.3, 0, limit)
     image = ax.imshow(

@@ -23,7 +23,8 @@ class Section(NamedTuple):
     def rows(self) -> list[list[str]]:
         def cell(name: str, row: int) -> str:
             errors = self.columns.get(name + _ERROR)
-            text = _text(self.columns[name][row])
+            value = self.columns[name][row]
+            text = "<1e-300" if name == "p-value" and value < 1e-300 else _text(value)
             return text if errors is None else f"{text} ({_text(errors[row])})"
 
         names = [name for name in self.columns if not name.endswith(_ERROR)]
@@ -51,13 +52,17 @@ class Summary:
     title: str
     notes: tuple[str, ...]
     _sections: dict[str, Section]
+    _unprinted: tuple[str, ...] = ()  # tables that only `to_frames` gives
+
+    def _printed(self) -> list[Section]:
+        return [s for name, s in self._sections.items() if name not in self._unprinted and s.labels]
 
     def __repr__(self) -> str:
         def shown(text: str) -> str:
             return for_console(printable(text))
 
         lines = [shown(self.title), "=" * len(shown(self.title))]
-        for section in self._sections.values():
+        for section in self._printed():
             rows = [list(map(for_console, row)) for row in section.rows()]
             first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
             lines += ["", shown(section.title)]
@@ -80,7 +85,7 @@ class Summary:
 
         # These classes keep a notebook's MathJax from reading dollar signs in labels.
         parts = ['<div class="tex2jax_ignore mathjax_ignore">', tag("h3", self.title)]
-        for section in self._sections.values():
+        for section in self._printed():
             head, *body = section.rows()
             parts += ["<table>", tag("caption", section.title)]
             parts += ["<tr>", *(tag("th", name) for name in head), "</tr>"]
@@ -93,9 +98,10 @@ class Summary:
         return self.to_html()
 
     def to_frames(self) -> dict[str, Any]:
-        """Unrounded data frames: "fit", "mode 0" and so on, and "unusual". Needs the `io` extra.
+        """Unrounded data frames: "fit", "mode 0" and so on, "tests", "residuals" and "unusual".
 
-        An oblique rotation adds "correlations 0" and so on.
+        An oblique rotation adds "correlations 0" and so on. Covariates add "covariates",
+        "coefficients" and "clearest coefficients". It needs the `io` extra.
         """
         frame = require("pandas", "io").DataFrame
         return {name: frame(s.columns, index=list(s.labels)) for name, s in self._sections.items()}

@@ -1,4 +1,4 @@
-"""Save and load results. docs/data.md describes the format."""
+"""Results as arrays and a JSON structure, behind `save` and `load`."""
 
 import dataclasses
 import json
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbfa_jax.estimation.mixture_result import MixtureFit
+from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.model.params import Mode, Params
@@ -17,12 +18,13 @@ from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
-_RESULTS = {t.__name__: t for t in (Fit, Params, Mode, Selection, TrimmedFit, MixtureFit, Study)}
+RESULTS = (Fit, Params, Mode, Selection, TrimmedFit, MixtureFit, RegressionFit, Study)
+Types = dict[str, Any]  # the classes that a file may hold, by name
 
 
-def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: Any, name: str, arrays: dict[str, np.ndarray], types: Types) -> Any:
     def each(pairs: Any) -> dict[str, Any]:
-        return {str(k): _encode(item, f"{name}.{k}", arrays) for k, item in pairs}
+        return {str(k): _encode(item, f"{name}.{k}", arrays, types) for k, item in pairs}
 
     kind = type(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic) and name not in arrays:
@@ -30,9 +32,10 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"type": "jax" if isinstance(value, jax.Array) else "numpy", "name": name}
     if value is None or isinstance(value, str | int | float):
         return {"type": "value", "value": value}
-    if kind in _RESULTS.values():
-        fields = vars(value) if dataclasses.is_dataclass(value) else value._asdict()
-        return {"type": kind.__name__, "fields": each(fields.items())}
+    if kind in types.values():
+        plain = dataclasses.is_dataclass(value)
+        names = [field.name for field in dataclasses.fields(value)] if plain else value._fields
+        return {"type": kind.__name__, "fields": each((n, getattr(value, n)) for n in names)}
     if kind in (tuple, list):
         return {"type": kind.__name__, "fields": each(enumerate(value))}
     if kind is dict and all(isinstance(key, str) for key in value):
@@ -40,7 +43,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     raise ValueError(f"Cannot save {name}, a {kind.__name__}. Use tuples, or dicts with text keys.")
 
 
-def _decode(node: Any, arrays: Archive) -> Any:
+def _decode(node: Any, arrays: Archive, types: Types) -> Any:
     kind = node["type"]
     if kind == "value":
         return node["value"]
@@ -48,41 +51,20 @@ def _decode(node: Any, arrays: Archive) -> Any:
         array = arrays[node["name"]]
         lossless = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
         return jnp.asarray(array) if kind == "jax" and lossless else array
-    fields = {key: _decode(item, arrays) for key, item in node["fields"].items()}
+    fields = {key: _decode(item, arrays, types) for key, item in node["fields"].items()}
     if kind in ("tuple", "list"):
         return (tuple if kind == "tuple" else list)(fields.values())
-    if kind != "dict" and kind not in _RESULTS:
+    if kind != "dict" and kind not in types:
         raise ValueError(f"it holds the unknown type {kind!r}")
-    return fields if kind == "dict" else _RESULTS[kind](**fields)
+    return fields if kind == "dict" else types[kind](**fields)
 
 
-def save(path: Location, result: Any) -> None:
-    """Write a `Fit`, `Params`, `Selection`, `TrimmedFit`, `MixtureFit` or `Study`, batched or not.
-
-    The file is an .npz archive without pickle, at exactly this path. An earlier file there is
-    replaced only once the new one is complete, and keeps its permissions.
-
-    Example:
-        >>> tbfa.save("fit.npz", result)
-        >>> bool(tbfa.load("fit.npz").bic == result.bic)
-        True
-    """
-    if type(result) not in _RESULTS.values():
-        raise ValueError(f"save takes one of {', '.join(_RESULTS)}, not a {type(result).__name__}.")
+def write_result(path: Location, result: Any, types: Types) -> None:
     arrays: dict[str, np.ndarray] = {}
-    structure = json.dumps(_encode(result, "result", arrays))
+    structure = json.dumps(_encode(result, "result", arrays, types))
     write_archive(path, _KIND, _VERSION, {"structure": structure, **arrays})
 
 
-def load(path: Location) -> Any:
-    """Read what `save` wrote. While JAX is in float32, float64 values stay NumPy arrays.
-
-    A damaged file raises a `ValueError`.
-
-    Example:
-        >>> tbfa.save("params.npz", params)
-        >>> tbfa.load("params.npz").mean.shape
-        (6, 5)
-    """
+def read_result(path: Location, types: Types) -> Any:
     with open_archive(path, _KIND, _VERSION) as arrays:
-        return _decode(json.loads(str(arrays["structure"])), arrays)
+        return _decode(json.loads(str(arrays["structure"])), arrays, types)

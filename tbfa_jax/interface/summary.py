@@ -1,5 +1,7 @@
 """Everything about one fit, in labelled tables."""
 
+import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -10,93 +12,117 @@ from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.inference.errors import standard_errors
-from tbfa_jax.inference.rotation import Rotation, rotate
 from tbfa_jax.inference.rotation_errors import rotated_standard_errors
-from tbfa_jax.interface.labelled import labels_of
-from tbfa_jax.interface.report import Section, Summary
-from tbfa_jax.model.inputs import check_count
-from tbfa_jax.model.observations import robust_weights
-from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
-from tbfa_jax.model.params import Params
+from tbfa_jax.interface import advice, sections
+from tbfa_jax.interface.alignment import per_observation
+from tbfa_jax.interface.estimates import estimates
+from tbfa_jax.interface.fitted import Errors, Fitted, in_own_precision
+from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
+from tbfa_jax.interface.report import Summary
+from tbfa_jax.model.density import log_prob
+from tbfa_jax.model.inputs import as_weights, check_count, warn
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status
 
+_MOST_COEFFICIENTS = 40  # that are printed in full
+# Of the mean log-density. Far above rounding, and far below what reordering a variable does.
+_SAME_DATA = {"float32": 2e-4, "float64": 1e-7}
 
-def _model_name(params: Params) -> str:
+
+def title(fitted: Fitted) -> str:
+    params = fitted.params
     name = {1: "FA", 2: "BFA"}.get(len(params.modes), "tensor FA")
-    return name if np.isinf(params.nu) else f"t{name}".replace("ttensor", "t tensor")
+    name = name if np.isinf(params.nu) else f"t{name}".replace("ttensor", "t tensor")
+    ranks = tuple(mode.loadings.shape[1] for mode in params.modes)
+    return (
+        f"{name} with {f'ranks {ranks}' if len(ranks) > 1 else f'rank {ranks[0]}'} "
+        f"on {len(fitted.data)} observations of {' × '.join(map(str, params.mean.shape))}"
+    )
 
 
-def _fit_section(result: Fit, x: np.ndarray, errors: Params) -> Section:
-    nu = "ν" if result.nu_estimated else "ν (fixed)"
-    values = {
-        "status": Status(int(result.status)).name,
-        "iterations": int(result.n_iter),
-        "observations": int(n) if (n := float(result.n_obs)).is_integer() else n,
-        "missing cells": int(np.isnan(x).sum()),
-        "parameters": int(result.n_parameters),
-        "log-likelihood": float(result.log_likelihood),
-        "BIC": float(result.bic),
-        "AIC": float(result.aic),
-        nu: float(result.params.nu),
-    }
-    if result.nu_estimated:
-        values["standard error of ν"] = float(errors.nu)
-    return Section("Fit", tuple(values), {"value": list(values.values())})
-
-
-def _mode_columns(
-    axis: int,
-    estimates: tuple[Params, Rotation],
-    errors: tuple[Params, Rotation],
-    standardized: bool,
-) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for suffix, (params, rotation) in (("", estimates), (" s.e.", errors)):
-        loadings = (rotation.standardized_loadings if standardized else rotation.loadings)[axis]
-        columns |= {f"factor {k + 1}{suffix}": column for k, column in enumerate(loadings.T)}
-        communalities, psi = rotation.communalities[axis], params.modes[axis].uniquenesses
-        if standardized:
-            psi = communalities if suffix else 1 - communalities
-        columns[f"uniqueness{suffix}"] = np.broadcast_to(psi, communalities.shape)
-    if not standardized:
-        columns["communality"] = estimates[1].communalities[axis]
-    return columns
-
-
-def _unusual_section(params: Params, x: Any, labels: Any, count: int) -> Section:
-    weights, pvalues = np.asarray(robust_weights(params, x)), np.asarray(outlier_pvalues(params, x))
-    contributions = np.asarray(outlier_contributions(params, x)).reshape(len(weights), -1)
-    order = np.lexsort((-contributions.sum(1), pvalues))[:count]
-    cells = zip(*np.unravel_index(contributions[order].argmax(1), params.mean.shape), strict=True)
-    columns = {
-        "weight": weights[order],
-        "p-value": pvalues[order],
-        "δ": contributions[order].sum(1),
-        "cell with the largest share": [
-            ", ".join(names[k] for names, k in zip(labels[1:], cell, strict=True)) for cell in cells
-        ],
-    }
-    return Section("Most unusual observations", tuple(labels[0][k] for k in order), columns)
-
-
-def _errors(
-    result: Fit, rotation: Rotation, options: dict[str, Any], style: dict[str, Any]
-) -> tuple[Any, list[str]]:
-    """Standard errors of the parameters and of the rotation, and why any are NaN."""
-    blank = jax.tree.map(lambda a: np.full(a.shape, np.nan), (result.params, rotation))
-    if result.status > Status.MAX_ITER:
-        return blank, ["There are no standard errors, because the fit is not at a maximum."]
-    options = {"fixed_nu": ~result.nu_estimated, "at_floor": result.at_floor, **options}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+@in_own_precision
+def summarise(fitted: Fitted, n_unusual: int) -> Summary:
+    count, found = check_count(n_unusual, "n_unusual"), estimates(fitted)
+    tables, notes = {"fit": sections.fit_section(fitted)}, advice.fit_notes(fitted)
+    for axis in range(len(fitted.params.modes)):
+        tables |= sections.mode_sections(fitted, found, axis)
+    unprinted: tuple[str, ...] = ()
+    if "coefficients" in found:
+        tables |= sections.covariate_sections(fitted, found["coefficients"])
+        many = len(tables["coefficients"].labels) > _MOST_COEFFICIENTS
+        unprinted = ("coefficients" if many else "clearest coefficients",)
+    if fitted.fit.status <= Status.MAX_ITER and not isinstance(fitted, _WithOtherData):
         try:
-            plain = standard_errors(result.params, result.n_obs, **options)
-            rotated = rotated_standard_errors(result.params, result.n_obs, **style, **options)
-        except TooLargeError as error:
-            return blank, [f"There are no standard errors. {error}"]
-    notes = [str(w.message) for w in caught if w.category is RuntimeWarning]
-    return jax.device_get((plain, rotated)), list(dict.fromkeys(notes))
+            tables |= sections.misfit_sections(fitted)
+            notes += advice.rejection_notes(fitted)
+        except (TooLargeError, ValueError) as error:  # as with too few observations
+            notes.append(f"There are no tests of fit. {error}")
+    tables["unusual"] = sections.unusual_section(fitted, count)
+    notes += advice.error_notes(fitted)
+    return Summary(title(fitted), tuple(dict.fromkeys(notes)), tables, unprinted)
+
+
+class _WithOtherData(Fitted):
+    """A fit beside data that it was not made from. Only the expected information needs none."""
+
+    @functools.cached_property
+    @in_own_precision
+    def _errors(self) -> Errors:
+        fit, blank = self.fit, self._without_errors("There are no standard errors.")
+        if fit.status > Status.MAX_ITER:
+            return blank
+        options: Any = {"fixed_nu": ~fit.nu_estimated, "at_floor": fit.at_floor}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                plain = jax.device_get(standard_errors(fit.params, fit.n_obs, **options))
+                rotated = rotated_standard_errors(
+                    fit.params, fit.n_obs, self.rotation, standardize=self.standardized, **options
+                )
+            except TooLargeError:
+                return blank
+        values = blank.values._replace(
+            rotation_errors=jax.device_get(rotated),
+            uniqueness_errors=tuple(mode.uniquenesses for mode in plain.modes),
+            nu_error=float(plain.nu),
+        )
+        notes = (str(w.message) for w in caught if w.category is RuntimeWarning)
+        return Errors("expected", values, tuple(notes))
+
+
+@in_own_precision
+def _difference(fitted: Fitted) -> str | None:
+    """How the log-likelihood shows that these are not the fitted data, if it does."""
+    fit, x = fitted.fit, fitted.data.values
+    (weights,) = fitted._weighting().values()
+    weights = ~np.isnan(x).reshape(len(x), -1).all(1) * (1.0 if weights is None else weights)
+    if fitted.sampling_weights is not None and weights.any():  # their scale means nothing
+        weights *= float(fit.n_obs) / weights.sum()
+    terms = weights * np.where(weights > 0, np.asarray(log_prob(fit.params, x), float), 0)
+    room = _SAME_DATA[fit.params.mean.dtype.name] * (np.abs(terms).sum() + fit.n_obs * x[0].size)
+    if abs(terms.sum() - fit.log_likelihood) <= room or fit.status > Status.MAX_ITER:
+        return None
+    return (
+        f"x is not the data that were fitted: its log-likelihood is {terms.sum():.2f}, and the "
+        f"fit's is {fit.log_likelihood:.2f}. If its variables are in another order, the labels "
+        "here are wrong. Pass the same data and weights, or use analyze, which remembers them. "
+        "There are no tests of fit, and the errors assume the model and complete data."
+    )
+
+
+def as_cluster_numbers(clusters: Any, n: int, labels: Any) -> np.ndarray | None:
+    if clusters is None:
+        return None
+    numbers: dict[Any, int] = {}
+    given = per_observation(clusters, n, labels, "clusters").tolist()
+    return np.array([numbers.setdefault(cluster, len(numbers)) for cluster in given])
+
+
+def as_host_weights(weights: Any, n: int, labels: Any, name: str) -> np.ndarray | None:
+    if weights is None:
+        return None
+    with jax.enable_x64(True):
+        return np.array(as_weights(per_observation(weights, n, labels, name), (n,), np.float64))
 
 
 def summary(
@@ -109,8 +135,13 @@ def summary(
     kind: str | None = None,
     weights: Any = None,
     n_unusual: int = 5,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
 ) -> Summary:
-    """The fit, its rotated loadings with standard errors, warnings and unusual observations.
+    """The fit, rotated loadings with standard errors, tests of fit and unusual observations.
+
+    It warns if x and the weights do not give the fit's log-likelihood. `analyze` remembers both.
 
     Args:
         result: One fit, or the result of `select` or `fit_trimmed`.
@@ -118,57 +149,58 @@ def summary(
         labels: One list per mode, or a mapping from the modes' names to such lists; a first one
             for the observations is optional. The default is the labels of x.
         rotation: The `method` of `rotate`.
-        standardized: Show loadings and uniquenesses for variables scaled to a scatter of 1.
-        kind: That of `standard_errors`.
+        standardized: Scale each variable to a scatter of 1, before the rotation.
+        kind: That of `standard_errors`. The default here is the sandwich.
         weights: Those of the fit.
         n_unusual: How many observations to list.
+        sampling_weights: This, `clusters` and `lags` are as in `standard_errors`.
 
     Example:
         >>> print(tbfa.summary(result, x).title)
         tBFA with ranks (2, 1) on 200 observations of 6 × 5
     """
-    notes = []
-    if isinstance(result, TrimmedFit):
-        weights = np.asarray(result.inliers) * (1.0 if weights is None else np.asarray(weights))
-        notes.append("The tables are of the fit to the inliers, and ignore how they were chosen.")
-    fit = result.best if isinstance(result, Selection) else getattr(result, "fit", result)
+    if isinstance(result, Fitted):
+        raise ValueError("An Analysis knows its data: call its own summary().")
+    trimmed = jax.device_get(result) if isinstance(result, TrimmedFit) else None
+    fit = result.best if isinstance(result, Selection) else trimmed.fit if trimmed else result
     if not isinstance(fit, Fit) or np.ndim(fit.status):
-        raise ValueError("summary takes one Fit, a Selection of ranks or a TrimmedFit.")
+        raise ValueError(
+            "summary takes one Fit, a Selection of ranks or a TrimmedFit. For covariates, use "
+            "analyze."
+        )
     if fit.status == Status.INVALID_INPUT:
         raise ValueError(f"There is no fit to summarise. {Status.INVALID_INPUT.advice}")
-    data, fit = as_sample(x), jax.device_get(fit)
-    params = fit.params
-    if data.shape[1:] != params.mean.shape:
+    fit = jax.device_get(fit)
+    with jax.enable_x64(True):
+        values = np.asarray(as_sample(x))
+    if values.shape[1:] != fit.params.mean.shape:
         raise ValueError(
-            f"x must hold observations of shape {params.mean.shape}, not {data.shape[1:]}."
+            f"x must hold observations of shape {fit.params.mean.shape}, not {values.shape[1:]}."
         )
-    dims, names = labels_of(x, labels)
-    rotated = jax.device_get(rotate(params, rotation))
-    errors, reasons = _errors(
-        fit, rotated, {"kind": kind, "x": data, "weights": weights}, {"method": rotation}
+    if trimmed and len(values) != len(trimmed.inliers):
+        raise ValueError(f"x must hold the {len(trimmed.inliers)} observations that were fitted.")
+    if weights is not None and sampling_weights is not None:
+        raise ValueError("Give weights or sampling_weights, not both.")
+    data = LabelledArray(values, *labels_of(x, labels))
+    own = len(data), labels_of(x, None)[1][0] if has_labels(x) else None
+    fitted = Fitted(
+        data,
+        fit,
+        fit.params,
+        rotation=rotation,
+        standardized=standardized,
+        kind=kind,
+        # `fit` took its weights by position.
+        weights=as_host_weights(weights, len(data), None, "weights"),
+        sampling_weights=as_host_weights(sampling_weights, len(data), None, "sampling_weights"),
+        clusters=as_cluster_numbers(clusters, *own),
+        lags=lags,
+        inliers=np.asarray(trimmed.inliers) if trimmed else None,
     )
-    sections = {"fit": _fit_section(fit, np.asarray(data), errors[0])}
-    for axis, (dim, own, held) in enumerate(zip(dims[1:], names[1:], fit.at_floor, strict=True)):
-        title = f"{dim}: {'standardised ' * standardized}{rotation} loadings (standard errors)"
-        columns = _mode_columns(axis, (params, rotated), errors, standardized)
-        sections[f"mode {axis}"] = Section(title, own, columns)
-        factors = tuple(f"factor {k + 1}" for k in range(len(rotated.correlations[axis])))
-        if (rotated.correlations[axis] != np.eye(len(factors))).any():
-            columns = dict(zip(factors, rotated.correlations[axis], strict=True))
-            sections[f"correlations {axis}"] = Section(
-                f"{dim}: factor correlations", factors, columns
-            )
-        if held.any():
-            which = ", ".join(np.array(own)[np.broadcast_to(held, len(own))])
-            notes.append(f"In {dim}, the uniqueness of {which} is at its floor.")
-    sections["unusual"] = _unusual_section(params, data, names, check_count(n_unusual, "n_unusual"))
-    if not fit.converged:
-        notes.insert(0, Status(int(fit.status)).advice)
-    if fit.nu_at_bound and params.nu > 1:
-        notes.append("The tails are no heavier than the Gaussian's, so ν is at its upper bound.")
-    ranks = tuple(mode.loadings.shape[1] for mode in params.modes)
-    title = (
-        f"{_model_name(params)} with {f'ranks {ranks}' if len(ranks) > 1 else f'rank {ranks[0]}'} "
-        f"on {len(data)} observations of {' × '.join(map(str, params.mean.shape))}"
-    )
-    return Summary(title, (*notes, *reasons), sections)
+    if difference := _difference(fitted):
+        warn(difference)
+        fields: Any = {
+            field.name: getattr(fitted, field.name) for field in dataclasses.fields(fitted)
+        }
+        fitted = _WithOtherData(**fields | {"notes": (difference,)})
+    return summarise(fitted, n_unusual)

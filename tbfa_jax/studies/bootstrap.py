@@ -48,7 +48,7 @@ def _estimator(result: Any) -> tuple[Params, bool, bool]:
 
 
 def _warn_if_off_centre(study: Study) -> None:
-    def features(params: Any) -> list[np.ndarray]:
+    def features(params: Any) -> list[Any]:
         """The means, the first cell's log scatter and 1/ν."""
         scatter = sum(
             np.log((a[:, 0] ** 2).sum(1) + psi.reshape(len(a), -1)[:, 0]) for a, psi in params.modes

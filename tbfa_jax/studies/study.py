@@ -77,7 +77,7 @@ class StudySummary:
         return "\n".join(lines)
 
 
-def nearest_rotation(loadings: np.ndarray, target: np.ndarray) -> np.ndarray:
+def nearest_rotation(loadings: Any, target: Any) -> np.ndarray:
     """The orthogonal Q that minimises ‖LQ − target‖, after Procrustes. L may be a batch."""
     left, _, right = np.linalg.svd(np.swapaxes(loadings, -1, -2) @ target)
     return left @ right

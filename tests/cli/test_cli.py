@@ -3,11 +3,12 @@ import re
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tbfa_jax as tbfa
 from tbfa_jax.cli.main import main
-from tests.helpers import B, approx, data_file, fit_of_b, run
+from tests.helpers import B, approx, close, data_file, fit_of_b, run
 
 
 @pytest.fixture
@@ -22,7 +23,8 @@ def test_fit_prints_json_and_writes_its_files(file, tmp_path, capsys):
     printed = json.loads(capsys.readouterr().out)
     assert (printed["status"], printed["ranks"]) == ("CONVERGED", [2, 1])
     assert printed["log_likelihood"] == approx(fit_of_b().log_likelihood, abs=1e-4)
-    assert tbfa.load(tmp_path / "fit.npz").bic == printed["bic"]
+    saved = tbfa.load(tmp_path / "fit.npz")
+    assert type(saved) is tbfa.Fit and saved.bic == approx(printed["bic"], rel=1e-14)
     assert "<svg" in (tmp_path / "fit.svg").read_text()
     assert main(["fit", file, "--shape", "6,5", "--ranks", "2,1", "--nu", "inf", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["nu"] == "inf"
@@ -60,3 +62,29 @@ def test_sonnblick_as_it_is(capsys):
     assert main(["fit", path, "--obs", "year", "--row", "month", "--ranks", "2,2", "--json"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert (printed["shape"], printed["n_missing"]) == ([136, 12, 5], 101)
+
+
+def test_columns_become_covariates_and_clusters(tmp_path, capsys):
+    rng, weeks = np.random.default_rng(0), [f"w{n}" for n in range(200)]
+    about = pd.DataFrame(
+        {"wind": rng.normal(size=200), "season": rng.choice([1, 2, 3], 200)}, weeks
+    )
+    about = about.assign(town=[f"t{n // 2}" for n in range(200)]).rename_axis("week")
+    index = pd.MultiIndex.from_product([weeks, list("ABCDEF")], names=["week", "site"])
+    panel = pd.DataFrame(B.reshape(-1, 5), index)
+    panel.join(about).sample(frac=1, random_state=0).to_csv(tmp_path / "all.csv")
+    panel.to_csv(tmp_path / "panel.csv")
+    about[::-1].to_csv(tmp_path / "about.csv")
+    covariates = about[["wind", "season"]].astype({"season": str})
+    expected = tbfa.analyze(B, (2, 1), covariates=covariates, clusters=about["town"])
+    flags = "--obs week --row site --ranks 2,1 --covariate wind --category season --clusters town"
+    flags = [*flags.split(), "--json", "--save-analysis", str(tmp_path / "whole.npz")]
+    for files in (["all.csv"], ["panel.csv", "--about", "about.csv"]):
+        assert main(["fit", *(f if f[0] == "-" else str(tmp_path / f) for f in files), *flags]) == 0
+        printed = json.loads(capsys.readouterr().out)
+        assert printed["errors"] == "sandwich, 100 clusters"
+        errors = np.array(printed["estimates"]["coefficients"]["error"])
+        close(errors, expected.estimates()["coefficients"].error.values, 1e-6)
+    assert tbfa.load(tmp_path / "whole.npz").data.labels[1] == tuple("ABCDEF")
+    assert main(["fit", str(tmp_path / "all.csv"), *flags, "--covariate", "0"]) == 2
+    assert "same throughout an observation" in capsys.readouterr().err

@@ -20,8 +20,11 @@ def test_summary_holds_the_functions_values_and_escapes_labels():
     frames = summary.to_frames()
     assert list(frames["mode 0"].index) == ODD
     close(frames["mode 0"]["factor 2"].values, tbfa.rotate(result.params).loadings[0][:, 1], 1e-12)
-    errors = tbfa.rotated_standard_errors(result.params, 200).loadings[1][:, 0]
-    close(frames["mode 1"]["factor 1 s.e."].values, errors, 1e-12)
+    errors = tbfa.rotated_standard_errors(result.params, 200, kind="sandwich", x=B).loadings[1][
+        :, 0
+    ]
+    assert frames["fit"].loc["standard errors", "value"] == "sandwich"
+    close(frames["mode 1"]["factor 1 s.e."].values, errors, 1e-8)
     worst = int(tbfa.robust_weights(result.params, B).argmin())
     assert frames["unusual"].index[0] == LABELS["case"][worst]
     page, text = summary._repr_html_(), str(summary)

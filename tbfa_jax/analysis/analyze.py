@@ -1,0 +1,136 @@
+"""`analyze`: check what comes with the data, fit, and keep all of it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.analysis.estimators import ESTIMATORS, SELECTION_OPTIONS, Sample, choose_ranks
+from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.inference.criteria import METHODS
+from tbfa_jax.inference.errors import KINDS
+from tbfa_jax.interface.alignment import as_labelled
+from tbfa_jax.interface.covariates import as_design
+from tbfa_jax.interface.fitted import noting
+from tbfa_jax.interface.labelled import has_labels
+from tbfa_jax.interface.summary import as_cluster_numbers, as_host_weights
+from tbfa_jax.model.inputs import check_choice, check_count, check_number, warn_unless_counts
+from tbfa_jax.runtime.trees import is_concrete
+
+ROTATIONS = [name for name in METHODS if name != "target"]
+
+
+def _check_errors(kind: Any, n: int, clusters: Any, lags: Any, sampling_weights: Any) -> None:
+    """Errors are computed when first asked for, but a bad option should not wait until then."""
+    if kind is not None:
+        check_choice(kind, "kind", KINDS)
+    if kind not in (None, "sandwich") and any(
+        o is not None for o in (clusters, lags, sampling_weights)
+    ):
+        raise ValueError("clusters, lags and sampling_weights need the sandwich.")
+    if clusters is not None and lags is not None:
+        raise ValueError("Give clusters or lags, not both.")
+    if clusters is not None and not clusters.any():
+        raise ValueError("clusters names only one cluster; errors need several.")
+    if lags not in (None, "auto") and check_count(lags, "lags, unless 'auto',", 0) >= n:
+        raise ValueError(f"lags must be below the number of observations, {n}, not {lags}.")
+
+
+def _on_host(options: dict[str, Any]) -> dict[str, Any]:
+    """Copies that can be saved, and that nobody else can change."""
+    if options.get("key") is not None:
+        options = options | {"key": jax.random.key_data(options["key"])}
+    return jax.tree.map(lambda a: np.array(a) if hasattr(a, "shape") else a, options)
+
+
+def analyze(
+    data: Any,
+    ranks: int | Sequence[int] | None = None,
+    *,
+    estimator: str = "ml",
+    covariates: Any = None,
+    weights: Any = None,
+    sampling_weights: Any = None,
+    clusters: Any = None,
+    lags: int | str | None = None,
+    rotation: str = "varimax",
+    kind: str | None = None,
+    confidence: float = 0.95,
+    labels: Any = None,
+    **fit_options: Any,
+) -> Analysis:
+    """Fit the model, and keep the data, labels and options with the result.
+
+    It computes in float64, whatever JAX is set to, and cannot run under `jit` or `vmap`.
+    Covariates, weights and clusters are matched to the observations by label where both have
+    labels, and otherwise by position.
+
+    Args:
+        data: Shape (N, d_1, …, d_M), with NaN for missing cells: a `LabelledArray`, an xarray,
+            a data frame or an array.
+        ranks: The number of factors in each mode. None chooses them as `select` does.
+        estimator: "ml" for `fit`, or "trimmed" for `fit_trimmed`.
+        covariates: A frame, a mapping of columns, one column, or an array (N, k). Every cell
+            gets an intercept and a regression on them. Text and categoricals are categories,
+            measured against their first level.
+        weights: How often each observation occurs.
+        sampling_weights: Inverse probabilities of selection, on any scale.
+        clusters: A label for each observation. Those with the same one may be dependent.
+        lags: For observations in order of time, the lags that the errors allow for, or "auto".
+        rotation: The `method` of `rotate`, but not "target". It sees standardised loadings.
+        kind: That of `standard_errors`. The default is the sandwich.
+        confidence: The level of the intervals.
+        labels: As in `summary`, for data that have none.
+        **fit_options: Those of the estimator, such as `nu`; without ranks, also of `select`.
+
+    Example:
+        >>> analysis = tbfa.analyze(x, (2, 1))
+        >>> analysis
+        Analysis(tBFA with ranks (2, 1) on 200 observations of 6 × 5; CONVERGED)
+    """
+    if not is_concrete([data] if isinstance(data, jax.Array) else []):
+        raise ValueError("analyze cannot run under jit or vmap. Use fit there.")
+    check_choice(estimator, "estimator", ESTIMATORS)
+    check_choice(rotation, "rotation", ROTATIONS)
+    check_number(confidence, "confidence", 0, 1 - 1e-9)
+    if weights is not None and sampling_weights is not None:
+        raise ValueError("Give weights or sampling_weights, not both.")
+    search = {name: fit_options.pop(name) for name in SELECTION_OPTIONS if name in fit_options}
+    if search and ranks is not None:
+        raise ValueError(f"{', '.join(search)} is for choosing the ranks, so leave out ranks.")
+    named = has_labels(data) or labels is not None
+    data = as_labelled(data, labels)
+    own = len(data), data.labels[0] if named else None
+    design = None if covariates is None else as_design(covariates, *own)
+    weights = as_host_weights(weights, *own, "weights")
+    sampling_weights = as_host_weights(sampling_weights, *own, "sampling_weights")
+    clusters = as_cluster_numbers(clusters, *own)
+    _check_errors(kind, len(data), clusters, lags, sampling_weights)
+    sampled, selection = sampling_weights is not None, None
+    sample = Sample(data.values, design, sampling_weights if sampled else weights, sampled)
+    notes: list[str] = []
+    with jax.enable_x64(True), noting(notes):
+        warn_unless_counts(weights)
+        if ranks is None:
+            outcome, selection = choose_ranks(estimator, sample, fit_options, search)
+            selection = dataclasses.replace(selection, best=outcome.fit)
+        else:
+            outcome = ESTIMATORS[estimator](sample, ranks, fit_options)
+    return Analysis(
+        data,
+        **outcome._asdict(),
+        rotation=rotation,
+        kind=kind,
+        level=float(confidence),
+        weights=weights,
+        sampling_weights=sampling_weights,
+        clusters=clusters,
+        lags=lags if lags is None or isinstance(lags, str) else int(lags),
+        design=design,
+        selection=selection,
+        notes=tuple(notes),
+        estimator=estimator,
+        options=_on_host(fit_options),
+    )

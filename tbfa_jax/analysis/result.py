@@ -1,0 +1,247 @@
+"""`Analysis`: everything that is asked of it refers to the model that was fitted."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from tbfa_jax import plot
+from tbfa_jax.analysis.estimators import ESTIMATORS, Sample
+from tbfa_jax.analysis.likelihood_tests import likelihood_ratio, simulated_tests
+from tbfa_jax.analysis.outliers import Outliers
+from tbfa_jax.inference.goodness import FitTests
+from tbfa_jax.interface.advice import resample_notes
+from tbfa_jax.interface.console import for_console
+from tbfa_jax.interface.estimates import Estimates, estimates, factor_names
+from tbfa_jax.interface.fitted import Fitted, in_own_precision
+from tbfa_jax.interface.labelled import LabelledArray
+from tbfa_jax.interface.report import Summary
+from tbfa_jax.interface.summary import summarise, title
+from tbfa_jax.model import density, observations
+from tbfa_jax.model.inputs import check_count, warn
+from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
+from tbfa_jax.solver.result import Status
+from tbfa_jax.studies import resampling
+from tbfa_jax.studies.comparison import Comparison
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Fitted):
+    """The result of `analyze`. It is immutable, holds NumPy arrays, and is not for transforms.
+
+    A method that takes `x` uses the fitted data without it. New data are aligned by label, and
+    need their `covariates` if the fit had any. Errors and tests are computed on first use.
+
+    Attributes:
+        data: The data that were fitted, as a `LabelledArray`.
+        fit: The `Fit`; for a trimmed analysis, that to the inliers.
+        params: The estimates. With covariates, their mean is the intercept.
+        inliers: For a trimmed analysis, the mask of the observations that it kept.
+        selection: The `Selection`, if the ranks were chosen.
+        resamples: After `bootstrap`, each resample's `loadings`, `uniquenesses`, `correlations`,
+            `mean`, `coefficients`, `nu` and `status`, and per mode the share of `jumps`.
+        notes: The warnings of the fit.
+        estimator: This, `rotation`, `weights` and the other options are as they were given.
+            Clusters are numbered, and `options` holds those of the fit.
+    """
+
+    estimator: str = "ml"
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        design = self.design and self.design.values
+        given = self.data.values, design, self.weights, self.sampling_weights, self.clusters
+        for leaf in jax.tree.leaves((given, self.fit, self.params, self.slopes, self.inliers)):
+            if isinstance(leaf, np.ndarray):
+                leaf.setflags(write=False)
+
+    def __repr__(self) -> str:
+        return for_console(f"Analysis({title(self)}; {Status(int(self.fit.status)).name})")
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The number of factors in each mode."""
+        return tuple(mode.loadings.shape[1] for mode in self.params.modes)
+
+    @property
+    def coefficients(self) -> LabelledArray | None:
+        """Those of the covariates, (k, d_1, …, d_M). `estimates` has their errors."""
+        if self.design is None or self.slopes is None:
+            return None
+        dims, labels = self.data.dims[1:], self.data.labels[1:]
+        return LabelledArray(self.slopes, ("covariate", *dims), (self.design.names, *labels))
+
+    def summary(self, *, n_unusual: int = 5) -> Summary:
+        """Standardised, rotated loadings with errors, the tests of fit, and what they mean."""
+        return summarise(self, n_unusual)
+
+    def estimates(self) -> dict[str, Estimates]:
+        """Estimates, errors and limits by label.
+
+        The keys are "loadings 0", "uniquenesses 0", "correlations 0" and so on for each mode, all
+        standardised, then "mean" and, with covariates, "coefficients".
+
+        Example:
+            >>> loadings = tbfa.analyze(x, (2, 1)).estimates()["loadings 0"]
+            >>> loadings.low.shape, bool(loadings.high.values.max() < 1)
+            ((6, 2), True)
+        """
+        return estimates(self)
+
+    @in_own_precision
+    def goodness_of_fit(self, key: Array | None = None, replicates: int = 199) -> FitTests:
+        """The tests of fit. With a key, the p-values come from refitting simulated samples."""
+        if key is None:
+            return jax.tree.map(np.copy, self._tests)
+        return simulated_tests(self, key, replicates)
+
+    @in_own_precision
+    def compare(
+        self,
+        other: "Analysis",
+        *,
+        key: Array | None = None,
+        replicates: int = 199,
+        simulate: bool | None = None,
+    ) -> Comparison:
+        """The likelihood-ratio test of `compare`, for two nested analyses in either order."""
+        if not isinstance(other, Analysis):
+            raise ValueError(f"compare takes another Analysis, not a {type(other).__name__}.")
+        return likelihood_ratio(self, other, key=key, replicates=replicates, simulate=simulate)
+
+    def plot(self, *, figure: Any = None) -> Any:
+        """The figure of `plot.overview`. The other functions of `plot` take an analysis too."""
+        return plot.overview(self, figure=figure)
+
+    @in_own_precision
+    def log_prob(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+        """Each observation's log-density, (N,)."""
+        data = self.adjusted(x, covariates)
+        values = np.array(density.log_prob(self.params, data.values))
+        return LabelledArray(values, data.dims[:1], data.labels[:1])
+
+    @in_own_precision
+    def factor_scores(
+        self, x: Any = None, covariates: Any = None, *, method: str = "regression"
+    ) -> LabelledArray:
+        """The "regression" or "bartlett" scores of the printed factors, (N, q_1, …, q_M)."""
+        data = self.adjusted(x, covariates)
+        scores = self._rotated.factor_scores(self.params, data.values, method=method)
+        dims = data.dims[0], *(f"{dim} factor" for dim in data.dims[1:])
+        return LabelledArray(
+            np.array(scores), dims, (data.labels[0], *map(factor_names, self.ranks))
+        )
+
+    def _leverages(self, columns: np.ndarray) -> np.ndarray:
+        """z'(Z'WZ)⁻¹z for these covariates, where Z holds the fitted ones and an intercept."""
+        assert self.design is not None
+        (weights,) = self._weighting().values()
+        shares = np.ones(len(self.data)) if weights is None else weights
+        centre = np.average(self.design.values, 0, shares)
+        rows = (self.design.values - centre) * np.sqrt(shares / shares.sum())[:, None]
+        white = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
+        return (1 + (white**2).sum(0)) / self.fit.n_obs
+
+    @in_own_precision
+    def outliers(self, x: Any = None, covariates: Any = None) -> Outliers:
+        """How unusual each observation is, and in which cells.
+
+        The p-values of new data allow for the error of the estimates, so leave out `x` for the
+        data that were fitted.
+
+        Example:
+            >>> tbfa.analyze(x, (2, 1)).outliers(x[0] + 100).pvalues < 1e-3
+            array([ True])
+        """
+        data = self.adjusted(x, covariates)
+        allowance: dict[str, Any] = {}
+        given, columns = self.observations(x, covariates)
+        if not np.array_equal(given.values, self.data.values, equal_nan=True):
+            leverage = None if columns is None else self._leverages(columns)
+            allowance = {"n_fitted": self.fit.n_obs, "leverage": leverage}
+        shares = np.array(outlier_contributions(self.params, data.values))
+        return Outliers(
+            labels=data.labels[0],
+            pvalues=np.array(outlier_pvalues(self.params, data.values, **allowance)),
+            weights=np.array(observations.robust_weights(self.params, data.values)),
+            distances=shares.reshape(len(data), -1).sum(1),
+            contributions=dataclasses.replace(data, values=shares),
+        )
+
+    @in_own_precision
+    def impute(self, x: Any = None, covariates: Any = None, *, return_std: bool = False) -> Any:
+        """The data, in the fitted order, with each hole filled as by `impute`."""
+        data, columns = self.observations(x, covariates)
+        part = self._explained(columns)
+        filled, std = observations.impute(self.params, data.values - part, return_std=True)
+        filled = np.where(np.isnan(data.values), np.asarray(filled) + part, data.values)
+        both = [dataclasses.replace(data, values=np.array(values)) for values in (filled, std)]
+        return tuple(both) if return_std else both[0]
+
+    def _fit_options(self) -> dict[str, Any]:
+        key = self.options.get("key")
+        return self.options | ({} if key is None else {"key": jax.random.wrap_key_data(key)})
+
+    def _scheme(self, block: int | None) -> tuple[resampling.Draw, str]:
+        counts = np.ones(len(self.data)) if self.weights is None else self.weights
+        if self.clusters is not None:
+            if block is not None:
+                raise ValueError("This analysis has clusters, so it resamples those, not blocks.")
+            return resampling.draw_clusters(self.clusters, counts), "clusters"
+        if block is None and self.lags is not None:
+            lags = self._errors.values.lags if self.lags == "auto" else self.lags
+            if lags is None:
+                raise ValueError("The lags could not be chosen. Pass the length of a block.")
+            block = int(lags) + 1  # such blocks weight the lags as Bartlett's kernel does
+        if block is None:
+            return resampling.draw_cases(counts), "cases"
+        if check_count(block, "block") > len(counts) // 2:
+            raise ValueError(f"A block of {block} is more than half of the observations.")
+        return resampling.draw_blocks(block, counts), f"blocks of {block}"
+
+    @in_own_precision
+    def bootstrap(
+        self, key: Array, replicates: int, *, block: int | None = None, progress: bool | None = None
+    ) -> "Analysis":
+        """The same analysis, with errors and percentile limits from resamples.
+
+        It resamples clusters if there are any, blocks of `lags` + 1 neighbours if there are lags,
+        and otherwise cases. Each resample gets the same estimator, options, ranks and rotation,
+        and its factors are then matched to the estimate's. It warns if the rotation jumps.
+
+        Args:
+            key: The random key.
+            replicates: How many resamples.
+            block: Resample blocks of this length.
+            progress: Whether to report on standard error. The default does so after five seconds.
+
+        Example:
+            >>> again = tbfa.analyze(x, (1, 1)).bootstrap(jax.random.key(0), 20)
+            >>> again.resamples.loadings[0].shape
+            (20, 6, 1)
+        """
+        if self.fit.status > Status.MAX_ITER:
+            raise ValueError("There is no bootstrap, because the fit is not at a maximum.")
+        draw, scheme = self._scheme(block)
+        sampled, options = self.sampling_weights is not None, self._fit_options()
+        sample = Sample(self.data.values, self.design, self.sampling_weights, sampled)
+
+        def refit(counts: np.ndarray) -> tuple[Any, Any, Any]:
+            outcome = ESTIMATORS[self.estimator](sample.times(counts), self.ranks, options)
+            return outcome.params, outcome.slopes, outcome.fit.status
+
+        resamples = resampling.resample(
+            key,
+            check_count(replicates, "replicates", 2),
+            draw,
+            refit,
+            scheme=scheme,
+            estimate=self._rotated,
+            method=self.rotation,
+            progress=progress,
+        )
+        for note in resample_notes(resamples, self.data.dims[1:]):
+            warn(note)
+        return dataclasses.replace(self, resamples=resamples)

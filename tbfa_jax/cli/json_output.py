@@ -1,0 +1,77 @@
+"""What `--json` prints. A released key keeps its meaning."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.interface.advice import error_kind
+from tbfa_jax.interface.estimates import nu_limits
+from tbfa_jax.solver.result import Status
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so it is written as text, and NaN as null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _inference(analysis: Analysis) -> dict[str, Any]:
+    summary = analysis.summary()
+    fields = {
+        "estimator": analysis.estimator,
+        "rotation": analysis.rotation,
+        "errors": error_kind(analysis),
+        "nu_limits": nu_limits(analysis),
+        "estimates": {
+            name: {"labels": parts.estimate.labels}
+            | {part: array.values for part, array in parts._asdict().items()}
+            for name, parts in analysis.estimates().items()
+        },
+        "notes": summary.notes,
+    }
+    if "tests" in summary._sections:
+        tests = analysis.goodness_of_fit()
+        fields["tests"] = {
+            name: {
+                "statistic": tests.statistics[name],
+                "df": tests.df[name],
+                "pvalue": tests.pvalues[name],
+                "effect_size": tests.effect_sizes[name],
+            }
+            for name in tests.df
+        }
+    if analysis.design is not None:
+        pairs = zip(analysis.design.levels, analysis._errors.values.term_tests, strict=False)
+        fields["covariates"] = {name: test._asdict() for name, test in pairs}
+    if analysis.inliers is not None:
+        fields["set_aside"] = np.array(analysis.data.labels[0])[~analysis.inliers]
+    return fields
+
+
+def as_json(analysis: Analysis, extra: dict[str, Any]) -> str:
+    fit, params, data = analysis.fit, analysis.params, analysis.data
+    names = ("log_likelihood", "bic", "aic", "n_obs", "n_parameters", "n_iter", "nu_at_bound")
+    modes = zip(data.dims[1:], data.labels[1:], params.modes, fit.at_floor, strict=True)
+    fields = {
+        "status": Status(int(fit.status)).name,
+        "ranks": analysis.ranks,
+        "nu": params.nu,
+        **{name: getattr(fit, name) for name in names},
+        "shape": data.shape,
+        "n_missing": np.isnan(data.values).sum(),
+        "mean": params.mean,
+        "modes": [
+            {"name": dim, "labels": labels, **mode._asdict(), "at_floor": held}
+            for dim, labels, mode, held in modes
+        ],
+    }
+    return json.dumps(_plain(fields | extra | _inference(analysis)), allow_nan=False)

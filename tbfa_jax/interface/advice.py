@@ -1,0 +1,142 @@
+"""The notes of a summary: what its tests and errors mean, and what to do about them."""
+
+import numpy as np
+
+from tbfa_jax.interface.fitted import Fitted
+from tbfa_jax.model.params import max_rank
+from tbfa_jax.solver.result import Status
+from tbfa_jax.studies.resampling import JUMP_DEGREES, Resamples
+from tbfa_jax.studies.study import describe_failures
+
+_TEST_LEVEL = 0.05
+_CLOSE_FIT = 0.05  # the customary RMSEA below which a misfit counts as small
+_FREQUENT_JUMPS = 0.025  # from this share on, jumps reach into a 95% interval
+_FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
+TOO_SMALL = "may be too small"
+
+
+def error_kind(fitted: Fitted) -> str:
+    """What the printed errors are, in a few words."""
+    errors = fitted._errors
+    if fitted.resamples is not None:
+        return f"bootstrap, {len(fitted.resamples.nu)} resamples of {fitted.resamples.scheme}"
+    if errors.kind != "sandwich":
+        return f"{errors.kind} information" if errors.kind else "none"
+    parts = ["sandwich"]
+    if fitted.clusters is not None:
+        parts.append(f"{len(np.unique(fitted.clusters))} clusters")
+    if fitted.lags is not None:
+        parts.append(f"{errors.values.lags} lags")
+    if fitted.sampling_weights is not None:
+        parts.append("sampling weights")
+    return ", ".join(parts)
+
+
+def fit_notes(fitted: Fitted) -> list[str]:
+    fit, notes = fitted.fit, []
+    advice = Status(int(fit.status)).advice
+    if not fit.converged and not any(advice in note for note in fitted.notes):
+        notes.append(advice)
+    notes += fitted.notes
+    if fitted.inliers is not None:
+        notes.append(
+            f"The fit sets aside {np.count_nonzero(~fitted.inliers)} observations. The tests"
+            f"{' and errors' * (fitted.resamples is None)} are of the fit to the inliers, and "
+            "ignore how they were chosen."
+        )
+    if (selection := fitted.selection) is not None:
+        notes.append(
+            f"{selection.criterion.upper()} chose these ranks among {len(selection.table['bic'])} "
+            "candidates. The errors and tests take them as given."
+        )
+    axes = zip(fitted.data.dims[1:], fitted.data.labels[1:], fit.at_floor, strict=True)
+    for dim, own, held in axes:
+        if held.any():
+            which = ", ".join(np.array(own)[np.broadcast_to(held, len(own))])
+            notes.append(f"In {dim}, the uniqueness of {which} is at its floor (a Heywood case).")
+    if fit.nu_at_bound and fit.params.nu > 1:
+        notes.append("The tails are no heavier than the Gaussian's, so ν is at its upper bound.")
+    return notes
+
+
+def _rank_note(fitted: Fitted, axis: int) -> str:
+    mode, dim = fitted.params.modes[axis], fitted.data.dims[axis + 1]
+    (d, q), isotropic = mode.loadings.shape, not mode.uniquenesses.ndim
+    remedy = "try a higher rank" if q < max_rank(d, isotropic) else "no higher rank is identified"
+    if fitted._tests.effect_sizes[f"mode {axis}"] < _CLOSE_FIT:
+        remedy = "the misfit is small, and large samples reject any model"
+    return (
+        f"Rank {q} is rejected for {dim}: its variables correlate in ways that the factors do not "
+        f"explain. See the largest residual correlations; {remedy}."
+    )
+
+
+def _independence_note(fitted: Fitted) -> str:
+    found = "Independence is rejected: neighbouring observations are alike."
+    if fitted.clusters is not None or fitted.lags is not None:
+        return f"{found} The errors allow for dependence, but the other tests and BIC do not."
+    return (
+        f"{found} The errors {TOO_SMALL}, and the other tests too ready to reject. Pass "
+        "lags='auto' for a time series, clusters for related observations, or covariates if the "
+        "data are sorted by group."
+    )
+
+
+def rejection_notes(fitted: Fitted) -> list[str]:
+    """A note for each test that rejects at 5%, and what that means for the errors."""
+    rejected = {name for name, p in fitted._tests.pvalues.items() if p < _TEST_LEVEL}
+    axes = range(len(fitted.params.modes))
+    notes = [_rank_note(fitted, axis) for axis in axes if f"mode {axis}" in rejected]
+    if "separability" in rejected:
+        notes.append(
+            "Separability is rejected: the correlations along one mode change along another, so "
+            "the loadings describe an average pattern. More factors cannot mend that; try "
+            "covariates, or analyse groups or slices apart."
+        )
+    if "tails" in rejected:
+        remedy = "try a transformation, a trimmed fit or a mixture"
+        notes.append(
+            "The tails are rejected: the distances do not follow the fitted distribution, so "
+            "outliers' p-values are only a ranking. See the QQ plot; "
+            f"{remedy if fitted.fit.nu_estimated else 'try estimating ν'}."
+        )
+    if "independence" in rejected:
+        notes.append(_independence_note(fitted))
+    if rejected - {"independence"} and fitted.resamples is None and fitted._errors.kind:
+        notes.append(
+            f"Sandwich errors allow for misfit, but {TOO_SMALL} where the rotation or the fit is "
+            "unstable. Check them with Analysis.bootstrap before you publish."
+            if fitted._errors.kind == "sandwich"
+            else f"These errors assume the model that was rejected, and {TOO_SMALL}. Use the "
+            "sandwich, or Analysis.bootstrap."
+        )
+    return notes
+
+
+def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
+    """What the reader of a bootstrap must be warned of."""
+    notes = [describe_failures(resamples.status)] if resamples.status.any() else []
+    for dim, share in zip(dims, resamples.jumps, strict=True):
+        if share > _FREQUENT_JUMPS:
+            notes.append(
+                f"The rotation of {dim} jumps: in {share:.0%} of the resamples a factor turned by "
+                f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
+                "factors one by one; try a lower rank or another rotation."
+            )
+    return notes
+
+
+def error_notes(fitted: Fitted) -> list[str]:
+    if (resamples := fitted.resamples) is None:
+        # `fit_notes` names the floors by label, and standardised loadings have no scale.
+        moot = ("Uniquenesses [", *["The scale of mode"] * fitted.standardized)
+        return [note for note in fitted._errors.notes if not note.startswith(moot)]
+    notes = resample_notes(resamples, fitted.data.dims[1:])
+    if (count := len(resamples.nu)) < _FEW_RESAMPLES:
+        notes.append(
+            f"With {count} resamples the errors are uncertain by {(2 * count - 2) ** -0.5:.0%} "
+            "or more, and the limits are rough."
+        )
+    if fitted.design is not None:
+        notes.append("The joint tests of the covariates do not come from the resamples.")
+    return notes

@@ -1,0 +1,195 @@
+"""A fit together with all that it was made from: what summaries and plots are drawn from."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.inference.goodness import FitTests, goodness_of_fit
+from tbfa_jax.inference.rotation import Rotation, rotate
+from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty
+from tbfa_jax.interface.alignment import aligned
+from tbfa_jax.interface.covariates import Design, as_design
+from tbfa_jax.interface.labelled import LabelledArray, has_labels
+from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.params import Params
+from tbfa_jax.runtime.memory import TooLargeError
+from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.studies.resampling import Resamples
+
+
+@contextmanager
+def noting(notes: list[str]) -> Iterator[None]:
+    """Keep the warnings of a block as notes, and issue each once."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            yield
+    finally:
+        for message in caught:
+            if message.category is not RuntimeWarning:
+                warnings.warn(message.message, stacklevel=1)
+            elif str(message.message) not in notes:
+                notes.append(str(message.message))
+                warn(notes[-1])
+
+
+def in_own_precision(method: Callable[..., Any]) -> Any:
+    """Run in the float type of the fit, whatever JAX is set to."""
+
+    @functools.wraps(method)
+    def call(self: "Fitted", *args: Any, **kwargs: Any) -> Any:
+        with jax.enable_x64(self.params.mean.dtype == np.float64):
+            return method(self, *args, **kwargs)
+
+    return call
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """Standard errors of one kind, or NaN, and what the reader should know of them."""
+
+    kind: str | None
+    values: Uncertainty
+    notes: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fitted:
+    """`Analysis`, which adds the methods for users, describes the fields."""
+
+    data: LabelledArray
+    fit: Fit
+    params: Params
+    rotation: str = "varimax"
+    standardized: bool = True
+    kind: str | None = None
+    level: float = 0.95
+    weights: np.ndarray | None = None
+    sampling_weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    lags: int | str | None = None
+    inliers: np.ndarray | None = None
+    design: Design | None = None
+    slopes: np.ndarray | None = None
+    selection: Selection | None = None
+    resamples: Resamples | None = None
+    notes: tuple[str, ...] = ()
+
+    def observations(
+        self, x: Any = None, covariates: Any = None
+    ) -> tuple[LabelledArray, np.ndarray | None]:
+        """The fitted data, or new data aligned with them, and the columns of their covariates."""
+        if covariates is not None and (x is None or self.design is None):
+            raise ValueError("covariates go with new data, for an analysis that has covariates.")
+        if x is None or (x is self.data and covariates is None):
+            return self.data, None if self.design is None else self.design.values
+        data = aligned(x, self.data.dims, self.data.labels[1:])
+        if self.design is None:
+            return data, None
+        if covariates is None:
+            raise ValueError(f"New data need their covariates: {', '.join(self.design.levels)}.")
+        labels = data.labels[0] if has_labels(x) else None
+        return data, as_design(covariates, len(data), labels, self.design).values
+
+    def adjusted(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+        """The data that `params` describe: aligned by label, and less the covariates' part."""
+        data, columns = self.observations(x, covariates)
+        return dataclasses.replace(data, values=data.values - self._explained(columns))
+
+    def _explained(self, columns: np.ndarray | None) -> Any:
+        """The covariates' part of the mean."""
+        return (
+            0 if columns is None or self.slopes is None else np.tensordot(columns, self.slopes, 1)
+        )
+
+    def _weighting(self) -> dict[str, Any]:
+        """The weights of the fit, under the keyword that says what they mean."""
+        name = "weights" if self.sampling_weights is None else "sampling_weights"
+        given = getattr(self, name)
+        if self.inliers is not None:
+            given = self.inliers * (1.0 if given is None else given)
+        return {name: given}
+
+    def _test_options(self) -> dict[str, Any]:
+        columns = 0 if self.design is None else len(self.design.names)
+        return {"n_covariates": columns, "fixed_nu": not self.fit.nu_estimated, **self._weighting()}
+
+    @functools.cached_property
+    @in_own_precision
+    def _tests(self) -> FitTests:
+        if self.fit.status > Status.MAX_ITER:
+            raise ValueError("There are no tests of fit, because the fit is not at a maximum.")
+        x = self.adjusted().values
+        return jax.device_get(goodness_of_fit(self.fit.params, x, **self._test_options()))
+
+    @functools.cached_property
+    @in_own_precision
+    def _rotated(self) -> Rotation:
+        return jax.device_get(rotate(self.params, self.rotation, standardize=self.standardized))
+
+    def _uncertainty(self, kind: str) -> Uncertainty:
+        regression: dict[str, Any] = {}
+        if (design := self.design) is not None:
+            regression = dict(
+                covariates=design.values, coefficients=self.slopes, terms=design.terms
+            )
+        return uncertainty(
+            self.fit.params,
+            self.data.values,
+            kind=kind,
+            rotation=self.rotation,
+            standardize=self.standardized,
+            clusters=self.clusters,
+            lags=self.lags,
+            fixed_nu=not self.fit.nu_estimated,
+            at_floor=self.fit.at_floor,
+            level=self.level,
+            **self._weighting(),
+            **regression,
+        )
+
+    def _without_errors(self, reason: str) -> Errors:
+        def blank(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), tree)
+
+        values = Uncertainty(
+            rotation=self._rotated,
+            rotation_errors=blank(self._rotated),
+            uniqueness_errors=blank(tuple(mode.uniquenesses for mode in self.params.modes)),
+            nu_error=np.nan,
+            nu_limits=(np.nan, np.nan),
+            mean_errors=blank(self.params.mean),
+            coefficient_errors=blank(self.slopes),
+            term_tests=(),
+            lags=None,
+            quantile=np.nan,
+            notes=(),
+        )
+        return Errors(None, values, (reason,))
+
+    @functools.cached_property
+    @in_own_precision
+    def _errors(self) -> Errors:
+        if self.fit.status > Status.MAX_ITER:
+            return self._without_errors(
+                "There are no standard errors or tests, because the fit is not at a maximum."
+            )
+        notes: list[str] = []
+        plain = self.clusters is None and self.lags is None and self.sampling_weights is None
+        may_fall_back = self.kind is None and plain and not np.isnan(self.data.values).any()
+        for kind in [self.kind or "sandwich", *["expected"] * may_fall_back]:
+            try:
+                with noting(notes):
+                    values = self._uncertainty(kind)
+                return Errors(kind, values, (*notes, *values.notes))
+            except TooLargeError as error:
+                notes.append(f"There are no {kind} standard errors. {error}")
+        return self._without_errors(notes[-1])
