@@ -11,6 +11,7 @@ from tbfa_jax.studies.study import describe_failures
 _TEST_LEVEL = 0.05
 _CLOSE_FIT = 0.05  # the customary RMSEA below which a misfit counts as small
 _FREQUENT_JUMPS = 0.025  # from this share on, jumps reach into a 95% interval
+_LOOSE_DEGREES = 5  # the rotations that we have seen jump had larger errors than this
 _FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
 TOO_SMALL = "may be too small"
 
@@ -126,11 +127,32 @@ def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
     return notes
 
 
+def _turning_error(fitted: Fitted, axis: int) -> float:
+    """In degrees, the part of the loadings' errors that leaves the lengths of their rows alone."""
+    values = fitted._errors.values
+    shared = values.rotation.communalities[axis]
+    of_shared = np.nan_to_num(values.rotation_errors.communalities[axis])
+    of_lengths = (of_shared**2 / (4 * np.where(shared > 0, shared, np.inf))).sum()
+    of_loadings = (values.rotation_errors.standardized_loadings[axis] ** 2).sum()
+    return float(np.degrees(np.sqrt(np.maximum(of_loadings - of_lengths, 0) / shared.sum())))
+
+
+def _loose_rotation_notes(fitted: Fitted) -> list[str]:
+    return [
+        f"The directions of the factors of {dim} are uncertain by about {degrees:.0f}°. Such a "
+        f"rotation can jump, and then its errors {TOO_SMALL}. Check them with Analysis.bootstrap."
+        for axis, dim in enumerate(fitted.data.dims[1:])
+        if fitted.params.modes[axis].loadings.shape[1] > 1
+        and (degrees := _turning_error(fitted, axis)) > _LOOSE_DEGREES
+    ]
+
+
 def error_notes(fitted: Fitted) -> list[str]:
     if (resamples := fitted.resamples) is None:
         # `fit_notes` names the floors by label, and standardised loadings have no scale.
         moot = ("Uniquenesses [", *["The scale of mode"] * fitted.standardized)
-        return [note for note in fitted._errors.notes if not note.startswith(moot)]
+        notes = [note for note in fitted._errors.notes if not note.startswith(moot)]
+        return notes + _loose_rotation_notes(fitted)
     notes = resample_notes(resamples, fitted.data.dims[1:])
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
         notes.append(
