@@ -46,7 +46,16 @@ def _standardised_means(functions: Array, mass: Array, means: Array) -> Array:
     return loops.scan(remove, (functions, means), jnp.arange(len(means)))[1]
 
 
-def tails_test(params: Params, sample: Whitened, fixed_nu: Array) -> Tails:
+def _studentised(sample: Whitened, n_covariates: Array) -> Array:
+    """The distances without the covariates' uneven pull, which is strongest where τ is large."""
+    relative = sample.tau * (sample.weights.sum() / (sample.weights * sample.tau).sum())
+    leverage = n_covariates / sample.effective_n
+    return (
+        sample.delta * (1 - leverage) / jnp.maximum(1 - leverage * relative, _LEAST_VARIANCE_LEFT)
+    )
+
+
+def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: Array) -> Tails:
     """Neyman's smooth test of δ/p ~ F(p, ν), less what the estimated scale and ν explain."""
     shape, dtype, n = params.mean.shape, sample.u.dtype, len(sample.delta)
     share, eta = sample.weights / sample.weights.sum(), 1 / params.nu
@@ -65,18 +74,20 @@ def tails_test(params: Params, sample: Whitened, fixed_nu: Array) -> Tails:
 
     spread = jnp.sqrt(2 / cells + 2 * eta + (2 / cells) ** 2 + (2 * eta) ** 2)
     grid = cells * jnp.exp(jnp.clip(spread * _GRID.astype(dtype), -_WIDEST_LOG, _WIDEST_LOG))
-    deltas = jnp.concatenate([sample.delta / left, grid])
+    studentised = _studentised(sample, n_covariates) / left
+    deltas = jnp.concatenate([studentised, grid])
     sizes = jnp.concatenate([sample.size / left, jnp.full_like(grid, cells)])
     places = 1 - distance_tail(deltas, params.nu, sizes, params.mean.size)
     levels, edges = places[:n], places[n:]
 
-    middle = jnp.sqrt(grid[1:] * grid[:-1])
-    scale_score = expected_weight(middle, eta, cells) * middle / cells
-    nu_score = jnp.where(free, scaled_log1p(middle / cells, eta * cells)[1], 0)
-    nuisance = jnp.stack([jnp.ones_like(middle), scale_score, nu_score])
+    points = jnp.concatenate([studentised, sample.delta / left, jnp.sqrt(grid[1:] * grid[:-1])])
+    scale_score = expected_weight(points, eta, cells) * points / cells
+    nu_score = jnp.where(free, scaled_log1p(points / cells, eta * cells)[1], 0)
+    scores = jnp.stack([jnp.ones_like(points), scale_score, nu_score])
+    moved, original, nuisance = jnp.split(scores, [n, 2 * n], axis=1)
     functions = jnp.concatenate([nuisance, _polynomials((edges[1:] + edges[:-1]) / 2)])
-    # The scores' sample means are zero at the estimates.
-    means = jnp.pad((_polynomials(levels) * share[None]).sum(1), (len(nuisance), 0))
+    # At the estimates the original distances' scores are centred, so only their change counts.
+    means = (jnp.concatenate([moved - original, _polynomials(levels)]) * share[None]).sum(1)
     *_, third, fourth, second = _standardised_means(functions, edges[1:] - edges[:-1], means)
     statistic = sample.effective_n * (third**2 + fourth**2 + jnp.where(free, 0, second**2))
 

@@ -121,7 +121,7 @@ def _tests(
         name: (test.statistic, float(test.df), chi_square_tail(test.statistic, test.df), test.rmsea)
         for name, test in {**misfits, "separability": separability}.items()
     }
-    tails = tails_test(params, sample, fixed_nu)
+    tails = tails_test(params, sample, n_covariates, fixed_nu)
     free, on_two, on_three = (
         tails.nu_was_free,
         *(chi_square_tail(tails.statistic, k) for k in (2, 3)),

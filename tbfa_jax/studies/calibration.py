@@ -107,7 +107,7 @@ class _Replicate:
     options: tuple[tuple[str, Any], ...]
 
     def _refit(self, model: Model, x: Array, design: Design) -> Refit:
-        options = dict(self.options, nu=model.nu, isotropic=model.isotropic)
+        options: dict[str, Any] = dict(self.options, nu=model.nu, isotropic=model.isotropic)
         options.update(weights=design.sampling_weights, max_missing=self.max_missing)
         if design.covariates is None or not model.n_covariates:
             return Refit(model, fit(x, model.ranks, **options), x)

@@ -1,6 +1,7 @@
 """`compare`: the likelihood-ratio test of two nested fits."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -140,7 +141,7 @@ def _likelihood_ratio(refits: list[Refit], *_: Any) -> Array:
     return 2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
 
 
-_tail = compiled("df")(chi_square_tail)
+_tail: Callable[[Any, int], Array] = compiled("df")(chi_square_tail)
 
 
 def compare(
