@@ -1,8 +1,10 @@
 """Settings for the tests, and the names that every docstring example may use."""
 
+import gc
 import os
 import tempfile
 from importlib.metadata import version
+from pathlib import Path
 
 # The tests spend most of their time compiling, which these flags cut to a third.
 # Only jaxlib 0.10 knows the second, and an unknown flag ends the process.
@@ -38,3 +40,12 @@ def _example_names(request, doctest_namespace, tmp_path, monkeypatch):
             x=jax.numpy.asarray(B),
             result=fit_of_b(),
         )
+
+
+@pytest.fixture(autouse=True)
+def _room_for_more_programs():
+    """Each compiled kernel is a memory mapping, and Linux ends a process at 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()

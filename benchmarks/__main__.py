@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmarks import fit_tests, quality, real_errors, scaling, speed
+from benchmarks import coverage, fit_tests, quality, real_errors, scaling, speed
 from benchmarks.measuring import markdown
 
 CASES = {
@@ -17,6 +17,7 @@ CASES = {
     "vectors": speed.vectors,
     **scaling.CASES,
     **quality.CASES,
+    **coverage.CASES,
     **fit_tests.CASES,
     **real_errors.CASES,
 }

@@ -221,3 +221,9 @@ def test_each_lane_of_vmap_has_its_own_fate(dtype):
     )
     alone = tbfa.fit(B.astype(dtype), RANKS)
     close(jax.tree.map(lambda leaf: leaf[0], fits.params), alone.params, 1e3 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(("matrix", "name"), [(np.corrcoef, "correlation"), (np.cov, "covariance")])
+def test_a_matrix_of_moments_in_place_of_the_data_is_named(matrix, name):
+    with pytest.raises(RuntimeWarning, match=f"looks like a {name} matrix"):
+        tbfa.fit(matrix(B[:, :, 0].T).round(3), 1)

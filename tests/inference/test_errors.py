@@ -131,3 +131,18 @@ def test_intervals():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         tbfa.standard_errors(TRUTH, *arguments)
+
+
+def test_limits_stay_in_the_possible_range():
+    col, row = tbfa.identify(TRUTH).modes
+    col = col._replace(uniquenesses=col.uniquenesses.at[2].set(0.003))
+    params = TRUTH._replace(modes=(col, row), nu=jnp.array(1500.0))
+    low, high = tbfa.confidence_intervals(params, tbfa.standard_errors(params, 200))
+    assert 50 < low.nu < 1500 and high.nu == np.inf
+    assert (
+        0
+        < low.modes[0].uniquenesses[2]
+        < 0.003
+        < high.modes[0].uniquenesses[2]
+        < col.scatter()[2, 2]
+    )

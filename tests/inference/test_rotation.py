@@ -190,3 +190,13 @@ def test_the_papers_track_loadings(nu, published):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         tbfa.rotate(TRUTH, **options)
+
+
+@pytest.mark.parametrize(("method", "correlation"), [("promax", 0.66), ("oblimin", 0.59)])
+def test_units_decide_only_the_unstandardised_rotation(method, correlation):
+    seconds = [0.35, 0.64, 1.46, 3.8, 9.4, 48, 108, 554]  # the records' standard deviations
+    params = tbfa.fit(track_records()[0] * seconds, 2).params
+    with pytest.warns(RuntimeWarning, match="units decide"):
+        tbfa.rotate(params, method)
+    rotation = tbfa.rotate(params, method, standardize=True)
+    assert rotation.correlations[0][0, 1] == pytest.approx(correlation, abs=0.01)

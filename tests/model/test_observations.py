@@ -1,8 +1,20 @@
 import numpy as np
 import pytest
+from scipy import stats
+from statsmodels.multivariate.factor import Factor
 
 import tbfa_jax as tbfa
-from tests.helpers import TRUTH, B, both_floats, cast, close, dense_scatter, make_params
+from tests.helpers import (
+    TRUTH,
+    B,
+    both_floats,
+    cast,
+    close,
+    dense_scatter,
+    make_params,
+    reference,
+    with_holes,
+)
 
 FUNCTIONS = [tbfa.squared_distances, tbfa.robust_weights, tbfa.factor_scores, tbfa.reconstruct]
 
@@ -30,3 +42,31 @@ def test_rank_zero_reconstructs_the_mean():
     params = make_params((6, 5), (0, 1))
     assert tbfa.factor_scores(params, B).shape == (200, 0, 1)
     close(tbfa.reconstruct(params, B)[5], params.mean, 1e-15)
+
+
+def test_bartlett_scores_equal_those_of_statsmodels():
+    x = stats.zscore(np.array(reference("factanal_attitude")["data"], float), ddof=1)
+    theirs = Factor(x, 2, method="ml").fit()
+    params = tbfa.Params(np.zeros(7), (tbfa.Mode(theirs.loadings, theirs.uniqueness),), np.inf)
+    # statsmodels takes the uniquenesses from the loadings, so both agree as far as it converged.
+    close(
+        tbfa.factor_scores(params, x, method="bartlett"),
+        theirs.factor_scoring(method="bartlett"),
+        1e-4,
+    )
+
+
+def test_bartlett_scores_with_holes_are_generalised_least_squares():
+    x, scatter = with_holes(B[:4], 0.1), dense_scatter(TRUTH)
+    x[3, 1:] = np.nan  # one row cannot tell two factors apart
+    loadings = np.kron(*(mode.loadings for mode in TRUTH.modes))
+    scores = tbfa.factor_scores(TRUTH, x, method="bartlett")
+    for residual, ours in zip((x - TRUTH.mean).reshape(4, 30)[:3], scores, strict=False):
+        seen = ~np.isnan(np.asarray(residual))
+        solved = np.linalg.solve(scatter[np.ix_(seen, seen)], loadings[seen])
+        close(
+            ours.ravel(),
+            np.linalg.solve(solved.T @ loadings[seen], solved.T @ residual[seen]),
+            1e-9,
+        )
+    assert np.isnan(scores[3]).all()

@@ -7,7 +7,16 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax.numerics.special import distance_tail
-from tests.helpers import TRUTH, B, both_floats, close, data_file, simulate, track_records
+from tests.helpers import (
+    TRUTH,
+    B,
+    both_floats,
+    close,
+    data_file,
+    make_params,
+    simulate,
+    track_records,
+)
 
 
 @both_floats
@@ -62,3 +71,10 @@ def test_mistyped_track_records_are_found():
     lowest = np.argsort(tbfa.robust_weights(params, x))[:2]
     assert set(countries[lowest]) == {"Mauritius", "Netherlands"}
     assert tbfa.outlier_contributions(params, x[lowest]).argmax(1).tolist() == [1, 1]
+
+
+def test_new_data_get_hotellings_law_under_an_unstructured_gaussian():
+    params = make_params((4,), (3,), np.inf, isotropic=(0,))
+    x = simulate(params, 5)
+    ratios = np.asarray(tbfa.squared_distances(params, x)) * (20 - 4) / (4 * 21)
+    close(tbfa.outlier_pvalues(params, x, n_fitted=20), stats.f.sf(ratios, 4, 20 - 4), 1e-10)

@@ -29,6 +29,7 @@ def of_parameters(params, x):
         tbfa.fisher_information(params, 9),
         tbfa.standard_errors(params, 200, "sandwich", x),
         tbfa.goodness_of_fit(params, x, max_missing=2),
+        tbfa.standard_errors(params, 200, x=x, lags="auto", max_missing=2),
         tbfa.rotate(params, "promax").factor_scores(params, x),
         tbfa.rotated_standard_errors(params, 200, "oblimin"),
         tbfa.contaminate(KEY, params, x, 0.1, "both", 0.0, 1.0),
@@ -46,6 +47,7 @@ USES = {
     "gradient of a fit": lambda params, x: jax.grad(
         lambda x: tbfa.fit(x, RANKS, nu=params.nu).params.mean.sum()
     )(x),
+    "regression": lambda params, x: tbfa.fit_regression(x, x[:, 0, 0], RANKS, nu=params.nu),
     "trimmed": lambda params, x: tbfa.fit_trimmed(x, RANKS, nu=params.nu),
     "mixture": lambda params, x: tbfa.fit_mixture(x, RANKS, 2, key=KEY, nu=params.nu),
     "L-BFGS": lambda params, x: tbfa.fit_gradient(x, RANKS, init=params),
