@@ -9,6 +9,7 @@ from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixture import fit_mixture as fit_mixture
 from tbfa_jax.estimation.mixture import select_mixture as select_mixture
 from tbfa_jax.estimation.mixture_result import MixtureFit as MixtureFit
+from tbfa_jax.estimation.mixture_result import MixtureStarts as MixtureStarts
 from tbfa_jax.estimation.regression import RegressionFit as RegressionFit
 from tbfa_jax.estimation.regression import fit_regression as fit_regression
 from tbfa_jax.estimation.selection import Selection as Selection

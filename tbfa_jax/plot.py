@@ -3,6 +3,7 @@
 Each function draws on the axes or the figure that it is given, or on a new one, and returns it.
 `result` is a fit or its parameters. `labels` is as in `summary`. `result` may also be an
 `Analysis`, which brings its own data, labels and rotation: leave out `x`, or pass new data.
+For a mixture, each observation is drawn under its most probable component.
 """
 
 import functools
@@ -20,6 +21,7 @@ from tbfa_jax.inference.rotation import rotate
 from tbfa_jax.interface.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
 from tbfa_jax.interface.fitted import Fitted
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, labels_of
+from tbfa_jax.interface.mixture_plots import or_of_a_mixture
 from tbfa_jax.model.inputs import as_floats, as_params
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
@@ -70,6 +72,7 @@ def _or_of_an_analysis(draw: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @_or_of_an_analysis
+@or_of_a_mixture
 def loadings(
     result: Any,
     labels: Any = None,
@@ -149,6 +152,7 @@ def convergence(results: Any, *, ax: Any = None) -> Any:
         'iteration'
     """
     ax, named = new_axes(ax), results if isinstance(results, Mapping) else {"": results}
+    named = {name: getattr(r, "best", r) for name, r in named.items()}
     named = {name: r.fit if isinstance(r, Fitted) else r for name, r in named.items()}
     best = max(float(fit.log_likelihood) for fit in named.values())
     for fit in named.values():
@@ -162,6 +166,7 @@ def convergence(results: Any, *, ax: Any = None) -> Any:
 
 
 @_or_of_an_analysis
+@or_of_a_mixture
 def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: Any = None) -> Any:
     """Each observation's `robust_weights`, with the lowest ones named.
 
@@ -183,6 +188,7 @@ def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: A
 
 
 @_or_of_an_analysis
+@or_of_a_mixture
 def qq(result: Any, x: Any, *, ax: Any = None) -> Any:
     """The distances δ/p against the quantiles of F(p, ν), which they follow under the model.
 
@@ -210,6 +216,7 @@ def qq(result: Any, x: Any, *, ax: Any = None) -> Any:
 
 
 @_or_of_an_analysis
+@or_of_a_mixture
 def contributions(
     result: Any, x: Any, index: int | str, labels: Any = None, *, ax: Any = None
 ) -> Any:
@@ -239,6 +246,7 @@ def contributions(
 
 
 @_or_of_an_analysis
+@or_of_a_mixture
 def factor_scores(
     result: Any, x: Any, labels: Any = None, *, rotation: str = "varimax", figure: Any = None
 ) -> Any:
@@ -267,6 +275,7 @@ def factor_scores(
     return figure
 
 
+@or_of_a_mixture
 def residual_correlations(
     result: Any, x: Any = None, labels: Any = None, *, figure: Any = None
 ) -> Any:
@@ -299,6 +308,7 @@ def residual_correlations(
 
 
 @_or_of_an_analysis
+@or_of_a_mixture
 def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> Any:
     """The loadings, the weights, the QQ plot and the shares of the most distant observation.
 

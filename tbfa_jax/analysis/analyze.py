@@ -13,7 +13,7 @@ from tbfa_jax.inference.criteria import METHODS
 from tbfa_jax.inference.errors import KINDS
 from tbfa_jax.interface.alignment import as_labelled
 from tbfa_jax.interface.covariates import as_design
-from tbfa_jax.interface.fitted import noting
+from tbfa_jax.interface.fitted import Noting
 from tbfa_jax.interface.labelled import has_labels
 from tbfa_jax.interface.summary import as_cluster_numbers, as_host_weights
 from tbfa_jax.model.inputs import check_choice, check_count, check_number, warn_unless_counts
@@ -111,7 +111,7 @@ def analyze(
     sampled, selection = sampling_weights is not None, None
     sample = Sample(data.values, design, sampling_weights if sampled else weights, sampled)
     notes: list[str] = []
-    with jax.enable_x64(True), noting(notes):
+    with jax.enable_x64(True), Noting(notes):
         warn_unless_counts(weights)
         if ranks is None:
             outcome, selection = choose_ranks(estimator, sample, fit_options, search)

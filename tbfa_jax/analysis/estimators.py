@@ -12,11 +12,12 @@ from tbfa_jax.estimation.selection import Selection, select
 from tbfa_jax.estimation.trimmed import fit_trimmed
 from tbfa_jax.interface.covariates import Design
 from tbfa_jax.model.inputs import as_sampling_weights
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.params import Params, max_rank
 from tbfa_jax.solver.result import Fit
 
 SELECTION_OPTIONS = ("candidates", "criterion", "search")
 _TRIMMING_OPTIONS = ("keep", "level")
+_SELECTION_ROUNDS = 3  # trimming and selecting in turn; each new set of ranks compiles
 
 
 class Sample(NamedTuple):
@@ -97,11 +98,13 @@ def choose_ranks(
     if estimator == "ml":
         selection = _select(sample, options | search)
         return _outcome(selection.best), selection
-    search = _without_trimming(options) | search
-    first = _select(sample, search).ranks
-    outcome = ESTIMATORS[estimator](sample, first, options)
-    assert outcome.inliers is not None
-    selection = _select(sample.times(outcome.inliers), search)
-    if selection.ranks != first:
-        outcome = ESTIMATORS[estimator](sample, selection.ranks, options)
+    ranks = tuple(min(1, max_rank(d, False)) for d in sample.x.shape[1:])
+    outcome = ESTIMATORS[estimator](sample, ranks, options)
+    for _ in range(_SELECTION_ROUNDS):
+        assert outcome.inliers is not None
+        selection = _select(sample.times(outcome.inliers), _without_trimming(options) | search)
+        if selection.ranks == ranks:
+            break
+        ranks = selection.ranks
+        outcome = ESTIMATORS[estimator](sample, ranks, options)
     return outcome, selection

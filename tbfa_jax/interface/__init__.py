@@ -3,6 +3,7 @@
 - `reading/`: the readers behind `tbfa_jax.io`.
 - `alignment`, `covariates`: what comes with the data, matched to them by label.
 - `fitted`: a fit with its data and options; `estimates`, `sections` and `advice` make its summary.
+- `mixture_summary`, `mixture_plots`: the summary and the plots of a mixture.
 - `report`, `console`, `drawing`: tables as text and HTML, and what the plots share.
 - `storage`: the format of `save` and `load`.
 - `extras`: optional packages, which are imported only when used.

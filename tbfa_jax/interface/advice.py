@@ -11,7 +11,9 @@ from tbfa_jax.studies.study import describe_failures
 _TEST_LEVEL = 0.05
 _CLOSE_FIT = 0.05  # the customary RMSEA below which a misfit counts as small
 _FREQUENT_JUMPS = 0.025  # from this share on, jumps reach into a 95% interval
-_LOOSE_DEGREES = 5  # the rotations that we have seen jump had larger errors than this
+# A jump is then under five errors away. Rival optima can make a firmer rotation jump too.
+_LOOSE_DEGREES = 5
+_SMALL_GROUP = 15  # the sandwich estimates a level's errors from its own observations
 _FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
 TOO_SMALL = "may be too small"
 
@@ -116,7 +118,11 @@ def rejection_notes(fitted: Fitted) -> list[str]:
 
 def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
     """What the reader of a bootstrap must be warned of."""
-    notes = [describe_failures(resamples.status)] if resamples.status.any() else []
+    notes = []
+    if resamples.status.any():
+        notes.append(f"{describe_failures(resamples.status)} So the errors {TOO_SMALL}.")
+    if (resamples.status == Status.DEGENERATE).any():
+        notes[0] += " The mean can collapse onto a repeated observation, unless ν is fixed higher."
     for dim, share in zip(dims, resamples.jumps, strict=True):
         if share > _FREQUENT_JUMPS:
             notes.append(
@@ -147,12 +153,30 @@ def _loose_rotation_notes(fitted: Fitted) -> list[str]:
     ]
 
 
+def _small_level_notes(fitted: Fitted) -> list[str]:
+    if (design := fitted.design) is None:
+        return []
+    notes = []
+    for (name, levels), columns in zip(design.levels.items(), design.terms, strict=True):
+        if levels is not None:
+            (weights,) = fitted._weighting().values()
+            used = design.values[:, columns][slice(None) if weights is None else weights > 0]
+            sizes = np.array([len(used) - used.sum(), *used.sum(0)], int)
+            notes += [
+                f"The level {level} of {name} has only {size} observations, so the errors of its "
+                f"coefficients {TOO_SMALL}."
+                for level, size in zip(levels, sizes, strict=True)
+                if size < _SMALL_GROUP
+            ]
+    return notes
+
+
 def error_notes(fitted: Fitted) -> list[str]:
     if (resamples := fitted.resamples) is None:
         # `fit_notes` names the floors by label, and standardised loadings have no scale.
         moot = ("Uniquenesses [", *["The scale of mode"] * fitted.standardized)
         notes = [note for note in fitted._errors.notes if not note.startswith(moot)]
-        return notes + _loose_rotation_notes(fitted)
+        return notes + _loose_rotation_notes(fitted) + _small_level_notes(fitted)
     notes = resample_notes(resamples, fitted.data.dims[1:])
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
         notes.append(

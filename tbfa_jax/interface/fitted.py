@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,21 +23,27 @@ from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.studies.resampling import Resamples
 
 
-@contextmanager
-def noting(notes: list[str]) -> Iterator[None]:
-    """Keep the warnings of a block as notes, and issue each once."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", RuntimeWarning)
-            yield
-    finally:
-        for message in caught:
+class Noting:
+    """Keep the warnings of a block as notes, and issue each once.
+
+    It is a class, because a generator's warnings would point into contextlib, not at the user.
+    """
+
+    def __init__(self, notes: list[str]) -> None:
+        self.notes, self.catcher = notes, warnings.catch_warnings(record=True)
+
+    def __enter__(self) -> None:
+        self.caught = self.catcher.__enter__()
+        warnings.simplefilter("always", RuntimeWarning)
+
+    def __exit__(self, *error: Any) -> None:
+        self.catcher.__exit__(*error)
+        for message in self.caught:
             if message.category is not RuntimeWarning:
-                warnings.warn(message.message, stacklevel=1)
-            elif str(message.message) not in notes:
-                notes.append(str(message.message))
-                warn(notes[-1])
+                warnings.warn(message.message, stacklevel=2)
+            elif str(message.message) not in self.notes:
+                self.notes.append(str(message.message))
+                warn(self.notes[-1])
 
 
 def in_own_precision(method: Callable[..., Any]) -> Any:
@@ -182,12 +187,12 @@ class Fitted:
             return self._without_errors(
                 "There are no standard errors or tests, because the fit is not at a maximum."
             )
-        notes: list[str] = []
+        notes = list(self.notes)  # so that none is issued again
         plain = self.clusters is None and self.lags is None and self.sampling_weights is None
         may_fall_back = self.kind is None and plain and not np.isnan(self.data.values).any()
         for kind in [self.kind or "sandwich", *["expected"] * may_fall_back]:
             try:
-                with noting(notes):
+                with Noting(notes):
                     values = self._uncertainty(kind)
                 return Errors(kind, values, (*notes, *values.notes))
             except TooLargeError as error:

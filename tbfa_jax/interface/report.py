@@ -66,7 +66,7 @@ class Summary:
             rows = [list(map(for_console, row)) for row in section.rows()]
             first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
             lines += ["", shown(section.title)]
-            for label, *cells in rows if any(rows[0][1:]) and len(widths) > 1 else rows[1:]:
+            for label, *cells in rows[1:] if rows[0][1:] == ["value"] else rows:
                 padded = (cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
                 lines.append("  ".join(["", label.ljust(first), *padded]))
         if self.notes:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tbfa_jax.estimation.mixture_result import MixtureFit
+from tbfa_jax.estimation.mixture_result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
@@ -18,7 +18,17 @@ from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
-RESULTS = (Fit, Params, Mode, Selection, TrimmedFit, MixtureFit, RegressionFit, Study)
+RESULTS = (
+    Fit,
+    Params,
+    Mode,
+    Selection,
+    TrimmedFit,
+    MixtureFit,
+    MixtureStarts,
+    RegressionFit,
+    Study,
+)
 Types = dict[str, Any]  # the classes that a file may hold, by name
 
 

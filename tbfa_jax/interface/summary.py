@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.estimation.mixture_result import MixtureFit
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
@@ -18,6 +19,7 @@ from tbfa_jax.interface.alignment import per_observation
 from tbfa_jax.interface.estimates import estimates
 from tbfa_jax.interface.fitted import Errors, Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
+from tbfa_jax.interface.mixture_summary import summarise_mixture
 from tbfa_jax.interface.report import Summary
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.inputs import as_weights, check_count, warn
@@ -126,7 +128,7 @@ def as_host_weights(weights: Any, n: int, labels: Any, name: str) -> np.ndarray 
 
 
 def summary(
-    result: Fit | Selection | TrimmedFit,
+    result: Fit | Selection | MixtureFit | TrimmedFit,
     x: Any,
     labels: Any = None,
     *,
@@ -144,7 +146,7 @@ def summary(
     It warns if x and the weights do not give the fit's log-likelihood. `analyze` remembers both.
 
     Args:
-        result: One fit, or the result of `select` or `fit_trimmed`.
+        result: One fit, or the result of `select`, `fit_trimmed` or `fit_mixture`.
         x: The data that were fitted, (N, d_1, …, d_M).
         labels: One list per mode, or a mapping from the modes' names to such lists; a first one
             for the observations is optional. The default is the labels of x.
@@ -163,9 +165,9 @@ def summary(
         raise ValueError("An Analysis knows its data: call its own summary().")
     trimmed = jax.device_get(result) if isinstance(result, TrimmedFit) else None
     fit = result.best if isinstance(result, Selection) else trimmed.fit if trimmed else result
-    if not isinstance(fit, Fit) or np.ndim(fit.status):
+    if not isinstance(fit, Fit | MixtureFit) or np.ndim(fit.status):
         raise ValueError(
-            "summary takes one Fit, a Selection of ranks or a TrimmedFit. For covariates, use "
+            "summary takes one Fit, Selection, TrimmedFit or MixtureFit. For covariates, use "
             "analyze."
         )
     if fit.status == Status.INVALID_INPUT:
@@ -173,15 +175,21 @@ def summary(
     fit = jax.device_get(fit)
     with jax.enable_x64(True):
         values = np.asarray(as_sample(x))
-    if values.shape[1:] != fit.params.mean.shape:
-        raise ValueError(
-            f"x must hold observations of shape {fit.params.mean.shape}, not {values.shape[1:]}."
-        )
+    shape = (fit.components[0] if isinstance(fit, MixtureFit) else fit.params).mean.shape
+    if values.shape[1:] != shape:
+        raise ValueError(f"x must hold observations of shape {shape}, not {values.shape[1:]}.")
     if trimmed and len(values) != len(trimmed.inliers):
         raise ValueError(f"x must hold the {len(trimmed.inliers)} observations that were fitted.")
     if weights is not None and sampling_weights is not None:
         raise ValueError("Give weights or sampling_weights, not both.")
     data = LabelledArray(values, *labels_of(x, labels))
+    if isinstance(fit, MixtureFit):
+        if any(option is not None for option in (kind, sampling_weights, clusters, lags)):
+            raise ValueError(
+                "A mixture has no standard errors, so no kind, sampling_weights, clusters or lags."
+            )
+        weights = as_host_weights(weights, len(data), None, "weights")
+        return summarise_mixture(fit, data, weights, rotation, standardized, n_unusual)
     own = len(data), labels_of(x, None)[1][0] if has_labels(x) else None
     fitted = Fitted(
         data,
