@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmarks import coverage, fit_tests, quality, real_errors, scaling, speed
+from benchmarks import coverage, fit_tests, mixtures, quality, real_errors, scaling, speed
 from benchmarks.measuring import markdown
 
 CASES = {
@@ -18,6 +18,7 @@ CASES = {
     **scaling.CASES,
     **quality.CASES,
     **coverage.CASES,
+    **mixtures.CASES,
     **fit_tests.CASES,
     **real_errors.CASES,
 }

@@ -1,4 +1,4 @@
-"""How good the answers are: coverage, float32, imputation, breakdown and clustering."""
+"""How good the answers are: coverage, float32, imputation and breakdown."""
 
 import itertools
 
@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 import tbfa_jax as tbfa
-from benchmarks.data import path
 from benchmarks.designs import SITUATIONS, convergence_design, scatter_error
 
 KEY = jax.random.key
@@ -122,39 +121,4 @@ def breakdown():
     return [*rows, row("40% in a tight cluster", clusters), row("40% with one bad cell", cells)]
 
 
-def clustering():
-    import pandas as pd
-    from sklearn.metrics import adjusted_rand_score
-    from sklearn.mixture import GaussianMixture
-
-    def row(title, x, truth, ranks):
-        count, flat = len(set(truth)), x.reshape(len(x), -1)
-        labels = {
-            name: tbfa.fit_mixture(x, ranks, count, key=KEY(0), nu=nu).labels
-            for name, nu in (("tBFA", None), ("BFA", np.inf))
-        }
-        labels["`GaussianMixture`"] = GaussianMixture(count, n_init=5, random_state=0).fit_predict(
-            flat
-        )
-        scores = {name: f"{adjusted_rand_score(truth, own):.3f}" for name, own in labels.items()}
-        return {"Adjusted Rand index": title, **scores}
-
-    rng = np.random.default_rng(0)
-    groups = [
-        convergence_design(nu=3.0, seed=k).draw(rng, 200) + rng.normal(size=(10, 10))
-        for k in range(3)
-    ]
-    table = pd.read_csv(path("landsat.csv"))
-    patches = table.drop(columns="class").to_numpy(float).reshape(-1, 9, 4)
-    return [
-        row(
-            "three groups of 200, 10 × 10, ν = 3",
-            np.concatenate(groups),
-            np.arange(600) // 200,
-            (3, 3),
-        ),
-        row("Landsat, 6435 × 9 × 4, ranks (3, 1)", patches, table["class"], (3, 1)),
-    ]
-
-
-CASES = {case.__name__: case for case in (coverage, stopping, imputation, breakdown, clustering)}
+CASES = {case.__name__: case for case in (coverage, stopping, imputation, breakdown)}

@@ -7,5 +7,5 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `regression`: covariates in the mean.
 - `gradient`: a fit by an optax optimiser.
 - `trimmed`: a fit to the clean majority.
-- `mixture`, `mixture_result`, `partition`: mixtures, their result, and their starts.
+- `mixture`, `mixture_em`, `mixture_result`, `partition`: mixtures: program, result and starts.
 """

@@ -91,3 +91,32 @@ class MixtureFit(NamedTuple):
         draws = jnp.stack([sample(k, own, n) for k, own in zip(keys, self.components, strict=True)])
         labels = jax.random.categorical(first, jnp.log(self.proportions), shape=(n,))
         return draws[labels, jnp.arange(n)], labels
+
+
+@exportable
+class MixtureStarts(NamedTuple):
+    """Where each of the S starts of `fit_mixture` ended. The first is that of any `init_labels`.
+
+    Attributes:
+        log_likelihood: (S,).
+        status: Each one's `Status`, (S,).
+        labels: Each observation's most probable component, (S, N).
+        at_best: A mask of the sound starts that ended at the best log-likelihood, (S,): within
+            0.01, or 100 `tol` if that is more, plus rounding errors.
+
+    Example:
+        >>> groups, key = x.at[:50].add(30), jax.random.key(0)
+        >>> mixture, starts = tbfa.fit_mixture(groups, (2, 1), 2, key=key, return_starts=True)
+        >>> starts.labels.shape, bool(starts.n_at_best > 1)
+        ((5, 200), True)
+    """
+
+    log_likelihood: Array
+    status: Array
+    labels: Array
+    at_best: Array
+
+    @property
+    def n_at_best(self) -> Array:
+        """How many starts reached the best maximum."""
+        return self.at_best.sum(-1)

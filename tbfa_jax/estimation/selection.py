@@ -40,7 +40,17 @@ from tbfa_jax.solver.solve import Solution, solve
 Ranks = tuple[int, ...]
 _MOST_FACTORS = 10  # per mode, when no candidates are given
 _LARGEST_GRID = 200
-_COLUMNS = ("ranks", "n_components", "log_likelihood", "bic", "aic", "icl", "nu", "status")
+_COLUMNS = (
+    "ranks",
+    "n_components",
+    "log_likelihood",
+    "bic",
+    "aic",
+    "icl",
+    "nu",
+    "n_at_best",
+    "status",
+)
 
 
 @exportable
