@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmarks import coverage, fit_tests, mixtures, quality, real_errors, scaling, speed
+from benchmarks import coverage, fit_tests, mixtures, quality, real_errors, scaling, speed, trimming
 from benchmarks.measuring import markdown
 
 CASES = {
@@ -17,6 +17,7 @@ CASES = {
     "vectors": speed.vectors,
     **scaling.CASES,
     **quality.CASES,
+    **trimming.CASES,
     **coverage.CASES,
     **mixtures.CASES,
     **fit_tests.CASES,

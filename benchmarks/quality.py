@@ -1,12 +1,10 @@
-"""How good the answers are: coverage, float32, imputation and breakdown."""
-
-import itertools
+"""How good the answers are: coverage, float32 and imputation."""
 
 import jax
 import numpy as np
 
 import tbfa_jax as tbfa
-from benchmarks.designs import SITUATIONS, convergence_design, scatter_error
+from benchmarks.designs import convergence_design
 
 KEY = jax.random.key
 
@@ -84,41 +82,4 @@ def imputation():
     ]
 
 
-def breakdown():
-    params, rows = convergence_design().params(), []
-
-    def row(title, samples):
-        errors = np.array(
-            [
-                [scatter_error(f(x, (3, 3)).params, params) for f in (tbfa.fit, tbfa.fit_trimmed)]
-                for x in samples
-            ]
-        )
-        plain, trimmed = errors.mean(0)
-        worst = f"{errors[:, 1].max():.3f}"
-        return {
-            "Data": title,
-            "`fit`, mean": f"{plain:.3g}",
-            "`fit_trimmed`, mean": f"{trimmed:.3f}",
-            "Its worst": worst,
-        }
-
-    def draws(n, nu=np.inf):
-        return [np.array(tbfa.sample(KEY(seed), params._replace(nu=nu), n)) for seed in range(10)]
-
-    rows += [row(f"clean, ν = {nu}", draws(1000, nu)) for nu in (np.inf, 3.0)]
-    scenarios = list(itertools.product(("fc", "oc", "both"), SITUATIONS.values()))
-    samples = [
-        tbfa.contaminate(KEY(100 + seed), params, x, 0.4, kind, *limits)
-        for seed, x in enumerate(draws(1000)[:3])
-        for kind, limits in scenarios
-    ]
-    rows.append(row("40% outliers, all twelve scenarios", samples))
-    clusters, cells, rng = draws(1667), draws(1667), np.random.default_rng(0)
-    for x, y in zip(clusters, cells, strict=True):
-        x[1000:] = 3 * x[-1] + 0.01 * x[1000:]
-        y.reshape(-1, 100)[np.arange(1000, 1667), rng.integers(100, size=667)] += 30
-    return [*rows, row("40% in a tight cluster", clusters), row("40% with one bad cell", cells)]
-
-
-CASES = {case.__name__: case for case in (coverage, stopping, imputation, breakdown)}
+CASES = {case.__name__: case for case in (coverage, stopping, imputation)}

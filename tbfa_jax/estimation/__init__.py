@@ -6,6 +6,6 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `selection`: the choice of ranks.
 - `regression`: covariates in the mean.
 - `gradient`: a fit by an optax optimiser.
-- `trimmed`: a fit to the clean majority.
+- `trimmed`, `trimming/`: a fit to the clean majority, and its rules.
 - `mixture`, `mixture_em`, `mixture_result`, `partition`: mixtures: program, result and starts.
 """

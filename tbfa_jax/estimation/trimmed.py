@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.estimation.trimming.clusters import in_clusters
+from tbfa_jax.estimation.trimming.cutoffs import consistency, tail_probabilities
+from tbfa_jax.estimation.trimming.start import untie, weighted_quantile
 from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.density import measure
-from tbfa_jax.model.inputs import check_number
+from tbfa_jax.model.inputs import check_number, is_readable
 from tbfa_jax.model.params import Params, rescale, with_mode
-from tbfa_jax.numerics.special import distance_quantile, distance_tail
+from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
@@ -23,7 +27,7 @@ from tbfa_jax.runtime.trees import choose, exportable, take
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status, best_index
-from tbfa_jax.solver.solve import Solution, solve
+from tbfa_jax.solver.solve import solve
 
 _MAX_CONCENTRATIONS = 8
 _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
@@ -37,7 +41,7 @@ class TrimmedFit(NamedTuple):
     """The outcome of `fit_trimmed`.
 
     Attributes:
-        params: The estimates, with the scatter corrected for the trimmed tail.
+        params: The estimates, with the scatter corrected for the trimmed tail. ν is not.
         inliers: A mask of the observations that they rest on, (N,).
         status: A `Status`, as an integer array.
         fit: The plain fit to the inliers. Its criteria do not compare across different inliers.
@@ -63,30 +67,6 @@ class _Round(NamedTuple):
     fit: Fit
 
 
-def _quantile(values: Array, weights: Array, probability: Array) -> Array:
-    order = jnp.argsort(values)
-    return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= probability * weights.sum())]]
-
-
-def _median_distances(x: Array, weights: Array) -> Array:
-    """From the cells' medians, in units of their median absolute deviations."""
-    cells = jnp.where(weights[:, None] > 0, x.reshape(len(x), -1), jnp.nan)
-    gaps = jnp.abs(cells - jnp.nanmedian(cells, 0, keepdims=True))
-    spread = jnp.nanmedian(gaps, 0, keepdims=True)
-    spread = jnp.where(spread > 0, spread, jnp.nanmean(gaps, 0, keepdims=True))
-    return jnp.nanmean((gaps / spread) ** 2, 1)
-
-
-def _consistency(nu: Array, p: int, tail: Array) -> Array:
-    """The factor that undoes the shrinking of the scatter when this tail is cut off.
-
-    The scale solves mean(τδ) = p, and E[τδ; δ < c] = p·P(δ' < c), where δ' has p + 2 cells. The
-    exponent is the inverse slope of that equation, so for ν = ∞ the factor is exact.
-    """
-    wider = distance_tail(distance_quantile(tail, nu, p), nu, jnp.full_like(nu, p + 2), p + 2)
-    return jnp.exp((jnp.log1p(-tail) - jnp.log1p(-wider)) * (1 + (p + 2) / nu))
-
-
 def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
     x, holes, controls, p = problem.x, problem.holes, problem.controls, problem.x[0].size
     weights = counted_weights(x, problem.weights, holes)
@@ -96,15 +76,20 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
     )
     half_cutoff = distance_quantile(1 - keep, infinite, p) / p
 
-    def refit(subset: Array, concentrating: Array) -> Solution:
-        own = choose(concentrating, rough, controls)
-        return solve(plan, problem._replace(weights=jnp.where(subset, weights, 0), controls=own))
+    untied, nearness = untie(x, weights)
+    whole = problem._replace(weights=weights)
+
+    def restricted(subset: Array, concentrating: Array) -> Problem:
+        values, own = choose(concentrating, (untied, rough), (x, controls))
+        return problem._replace(x=values, weights=jnp.where(subset, weights, 0), controls=own)
 
     def advance(state: _Round) -> _Round:
-        fit, coefficients = refit(state.subset, state.concentrating)
-        distances = measure(fit.params, less_covariates(x, problem.covariates, coefficients), holes)
+        fitted = restricted(state.subset, state.concentrating)
+        fit, coefficients = solve(plan, fitted)
+        adjusted = less_covariates(fitted.x, problem.covariates, coefficients)
+        distances = measure(fit.params, adjusted, holes)
         per_cell = distances.delta / jnp.maximum(distances.size, 1)
-        edge = _quantile(per_cell, weights, keep)
+        edge = weighted_quantile(per_cell, weights, keep)
         core = jnp.where(state.concentrating, (per_cell <= edge) & (weights > 0), state.core)
         again = (
             state.concentrating
@@ -113,10 +98,14 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
         )
         # The core is the nearest part of the sample, so its own scatter is much too small.
         multiplier = jnp.where(
-            state.concentrating, edge / half_cutoff, _consistency(fit.params.nu, p, tail)
+            state.concentrating, edge / half_cutoff, consistency(fit.params.nu, p, tail)
         )
-        inside = (
-            distance_tail(distances.delta / multiplier, fit.params.nu, distances.size, p) > tail
+        distances = distances._replace(delta=distances.delta / multiplier)
+        near = tail_probabilities(fit.params, distances, fitted) > tail
+        inside = loops.cond(
+            again,
+            lambda: near,
+            lambda: near & ~in_clusters(fit.params, adjusted, whole, core, near),
         )
         inside = (inside | state.subset & (state.number >= _FREE_ROUNDS)) & (weights > 0)
         done = ~state.concentrating & (inside == state.subset).all()
@@ -126,15 +115,15 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
         return _Round(subset, core, again, state.number + 1, done, fit)
 
     def from_start(subset: Array, _: None) -> tuple[Array, _Round]:
-        shapes = jax.eval_shape(refit, subset, jnp.array(True)).fit
+        shapes = jax.eval_shape(functools.partial(solve, plan), whole).fit
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         start = _Round(subset, subset, jnp.array(True), jnp.int32(0), jnp.array(False), blank)
         end = loops.while_loop(lambda s: ~s.done & (s.number <= _MAX_ROUNDS), advance, start)
         # A tight cluster attracts the core, and then what the core left out is clean.
         return ~end.core & (weights > 0), end
 
-    nearness = _median_distances(x, weights)
-    ends = loops.scan(from_start, nearness <= _quantile(nearness, weights, keep), length=2)[1]
+    nearest = nearness <= weighted_quantile(nearness, weights, keep)
+    ends = loops.scan(from_start, nearest, length=2)[1]
     status = jnp.where(
         ends.done, ends.fit.status, jnp.maximum(ends.fit.status, int(Status.MAX_ITER))
     )
@@ -143,7 +132,7 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
     fractions = ends.fit.n_obs / weights.sum()
     best = best_index(status, jnp.where(fractions >= _NEARLY * keep, -fractions, fractions - 2))
     fit, last = take(ends.fit, best), len(plan.widths) - 1
-    mode = rescale(fit.params.modes[last], _consistency(fit.params.nu, p, tail))
+    mode = rescale(fit.params.modes[last], consistency(fit.params.nu, p, tail))
     return TrimmedFit(with_mode(fit.params, last, mode), ends.subset[best], status[best], fit)
 
 
@@ -151,6 +140,21 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
 def _fit_trimmed(plan: Plan, problem: Problem, keep: Any, level: Any) -> TrimmedFit:
     keep, tail = (jnp.asarray(value, problem.x.dtype) for value in (keep, 1 - level))
     return lane_by_lane(functools.partial(_trim, plan))(problem, keep, tail)
+
+
+def _check_inliers(problem: Problem, result: TrimmedFit, ranks: Any, options: Any) -> None:
+    """Name what the whole sample has and its inliers lack, such as variation in a rare item."""
+    if not is_readable(problem, result) or int(result.status) <= Status.MAX_ITER:
+        return
+    inliers = np.asarray(result.inliers)
+    weights = inliers * (1.0 if problem.weights is None else np.asarray(problem.weights))
+    try:
+        make_problem(problem.x, ranks, **(options | {"weights": weights}))
+    except ValueError as error:
+        raise ValueError(
+            f"Trimming left {inliers.sum()} of {len(inliers)} observations, and those cannot be "
+            f"fitted. Among them: {error} Or use fit with a fixed nu, which keeps rare values."
+        ) from None
 
 
 def fit_trimmed(
@@ -166,7 +170,9 @@ def fit_trimmed(
     Concentration steps fit a Gaussian model to the nearest share `keep` of the observations.
     They start from those nearest to the cells' medians, and again from those that the first run
     left out. Then `fit` is repeated on the observations whose δ/p is below the `level` quantile
-    of F(p, ν), until they stay the same. It works under `jit` and `vmap`, and needs no key.
+    of F(p, ν), until they stay the same. For one that was left out of the last fit, the law allows
+    for the error of the estimates. Six or more that lie far out in one direction are set aside
+    even within that quantile. It works under `jit` and `vmap`, and needs no key.
 
     Args:
         x: The data, with NaN for missing cells.
@@ -188,5 +194,6 @@ def fit_trimmed(
     plan, problem = make_problem(x, ranks, **fit_options)
     with one_blas_thread():
         result = _fit_trimmed(plan, problem, keep, level)
+        _check_inliers(problem, result, ranks, fit_options)
         report(result.status, problem.x.shape, result.params.mean.size)
     return result
