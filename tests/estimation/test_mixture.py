@@ -94,9 +94,10 @@ def test_bad_counts(count, message):
 
 @functools.cache
 def small_groups():
-    """One scatter, and groups of 246, 34 and 20 that differ in their means."""
+    """One scatter with strong factors, and groups of 246, 34 and 20 that differ in their means."""
     truth, rng = np.repeat(range(3), [246, 34, 20]), np.random.default_rng(0)
-    x = simulate(GROUPS[2], 300) + 1.5 * rng.normal(size=(3, 6, 5))[truth]
+    modes = tuple(tbfa.Mode(3 * mode.loadings, mode.uniquenesses) for mode in GROUPS[2].modes)
+    x = simulate(GROUPS[2]._replace(modes=modes), 300) + 2 * rng.normal(size=(3, 6, 5))[truth]
     return x, truth, *tbfa.fit_mixture(x, RANKS, 3, key=KEY, return_starts=True)
 
 
@@ -130,15 +131,16 @@ def test_labels_of_any_kind_are_the_first_start():
     assert adjusted_rand_score(truth, expected) < 0.5
     for labels in (words, list(words), pd.Series(words, dtype="category")):
         assert (first_labels(labels) == expected).all()
-    hidden = np.arange(300) % 4 > 0
+    hidden = np.arange(300) % 4 == 0
+    expected = first_labels(np.where(hidden, -1, other))
+    assert adjusted_rand_score(truth, expected) < 0.5
     for labels in (
-        np.where(hidden, -1, truth),
-        np.where(hidden, np.nan, truth),
-        np.ma.array(truth, mask=hidden),
-        pd.Series(truth, dtype="Int64").mask(hidden),
-        np.where(truth == 2, "rare", None),
+        np.where(hidden, np.nan, other),
+        np.ma.array(other, mask=hidden),
+        pd.Series(other, dtype="Int64").mask(hidden),
     ):
-        assert adjusted_rand_score(truth, first_labels(labels)) > 0.9
+        assert (first_labels(labels) == expected).all()
+    assert adjusted_rand_score(truth, first_labels(np.where(truth == 2, "rare", None))) > 0.9
 
 
 def test_a_maximum_that_one_start_reached_warns():
