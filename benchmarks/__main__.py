@@ -9,7 +9,7 @@ import sys
 
 import jax
 
-from benchmarks import coverage, fit_tests, mixtures, quality, real_errors, scaling, speed, trimming
+from benchmarks import cells, coverage, fit_tests, mixtures, quality, real_errors, scaling, speed, trimming
 from benchmarks.measuring import markdown
 
 CASES = {
@@ -18,6 +18,7 @@ CASES = {
     **scaling.CASES,
     **quality.CASES,
     **trimming.CASES,
+    **cells.CASES,
     **coverage.CASES,
     **mixtures.CASES,
     **fit_tests.CASES,

@@ -4,6 +4,8 @@ from tbfa_jax.analysis.outliers import Outliers as Outliers
 from tbfa_jax.analysis.result import Analysis as Analysis
 from tbfa_jax.analysis.storage import load as load
 from tbfa_jax.analysis.storage import save as save
+from tbfa_jax.estimation.cellwise import CellwiseFit as CellwiseFit
+from tbfa_jax.estimation.cellwise import fit_cellwise as fit_cellwise
 from tbfa_jax.estimation.fit import fit as fit
 from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixture import fit_mixture as fit_mixture
@@ -33,6 +35,7 @@ from tbfa_jax.inference.intervals import confidence_intervals as confidence_inte
 from tbfa_jax.inference.rotation import Rotation as Rotation
 from tbfa_jax.inference.rotation import rotate as rotate
 from tbfa_jax.inference.rotation_errors import rotated_standard_errors as rotated_standard_errors
+from tbfa_jax.interface.cells import FlaggedCells as FlaggedCells
 from tbfa_jax.interface.estimates import Estimates as Estimates
 from tbfa_jax.interface.report import Summary as Summary
 from tbfa_jax.interface.summary import summary as summary

@@ -18,11 +18,13 @@ from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.inference.goodness import goodness_of_fit
 from tbfa_jax.inference.rotation import rotate
+from tbfa_jax.interface import cells
 from tbfa_jax.interface.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
 from tbfa_jax.interface.fitted import Fitted
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, labels_of
 from tbfa_jax.interface.mixture_plots import or_of_a_mixture
-from tbfa_jax.model.inputs import as_floats, as_params
+from tbfa_jax.interface.sections import cell_name
+from tbfa_jax.model.inputs import as_floats, as_params, check_count
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
@@ -34,6 +36,7 @@ __all__ = [
     "contributions",
     "convergence",
     "factor_scores",
+    "flagged_cells",
     "loadings",
     "overview",
     "qq",
@@ -307,10 +310,35 @@ def residual_correlations(
     return figure
 
 
+def flagged_cells(analysis: Any, *, n_observations: int = 30, ax: Any = None) -> Any:
+    """The map of a cellwise `Analysis`: a line for each of the observations with the worst cells.
+
+    The colour is the standardised residual, and cells that were kept are blank.
+    """
+    if not isinstance(analysis, Fitted):
+        raise ValueError("flagged_cells takes an Analysis, from analyze(estimator='cellwise').")
+    ax, found = new_axes(ax), cells.flagged_cells(analysis).map
+    values = np.nan_to_num(found.values).reshape(len(found), -1)
+    worst = np.argsort(-np.abs(values).max(1))[: check_count(n_observations, "n_observations")]
+    rows = np.sort(worst[values[worst].any(1)])
+    columns = np.flatnonzero(values[rows].any(0))
+    ax.set_title("Flagged cells: standardised residuals")
+    if not rows.size:
+        ax.text(0.5, 0.5, "no cell was flagged", ha="center", transform=ax.transAxes)
+        return ax
+    shown = values[np.ix_(rows, columns)]
+    names = [found.labels[0][k] for k in rows], [cell_name(found.labels[1:], k) for k in columns]
+    titles = found.dims[0], ", ".join(found.dims[1:])
+    heat_map(ax, np.where(shown == 0, np.nan, shown), names, titles, "{:.0f}")
+    return ax
+
+
 @_or_of_an_analysis
 @or_of_a_mixture
 def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> Any:
     """The loadings, the weights, the QQ plot and the shares of the most distant observation.
+
+    A cellwise analysis gets the map of its flagged cells in place of those shares.
 
     Example:
         >>> from tbfa_jax import plot
@@ -321,7 +349,10 @@ def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> 
     (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
     loadings(params, LabelledArray(np.asarray(x), dims, names), rotation=rotation, figure=first)
     weights(params, x, labels, ax=second.subplots())
-    worst = int(np.argmin(outlier_pvalues(params, as_sample(x))))
-    contributions(params, x, worst, labels, ax=third.subplots())
+    if isinstance(result, Fitted) and result.flagged is not None:
+        flagged_cells(result, n_observations=15, ax=third.subplots())
+    else:
+        worst = int(np.argmin(outlier_pvalues(params, as_sample(x))))
+        contributions(params, x, worst, labels, ax=third.subplots())
     qq(params, x, ax=fourth.subplots())
     return figure

@@ -9,6 +9,7 @@ import numpy as np
 
 from tbfa_jax.analysis.estimators import ESTIMATORS, SELECTION_OPTIONS, Sample, choose_ranks
 from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.estimation.diagnosis import near_dependences
 from tbfa_jax.inference.criteria import METHODS
 from tbfa_jax.inference.errors import KINDS
 from tbfa_jax.interface.alignment import as_labelled
@@ -18,6 +19,7 @@ from tbfa_jax.interface.labelled import has_labels
 from tbfa_jax.interface.summary import as_cluster_numbers, as_host_weights
 from tbfa_jax.model.inputs import check_choice, check_count, check_number, warn_unless_counts
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.result import Status
 
 ROTATIONS = [name for name in METHODS if name != "target"]
 
@@ -71,7 +73,9 @@ def analyze(
         data: Shape (N, d_1, …, d_M), with NaN for missing cells: a `LabelledArray`, an xarray,
             a data frame or an array.
         ranks: The number of factors in each mode. None chooses them as `select` does.
-        estimator: "ml" for `fit`, or "trimmed" for `fit_trimmed`.
+        estimator: "ml" for `fit`, "trimmed" for `fit_trimmed`, or "cellwise" for `fit_cellwise`.
+            "ml" also looks for a better maximum from other starts, unless you give `n_starts`
+            or `init`.
         covariates: A frame, a mapping of columns, one column, or an array (N, k). Every cell
             gets an intercept and a regression on them. Text and categoricals are categories,
             measured against their first level.
@@ -109,7 +113,7 @@ def analyze(
     clusters = as_cluster_numbers(clusters, *own)
     _check_errors(kind, len(data), clusters, lags, sampling_weights)
     sampled, selection = sampling_weights is not None, None
-    sample = Sample(data.values, design, sampling_weights if sampled else weights, sampled)
+    sample = Sample(data, design, sampling_weights if sampled else weights, sampled)
     notes: list[str] = []
     with jax.enable_x64(True), Noting(notes):
         warn_unless_counts(weights)
@@ -118,6 +122,10 @@ def analyze(
             selection = dataclasses.replace(selection, best=outcome.fit)
         else:
             outcome = ESTIMATORS[estimator](sample, ranks, fit_options)
+    if outcome.fit.status <= Status.MAX_ITER:
+        notes += near_dependences(
+            data, np.ones(len(data), bool) if sample.weights is None else sample.weights > 0
+        )
     return Analysis(
         data,
         **outcome._asdict(),

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax import plot
-from tbfa_jax.analysis.estimators import ESTIMATORS, Sample
+from tbfa_jax.analysis.estimators import ESTIMATORS, Outcome, Sample
 from tbfa_jax.analysis.likelihood_tests import likelihood_ratio, simulated_tests
 from tbfa_jax.analysis.outliers import Outliers
 from tbfa_jax.inference.goodness import FitTests
 from tbfa_jax.interface.advice import resample_notes
+from tbfa_jax.interface.cells import FlaggedCells, flagged_cells
 from tbfa_jax.interface.console import for_console
 from tbfa_jax.interface.estimates import Estimates, estimates, factor_names
 from tbfa_jax.interface.fitted import Fitted, in_own_precision
@@ -38,7 +39,9 @@ class Analysis(Fitted):
         data: The data that were fitted, as a `LabelledArray`.
         fit: The `Fit`; for a trimmed analysis, that to the inliers.
         params: The estimates. With covariates, their mean is the intercept.
-        inliers: For a trimmed analysis, the mask of the observations that it kept.
+        inliers: For a trimmed or cellwise analysis, the mask of the observations that it kept.
+        flagged: For a cellwise analysis, the mask of the cells that it left out.
+        rivals: How far below the fit's log-likelihood the other maxima that were found lie.
         selection: The `Selection`, if the ranks were chosen.
         resamples: After `bootstrap`, each resample's `loadings`, `uniquenesses`, `correlations`,
             `mean`, `coefficients`, `nu` and `status`, and per mode the share of `jumps`.
@@ -53,7 +56,9 @@ class Analysis(Fitted):
     def __post_init__(self) -> None:
         design = self.design and self.design.values
         given = self.data.values, design, self.weights, self.sampling_weights, self.clusters
-        for leaf in jax.tree.leaves((given, self.fit, self.params, self.slopes, self.inliers)):
+        for leaf in jax.tree.leaves(
+            (given, self.fit, self.params, self.slopes, self.inliers, self.flagged)
+        ):
             if isinstance(leaf, np.ndarray):
                 leaf.setflags(write=False)
 
@@ -110,6 +115,10 @@ class Analysis(Fitted):
         if not isinstance(other, Analysis):
             raise ValueError(f"compare takes another Analysis, not a {type(other).__name__}.")
         return likelihood_ratio(self, other, key=key, replicates=replicates, simulate=simulate)
+
+    def flagged_cells(self) -> FlaggedCells:
+        """For estimator="cellwise": the bad cells by label, with the values that were expected."""
+        return flagged_cells(self)
 
     def plot(self, *, figure: Any = None) -> Any:
         """The figure of `plot.overview`. The other functions of `plot` take an analysis too."""
@@ -226,10 +235,12 @@ class Analysis(Fitted):
             raise ValueError("There is no bootstrap, because the fit is not at a maximum.")
         draw, scheme = self._scheme(block)
         sampled, options = self.sampling_weights is not None, self._fit_options()
-        sample = Sample(self.data.values, self.design, self.sampling_weights, sampled)
+        sample = Sample(self.data, self.design, self.sampling_weights, sampled)
+
+        near = Outcome(self.fit, self.params, self.slopes)
 
         def refit(counts: np.ndarray) -> tuple[Any, Any, Any]:
-            outcome = ESTIMATORS[self.estimator](sample.times(counts), self.ranks, options)
+            outcome = ESTIMATORS[self.estimator](sample.times(counts), self.ranks, options, near)
             return outcome.params, outcome.slopes, outcome.fit.status
 
         resamples = resampling.resample(

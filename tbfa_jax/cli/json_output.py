@@ -36,6 +36,7 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
             | {part: array.values for part, array in parts._asdict().items()}
             for name, parts in analysis.estimates().items()
         },
+        "rivals": analysis.rivals,
         "notes": summary.notes,
     }
     if "tests" in summary._sections:
@@ -54,6 +55,9 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
         fields["covariates"] = {name: test._asdict() for name, test in pairs}
     if analysis.inliers is not None:
         fields["set_aside"] = np.array(analysis.data.labels[0])[~analysis.inliers]
+    if analysis.flagged is not None and analysis.fit.status <= Status.MAX_ITER:
+        cells = analysis.flagged_cells()._asdict()
+        fields["flagged_cells"] = {name: value for name, value in cells.items() if name != "map"}
     return fields
 
 

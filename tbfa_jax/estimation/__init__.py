@@ -8,4 +8,6 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `gradient`: a fit by an optax optimiser.
 - `trimmed`, `trimming/`: a fit to the clean majority, and its rules.
 - `mixture`, `mixture_em`, `mixture_result`, `partition`: mixtures: program, result and starts.
+- `maxima`, `identification`, `diagnosis`: rival maxima, and what in the data hinders a fit.
+- `cellwise`: a fit without the bad cells.
 """

@@ -5,8 +5,9 @@ from typing import Any
 
 from jax import Array
 
+from tbfa_jax.estimation.diagnosis import collapse_on_ties
 from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.inputs import is_readable, warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
@@ -14,16 +15,24 @@ from tbfa_jax.solver.implicit import differentiable_solve
 from tbfa_jax.solver.result import Fit, Status
 
 
-def report(status: Array, shape: tuple[int, ...], p: int) -> None:
-    """Outside transforms, turn a bad status into an error or a warning."""
+def report(
+    status: Array, shape: tuple[int, ...], p: int, fitted: tuple[Params, Any] | None = None
+) -> None:
+    """Outside transforms, turn a bad status into an error or a warning.
+
+    With `fitted`, the estimates and the data as given, it can name the variable that collapsed.
+    """
     if not is_concrete(status) or (ended := Status(int(status))) == Status.CONVERGED:
         return
     if ended == Status.INVALID_INPUT:
         raise ValueError(
             f"{ended.advice} Sharded data and values whose squares underflow have no index."
         )
-    bound = f" Here p/(N − 1) = {p / (shape[0] - 1):.4g}." if ended == Status.DEGENERATE else ""
-    warn(f"The fit did not converge: {ended.name}. {ended.advice}{bound}")
+    advice = ended.advice
+    if ended == Status.DEGENERATE:
+        cause = collapse_on_ties(*fitted) if fitted and is_readable(*fitted) else None
+        advice = cause or f"{advice} Here p/(N − 1) = {p / (shape[0] - 1):.4g}."
+    warn(f"The fit did not converge: {ended.name}. {advice}")
 
 
 def fit(
@@ -90,5 +99,5 @@ def fit(
     )
     with one_blas_thread():
         result = differentiable_solve(plan, problem)
-        report(result.status, problem.x.shape, result.params.mean.size)
+        report(result.status, problem.x.shape, result.params.mean.size, (result.params, x))
     return result

@@ -1,6 +1,5 @@
 """Check a fit's data and options on the host, and turn them into a plan and a problem."""
 
-import functools
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.estimation.identification import warn_of_unidentified
 from tbfa_jax.model.covariates import as_covariates, check_identified
 from tbfa_jax.model.inputs import (
     as_floats,
@@ -23,11 +23,12 @@ from tbfa_jax.model.inputs import (
     warn,
 )
 from tbfa_jax.model.missing import find_holes
-from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, default_floor, max_rank
+from tbfa_jax.model.names import Names
+from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
 from tbfa_jax.numerics.tensor import other_axes
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
-from tbfa_jax.solver.solve import STEPS, Solution
+from tbfa_jax.solver.solve import STEPS, Solution, blank_solution
 from tbfa_jax.solver.start import START_NU
 
 DEFAULT_TOL = 1e-4
@@ -171,9 +172,10 @@ def make_problem(
     max_missing: int | None = None,
     covariates: Any = None,
     names: Any = None,
+    labels: Names | None = None,
 ) -> tuple[Plan, Problem]:
     """The checked form of the arguments of `fit` and `fit_regression`."""
-    x = as_sample(x)
+    labels, x = labels or Names(x), as_sample(x)
     check_choice(method, "method", STEPS)
     isotropic = as_isotropic(isotropic, x.ndim - 1)
     ranks = as_ranks(ranks, x.shape[1:], isotropic)
@@ -189,8 +191,10 @@ def make_problem(
         used = _observations_in_use(values, weights, bool(holes))
         _check_variation(values, used, bool(holes))
         _warn_of_a_covariance_matrix(values)
+        missing = np.isnan(values)[used] if holes else None
+        if missing is not None:
+            warn_of_unidentified(missing, ranks, isotropic, labels)
         if covariates is not None:
-            missing = np.isnan(values[used]) if holes else None
             check_identified(np.asarray(covariates)[used], missing, names)
     if init is not None:
         init = _as_init(init, x, plan, nu)
@@ -208,16 +212,6 @@ def with_ranks(plan: Plan, problem: Problem, ranks: Sequence[int]) -> Problem:
 
 def with_start(plan: Plan, problem: Problem, start: Solution | None) -> Problem:
     """The problem from an earlier solution, or with None from cold. One program serves both."""
-    if start is not None:
-        init, coefficients = start.fit.params, start.coefficients
-        return problem._replace(init=init, init_coefficients=coefficients, use_init=np.True_)
-    shape, ones = problem.x.shape[1:], functools.partial(np.ones, dtype=problem.x.dtype)
-    unused: Any = [
-        (ones((d, q)), ones(() if isotropic else d))
-        for d, q, isotropic in zip(shape, plan.widths, plan.isotropic, strict=True)
-    ]
-    blank: Any = ones(shape), tuple(Mode(*mode) for mode in unused), ones(())
-    slopes: Any = (
-        None if problem.covariates is None else ones((problem.covariates.shape[1], *shape))
-    )
-    return problem._replace(init=Params(*blank), init_coefficients=slopes, use_init=np.False_)
+    fit, coefficients = blank_solution(plan, problem) if start is None else start
+    use_init = np.bool_(start is not None)
+    return problem._replace(init=fit.params, init_coefficients=coefficients, use_init=use_init)

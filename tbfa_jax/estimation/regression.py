@@ -110,5 +110,5 @@ def fit_regression(
     with one_blas_thread():
         result = as_result(solve(plan, problem))
         assert isinstance(result, RegressionFit)
-        report(result.status, problem.x.shape, result.params.mean.size)
+        report(result.status, problem.x.shape, result.params.mean.size, (result.params, x))
     return result

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import (
     as_isotropic,
     as_ranks,
@@ -28,6 +29,7 @@ from tbfa_jax.model.inputs import (
     warn,
     warn_unless_counts,
 )
+from tbfa_jax.model.names import Names
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import in_threads
@@ -200,11 +202,27 @@ def select(
         >>> tbfa.select(x, [range(1, 4), range(1, 3)]).ranks
         (2, 1)
     """
+    options = {"criterion": criterion, "search": search, "sampling_weights": sampling_weights}
+    selection, _ = select_thoroughly(x, candidates, thorough=False, **options, **fit_options)
+    return selection
+
+
+def select_thoroughly(
+    x: Any,
+    candidates: Any = None,
+    *,
+    thorough: bool,
+    criterion: str = "bic",
+    search: str = "auto",
+    sampling_weights: Any = None,
+    **fit_options: Any,
+) -> tuple[Selection, tuple[float, ...]]:
+    """`select`, and the `rivals` of the winner. If `thorough`, it looks for a better maximum."""
     check_choice(criterion, "criterion", ("bic", "aic"))
     check_choice(search, "search", ("auto", "grid", "stepwise"))
     if "init" in fit_options:
         raise ValueError("select takes no init, because its candidates differ in shape.")
-    x = as_sample(x)
+    given, x = x, as_sample(x)
     if not is_concrete(x):
         raise ValueError("select cannot run under jit or vmap: its result's shape depends on x.")
     if sampling_weights is None:
@@ -215,13 +233,23 @@ def select(
         raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
     isotropic = as_isotropic(fit_options.get("isotropic", False), x.ndim - 1)
     ranges = _as_ranges(candidates, x.shape[1:], isotropic)
-    fits = _Fits(*make_problem(x, [options[-1] for options in ranges], **fit_options), criterion)
+    fits = _Fits(
+        *make_problem(
+            x, labels=Names(given), ranks=[options[-1] for options in ranges], **fit_options
+        ),
+        criterion,
+    )
     with one_blas_thread():
         if search == "grid" or (search == "auto" and math.prod(map(len, ranges)) <= _LARGEST_GRID):
             fits.add(list(itertools.product(*ranges)))
         else:
             _search_stepwise(fits, ranges)
-    ranks = fits.winner()
+        ranks = fits.winner()
+        rivals: tuple[float, ...] = ()
+        if thorough:
+            first = Solution(fits[ranks], fits.coefficients[ranks])
+            found, rivals = search_maxima(fits.plan, fits.problem, ranks, first=first)
+            fits[ranks], fits.coefficients[ranks] = found
     best, table = fits[ranks], _table(fits)
     if best.status > Status.MAX_ITER:
         ended = Status(int(best.status))
@@ -233,7 +261,7 @@ def select(
     modes = tuple(mode._replace(loadings=mode.loadings[:, :q]) for mode, q in pairs)
     best = best._replace(params=best.params._replace(modes=modes))
     solution = jax.device_put(Solution(best, fits.coefficients[ranks]))
-    return Selection(ranks, as_result(solution), table, criterion)
+    return Selection(ranks, as_result(solution), table, criterion), rivals
 
 
 def _table(fits: _Fits) -> dict[str, np.ndarray]:

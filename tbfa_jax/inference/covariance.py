@@ -103,7 +103,7 @@ def observed_covariance(
             block.diagonal + ((response @ root) ** 2).sum(1), root, ridge_root, parts.delta
         )
     scores, size = jnp.vstack([parts.mean_scores, parts.rest_scores]), len(response)
-    middle = meat(scores, sample.design, dependence, _not_loadings(params, size))
+    middle = meat(scores, sample.design, parts.tau, dependence, _not_loadings(params, size))
     mean_sums, rest_sums = middle.root[:size], middle.root[size:]
     influence = root @ (root.T @ (rest_sums - response.T @ mean_sums))
     on_mean = block.solve(mean_sums) - response @ influence

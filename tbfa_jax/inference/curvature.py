@@ -43,6 +43,7 @@ class Derivatives(NamedTuple):
     """
 
     delta: Array  # (N,)
+    tau: Array
     mean_scores: Array  # ((1 + k) p, N)
     rest_scores: Array  # (P + 1, N)
     moments: Array  # Σ w τ z z', (1 + k, 1 + k)
@@ -123,6 +124,7 @@ def derivatives(params: Params, sample: Sample) -> Derivatives:
     by_nu_twice = (by_eta_twice * eta + 2 * by_eta) * eta**2 * eta
     return Derivatives(
         delta=delta,
+        tau=tau,
         mean_scores=of_mean * tau[None],
         rest_scores=jnp.where((weights > 0)[None], jnp.vstack([scores / 2, -by_eta * eta**2]), 0),
         moments=(z.T * weighted_tau[None]) @ z,

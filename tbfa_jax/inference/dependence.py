@@ -101,7 +101,9 @@ def _inflation(leverage: Array) -> Array:
     return 1 / jnp.sqrt(1 - jnp.minimum(leverage, _MOST_LEVERAGE))
 
 
-def meat(scores: Array, design: Array, dependence: Dependence, gauge_free: np.ndarray) -> Meat:
+def meat(
+    scores: Array, design: Array, tau: Array, dependence: Dependence, gauge_free: np.ndarray
+) -> Meat:
     """For scores (entries, N). The `gauge_free` rows, which no rotation changes, set the lags."""
     counts, sampling, clusters, lags = dependence
     plain = sampling is None and clusters is None and lags is None and design.shape[1] == 1
@@ -109,11 +111,11 @@ def meat(scores: Array, design: Array, dependence: Dependence, gauge_free: np.nd
         return Meat(scores * safe_sqrt(counts)[None], counts.sum() - 1, None)
     sampling = jnp.ones_like(counts) if sampling is None else sampling
     weights = counts * sampling
-    white = design @ inverse_root((design.T * weights[None]) @ design).T
+    white = design @ inverse_root((design.T * (weights * tau)[None]) @ design).T
     # A residual's variance is short by its leverage. Of that, this part is the intercept's.
-    own_part = sampling / weights.sum()
-    scores = scores * (sampling * _inflation(sampling * (white**2).sum(1)))[None]
-    effective_size = 1 / (counts * own_part**2).sum()
+    own_part = sampling * tau / (weights @ tau)
+    scores = scores * (sampling * _inflation(sampling * tau * (white**2).sum(1)))[None]
+    effective_size = weights.sum() ** 2 / (weights @ sampling)
     if clusters is None and lags is None:
         return Meat(scores * safe_sqrt(counts)[None], effective_size - design.shape[1], None)
     scores = scores * (counts / _inflation(own_part))[None]

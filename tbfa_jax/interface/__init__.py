@@ -5,6 +5,7 @@
 - `fitted`: a fit with its data and options; `estimates`, `sections` and `advice` make its summary.
 - `mixture_summary`, `mixture_plots`: the summary and the plots of a mixture.
 - `report`, `console`, `drawing`: tables as text and HTML, and what the plots share.
+- `cells`: the table of flagged cells, and the signs of bad ones.
 - `storage`: the format of `save` and `load`.
 - `extras`: optional packages, which are imported only when used.
 """

@@ -15,6 +15,7 @@ _FREQUENT_JUMPS = 0.025  # from this share on, jumps reach into a 95% interval
 _LOOSE_DEGREES = 5
 _SMALL_GROUP = 15  # the sandwich estimates a level's errors from its own observations
 _FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
+_CLOSE_RIVAL = 2  # in log-likelihood, the drop that bounds a 95% interval
 TOO_SMALL = "may be too small"
 
 
@@ -42,10 +43,22 @@ def fit_notes(fitted: Fitted) -> list[str]:
         notes.append(advice)
     notes += fitted.notes
     if fitted.inliers is not None:
+        cells = (
+            "" if fitted.flagged is None else f" and {fitted.flagged[fitted.inliers].sum()} cells"
+        )
         notes.append(
-            f"The fit sets aside {np.count_nonzero(~fitted.inliers)} observations. The tests"
+            f"The fit sets aside {np.count_nonzero(~fitted.inliers)} observations{cells}. The tests"
             f"{' and errors' * (fitted.resamples is None)} are of the fit to the inliers, and "
             "ignore how they were chosen."
+        )
+    if rivals := fitted.rivals:
+        close = "That is close, so its loadings have nearly as much support. " * (
+            rivals[0] < _CLOSE_RIVAL
+        )
+        notes.append(
+            f"The likelihood has rival maxima: other starts found {len(rivals)}, the nearest "
+            f"{rivals[0]:.2f} below this one. {close}A still higher one may exist; try more "
+            "n_starts, or lower ranks."
         )
     if (selection := fitted.selection) is not None:
         notes.append(

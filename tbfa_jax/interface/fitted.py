@@ -82,6 +82,8 @@ class Fitted:
     clusters: np.ndarray | None = None
     lags: int | str | None = None
     inliers: np.ndarray | None = None
+    flagged: np.ndarray | None = None
+    rivals: tuple[float, ...] = ()
     design: Design | None = None
     slopes: np.ndarray | None = None
     selection: Selection | None = None
@@ -115,6 +117,10 @@ class Fitted:
             0 if columns is None or self.slopes is None else np.tensordot(columns, self.slopes, 1)
         )
 
+    def _kept(self, x: np.ndarray) -> np.ndarray:
+        """The fitted data, or their adjusted form, with NaN in the cells that were flagged."""
+        return x if self.flagged is None else np.where(self.flagged, np.nan, x)
+
     def _weighting(self) -> dict[str, Any]:
         """The weights of the fit, under the keyword that says what they mean."""
         name = "weights" if self.sampling_weights is None else "sampling_weights"
@@ -132,7 +138,7 @@ class Fitted:
     def _tests(self) -> FitTests:
         if self.fit.status > Status.MAX_ITER:
             raise ValueError("There are no tests of fit, because the fit is not at a maximum.")
-        x = self.adjusted().values
+        x = self._kept(self.adjusted().values)
         return jax.device_get(goodness_of_fit(self.fit.params, x, **self._test_options()))
 
     @functools.cached_property
@@ -148,7 +154,7 @@ class Fitted:
             )
         return uncertainty(
             self.fit.params,
-            self.data.values,
+            self._kept(self.data.values),
             kind=kind,
             rotation=self.rotation,
             standardize=self.standardized,
@@ -189,7 +195,9 @@ class Fitted:
             )
         notes = list(self.notes)  # so that none is issued again
         plain = self.clusters is None and self.lags is None and self.sampling_weights is None
-        may_fall_back = self.kind is None and plain and not np.isnan(self.data.values).any()
+        may_fall_back = (
+            self.kind is None and plain and not np.isnan(self._kept(self.data.values)).any()
+        )
         for kind in [self.kind or "sandwich", *["expected"] * may_fall_back]:
             try:
                 with Noting(notes):

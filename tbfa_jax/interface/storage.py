@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tbfa_jax.estimation.cellwise import CellwiseFit
 from tbfa_jax.estimation.mixture_result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
@@ -19,6 +20,7 @@ from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
 RESULTS = (
+    CellwiseFit,
     Fit,
     Params,
     Mode,

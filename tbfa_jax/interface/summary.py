@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.estimation.cellwise import CellwiseFit
 from tbfa_jax.estimation.mixture_result import MixtureFit
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
@@ -16,6 +17,7 @@ from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.inference.rotation_errors import rotated_standard_errors
 from tbfa_jax.interface import advice, sections
 from tbfa_jax.interface.alignment import per_observation
+from tbfa_jax.interface.cells import cell_section, flagged_cells, signs_of_bad_cells
 from tbfa_jax.interface.estimates import estimates
 from tbfa_jax.interface.fitted import Errors, Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
@@ -26,7 +28,7 @@ from tbfa_jax.model.inputs import as_weights, check_count, warn
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status
 
-_MOST_COEFFICIENTS = 40  # that are printed in full
+_MOST_COEFFICIENTS, _MOST_CELLS = 40, 10  # that are printed in full
 # Of the mean log-density. Far above rounding, and far below what reordering a variable does.
 _SAME_DATA = {"float32": 2e-4, "float64": 1e-7}
 
@@ -59,6 +61,14 @@ def summarise(fitted: Fitted, n_unusual: int) -> Summary:
             notes += advice.rejection_notes(fitted)
         except (TooLargeError, ValueError) as error:  # as with too few observations
             notes.append(f"There are no tests of fit. {error}")
+        if fitted.flagged is None:
+            notes += signs_of_bad_cells(fitted)
+        else:
+            cells = flagged_cells(fitted)
+            tables["cells"] = cell_section(cells)
+            if len(cells.labels) > _MOST_CELLS:
+                tables["worst cells"] = cell_section(cells, _MOST_CELLS)
+                unprinted += ("cells",)
     tables["unusual"] = sections.unusual_section(fitted, count)
     notes += advice.error_notes(fitted)
     return Summary(title(fitted), tuple(dict.fromkeys(notes)), tables, unprinted)
@@ -95,7 +105,7 @@ class _WithOtherData(Fitted):
 @in_own_precision
 def _difference(fitted: Fitted) -> str | None:
     """How the log-likelihood shows that these are not the fitted data, if it does."""
-    fit, x = fitted.fit, fitted.data.values
+    fit, x = fitted.fit, fitted._kept(fitted.data.values)
     (weights,) = fitted._weighting().values()
     weights = ~np.isnan(x).reshape(len(x), -1).all(1) * (1.0 if weights is None else weights)
     if fitted.sampling_weights is not None and weights.any():  # their scale means nothing
@@ -128,7 +138,7 @@ def as_host_weights(weights: Any, n: int, labels: Any, name: str) -> np.ndarray 
 
 
 def summary(
-    result: Fit | Selection | MixtureFit | TrimmedFit,
+    result: Fit | Selection | MixtureFit | TrimmedFit | CellwiseFit,
     x: Any,
     labels: Any = None,
     *,
@@ -146,7 +156,8 @@ def summary(
     It warns if x and the weights do not give the fit's log-likelihood. `analyze` remembers both.
 
     Args:
-        result: One fit, or the result of `select`, `fit_trimmed` or `fit_mixture`.
+        result: One fit, or the result of `select`, `fit_trimmed`, `fit_cellwise` or
+            `fit_mixture`.
         x: The data that were fitted, (N, d_1, …, d_M).
         labels: One list per mode, or a mapping from the modes' names to such lists; a first one
             for the observations is optional. The default is the labels of x.
@@ -163,12 +174,12 @@ def summary(
     """
     if isinstance(result, Fitted):
         raise ValueError("An Analysis knows its data: call its own summary().")
-    trimmed = jax.device_get(result) if isinstance(result, TrimmedFit) else None
+    trimmed = jax.device_get(result) if isinstance(result, TrimmedFit | CellwiseFit) else None
     fit = result.best if isinstance(result, Selection) else trimmed.fit if trimmed else result
     if not isinstance(fit, Fit | MixtureFit) or np.ndim(fit.status):
         raise ValueError(
-            "summary takes one Fit, Selection, TrimmedFit or MixtureFit. For covariates, use "
-            "analyze."
+            "summary takes one Fit, Selection, TrimmedFit, CellwiseFit or MixtureFit. For "
+            "covariates, use analyze."
         )
     if fit.status == Status.INVALID_INPUT:
         raise ValueError(f"There is no fit to summarise. {Status.INVALID_INPUT.advice}")
@@ -204,6 +215,7 @@ def summary(
         clusters=as_cluster_numbers(clusters, *own),
         lags=lags,
         inliers=np.asarray(trimmed.inliers) if trimmed else None,
+        flagged=getattr(trimmed, "flagged", None),
     )
     if difference := _difference(fitted):
         warn(difference)

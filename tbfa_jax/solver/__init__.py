@@ -12,5 +12,6 @@ with `solve`, which is the whole fit, and then `auto`, which is one iteration of
 - `auto`, `paper`: one iteration of the default method, and of the paper's four.
 - `regression`: the step for the coefficients of covariates, before any of those.
 - `convergence`, `collapse`: when to stop, and the signs that there is no maximum.
+- `saddles`: the signs of a saddle that holds the iteration, and the way off it.
 - `chart`, `implicit`: coordinates without units, and the derivative of a fit in them.
 """

@@ -1,12 +1,13 @@
 """Signs that the likelihood has no proper maximum."""
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.density import Distances
-from tbfa_jax.model.params import Params, at_floor, default_floor
+from tbfa_jax.model.params import Params, at_floor, default_floor, variances
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import weighted_sums
@@ -21,6 +22,8 @@ _NEGLIGIBLE_WEIGHT = 1e-4
 _DEPENDENT_NOISE_FRACTION = 0.25
 # With only d or d + 1 fibres, a scatter can be singular to rounding by chance.
 _SPARE_FIBRES = 2
+# A scatter has collapsed once it has shrunk by ε to this power. Rounding takes over near ε².
+_SHRUNK = 1.25
 
 
 def has_collapsed(distances: Distances, weights: Array, nu: Array) -> Array:
@@ -33,6 +36,13 @@ def has_collapsed(distances: Distances, weights: Array, nu: Array) -> Array:
     )
     alone = others_tau < _NEGLIGIBLE_WEIGHT * total_tau
     return alone & (others > 0) & (nu * others < nearest_cells)
+
+
+def has_shrunk(params: Params, start: Params) -> Array:
+    """Whether some cell's scatter is all but zero beside the start's, as under eq. 9.3."""
+    pairs = zip(params.modes, start.modes, strict=True)
+    ratio = math.prod((variances(now) / variances(first)).min() for now, first in pairs)
+    return jnp.asarray(ratio) < float(jnp.finfo(params.nu.dtype).eps) ** _SHRUNK
 
 
 def has_dependent_variables(

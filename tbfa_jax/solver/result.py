@@ -39,9 +39,9 @@ _ADVICE = {
     ),
     Status.DEGENERATE: (
         "The model has no proper maximum on these data. If the mean fell onto one observation, "
-        "fix nu above p/(N − 1), or higher if observations repeat. If variables are linearly "
-        "dependent (duplicated, or summing to a constant), drop one; if they are only nearly so, "
-        "use float64 or a lower min_uniqueness."
+        "fix nu above p/(N − 1), or higher if observations repeat or a few weights are large. "
+        "If variables are linearly dependent (duplicated, or summing to a constant), drop one; if "
+        "they are only nearly so, use float64 or a lower min_uniqueness."
     ),
     Status.INVALID_INPUT: (
         "The input cannot be fitted: a value is infinite or too large, a row or column is "

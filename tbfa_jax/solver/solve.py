@@ -1,18 +1,22 @@
 """The whole fit: start, iterate, diagnose and identify."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from tbfa_jax.model.params import Mode, Params
+from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
-from tbfa_jax.runtime.trees import choose, take
+from tbfa_jax.runtime.trees import choose
 from tbfa_jax.solver.auto import auto_step
-from tbfa_jax.solver.collapse import has_dependent_variables
-from tbfa_jax.solver.convergence import assess, iterate
+from tbfa_jax.solver.collapse import has_dependent_variables, has_shrunk
+from tbfa_jax.solver.convergence import Assessment, assess, iterate
 from tbfa_jax.solver.data import Data, prepare
 from tbfa_jax.solver.e_step import latent_weights
 from tbfa_jax.solver.mode.long import is_long
@@ -23,15 +27,35 @@ from tbfa_jax.solver.paper import PAPER_STEPS
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.regression import Design, make_design, with_regression
 from tbfa_jax.solver.result import Fit, Status, best_index, make_fit
+from tbfa_jax.solver.saddles import may_be_saddle, nudged
 from tbfa_jax.solver.start import cold_start, random_start, with_loadings
 from tbfa_jax.solver.state import State, state_at
 
 STEPS = {"auto": auto_step, **PAPER_STEPS}
+_MOST_NUDGES = 3  # a second and third only if the one before led to another suspect point
+_CLEAR_GAIN = 10  # tolerances; a nudge that gains less came back to the same maximum
 
 
 class Solution(NamedTuple):
     fit: Fit
     coefficients: Array | None  # of the covariates, (k, d_1, …, d_M)
+
+
+class _Maximum(NamedTuple):
+    """Where one start led, in the solver's own form of the parameters."""
+
+    params: Params
+    coefficients: Array | None
+    log_likelihood: Array
+    status: Array
+    n_iter: Array
+    trace: Array
+
+
+class _Attempts(NamedTuple):
+    best: _Maximum
+    number: Array
+    again: Array
 
 
 @compiled("plan")
@@ -50,36 +74,88 @@ def _solve(plan: Plan, problem: Problem) -> Solution:
             init, given = design.inward(init, problem.init_coefficients)
             coefficients = jnp.where(problem.use_init, given, coefficients)
             data = design.residual_data(data, coefficients)
-    state, valid = cold_start(plan, data, controls)
-    if plan.method != "auto":
-        state = state_at(choose(valid, with_loadings(state, data, controls), state.params), data)
-    if init is not None:
-        state = state_at(choose(problem.use_init, init, state.params), data)
-        valid &= jnp.isfinite(state.expectation.distances.delta).all()
+    cold, valid = cold_start(plan, data, controls)
+    from_state = functools.partial(
+        _maximum_from, plan, data, design, controls, cold.params, valid & in_range
+    )
+    if plan.method == "auto" and plan.n_starts == 1 and init is None and not data.holes:
+        best = from_state(
+            cold._replace(coefficients=coefficients)
+        )  # S alone decides: no saddle holds
+    else:
+        usual = cold.params
+        if plan.method != "auto":
+            usual = choose(valid, with_loadings(cold, data, controls), usual)
+        if init is not None:
+            usual = choose(problem.use_init, init, usual)
 
-    def fit_from(start: State) -> Solution:
-        start = start._replace(coefficients=coefficients)
-        return _fit_from(start, plan, data, design, controls, valid & in_range)
+        def from_params(params: Params, coefficients: Array | None) -> _Maximum:
+            own = data if design is None else design.residual_data(data, coefficients)
+            return from_state(state_at(params, own)._replace(coefficients=coefficients))
 
-    if plan.n_starts == 1:
-        return fit_from(state)
-
-    def from_start(index: Array) -> Solution:
-        assert problem.key is not None
-        other = random_start(jax.random.fold_in(problem.key, index), state.params, controls.active)
-        return fit_from(state_at(choose(index > 0, other, state.params), data))
-
-    solutions = lax.map(from_start, jnp.arange(plan.n_starts))
-    return take(solutions, best_index(solutions.fit.status, solutions.fit.log_likelihood))
+        best = _best_of_starts(from_params, _unfitted(plan, usual, coefficients), plan, problem)
+    return _solution(best, design, controls, data.total)
 
 
-def _fit_from(
-    start: State, plan: Plan, data: Data, design: Design | None, controls: Controls, valid: Array
-) -> Solution:
+def _unfitted(plan: Plan, params: Params, coefficients: Array | None) -> _Maximum:
+    trace = jnp.full(plan.max_iter + 1, jnp.nan, params.mean.dtype)
+    return _Maximum(
+        params, coefficients, trace[0], jnp.int32(Status.INVALID_INPUT), jnp.int32(0), trace
+    )
+
+
+def _best_of_starts(
+    from_params: Callable[[Params, Array | None], _Maximum],
+    usual: _Maximum,
+    plan: Plan,
+    problem: Problem,
+) -> _Maximum:
+    """The usual start, any random ones, and then a nudge from the best if it may be a saddle."""
+    active, tol = problem.controls.active, problem.controls.tol
+
+    def attempt(last: _Attempts) -> _Attempts:
+        start, nudging = usual.params, last.number >= plan.n_starts
+        if plan.n_starts > 1:
+            assert problem.key is not None
+            other = random_start(jax.random.fold_in(problem.key, last.number), start, active)
+            start = choose(last.number > 0, other, start)
+        found = from_params(
+            choose(nudging, nudged(last.best.params, active), start),
+            choose(nudging, last.best.coefficients, usual.coefficients),
+        )
+        value = last.best.log_likelihood
+        margin = _CLEAR_GAIN * (tol + float(jnp.finfo(value.dtype).eps) * jnp.abs(value))
+        values = jnp.stack([value + jnp.where(nudging, margin, 0), found.log_likelihood])
+        better = best_index(jnp.stack([last.best.status, found.status]), values) == 1
+        best, number = choose(better | (last.number == 0), found, last.best), last.number + 1
+        suspect = may_be_saddle(best.params, active, has_holes=bool(problem.holes))
+        suspect &= (best.status == int(Status.CONVERGED)) & (better | ~nudging)
+        again = (number < plan.n_starts) | suspect & (number < plan.n_starts + _MOST_NUDGES)
+        return _Attempts(best, number, again)
+
+    first = _Attempts(usual, number=jnp.int32(0), again=jnp.array(True))
+    return loops.while_loop(lambda last: last.again, attempt, first).best
+
+
+def _maximum_from(
+    plan: Plan,
+    data: Data,
+    design: Design | None,
+    controls: Controls,
+    diagonal: Params,
+    valid: Array,
+    start: State,
+) -> _Maximum:
     step = STEPS[plan.method] if design is None else with_regression(STEPS[plan.method], design)
+
+    def assess_with_scale(state: State) -> Assessment:
+        own = assess(state, data.weights, controls.floor)
+        return own._replace(degenerate=own.degenerate | has_shrunk(state.params, diagonal))
+
+    valid &= jnp.isfinite(start.expectation.distances.delta).all()
     outcome = iterate(
         lambda state, length: step(state, data, controls, length),
-        lambda state: assess(state, data.weights, controls.floor),
+        assess_with_scale,
         start,
         data.weights,
         valid,
@@ -87,25 +163,47 @@ def _fit_from(
         plan.max_iter,
     )
     (params, whiteners, coefficients), last = outcome.estimates, outcome.state
-    if design is not None:
-        data = design.residual_data(data, last.coefficients)
-        params, coefficients = design.outward(params, coefficients)
-    diagnostics = last.diagnostics if plan.method == "auto" else diagnose(last, data)
+    diagnostics = last.diagnostics
+    if plan.method != "auto":
+        own = data if design is None else design.residual_data(data, last.coefficients)
+        diagnostics = diagnose(last, own)
     dependent = has_dependent_variables(
         params, whiteners, diagnostics, data.weights, controls.floor
     )
-    fit = make_fit(
-        params,
-        controls,
-        log_likelihood=outcome.log_likelihood,
-        status=jnp.where(valid & dependent, int(Status.DEGENERATE), outcome.status),
-        n_iter=outcome.n_iter,
-        trace=outcome.trace,
-        n_obs=data.total,
+    status = jnp.where(valid & dependent, int(Status.DEGENERATE), outcome.status)
+    return _Maximum(
+        params, coefficients, outcome.log_likelihood, status, outcome.n_iter, outcome.trace
     )
+
+
+def _solution(best: _Maximum, design: Design | None, controls: Controls, n_obs: Array) -> Solution:
+    outcome = best._asdict()
+    params, coefficients = outcome.pop("params"), outcome.pop("coefficients")
     if design is not None:
+        params, coefficients = design.outward(params, coefficients)
+    fit = make_fit(params, controls, n_obs=n_obs, **outcome)
+    if coefficients is not None:
         fit = fit._replace(n_parameters=fit.n_parameters + coefficients.size)
     return Solution(fit, coefficients)
+
+
+def blank_solution(plan: Plan, problem: Problem) -> Solution:
+    """Ones in the shapes of a solution, in NumPy: a start for a loop, or an `init` not in use."""
+    shape, ones = problem.x.shape[1:], functools.partial(np.ones, dtype=problem.x.dtype)
+    sizes = zip(shape, plan.widths, plan.isotropic, strict=True)
+    modes: Any = [(ones((d, q)), ones(() if isotropic else d)) for d, q, isotropic in sizes]
+    fields: Any = {
+        "params": Params._make([ones(shape), tuple(map(Mode._make, modes)), ones(())]),
+        "trace": ones(plan.max_iter + 1),
+        "at_floor": tuple(np.ones(psi.shape, bool) for _, psi in modes),
+        **dict.fromkeys(("log_likelihood", "n_obs"), ones(())),
+        **dict.fromkeys(("status", "n_iter", "n_parameters"), np.int32(1)),
+        **dict.fromkeys(("nu_at_bound", "nu_estimated"), np.True_),
+    }
+    slopes: Any = (
+        None if problem.covariates is None else ones((problem.covariates.shape[1], *shape))
+    )
+    return Solution(Fit(**fields), slopes)
 
 
 def diagnose(state: State, data: Data) -> tuple[ModeDiagnostics, ...]:

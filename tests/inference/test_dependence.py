@@ -108,7 +108,8 @@ def test_the_errors_of_a_regression_equal_those_by_autodiff(n, share):
         np.array([gradient(theta + h, np.ones(n)) - gradient(theta - h, np.ones(n)) for h in steps])
         / 2e-5
     )
-    design = np.column_stack([np.ones(n), z])
+    tau = tbfa.robust_weights(params, x - z[:, :, None] * coefficients)
+    design = np.column_stack([np.ones(n), z]) * np.sqrt(tau)[:, None]
     leverage = np.diag(design @ np.linalg.pinv(design))
     scores = np.array([gradient(theta, one) for one in np.eye(n)]) / np.sqrt(1 - leverage)[:, None]
     expected = np.linalg.norm(scores @ np.linalg.inv(hessian), axis=0)

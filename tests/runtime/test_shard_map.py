@@ -48,6 +48,7 @@ USES = {
         lambda x: tbfa.fit(x, RANKS, nu=params.nu).params.mean.sum()
     )(x),
     "regression": lambda params, x: tbfa.fit_regression(x, x[:, 0, 0], RANKS, nu=params.nu),
+    "cellwise": lambda params, x: tbfa.fit_cellwise(x, RANKS, nu=params.nu, max_missing=1),
     "trimmed": lambda params, x: tbfa.fit_trimmed(x, RANKS, nu=params.nu),
     "mixture": lambda params, x: tbfa.fit_mixture(x, RANKS, 2, key=KEY, nu=params.nu),
     "L-BFGS": lambda params, x: tbfa.fit_gradient(x, RANKS, init=params),

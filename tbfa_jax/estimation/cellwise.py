@@ -1,0 +1,183 @@
+"""A fit that stays near the clean data's when single cells are bad, even in most observations."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.options import make_problem, with_start
+from tbfa_jax.model.cells import flag_cells
+from tbfa_jax.model.covariates import less_covariates
+from tbfa_jax.model.inputs import check_count, check_number, is_readable, warn
+from tbfa_jax.model.missing import find_holes, widest
+from tbfa_jax.model.params import Params
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import exportable, is_concrete
+from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.solver.solve import Solution, blank_solution, solve
+
+# By default a quarter of an observation's cells may be bad, up to this many. The work grows as the
+# cube of the bound.
+_DEFAULT_FRACTION, _DEFAULT_MOST = 4, 32
+_START_DEVIATIONS = 3
+_MAD_OF_NORMAL = 0.6745
+_MOST_ROUNDS = 6  # after these, only cells on the edge of the cutoff still come and go
+_ROUGH_TOL = 1.0  # one changed flag moves the likelihood by more
+_MANY_DROPPED = 0.25  # of the observations, beyond which the bound is the likelier cause
+
+
+@exportable
+class CellwiseFit(NamedTuple):
+    """The outcome of `fit_cellwise`.
+
+    Attributes:
+        params: The estimates.
+        flagged: A mask like x of the cells that were left out. It holds every observed cell of a
+            dropped observation, and no hole.
+        status: A `Status`, as an integer array.
+        inliers: A mask of the observations that were kept, (N,).
+        fit: The plain fit of x with NaN in the flagged cells. Its criteria do not compare across
+            different flags.
+    """
+
+    params: Params
+    flagged: Array
+    status: Array
+    inliers: Array
+    fit: Fit
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+
+class _Round(NamedTuple):
+    flagged: Array  # for the next fit
+    solution: Solution
+    number: Array
+    settled: Array  # whether the next fit is the last
+    done: Array
+
+
+def _far_from_medians(x: Array, used: Array, most: int) -> Array:
+    """At most `most` cells of each observation, in units of their own spread and of its."""
+    cells = jnp.where(used[:, None], x.reshape(len(x), -1), jnp.nan)
+    gaps = jnp.abs(cells - jnp.nanmedian(cells, 0, keepdims=True))
+    spread = jnp.nanmedian(gaps, 0, keepdims=True)
+    gaps /= jnp.where(spread > 0, spread, jnp.inf)  # a mostly tied cell gives no scale
+    # An observation's own scale may excuse its cells, but a few cells cannot show that it is small.
+    gaps = jnp.nan_to_num(gaps / jnp.maximum(jnp.nanmedian(gaps, 1, keepdims=True), 1))
+    edge = jnp.sort(gaps, 1)[:, -most - 1, None]
+    return (gaps > jnp.maximum(edge, _START_DEVIATIONS / _MAD_OF_NORMAL)).reshape(x.shape)
+
+
+def _flag_and_fit(
+    plan: Plan, most: int, max_missing: int, problem: Problem, cutoff: Array
+) -> CellwiseFit:
+    x, controls, cell_axes = problem.x, problem.controls, tuple(range(1, problem.x.ndim))
+    used = jnp.ones(len(x), bool) if problem.weights is None else problem.weights > 0
+    overfull = jnp.isnan(x).sum(cell_axes) % x[0].size > max_missing
+
+    def next_round(last: _Round) -> _Round:
+        rest = jnp.where(last.flagged, jnp.nan, x)
+        tol = jnp.where(last.settled, controls.tol, jnp.maximum(controls.tol, _ROUGH_TOL))
+        own = problem._replace(
+            x=jnp.where(overfull.any(), jnp.inf, rest),  # invalid, as in `fit`
+            holes=find_holes(rest, x[0].size, max_missing + most),
+            controls=controls._replace(tol=tol),
+        )
+        own = with_start(plan, own, last.solution)._replace(use_init=last.number > 0)
+        fit, coefficients = solution = solve(plan, own)
+        done = last.settled | (fit.status > int(Status.MAX_ITER))
+
+        def flag_again() -> Array:
+            residuals = less_covariates(x, problem.covariates, coefficients)
+            flagged = flag_cells(fit.params, residuals, cutoff, most, max_missing)
+            return (flagged | (flagged.sum(cell_axes, keepdims=True) > most)) & ~jnp.isnan(x)
+
+        flagged = loops.cond(done, lambda: last.flagged, flag_again)
+        settled = (flagged == last.flagged).all() | (last.number + 1 >= _MOST_ROUNDS)
+        return _Round(flagged, solution, last.number + 1, settled, done)
+
+    no = jnp.array(False)
+    first = _Round(
+        _far_from_medians(x, used, most), blank_solution(plan, problem), jnp.int32(0), no, no
+    )
+    end = loops.while_loop(lambda last: ~last.done, next_round, first)
+    fit, inliers = end.solution.fit, end.flagged.sum(cell_axes) <= most
+    return CellwiseFit(fit.params, end.flagged, fit.status, inliers, fit)
+
+
+@compiled("plan", "most", "max_missing")
+def _fit_cellwise(
+    plan: Plan, most: int, max_missing: int, problem: Problem, level: Any
+) -> CellwiseFit:
+    cutoff = ndtri(jnp.asarray((1 - level) / 2, problem.x.dtype)) ** 2
+    return lane_by_lane(functools.partial(_flag_and_fit, plan, most, max_missing))(problem, cutoff)
+
+
+def fit_cellwise(
+    x: Any,
+    ranks: int | Sequence[int],
+    *,
+    level: float = 0.999,
+    max_flagged: int | None = None,
+    **fit_options: Any,
+) -> CellwiseFit:
+    """Find the bad cells of x, (N, d_1, …, d_M), and fit the others exactly.
+
+    A cell is flagged when it lies outside the `level` interval of its t distribution given the
+    observation's other cells. Flagged cells count as missing, and fits and flags alternate. No one
+    objective rises in this: the fit maximises the likelihood of the cells that are left, and the
+    flags are a test. It works under `jit` and `vmap`, and needs no key.
+
+    Args:
+        x: The data, with NaN for missing cells.
+        ranks: As in `fit`.
+        level: The fraction of the good cells that should stay.
+        max_flagged: The most bad cells in one observation; one with more is dropped. It is static.
+            The default is a quarter of the cells, at least 1 and at most 32.
+        **fit_options: Any option of `fit` but `init`, and the `covariates` of `fit_regression`.
+
+    Example:
+        >>> cleaned = tbfa.fit_cellwise(x.at[:, 0, 0].add(40 * (jnp.arange(200) < 30)), (2, 1))
+        >>> int(cleaned.flagged[:, 0, 0].sum())
+        30
+    """
+    check_number(level, "level", 0.95, 1 - 1e-7)
+    if "init" in fit_options:
+        raise ValueError("fit_cellwise takes no init; it makes a robust start of its own.")
+    plan, problem = make_problem(x, ranks, **fit_options)
+    p = problem.x.size // len(problem.x)
+    if p < 2:
+        raise ValueError("An observation of one cell has no others to test it by. Use fit_trimmed.")
+    most = max(1, min(p // _DEFAULT_FRACTION, _DEFAULT_MOST))
+    most = most if max_flagged is None else check_count(max_flagged, "max_flagged")
+    if most > p // 2:
+        raise ValueError(f"max_flagged must be at most half of the {p} cells, not {most}.")
+    max_missing = widest(problem.holes)
+    if problem.holes and is_readable(problem.x):  # the groups of holes are padded
+        max_missing = int((np.isnan(np.asarray(problem.x)).reshape(-1, p).sum(1) % p).max())
+    with one_blas_thread():
+        result = _fit_cellwise(plan, most, max_missing, problem._replace(holes=()), level)
+        report(result.status, problem.x.shape, p, (result.params, x))
+    if (
+        is_concrete(result)
+        and (dropped := 1 - np.mean(jax.device_get(result.inliers))) > _MANY_DROPPED
+    ):
+        warn(
+            f"{dropped:.0%} of the observations have more than {most} bad cells, and were dropped. "
+            "Raise max_flagged, or use fit_trimmed if whole observations are bad."
+        )
+    return result

@@ -1,0 +1,92 @@
+"""Look for a better maximum with a few more fits, all by the program of the first."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tbfa_jax.estimation.options import with_ranks, with_start
+from tbfa_jax.model.params import Params, variances
+from tbfa_jax.runtime.host import in_threads
+from tbfa_jax.runtime.placement import runs_on_cpu
+from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.solve import Solution, solve
+
+_FIRST_STARTS, _MORE_STARTS = 8, 8  # the more are for when the first ones disagree
+# Maxima differ in which variables the factors follow closely, so a start shakes each ln ψ by this
+# much. On the UN's death rates, four in ten such starts reach the best maximum.
+_SHAKE = 2.0
+# Two fits that differ by less than this, ten tolerances and their rounding, are at one maximum.
+_DISTINCT, _TOLERANCES, _ROUNDINGS = 0.05, 10, 16
+
+
+class Maxima(NamedTuple):
+    best: Solution  # in NumPy arrays, with the plan's widths
+    rivals: tuple[float, ...] = ()  # how far below it the other maxima lie, nearest first
+
+
+def _shaken(params: Params, seed: int) -> Params:
+    """The draws are dealt out by communality, so that the variables' order does not matter."""
+    rng, modes = np.random.default_rng(seed), []
+    for mode in params.modes:
+        psi = mode.uniquenesses
+        place = np.argsort(np.argsort(psi / variances(mode), kind="stable"))
+        draws = rng.standard_normal(len(place))[place if psi.ndim else 0]
+        modes.append(mode._replace(uniquenesses=psi * np.exp(_SHAKE * draws).astype(psi.dtype)))
+    return params._replace(modes=tuple(modes))
+
+
+def _compared(found: list[Solution], tol: float) -> Maxima:
+    """The first fit stands unless it is beaten, so that `analyze` and `fit` then agree."""
+    sound = [own for own in found if own.fit.status == Status.CONVERGED]
+    values = np.array([own.fit.log_likelihood for own in sound])
+    room = _DISTINCT + _TOLERANCES * tol + _ROUNDINGS * np.finfo(values.dtype).eps * abs(values[0])
+    below = values.max() - values
+    levels = np.sort(below)
+    return Maxima(
+        sound[np.argmax(below <= room)], tuple(levels[1:][np.diff(levels) > room].tolist())
+    )
+
+
+def search_maxima(
+    plan: Plan,
+    problem: Problem,
+    ranks: Sequence[int],
+    *,
+    first: Solution | None = None,
+    only: Solution | None = None,
+) -> Maxima:
+    """Fit from the usual start, from shaken uniquenesses, and upwards from each lower rank.
+
+    `first` is the usual fit, if it is known. With `only`, that is the one other start.
+    """
+
+    def run(start: Solution | None, own: Sequence[int] = ranks) -> Solution:
+        return jax.device_get(solve(plan, with_start(plan, with_ranks(plan, problem, own), start)))
+
+    def from_shaken(origin: Solution, seed: int) -> Solution:
+        return run(
+            origin._replace(fit=origin.fit._replace(params=_shaken(origin.fit.params, seed)))
+        )
+
+    def from_below(axis: int) -> Solution:
+        return run(run(None, [q - (k == axis) for k, q in enumerate(ranks)]))
+
+    def add(function: Callable[[Any], Solution], items: Any) -> Maxima:
+        found.extend(in_threads(function, items, runs_on_cpu(problem)))
+        return _compared(found, float(problem.controls.tol))
+
+    usual = run(None) if first is None else first
+    if usual.fit.status != Status.CONVERGED or not any(ranks):
+        return Maxima(usual)
+    found = [usual]
+    if only is not None:
+        return add(run, [only])
+    add(from_below, [axis for axis, q in enumerate(ranks) if q > 1])
+    maxima = add(lambda seed: from_shaken(usual, seed), range(_FIRST_STARTS))
+    if not maxima.rivals:
+        return maxima
+    more = range(_FIRST_STARTS, _FIRST_STARTS + _MORE_STARTS)
+    return add(lambda seed: from_shaken(maxima.best, seed), more)
