@@ -9,7 +9,17 @@ import sys
 
 import jax
 
-from benchmarks import cells, coverage, fit_tests, mixtures, quality, real_errors, scaling, speed, trimming
+from benchmarks import (
+    cells,
+    coverage,
+    fit_tests,
+    mixtures,
+    quality,
+    real_errors,
+    scaling,
+    speed,
+    trimming,
+)
 from benchmarks.measuring import markdown
 
 CASES = {

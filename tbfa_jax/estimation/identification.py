@@ -57,7 +57,7 @@ def warn_of_unidentified(
 ) -> None:
     """`missing` is the mask of the holes, (N, d_1, …, d_M)."""
     for axis, (rank, same) in enumerate(zip(ranks, isotropic, strict=True)):
-        seen = ~missing.all(tuple(k for k in range(1, missing.ndim) if k != axis + 1))
+        seen = np.asarray(~missing.all(tuple(k for k in range(1, missing.ndim) if k != axis + 1)))
         if not rank or seen.all(1).any():
             continue
         together = seen.T.astype(np.float32) @ seen.astype(np.float32) > 0

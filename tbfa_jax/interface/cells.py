@@ -112,8 +112,8 @@ def signs_of_bad_cells(fitted: Fitted) -> list[str]:
     place = np.unravel_index(np.nanargmax(values), values.shape)
     worst = ", ".join(labels[k] for labels, k in zip(fitted.data.labels, place, strict=True))
     return [
-        f"There are signs of bad cells: {count} disagree with the rest of their observation, where "
-        f"about {usual:.2g} would by chance, and the cells' residuals have a kurtosis of "
-        f"{kurtosis:.1f}. The worst is {worst}. Heavy tails and trimming act on whole observations; "
-        "estimator='cellwise' (fit_cellwise) leaves out single cells."
+        f"There are signs of bad cells: {count} disagree with the rest of their observation, "
+        f"where about {usual:.2g} would by chance, and the cells' residuals have a kurtosis of "
+        f"{kurtosis:.1f}. The worst is {worst}. Heavy tails and trimming act on whole "
+        "observations; estimator='cellwise' (fit_cellwise) leaves out single cells."
     ]

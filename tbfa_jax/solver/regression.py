@@ -37,7 +37,7 @@ class Design(NamedTuple):
         mean = params.mean - jnp.tensordot(self.centre, coefficients, 1)
         return params._replace(mean=mean), coefficients
 
-    def residual_data(self, data: Data, coefficients: Array) -> Data:
+    def residual_data(self, data: Data, coefficients: Array | None) -> Data:
         x = less_covariates(self.x, self.z, coefficients)
         return data._replace(blocks=in_blocks(x, data.blocks.layout), x=x if data.holes else None)
 

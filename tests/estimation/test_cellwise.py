@@ -54,7 +54,7 @@ def test_bad_cells_are_found_and_the_rest_is_fitted_exactly(tmp_path):
 
 
 def test_a_cell_is_flagged_by_its_conditional_t_distribution():
-    x, scatter = with_holes(B[:1], 0.1).ravel(), dense_scatter(TRUTH)
+    x, scatter = with_holes((B[:1] + np.asarray(TRUTH.mean)) / 2, 0.1).ravel(), dense_scatter(TRUTH)
     others, residual = ~np.isnan(x) & (np.arange(30) != 7), x - np.ravel(TRUTH.mean)
     solved = np.linalg.solve(
         scatter[np.ix_(others, others)], np.c_[scatter[others, 7], residual[others]]

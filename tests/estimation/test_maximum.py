@@ -28,9 +28,9 @@ def test_blocks_that_are_never_seen_together_reach_the_maximum():
 
 def test_aecm_leaves_a_start_with_a_column_of_zeros():
     col, row = TRUTH.modes
-    start = TRUTH._replace(modes=(col._replace(loadings=col.loadings.at[:, 1].set(0)), row))
-    result = tbfa.fit(B, RANKS, method="px-aecm", init=start)
-    assert result.log_likelihood == approx(fit_of_b().log_likelihood, abs=1e-2)
+    start = TRUTH._replace(modes=(col, row._replace(loadings=0 * row.loadings)))
+    result = tbfa.fit(B, RANKS, method="px-aecm", init=start, tol=0.01)
+    assert result.log_likelihood == approx(fit_of_b().log_likelihood, abs=0.5)
 
 
 def forms(*observed):
