@@ -104,9 +104,9 @@ def iterate(
         stalled = length <= total * (_STALL * rounding) ** 2
         stalled |= (gain <= 0) & (length >= last.length)
         fell = gain < -total * _FALL * rounding
-        broken = ~jnp.isfinite(length) | (
-            gain < -total * (_BREAKDOWN * rounding + after.floor_cost)
-        )
+        # A mode that is left within its tolerance can lose that much to the expansion.
+        excused = total * (_BREAKDOWN * rounding + after.floor_cost) + tol
+        broken = ~jnp.isfinite(length) | (gain < -excused)
         status = jnp.where(
             (arrived | stalled) & after.may_stop | fell, jnp.int32(Status.CONVERGED), _RUNNING
         )
