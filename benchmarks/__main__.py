@@ -1,6 +1,7 @@
 """Run the benchmarks: `python -m benchmarks [CASE ...]`. Each case gets a fresh process."""
 
 import argparse
+import functools
 import json
 import os
 import platform
@@ -19,12 +20,15 @@ from benchmarks import (
     scaling,
     speed,
     trimming,
+    waiting,
 )
 from benchmarks.measuring import markdown
 
 CASES = {
     **{name: lambda build=build: [speed.compare(build)] for name, build in speed.CASES.items()},
     "vectors": speed.vectors,
+    **{name: functools.partial(waiting.beside_the_release, name) for name in waiting.CASES},
+    "gradients": waiting.gradients,
     **scaling.CASES,
     **quality.CASES,
     **trimming.CASES,

@@ -162,3 +162,14 @@ def test_the_other_results_serialise(kind):
     value = kind(*[jnp.ones(2)] * len(kind._fields))
     exported = jax.export.export(jax.jit(lambda value: value))(value)
     chex.assert_trees_all_equal(jax.export.deserialize(exported.serialize()).call(value), value)
+
+
+def test_growing_windows_share_a_program(monkeypatch):
+    tbfa.fit(B, RANKS)
+    monkeypatch.setattr(solve, "prepare", chex.assert_max_traces(solve.prepare, n=0))
+    for n in (193, 199):
+        result = tbfa.fit(B[:n], RANKS)
+        assert result.n_obs == n
+        chex.assert_trees_all_close(
+            result.log_likelihood, dense_log_prob(result.params, B[:n]).sum()
+        )

@@ -20,6 +20,8 @@ from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.model.inputs import as_sampling_weights
 from tbfa_jax.model.params import Params, max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.solver.solve import Solution
 
@@ -100,7 +102,7 @@ def _best_maximum(
         return _maximum_likelihood(sample, ranks, options)
     plan, problem = make_problem(sample.x, ranks, **sample.options(), **options)
     only = None if near is None else Solution(near.fit, near.slopes)  # type: ignore[arg-type]
-    with one_blas_thread():
+    with one_blas_thread(), heartbeat("fitting from several starts", show=is_concrete(problem)):
         best, rivals = search_maxima(plan, problem, plan.widths, only=only)
     report(
         best.fit.status,

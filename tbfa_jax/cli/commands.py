@@ -4,10 +4,6 @@ import argparse
 import contextlib
 import math
 import os
-import sys
-import threading
-import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +18,9 @@ from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.interface.extras import require
 from tbfa_jax.model.inputs import check_count
+from tbfa_jax.runtime.host import heartbeat
 
 _DEMO_RANKS = (2, 3)
-_HEARTBEAT_SECONDS = 10
 
 
 def _use_compilation_cache() -> None:
@@ -34,22 +30,6 @@ def _use_compilation_cache() -> None:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-@contextlib.contextmanager
-def _stage(doing: str) -> Iterator[None]:
-    """Show that long work goes on. A compiled fit cannot report from inside."""
-    start, done = time.monotonic(), threading.Event()
-
-    def beat() -> None:
-        while not done.wait(_HEARTBEAT_SECONDS):
-            print(f"tbfa: {doing}, {time.monotonic() - start:.0f} s so far", file=sys.stderr)
-
-    threading.Thread(target=beat, daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
@@ -107,7 +87,7 @@ def run(arguments: argparse.Namespace) -> int:
         check_count(arguments.bootstrap, "--bootstrap", 2)
     jax.config.update("jax_enable_x64", True)
     _use_compilation_cache()
-    with _stage("reading, compiling and fitting"):
+    with heartbeat("reading, compiling and fitting"):
         analysis, extra, closing = (_demo if arguments.command == "demo" else _fit_file)(arguments)
     if arguments.save:
         save(arguments.save, jax.device_put(analysis.fit))
@@ -115,7 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
         analysis = analysis.bootstrap(jax.random.key(arguments.seed), arguments.bootstrap)
     if arguments.save_analysis:
         save(arguments.save_analysis, analysis)
-    with _stage("computing standard errors"):
+    with heartbeat("computing standard errors"):
         text = as_json(analysis, extra) if arguments.json else f"{analysis.summary()}\n\n{closing}"
     print(text.rstrip())
     if arguments.plot:

@@ -20,6 +20,7 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
@@ -169,8 +170,10 @@ def fit_cellwise(
     max_missing = widest(problem.holes)
     if problem.holes and is_readable(problem.x):  # the groups of holes are padded
         max_missing = int((np.isnan(np.asarray(problem.x)).reshape(-1, p).sum(1) % p).max())
-    with one_blas_thread():
-        result = _fit_cellwise(plan, most, max_missing, problem._replace(holes=()), level)
+    with one_blas_thread(), heartbeat("flagging and fitting", show=is_concrete(problem)):
+        result = _fit_cellwise(
+            plan, most, max_missing, problem._replace(holes=(), slices=None), level
+        )
         report(result.status, problem.x.shape, p, (result.params, x))
     if (
         is_concrete(result)

@@ -6,10 +6,11 @@ from typing import Any
 from jax import Array
 
 from tbfa_jax.estimation.diagnosis import collapse_on_ties
-from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.estimation.options import make_problem, with_rounded_size
 from tbfa_jax.model.inputs import is_readable, warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.implicit import differentiable_solve
 from tbfa_jax.solver.result import Fit, Status
@@ -97,7 +98,7 @@ def fit(
         isotropic=isotropic,
         max_missing=max_missing,
     )
-    with one_blas_thread():
-        result = differentiable_solve(plan, problem)
+    with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
+        result = differentiable_solve(plan, with_rounded_size(problem))
         report(result.status, problem.x.shape, result.params.mean.size, (result.params, x))
     return result

@@ -12,7 +12,7 @@ from jax import Array
 
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.model.density import log_densities
+from tbfa_jax.model.density import weighted_log_density
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
@@ -91,7 +91,7 @@ def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
 
     def loss(vector: Array, x: Array, weights: Array, holes: Any) -> tuple[Array, Array]:
         params = _placed(chart, vector, controls.free_nu, controls.floor)
-        value = weights @ log_densities(params, x, holes)
+        value = weighted_log_density(params, x, weights, holes)
         cost = 0.0 if recipe.penalty is None else recipe.penalty(identified(params))
         return (cost - value) / total, value
 

@@ -16,6 +16,7 @@ from tbfa_jax.estimation.partition import as_group_numbers
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.model.inputs import check_choice, check_count, warn
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Status, best_index
@@ -112,7 +113,7 @@ def fit_mixture(
     count = check_count(n_components, "n_components")
     plan, problem = _make_problem(x, ranks, [count], key, {"n_starts": n_starts, **fit_options})
     given = as_group_numbers(init_labels, len(problem.x), count)
-    with one_blas_thread():
+    with one_blas_thread(), heartbeat("fitting mixtures", show=is_concrete(problem)):
         result, starts = solve_mixture(plan, count, bool(shared_nu), problem, given)
         _report(result, starts, problem)
     return (result, starts) if return_starts else result
@@ -147,7 +148,7 @@ def select_mixture(
         raise ValueError("candidates must hold at least one number of components.")
     plan, problem = _make_problem(x, ranks, counts, key, {"n_starts": n_starts, **fit_options})
     given = as_group_numbers(None, len(problem.x), 1)
-    with one_blas_thread():
+    with one_blas_thread(), heartbeat("fitting mixtures", show=is_concrete(problem)):
         ends = [solve_mixture(plan, count, bool(shared_nu), problem, given) for count in counts]
         fits, starts = zip(*jax.block_until_ready(ends), strict=True)
     table = {"n_components": np.array(counts)}

@@ -1,5 +1,6 @@
 """Check a fit's data and options on the host, and turn them into a plan and a problem."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -25,13 +26,18 @@ from tbfa_jax.model.inputs import (
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.names import Names
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
+from tbfa_jax.model.slices import find_slices
 from tbfa_jax.numerics.tensor import other_axes
+from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.solve import STEPS, Solution, blank_solution
 from tbfa_jax.solver.start import START_NU
 
 DEFAULT_TOL = 1e-4
+# A pass over the first number of cells costs less than an iteration's own overhead. Beyond the
+# second, a fit outlasts the compiling that padding might save.
+_FREE_CELLS, _MOST_PADDED_CELLS = 2**14, 2**20
 _PRINTED_ROUNDING = 1e-3  # of a correlation that was copied from a table
 
 
@@ -186,6 +192,7 @@ def make_problem(
     weights = as_weights(weights, x.shape[:1], x.dtype)
     holes = find_holes(x, x.size // len(x), max_missing)
     covariates = None if covariates is None else as_covariates(covariates, len(x), x.dtype)
+    slices = None
     if is_readable(x, weights, covariates):
         values = np.asarray(x)
         used = _observations_in_use(values, weights, bool(holes))
@@ -194,6 +201,7 @@ def make_problem(
         missing = np.isnan(values)[used] if holes else None
         if missing is not None:
             warn_of_unidentified(missing, ranks, isotropic, labels)
+            slices = find_slices(np.isnan(values))
         if covariates is not None:
             check_identified(np.asarray(covariates)[used], missing, names)
     if init is not None:
@@ -201,7 +209,9 @@ def make_problem(
     if n_starts > 1 and key is None:
         key = jax.random.key(0)
     key = key if n_starts > 1 else None
-    return plan, Problem(x, weights, holes, controls, init, key, covariates=covariates)
+    return plan, Problem(
+        x, weights, holes, controls, init, key, covariates=covariates, slices=slices
+    )
 
 
 def with_ranks(plan: Plan, problem: Problem, ranks: Sequence[int]) -> Problem:
@@ -215,3 +225,24 @@ def with_start(plan: Plan, problem: Problem, start: Solution | None) -> Problem:
     fit, coefficients = blank_solution(plan, problem) if start is None else start
     use_init = np.bool_(start is not None)
     return problem._replace(init=fit.params, init_coefficients=coefficients, use_init=use_init)
+
+
+def with_rounded_size(problem: Problem) -> Problem:
+    """Pad a small concrete sample with weightless observations, so near sizes share a program."""
+    x, (n, *shape) = problem.x, problem.x.shape
+    p = math.prod(shape)
+    if x.size > _MOST_PADDED_CELLS or not is_readable(problem) or not runs_on_cpu(x):
+        return problem
+    # Powers of two: at least an eighth to a sixteenth of N, and up to half while that costs little.
+    cheap = 2 ** max(0, (_FREE_CELLS // p).bit_length() - 1)
+    extra = -n % max(2 ** n.bit_length() // 16, min(cheap, 2 ** n.bit_length() // 4), 1)
+    values = np.asarray(x)
+    weights = np.ones(n, x.dtype) if problem.weights is None else np.asarray(problem.weights)
+    values = np.concatenate([values, np.repeat(np.nan_to_num(values[-1:]), extra, 0)])
+    padded = jax.device_put(values, x.sharding if x.committed else None)
+    return problem._replace(
+        x=padded,
+        weights=np.concatenate([weights, np.zeros(extra, x.dtype)]),  # type: ignore[arg-type]
+        holes=find_holes(padded, p, None) if problem.holes else (),
+        slices=problem.slices and find_slices(np.isnan(values)),
+    )

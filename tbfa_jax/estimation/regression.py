@@ -11,7 +11,8 @@ from tbfa_jax.model.covariates import as_covariates, less_covariates
 from tbfa_jax.model.inputs import as_floats
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.trees import exportable
+from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.solver.solve import Solution, solve
 
@@ -107,7 +108,7 @@ def fit_regression(
         if start.shape != (shape := (problem.covariates.shape[1], *problem.x.shape[1:])):
             raise ValueError(f"init has coefficients of shape {start.shape}, not {shape}.")
         problem = problem._replace(init_coefficients=start.astype(problem.x.dtype))
-    with one_blas_thread():
+    with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         result = as_result(solve(plan, problem))
         assert isinstance(result, RegressionFit)
         report(result.status, problem.x.shape, result.params.mean.size, (result.params, x))

@@ -32,7 +32,7 @@ from tbfa_jax.model.inputs import (
 from tbfa_jax.model.names import Names
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import in_threads
+from tbfa_jax.runtime.host import Progress, in_threads
 from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
@@ -122,6 +122,7 @@ class _Fits(dict[Ranks, Fit]):
     def __init__(self, plan: Plan, problem: Problem, criterion: str) -> None:
         self.plan, self.problem, self.criterion = plan, problem, criterion
         self.coefficients: dict[Ranks, Any] = {}
+        self.progress = Progress("candidates fitted", None, None)
 
     def run(self, ranks: Ranks, start: Ranks | None = None) -> Solution:
         """Fit these ranks, from the fit of a smaller candidate if one is named."""
@@ -142,6 +143,7 @@ class _Fits(dict[Ranks, Fit]):
         alone = is_readable(self.problem) and runs_on_cpu(self.problem)
         for ranks, solution in zip(new, in_threads(self.run, new, alone), strict=True):
             self[ranks], self.coefficients[ranks] = solution
+            self.progress.update(len(self))
         for ranks in sorted(self):
             nested = [
                 other

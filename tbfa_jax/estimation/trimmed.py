@@ -22,8 +22,9 @@ from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.placement import lane_by_lane
-from tbfa_jax.runtime.trees import choose, exportable, take
+from tbfa_jax.runtime.trees import choose, exportable, is_concrete, take
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status, best_index
@@ -192,7 +193,7 @@ def fit_trimmed(
     if "init" in fit_options:
         raise ValueError("fit_trimmed takes no init; it makes robust starts of its own.")
     plan, problem = make_problem(x, ranks, **fit_options)
-    with one_blas_thread():
+    with one_blas_thread(), heartbeat("trimming and fitting", show=is_concrete(problem)):
         result = _fit_trimmed(plan, problem, keep, level)
         _check_inliers(problem, result, ranks, fit_options)
         report(result.status, problem.x.shape, result.params.mean.size)

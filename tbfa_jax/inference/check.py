@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from tbfa_jax.inference.information import as_size, fisher_information, require_square
 from tbfa_jax.model.coordinates import from_vector, parameter_names, to_vector
@@ -22,7 +23,7 @@ from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.trees import exportable
 
-# The cubature has 4p² points, so its cost grows as p⁴.
+# The cubature has p² points, so its cost grows as p⁴.
 _MOST_EXACT_CELLS = 100
 _BATCHES = 20
 _ERROR_BARS = 6  # wide, because the largest of many entries is compared
@@ -81,13 +82,20 @@ class InformationCheck:
         return "\n".join(lines)
 
 
-def _sphere_rule(p: int, dtype: Any) -> tuple[Array, Array]:
-    """Points (p, 2p²) and weights that integrate polynomials of degree 5 on the unit sphere."""
-    identity, (i, j) = jnp.eye(p, dtype=dtype), np.triu_indices(p, 1)
-    pairs = jnp.vstack([identity[i] + identity[j], identity[i] - identity[j]]) / 2**0.5
-    half = jnp.vstack([identity, pairs]).T
-    weights = np.repeat([(4 - p) / 2, 1], [p, len(pairs)]) / (p * (p + 2))
-    return jnp.hstack([half, -half]), jnp.asarray(np.tile(weights, 2), dtype)
+def _sphere_rule(p: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (p, n) and weights that integrate even polynomials up to degree 2 or 4 on the sphere.
+
+    The first takes the axes. The second is Mysovskikh's: the corners of a regular simplex, and the
+    middles of its edges.
+    """
+    if degree == 2 or p == 1:
+        return np.eye(p), np.full(p, 1 / p)
+    centred = np.eye(p + 1) - 1 / (p + 1)
+    corners = np.linalg.qr(centred[:, :p])[0].T
+    first, second = np.triu_indices(p + 1, 1)
+    points = np.hstack([corners, corners[:, first] + corners[:, second]])
+    weights = np.repeat([p * (7 - p), 4 * (p - 1) ** 2 / p], [p + 1, len(first)])
+    return points / np.linalg.norm(points, axis=0), weights / ((p + 1) ** 2 * (p + 2))
 
 
 def _radial_rule(eta: Array, p: int) -> tuple[Array, Array]:
@@ -100,33 +108,44 @@ def _radial_rule(eta: Array, p: int) -> tuple[Array, Array]:
     return (mean + offsets) / (1 - (mean + offsets) * eta), weights
 
 
-def cubature(params: Params) -> tuple[Array, Array]:
-    """Residuals and weights that give the exact mean of the Hessian of the log-density."""
-    shape, p = params.mean.shape, params.mean.size
-    directions, on_sphere = _sphere_rule(p, params.mean.dtype)
+def cubature(params: Params, degree: int = 4) -> tuple[Array, Array]:
+    """Residuals and weights for the exact mean of the Hessian's even terms, to this degree."""
+    shape, p, dtype = params.mean.shape, params.mean.size, params.mean.dtype
+    directions, on_sphere = (jnp.asarray(a, dtype) for a in _sphere_rule(p, degree))
     deltas, on_radius = _radial_rule(1 / params.nu, p)
     roots = [mode.scatter() @ inverse_root(mode.scatter()).T for mode in params.modes]
-    points = (directions[:, None, :] * jnp.sqrt(deltas)[None, :, None]).reshape(*shape, -1)
-    return jnp.moveaxis(mode_products(roots, points), -1, 0), jnp.outer(
-        on_radius, on_sphere
-    ).ravel()
+    unit = jnp.moveaxis(mode_products(roots, directions.reshape(*shape, -1)), -1, 0)
+    points = jnp.tensordot(jnp.sqrt(deltas), unit, 0).reshape(-1, *shape)
+    return points, jnp.outer(on_radius, on_sphere).ravel()
 
 
-def _mean_hessian(params: Params, x: Array, weights: Array) -> Array:
-    def loss(theta: Array) -> Array:
-        return -weights @ log_densities(from_vector(theta, params), x, ())
+def _mean_hessian(params: Params, x: Array, weights: Array, block: slice = slice(None)) -> Array:
+    """Of the plain density, which knows nothing of the closed forms that are being checked."""
+    theta = to_vector(params)
+
+    def loss(part: Array) -> Array:
+        return -weights @ log_densities(from_vector(theta.at[block].set(part), params), x, ())
 
     # One direction at a time, so that memory stays small.
-    theta = to_vector(params)
-    _, product = jax.linearize(jax.grad(loss), theta)
-    return lax.map(product, jnp.eye(len(theta), dtype=theta.dtype))
+    _, product = jax.linearize(jax.grad(loss), theta[block])
+    return lax.map(product, loops.varying(jnp.eye(len(theta[block]), dtype=theta.dtype)))
+
+
+def _exact_expectation(params: Params) -> Array:
+    """The density is even in the residual, so the mean is orthogonal to the other parameters.
+
+    The mean's own block is only quadratic in the residual's direction, and needs few points.
+    """
+    p = params.mean.size
+    of_mean = _mean_hessian(params, *cubature(params, 2), slice(p))
+    return block_diag(of_mean, _mean_hessian(params, *cubature(params, 4), slice(p, None)))
 
 
 @compiled("draws")
 def _expectation(params: Params, key: Array, draws: int | None) -> tuple[Array, Array]:
     params = params._replace(mean=jnp.zeros_like(params.mean))  # it only costs digits
     if draws is None:
-        expected = _mean_hessian(params, *cubature(params))
+        expected = _exact_expectation(params)
         return expected, jnp.zeros_like(expected)
     size = -(-draws // _BATCHES)
 
@@ -195,7 +214,7 @@ def check_information(
     p, size, dtype = params.mean.size, as_size(n, params), params.mean.dtype
     exact = method == "cubature" or (method == "auto" and p <= _MOST_EXACT_CELLS)
     if exact:
-        require_memory("The cubature", 4 * p * p, p, dtype, "Use method='monte-carlo'.")
+        require_memory("The cubature", (p + 1) * (p + 2), p, dtype, "Use method='monte-carlo'.")
     given = (
         fisher_information(params, n)
         if information is None

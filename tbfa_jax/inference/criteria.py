@@ -75,10 +75,13 @@ def _moved(transform: Array, step: Array, oblique: bool) -> Array:
         if oblique
         else np.triu_indices(len(transform), 1)
     )
-    change = jnp.zeros_like(transform).at[places].set(step)
+    units = np.eye(transform.size, dtype=transform.dtype).reshape(*transform.shape * 2)[places]
+    change = (step[:, None, None] * units).sum(0)
     if oblique:
         return _unit_variances(transform @ (identity + change))
     skew = (change - change.T) / 2
+    if len(transform) <= 3:  # the same map in closed form, which compiles much sooner
+        return transform @ (identity + 2 * (skew + skew @ skew) / (1 + (skew**2).sum() / 2))
     return transform @ inverse(identity - skew) @ (identity + skew)  # Cayley's map
 
 

@@ -104,7 +104,7 @@ def _whiten(
     )
 
 
-@compiled()
+@compiled(once=True)
 def _tests(
     params: Params,
     x: Array,

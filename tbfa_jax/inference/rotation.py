@@ -134,7 +134,7 @@ def _objective(style: Style, mode: Mode, target: Array | None) -> Objective:
     return Objective(METHODS[style.method].criterion, oblique, loadings / rows, goal)
 
 
-@compiled("style")
+@compiled("style", once=True)
 def find_optima(style: Style, params: Params, targets: tuple[Array | None, ...]) -> Any:
     """Each mode's `Optimum`, or None where there is nothing to rotate."""
 

@@ -22,7 +22,7 @@ class TermTest(NamedTuple):
     pvalue: float
 
 
-@compiled("most")
+@compiled("most", once=True)
 def _f_tail(statistics: Array, df: Array, denominator_df: Array, most: int) -> Array:
     return jax.vmap(functools.partial(distance_tail, most_cells=most))(
         statistics, denominator_df, df

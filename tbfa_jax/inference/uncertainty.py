@@ -25,7 +25,7 @@ from tbfa_jax.model.density import measure
 from tbfa_jax.model.inputs import as_floats, check_number
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import side_by_side
+from tbfa_jax.runtime.host import in_background
 
 
 class Uncertainty(NamedTuple):
@@ -44,7 +44,7 @@ class Uncertainty(NamedTuple):
     notes: tuple[str, ...]  # why some errors are NaN
 
 
-@compiled("kind")
+@compiled("kind", once=True)
 def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array, ...], Array]:
     covariance, frames = pivoted_covariance(kind, inputs)
     assert inputs.sample is not None
@@ -56,7 +56,7 @@ def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array
     return covariance, frames, delta
 
 
-@compiled("style")
+@compiled("style", once=True)
 def _propagate(style: Style, inputs: ErrorInputs, optima: Any, roots: Any, frames: Any) -> Any:
     return propagate(style, inputs, (None,) * len(frames), optima, roots, frames, order=1)
 
@@ -103,9 +103,9 @@ def uncertainty(
     kind, inputs = error_inputs(params, None, kind, x, covariates=covariates, **options)
     style, targets = as_style(inputs.params, rotation, standardize=standardize)
     warn_of_units(style, inputs.params)
-    (covariance, frames, delta), optima = side_by_side(
-        lambda: _covariance(kind, inputs), lambda: find_optima(style, inputs.params, targets)
-    )
+    with in_background(lambda: find_optima(style, inputs.params, targets)) as search:
+        covariance, frames, delta = _covariance(kind, inputs)
+    optima = search.result()
     roots, without_data = (
         (covariance.root, covariance.ridge_root),
         inputs._replace(sample=None, dependence=None),

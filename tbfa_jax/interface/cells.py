@@ -10,6 +10,7 @@ from tbfa_jax.interface.fitted import Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.report import Section
 from tbfa_jax.model.observations import impute
+from tbfa_jax.model.params import NU_MAX
 
 # Good cells pass the first χ²_1 value once in a thousand. Several times that many are a sign, if
 # they are also too many for chance, by this many Poisson deviations.
@@ -78,20 +79,11 @@ def cell_section(cells: FlaggedCells, count: int | None = None) -> Section:
 
 def _normal_squares(fitted: Fitted) -> np.ndarray:
     """`normal_square` of each cell in use, given all the other cells of its observation."""
-    params, x = fitted.params, fitted.adjusted().values
+    each, seen = fitted._observations, ~np.isnan(fitted.data.values)
     (weights,) = fitted._weighting().values()
-    seen = ~np.isnan(x)
-    residual = solved = (x if seen.all() else np.asarray(impute(params, x))) - params.mean
-    diagonal = np.ones(())
-    for axis, (loadings, psi) in enumerate(params.modes):
-        scaled = loadings / np.reshape(psi, (-1, 1))
-        half = np.linalg.solve(np.eye(loadings.shape[1]) + loadings.T @ scaled, scaled.T)
-        fibres = np.moveaxis(solved, axis + 1, -1)
-        solved = np.moveaxis(fibres / psi - fibres @ scaled @ half, -1, axis + 1)
-        diagonal = np.multiply.outer(diagonal, 1 / psi - (scaled * half.T).sum(1))
-    axes, nu = tuple(range(1, x.ndim)), min(float(params.nu), 1e8)
-    squares, others = solved**2 / diagonal, seen.sum(axes, keepdims=True) - 1
-    rest = np.maximum((residual * solved).sum(axes, keepdims=True) - squares, 0)
+    axes, nu = tuple(range(1, seen.ndim)), min(float(fitted.params.nu), NU_MAX)
+    squares, others = each.solved**2 / each.precision_diagonal, seen.sum(axes, keepdims=True) - 1
+    rest = np.maximum(each.contributions.sum(axes, keepdims=True) - squares, 0)
     values = np.maximum(nu + others - 0.5, 0) * np.log1p(squares / (nu + rest))
     if weights is not None:
         seen[weights == 0] = False

@@ -17,6 +17,7 @@ from tbfa_jax.interface.alignment import aligned
 from tbfa_jax.interface.covariates import Design, as_design
 from tbfa_jax.interface.labelled import LabelledArray, has_labels
 from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.outliers import Observations, describe_observations
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status
@@ -145,6 +146,11 @@ class Fitted:
     @in_own_precision
     def _rotated(self) -> Rotation:
         return jax.device_get(rotate(self.params, self.rotation, standardize=self.standardized))
+
+    @functools.cached_property
+    @in_own_precision
+    def _observations(self) -> Observations:
+        return describe_observations(self.params, self.adjusted().values)
 
     def _uncertainty(self, kind: str) -> Uncertainty:
         regression: dict[str, Any] = {}

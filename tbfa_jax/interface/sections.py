@@ -9,8 +9,6 @@ from tbfa_jax.interface.advice import error_kind
 from tbfa_jax.interface.estimates import Estimates, factor_names, nu_limits
 from tbfa_jax.interface.fitted import Fitted
 from tbfa_jax.interface.report import Section
-from tbfa_jax.model.observations import robust_weights
-from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.solver.result import Status
 
 _LARGEST = 3  # residual correlations per mode, and coefficients per covariate
@@ -64,7 +62,7 @@ def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dic
         columns = _factor_columns(loadings.estimate, loadings.error, (psi.estimate, psi.error))
     else:
         columns = _factor_columns(
-            fitted._rotated.loadings[axis],
+            fitted.params.modes[axis].loadings @ formulas.rotation.transforms[axis],
             formulas.rotation_errors.loadings[axis],
             (fitted.params.modes[axis].uniquenesses, formulas.uniqueness_errors[axis]),
         ) | {"communality": formulas.rotation.communalities[axis]}
@@ -154,6 +152,5 @@ def unusual_table(
 
 
 def unusual_section(fitted: Fitted, count: int) -> Section:
-    x, measures = fitted.adjusted(), (robust_weights, outlier_pvalues, outlier_contributions)
-    weights, pvalues, shares = (np.asarray(f(fitted.params, x.values)) for f in measures)
-    return unusual_table(x.labels, weights, pvalues, shares, count)
+    each = fitted._observations
+    return unusual_table(fitted.data.labels, each.weights, each.pvalues, each.contributions, count)

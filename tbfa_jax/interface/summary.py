@@ -1,5 +1,6 @@
 """Everything about one fit, in labelled tables."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -23,8 +24,9 @@ from tbfa_jax.interface.fitted import Errors, Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
 from tbfa_jax.interface.mixture_summary import summarise_mixture
 from tbfa_jax.interface.report import Summary
-from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.inputs import as_weights, check_count, warn
+from tbfa_jax.model.outliers import describe_observations
+from tbfa_jax.runtime.host import in_background
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status
 
@@ -46,7 +48,14 @@ def title(fitted: Fitted) -> str:
 
 @in_own_precision
 def summarise(fitted: Fitted, n_unusual: int) -> Summary:
-    count, found = check_count(n_unusual, "n_unusual"), estimates(fitted)
+    count = check_count(n_unusual, "n_unusual")
+
+    def prepare_tests() -> None:
+        with contextlib.suppress(TooLargeError, ValueError):  # reported below
+            _ = fitted._observations, isinstance(fitted, _WithOtherData) or fitted._tests
+
+    with in_background(prepare_tests):
+        found = estimates(fitted)
     tables, notes = {"fit": sections.fit_section(fitted)}, advice.fit_notes(fitted)
     for axis in range(len(fitted.params.modes)):
         tables |= sections.mode_sections(fitted, found, axis)
@@ -110,7 +119,11 @@ def _difference(fitted: Fitted) -> str | None:
     weights = ~np.isnan(x).reshape(len(x), -1).all(1) * (1.0 if weights is None else weights)
     if fitted.sampling_weights is not None and weights.any():  # their scale means nothing
         weights *= float(fit.n_obs) / weights.sum()
-    terms = weights * np.where(weights > 0, np.asarray(log_prob(fit.params, x), float), 0)
+    if fitted.flagged is None:
+        log_densities = fitted._observations.log_densities
+    else:
+        log_densities = describe_observations(fit.params, x).log_densities
+    terms = weights * np.where(weights > 0, np.asarray(log_densities, float), 0)
     room = _SAME_DATA[fit.params.mean.dtype.name] * (np.abs(terms).sum() + fit.n_obs * x[0].size)
     if abs(terms.sum() - fit.log_likelihood) <= room or fit.status > Status.MAX_ITER:
         return None

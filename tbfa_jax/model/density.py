@@ -1,12 +1,17 @@
 """The log-density, in O(N·p·q) and differentiable to any order."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.inputs import as_floats, as_params, as_weights
 from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
 from tbfa_jax.model.params import Params, log_determinant, whiteners_of
@@ -73,6 +78,38 @@ def log_densities(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
     return measure(params, x, holes).log_density(params.nu)
 
 
+def _plain_sum(params: Params, x: Array, weights: Array) -> Array:
+    return (weights * log_densities(params, x, ())).sum()
+
+
+_complete_sum = jax.custom_jvp(_plain_sum)
+
+
+@functools.partial(_complete_sum.defjvp, symbolic_zeros=True)
+def _complete_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """By `densities_and_gradient`, whose own derivatives give the higher orders."""
+
+    def moves(change: Any) -> bool:
+        return not isinstance(change, SymbolicZero)
+
+    (params, x, weights), (of_params, of_x, of_weights) = primals, tangents
+    values, gradient = densities_and_gradient(params, x, weights)
+    slopes, changes = jax.tree.leaves((gradient, values)), jax.tree.leaves((of_params, of_weights))
+    terms = [(a * b).sum() for a, b in zip(slopes, changes, strict=True) if moves(b)]
+    if moves(of_x):
+        terms.append(jax.jvp(lambda x: _plain_sum(params, x, weights), (x,), (of_x,))[1])
+    return (weights * values).sum(), functools.reduce(jnp.add, terms, jnp.zeros((), x.dtype))
+
+
+@compiled()
+def weighted_log_density(
+    params: Params, x: Array, weights: Array, holes: tuple[Holes, ...]
+) -> Array:
+    if holes or not len(x):
+        return (weights * log_densities(params, x, holes)).sum()
+    return _complete_sum(params, x, weights)
+
+
 def log_prob(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
     """The log-density of each observation.
 
@@ -107,6 +144,8 @@ def log_likelihood(
         >>> gradient.modes[0].loadings.shape
         (6, 2)
     """
-    values = log_prob(params, x, max_missing=max_missing)
-    weights = as_weights(weights, values.shape, values.dtype)
-    return values.sum() if weights is None else (weights * values).sum()
+    params, x, holes = as_observations(params, x, max_missing)
+    leading = x.shape[: x.ndim - params.mean.ndim]
+    weights = as_weights(weights, leading, x.dtype)
+    weights = np.ones(math.prod(leading), x.dtype) if weights is None else weights.ravel()
+    return weighted_log_density(params, x.reshape(-1, *params.mean.shape), weights, holes)

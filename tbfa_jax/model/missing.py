@@ -19,6 +19,9 @@ from tbfa_jax.model.inputs import check_cells, check_count, is_readable
 from tbfa_jax.numerics.lowrank import Whitener, solve_all
 from tbfa_jax.numerics.stacks import invert_each
 
+# Each group is compiled by itself. Below this much work in a pass, one group serves all.
+_FEW_OPERATIONS = 1e6
+
 
 class Holes(NamedTuple):
     """The missing cells of a group of observations, padded to one width."""
@@ -50,22 +53,31 @@ class Completion(NamedTuple):
     scatters: tuple[Array, ...]  # K_hh⁻¹ per group, (n, h, h), zero in the padding
 
 
+def padded_cells(missing: np.ndarray, width: int) -> np.ndarray:
+    """The numbers of each observation's holes, from a mask (n, p), and then p up to this width."""
+    p = missing.shape[1]
+    return np.sort(np.where(missing, np.arange(p, dtype=np.int32), p), axis=1)[:, :width]
+
+
 def _groups_by_count(missing: np.ndarray) -> tuple[Holes, ...]:
     """Group by number of holes. Sizes are rounded up, so that similar data share a program."""
     (n, p), groups = missing.shape, []
     counts = missing.sum(1)
     widths = np.minimum(4 ** np.ceil(np.log2(np.maximum(counts, 4)) / 2).astype(int), p)
     partial = (counts > 0) & (counts < p)
+    if partial.sum() * float(counts[partial].max(initial=0)) ** 3 < _FEW_OPERATIONS:
+        widths[:] = widths[partial].max(initial=0)
     for width in np.unique(widths[partial]):
         rows = np.flatnonzero(partial & (widths == width))
-        width = min(width, 16 * math.ceil(counts[rows].max() / 16))
-        cells = np.sort(np.where(missing[rows], np.arange(p), p), axis=1)[:, :width]
+        step = 4 if width <= 16 else 8
+        cells = padded_cells(missing[rows], min(width, step * math.ceil(counts[rows].max() / step)))
         padding = min(n, 2 ** math.ceil(math.log2(len(rows)))) - len(rows)
         rows = np.pad(rows, (0, padding), constant_values=n)
         cells = np.pad(cells, ((0, padding), (0, 0)), constant_values=p)
-        groups.append(Holes(jnp.asarray(rows, jnp.int32), jnp.asarray(cells, jnp.int32)))
+        groups.append((rows, cells))
     # Empty observations need no algebra, but their presence must select the code for holes.
-    return tuple(groups) or (Holes(jnp.full(1, n, jnp.int32), jnp.full((1, 1), p, jnp.int32)),)
+    groups = groups or [(np.full(1, n), np.full((1, 1), p))]
+    return tuple(Holes(*jax.device_put([a.astype(np.int32) for a in group])) for group in groups)
 
 
 def find_holes(x: Array, p: int, max_missing: int | None) -> tuple[Holes, ...]:

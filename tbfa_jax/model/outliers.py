@@ -1,18 +1,20 @@
 """How unusual an observation is, and why."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.density import measure, per_observation, residuals
+from tbfa_jax.model.density import Distances, as_observations, measure, per_observation, residuals
 from tbfa_jax.model.inputs import as_floats, check_number
-from tbfa_jax.model.missing import Holes, complete
-from tbfa_jax.model.params import Params, count_parameters, whiteners_of
+from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.params import Params, count_parameters, log_determinant, whiteners_of
 from tbfa_jax.numerics.lowrank import solve_all
-from tbfa_jax.numerics.special import distance_tail
+from tbfa_jax.numerics.special import distance_tail, expected_weight
+from tbfa_jax.numerics.tensor import outer, squared_norms
 from tbfa_jax.runtime.compiling import compiled
 
 
@@ -93,3 +95,41 @@ def outlier_contributions(params: Params, x: Any, *, max_missing: int | None = N
         (4, 1)
     """
     return per_observation(_contributions, params, x, max_missing)
+
+
+class Observations(NamedTuple):
+    """What a summary needs of each observation."""
+
+    log_densities: Array
+    weights: Array
+    pvalues: Array
+    contributions: Array
+    solved: Array  # Σ⁻¹ times the residuals, with the holes filled
+    precision_diagonal: Array  # in the shape of one observation
+
+
+@compiled(once=True)
+def _describe(params: Params, x: Array, holes: tuple[Holes, ...]) -> Observations:
+    whiteners = whiteners_of(params.modes)
+    completion = complete(params.mean, whiteners, x, holes)
+    white = residual = residuals(params.mean, completion.x)
+    for axis, whitener in enumerate(whiteners):
+        white = whitener.whiten(white, axis)
+    delta, size, solved = squared_norms(white), observed_counts(x, holes), white
+    for axis, whitener in enumerate(whiteners):
+        solved = whitener.whiten_transposed(solved, axis)
+    residual, solved = (jnp.moveaxis(a, -1, 0) for a in (residual, solved))
+    distances = Distances(delta, log_determinant(whiteners) + completion.log_det, size)
+    return Observations(
+        log_densities=distances.log_density(params.nu),
+        weights=expected_weight(delta, 1 / params.nu, size),
+        pvalues=distance_tail(delta, params.nu, size, params.mean.size),
+        contributions=jnp.where(jnp.isnan(x), 0, residual * solved),
+        solved=solved,
+        precision_diagonal=outer([own.noise_fraction() * own.scale**2 for own in whiteners]),
+    )
+
+
+def describe_observations(params: Params, x: Any) -> Observations:
+    """In one program, which compiles sooner than the public functions together."""
+    return jax.device_get(_describe(*as_observations(params, x, None)))

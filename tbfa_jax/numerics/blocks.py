@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from tbfa_jax.runtime.placement import is_spread
 
 # XLA shares a kernel among threads from about 2**16 cells on. That pays only for large data.
 _SMALL_BLOCK, _LARGE_BLOCK, _LARGE_DATA = 3 * 2**13, 2**17, 2**20
+_HUGE_DATA = 2**26  # cells, from which a second copy costs more than slower passes do
 _LEAST_ROWS = 20  # fibres of the longest mode, over which a product's small factor is shared
 _STREAMS = 4  # large observations read side by side, which doubles the rate from memory
 
@@ -29,6 +30,7 @@ Function = Callable[[Array, Array], Array]  # of a block and its observations' w
 class Layout(NamedTuple):
     order: tuple[int, ...]  # the axes of x, (N, d_1, …, d_M), in the order of a block's
     width: int  # observations per block
+    in_place: bool = False  # whether each block is laid out only as it is read
 
 
 def layout_of(x: Array) -> Layout:
@@ -39,15 +41,21 @@ def layout_of(x: Array) -> Layout:
     cells = _LARGE_BLOCK if x.size > _LARGE_DATA else _SMALL_BLOCK
     width = math.ceil(n / math.ceil(n / math.ceil(max(cells, _LEAST_ROWS * longest) / p)))
     if width >= longest:
-        return Layout((*modes, 0), width)
-    return Layout((0, *sorted(modes, key=lambda axis: x.shape[axis])), width)
+        return Layout((*modes, 0), width, in_place=x.size > _HUGE_DATA)
+    order = (0, *sorted(modes, key=lambda axis: x.shape[axis]))
+    return Layout(order, width, in_place=x.size > _HUGE_DATA)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    array: Array  # all observations, with their axes in the layout's order
+    stored: Array  # all observations, with their axes in the layout's order unless it is in place
     layout: Layout = dataclasses.field(metadata={"static": True})
+
+    @property
+    def array(self) -> Array:
+        """All observations as one block."""
+        return self.stored.transpose(self.layout.order) if self.layout.in_place else self.stored
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,21 +84,24 @@ class Blocks:
 
     def observation(self, index: Array) -> Array:
         axis = self.place(-1)
+        if self.layout.in_place:
+            return lax.dynamic_index_in_dim(self.stored, index, 0, keepdims=False)
         if is_spread(self.array):  # an index would gather all data onto every device
             chosen = self.each(jnp.arange(self.array.shape[axis]) == index)
             return self._of_cells(jnp.where(chosen, self.array, 0).sum(axis))
-        return self._of_cells(lax.dynamic_index_in_dim(self.array, index, axis, False))
+        return self._of_cells(lax.dynamic_index_in_dim(self.array, index, axis, keepdims=False))
 
-    def _walk(self, update: Callable[..., Array], start: Array) -> Array:
-        axis, width = self.place(-1), self.layout.width
+    def _walk(self, update: Callable[..., Any], start: Any) -> Any:
+        axis, width, in_place = self.place(-1), self.layout.width, self.layout.in_place
         n = self.array.shape[axis]
 
-        def visit(number: Array, result: Array) -> Array:
+        def visit(number: Array, result: Any) -> Any:
             # The last block overlaps the one before it, so that nothing is padded.
             first = jnp.minimum(number * width, n - width)
             block = lax.dynamic_slice_in_dim(
-                self.array, first, width, axis, allow_negative_indices=False
+                self.stored, first, width, 0 if in_place else axis, allow_negative_indices=False
             )
+            block = block.transpose(self.layout.order) if in_place else block
             return update(result, block, first, number * width - first)
 
         return loops.fori_loop(0, math.ceil(n / width), visit, start)
@@ -107,6 +118,33 @@ class Blocks:
 
         return self._walk(add, jnp.zeros(shape, weights.dtype))
 
+    def sum_and_map(
+        self, function: Callable[[Array, Array], tuple[Any, Array]], weights: Array
+    ) -> tuple[Any, Array]:
+        """For a function that gives a pytree to add up, and one value for each observation."""
+        width, axis = self.layout.width, self.place(-1)
+        if width == len(weights):
+            return function(self.array, weights)
+
+        def add(result: tuple[Any, Array], block: Array, first: Array, seen: Array) -> Any:
+            own = lax.dynamic_slice_in_dim(weights, first, width, allow_negative_indices=False)
+            parts, values = function(block, jnp.where(jnp.arange(width) < seen, 0, own))
+            total, written = result
+            written = lax.dynamic_update_slice(
+                written, values, (first,), allow_negative_indices=False
+            )
+            return jax.tree.map(jnp.add, total, parts), written
+
+        shapes, _ = jax.eval_shape(
+            function, lax.slice_in_dim(self.array, 0, width, axis=axis), weights[:width]
+        )
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return self._walk(add, (zeros, jnp.zeros_like(weights)))
+
+    def total(self, block: Array, weights: Array) -> Array:
+        """Σ_n w_n y_n over one block: (d_1, …, d_M)."""
+        return self._of_cells(jnp.tensordot(block, weights, (self.place(-1), 0)))
+
     def average(self, function: Callable[[Array], Array], weights: Array) -> Array:
         """Σ_n w_n f(x_n) for a function that keeps a block's shape: (d_1, …, d_M)."""
         if self.place(-1):
@@ -118,7 +156,7 @@ class Blocks:
                 terms = function(block) * self.each(w)
                 return functools.reduce(jnp.add, [terms[k] for k in range(width)])
 
-            few = Blocks(self.array, self.layout._replace(width=width))
+            few = Blocks(self.stored, self.layout._replace(width=width))
             total = few.sum(add, weights, self.array.shape[1:])
         return self._of_cells(total)
 
@@ -141,4 +179,4 @@ class Blocks:
 
 
 def in_blocks(x: Array, layout: Layout) -> Blocks:
-    return Blocks(x.transpose(layout.order), layout)
+    return Blocks(x if layout.in_place else x.transpose(layout.order), layout)

@@ -43,9 +43,13 @@ class Whitener(NamedTuple):
             return mode_product(self.dense, x, axis)
         return self.project(x * along(self.scale, axis, x.ndim), axis)
 
+    def whiten_transposed(self, x: Array, axis: int) -> Array:
+        """Apply A'."""
+        return self.project(x, axis, transpose=True) * along(self.scale, axis, x.ndim)
+
     def solve(self, x: Array, axis: int) -> Array:
         """Apply Σ⁻¹."""
-        return self.project(self.whiten(x, axis), axis, True) * along(self.scale, axis, x.ndim)
+        return self.whiten_transposed(self.whiten(x, axis), axis)
 
     def matrix(self) -> Array:
         """A itself, (d, d)."""
@@ -108,7 +112,9 @@ def make_whitener(loadings: Array, uniquenesses: Array) -> Whitener:
 
     stacked = jnp.vstack([identity, loadings * scale[:, None]])
     blank = jnp.zeros_like(stacked), jnp.zeros_like(identity)
-    (orthonormal, kernel), pivots = loops.scan(add_column, blank, (stacked.T, identity))
+    (orthonormal, kernel), pivots = loops.scan(
+        add_column, blank, (stacked.T, identity), unroll=q <= 3
+    )
     log_det = jnp.log(psi).sum() + 2 * jnp.log(pivots).sum()
     return Whitener(scale, orthonormal[q:], kernel, orthonormal[:q], log_det)
 

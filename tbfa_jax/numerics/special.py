@@ -99,16 +99,17 @@ def radial_value(delta: Array, eta: Array, p: Array) -> Array:
 
 
 @jax.custom_jvp
-def _radial_slope(delta: Array, eta: Array, p: Array) -> Array:
+def radial_slope(delta: Array, eta: Array, p: Array) -> Array:
+    """Its derivative in η, likewise."""
     return radial_log_density(delta, eta, p)[1]
 
 
 radial_value.defjvps(
     lambda change, _, *point: -change * expected_weight(*point) / 2,
-    lambda change, _, *point: change * _radial_slope(*point),
+    lambda change, _, *point: change * radial_slope(*point),
     None,
 )
-_radial_slope.defjvps(
+radial_slope.defjvps(
     lambda change, _, delta, eta, p: (
         change * ((delta - p) / (1 + delta * eta) / (2 + 2 * delta * eta))
     ),

@@ -7,10 +7,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.loops import varying, varying_like
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, current_path, on_path, runs_on_cpu
+from tbfa_jax.runtime.trees import is_concrete
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,13 +26,16 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_LARGE_DATA = 2**20  # entries, from which unoptimised code loses more time than it saves
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
+def cpu_options(optimise: bool = True) -> dict[str, Any]:
     """Those that this XLA knows. The user's own flags come first."""
     flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
+    wanted = _CPU_OPTIONS | ({} if optimise else _UNOPTIMISED)
+    options = {name: value for name, value in wanted.items() if name not in flags}
     if unstable.knows_compiler_options(options):
         return options
     return dict(item for item in options.items() if unstable.knows_compiler_options(dict([item])))
@@ -46,10 +51,16 @@ def _on_any_mesh(function: Callable[..., T], arguments: Any) -> T:
         return jax.sharding.auto_axes(function, out_sharding=jax.P())(arguments)
 
 
-def compiled(*static: str) -> Callable[[F], F]:
+def _runs_at_once(arguments: Any) -> bool:
+    """A call on concrete arguments is traced under `jit`, but not under a bare `grad` or `vmap`."""
+    return is_concrete(arguments) and is_concrete(jax.device_put(0.0))
+
+
+def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
     """`jax.jit` with these static arguments, for the device that the call will run on.
 
-    Every matrix product in the program asks for full precision.
+    Every matrix product in the program asks for full precision. A program that usually runs
+    `once`, as for a summary, is not optimised unless its data are large.
     """
 
     def decorate(function: F) -> F:
@@ -66,18 +77,19 @@ def compiled(*static: str) -> Callable[[F], F]:
         plain = jax.jit(program, static_argnums=(0, 1))
 
         @functools.cache
-        def tuned() -> Callable[..., Any]:
-            return jax.jit(program, static_argnums=(0, 1), compiler_options=cpu_options())
+        def tuned(optimise: bool) -> Callable[..., Any]:
+            return jax.jit(program, static_argnums=(0, 1), compiler_options=cpu_options(optimise))
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             traced = dict(zip(names, args, strict=False), **kwargs)
             fixed = tuple(traced.pop(name) for name in static)
             # Only the outermost program knows its device, and may carry compiler options.
-            if not unstable.outside_transforms():
+            if not (unstable.outside_transforms() or _runs_at_once(traced)):
                 return plain(current_path(), fixed, traced)
             if runs_on_cpu(traced):
-                return tuned()(current_path() or CPU, fixed, traced)
+                optimise = not once or sum(map(np.size, jax.tree.leaves(traced))) > _LARGE_DATA
+                return tuned(optimise)(current_path() or CPU, fixed, traced)
             return plain(current_path() or ACCELERATOR, fixed, traced)
 
         return cast(F, call)

@@ -1,8 +1,10 @@
 """Long work on the host: running its parts side by side, and showing its progress."""
 
 import collections
+import contextlib
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,6 +19,7 @@ from tbfa_jax.runtime.unstable import default_device
 T = TypeVar("T")
 _MOST_THREADS = 16
 _QUIET_SECONDS = 5.0
+_HEARTBEAT_SECONDS = 10  # longer than an ordinary first call
 
 
 class Progress:
@@ -47,6 +50,17 @@ class Progress:
         self.due, self.shown = now + (0.2 if redraw else _QUIET_SECONDS), True
 
 
+def _with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    device, path = default_device(), current_path()
+
+    def run(*arguments: Any) -> T:
+        with jax.enable_x64(x64), jax.default_device(device), on_path(path):
+            return function(*arguments)
+
+    return run
+
+
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool) -> Iterator[T]:
     """`map`, in order, with a thread per CPU core. A small compiled program uses only one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -54,14 +68,7 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
     if not allowed or workers == 1:
         yield from map(function, items)
         return
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    device, path = default_device(), current_path()
-
-    def run(item: Any) -> T:
-        # These settings are per thread.
-        with jax.enable_x64(x64), jax.default_device(device), on_path(path):
-            return function(item)
-
+    run = _with_this_threads_settings(function)
     with ThreadPoolExecutor(workers) as pool:
         pending: collections.deque[Future[T]] = collections.deque()
         for item in items:
@@ -71,6 +78,33 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
         yield from (future.result() for future in pending)
 
 
-def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """The results of independent tasks. XLA compiles without the GIL, so first calls overlap."""
-    return list(in_threads(lambda task: task(), tasks, allowed=True))
+@contextlib.contextmanager
+def in_background(task: Callable[[], T]) -> Iterator[Future[T]]:
+    """Run a task beside the block. XLA compiles without the GIL, so first calls overlap."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(_with_this_threads_settings(task))
+        yield future
+        future.result()
+
+
+_beating = threading.Lock()
+
+
+@contextlib.contextmanager
+def heartbeat(doing: str, show: bool = True) -> Iterator[None]:
+    """Show that long work goes on, as a compiled program cannot. Only the outermost speaks."""
+    if not show or not _beating.acquire(blocking=False):
+        yield
+        return
+    start, done = time.monotonic(), threading.Event()
+
+    def beat() -> None:
+        while not done.wait(_HEARTBEAT_SECONDS):
+            print(f"tbfa: {doing}, {time.monotonic() - start:.0f} s so far", file=sys.stderr)
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        _beating.release()

@@ -69,9 +69,13 @@ def fori_loop(first: Any, end: Any, body: Callable[[Any, T], T], start: T) -> T:
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any = None, length: int | None = None
+    body: Callable[[T, Any], tuple[T, Any]],
+    start: T,
+    inputs: Any = None,
+    length: int | None = None,
+    unroll: bool = False,
 ) -> tuple[T, Any]:
-    return lax.scan(_with_varying_result(body), varying(start), inputs, length)
+    return lax.scan(_with_varying_result(body), varying(start), inputs, length, unroll=unroll)
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -43,8 +43,8 @@ def runs_on_cpu(*arguments: Any) -> bool:
     for leaf in leaves:
         if getattr(leaf, "committed", False):
             return next(iter(leaf.sharding.device_set)).platform == CPU
-    if not (mesh := jax.sharding.get_mesh()).empty:
-        return mesh.local_devices[0].platform == CPU
+    if not jax.sharding.get_abstract_mesh().empty and unstable.outside_transforms():
+        return jax.sharding.get_mesh().local_devices[0].platform == CPU
     device = unstable.default_device() or jax.local_devices()[0]
     return getattr(device, "platform", device) == CPU
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.missing import Holes, observed_counts
+from tbfa_jax.model.slices import Slices
 from tbfa_jax.numerics.blocks import Blocks, in_blocks, layout_of
 from tbfa_jax.solver.problem import Controls, Problem
 
@@ -17,6 +18,7 @@ class Data(NamedTuple):
     size: Array  # observed cells, (N,) or one scalar for all
     holes: tuple[Holes, ...]
     x: Array | None  # (N, d_1, …, d_M), kept only to fill its holes
+    slices: Slices | None
 
 
 def counted_weights(x: Array, weights: Array | None, holes: tuple[Holes, ...]) -> Array:
@@ -36,6 +38,7 @@ def prepare(problem: Problem) -> tuple[Data, Controls, Array]:
         size=observed_counts(x, holes),
         holes=holes,
         x=x if holes else None,
+        slices=problem.slices,
     )
     valid = (weights >= 0).all() & (controls.nu > 0) & (controls.tol >= 0)
     valid &= (controls.floor > 0) & (controls.floor < 1)

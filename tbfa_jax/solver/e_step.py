@@ -10,6 +10,7 @@ from jax import Array
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.missing import complete
 from tbfa_jax.model.params import Params, log_determinant, whiteners_of
+from tbfa_jax.model.slices import SliceCovariance, complete_slices
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
@@ -23,6 +24,7 @@ class Expectation(NamedTuple):
     distances: Distances
     filled: Blocks | None = None  # takes the place of Data.blocks where there are holes
     hole_scatters: tuple[Array, ...] = ()
+    slice_covariance: SliceCovariance | None = None  # takes their place where slices are missing
 
     def rescaled(self, scale: Array) -> "Expectation":
         """The same E-step, had the first mode's scatter been `scale` times as large."""
@@ -32,6 +34,7 @@ class Expectation(NamedTuple):
             whiteners=(first.rescaled(scale), *others),
             distances=Distances(delta / scale, log_det + size * jnp.log(scale), size),
             hole_scatters=tuple(scatter * scale for scatter in self.hole_scatters),
+            slice_covariance=self.slice_covariance and self.slice_covariance.times(scale),
         )
 
 
@@ -64,11 +67,15 @@ def expect(mean: Array, whiteners: Sequence[Whitener], data: Data) -> Expectatio
     if data.x is None:
         delta = block_distances(mean, whiteners, data.blocks, data.weights)
         return Expectation(tuple(whiteners), Distances(delta, log_det, data.size))
-    completion = complete(mean, whiteners, data.x, data.holes)
-    filled = in_blocks(completion.x, data.blocks.layout)
+    scatters: tuple[Array, ...] = ()
+    if data.slices is None:
+        (x, of_holes, scatters), covariance = complete(mean, whiteners, data.x, data.holes), None
+    else:
+        x, of_holes, covariance = complete_slices(mean, whiteners, data.x, data.slices)
+    filled = in_blocks(x, data.blocks.layout)
     delta = block_distances(mean, whiteners, filled, data.weights)
-    distances = Distances(delta, log_det + completion.log_det, data.size)
-    return Expectation(tuple(whiteners), distances, filled, completion.scatters)
+    distances = Distances(delta, log_det + of_holes, data.size)
+    return Expectation(tuple(whiteners), distances, filled, scatters, covariance)
 
 
 def pass_whiteners(params: Params) -> list[Whitener]:

@@ -4,17 +4,22 @@ Differentiating that condition gives eq. 10.1, which conjugate gradients solve w
 Hessian-vector products. The iterations of the fit are not differentiated and not stored.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from tbfa_jax.model.density import log_densities
+from tbfa_jax.model.density import weighted_log_density
+from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode, Params, identified, whiteners_of
 from tbfa_jax.numerics.conjugate_gradients import conjugate_gradients
+from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.chart import Chart
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem
@@ -83,42 +88,70 @@ def _at_maximum(estimates: Estimates, inputs: Inputs, maximum: _Maximum) -> Esti
     return estimates
 
 
-@_at_maximum.defjvp
+@functools.partial(_at_maximum.defjvp, symbolic_zeros=True)
 def _at_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     # Going through the function itself gives the rule the right derivatives of higher order.
     (_, inputs, maximum), (_, changes, _) = primals, tangents
     params, value = _at_maximum(*primals)
-    return (params, value), _tangents(params, inputs, changes, maximum)
+    moving = {k: v for k, v in changes._asdict().items() if not isinstance(v, SymbolicZero)}
+    return (params, value), _tangents(params, inputs, moving, maximum)
 
 
 @compiled()
-def _tangents(params: Params, inputs: Inputs, changes: Inputs, maximum: _Maximum) -> Estimates:
+def _tangents(
+    params: Params, inputs: Inputs, changes: dict[str, Array], maximum: _Maximum
+) -> Estimates:
+    """`changes` holds those of the inputs that move, since the others would be compiled in vain."""
     chart, total = Chart(params, 0.0), lax.stop_gradient(inputs.weights.sum())
 
-    def loss(vector: Array, inputs: Inputs) -> tuple[Array, Array]:
-        x, weights, nu = inputs
-        moved = _moved(params, vector, nu, maximum)
-        value = weights @ log_densities(moved, x, maximum.holes)
-        return _gauge(params, moved, chart.split(vector), maximum) - value / total, value
+    def log_likelihood(params: Params, inputs: Inputs) -> tuple[Array, Params]:
+        """Its value and gradient."""
+        if maximum.holes:
+            return jax.value_and_grad(weighted_log_density)(
+                params, inputs.x, inputs.weights, maximum.holes
+            )
+        values, gradient = densities_and_gradient(params, inputs.x, inputs.weights)
+        return inputs.weights @ values, gradient
 
-    origin, gradient = chart.origin(), jax.grad(loss, has_aux=True)
-    mixed_derivative, of_value = jax.jvp(
-        lambda inputs: gradient(origin, inputs), (inputs,), (changes,)
-    )[1]
-    product = jax.linearize(lambda vector: gradient(vector, inputs)[0], origin)[1]
+    def place(vector: Array, nu: Array) -> tuple[Params, Array]:
+        moved = _moved(params, vector, nu, maximum)
+        return moved, _gauge(params, moved, chart.split(vector), maximum)
+
+    def gradient(vector: Array, moving: dict[str, Array]) -> tuple[Array, Array]:
+        """In the chart, of the gauge less the mean log-likelihood; and the log-likelihood."""
+        own = inputs._replace(**moving)
+        (moved, gauge), back = jax.vjp(lambda vector: place(vector, own.nu), vector)
+        value, slopes = log_likelihood(moved, own)
+        (slope,) = back((jax.tree.map(lambda leaf: -leaf / total, slopes), jnp.ones_like(gauge)))
+        return slope, value
+
+    origin, moving = (
+        loops.varying(chart.origin()),
+        {name: getattr(inputs, name) for name in changes},
+    )
+    _, (mixed_derivative, of_value) = jax.jvp(
+        functools.partial(gradient, origin), (moving,), (changes,)
+    )
+    _, product = jax.linearize(lambda vector: gradient(vector, {})[0], origin)
     step = lax.custom_linear_solve(product, -mixed_derivative, conjugate_gradients, symmetric=True)
 
-    def reported(vector: Array, nu: Array) -> Params:
-        return identified(_moved(params, vector, nu, maximum))
+    def reported(vector: Array, moving: dict[str, Array]) -> Params:
+        return identified(_moved(params, vector, inputs._replace(**moving).nu, maximum))
 
-    of_params = jax.jvp(reported, (origin, inputs.nu), (step, changes.nu))[1]
+    _, of_params = jax.jvp(reported, (origin, moving), (step, changes))
     validity = jnp.where(maximum.converged, jnp.ones_like(total), jnp.nan)
     return jax.tree.map(lambda leaf: leaf * validity, (of_params, of_value))
 
 
-@compiled("plan")
 def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
-    result = solve(plan, jax.tree.map(_constant, problem)).fit
+    """Not one program: under a bare `jax.grad` the fit gets concrete inputs, and its usual one."""
+    if is_concrete(problem):
+        return solve(plan, problem).fit
+    return _with_derivative(solve(plan, jax.tree.map(_constant, problem)).fit, problem)
+
+
+@compiled()
+def _with_derivative(result: Fit, problem: Problem) -> Fit:
     x, holes = problem.x, problem.holes
     weights = counted_weights(x, problem.weights, holes)
     params, value = _at_maximum(
@@ -129,5 +162,6 @@ def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
     return result._replace(params=params, log_likelihood=value, n_obs=weights.sum())
 
 
-def _constant(leaf: Array) -> Array:
-    return lax.stop_gradient(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+def _constant(leaf: Any) -> Any:
+    moves = not is_concrete(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return lax.stop_gradient(leaf) if moves else leaf

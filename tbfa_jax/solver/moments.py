@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.missing import Holes, hole_precision
+from tbfa_jax.model.slices import SliceCovariance, Slices, slice_moment
 from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product, other_axes
@@ -24,16 +25,21 @@ class Weighted(NamedTuple):
     weights: Array  # w τ / total, (N,)
     holes: tuple[Holes, ...]
     hole_scatters: tuple[Array, ...]  # times w / total
+    slices: tuple[Slices, SliceCovariance] | None = None  # in place of the last two
 
 
 def weigh(data: Data, expectation: Expectation, tau: Array, *, expanded: bool) -> Weighted:
     """Parameter expansion divides by Σ w τ where plain EM divides by Σ w."""
     normalised = data.weights / (data.weights @ tau if expanded else data.total)
+    blocks = completed(data, expectation)
+    if data.slices is not None and expectation.slice_covariance is not None:
+        slices = data.slices, expectation.slice_covariance.times(normalised)
+        return Weighted(blocks, normalised * tau, (), (), slices)
     scatters = tuple(
         scatter * group.take(normalised)[:, None, None]
         for group, scatter in zip(data.holes, expectation.hole_scatters, strict=True)
     )
-    return Weighted(completed(data, expectation), normalised * tau, data.holes, scatters)
+    return Weighted(blocks, normalised * tau, data.holes, scatters)
 
 
 def weighted_mean(blocks: Blocks, weights: Array, near: Array) -> Array:
@@ -85,6 +91,8 @@ def dense_scatter(mean: Array, whiteners: Sequence[Whitener], data: Weighted, ax
     scatter = data.blocks.sum(gram, jnp.sqrt(data.weights), (d, d))
     for index, entries in _of_holes(whiteners, data, axis):
         scatter = scatter.at[index[:, :, None], index[:, None, :]].add(entries)
+    if data.slices is not None:
+        scatter += slice_moment(whiteners, *data.slices, axis)
     return scatter * (d / mean.size)
 
 
@@ -93,6 +101,9 @@ def scatter_operator(
 ) -> Operator:
     """The same matrix as `dense_scatter`, at O(N·p·k) per product."""
     blocks, d, holes = data.blocks, mean.shape[axis], list(_of_holes(whiteners, data, axis))
+    if data.slices is not None:  # only AECM comes here, as slices go with short modes
+        scatter = dense_scatter(mean, whiteners, data, axis)
+        return Operator(jnp.diagonal(scatter), lambda vectors: scatter @ vectors)
     fibres, place = _fibres(mean, whiteners, blocks, axis)
     centre = blocks.cells(mean)
 

@@ -6,6 +6,7 @@ from jax import Array
 
 from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Params
+from tbfa_jax.model.slices import Slices
 
 
 class Plan(NamedTuple):
@@ -40,3 +41,4 @@ class Problem(NamedTuple):
     use_init: Any = True  # lets one program serve both cold and warm starts
     covariates: Array | None = None  # (N, k)
     init_coefficients: Array | None = None  # those that go with `init`; the default is zero
+    slices: Slices | None = None  # the same holes, where the E-step is faster by whole slices

@@ -1,9 +1,13 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import tbfa_jax as tbfa
+from tbfa_jax.model import slices
+from tbfa_jax.model.params import whiteners_of
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -13,7 +17,9 @@ from tests.helpers import (
     dense_log_prob,
     dense_scatter,
     fit_of_b,
+    make_params,
     returns,
+    simulate,
     with_holes,
 )
 
@@ -81,3 +87,60 @@ def test_all_months_of_the_returns():
     assert result.log_likelihood == approx(-147013.69, abs=0.005)
     assert result.params.nu == approx(8.59, abs=0.005)
     assert result.log_likelihood == approx(dense_log_prob(result.params, x).sum(), rel=1e-11)
+
+
+@pytest.mark.parametrize(("shape", "axis"), [((7, 3), 0), ((3, 5, 2), 1)])
+def test_missing_slices_give_the_e_step_of_as_many_holes(shape, axis, monkeypatch):
+    monkeypatch.setattr(slices, "_WORTH_IT", 0)
+    monkeypatch.setattr(slices, "_SAVING", 0)
+    old, new = (make_params(shape, [1] * len(shape), seed=seed, isotropic=(2,)) for seed in (0, 1))
+    x, p = with_holes(simulate(old, 12), 0.04), old.mean.size
+    np.moveaxis(x, axis + 1, 1)[np.random.default_rng(1).uniform(size=(12, shape[axis])) < 0.5] = (
+        np.nan
+    )
+    found = slices.find_slices(np.isnan(x))
+    assert found.axis == axis
+
+    @jax.jit
+    def ours(x, found):
+        filled, log_det, covariance = slices.complete_slices(
+            old.mean, whiteners_of(old.modes), x, found
+        )
+        moments = [
+            slices.slice_moment(whiteners_of(new.modes), found, covariance, k)
+            for k in range(len(shape))
+        ]
+        return filled.reshape(12, p), log_det, moments
+
+    sigma, mean, total, filled, log_det = (
+        dense_scatter(old),
+        np.ravel(old.mean),
+        np.zeros((p, p)),
+        [],
+        [],
+    )
+    for row in x.reshape(12, p):
+        seen = ~np.isnan(row)
+        slopes = np.linalg.solve(sigma[np.ix_(seen, seen)], sigma[seen])
+        filled.append(mean + (row - mean)[seen] @ slopes)
+        total += sigma - sigma[:, seen] @ slopes
+        log_det.append(
+            np.linalg.slogdet(sigma[np.ix_(seen, seen)])[1] - np.linalg.slogdet(sigma)[1]
+        )
+    moments = []
+    for k, d in enumerate(shape):
+        others = [np.linalg.inv(mode.scatter()) for m, mode in enumerate(new.modes) if m != k]
+        pairs = np.moveaxis(total.reshape(shape * 2), (k, len(shape) + k), (0, 1))
+        moments.append(pairs.reshape(d, d, -1) @ functools.reduce(np.kron, others).ravel())
+    close(ours(x, found), (np.array(filled), np.array(log_det), moments), 1e-10)
+
+
+def test_a_panel_with_missing_rows_ends_at_a_maximum(monkeypatch):
+    monkeypatch.setattr(slices, "_WORTH_IT", 0)
+    x = with_holes(B, 0.01)
+    x[:, 1:][np.random.default_rng(0).uniform(size=(200, 5)) < 0.5] = np.nan
+    assert slices.find_slices(np.isnan(x)) is not None
+    result = tbfa.fit(x, RANKS, tol=1e-10)
+    assert result.log_likelihood == approx(dense_log_prob(result.params, x).sum(), rel=1e-11)
+    monkeypatch.undo()
+    assert result.log_likelihood == approx(tbfa.fit(x, RANKS, tol=1e-10).log_likelihood, abs=1e-7)

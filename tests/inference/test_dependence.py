@@ -47,6 +47,7 @@ def test_automatic_lags_see_a_persistent_series():
     assert uncertainty(params, x, lags="auto").lags > 20
 
 
+@pytest.mark.filterwarnings("ignore:Some standard errors are NaN")  # a Heywood case among them
 def test_sampling_weights_have_no_unit_and_match_the_spread():
     weights = RNG.lognormal(sigma=0.8, size=(100, 200))
     samples = [simulate(TRUTH, 200, seed) for seed in range(100)]

@@ -25,11 +25,15 @@ def solved(residuals, modes):
 
 
 @pytest.mark.parametrize("order", [(1, 2, 3, 0), (0, 2, 1, 3)], ids=["last", "first"])
-@pytest.mark.parametrize("width", [3, 7], ids=["overlapping", "whole"])
-def test_every_layout_gives_the_moments_of_numpy(order, width):
+@pytest.mark.parametrize(
+    ("width", "in_place"),
+    [(3, False), (7, False), (3, True)],
+    ids=["overlapping", "whole", "in place"],
+)
+def test_every_layout_gives_the_moments_of_numpy(order, width, in_place):
     @jax.jit
     def moments(x, weights):
-        blocks = in_blocks(x, Layout(order, width))
+        blocks = in_blocks(x, Layout(order, width, in_place))
         whiteners = [make_whitener(*map(jnp.asarray, mode)).for_many() for mode in MODES]
         mean = weighted_mean(blocks, weights, blocks.observation(jnp.int32(2)))
         data = Weighted(blocks, weights, (), ())
