@@ -21,6 +21,7 @@ from benchmarks import (
     speed,
     trimming,
     waiting,
+    wide,
 )
 from benchmarks.measuring import markdown
 
@@ -30,6 +31,7 @@ CASES = {
     **{name: functools.partial(waiting.beside_the_release, name) for name in waiting.CASES},
     "gradients": waiting.gradients,
     **scaling.CASES,
+    **wide.CASES,
     **quality.CASES,
     **trimming.CASES,
     **cells.CASES,

@@ -3,6 +3,7 @@
 Start with `compiling`, whose decorator wraps every program.
 
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
+- `packing`: jobs that few lanes of a wide batch need, side by side.
 - `loops`: JAX's loops, made to work inside `jax.shard_map`.
 - `unstable`: every use of JAX outside its stable API, each with a fallback.
 - `trees`: small operations on pytrees, and their registration for `jax.export`.

@@ -22,6 +22,7 @@ _TRACER = _find("jax.core", "Tracer")
 _TRACE_STATE = _find("jax.extend.core", "get_opaque_trace_state")
 _CHECK_VARYING = _find("jax._src.config", "_check_vma")
 _SEQUENTIAL_VMAP = _find("jax.custom_batching", "sequential_vmap")
+_CUSTOM_VMAP = _find("jax.custom_batching", "custom_vmap")
 
 
 def _state_outside_transforms() -> Any:
@@ -50,6 +51,28 @@ def outside_transforms() -> bool:
 def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, which `vmap` turns into a loop. The fallback is the ordinary wide `vmap`."""
     return function if _SEQUENTIAL_VMAP is None else _SEQUENTIAL_VMAP(function)
+
+
+def merging_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of arrays with a leading axis of lanes, into which `vmap` merges its own axis.
+
+    The fallback is the ordinary `vmap`.
+    """
+    if _CUSTOM_VMAP is None:
+        return function
+    merging = _CUSTOM_VMAP(function)
+
+    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def merge(leaf: Any, has_axis: bool) -> Any:
+            leaf = leaf if has_axis else jax.lax.broadcast(leaf, (size,))
+            return jax.lax.collapse(leaf, 0, 2)
+
+        merged = merging(*jax.tree.map(merge, list(arguments), batched))
+        results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), merged)
+        return results, jax.tree.map(lambda _: True, results)
+
+    merging.def_vmap(rule)
+    return merging
 
 
 def mesh_of(array: Any) -> Any:

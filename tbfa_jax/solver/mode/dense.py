@@ -7,9 +7,10 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.placement import ACCELERATOR, current_path
 from tbfa_jax.solver.mode import bounds
 from tbfa_jax.solver.mode.profile import Profile, profile_at, profile_hessian
-from tbfa_jax.solver.mode.restarts import ModeDiagnostics, best_of_starts
+from tbfa_jax.solver.mode.restarts import ModeDiagnostics, ModeProblem, best_of_starts
 from tbfa_jax.solver.mode.spectrum import (
     Spectrum,
     descending_eigh,
@@ -38,7 +39,11 @@ def _newton_step(
     slopes = (gradient[:, None] * directions).sum(0)
     lengths = slopes / (jnp.abs(curvatures) + damping + _LEAST_DAMPING * eps**0.5)
     step = -(directions * lengths[None, :]).sum(1)
-    return bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
+    proposal = bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
+    if current_path() == ACCELERATOR:  # where every lane would wait for a run that is jammed
+        jammed = bounds.is_jammed(step, psi, floor)
+        return bounds.Proposal(proposal.step, jnp.where(jammed, 0, proposal.predicted_decrease))
+    return proposal
 
 
 def _minimise(
@@ -66,6 +71,20 @@ def _minimise(
     blank = Spectrum(jnp.ones(len(scatter), scatter.dtype), jnp.zeros_like(scatter))
     first = unevaluated(start, jnp.zeros_like(start), blank)
     return descend(advance, first, tol, bounds.MAX_STEPS, forcing)
+
+
+def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
+    damping = jnp.where(is_usual, jnp.where(problem.warm, 0, _COLD_DAMPING), _RESTART_DAMPING)
+    forcing = jnp.where(problem.restart, 0, bounds.FORCING)  # minima compare only when reached
+    return _minimise(
+        problem.scatter,
+        start,
+        problem.active,
+        problem.floor,
+        tol=problem.tol,
+        damping=damping.astype(start.dtype),
+        forcing=forcing.astype(start.dtype),
+    )
 
 
 def _joreskog_start(scatter: Array, unexplained: Array, active: Array) -> Array:
@@ -104,13 +123,6 @@ def solve_dense(
         zero = jnp.zeros_like(psi)
         point = _minimise(scatter, start, active, floor, tol=tol, damping=zero, forcing=zero)
         return Mode(point.extra.loadings(point.position, active), point.position), known
-
-    def solve_from(start: Array, is_usual: Array) -> Point:
-        damping = jnp.where(is_usual, jnp.where(warm, 0, _COLD_DAMPING), _RESTART_DAMPING)
-        forcing = jnp.where(restart, 0, bounds.FORCING)  # minima compare only when reached
-        damping, forcing = damping.astype(psi.dtype), forcing.astype(psi.dtype)
-        return _minimise(scatter, start, active, floor, tol=tol, damping=damping, forcing=forcing)
-
-    usual = mode._replace(uniquenesses=start)
-    best = best_of_starts(solve_from, usual, scatter, unexplained, active, floor, tol, restart)
+    problem = ModeProblem(scatter, unexplained, active, floor, tol, start, warm, restart)
+    best = best_of_starts(_solve_from, problem, mode._replace(uniquenesses=start))
     return best.mode, known._replace(has_rivals=best.has_rivals)

@@ -1,5 +1,6 @@
 """Solve a mode from other starts, where its profile may have several minima."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,10 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.trees import choose
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.packing import map_needed
+from tbfa_jax.runtime.placement import ACCELERATOR, current_path
+from tbfa_jax.runtime.trees import choose, take
 from tbfa_jax.solver.mode.spectrum import Spectrum
 
 # Other starts have uniquenesses from e to this power, a twentieth, of the variances.
@@ -31,10 +35,32 @@ class ModeDiagnostics(NamedTuple):
     has_rivals: Array  # whether other minima may compete
 
 
+class ModeProblem(NamedTuple):
+    """What the runs from all starts share."""
+
+    scatter: Array
+    unexplained: Array
+    active: Array
+    floor: Array
+    tol: Array
+    start: Array  # the usual one
+    warm: Array  # whether that is the last pass's minimum
+    restart: Array
+
+
+# From a start, and whether it is the usual one, to a minimum with its spectrum as `extra`.
+Solver = Callable[[ModeProblem, Array, Array], Point]
+
+
 class Solution(NamedTuple):
     mode: Mode
     value: Array
     has_rivals: Array
+
+
+class _Run(NamedTuple):
+    found: Solution
+    rounding: Array  # the error of its value
 
 
 class _Search(NamedTuple):
@@ -62,41 +88,54 @@ def _other_start(scatter: Array, unexplained: Array, number: Array) -> Array:
     return diagonal_of(scatter) * jnp.asarray(table, scatter.dtype)[number, place]
 
 
-def best_of_starts(
-    solve_from: Callable[[Array, Array], Point],
-    usual: Mode,
-    scatter: Array,
-    unexplained: Array,
-    active: Array,
-    floor: Array,
-    tol: Array,
-    restart: Array,
-) -> Solution:
-    """Solve from the usual start and, with `restart`, from others if minima may compete.
+def _solution_from(solver: Solver, problem: ModeProblem, number: Array) -> _Run:
+    is_usual, active = number == 0, problem.active
+    other = _other_start(problem.scatter, problem.unexplained, number)
+    point = solver(problem, jnp.where(is_usual, problem.start, other), is_usual)
+    psi, spectrum = point.position, point.extra
+    has_rivals = (psi < _NEAR_FLOOR * problem.floor).any() | (_rivalry(spectrum, active) > _RIVALRY)
+    mode = Mode(spectrum.loadings(psi, active), psi)
+    return _Run(Solution(mode, point.value, has_rivals & active.any()), point.rounding)
 
-    `solve_from(psi, is_usual)` gives a minimum, with its spectrum as the point's `extra`.
-    """
+
+def _compared(last: _Search, run: _Run, problem: ModeProblem) -> _Search:
+    """Keep the better minimum, and decide whether to try the next start."""
+    found, is_usual, tries = run.found, last.tries == 0, last.tries + 1
+    margin = _DISTINCT * problem.tol + run.rounding
+    best = choose(is_usual | (found.value < last.best.value - margin), found, last.best)
+    disagreed = last.disagreed | ~is_usual & (jnp.abs(found.value - last.best.value) > margin)
+    # A cold start can end above the diagonal model's value, d. The next start is that model.
+    lost = is_usual & (found.value > len(problem.scatter))
+    more = tries < jnp.where(disagreed, _MOST_STARTS, _LEAST_STARTS)
+    return _Search(best, disagreed, tries, again=lost | problem.restart & best.has_rivals & more)
+
+
+def best_of_starts(solver: Solver, problem: ModeProblem, usual: Mode) -> Solution:
+    """Solve from the usual start and, with `restart`, from others if minima may compete."""
+    no = jnp.array(False)
+    unsolved = Solution(usual, value=jnp.array(jnp.inf, problem.scatter.dtype), has_rivals=no)
+    search = _Search(unsolved, disagreed=no, tries=jnp.int32(0), again=~no)
+    run_from: Callable[[Array], _Run] = functools.partial(_solution_from, solver, problem)
+    if current_path() == ACCELERATOR:
+        search, run_from = _side_by_side(solver, problem, search)
 
     def attempt(last: _Search) -> _Search:
-        is_usual, tries = last.tries == 0, last.tries + 1
-        other = _other_start(scatter, unexplained, last.tries)
-        point = solve_from(jnp.where(is_usual, usual.uniquenesses, other), is_usual)
-        psi, spectrum = point.position, point.extra
-        has_rivals = (psi < _NEAR_FLOOR * floor).any() | (_rivalry(spectrum, active) > _RIVALRY)
-        found = Solution(
-            Mode(spectrum.loadings(psi, active), psi), point.value, has_rivals & active.any()
-        )
-        margin = _DISTINCT * tol + point.rounding
-        best = choose(is_usual | (found.value < last.best.value - margin), found, last.best)
-        disagreed = last.disagreed | ~is_usual & (jnp.abs(found.value - last.best.value) > margin)
-        # A cold start can end above the diagonal model's value, d. The next start is that model.
-        lost = is_usual & (found.value > len(scatter))
-        more = (
-            restart & best.has_rivals & (tries < jnp.where(disagreed, _MOST_STARTS, _LEAST_STARTS))
-        )
-        return _Search(best, disagreed, tries, again=lost | more)
+        return _compared(last, run_from(last.tries), problem)
 
-    no = jnp.array(False)
-    unsolved = Solution(usual, value=jnp.array(jnp.inf, scatter.dtype), has_rivals=no)
-    start = _Search(unsolved, disagreed=no, tries=jnp.int32(0), again=~no)
-    return loops.while_loop(lambda last: last.again, attempt, start).best
+    return loops.while_loop(lambda last: last.again, attempt, search).best
+
+
+def _side_by_side(
+    solver: Solver, problem: ModeProblem, unsolved: _Search
+) -> tuple[_Search, Callable[[Array], _Run]]:
+    """The search after the usual start, and a table of every other run that it may ask for."""
+    job = functools.partial(_traced_once, solver)
+    usual = job(problem, unsolved.tries)
+    search, numbers = _compared(unsolved, usual, problem), np.arange(_MOST_STARTS)
+    needed = search.again & jnp.where(problem.restart, numbers > 0, numbers == 1)
+    runs = map_needed(job, problem, needed, blank=usual)
+    return search, functools.partial(take, runs)
+
+
+# `vmap` traces the loops around a packed job again and again. This way the job itself is spared.
+_traced_once = compiled("solver")(_solution_from)

@@ -1,0 +1,53 @@
+"""Jobs that few lanes of a wide batch need, packed side by side.
+
+Under `vmap`, every lane sits through a loop until the last one has finished. Here the lanes that
+have no jobs lend their places to those that have.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tbfa_jax.runtime import loops, unstable
+from tbfa_jax.runtime.trees import take
+
+T = TypeVar("T")
+
+
+def map_needed(job: Callable[[Any, Array], T], operands: Any, needed: Array, blank: T) -> T:
+    """Stack `job(operands, k)` for the k that are `needed`, and `blank` for the others.
+
+    The job must take every traced array among its operands.
+    """
+
+    def run(operands: Any, needed: Array, results: T) -> T:
+        # Every array has a leading axis of lanes.
+        with loops.varying_like((operands, needed, results)):
+            return _in_rounds(job, operands, needed, results)
+
+    def one_lane(leaf: Any) -> Array:
+        return jnp.asarray(leaf)[None]
+
+    blanks = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(needed), *leaf.shape)), blank)
+    arguments = jax.tree.map(one_lane, (operands, needed, blanks))
+    return take(unstable.merging_vmap(run)(*arguments), 0)
+
+
+def _in_rounds(job: Callable[[Any, Array], T], operands: Any, needed: Array, results: T) -> T:
+    """A round does one job for each lane of the batch, or all the jobs of a single lane."""
+    width, count = max(needed.shape), needed.sum(dtype=jnp.int32)
+    reached = needed.ravel().cumsum(dtype=jnp.int32)
+
+    def next_round(state: tuple[Array, T]) -> tuple[Array, T]:
+        done, results = state
+        # Spare places repeat the last job, so that they never prolong the round.
+        turns = jnp.minimum(done + jnp.arange(width, dtype=jnp.int32), count - 1)
+        places = jnp.searchsorted(reached, turns + 1, method="scan_unrolled")
+        lanes, numbers = jnp.divmod(places.astype(jnp.int32), needed.shape[1])
+        found = jax.vmap(job)(take(operands, lanes), numbers)
+        return done + width, jax.tree.map(lambda a, b: a.at[lanes, numbers].set(b), results, found)
+
+    return loops.while_loop(lambda state: state[0] < count, next_round, (jnp.int32(0), results))[1]
