@@ -13,7 +13,6 @@ import tbfa_jax as tbfa
 from benchmarks.designs import Design, accuracy_design, convergence_design
 from benchmarks.measuring import in_turn, timed
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, on_path
-from tbfa_jax.solver.mode import dense
 
 LANES, N, RANKS = 200, 500, (2, 2)
 # The most that ln L may differ from the CPU's. In float32 its rounding alone reaches 0.1.
@@ -92,8 +91,7 @@ def wide():
     rows, data = [], samples()
     like = next(iter(data.values()))
     memory = fits_on(ACCELERATOR).lower(like).compile().memory_analysis()
-    # The lanes alone also give up a jammed run, or its idle steps would flatter the ratio.
-    with counting() as counts, mock.patch.object(dense, "current_path", lambda: ACCELERATOR):
+    with counting() as counts:
         programs = fits_on(CPU), fits_on(ACCELERATOR)
 
         def run(program, xs):

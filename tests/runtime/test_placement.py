@@ -58,7 +58,7 @@ def test_packed_restarts_reach_the_same_minima():
     with on_path(CPU):
         alone, unrestarted = minima(scatters, restart), minima(scatters, restart & False)
     with on_path(ACCELERATOR):
-        np.testing.assert_allclose(minima(scatters, restart), alone, atol=1e-3)
+        np.testing.assert_allclose(minima(scatters, restart), alone, atol=1e-5)
     assert np.abs(alone - unrestarted).max() > 0.3  # the restarts matter
 
 

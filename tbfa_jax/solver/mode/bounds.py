@@ -23,8 +23,6 @@ _LEAST_KEPT, _MOST_GROWTH = 1 / 4, 20.0
 # A uniqueness is bound for the floor if it is below the first fraction of the conditional variance,
 # and a step still lowers it by the second.
 _NEARLY_GONE, _STILL_FALLING = 0.01, 0.02
-# A step that is cut to this fraction gets nowhere within MAX_STEPS.
-_JAMMED = 1e-4
 
 
 class Proposal(NamedTuple):
@@ -58,11 +56,6 @@ def limited(
     falling = (step < -_STILL_FALLING) & (noise_fraction < _NEARLY_GONE)
     falling &= psi * (1 - _STILL_FALLING) > floor
     return Proposal(step, jnp.where(falling.any(), jnp.inf, predicted))
-
-
-def is_jammed(step: Array, psi: Array, floor: Array) -> Array:
-    """Whether a Newton step points so far through the floor that `limited` leaves nothing of it."""
-    return ((psi <= floor) & (step * _JAMMED < -1)).any()
 
 
 def isotropic_step(gradient: Array, kept: Array) -> Proposal:

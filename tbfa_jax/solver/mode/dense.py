@@ -7,7 +7,6 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.placement import ACCELERATOR, current_path
 from tbfa_jax.solver.mode import bounds
 from tbfa_jax.solver.mode.profile import Profile, profile_at, profile_hessian
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics, ModeProblem, best_of_starts
@@ -39,11 +38,9 @@ def _newton_step(
     slopes = (gradient[:, None] * directions).sum(0)
     lengths = slopes / (jnp.abs(curvatures) + damping + _LEAST_DAMPING * eps**0.5)
     step = -(directions * lengths[None, :]).sum(1)
-    proposal = bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
-    if current_path() == ACCELERATOR:  # where every lane would wait for a run that is jammed
-        jammed = bounds.is_jammed(step, psi, floor)
-        return bounds.Proposal(proposal.step, jnp.where(jammed, 0, proposal.predicted_decrease))
-    return proposal
+    # A uniqueness on the floor cannot fall, and its part of the step would shorten all the rest.
+    step = jnp.where((psi <= floor) & (step < 0), 0, step)
+    return bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
 
 
 def _minimise(
