@@ -106,8 +106,7 @@ def _best_maximum(
         best, rivals = search_maxima(plan, problem, plan.widths, only=only)
     report(
         best.fit.status,
-        problem.x.shape,
-        problem.x.size // len(sample.x),
+        problem,
         (best.fit.params, sample.x),
     )
     return _outcome(as_result(best))._replace(rivals=rivals)

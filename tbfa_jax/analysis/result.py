@@ -147,9 +147,9 @@ class Analysis(Fitted):
         """z'(Z'WZ)⁻¹z for these covariates, where Z holds the fitted ones and an intercept."""
         assert self.design is not None
         (weights,) = self._weighting().values()
-        shares = np.ones(len(self.data)) if weights is None else weights
-        centre = np.average(self.design.values, 0, shares)
-        rows = (self.design.values - centre) * np.sqrt(shares / shares.sum())[:, None]
+        weights = np.ones(len(self.data)) if weights is None else weights
+        centre = np.average(self.design.values, 0, weights)
+        rows = (self.design.values - centre) * np.sqrt(weights / weights.sum())[:, None]
         white = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
         return (1 + (white**2).sum(0)) / self.fit.n_obs
 
@@ -170,13 +170,13 @@ class Analysis(Fitted):
         if not np.array_equal(given.values, self.data.values, equal_nan=True):
             leverage = None if columns is None else self._leverages(columns)
             allowance = {"n_fitted": self.fit.n_obs, "leverage": leverage}
-        shares = np.array(outlier_contributions(self.params, data.values))
+        contributions = np.array(outlier_contributions(self.params, data.values))
         return Outliers(
             labels=data.labels[0],
             pvalues=np.array(outlier_pvalues(self.params, data.values, **allowance)),
             weights=np.array(observations.robust_weights(self.params, data.values)),
-            distances=shares.reshape(len(data), -1).sum(1),
-            contributions=dataclasses.replace(data, values=shares),
+            distances=contributions.reshape(len(data), -1).sum(1),
+            contributions=dataclasses.replace(data, values=contributions),
         )
 
     @in_own_precision

@@ -2,6 +2,7 @@
 
 Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for all of them.
 
+- `result`: only the released home of `Fit` and `Status`, which pickles name.
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`: the choice of ranks.
 - `regression`: covariates in the mean.

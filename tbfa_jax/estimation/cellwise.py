@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,7 +28,7 @@ from tbfa_jax.solver.solve import Solution, blank_solution, solve
 
 # By default a quarter of an observation's cells may be bad, up to this many. The work grows as the
 # cube of the bound.
-_DEFAULT_FRACTION, _DEFAULT_MOST = 4, 32
+_CELLS_PER_FLAG, _DEFAULT_MOST = 4, 32
 _START_DEVIATIONS = 3
 _MAD_OF_NORMAL = 0.6745
 _MOST_ROUNDS = 6  # after these, only cells on the edge of the cutoff still come and go
@@ -88,6 +87,7 @@ def _flag_and_fit(
 ) -> CellwiseFit:
     x, controls, cell_axes = problem.x, problem.controls, tuple(range(1, problem.x.ndim))
     used = jnp.ones(len(x), bool) if problem.weights is None else problem.weights > 0
+    # An observation with no cell at all is ignored, so it counts as having no holes.
     overfull = jnp.isnan(x).sum(cell_axes) % x[0].size > max_missing
 
     def next_round(last: _Round) -> _Round:
@@ -163,7 +163,7 @@ def fit_cellwise(
     p = problem.x.size // len(problem.x)
     if p < 2:
         raise ValueError("An observation of one cell has no others to test it by. Use fit_trimmed.")
-    most = max(1, min(p // _DEFAULT_FRACTION, _DEFAULT_MOST))
+    most = max(1, min(p // _CELLS_PER_FLAG, _DEFAULT_MOST))
     most = most if max_flagged is None else check_count(max_flagged, "max_flagged")
     if most > p // 2:
         raise ValueError(f"max_flagged must be at most half of the {p} cells, not {most}.")
@@ -174,10 +174,10 @@ def fit_cellwise(
         result = _fit_cellwise(
             plan, most, max_missing, problem._replace(holes=(), slices=None), level
         )
-        report(result.status, problem.x.shape, p, (result.params, x))
+        report(result.status, problem, (result.params, x))
     if (
-        is_concrete(result)
-        and (dropped := 1 - np.mean(jax.device_get(result.inliers))) > _MANY_DROPPED
+        is_readable(result, problem)
+        and (dropped := 1 - np.average(result.inliers, weights=problem.weights)) > _MANY_DROPPED
     ):
         warn(
             f"{dropped:.0%} of the observations have more than {most} bad cells, and were dropped. "

@@ -1,5 +1,6 @@
 """`fit`, the package's main entry."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,12 +14,11 @@ from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.implicit import differentiable_solve
+from tbfa_jax.solver.problem import Problem
 from tbfa_jax.solver.result import Fit, Status
 
 
-def report(
-    status: Array, shape: tuple[int, ...], p: int, fitted: tuple[Params, Any] | None = None
-) -> None:
+def report(status: Array, problem: Problem, fitted: tuple[Params, Any] | None = None) -> None:
     """Outside transforms, turn a bad status into an error or a warning.
 
     With `fitted`, the estimates and the data as given, it can name the variable that collapsed.
@@ -32,7 +32,9 @@ def report(
     advice = ended.advice
     if ended == Status.DEGENERATE:
         cause = collapse_on_ties(*fitted) if fitted and is_readable(*fitted) else None
-        advice = cause or f"{advice} Here p/(N − 1) = {p / (shape[0] - 1):.4g}."
+        n = len(problem.x) if problem.weights is None else float(problem.weights.sum())
+        bound = math.prod(problem.x.shape[1:]) / max(n - 1, 1)
+        advice = cause or f"{advice} Here p/(N − 1) = {bound:.4g}."
     warn(f"The fit did not converge: {ended.name}. {advice}")
 
 
@@ -71,7 +73,7 @@ def fit(
         tol: Stop when the log-likelihood is estimated to be this close to its maximum.
             The default is 1e-4, and 0 runs on until rounding errors take over.
         max_iter: The most steps to take.
-        min_uniqueness: The floor on a uniqueness, as a share of its variable's scatter.
+        min_uniqueness: The floor on a uniqueness, as a fraction of its variable's scatter.
             The default is 1e-8 in float64 and 1e-4 in float32.
         isotropic: Whether a mode has one uniqueness for all its variables; a bool or one per mode.
         max_missing: The most NaN cells in one observation. Needed only when x is traced.
@@ -100,5 +102,5 @@ def fit(
     )
     with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         result = differentiable_solve(plan, with_rounded_size(problem))
-        report(result.status, problem.x.shape, result.params.mean.size, (result.params, x))
+        report(result.status, problem, (result.params, x))
     return result

@@ -260,5 +260,5 @@ def fit_gradient(
     recipe = _Recipe(optimizer, penalty, math.ceil(len(problem.x) / size))
     problem = problem._replace(key=jax.random.key(0) if key is None else key)
     result = _fit_gradient(plan, recipe, problem)
-    report(result.status, problem.x.shape, result.params.mean.size)
+    report(result.status, problem)
     return result

@@ -51,7 +51,7 @@ def _report(result: MixtureFit, starts: MixtureStarts, problem: Problem) -> None
             "where each start ended."
         )
     else:
-        report(result.status, problem.x.shape, result.components[0].mean.size)
+        report(result.status, problem)
 
 
 @overload

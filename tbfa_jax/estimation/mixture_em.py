@@ -86,9 +86,12 @@ def _step(shared_nu: bool, data: Data, controls: Controls, state: _State, length
     return _State(components, log_proportions, *_posterior(log_proportions, distances, nu))
 
 
-def _assess(
-    pooled: State, data: Data, controls: Controls, state: _State
-) -> tuple[Assessment, Array]:
+class _Verdict(NamedTuple):
+    assessment: Assessment
+    collapsed: Array  # which components, (K,)
+
+
+def _assess(pooled: State, data: Data, controls: Controls, state: _State) -> _Verdict:
     """The mixture as the loop sees it, and which components have collapsed."""
     weights = state.responsibilities * data.weights[None]
     each = jax.vmap(assess, (0, 0, None))(state.components, weights, controls.floor)
@@ -107,7 +110,7 @@ def _assess(
         collapsed.any(),
         each.may_stop.all(),
     )
-    return whole, collapsed
+    return _Verdict(whole, collapsed)
 
 
 def _mix(
@@ -143,10 +146,12 @@ def _mix(
         bound = pooled.log_densities + jnp.log(proportions) @ members
         start = _State(copies, jnp.log(proportions), members, bound)
         tol = jnp.where(is_pilot, _PILOT_TOL * data.total, controls.tol)
-        end = iterate(step, lambda s: judge(s)[0], start, data.weights, valid, tol, plan.max_iter)
+        end = iterate(
+            step, lambda s: judge(s).assessment, start, data.weights, valid, tol, plan.max_iter
+        )
         points = whitened_points(take(end.state.components, 0), data)
         whitened = jnp.where(is_pilot & jnp.isfinite(points).all(), points, whitened)
-        return whitened, (result_of(end), judge(end.state)[0].rounding)
+        return whitened, (result_of(end), judge(end.state).assessment.rounding)
 
     def result_of(end: Outcome) -> MixtureFit:
         _, log_proportions = end.estimates
@@ -163,7 +168,7 @@ def _mix(
         collapsed = jax.vmap(has_dependent_variables, (0, 0, 0, 0, None))(
             params, whiteners, diagnostics, owned, controls.floor
         )
-        collapsed = valid & (collapsed | judge(end.state)[1][order])
+        collapsed = valid & (collapsed | judge(end.state).collapsed[order])
         blank: Any = dict.fromkeys(("log_likelihood", "status", "n_iter", "trace", "n_obs"))
         each = jax.vmap(lambda own: make_fit(own, controls, **blank))(params)
         spared = (count - 1) * (controls.free_nu & shared_nu).astype(jnp.int32)

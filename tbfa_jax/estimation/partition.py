@@ -100,10 +100,12 @@ def k_means(
         return jnp.maximum((centres**2).sum(1)[:, None] - 2 * centres @ points.T + lengths[None], 0)
 
     def seed(nearest: Array, group: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, shares = group
-        chances = jnp.log(weights) + jnp.log(nearest + 1e-20)
+        key, member_weights = group
+        chances = jnp.log(weights) + jnp.log(nearest + jnp.finfo(nearest.dtype).tiny)
         trials = points[jax.random.categorical(key, chances, shape=(_SEED_TRIALS,))]
-        trials = jnp.where(shares.sum() > 0, (shares @ points / shares.sum())[None], trials)
+        trials = jnp.where(
+            member_weights.sum() > 0, (member_weights @ points / member_weights.sum())[None], trials
+        )
         options = jnp.minimum(squares(trials), nearest[None])
         best = jnp.argmin(options @ weights)
         return options[best], trials[best]
@@ -113,9 +115,9 @@ def k_means(
         return jax.nn.one_hot(groups, count, dtype=points.dtype, axis=0)
 
     def lloyd(_: Array, centres: Array) -> Array:
-        shares = members(centres) * weights[None]
-        sizes = shares.sum(1, keepdims=True)
-        return jnp.where(sizes > 0, shares @ points / sizes, centres)
+        member_weights = members(centres) * weights[None]
+        sizes = member_weights.sum(1, keepdims=True)
+        return jnp.where(sizes > 0, member_weights @ points / sizes, centres)
 
     def run(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         groups = jax.random.split(jax.random.fold_in(key, number), count), pinned * weights[None]

@@ -111,5 +111,5 @@ def fit_regression(
     with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         result = as_result(solve(plan, problem))
         assert isinstance(result, RegressionFit)
-        report(result.status, problem.x.shape, result.params.mean.size, (result.params, x))
+        report(result.status, problem, (result.params, x))
     return result

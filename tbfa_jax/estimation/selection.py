@@ -256,7 +256,7 @@ def select_thoroughly(
     if best.status > Status.MAX_ITER:
         ended = Status(int(best.status))
         raise ValueError(f"No candidate has a sound fit; {ranks} is {ended.name}. {ended.advice}")
-    report(best.status, x.shape, best.params.mean.size)
+    report(best.status, fits.problem)
     if candidates is None and _MOST_FACTORS in ranks:
         warn(f"The ranks {ranks} are at the end of the default range. Pass wider candidates.")
     pairs = zip(best.params.modes, ranks, strict=True)

@@ -168,7 +168,7 @@ def fit_trimmed(
 ) -> TrimmedFit:
     """Fit the clean majority of x, (N, d_1, …, d_M), and say which observations it is.
 
-    Concentration steps fit a Gaussian model to the nearest share `keep` of the observations.
+    Concentration steps fit a Gaussian model to the nearest fraction `keep` of the observations.
     They start from those nearest to the cells' medians, and again from those that the first run
     left out. Then `fit` is repeated on the observations whose δ/p is below the `level` quantile
     of F(p, ν), until they stay the same. For one that was left out of the last fit, the law allows
@@ -178,8 +178,8 @@ def fit_trimmed(
     Args:
         x: The data, with NaN for missing cells.
         ranks: As in `fit`.
-        keep: The least share of the observations that is clean, from 0.5 to 0.95.
-        level: The share of clean observations that should end as inliers.
+        keep: The least fraction of the observations that is clean, from 0.5 to 0.95.
+        level: The fraction of clean observations that should end as inliers.
         **fit_options: Any option of `fit` but `init`, and the `covariates` of `fit_regression`.
             The mean is then the intercept of that regression on the inliers.
 
@@ -196,5 +196,5 @@ def fit_trimmed(
     with one_blas_thread(), heartbeat("trimming and fitting", show=is_concrete(problem)):
         result = _fit_trimmed(plan, problem, keep, level)
         _check_inliers(problem, result, ranks, fit_options)
-        report(result.status, problem.x.shape, result.params.mean.size)
+        report(result.status, problem)
     return result

@@ -1,6 +1,6 @@
 """Forms in residuals and Σ̇ = ∂Σ/∂θ, for all the modes' entries at once, in the order of `flatten`.
 
-Residuals have shape (d_1, …, d_M, n). K is Σ⁻¹, and `precisions` are its factors.
+Residuals have shape (d_1, …, d_M, n). K is Σ⁻¹, and `precisions` are the modes' own.
 """
 
 import itertools

@@ -142,7 +142,7 @@ def _hole_costs(whitener: Whitener, missing: Array, axis: int) -> Array:
     return (total / count).reshape(-1, missing.shape[-1])
 
 
-def _centring_factor(sample: Whitened) -> Array:
+def _centring_correction(sample: Whitened) -> Array:
     """(N − 1)/N for equal weights: it takes out what the estimated mean adds to a squared norm.
 
     Two residuals have covariance t_n + t_m, and each pair adds its squared correlation. The
@@ -175,7 +175,7 @@ def scatter_tests(
     shape, dtype = sample.u.shape[:-1], sample.u.dtype
     p, radius = math.prod(shape), sample.tau * sample.delta
     n = sample.effective_n - 1 - n_covariates
-    factor = _centring_factor(sample) * n / (sample.effective_n - 1)
+    correction = _centring_correction(sample) * n / (sample.effective_n - 1)
     root_weights = along(jnp.sqrt(sample.weights), len(shape), len(shape) + 1)
     columns = with_probes = sample.u * root_weights
     hole_trace = hole_norm = p - sample.size  # tr Q and ‖Q‖²
@@ -210,7 +210,7 @@ def scatter_tests(
                 overall, tested = overall + of_probes, tested + of_probes
         fibres = n * (p / d)
         # Each factor uses up one fibre. Without this a long mode would always be rejected.
-        statistic = factor * (1 - q / fibres) * norm / (sample.variance_weights * tested).sum()
+        statistic = correction * (1 - q / fibres) * norm / (sample.variance_weights * tested).sum()
         tests.append(_misfit(statistic, mode_df(mode), fibres))
         mode_norms.append(norm)
         mode_variances.append(float(_shapes(d)) * overall)
@@ -225,5 +225,5 @@ def scatter_tests(
         whole = _anisotropy(with_probes.reshape(p, -1))
     own_norms = radius**2 + hole_norm - (radius + hole_trace) ** 2 / p
     variance = (sample.variance_weights * (own_norms - sum(mode_variances))).sum() / float(df)
-    statistic = factor * (whole - sum(mode_norms)) / variance
+    statistic = correction * (whole - sum(mode_norms)) / variance
     return tests, _misfit(statistic, df, n), tuple(correlations)

@@ -76,9 +76,9 @@ def _cell_scatters(params: Params) -> np.ndarray:
 
 def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Section]:
     means = np.stack([np.asarray(own.mean, float).ravel() for own in mixture.components])
-    shares = np.asarray(mixture.proportions, float)
-    within = shares @ np.stack([_cell_scatters(own) for own in mixture.components])
-    ratio = shares @ (means - shares @ means) ** 2 / within
+    proportions = np.asarray(mixture.proportions, float)
+    within = proportions @ np.stack([_cell_scatters(own) for own in mixture.components])
+    ratio = proportions @ (means - proportions @ means) ** 2 / within
     columns = {f"component {k}": mean for k, mean in enumerate(means)}
     columns["scatter between/within"] = ratio
 
@@ -119,13 +119,15 @@ def _observation_sections(
     mixture: MixtureFit, data: LabelledArray, chances: np.ndarray, count: int
 ) -> dict[str, Section]:
     groups, measures = chances.argmax(1), (robust_weights, outlier_pvalues, outlier_contributions)
-    tau, pvalues, shares = (under_own_component(f, mixture, data.values, groups) for f in measures)
+    tau, pvalues, proportions = (
+        under_own_component(f, mixture, data.values, groups) for f in measures
+    )
     names = [f"{name} (component {k})" for name, k in zip(data.labels[0], groups, strict=True)]
     columns = {"component": groups.tolist()}
     columns |= {f"responsibility {k}": column for k, column in enumerate(chances.T)}
     return {
         "memberships": Section("Memberships", data.labels[0], columns),
-        "unusual": unusual_table((names, *data.labels[1:]), tau, pvalues, shares, count),
+        "unusual": unusual_table((names, *data.labels[1:]), tau, pvalues, proportions, count),
     }
 
 

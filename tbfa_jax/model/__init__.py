@@ -4,7 +4,7 @@
 - `missing`: holes, and their distribution given the observed cells.
 - `observations`, `outliers`: weights, scores, imputation and p-values of each observation.
 - `covariates`: their part of the mean, and the check that it is identified.
-- `slices`: the same for whole missing rows, which cost much less.
+- `slices`: as `missing`, for whole missing rows, which cost much less.
 - `gradient`: the log-likelihood's gradient in one pass.
 - `cells`: which cells the others contradict.
 - `names`: labels for messages.

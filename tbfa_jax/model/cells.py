@@ -31,7 +31,7 @@ class _Removal(NamedTuple):
 
 def normal_square(z_square: Array, delta: Array, m: Array, eta: Array) -> Array:
     """The χ²_1 value with the p-value of that t. Its error in the deviate is 2% at ν + m = 3."""
-    return (1 + (m - 0.5) * eta) * scaled_log1p(z_square / (1 + delta * eta), eta)[0]
+    return (1 + (m - 0.5) * eta) * scaled_log1p(z_square / (1 + delta * eta), eta).value
 
 
 def flag_cells(params: Params, x: Array, cutoff: Array, most: int, max_missing: int) -> Array:

@@ -90,7 +90,7 @@ def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Arra
 def factor_scores(
     params: Params, x: Any, *, method: str = "regression", max_missing: int | None = None
 ) -> Array:
-    """Each observation's factors Z, of shape (..., q_1, …, q_M).
+    """Each observation's factor scores Z, of shape (..., q_1, …, q_M).
 
     The "regression" scores are E[Z | X], for matrices C'Σ_c⁻¹ (X − W) Σ_r⁻¹R. They shrink towards
     zero. "bartlett" gives the unbiased ones, with (C'Ψ_c⁻¹C)⁻¹C'Ψ_c⁻¹ in place of C'Σ_c⁻¹, and

@@ -4,6 +4,8 @@ Differences of log-gamma functions cancel for large ν. Everything here is inste
 sums of positive terms, and returned with its first two derivatives in η.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +16,14 @@ from tbfa_jax.numerics.tensor import along, sums
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 
-Jet = tuple[Array, Array, Array]  # a value, and its first and second derivative
+
+class Jet(NamedTuple):
+    """A value, and its derivatives in η."""
+
+    value: Array
+    first: Array
+    second: Array
+
 
 _SERIES_BELOW = 0.5
 _ATANH_SERIES = [1 / (2 * k + 3) for k in range(11)]
@@ -48,7 +57,9 @@ def scaled_log1p(delta: Array, eta: Array) -> Jet:
     # (atanh z − z)/z³. The divisors are safe in both branches, which keeps all gradients finite.
     excess = jnp.where(small, _horner(_ATANH_SERIES, z**2), log / 2 - z) / jnp.where(small, 1, z**3)
     value = jnp.where(small, bounded * (1 + z**2 * excess), log / jnp.where(small, 1, eta))
-    return value, -(bounded**2) / 2 * (after + z * excess), bounded**3 / 2 * (after**2 + excess)
+    return Jet(
+        value, -(bounded**2) / 2 * (after + z * excess), bounded**3 / 2 * (after**2 + excess)
+    )
 
 
 def stirling_remainder(eta: Array, offset: Array) -> Jet:
@@ -68,7 +79,7 @@ def stirling_remainder(eta: Array, offset: Array) -> Jet:
     t, t1, t2 = (jnp.where(steps < _SHIFT, a, b) for a, b in zip(rungs, tails, strict=True))
     v1, v2 = 2 * shrink**2, -4 * offsets * shrink**3
     value, first, second = sums(t, t1 * v1, t2 * v1**2 + t1 * v2)
-    return value, first, second
+    return Jet(value, first, second)
 
 
 @jax.jit  # traced once for all its uses
@@ -86,22 +97,22 @@ def radial_log_density(delta: Array, eta: Array, p: Array) -> Jet:
     # first, or in float32 their rounding errors would move ν from one step to the next.
     shrink = 1 / (1 + p * eta)
     rate, gap = p * shrink, (p - delta) * shrink / (1 + delta * eta)
-    value += (p * eta * (centre[0] - own[0]) - eta * centre[0]) / 2
+    value += (p * eta * (centre.value - own.value) - eta * centre.value) / 2
     first += (p * gap - rate) / 2
     second += (rate**2 - p * gap * (2 * rate - gap)) / 2
-    return value - p * float(1 + np.log(2 * np.pi)) / 2, first, second
+    return Jet(value - p * float(1 + np.log(2 * np.pi)) / 2, first, second)
 
 
 @jax.custom_jvp
 def radial_value(delta: Array, eta: Array, p: Array) -> Array:
     """The value of `radial_log_density`. Autodiff reuses its closed forms, and compiles sooner."""
-    return radial_log_density(delta, eta, p)[0]
+    return radial_log_density(delta, eta, p).value
 
 
 @jax.custom_jvp
 def radial_slope(delta: Array, eta: Array, p: Array) -> Array:
     """Its derivative in η, likewise."""
-    return radial_log_density(delta, eta, p)[1]
+    return radial_log_density(delta, eta, p).first
 
 
 radial_value.defjvps(
@@ -113,7 +124,7 @@ radial_slope.defjvps(
     lambda change, _, delta, eta, p: (
         change * ((delta - p) / (1 + delta * eta) / (2 + 2 * delta * eta))
     ),
-    lambda change, _, *point: change * radial_log_density(*point)[2],
+    lambda change, _, *point: change * radial_log_density(*point).second,
     None,
 )
 
@@ -125,7 +136,7 @@ def expected_weight(delta: Array, eta: Array, p: Array | int) -> Array:
 
 def log_minus_digamma(eta: Array, offset: Array) -> Array:
     """ln x − ψ(x) at x = (ν + offset)/2."""
-    return eta / (1 + offset * eta) + 2 * eta**2 * stirling_remainder(eta, offset)[1]
+    return eta / (1 + offset * eta) + 2 * eta**2 * stirling_remainder(eta, offset).first
 
 
 def eta_information(eta: Array, p: int) -> Array:
@@ -139,7 +150,7 @@ def eta_information(eta: Array, p: int) -> Array:
     rungs = -2 * (shrink[:-2] * shrink[1:-1]) ** 2 * jnp.expm1(-2 * (ratio[:-2] + ratio[1:-1]))
     powers = jnp.asarray(_POWERS, eta.dtype)
     last = shrink[_SHIFT]
-    slope = scaled_log1p(p * last, eta)[0]  # ratio/η, finite at 0
+    slope = scaled_log1p(p * last, eta).value  # ratio/η, finite at 0
     exponent = (powers + 2) * ratio[_SHIFT]
     damping = jnp.where(exponent > 0, -jnp.expm1(-exponent) / jnp.maximum(exponent, 1e-37), 1)
     series = jnp.asarray(_STIRLING * _POWERS * (_POWERS + 1) * (_POWERS + 2), eta.dtype)
@@ -155,7 +166,7 @@ def distance_tail(delta: Array, nu: Array, p: Array, most_cells: int) -> Array:
     nu = jnp.minimum(nu, float(jnp.finfo(nu.dtype).eps) ** -1.25)
     inside = (delta > 0) & jnp.isfinite(delta)
     safe, p = jnp.where(inside, delta, 1), jnp.maximum(p, 1)
-    log_density = radial_log_density(safe, 1 / nu, p)[0] - gammaln(p / 2)
+    log_density = radial_log_density(safe, 1 / nu, p).value - gammaln(p / 2)
     front = jnp.exp(log_density + p / 2 * jnp.log(float(np.pi) * safe))
     # The fraction converges for the smaller tail.
     upper, near, far = safe >= p, nu / (nu + safe), safe / (nu + safe)

@@ -14,6 +14,7 @@ from tbfa_jax.solver.mode.long import is_long
 # Standardised loadings that are estimated from noise are of the order of 1/√N, far above the first
 # of these. Where a few observations break the symmetry, a variable can linger below the second.
 _ZERO_LOADING, _NO_COMMUNALITY = 1e-6, 1e-3
+_MANY = 0.25  # of the variables of a long mode, where one loading may be zero by chance
 _NUDGE = 0.2  # of a variable's deviation: enough that the first step away from a saddle shows
 
 
@@ -21,9 +22,8 @@ def may_be_saddle(params: Params, active: tuple[Array, ...], has_holes: bool) ->
     signs = []
     for mode, columns in zip(params.modes, active, strict=True):
         squares = mode.loadings**2 / variances(mode)[:, None]
-        # Among the many loadings of a long mode, one may be zero by chance. A quarter are not.
         zeros = ((squares < _ZERO_LOADING**2) & columns[None]).any(1)
-        signs.append(4 * zeros.sum() > len(zeros) if is_long(mode) else zeros.any())
+        signs.append(zeros.sum() > int(_MANY * len(zeros)) if is_long(mode) else zeros.any())
         if has_holes and not is_long(mode):
             signs.append((squares.sum(1) < _NO_COMMUNALITY).any() & columns.any())
     return jnp.stack(signs).any()

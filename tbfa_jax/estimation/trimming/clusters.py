@@ -68,7 +68,7 @@ def in_clusters(params: Params, x: Array, problem: Problem, core: Array, near: A
     clean = jnp.where(core, weights, 0)
     df = 1 / (eta / (1 + eta * (p - 1)) + 1 / sample_size(clean))
     cutoff = jnp.sqrt(distance_quantile(jnp.full_like(eta, _TAIL), df, 1))
-    shares = clean / clean.sum()
+    normalised_weights = clean / clean.sum()
 
     def project(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         members = state[0].astype(x.dtype)
@@ -80,8 +80,8 @@ def in_clusters(params: Params, x: Array, problem: Problem, core: Array, near: A
         rest = delta * jnp.maximum(1 - cosine**2, 0)
         r = cosine * jnp.sqrt(delta * (1 + eta * others) / (1 + eta * rest))
         # Where the model understates the core's own spread, that spread is the unit.
-        r -= (shares @ r)[None]
-        r /= jnp.sqrt(jnp.maximum(shares @ r**2, 1))[None]
+        r -= (normalised_weights @ r)[None]
+        r /= jnp.sqrt(jnp.maximum(normalised_weights @ r**2, 1))[None]
         return (r > cutoff) & usable[:, None], (r > 2 * cutoff) & usable[:, None]
 
     seeds = _seeds(delta[:, 0], usable & ~core)
