@@ -30,8 +30,8 @@ class Outliers:
     contributions: LabelledArray
 
     def _summary(self) -> Summary:
-        shares = self.contributions
-        table = unusual_table(shares.labels, self.weights, self.pvalues, shares.values, _PRINTED)
+        cells = self.contributions
+        table = unusual_table(cells.labels, self.weights, self.pvalues, cells.values, _PRINTED)
         title = f"{(self.pvalues < 0.01).sum()} of {len(self.labels)} observations have p < 0.01"
         return Summary(title, (), {"unusual": table})
 

@@ -18,7 +18,7 @@ _LLOYD_STEPS = 10
 _SEED_TRIALS = 16  # enough that one of them usually falls in a group of a twentieth of the sample
 # Shortening more than the longest tenth also draws in the small groups. The limit in median squared
 # lengths holds where more than a tenth are outliers.
-_FULL_LENGTH_SHARE, _MOST_MEDIANS = 0.9, 4
+_FULL_LENGTH_FRACTION, _MOST_MEDIANS = 0.9, 4
 _UNBOUNDED_SHARE = 0.97  # leaves a distant group of more than 3% where it is
 
 
@@ -58,9 +58,9 @@ def _white_residuals(state: State, data: Data) -> Array:
     return jnp.where(data.weights[:, None] > 0, points, 0)
 
 
-def _quantile(values: Array, data: Data, share: float) -> Array:
+def _quantile(values: Array, data: Data, probability: float) -> Array:
     ordered, weights = lax.sort_key_val(values, data.weights)
-    return ordered[jnp.argmax(jnp.cumsum(weights) >= share * data.total)]
+    return ordered[jnp.argmax(jnp.cumsum(weights) >= probability * data.total)]
 
 
 def _shortened(points: Array, squares: Array, limit: Array) -> Array:
@@ -82,7 +82,9 @@ def whitened_points(fitted: State, data: Data) -> Array:
     """The white residuals of one fit to all the data, (N, p), with the longest tenth drawn in."""
     points = _white_residuals(fitted, data)
     squares = (points**2).sum(1)
-    median, high = (_quantile(squares, data, share) for share in (0.5, _FULL_LENGTH_SHARE))
+    median, high = (
+        _quantile(squares, data, probability) for probability in (0.5, _FULL_LENGTH_FRACTION)
+    )
     return _shortened(points, squares, jnp.minimum(high, _MOST_MEDIANS * median))
 
 

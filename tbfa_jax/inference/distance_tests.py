@@ -58,10 +58,10 @@ def _studentised(sample: Whitened, n_covariates: Array) -> Array:
 def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: Array) -> Tails:
     """Neyman's smooth test of δ/p ~ F(p, ν), less what the estimated scale and ν explain."""
     shape, dtype, n = params.mean.shape, sample.u.dtype, len(sample.delta)
-    share, eta = sample.weights / sample.weights.sum(), 1 / params.nu
+    normalised_weights, eta = sample.weights / sample.weights.sum(), 1 / params.nu
     # A ν at its bound solves no equation, and tails lighter than the Gaussian's should show.
     free = ~fixed_nu & ~nu_at_bound(params.nu)
-    typical = (share * sample.size).sum()
+    typical = (normalised_weights * sample.size).sum()
 
     # The k parameters of the scatter take 2k/(Np) of the variance of in-sample distances, as
     # more cells would. An estimated ν has already absorbed that.
@@ -87,12 +87,14 @@ def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: 
     moved, original, nuisance = jnp.split(scores, [n, 2 * n], axis=1)
     functions = jnp.concatenate([nuisance, _polynomials((edges[1:] + edges[:-1]) / 2)])
     # At the estimates the original distances' scores are centred, so only their change counts.
-    means = (jnp.concatenate([moved - original, _polynomials(levels)]) * share[None]).sum(1)
+    means = (
+        jnp.concatenate([moved - original, _polynomials(levels)]) * normalised_weights[None]
+    ).sum(1)
     *_, third, fourth, second = _standardised_means(functions, edges[1:] - edges[:-1], means)
     statistic = sample.effective_n * (third**2 + fourth**2 + jnp.where(free, 0, second**2))
 
     percentiles = _PERCENTILES.astype(dtype)
-    below = jnp.where(levels[None] > percentiles[:, None], 0, share[None]).sum(1)
+    below = jnp.where(levels[None] > percentiles[:, None], 0, normalised_weights[None]).sum(1)
     gap = jnp.where(jnp.isnan(statistic), jnp.nan, jnp.abs(below - percentiles).max())
     return Tails(statistic, free, gap, levels)
 

@@ -148,8 +148,8 @@ def _centring_correction(sample: Whitened) -> Array:
     Two residuals have covariance t_n + t_m, and each pair adds its squared correlation. The
     unequal weights matter once p is large, since the norm's relative spread is only 2/p.
     """
-    share = sample.sampling / (sample.weights * sample.tau).sum()
-    t = (sample.counts * sample.tau * share**2).sum() / 2 - share
+    influence = sample.sampling / (sample.weights * sample.tau).sum()
+    t = (sample.counts * sample.tau * influence**2).sum() / 2 - influence
     y = sample.sampling * sample.tau / (1 + 2 * t * sample.tau)
     a, b, c, own = (jnp.stack([y, y * t, y * t**2, (y * t) ** 2]) * sample.counts[None]).sum(1)
     return 1 / (1 + (2 * a * c + 2 * b**2 - 4 * own) / sample.variance_weights.sum())

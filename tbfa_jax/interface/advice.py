@@ -136,8 +136,8 @@ def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
         notes.append(f"{describe_failures(resamples.status)} So the errors {TOO_SMALL}.")
     if (resamples.status == Status.DEGENERATE).any():
         notes[0] += " The mean can collapse onto a repeated observation, unless ν is fixed higher."
-    for dim, share in zip(dims, resamples.jumps, strict=True):
-        if share > _FREQUENT_JUMPS:
+    for dim, fraction in zip(dims, resamples.jumps, strict=True):
+        if fraction > _FREQUENT_JUMPS:
             notes.append(
                 f"The rotation of {dim} jumps: in {share:.0%} of the resamples a factor turned by "
                 f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "

@@ -119,7 +119,7 @@ def _observation_sections(
     mixture: MixtureFit, data: LabelledArray, chances: np.ndarray, count: int
 ) -> dict[str, Section]:
     groups, measures = chances.argmax(1), (robust_weights, outlier_pvalues, outlier_contributions)
-    tau, pvalues, proportions = (
+    tau, pvalues, contributions = (
         under_own_component(f, mixture, data.values, groups) for f in measures
     )
     names = [f"{name} (component {k})" for name, k in zip(data.labels[0], groups, strict=True)]
@@ -127,7 +127,7 @@ def _observation_sections(
     columns |= {f"responsibility {k}": column for k, column in enumerate(chances.T)}
     return {
         "memberships": Section("Memberships", data.labels[0], columns),
-        "unusual": unusual_table((names, *data.labels[1:]), tau, pvalues, proportions, count),
+        "unusual": unusual_table((names, *data.labels[1:]), tau, pvalues, contributions, count),
     }
 
 
