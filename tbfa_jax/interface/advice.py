@@ -139,7 +139,7 @@ def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
     for dim, fraction in zip(dims, resamples.jumps, strict=True):
         if fraction > _FREQUENT_JUMPS:
             notes.append(
-                f"The rotation of {dim} jumps: in {share:.0%} of the resamples a factor turned by "
+                f"The rotation of {dim} jumps: in {fraction:.0%} of resamples a factor turned by "
                 f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
                 "factors one by one; try a lower rank or another rotation."
             )

@@ -106,3 +106,71 @@ def knows_compiler_options(options: dict[str, Any]) -> bool:
     except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False
     return True
+
+
+def _linear_primitive() -> Any:
+    """A map of constants and changes, linear in those, whose transpose is called as Python."""
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    primitive = Primitive("linear_map")
+    primitive.multiple_results = True
+
+    def apply(*arrays: Any, forward: Any, **_: Any) -> Any:
+        return forward(*arrays)
+
+    def transpose(cotangents: Any, *arrays: Any, backward: Any, count: int, **_: Any) -> Any:
+        return [None] * count + backward(*arrays[:count], *map(instantiate, cotangents))
+
+    def jvp(primals: Any, tangents: Any, *, forward: Any, **_: Any) -> Any:
+        return jax.jvp(forward, tuple(primals), tuple(map(instantiate, tangents)))
+
+    def batch(_: Any, arrays: Any, axes: Any, *, forward: Any, **rest: Any) -> Any:
+        results = jax.vmap(forward, tuple(axes))(*arrays)
+        return results, [0] * len(results)
+
+    instantiate = ad.instantiate_zeros
+    primitive.def_impl(apply)
+    primitive.def_abstract_eval(lambda *_, types, **rest: types)
+    ad.primitive_transposes[primitive], ad.primitive_jvps[primitive] = transpose, jvp
+    batching.fancy_primitive_batchers[primitive] = batch
+    mlir.register_lowering(primitive, mlir.lower_fun(apply, multiple_results=True))
+    return primitive
+
+
+try:
+    _LINEAR = _linear_primitive()
+except (ImportError, AttributeError, TypeError):
+    _LINEAR = None
+
+
+def linear_call(
+    forward: Callable[[Any, Any], Any],
+    backward: Callable[[Any, Any, Any], Any],
+    constants: Any,
+    changes: Any,
+    like: Any,
+) -> Any:
+    """`forward(constants, changes)`, of the types of `like`, with its transpose as a plain call.
+
+    Under a bare `jax.grad`, JAX would compile the transpose itself, without our compiler options.
+    Here it calls `backward(constants, names, cotangents)` on concrete arrays, where `names` are
+    the keys of `changes`.
+    """
+    fixed, of_fixed = jax.tree.flatten(constants)
+    if _LINEAR is None or any(map(is_tracer, fixed)):
+        return forward(constants, changes)
+    (moving, of_moving), (results, of_results) = map(jax.tree.flatten, (changes, like))
+    count, unflatten = len(fixed), jax.tree.unflatten
+
+    def flat_forward(*arrays: Any) -> Any:
+        own = unflatten(of_fixed, arrays[:count]), unflatten(of_moving, arrays[count:])
+        return jax.tree.leaves(forward(*own))
+
+    def flat_backward(*arrays: Any) -> Any:
+        own, cotangents = unflatten(of_fixed, arrays[:count]), unflatten(of_results, arrays[count:])
+        return jax.tree.leaves(backward(own, tuple(changes), cotangents))
+
+    types = tuple(map(jax.typeof, results))
+    rules = {"forward": flat_forward, "backward": flat_backward, "count": count, "types": types}
+    return unflatten(of_results, _LINEAR.bind(*fixed, *moving, **rules))

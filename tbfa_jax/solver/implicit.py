@@ -20,6 +20,7 @@ from tbfa_jax.numerics.conjugate_gradients import conjugate_gradients
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.unstable import linear_call
 from tbfa_jax.solver.chart import Chart
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem
@@ -47,6 +48,9 @@ class _Maximum(NamedTuple):
     nu_estimated: Array
     nu_at_bound: Array
     converged: Array
+
+
+Point = tuple[Params, Inputs, _Maximum]  # where a derivative is taken
 
 
 def _moved(params: Params, vector: Array, nu: Array, maximum: _Maximum) -> Params:
@@ -94,14 +98,14 @@ def _at_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     (_, inputs, maximum), (_, changes, _) = primals, tangents
     params, value = _at_maximum(*primals)
     moving = {k: v for k, v in changes._asdict().items() if not isinstance(v, SymbolicZero)}
-    return (params, value), _tangents(params, inputs, moving, maximum)
+    point = params, inputs, maximum
+    return (params, value), linear_call(_tangents, _cotangents, point, moving, (params, value))
 
 
 @compiled()
-def _tangents(
-    params: Params, inputs: Inputs, changes: dict[str, Array], maximum: _Maximum
-) -> Estimates:
+def _tangents(point: Point, changes: dict[str, Array]) -> Estimates:
     """`changes` holds those of the inputs that move, since the others would be compiled in vain."""
+    params, inputs, maximum = point
     chart, total = Chart(params, 0.0), lax.stop_gradient(inputs.weights.sum())
 
     def log_likelihood(params: Params, inputs: Inputs) -> tuple[Array, Params]:
@@ -143,6 +147,15 @@ def _tangents(
     return jax.tree.map(lambda leaf: leaf * validity, (of_params, of_value))
 
 
+@compiled("names")
+def _cotangents(point: Point, names: tuple[str, ...], cotangents: Estimates) -> dict[str, Array]:
+    """The transpose of `_tangents`, for the inputs of these names."""
+    _, inputs, _ = point
+    like = {name: getattr(inputs, name) for name in names}
+    (result,) = jax.linear_transpose(functools.partial(_tangents, point), like)(cotangents)
+    return result
+
+
 def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
     """Not one program: under a bare `jax.grad` the fit gets concrete inputs, and its usual one."""
     if is_concrete(problem):
@@ -151,15 +164,20 @@ def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
 
 
 @compiled()
+def _weights(x: Array, weights: Array | None, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+    weights = counted_weights(x, weights, holes)
+    return weights, weights.sum()
+
+
 def _with_derivative(result: Fit, problem: Problem) -> Fit:
     x, holes = problem.x, problem.holes
-    weights = counted_weights(x, problem.weights, holes)
+    weights, total = _weights(x, problem.weights, holes)
     params, value = _at_maximum(
         (result.params, result.log_likelihood),
         Inputs(x, weights, problem.controls.nu),
         _Maximum(holes, result.at_floor, result.nu_estimated, result.nu_at_bound, result.converged),
     )
-    return result._replace(params=params, log_likelihood=value, n_obs=weights.sum())
+    return result._replace(params=params, log_likelihood=value, n_obs=total)
 
 
 def _constant(leaf: Any) -> Any:

@@ -96,3 +96,14 @@ def test_only_a_differentiated_call_holds_the_linear_solve():
     assert "custom_linear_solve" in program
     # Nothing is stored per iteration (1000), and no matrix spans the 59 entries.
     assert not re.search(r"\[100[01],|\[5[79],5[79]\]", program)
+
+
+def test_what_a_bare_vjp_or_linearize_returns_can_be_compiled_and_batched():
+    def nu(weights):
+        return tbfa.fit(B, RANKS, weights=weights, tol=0.0).params.nu
+
+    weights, directions = np.ones(200), np.eye(200)[:2]
+    influence = jax.grad(nu)(weights)
+    _, linear = jax.linearize(nu, weights)
+    close(jax.jit(jax.vmap(linear))(directions), influence[:2], 1e-8)
+    assert jax.eval_shape(jax.jit(jax.vjp(nu, weights)[1]), 1.0)[0].shape == (200,)
