@@ -1,10 +1,12 @@
 """Saddles, rival maxima, and data that leave something without an estimate."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import tbfa_jax as tbfa
+from benchmarks.designs import convergence_design
 from tbfa_jax.estimation.identification import warn_of_unidentified
 from tbfa_jax.model.names import Names
 from tests.helpers import RANKS, TRUTH, B, approx, data_file, fit_of_b, make_params, simulate
@@ -77,3 +79,12 @@ def test_a_rounded_sum_is_noted_and_ends_no_lower_than_select():
     assert analysis.fit.log_likelihood > nested - 0.01
     assert "variables 0, 1, 2, 9 are nearly linearly dependent" in " ".join(analysis.notes)
     assert not tbfa.analyze(B, RANKS).notes
+
+
+def test_a_uniqueness_on_its_floor_does_not_hold_the_others_back():
+    design, gradient = convergence_design(5, 5, nu=3.0), jax.jit(jax.grad(tbfa.log_likelihood))
+    for seed in range(200):  # with a factor too few, each is a Heywood case
+        x = design.draw(np.random.default_rng(seed), 500)
+        params = tbfa.fit(x, (2, 2)).params
+        for mode, slopes in zip(params.modes, gradient(params, x).modes, strict=True):
+            assert np.abs(np.multiply(mode.uniquenesses, slopes.uniquenesses)).max() < 1, seed

@@ -48,6 +48,8 @@ def limited(
     step: Array, psi: Array, gradient: Array, noise_fraction: Array, floor: Array
 ) -> Proposal:
     """A Newton step, cut to where its quadratic model holds."""
+    # A uniqueness on the floor cannot fall, and its part of the step would shorten all the rest.
+    step = jnp.where((psi <= floor) & (step < 0), 0, step)
     predicted = -(gradient * step).sum() / 2
     fall = (-step / (1 - _LEAST_KEPT * noise_fraction)).max()
     growth = (step * noise_fraction).max() / _MOST_GROWTH

@@ -38,8 +38,6 @@ def _newton_step(
     slopes = (gradient[:, None] * directions).sum(0)
     lengths = slopes / (jnp.abs(curvatures) + damping + _LEAST_DAMPING * eps**0.5)
     step = -(directions * lengths[None, :]).sum(1)
-    # A uniqueness on the floor cannot fall, and its part of the step would shorten all the rest.
-    step = jnp.where((psi <= floor) & (step < 0), 0, step)
     return bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
 
 
