@@ -84,7 +84,7 @@ def test_new_data_and_options_compile_nothing(monkeypatch):
 
     assert analyse(2) != analyse(5)
     with pytest.raises(AssertionError, match="traced > 1 times"):
-        tbfa.fit(simulate(truth, 58), (2, 0))
+        tbfa.fit(simulate(truth, 99), (2, 0))
     monkeypatch.undo()
     for seed in (2, 3):
         tbfa.monte_carlo(

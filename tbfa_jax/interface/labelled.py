@@ -106,7 +106,7 @@ def axis_labels(
 
 def has_labels(x: Any) -> bool:
     """Whether x is labelled data: ours, xarray's or a data frame."""
-    return isinstance(x, LabelledArray) or hasattr(x, "coords") or hasattr(x, "columns")
+    return hasattr(x, "dims") or hasattr(x, "columns")
 
 
 def labels_of(x: Any, labels: Any) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:

@@ -17,7 +17,7 @@ class Names:
         source = self.source
         if hasattr(source, "dims") and hasattr(source, "labels"):
             labels = source.labels[axis]
-        elif hasattr(source, "coords"):
+        elif hasattr(source, "dims"):
             labels = source[source.dims[axis]].to_index()
         elif hasattr(source, "columns") and axis < 2:
             labels = source.columns if axis else getattr(source, "index", None)

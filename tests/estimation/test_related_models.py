@@ -50,9 +50,7 @@ def test_a_tensor_with_an_unstructured_mode_goes_through_everything(tmp_path):
     assert result.log_likelihood == approx(dense_log_prob(result.params, x).sum(), rel=1e-11)
     close(dense_scatter(result.params), dense_scatter(truth), 0.2)
     tbfa.save(tmp_path / "tensor.npz", selection)
-    frames = tbfa.summary(
-        tbfa.load(tmp_path / "tensor.npz"), tbfa.impute(result.params, x)
-    ).to_frames()
+    frames = tbfa.summary(tbfa.load(tmp_path / "tensor.npz"), x).to_frames()
     assert all((frames[f"mode {axis}"]["factor 1 s.e."] > 0).all() for axis in range(3))
     assert tbfa.factor_scores(result.params, x).shape == (300, 1, 1, 1)
 

@@ -47,11 +47,13 @@ def test_rank_zero_reconstructs_the_mean():
 def test_bartlett_scores_equal_those_of_statsmodels():
     x = stats.zscore(np.array(reference("factanal_attitude")["data"], float), ddof=1)
     theirs = Factor(x, 2, method="ml").fit()
-    params = tbfa.Params(np.zeros(7), (tbfa.Mode(theirs.loadings, theirs.uniqueness),), np.inf)
+    params = tbfa.Params(
+        np.zeros(7), (tbfa.Mode(np.real(theirs.loadings), theirs.uniqueness),), np.inf
+    )
     # statsmodels takes the uniquenesses from the loadings, so both agree as far as it converged.
     close(
         tbfa.factor_scores(params, x, method="bartlett"),
-        theirs.factor_scoring(method="bartlett"),
+        np.real(theirs.factor_scoring(method="bartlett")),
         1e-4,
     )
 
