@@ -236,8 +236,10 @@ def with_rounded_size(problem: Problem) -> Problem:
     # Powers of two: at least an eighth to a sixteenth of N, and up to half while that costs little.
     cheap = 2 ** max(0, (_FREE_CELLS // p).bit_length() - 1)
     extra = -n % max(2 ** n.bit_length() // 16, min(cheap, 2 ** n.bit_length() // 4), 1)
+    weights: Any = np.ones(n, x.dtype) if problem.weights is None else np.asarray(problem.weights)
+    if not extra:
+        return problem._replace(weights=weights)
     values = np.asarray(x)
-    weights = np.ones(n, x.dtype) if problem.weights is None else np.asarray(problem.weights)
     values = np.concatenate([values, np.repeat(np.nan_to_num(values[-1:]), extra, 0)])
     padded = jax.device_put(values, x.sharding if x.committed else None)
     return problem._replace(

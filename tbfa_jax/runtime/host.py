@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import os
 import sys
 import threading
@@ -87,24 +88,32 @@ def in_background(task: Callable[[], T]) -> Iterator[Future[T]]:
         future.result()
 
 
-_beating = threading.Lock()
+_work: list[tuple[str, float]] = []  # what is going on, and since when
+
+
+@functools.cache
+def _watch() -> None:
+    """One thread for the process, since starting one for each call would show in a small fit."""
+
+    def beat() -> None:
+        while True:
+            time.sleep(_HEARTBEAT_SECONDS / 2)
+            for doing, start in _work[:1]:
+                if (seconds := time.monotonic() - start) >= _HEARTBEAT_SECONDS:
+                    print(f"tbfa: {doing}, {seconds:.0f} s so far", file=sys.stderr)
+
+    threading.Thread(target=beat, daemon=True).start()
 
 
 @contextlib.contextmanager
 def heartbeat(doing: str, show: bool = True) -> Iterator[None]:
-    """Show that long work goes on, as a compiled program cannot. Only the outermost speaks."""
-    if not show or not _beating.acquire(blocking=False):
+    """Show that long work goes on, as a compiled program cannot. Only the oldest work speaks."""
+    if not show:
         yield
         return
-    start, done = time.monotonic(), threading.Event()
-
-    def beat() -> None:
-        while not done.wait(_HEARTBEAT_SECONDS):
-            print(f"tbfa: {doing}, {time.monotonic() - start:.0f} s so far", file=sys.stderr)
-
-    threading.Thread(target=beat, daemon=True).start()
+    _watch()
+    _work.append(entry := (doing, time.monotonic()))
     try:
         yield
     finally:
-        done.set()
-        _beating.release()
+        _work.remove(entry)
