@@ -27,7 +27,11 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.slow] * (p.parent != ROOT)) for p in PAGES if examples(p)],
+    ids=lambda page: page.name,
+)
 def test_examples(page):
     names = {}
     set_up = examples(ROOT / "docs" / "index.md") if page.parent.name == "docs" else []
@@ -41,6 +45,7 @@ def test_examples(page):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.slow
 def test_notebooks(path, monkeypatch):
     if "TBFA_DATA" in path.read_text("utf-8"):
         data_file("100_Portfolios_10x10.CSV")
@@ -64,6 +69,7 @@ def test_notebooks(path, monkeypatch):
         ("returns", r"6\.28 \(6\.29\)"),
     ],
 )
+@pytest.mark.slow
 def test_quick_reproduction(name, expected, capsys):
     if name in ("track", "returns"):
         data_file({"track": "track_men_1984.csv", "returns": "100_Portfolios_10x10.CSV"}[name])

@@ -161,6 +161,7 @@ def test_the_bootstrap_agrees_with_the_sandwich_and_keeps_clusters_together():
 
 
 @b_jumps
+@pytest.mark.slow
 def test_the_bootstrap_keeps_the_estimator():
     assert np.isinf(tbfa.analyze(B, RANKS, nu=np.inf).bootstrap(KEY, 3).resamples.nu).all()
     x = B + 500 * (np.arange(200) < 50)[:, None, None]

@@ -23,6 +23,7 @@ def test_a_duplicated_row_is_no_success():
         tbfa.fit_gradient(B[:, [0, 1, 2, 3, 4, 4]], RANKS)
 
 
+@pytest.mark.slow
 def test_minibatches_with_holes_and_a_users_optimiser():
     x, rate = with_holes(B), optax.cosine_decay_schedule(0.02, 900)
     result = tbfa.fit_gradient(x, RANKS, optax.adam(rate), batch_size=70, max_iter=300)

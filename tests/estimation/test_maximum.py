@@ -70,6 +70,7 @@ def test_analyze_reaches_the_best_maximum_of_the_death_rates():
     assert analysis.rivals[0] == approx(14.93, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_rounded_sum_is_noted_and_ends_no_lower_than_select():
     x = simulate(make_params((6, 10), (2, 3), np.inf, seed=1), 200, 1)
     x *= 3 * np.exp(np.random.default_rng(1).normal(size=10) / 2)

@@ -126,6 +126,7 @@ def test_consistency_factor_for_the_gaussian():
     assert jax.jit(consistency, static_argnums=1)(jnp.inf, 3, 0.04) == approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_vmap_in_float32_with_holes_and_a_bad_lane(tmp_path):
     x = with_holes(B, 0.02).astype(np.float32)
     x[:50] += 500

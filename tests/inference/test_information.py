@@ -91,6 +91,7 @@ def test_a_wrong_term_shows_in_its_block(entry, block):
     assert not check.passed and "FAILED" in str(pickle.loads(pickle.dumps(check)))
 
 
+@pytest.mark.slow
 def test_monte_carlo_check_has_error_bars():
     options = {"method": "monte-carlo", "draws": 20_000}
     check = tbfa.check_information(TRUTH, **options)

@@ -2,6 +2,7 @@ import re
 
 import jax
 import numpy as np
+import pytest
 
 import tbfa_jax as tbfa
 from tests.helpers import (
@@ -75,6 +76,7 @@ def test_influence_under_vmap_and_no_number_for_a_failed_fit():
     assert np.linalg.norm(influence[0]) == approx(sandwich.nu, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_hessian():
     x = simulate(make_params((6,), (1,)), 300)
     shift = RNG.normal(size=x.shape)

@@ -47,6 +47,7 @@ def test_four_devices_exchange_only_sums():
     assert 0 < max(results["exchanged"]) <= 6 * 5 * 5
 
 
+@pytest.mark.slow
 def test_two_processes():
     unshare = ["unshare", "-n", "-u"]
     if not shutil.which("unshare") or run([*unshare, "true"], check=False).returncode:
