@@ -25,7 +25,6 @@ from tbfa_jax.model.density import measure
 from tbfa_jax.model.inputs import as_floats, check_number
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import in_background
 
 
 class Uncertainty(NamedTuple):
@@ -103,9 +102,8 @@ def uncertainty(
     kind, inputs = error_inputs(params, None, kind, x, covariates=covariates, **options)
     style, targets = as_style(inputs.params, rotation, standardize=standardize)
     warn_of_units(style, inputs.params)
-    with in_background(lambda: find_optima(style, inputs.params, targets)) as search:
-        covariance, frames, delta = _covariance(kind, inputs)
-    optima = search.result()
+    covariance, frames, delta = _covariance(kind, inputs)
+    optima = find_optima(style, inputs.params, targets)
     roots, without_data = (
         (covariance.root, covariance.ridge_root),
         inputs._replace(sample=None, dependence=None),

@@ -1,6 +1,5 @@
 """Everything about one fit, in labelled tables."""
 
-import contextlib
 import dataclasses
 import functools
 import warnings
@@ -26,7 +25,6 @@ from tbfa_jax.interface.mixture_summary import summarise_mixture
 from tbfa_jax.interface.report import Summary
 from tbfa_jax.model.inputs import as_weights, check_count, warn
 from tbfa_jax.model.outliers import describe_observations
-from tbfa_jax.runtime.host import in_background
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status
 
@@ -49,13 +47,7 @@ def title(fitted: Fitted) -> str:
 @in_own_precision
 def summarise(fitted: Fitted, n_unusual: int) -> Summary:
     count = check_count(n_unusual, "n_unusual")
-
-    def prepare_tests() -> None:
-        with contextlib.suppress(TooLargeError, ValueError):  # reported below
-            _ = fitted._observations, isinstance(fitted, _WithOtherData) or fitted._tests
-
-    with in_background(prepare_tests):
-        found = estimates(fitted)
+    found = estimates(fitted)
     tables, notes = {"fit": sections.fit_section(fitted)}, advice.fit_notes(fitted)
     for axis in range(len(fitted.params.modes)):
         tables |= sections.mode_sections(fitted, found, axis)

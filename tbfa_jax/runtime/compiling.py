@@ -1,5 +1,6 @@
 """How the package compiles its programs."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from tbfa_jax.runtime import unstable
+from tbfa_jax.runtime.interpreter import interpret
 from tbfa_jax.runtime.loops import varying, varying_like
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, current_path, on_path, runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete
@@ -26,16 +28,14 @@ _CPU_OPTIONS = {
     "xla_cpu_parallel_codegen_split_count": 4,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
-_LARGE_DATA = 2**20  # entries, from which unoptimised code loses more time than it saves
+_LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling takes
 
 
 @functools.cache
-def cpu_options(optimise: bool = True) -> dict[str, Any]:
+def cpu_options() -> dict[str, Any]:
     """Those that this XLA knows. The user's own flags come first."""
     flags = os.environ.get("XLA_FLAGS", "")
-    wanted = _CPU_OPTIONS | ({} if optimise else _UNOPTIMISED)
-    options = {name: value for name, value in wanted.items() if name not in flags}
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
     if unstable.knows_compiler_options(options):
         return options
     return dict(item for item in options.items() if unstable.knows_compiler_options(dict([item])))
@@ -56,11 +56,17 @@ def _runs_at_once(arguments: Any) -> bool:
     return is_concrete(arguments) and is_concrete(jax.device_put(0.0))
 
 
+def _is_small(arguments: Any) -> bool:
+    leaves: list[Any] = jax.tree.leaves(arguments)
+    spread = any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array))
+    return not spread and sum(map(np.size, leaves)) <= _LARGE_DATA
+
+
 def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
     """`jax.jit` with these static arguments, for the device that the call will run on.
 
     Every matrix product in the program asks for full precision. A program that usually runs
-    `once`, as for a summary, is not optimised unless its data are large.
+    `once`, as for a summary, is not compiled at all while its data are small and on a CPU.
     """
 
     def decorate(function: F) -> F:
@@ -77,8 +83,8 @@ def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
         plain = jax.jit(program, static_argnums=(0, 1))
 
         @functools.cache
-        def tuned(optimise: bool) -> Callable[..., Any]:
-            return jax.jit(program, static_argnums=(0, 1), compiler_options=cpu_options(optimise))
+        def tuned() -> Callable[..., Any]:
+            return jax.jit(program, static_argnums=(0, 1), compiler_options=cpu_options())
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -87,10 +93,13 @@ def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
             # Only the outermost program knows its device, and may carry compiler options.
             if not (unstable.outside_transforms() or _runs_at_once(traced)):
                 return plain(current_path(), fixed, traced)
-            if runs_on_cpu(traced):
-                optimise = not once or sum(map(np.size, jax.tree.leaves(traced))) > _LARGE_DATA
-                return tuned(optimise)(current_path() or CPU, fixed, traced)
-            return plain(current_path() or ACCELERATOR, fixed, traced)
+            if not runs_on_cpu(traced):
+                return plain(current_path() or ACCELERATOR, fixed, traced)
+            path = current_path() or CPU
+            if once and _is_small(traced):
+                with contextlib.suppress(NotImplementedError):
+                    return interpret(functools.partial(plain, path, fixed), traced)
+            return tuned()(path, fixed, traced)
 
         return cast(F, call)
 

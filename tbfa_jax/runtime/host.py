@@ -79,15 +79,6 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
         yield from (future.result() for future in pending)
 
 
-@contextlib.contextmanager
-def in_background(task: Callable[[], T]) -> Iterator[Future[T]]:
-    """Run a task beside the block. XLA compiles without the GIL, so first calls overlap."""
-    with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(_with_this_threads_settings(task))
-        yield future
-        future.result()
-
-
 _work: list[tuple[str, float]] = []  # what is going on, and since when
 
 
