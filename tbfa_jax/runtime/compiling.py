@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import inspect
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -15,30 +14,12 @@ from tbfa_jax.runtime.interpreter import interpret
 from tbfa_jax.runtime.loops import varying, varying_like
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, current_path, on_path, runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.xla_options import cpu_options
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# On a CPU the first four halve the time to compile, and the programs run as fast. With the last,
-# small kernels stay on one thread.
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 4,
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
 _LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling takes
-
-
-@functools.cache
-def cpu_options() -> dict[str, Any]:
-    """Those that this XLA knows. The user's own flags come first."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
-    if unstable.knows_compiler_options(options):
-        return options
-    return dict(item for item in options.items() if unstable.knows_compiler_options(dict([item])))
 
 
 def _on_any_mesh(function: Callable[..., T], arguments: Any) -> T:

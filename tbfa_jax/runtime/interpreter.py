@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from tbfa_jax.runtime.numpy_rules import IGNORED, RULES
+from tbfa_jax.runtime.xla_options import cpu_options
 
 Program = Callable[..., list[np.ndarray]]
 
@@ -84,7 +85,10 @@ def _operation(equation: Any) -> Callable[..., Any]:
         return lambda index, *operands: branches[int(index)](*operands)
     if name in RULES:  # a parameter that the rule does not know raises TypeError
         return functools.partial(RULES[name], **{k: params[k] for k in params.keys() - IGNORED})
-    return functools.partial(equation.primitive.bind, **params)
+    alone = functools.partial(equation.primitive.bind, **params)
+    if name == "custom_linear_solve":  # its loop may pass over the data many times
+        return jax.jit(alone, compiler_options=cpu_options())
+    return alone  # JAX compiles it once for each shape
 
 
 def _translate(closed: Any) -> Program:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def _find(module: str, name: str) -> Any:
@@ -120,7 +121,12 @@ def _linear_primitive() -> Any:
         return forward(*arrays)
 
     def transpose(cotangents: Any, *arrays: Any, backward: Any, count: int, **_: Any) -> Any:
-        return [None] * count + backward(*arrays[:count], *map(instantiate, cotangents))
+        return [None] * count + backward(*arrays[:count], *map(on_host, cotangents))
+
+    def on_host(change: Any) -> Any:
+        """JAX would compile a program for each array of zeros."""
+        is_zero = isinstance(change, ad.Zero)
+        return np.zeros(change.aval.shape, change.aval.dtype) if is_zero else change
 
     def jvp(primals: Any, tangents: Any, *, forward: Any, **_: Any) -> Any:
         return jax.jvp(forward, tuple(primals), tuple(map(instantiate, tangents)))
@@ -153,7 +159,7 @@ def linear_call(
 ) -> Any:
     """`forward(constants, changes)`, of the types of `like`, with its transpose as a plain call.
 
-    Under a bare `jax.grad`, JAX would compile the transpose itself, without our compiler options.
+    Under a bare `jax.grad`, JAX would compile the whole transpose itself, which takes seconds.
     Here it calls `backward(constants, names, cotangents)` on concrete arrays, where `names` are
     the keys of `changes`.
     """

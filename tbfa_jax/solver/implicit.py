@@ -12,8 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from tbfa_jax.model.density import weighted_log_density
-from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode, Params, identified, whiteners_of
 from tbfa_jax.numerics.conjugate_gradients import conjugate_gradients
@@ -23,8 +21,9 @@ from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.runtime.unstable import linear_call
 from tbfa_jax.solver.chart import Chart
 from tbfa_jax.solver.data import counted_weights
+from tbfa_jax.solver.expansion import expand
 from tbfa_jax.solver.problem import Plan, Problem
-from tbfa_jax.solver.result import Fit
+from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.solver.solve import solve
 
 _LEAST_NOISE_FRACTION = 1e-12  # keeps the chart finite at the floor
@@ -47,7 +46,7 @@ class _Maximum(NamedTuple):
     at_floor: tuple[Array, ...]
     nu_estimated: Array
     nu_at_bound: Array
-    converged: Array
+    status: Array
 
 
 Point = tuple[Params, Inputs, _Maximum]  # where a derivative is taken
@@ -102,52 +101,51 @@ def _at_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tupl
     return (params, value), linear_call(_tangents, _cotangents, point, moving, (params, value))
 
 
-@compiled()
+@compiled(once=True)
 def _tangents(point: Point, changes: dict[str, Array]) -> Estimates:
     """`changes` holds those of the inputs that move, since the others would be compiled in vain."""
     params, inputs, maximum = point
     chart, total = Chart(params, 0.0), lax.stop_gradient(inputs.weights.sum())
 
-    def log_likelihood(params: Params, inputs: Inputs) -> tuple[Array, Params]:
-        """Its value and gradient."""
-        if maximum.holes:
-            return jax.value_and_grad(weighted_log_density)(
-                params, inputs.x, inputs.weights, maximum.holes
-            )
-        values, gradient = densities_and_gradient(params, inputs.x, inputs.weights)
-        return inputs.weights @ values, gradient
+    def expansion(moving: dict[str, Array]) -> tuple[tuple[Array, Params], Any]:
+        x, weights, nu = inputs._replace(**moving)
+        at = params._replace(nu=jnp.where(maximum.nu_estimated, params.nu, nu))
+        own = expand(at, x, weights, maximum.holes)
+        return (own.value, own.gradient), own.hessian_times
 
-    def place(vector: Array, nu: Array) -> tuple[Params, Array]:
-        moved = _moved(params, vector, nu, maximum)
+    def place(vector: Array) -> tuple[Params, Array]:
+        moved = _moved(params, vector, inputs.nu, maximum)
         return moved, _gauge(params, moved, chart.split(vector), maximum)
 
-    def gradient(vector: Array, moving: dict[str, Array]) -> tuple[Array, Array]:
-        """In the chart, of the gauge less the mean log-likelihood; and the log-likelihood."""
-        own = inputs._replace(**moving)
-        (moved, gauge), back = jax.vjp(lambda vector: place(vector, own.nu), vector)
-        value, slopes = log_likelihood(moved, own)
-        (slope,) = back((jax.tree.map(lambda leaf: -leaf / total, slopes), jnp.ones_like(gauge)))
-        return slope, value
+    def in_chart(vector: Array, gradient: Params) -> tuple[Params, Array]:
+        """The parameters there, and the slope of the gauge less the mean log-likelihood."""
+        (moved, gauge), back = jax.vjp(place, vector)
+        (slope,) = back((jax.tree.map(lambda leaf: -leaf / total, gradient), jnp.ones_like(gauge)))
+        return moved, slope
 
-    origin, moving = (
-        loops.varying(chart.origin()),
-        {name: getattr(inputs, name) for name in changes},
+    origin, moving = loops.varying(chart.origin()), {k: getattr(inputs, k) for k in changes}
+    (_, gradient), (of_value, of_gradient) = jax.jvp(
+        lambda moving: expansion(moving)[0], (moving,), (changes,)
     )
-    _, (mixed_derivative, of_value) = jax.jvp(
-        functools.partial(gradient, origin), (moving,), (changes,)
-    )
-    _, product = jax.linearize(lambda vector: gradient(vector, {})[0], origin)
+    _, hessian_times = jax.linearize(expansion(moving)[1], gradient)  # hoists what is constant
+    _, linear = jax.linearize(in_chart, origin, gradient)
+
+    def product(vector: Array) -> Array:
+        change, _ = linear(vector, jax.tree.map(jnp.zeros_like, gradient))
+        return linear(vector, hessian_times(change))[1]
+
+    _, mixed_derivative = linear(origin, of_gradient)
     step = lax.custom_linear_solve(product, -mixed_derivative, conjugate_gradients, symmetric=True)
 
     def reported(vector: Array, moving: dict[str, Array]) -> Params:
         return identified(_moved(params, vector, inputs._replace(**moving).nu, maximum))
 
     _, of_params = jax.jvp(reported, (origin, moving), (step, changes))
-    validity = jnp.where(maximum.converged, jnp.ones_like(total), jnp.nan)
+    validity = jnp.where(maximum.status == int(Status.CONVERGED), jnp.ones_like(total), jnp.nan)
     return jax.tree.map(lambda leaf: leaf * validity, (of_params, of_value))
 
 
-@compiled("names")
+@compiled("names", once=True)
 def _cotangents(point: Point, names: tuple[str, ...], cotangents: Estimates) -> dict[str, Array]:
     """The transpose of `_tangents`, for the inputs of these names."""
     _, inputs, _ = point
@@ -175,7 +173,7 @@ def _with_derivative(result: Fit, problem: Problem) -> Fit:
     params, value = _at_maximum(
         (result.params, result.log_likelihood),
         Inputs(x, weights, problem.controls.nu),
-        _Maximum(holes, result.at_floor, result.nu_estimated, result.nu_at_bound, result.converged),
+        _Maximum(holes, result.at_floor, result.nu_estimated, result.nu_at_bound, result.status),
     )
     return result._replace(params=params, log_likelihood=value, n_obs=total)
 

@@ -1,13 +1,13 @@
 import re
 
-from tbfa_jax.runtime import compiling
+from tbfa_jax.runtime import xla_options
 from tests.helpers import ROOT, approx, fit_of_b, run_python
 
 
 def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
     options = {"xla_cpu_no_such_option": True, "xla_cpu_parallel_codegen_split_count": 4}
-    monkeypatch.setattr(compiling, "_CPU_OPTIONS", options)
-    assert compiling.cpu_options.__wrapped__() == {"xla_cpu_parallel_codegen_split_count": 4}
+    monkeypatch.setattr(xla_options, "_CPU_OPTIONS", options)
+    assert xla_options.cpu_options.__wrapped__() == {"xla_cpu_parallel_codegen_split_count": 4}
 
 
 def test_a_jax_without_the_unstable_names_gives_the_same_fit():

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax.runtime.interpreter import interpret
+from tbfa_jax.solver.expansion import expand
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -109,3 +111,24 @@ def test_what_a_bare_vjp_or_linearize_returns_can_be_compiled_and_batched():
     _, linear = jax.linearize(nu, weights)
     close(jax.jit(jax.vmap(linear))(directions), influence[:2], 1e-8)
     assert jax.eval_shape(jax.jit(jax.vjp(nu, weights)[1]), 1.0)[0].shape == (200,)
+
+
+@pytest.mark.parametrize("nu, isotropic", [(4.0, False), (np.inf, True)])
+def test_the_closed_form_expansion_equals_autodiff_of_the_plain_density(nu, isotropic):
+    params = make_params((4, 3, 2), (2, 1, 0), nu=nu)
+    if isotropic:
+        params = params._replace(modes=tuple(tbfa.Mode(a, psi[0]) for a, psi in params.modes))
+    rng, params = np.random.default_rng(1), jax.tree.map(jax.numpy.asarray, params)
+    x, weights = rng.normal(size=(9, 4, 3, 2)), rng.uniform(size=9)
+    change = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), params)
+
+    def ours(params):
+        expansion = expand(params, x, weights, ())
+        return expansion.value, expansion.gradient, expansion.hessian_times(change)
+
+    def plain(params):
+        both = jax.value_and_grad(lambda params: weights @ tbfa.log_prob(params, x))
+        (value, gradient), (_, product) = jax.jvp(both, (params,), (change,))
+        return value, gradient, product
+
+    close(interpret(ours, params), interpret(plain, params), 1e-9)
