@@ -1,4 +1,4 @@
-"""Every use of JAX outside its stable API.
+"""Every use of JAX outside its stable API, but for the jaxprs that `interpreter` reads.
 
 Each has a fallback that gives the same numbers, so a JAX that drops one costs only speed.
 """

@@ -14,4 +14,5 @@ with `solve`, which is the whole fit, and then `auto`, which is one iteration of
 - `convergence`, `collapse`: when to stop, and the signs that there is no maximum.
 - `saddles`: the signs of a saddle that holds the iteration, and the way off it.
 - `chart`, `implicit`: coordinates without units, and the derivative of a fit in them.
+- `expansion`: the log-likelihood to second order, which that derivative needs.
 """
