@@ -28,7 +28,7 @@ from tbfa_jax.model.names import Names
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
 from tbfa_jax.model.slices import find_slices
 from tbfa_jax.numerics.tensor import other_axes
-from tbfa_jax.runtime.placement import runs_on_cpu
+from tbfa_jax.runtime.placement import runs_on_cpu, shareable
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.solve import STEPS, Solution, blank_solution
@@ -239,12 +239,12 @@ def with_rounded_size(problem: Problem) -> Problem:
     weights: Any = np.ones(n, x.dtype) if problem.weights is None else np.asarray(problem.weights)
     if not extra:
         return problem._replace(weights=weights)
-    values = np.asarray(x)
-    values = np.concatenate([values, np.repeat(np.nan_to_num(values[-1:]), extra, 0)])
-    padded = jax.device_put(values, x.sharding if x.committed else None)
+    values: Any = shareable((n + extra, *shape), x.dtype)
+    values[:n] = np.asarray(x)
+    values[n:] = np.where(np.isnan(values[n - 1]), 0, values[n - 1])
     return problem._replace(
-        x=padded,
+        x=jax.device_put(values, x.sharding) if x.committed else values,
         weights=np.concatenate([weights, np.zeros(extra, x.dtype)]),  # type: ignore[arg-type]
-        holes=find_holes(padded, p, None) if problem.holes else (),
+        holes=find_holes(values, p, None) if problem.holes else (),
         slices=problem.slices and find_slices(np.isnan(values)),
     )

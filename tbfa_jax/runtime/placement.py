@@ -7,10 +7,12 @@ work at once. The two paths give the same results to rounding.
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax import lax
 
 from tbfa_jax.runtime import unstable
@@ -19,6 +21,7 @@ from tbfa_jax.runtime.loops import varying_like
 F = TypeVar("F", bound=Callable[..., Any])
 
 CPU, ACCELERATOR = "cpu", "accelerator"
+_ALIGNMENT = 64  # bytes; XLA copies a host array that does not start at a multiple of this
 _PATH: contextvars.ContextVar[str | None] = contextvars.ContextVar("path", default=None)
 
 
@@ -47,6 +50,14 @@ def runs_on_cpu(*arguments: Any) -> bool:
         return jax.sharding.get_mesh().local_devices[0].platform == CPU
     device = unstable.default_device() or jax.local_devices()[0]
     return getattr(device, "platform", device) == CPU
+
+
+def shareable(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty NumPy array that a program on a CPU reads in place."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    return memory[first : first + size].view(dtype).reshape(shape)
 
 
 def is_spread(x: jax.Array) -> bool:
