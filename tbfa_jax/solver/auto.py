@@ -14,7 +14,7 @@ from tbfa_jax.solver.e_step import expect, latent_weights
 from tbfa_jax.solver.mode.dense import solve_dense
 from tbfa_jax.solver.mode.long import Operator, is_long, solve_long
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
-from tbfa_jax.solver.moments import dense_scatter, scatter_operator, weigh, weighted_mean
+from tbfa_jax.solver.moments import scatter_operator, scatter_within, weigh, weighted_mean
 from tbfa_jax.solver.problem import Controls
 from tbfa_jax.solver.state import State
 from tbfa_jax.solver.tails import maximise_tails
@@ -36,15 +36,19 @@ class _ModeState(NamedTuple):
 def auto_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
     """The steps of the pseudocode in docs/algorithm.md, in its order."""
     params, tol = state.params, INNER_TOLERANCE * controls.tol
-    restart = ~state.restarted & (last_length < _SETTLED_LENGTH * data.total)
+    settled = last_length < _SETTLED_LENGTH * data.total
+    restart = ~state.restarted & settled
 
     tau = latent_weights(params, state.expectation)
     weighted = weigh(data, state.expectation, tau, expanded=True)
     mean = weighted_mean(weighted.blocks, weighted.weights, params.mean)
 
     def scatter_of(axis: int, modes: list[_ModeState]) -> Array | Operator:
-        moment = scatter_operator if is_long(modes[axis].mode) else dense_scatter
-        return moment(mean, [own.whitener for own in modes], weighted, axis)
+        whiteners = [own.whitener for own in modes]
+        if is_long(modes[axis].mode):
+            return scatter_operator(mean, whiteners, weighted, axis)
+        loss = jnp.where(settled, 0, controls.tol / (data.total * mean.size))
+        return scatter_within(loss, mean, whiteners, weighted, axis)
 
     def maximise(scatter: Array | Operator, own: _ModeState) -> _ModeState:
         mode, diagnostics = own.mode, own.diagnostics

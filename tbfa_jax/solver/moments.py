@@ -1,5 +1,6 @@
 """The weighted mean and one mode's weighted scatter: all that any M-step needs of the data."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,12 +11,17 @@ from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.slices import SliceCovariance, Slices, slice_moment
 from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.lowrank import Whitener
-from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product, other_axes
+from tbfa_jax.numerics.tensor import along, fibre_sum, mode_gram, mode_product, other_axes, outer
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.placement import is_spread
 from tbfa_jax.solver.data import Data
 from tbfa_jax.solver.e_step import Expectation, completed
 from tbfa_jax.solver.mode.long import Operator
+from tbfa_jax.solver.mode.spectrum import unexplained_variance
 
-_WORTH_TRANSPOSING = 32  # from this length on, one GEMM for a block beats one per observation
+# From this length and this number of cells, a Gram matrix in float32 is worth compiling as well.
+_ROUGH_LENGTH, _ROUGH_CELLS = 32, 2**22
+_ROUGH_ROUNDING = 2.0**-24  # that of float32
 
 
 class Weighted(NamedTuple):
@@ -77,16 +83,18 @@ def _fibres(
     return fibres, place
 
 
-def dense_scatter(mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int) -> Array:
-    """Eq. 2.4, (d, d): the paper's S_c or S_r, for any mode."""
+def dense_scatter(
+    mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int, *, rough: bool = False
+) -> Array:
+    """Eq. 2.4, (d, d): the paper's S_c or S_r. If `rough`, each block's product is in float32."""
     (fibres, place), d = _fibres(mean, whiteners, data.blocks, axis), mean.shape[axis]
 
     def gram(block: Array, roots: Array) -> Array:
-        y = fibres(block, roots)
-        if place and d >= _WORTH_TRANSPOSING:
-            y = jnp.moveaxis(y, place, -1)
-            return mode_gram(y, y, y.ndim - 1)
-        return mode_gram(y, y, place)
+        y, scale = fibres(block, roots), whiteners[axis].scale
+        if not rough:
+            return mode_gram(y, y, place)
+        y = (y * along(scale, place, y.ndim)).astype(jnp.float32)  # no units, so within its range
+        return mode_gram(y, y, place).astype(mean.dtype) / outer([scale, scale])
 
     scatter = data.blocks.sum(gram, jnp.sqrt(data.weights), (d, d))
     for index, entries in _of_holes(whiteners, data, axis):
@@ -94,6 +102,24 @@ def dense_scatter(mean: Array, whiteners: Sequence[Whitener], data: Weighted, ax
     if data.slices is not None:
         scatter += slice_moment(whiteners, *data.slices, axis)
     return scatter * (d / mean.size)
+
+
+def scatter_within(
+    loss: Array, mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int
+) -> Array:
+    """`dense_scatter`, rough if that costs less than this log-likelihood per cell (eq. 2.7)."""
+    x, d = data.blocks.stored, mean.shape[axis]
+    scatter_of = functools.partial(dense_scatter, mean, whiteners, data, axis)
+    if x.dtype == jnp.float32 or d < _ROUGH_LENGTH or x.size < _ROUGH_CELLS or is_spread(x):
+        return scatter_of()
+
+    def attempt() -> tuple[Array, Array]:
+        scatter = scatter_of(rough=True)
+        return scatter, loss * unexplained_variance(scatter).min() ** 2 > _ROUGH_ROUNDING**2
+
+    nothing = jnp.zeros((d, d), x.dtype), jnp.array(False)
+    scatter, suffices = loops.cond(loss > _ROUGH_ROUNDING**2, attempt, lambda: nothing)
+    return loops.cond(suffices, lambda: scatter, scatter_of)
 
 
 def scatter_operator(
