@@ -8,15 +8,27 @@ density would store every intermediate array, and read them all again.
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from tbfa_jax.model.params import Mode, Params, log_determinant, whiteners_of
-from tbfa_jax.numerics.blocks import in_blocks, layout_of
+from tbfa_jax.numerics.blocks import Blocks, in_blocks, layout_of
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight, radial_slope, radial_value
 from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.placement import on_each_path
+from tbfa_jax.runtime.placement import is_spread, on_each_path
+
+
+def _gram_times(basis: Array, y: Array, weights: Array, blocks: Blocks, axis: int) -> Array:
+    """G B, (d, q), where G is the weighted Gram matrix of a block's fibres along this mode."""
+    place = blocks.place(axis)
+    if not blocks.place(-1) or is_spread(y):
+        return mode_gram(mode_product(basis.T, y, place) * blocks.each(weights), y, place).T
+    # Where observations lie last, two plain GEMMs are faster than batches of small ones.
+    y = jnp.moveaxis(y, place, 0)
+    fibres = y.reshape(len(y), -1)
+    thin = (mode_product(basis.T, y, 0) * blocks.each(weights)).reshape(-1, fibres.shape[1])
+    return fibres @ lax.optimization_barrier(thin.T)  # or XLA's GEMM transposes, and slowly
 
 
 def _mode_gradient(mode: Mode, whitener: Whitener, thin: Array, diagonal: Array, n: Array) -> Mode:
@@ -35,7 +47,8 @@ def _mode_gradient(mode: Mode, whitener: Whitener, thin: Array, diagonal: Array,
 def _one_pass(params: Params, x: Array, weights: Array) -> tuple[Array, Params]:
     """Each observation's log-density, and the gradient of their weighted sum."""
     whiteners = [whitener.for_many() for whitener in whiteners_of(params.modes)]
-    blocks, eta, p = in_blocks(x, layout_of(x)), 1 / params.nu, params.mean.size
+    blocks = in_blocks(x, layout_of(x)._replace(in_place=True))  # one pass repays no copy
+    eta, p = 1 / params.nu, params.mean.size
     centre, axes = blocks.cells(params.mean), range(params.mean.ndim)
 
     def moments(block: Array, w: Array) -> tuple[Any, Array]:
@@ -44,23 +57,17 @@ def _one_pass(params: Params, x: Array, weights: Array) -> tuple[Array, Params]:
             y = whiteners[axis].whiten(y, blocks.place(axis))
         delta = fibre_sum(y**2, blocks.place(-1))
         w_tau = w * expected_weight(delta, eta, p)
-        thin = [
-            mode_gram(
-                mode_product(whiteners[axis].basis.T, y, blocks.place(axis)) * blocks.each(w_tau),
-                y,
-                blocks.place(axis),
-            )
-            for axis in axes
-        ]
+        thin = [_gram_times(whiteners[axis].basis, y, w_tau, blocks, axis) for axis in axes]
         return (blocks.total(y, w_tau), blocks.total(y**2, w_tau), thin), delta
 
-    (first, squares, thin), delta = blocks.sum_and_map(moments, weights)
+    like = params.mean, params.mean, [whitener.basis for whitener in whiteners]
+    (first, squares, thin), delta = blocks.sum_and_map(moments, weights, like)
     value, by_eta = (f(delta, eta, jnp.asarray(p, x.dtype)) for f in (radial_value, radial_slope))
     modes, total = [], weights.sum()
     for axis, (mode, whitener) in enumerate(zip(params.modes, whiteners, strict=True)):
         d = len(mode.loadings)
         diagonal = squares.sum(tuple(k for k in axes if k != axis))
-        modes.append(_mode_gradient(mode, whitener, thin[axis].T, diagonal, total * (p // d)))
+        modes.append(_mode_gradient(mode, whitener, thin[axis], diagonal, total * (p // d)))
         first = whitener.whiten_transposed(first[..., None], axis)[..., 0]
     gradient = Params(first, tuple(modes), -(weights @ by_eta) * eta**2)
     return value - log_determinant(whiteners) / 2, gradient

@@ -21,6 +21,7 @@ from tbfa_jax.runtime.placement import is_spread
 # XLA shares a kernel among threads from about 2**16 cells on. That pays only for large data.
 _SMALL_BLOCK, _LARGE_BLOCK, _LARGE_DATA = 3 * 2**13, 2**17, 2**20
 _HUGE_DATA = 2**26  # cells, from which a second copy costs more than slower passes do
+_LONG_ROW = 16  # cells, from which short rows cost less than transposing a block in every pass
 _LEAST_ROWS = 20  # fibres of the longest mode, over which a product's small factor is shared
 _STREAMS = 4  # large observations read side by side, which doubles the rate from memory
 
@@ -40,10 +41,10 @@ def layout_of(x: Array) -> Layout:
     p, longest = x.size // n, max(x.shape[1:])
     cells = _LARGE_BLOCK if x.size > _LARGE_DATA else _SMALL_BLOCK
     width = math.ceil(n / math.ceil(n / math.ceil(max(cells, _LEAST_ROWS * longest) / p)))
-    if width >= longest:
-        return Layout((*modes, 0), width, in_place=x.size > _HUGE_DATA)
-    order = (0, *sorted(modes, key=lambda axis: x.shape[axis]))
-    return Layout(order, width, in_place=x.size > _HUGE_DATA)
+    in_place = x.size > _HUGE_DATA
+    if width < longest or (in_place and x.shape[-1] == longest >= _LONG_ROW):
+        return Layout((0, *sorted(modes, key=lambda axis: x.shape[axis])), width, in_place)
+    return Layout((*modes, 0), width, in_place)
 
 
 @jax.tree_util.register_dataclass
@@ -108,21 +109,14 @@ class Blocks:
 
     def sum(self, function: Function, weights: Array, shape: tuple[int, ...]) -> Array:
         """Add up results of this shape. An observation without weight must add nothing."""
-        width = self.layout.width
-        if width == len(weights):
-            return function(self.array, weights)
-
-        def add(total: Array, block: Array, first: Array, seen: Array) -> Array:
-            own = lax.dynamic_slice_in_dim(weights, first, width, allow_negative_indices=False)
-            return total + function(block, jnp.where(jnp.arange(width) < seen, 0, own))
-
-        return self._walk(add, jnp.zeros(shape, weights.dtype))
+        like = jax.ShapeDtypeStruct(shape, weights.dtype)
+        return self.sum_and_map(lambda block, w: (function(block, w), None), weights, like)[0]
 
     def sum_and_map(
-        self, function: Callable[[Array, Array], tuple[Any, Array]], weights: Array
+        self, function: Callable[[Array, Array], tuple[Any, Any]], weights: Array, like: Any
     ) -> tuple[Any, Array]:
-        """For a function that gives a pytree to add up, and one value for each observation."""
-        width, axis = self.layout.width, self.place(-1)
+        """Add up a pytree `like` this one, and collect any one value for each observation."""
+        width = self.layout.width
         if width == len(weights):
             return function(self.array, weights)
 
@@ -130,15 +124,13 @@ class Blocks:
             own = lax.dynamic_slice_in_dim(weights, first, width, allow_negative_indices=False)
             parts, values = function(block, jnp.where(jnp.arange(width) < seen, 0, own))
             total, written = result
-            written = lax.dynamic_update_slice(
-                written, values, (first,), allow_negative_indices=False
-            )
+            if values is not None:
+                written = lax.dynamic_update_slice(
+                    written, values, (first,), allow_negative_indices=False
+                )
             return jax.tree.map(jnp.add, total, parts), written
 
-        shapes, _ = jax.eval_shape(
-            function, lax.slice_in_dim(self.array, 0, width, axis=axis), weights[:width]
-        )
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
         return self._walk(add, (zeros, jnp.zeros_like(weights)))
 
     def total(self, block: Array, weights: Array) -> Array:

@@ -66,6 +66,12 @@ def test_a_blocks_longest_axis_lies_last(shape, last):
     assert layout_of(x).order[-1] == last
 
 
+def test_huge_data_are_neither_copied_nor_transposed():
+    layout = layout_of(np.broadcast_to(0.0, (10**5, 32, 32)))
+    assert layout.in_place
+    assert layout.order == (0, 1, 2)
+
+
 def test_aligned_loadings_need_no_factorisation():
     loadings, psi = MODES[0]
     turn = np.linalg.eigh(loadings.T @ (loadings / psi[:, None]))[1]
