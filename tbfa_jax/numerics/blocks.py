@@ -170,5 +170,13 @@ class Blocks:
         return self._walk(write, jnp.zeros(n, self.array.dtype))
 
 
+def _transposed(x: Array, order: tuple[int, ...]) -> Array:
+    """One copy. Unless it is flattened, XLA may make two: one in the old order, and one of that."""
+    y = x.transpose(order)
+    if is_spread(x) or order == tuple(range(x.ndim)):
+        return y
+    return lax.optimization_barrier(y.ravel()).reshape(y.shape)
+
+
 def in_blocks(x: Array, layout: Layout) -> Blocks:
-    return Blocks(x if layout.in_place else x.transpose(layout.order), layout)
+    return Blocks(x if layout.in_place else _transposed(x, layout.order), layout)
