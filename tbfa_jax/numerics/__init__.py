@@ -1,6 +1,7 @@
 """Mathematics that knows nothing of the model. Start with `lowrank`, the inverse of LL' + Ψ.
 
 - `tensor`, `blocks`: products along one axis, and walks through a sample that stay in cache.
+- `thin`: the same products for small matrices, in loops that stay on one thread.
 - `factorisations`, `stacks`: inverses and roots of small matrices.
 - `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.
 - `special`, `gamma`, `chi_square`: the t density's special functions, gamma draws, χ² tails.

@@ -68,6 +68,11 @@ def is_spread(x: jax.Array) -> bool:
     )
 
 
+def loops_are_kernels(x: jax.Array) -> bool:
+    """Whether a loop over x that calls no library is compiled to one kernel, as JAX 0.12 does."""
+    return jax.__version_info__ >= (0, 12) and current_path() == CPU and not is_spread(x)
+
+
 def on_each_path(for_cpu: Callable[..., Any], for_accelerator: Callable[..., Any]) -> Any:
     """A function that is the first of these on a CPU, and the second elsewhere."""
     known = current_path()  # JAX may trace the result again later, for vmap or a derivative

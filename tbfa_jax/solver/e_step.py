@@ -14,6 +14,7 @@ from tbfa_jax.model.slices import SliceCovariance, complete_slices
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
+from tbfa_jax.numerics.thin import whiten_block
 from tbfa_jax.solver.data import Data
 
 
@@ -49,7 +50,7 @@ def whitening(
     centre = blocks.cells(mean)
 
     def whiten(y: Array, axis: int) -> Array:
-        return whiteners[axis].whiten(y, blocks.place(axis))
+        return whiten_block(whiteners[axis], y, blocks.place(axis))
 
     return lambda block: functools.reduce(whiten, reversed(range(mean.ndim)), block - centre)
 
