@@ -3,7 +3,7 @@
 Start with `compiling`, whose decorator wraps every program.
 
 - `xla_options`: the compiler's options on a CPU.
-- `interpreter`, with `numpy_rules` and `numpy_indexing`: runs a small program without compiling it.
+- `interpreter`, with the rules in `numpy_*`: runs a small program without compiling it.
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
 - `packing`: jobs that few lanes of a wide batch need, side by side.
 - `loops`: JAX's loops, made to work inside `jax.shard_map`.

@@ -2,8 +2,9 @@
 
 import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -37,6 +38,18 @@ def _runs_at_once(arguments: Any) -> bool:
     return is_concrete(arguments) and is_concrete(jax.device_put(0.0))
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that stay. Searching them for cycles only costs time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def _is_small(arguments: Any) -> bool:
     leaves: list[Any] = jax.tree.leaves(arguments)
     spread = any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array))
@@ -57,7 +70,8 @@ def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
             def run(traced: dict[str, Any]) -> Any:
                 return function(**dict(zip(static, fixed, strict=True)), **varying(traced))
 
-            with jax.default_matmul_precision("highest"), on_path(path), varying_like(traced):
+            precision = jax.default_matmul_precision("highest")
+            with precision, on_path(path), varying_like(traced), _without_collecting():
                 return _on_any_mesh(run, traced)
 
         program.__name__ = program.__qualname__ = function.__name__  # for logs and profiles

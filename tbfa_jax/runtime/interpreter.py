@@ -1,7 +1,7 @@
 """Run a traced program in NumPy, one operation after another, so that nothing waits for XLA.
 
 XLA takes milliseconds to compile each kernel of a program, and NumPy microseconds to run it on
-small data. An operation without a rule in `numpy_rules`, such as an SVD, is left to JAX.
+small data. An operation without a rule in `numpy_rules`, such as a sort, is left to JAX.
 The form of a jaxpr is not stable API: one that is not understood raises NotImplementedError.
 """
 
@@ -91,6 +91,17 @@ def _operation(equation: Any) -> Callable[..., Any]:
     return alone  # JAX compiles it once for each shape
 
 
+def _perform(steps: list[_Step], values: list[Any]) -> None:
+    for function, several, operands, results, finished in steps:
+        found = function(*[values[k] for k in operands])
+        for (k, shape, dtype), value in zip(results, found if several else [found], strict=True):
+            values[k] = value = np.asarray(value, dtype)
+            if value.shape != shape:
+                raise NotImplementedError(f"{function} gave {value.shape} for {shape}.")
+        for k in finished:
+            values[k] = None
+
+
 def _translate(closed: Any) -> Program:
     jaxpr = getattr(closed, "jaxpr", closed)
     places: dict[int, int] = {}
@@ -116,22 +127,20 @@ def _translate(closed: Any) -> Program:
             finished = set(operands) - needed
             steps.append(_Step(_operation(equation), several, operands, results, finished))
             needed |= finished
-    steps.reverse()
+    # What depends on no argument is computed now, and not in each round of a loop.
+    late, constant = [], {k for k, value in enumerate(known) if value is not None}
+    for step in reversed(steps):
+        if constant.issuperset(step.operands):
+            _perform([step._replace(finished=set())], known)
+            constant.update(k for k, _, _ in step.results)
+        else:
+            late.append(step)
 
     def run(*arguments: np.ndarray) -> list[np.ndarray]:
         values = known.copy()
         for k, argument in zip(inputs, arguments, strict=True):
             values[k] = argument
-        for function, several, operands, results, finished in steps:
-            found = function(*[values[k] for k in operands])
-            for (k, shape, dtype), value in zip(
-                results, found if several else [found], strict=True
-            ):
-                values[k] = value = np.asarray(value, dtype)
-                if value.shape != shape:
-                    raise NotImplementedError(f"{function} gave {value.shape} for {shape}.")
-            for k in finished:
-                values[k] = None
+        _perform(late, values)
         return [values[k] for k in outputs]
 
     return run
@@ -150,6 +159,6 @@ def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
         given = zip(jax.tree.leaves(arguments), jaxpr.in_avals, strict=True)
         with np.errstate(all="ignore"):  # as in JAX, a NaN is a value like any other
             results = _program(jaxpr)(*(np.asarray(a, kind.dtype) for a, kind in given))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise NotImplementedError("This JAX writes its programs in another form.") from error
+    except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
+        raise NotImplementedError("NumPy cannot run this program.") from error
     return jax.tree.unflatten(jax.tree.structure(types), jax.device_put(results))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.runtime.numpy_indexing import Axes, gather, scatter
+from tbfa_jax.runtime.numpy_linalg import cholesky, eigh, qr, svd, triangular_solve
 
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -91,34 +92,17 @@ def _cumulative(ufunc: np.ufunc, a: np.ndarray, *, axis: int, reverse: bool) -> 
     return np.flip(ufunc.accumulate(np.flip(a, flipped), axis), flipped)
 
 
-def _cholesky(a: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.cholesky(a)
-    except np.linalg.LinAlgError:
-        if a.ndim > 2:  # NumPy does not say which one failed
-            raise
-        return np.full_like(a, np.nan)
+def _lgamma(value: float) -> float:
+    return math.inf if value <= 0 and value % 1 == 0 else math.lgamma(value)  # at a pole
 
 
-def _triangular_solve(
-    a: np.ndarray,
-    b: np.ndarray,
-    *,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
-    unit_diagonal: bool,
-) -> np.ndarray:
-    """By substitution, row by row. NumPy has no such solver."""
-    if transpose_a == left_side:
-        a, lower = a.mT, not lower
-    solution, size = (b if left_side else b.mT).copy(), a.shape[-1]
-    for k in range(size) if lower else reversed(range(size)):
-        row, done = slice(k, k + 1), slice(k) if lower else slice(k + 1, size)
-        solution[..., row, :] -= a[..., row, done] @ solution[..., done, :]
-        solution[..., row, :] /= 1 if unit_diagonal else a[..., row, row]
-    return solution if left_side else solution.mT
+def _sums(*arrays: np.ndarray, dimensions: Axes, jaxpr: Any, computation: Any) -> list[Any]:
+    """A reduction of several arrays at once, if it adds up each. Their first values come last."""
+    count, body = len(arrays) // 2, getattr(jaxpr, "jaxpr", jaxpr)
+    found = [(e.primitive.name, e.invars, e.outvars) for e in body.eqns]
+    if found != [("add", body.invars[k::count], [body.outvars[k]]) for k in range(count)]:
+        raise NotImplementedError
+    return [_sum(arrays[k], axes=dimensions) + arrays[count + k] for k in range(count)]
 
 
 RULES: dict[str, Callable[..., Any]] = {
@@ -130,6 +114,8 @@ RULES: dict[str, Callable[..., Any]] = {
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     "div": _divide,
+    "lgamma": np.vectorize(_lgamma, otypes=[float]),
+    "erfc": np.vectorize(math.erfc, otypes=[float]),
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "integer_pow": lambda a, *, y: a**y,
     "convert_element_type": _convert,
@@ -153,8 +139,9 @@ RULES: dict[str, Callable[..., Any]] = {
     "cumsum": functools.partial(_cumulative, np.add),
     "cummax": functools.partial(_cumulative, np.maximum),
     "dot_general": _dot,
-    "cholesky": _cholesky,
-    "triangular_solve": _triangular_solve,
+    **{"cholesky": cholesky, "triangular_solve": triangular_solve},
+    **{"eigh": eigh, "svd": svd, "qr": qr},
+    "reduce": _sums,
     "reduce_sum": _sum,
     "reduce_max": lambda a, *, axes: a.max(axes),
     "reduce_and": lambda a, *, axes: np.bitwise_and.reduce(a, axes),

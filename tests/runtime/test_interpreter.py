@@ -8,6 +8,7 @@ from jax import lax
 
 import tbfa_jax as tbfa
 from tbfa_jax.inference.uncertainty import uncertainty
+from tbfa_jax.numerics.tensor import sums
 from tbfa_jax.runtime import compiling, numpy_rules
 from tbfa_jax.runtime.interpreter import interpret
 from tests.helpers import B, fit_of_b
@@ -31,12 +32,28 @@ def shapes(a):
     products = jnp.einsum("abc,dbc->cad", a, a[::2]), jnp.einsum("abc,abd->dc", a, a[..., :0])
     running = jnp.cumsum(a, 1), lax.cummax(a, 0, reverse=True), a.argmin(1), a.max((0, 2))
     parts = jnp.split(a, [1, 3], 1), jnp.unstack(a, axis=2), jnp.stack([a, a], 1)
-    return products, running, parts, jnp.pad(a, ((0, 1), (2, 0), (0, 0)), constant_values=7)
+    return (
+        sums(a, a**2),
+        products,
+        running,
+        parts,
+        jnp.pad(a, ((0, 1), (2, 0), (0, 0)), constant_values=7),
+    )
 
 
 def odd_values(a, i):
     comparisons = jnp.maximum(a, 0), jnp.sign(a), a.argmax(), (a > 0).all(), a.max()
-    return a.astype(jnp.int32), comparisons, jnp.log(a), a**-2, i // 2, i % 3, lax.div(i, 2)
+    return (
+        a.astype(jnp.int32),
+        comparisons,
+        lax.lgamma(a[:-1].at[2].set(-3)),
+        lax.erfc(a),
+        jnp.log(a),
+        a**-2,
+        i // 2,
+        i % 3,
+        lax.div(i, 2),
+    )
 
 
 def solving(a):
@@ -48,7 +65,15 @@ def solving(a):
         for left, low, t, unit in flags
     ]
     positive = a[0] @ a[0].T
-    return solved, jnp.linalg.cholesky(positive), jnp.linalg.cholesky(-positive), jnp.linalg.inv(a)
+    (values, vectors), (left, singular, right) = jnp.linalg.eigh(positive), jnp.linalg.svd(b, False)
+    spectra = values, vectors**2, singular, left @ right, jnp.linalg.qr(b)  # free of signs
+    return (
+        spectra,
+        solved,
+        jnp.linalg.cholesky(positive),
+        jnp.linalg.cholesky(-positive),
+        jnp.linalg.inv(a),
+    )
 
 
 def looping(a):

@@ -1,0 +1,58 @@
+"""JAX's factorisations in NumPy. Where NumPy raises an error, XLA runs the program."""
+
+from typing import Any
+
+import numpy as np
+
+
+def cholesky(a: np.ndarray) -> np.ndarray:
+    """NaN unless a is positive definite, which callers use as a test."""
+    try:
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        if a.ndim > 2:  # NumPy does not say which one failed
+            raise
+        return np.full_like(a, np.nan)
+
+
+def triangular_solve(
+    a: np.ndarray,
+    b: np.ndarray,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> np.ndarray:
+    """By substitution, row by row. NumPy has no such solver."""
+    if transpose_a == left_side:
+        a, lower = a.mT, not lower
+    solution, size = (b if left_side else b.mT).copy(), a.shape[-1]
+    for k in range(size) if lower else reversed(range(size)):
+        row, done = slice(k, k + 1), slice(k) if lower else slice(k + 1, size)
+        solution[..., row, :] -= a[..., row, done] @ solution[..., done, :]
+        solution[..., row, :] /= 1 if unit_diagonal else a[..., row, row]
+    return solution if left_side else solution.mT
+
+
+def eigh(a: np.ndarray, *, lower: bool, sort_eigenvalues: bool, **options: Any) -> list[np.ndarray]:
+    if any(value is not None for value in options.values()):
+        raise NotImplementedError
+    values, vectors = np.linalg.eigh(a, "L" if lower else "U")
+    return [vectors, values]
+
+
+def svd(
+    a: np.ndarray, *, full_matrices: bool, compute_uv: bool, **options: Any
+) -> list[np.ndarray]:
+    if not compute_uv or any(value is not None for value in options.values()):
+        raise NotImplementedError
+    left, values, right = np.linalg.svd(a, full_matrices)
+    return [values, left, right]
+
+
+def qr(a: np.ndarray, *, full_matrices: bool, pivoting: bool, use_magma: Any) -> list[np.ndarray]:
+    if pivoting:
+        raise NotImplementedError
+    return list(np.linalg.qr(a, "complete" if full_matrices else "reduced"))
