@@ -1,23 +1,18 @@
 """Turn files, data frames and xarrays into labelled arrays. Tables need the `io` extra."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels
 from tbfa_jax.interface.reading import layouts, tables
-from tbfa_jax.interface.reading.arrays import read_array
 from tbfa_jax.interface.reading.french import french_table, is_french, read_french
 from tbfa_jax.interface.reading.numbers import apply_codes
+from tbfa_jax.interface.reading.sources import Lines, open_source
 from tbfa_jax.model.inputs import check_choice, check_count, host_array
 
 __all__ = ["LabelledArray", "read", "read_french"]
-
-_ARRAY_FILES = (".npy", ".npz", ".mat")
-_OTHER_FILES = (".pkl", ".pickle", ".xls", ".ods", ".zip", ".gz", ".parquet", ".json", ".rds")
 
 
 def _listed(value: Any) -> list[Any]:
@@ -123,36 +118,21 @@ def read(
         raise ValueError("shape is for a wide table, and row for a long one. Give one of them.")
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
-    table, data = None, None
-    if isinstance(source, str | os.PathLike):
-        path = Path(source)
-        if (suffix := path.suffix.lower()) in _OTHER_FILES:
-            raise ValueError(f"{suffix} files are not read. Use CSV, .xlsx, .npy, .npz or .mat.")
-        if suffix in _ARRAY_FILES:
-            source = read_array(path, variable, max_cells)
-        elif suffix in (".xlsx", ".xlsm"):
-            table = tables.from_records(tables.read_sheet(path, sheet), keys, header, ",")
-        else:
-            records, separator = tables.split_text(tables.decode(path, encoding))
-            if not keys and value is None and drop is None and is_french(records):
-                data = french_table(records, separator)
-            else:
-                table = tables.from_records(records, keys, header, separator)
-    elif hasattr(source, "columns"):
-        table = tables.from_frame(source)
-    elif hasattr(source, "data_vars"):
-        source = (
-            source.to_dataarray().transpose(..., "variable")
-            if variable is None
-            else source[variable]
-        )
-    if table is not None:
+    opened = open_source(
+        source, variable=variable, sheet=sheet, encoding=encoding, max_cells=max_cells
+    )
+    whole = not keys and value is None and drop is None
+    if isinstance(opened, Lines) and whole and is_french(opened.records):
+        data = french_table(*opened)
+    elif isinstance(opened, Lines | tables.Table):
+        if isinstance(opened, Lines):
+            opened = tables.from_records(opened.records, keys, header, opened.separator)
         spelling = layouts.Spelling(decimal, list(map(str, codes)))
-        data = _from_table(table, keys, value, drop, spelling, max_cells)
-    elif data is None:
-        if len(keys) > hasattr(source, "coords"):
-            raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
-        data = _from_array(source, obs_axis if obs is None else obs, max_cells)
+        data = _from_table(opened, keys, value, drop, spelling, max_cells)
+    elif len(keys) > hasattr(opened, "coords"):
+        raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
+    else:
+        data = _from_array(opened, obs_axis if obs is None else obs, max_cells)
     if shape is not None:
         shape = tuple(check_count(d, "Each entry of shape") for d in _listed(shape))
         data = data if shape == data.shape[1:] else layouts.reshaped(data, shape)

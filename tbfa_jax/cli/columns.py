@@ -10,19 +10,26 @@ from tbfa_jax import io
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.reading import layouts, tables
 from tbfa_jax.interface.reading.numbers import apply_codes, is_missing, is_number
+from tbfa_jax.interface.reading.sources import MAX_CELLS, Lines, open_source
 
 _READING = "obs row col value shape drop missing obs_axis variable sheet header decimal encoding"
 
 
 def _table(arguments: argparse.Namespace, names: list[str]) -> tables.Table:
     path = Path(arguments.about or arguments.file)
-    if path.suffix.lower() in (".npy", ".npz", ".mat"):
+    own = {} if arguments.about else vars(arguments)
+    opened = open_source(
+        path,
+        variable=own.get("variable"),
+        sheet=own.get("sheet"),
+        encoding=arguments.encoding,
+        max_cells=MAX_CELLS,
+    )
+    if isinstance(opened, Lines):
+        return tables.from_records(opened.records, names, True, opened.separator)
+    if not isinstance(opened, tables.Table):
         raise ValueError(f"{path} has no column {names[0]!r}. Name a table that has, with --about.")
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        records = tables.read_sheet(path, None if arguments.about else arguments.sheet)
-        return tables.from_records(records, names, True, ",")
-    records, separator = tables.split_text(tables.decode(path, arguments.encoding))
-    return tables.from_records(records, names, True, separator)
+    return opened
 
 
 def _column(table: tables.Table, name: str, words: bool, arguments: argparse.Namespace) -> Any:

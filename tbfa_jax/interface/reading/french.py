@@ -8,7 +8,8 @@ import numpy as np
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.reading.layouts import Spelling, by_keys
 from tbfa_jax.interface.reading.numbers import apply_codes
-from tbfa_jax.interface.reading.tables import Record, decode, from_records, split_text
+from tbfa_jax.interface.reading.tables import Record, from_records
+from tbfa_jax.interface.reading.text import decode, split_text
 from tbfa_jax.runtime.archive import Location
 
 _DATE = re.compile(r"\s*([0-9]{4}|[0-9]{6}|[0-9]{8})\s*")
@@ -103,7 +104,7 @@ def read_french(
         >>> read_french("factors.csv").labels
         (('196401',), ('Mkt-RF', 'RF'))
     """
-    data = french_table(*split_text(decode(Path(path), None)), table)
+    data = french_table(*split_text(decode(Path(path).read_bytes(), Path(path), None)), table)
     first, last = (re.sub(r"\D", "", str(date or "")) for date in (start, end))
     kept = [
         k
@@ -114,7 +115,7 @@ def read_french(
         raise ValueError(f"{path} has no date from {start} to {end}.")
     values, dates = data.values[kept], [data.labels[0][k] for k in kept]
     if factors is not None:
-        records, separator = split_text(decode(Path(factors), None))
+        records, separator = split_text(decode(Path(factors).read_bytes(), Path(factors), None))
         market: dict[str, float] = {}
         for number in range(len(_stacked_tables(records))):
             own = french_table(records, separator, number)
