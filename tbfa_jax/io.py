@@ -10,7 +10,8 @@ from tbfa_jax.interface.reading import layouts, tables
 from tbfa_jax.interface.reading.french import french_table, is_french, read_french
 from tbfa_jax.interface.reading.numbers import apply_codes
 from tbfa_jax.interface.reading.sources import Lines, open_source
-from tbfa_jax.model.inputs import check_choice, check_count, host_array
+from tbfa_jax.model.arrays import host_array
+from tbfa_jax.model.inputs import check_choice, check_count
 
 __all__ = ["LabelledArray", "read", "read_french"]
 

@@ -21,7 +21,7 @@ from tbfa_jax.inference.rotation import rotate
 from tbfa_jax.interface import cells
 from tbfa_jax.interface.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
 from tbfa_jax.interface.fitted import Fitted
-from tbfa_jax.interface.labelled import LabelledArray, axis_labels, labels_of
+from tbfa_jax.interface.labelled import axis_labels, labels_of
 from tbfa_jax.interface.mixture_plots import or_of_a_mixture
 from tbfa_jax.interface.sections import cell_name
 from tbfa_jax.model.inputs import as_floats, as_params, check_count
@@ -347,7 +347,7 @@ def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> 
     figure, (dims, names) = new_figure(figure, 12, 7), labels_of(x, labels)
     params, rotation = _params(result), result.rotation if isinstance(result, Fitted) else "varimax"
     (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
-    loadings(params, LabelledArray(np.asarray(x), dims, names), rotation=rotation, figure=first)
+    loadings(params, dict(zip(dims, names, strict=True)), rotation=rotation, figure=first)
     weights(params, x, labels, ax=second.subplots())
     if isinstance(result, Fitted) and result.flagged is not None:
         flagged_cells(result, n_observations=15, ax=third.subplots())

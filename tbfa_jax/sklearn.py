@@ -1,5 +1,6 @@
 """The model as a scikit-learn transformer. Needs the `sklearn` extra."""
 
+import contextlib
 import math
 import warnings
 from typing import TYPE_CHECKING, Any, Self
@@ -12,8 +13,10 @@ from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
 from tbfa_jax.interface.alignment import aligned
 from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.labelled import has_labels, labels_of
+from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
+from tbfa_jax.model.arrays import TextError, has_masks, host_array
 from tbfa_jax.model.density import log_prob
+from tbfa_jax.model.frames import column_names, is_frame
 from tbfa_jax.model.inputs import as_weights, check_count
 from tbfa_jax.model.observations import expand_scores, factor_scores
 from tbfa_jax.model.params import max_rank
@@ -125,14 +128,21 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         axes = getattr(self, "_axes", None)  # an older pickle has none
         if reset or axes is None or not has_labels(X) or np.ndim(X) != len(axes[0]):
             return X
-        if not hasattr(self, "feature_names_in_") or not hasattr(X, "columns"):
+        if not hasattr(self, "feature_names_in_") or not is_frame(X):
             return aligned(X, *axes).values
         # scikit-learn checks a frame's names itself, and says what differs.
-        names = list(self.feature_names_in_)
-        return X[names] if len(X.columns) == len(names) and set(X.columns) == set(names) else X
+        names, given = list(self.feature_names_in_), list(column_names(X))
+        if len(given) != len(names) or set(given) != set(names):
+            return X
+        return X.select(names) if hasattr(type(X), "select") else X[names]
 
     def _observations(self, X: Any, reset: bool) -> np.ndarray:
         X = self._in_fitted_order(X, reset)
+        if is_frame(X):  # for its checks; scikit-learn converts it, and numbers as text too
+            with contextlib.suppress(TextError):
+                host_array(X, "X")
+        elif has_masks(X) or has_labels(X):
+            X = host_array(X, "X")
         given = tuple(X.shape[1:]) if hasattr(X, "shape") else np.asarray(X).shape[1:]
         if len(given) > 1:
             X = np.asarray(X).reshape(len(X), math.prod(given))
@@ -152,11 +162,14 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Maximise the likelihood. `sample_weight` counts how often each observation occurs."""
-        x, options = self._observations(X, True), self.get_params()
+        values, options = self._observations(X, True), self.get_params()
         ranks, seed, _ = (options.pop(name) for name in ("ranks", "random_state", "shape"))
-        weights = _weights(sample_weight, len(x))
+        weights = _weights(sample_weight, len(values))
         with jax.enable_x64(True):
-            x = _padded(x)
+            x: Any = _padded(values)
+            if self._axes is not None and self.shape is None:  # for the messages
+                dims, (rows, *own) = labels_of(X, None)
+                x = LabelledArray(x, dims, (rows + rows[-1:] * (len(x) - len(rows)), *own))
             options["weights"] = np.pad(weights, (0, len(x) - len(weights)))
             options["key"] = jax.random.key(_seed(seed))
             if isinstance(ranks, str) and ranks == "auto":

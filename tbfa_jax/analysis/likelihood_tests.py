@@ -7,7 +7,7 @@ from jax import Array
 
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.goodness import FitTests
-from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.messages import warn
 from tbfa_jax.studies.calibration import simulate_goodness_of_fit
 from tbfa_jax.studies.comparison import Comparison, compare
 

@@ -21,7 +21,8 @@ from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.report import Summary
 from tbfa_jax.interface.summary import summarise, title
 from tbfa_jax.model import density, observations
-from tbfa_jax.model.inputs import check_count, warn
+from tbfa_jax.model.inputs import check_count
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies import resampling

@@ -13,7 +13,8 @@ from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem, with_start
 from tbfa_jax.model.cells import flag_cells
 from tbfa_jax.model.covariates import less_covariates
-from tbfa_jax.model.inputs import check_count, check_number, is_readable, warn
+from tbfa_jax.model.inputs import check_count, check_number, is_readable
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime import loops

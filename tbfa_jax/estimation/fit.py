@@ -8,7 +8,8 @@ from jax import Array
 
 from tbfa_jax.estimation.diagnosis import collapse_on_ties
 from tbfa_jax.estimation.options import make_problem, with_rounded_size
-from tbfa_jax.model.inputs import is_readable, warn
+from tbfa_jax.model.inputs import is_readable
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat

@@ -14,7 +14,8 @@ from tbfa_jax.estimation.mixture_result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.partition import as_group_numbers
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.model.inputs import check_choice, check_count, warn
+from tbfa_jax.model.inputs import check_choice, check_count
+from tbfa_jax.model.messages import warn
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.trees import is_concrete

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.estimation.identification import warn_of_unidentified
+from tbfa_jax.model.codes import warn_of_codes
 from tbfa_jax.model.covariates import as_covariates, check_identified
 from tbfa_jax.model.inputs import (
     as_floats,
@@ -19,12 +20,10 @@ from tbfa_jax.model.inputs import (
     check_choice,
     check_count,
     check_number,
-    first_index,
     is_readable,
-    warn,
 )
+from tbfa_jax.model.messages import Names, first_index, warn
 from tbfa_jax.model.missing import find_holes
-from tbfa_jax.model.names import Names
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
 from tbfa_jax.model.slices import find_slices
 from tbfa_jax.numerics.tensor import other_axes
@@ -38,6 +37,7 @@ DEFAULT_TOL = 1e-4
 # A pass over the first number of cells costs less than an iteration's own overhead. Beyond the
 # second, a fit outlasts the compiling that padding might save.
 _FREE_CELLS, _MOST_PADDED_CELLS = 2**14, 2**20
+_MOST_SEARCHED_CELLS = 2**20  # for codes; larger data are searched in evenly spaced observations
 _PRINTED_ROUNDING = 1e-3  # of a correlation that was copied from a table
 
 
@@ -95,30 +95,34 @@ def _warn_of_a_covariance_matrix(x: np.ndarray) -> None:
         )
 
 
-def _observations_in_use(x: np.ndarray, weights: Array | None, has_holes: bool) -> np.ndarray:
+def _observations_in_use(
+    x: np.ndarray, weights: Array | None, has_holes: bool, labels: Names
+) -> np.ndarray:
     used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
     if has_holes and (empty := np.isnan(x).reshape(len(x), -1).all(1)).any():
-        warn(f"Ignoring {empty.sum()} empty observations; the first is {empty.argmax()}.")
+        first = labels.observation(empty.argmax())
+        warn(f"Ignoring {empty.sum()} empty observations; the first is {first}.")
         used &= ~empty
     if used.sum() < 2:
         raise ValueError("A fit needs at least two observations with a positive weight and data.")
     return used
 
 
-def _check_variation(x: np.ndarray, used: np.ndarray, has_holes: bool) -> None:
+def _check_variation(x: np.ndarray, used: np.ndarray, has_holes: bool, labels: Names) -> None:
     """Name what would leave a mean or a uniqueness without an estimate."""
     if not has_holes and (x[used.argmax()] != x[len(x) - 1 - used[::-1].argmax()]).all():
         return
     low, high = np.fmin.reduce(x[used]), np.fmax.reduce(x[used])
     if np.isnan(low).any():
-        raise ValueError(f"Cell {first_index(np.isnan(low))} is never observed.")
+        raise ValueError(f"Cell {labels.cell(first_index(np.isnan(low)))} is never observed.")
     if (low == high).all():
         raise ValueError("All observations are equal: every cell is constant, from index 0 on.")
     for axis in range(low.ndim):
         if (constant := (low == high).all(other_axes(axis, low.ndim))).any():
             name = {1: ["Variable"], 2: ["Row", "Column"]}.get(low.ndim, ["Slice"] * low.ndim)[axis]
+            index = int(constant.argmax())
             raise ValueError(
-                f"{name} {constant.argmax()} (index {constant.argmax()} of mode {axis}) is "
+                f"{name} {labels.variables(axis, [index])} (index {index} of mode {axis}) is "
                 "constant across the observations, so its uniqueness would be zero. Drop it."
             )
 
@@ -190,20 +194,22 @@ def make_problem(
     start_nu = START_NU if nu is None else nu
     controls = make_controls(x.dtype, ranks, start_nu, nu is None, tol, min_uniqueness)
     weights = as_weights(weights, x.shape[:1], x.dtype)
-    holes = find_holes(x, x.size // len(x), max_missing)
+    holes = find_holes(x, x.size // len(x), max_missing, labels)
     covariates = None if covariates is None else as_covariates(covariates, len(x), x.dtype)
     slices = None
     if is_readable(x, weights, covariates):
         values = np.asarray(x)
-        used = _observations_in_use(values, weights, bool(holes))
-        _check_variation(values, used, bool(holes))
+        used = _observations_in_use(values, weights, bool(holes), labels)
+        _check_variation(values, used, bool(holes), labels)
+        stride = math.ceil(x.size / _MOST_SEARCHED_CELLS)
+        warn_of_codes(values[::stride] if used.all() else values[::stride][used[::stride]])
         _warn_of_a_covariance_matrix(values)
         missing = np.isnan(values)[used] if holes else None
         if missing is not None:
             warn_of_unidentified(missing, ranks, isotropic, labels)
             slices = find_slices(np.isnan(values))
         if covariates is not None:
-            check_identified(np.asarray(covariates)[used], missing, names)
+            check_identified(np.asarray(covariates)[used], missing, names, labels)
     if init is not None:
         init = _as_init(init, x, plan, nu)
     if n_starts > 1 and key is None:

@@ -26,10 +26,9 @@ from tbfa_jax.model.inputs import (
     as_weights,
     check_choice,
     is_readable,
-    warn,
     warn_unless_counts,
 )
-from tbfa_jax.model.names import Names
+from tbfa_jax.model.messages import Names, warn
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import Progress, in_threads

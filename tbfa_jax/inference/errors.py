@@ -16,13 +16,8 @@ from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.inference.information import as_size
 from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
-from tbfa_jax.model.inputs import (
-    as_params,
-    check_choice,
-    is_readable,
-    warn,
-    warn_unless_counts,
-)
+from tbfa_jax.model.inputs import as_params, check_choice, is_readable, warn_unless_counts
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.compiling import compiled

@@ -15,7 +15,8 @@ from tbfa_jax.inference.criteria import (
     promax_transform,
     search,
 )
-from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count, is_readable, warn
+from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count, is_readable
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.observations import factor_scores
 from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.numerics.factorisations import inverse

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, has_labels
-from tbfa_jax.model.inputs import host_array
+from tbfa_jax.model.arrays import host_array, is_null
 
 Labels = tuple[str, ...]
 _MOST_NAMED = 5
@@ -100,8 +100,6 @@ def per_observation(values: Any, n: int, labels: Labels | None, name: str) -> np
     own = None
     if is_series(values):
         own = tuple(map(str, values.index))
-        if values.isna().any():  # pandas has several kinds of missing value
-            values = values.astype(object).where(values.notna(), None)
     elif has_labels(values) and np.ndim(values) == 1:
         own = axis_labels(np.shape(values), values)[1][0]
     # NumPy would turn a NaN in a list of words into the word "nan".
@@ -109,6 +107,8 @@ def per_observation(values: Any, n: int, labels: Labels | None, name: str) -> np
     if np.ma.is_masked(values):
         array = array.astype(object)
         array[values.mask] = None
+    elif array.dtype == object and array.ndim == 1:
+        array[[value is np.ma.masked or is_null(value) for value in array]] = None
     if own is not None and labels is not None:
         array = array[places(labels, own, name, spare=True)]
     if array.shape != (n,):

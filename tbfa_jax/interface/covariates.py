@@ -1,6 +1,7 @@
 """Turn covariates, with their categories, into the columns of a regression."""
 
 import dataclasses
+import decimal
 import itertools
 import math
 import numbers
@@ -11,6 +12,9 @@ import numpy as np
 
 from tbfa_jax.interface.alignment import Labels, per_observation, some
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, has_labels
+from tbfa_jax.model.frames import categories_of, columns_of, is_frame
+
+_NUMBER = numbers.Real | decimal.Decimal | np.bool_
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,14 +50,16 @@ class Design:
 def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     """The covariates one by one, and whether the names are their own."""
     pairs: list[tuple[Any, Any]]
-    if isinstance(covariates, Mapping) or hasattr(covariates, "columns"):
+    if isinstance(covariates, Mapping):
         pairs = list(covariates.items())
+    elif is_frame(covariates):
+        pairs = columns_of(covariates)
     elif has_labels(covariates) and np.ndim(covariates) == 2:
         dims, (rows, names) = axis_labels(np.shape(covariates), covariates)
         columns = (LabelledArray(column, dims[:1], (rows,)) for column in np.asarray(covariates).T)
         pairs = list(zip(names, columns, strict=True))
     elif np.ndim(covariates) == 1:
-        if getattr(covariates, "name", None) is None:
+        if getattr(covariates, "name", None) in (None, ""):
             return {"covariate": covariates}, False
         pairs = [(covariates.name, covariates)]
     elif np.ndim(covariates) == 2:
@@ -68,8 +74,8 @@ def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
 
 
 def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
-    categories = getattr(getattr(column, "dtype", None), "categories", None)
-    numeric = [isinstance(value, numbers.Real | np.bool_) for value in values]
+    categories = categories_of(column)
+    numeric = [isinstance(value, _NUMBER) for value in values]
     if values.dtype.kind in "mMc":
         raise ValueError(f"The covariate {name!r} has type {values.dtype}. Make it a number.")
     if categories is None and all(numeric):
@@ -78,7 +84,7 @@ def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
         word = values[numeric.index(False)]
         raise ValueError(f"The covariate {name!r} has {word!r} among its numbers.")
     seen = set(map(str, values))
-    order = sorted(seen) if categories is None else map(str, np.asarray(categories))
+    order = sorted(seen) if categories is None else categories
     levels = tuple(level for level in order if level in seen)
     if not 1 < len(levels) < len(values):
         raise ValueError(
@@ -90,7 +96,7 @@ def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
 
 def _encoded(name: str, values: np.ndarray, levels: Labels | None) -> np.ndarray:
     if levels is None:
-        if not all(isinstance(v, numbers.Real | np.bool_) and math.isfinite(v) for v in values):
+        if not all(isinstance(v, _NUMBER) and math.isfinite(v) for v in values):
             raise ValueError(f"The covariate {name!r} must hold finite numbers.")
         return values.astype(float)[:, None]
     words = np.array(list(map(str, values)))

@@ -16,7 +16,8 @@ from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty
 from tbfa_jax.interface.alignment import aligned
 from tbfa_jax.interface.covariates import Design, as_design
 from tbfa_jax.interface.labelled import LabelledArray, has_labels
-from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.codes import warn_of_codes
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import Observations, describe_observations
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.memory import TooLargeError
@@ -100,6 +101,7 @@ class Fitted:
         if x is None or (x is self.data and covariates is None):
             return self.data, None if self.design is None else self.design.values
         data = aligned(x, self.data.dims, self.data.labels[1:])
+        warn_of_codes(data.values)
         if self.design is None:
             return data, None
         if covariates is None:

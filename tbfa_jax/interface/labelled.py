@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.interface.console import for_console
+from tbfa_jax.model.frames import column_names, is_frame, row_names
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,10 +80,10 @@ def axis_labels(
     names: list[Any] = []
     if isinstance(source, LabelledArray):
         names, given = list(source.dims), list(source.labels)
+    elif is_frame(source):
+        given = [row_names(source), column_names(source)]
     elif hasattr(source, "coords"):
         names, given = list(source.dims), [source[dim].to_index() for dim in source.dims]
-    elif hasattr(source, "columns"):
-        given = [source.index, source.columns]
     elif isinstance(source, Mapping):
         names, given = list(source), list(source.values())
     elif source is not None:
@@ -106,7 +107,7 @@ def axis_labels(
 
 def has_labels(x: Any) -> bool:
     """Whether x is labelled data: ours, xarray's or a data frame."""
-    return hasattr(x, "dims") or hasattr(x, "columns")
+    return hasattr(x, "dims") or is_frame(x)
 
 
 def labels_of(x: Any, labels: Any) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:

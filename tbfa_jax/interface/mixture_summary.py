@@ -12,7 +12,8 @@ from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.report import Section, Summary
 from tbfa_jax.interface.sections import cell_name, unusual_table
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.inputs import check_count, warn
+from tbfa_jax.model.inputs import check_count
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params

@@ -23,7 +23,8 @@ from tbfa_jax.interface.fitted import Errors, Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
 from tbfa_jax.interface.mixture_summary import summarise_mixture
 from tbfa_jax.interface.report import Summary
-from tbfa_jax.model.inputs import as_weights, check_count, warn
+from tbfa_jax.model.inputs import as_weights, check_count
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import describe_observations
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status

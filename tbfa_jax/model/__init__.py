@@ -7,7 +7,8 @@
 - `slices`: as `missing`, for whole missing rows, which cost much less.
 - `gradient`: the log-likelihood's gradient in one pass.
 - `cells`: which cells the others contradict.
-- `names`: labels for messages.
 - `sampling`: draws.
-- `inputs`: conversion and checks of what users pass.
+- `inputs`: the checks of what users pass. `arrays` and `frames` convert it, and `codes` looks for
+  numbers that are no measurements.
+- `messages`: warnings, and labels in them.
 """

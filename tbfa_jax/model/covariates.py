@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.inputs import as_floats, first_index, is_readable
+from tbfa_jax.model.inputs import as_floats, is_readable
+from tbfa_jax.model.messages import Names, first_index
 
 # A covariate is collinear when the ones before it leave less of its variance than ε to this power:
 # its coefficient would keep under a third of the digits.
@@ -28,14 +29,15 @@ def less_covariates(x: Array, covariates: Array | None, coefficients: Array | No
 
 def as_covariates(covariates: Any, n: int, dtype: Any) -> Array:
     """A finite array of shape (N, k). A vector is one covariate."""
-    z = as_floats(covariates, "covariates")
+    labels, z = Names(covariates), as_floats(covariates, "covariates")
     z = z[:, None] if z.ndim == 1 else z
     if z.ndim != 2 or len(z) != n or not z.size:
         raise ValueError(f"covariates must have shape ({n}, k), one line each, not {z.shape}.")
     if is_readable(z) and (bad := ~np.isfinite(np.asarray(z))).any():
         line, column = first_index(bad)
         raise ValueError(
-            f"Covariate {column} is {np.asarray(z)[line, column]} in observation {line}. "
+            f"Covariate {labels.variables(0, [column]) if np.ndim(covariates) > 1 else 0} is "
+            f"{np.asarray(z)[line, column]} in observation {labels.observation(line)}. "
             "Covariates must be finite: fill it in, or drop the observation."
         )
     return z if z.dtype == dtype else z.astype(dtype)
@@ -59,7 +61,7 @@ def _dependence(z: np.ndarray, names: Sequence[str]) -> str | None:
     return None
 
 
-def check_identified(z: np.ndarray, missing: np.ndarray | None, names: Any) -> None:
+def check_identified(z: np.ndarray, missing: np.ndarray | None, names: Any, labels: Names) -> None:
     """Refuse covariates whose coefficients the observations in use do not determine."""
     if names is not None and len(names) != z.shape[1]:
         raise ValueError(f"There are {z.shape[1]} covariates, but {len(names)} names.")
@@ -73,6 +75,6 @@ def check_identified(z: np.ndarray, missing: np.ndarray | None, names: Any) -> N
     for cell in np.argwhere(missing.any(0)).tolist():
         if fault := _dependence(z[~np.moveaxis(missing, 0, -1)[tuple(cell)]], names):
             raise ValueError(
-                f"The coefficients of cell {tuple(cell)} are not identified: where it is observed, "
-                f"{fault}."
+                f"The coefficients of cell {labels.cell(cell)} are not identified: where it is "
+                f"observed, {fault}."
             )

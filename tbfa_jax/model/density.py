@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.inputs import as_floats, as_params, as_weights
+from tbfa_jax.model.messages import Names
 from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
 from tbfa_jax.model.params import Params, log_determinant, whiteners_of
 from tbfa_jax.numerics.special import radial_value
@@ -51,12 +52,12 @@ def as_observations(
     params: Params, x: Any, max_missing: int | None
 ) -> tuple[Params, Array, tuple[Holes, ...]]:
     """Checked parameters and data of one float type, and the data's holes."""
-    x = as_floats(x)
+    names, x = Names(x), as_floats(x)
     params = as_params(params, x.dtype)
     shape = params.mean.shape
     if x.shape[max(0, x.ndim - len(shape)) :] != shape:
         raise ValueError(f"x must end in the shape of the mean, {shape}, but has shape {x.shape}.")
-    holes = find_holes(x, params.mean.size, max_missing)
+    holes = find_holes(x, params.mean.size, max_missing, names)
     return params, x.astype(params.mean.dtype), holes
 
 

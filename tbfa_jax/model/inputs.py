@@ -1,8 +1,6 @@
 """Conversion and checks of what users pass: arrays, weights and parameters."""
 
-import inspect
 import numbers
-import os
 import warnings
 from typing import Any
 
@@ -11,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.model.arrays import host_array
+from tbfa_jax.model.messages import Names, first_index, warn
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime.trees import is_concrete
 
@@ -19,23 +19,10 @@ _NOTICEABLE_ROUNDING = 1e-3
 _IMPLAUSIBLE_COUNT = 2  # times the effective size, or that far below it: errors are then 40% off
 
 
-def warn(message: str) -> None:
-    """Issue a RuntimeWarning that points at the first caller outside the package."""
-    package, level = os.path.dirname(os.path.dirname(__file__)), 1
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
-
-
 def is_readable(*trees: Any) -> bool:
     """Whether values can be checked on the host: concrete, and not spread over devices."""
     arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array)]
     return is_concrete(arrays) and all(array.is_fully_replicated for array in arrays)
-
-
-def first_index(mask: np.ndarray) -> tuple[int, ...]:
-    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:
@@ -57,25 +44,7 @@ def check_number(value: Any, name: str, low: float, high: float) -> None:
         raise ValueError(f"{name} must be above {low:g} and at most {high:g}, not {value}.")
 
 
-def host_array(x: Any, name: str) -> np.ndarray:
-    if isinstance(x, np.ma.MaskedArray) and x.dtype.kind in "biuf":
-        return np.ma.filled(x.astype(np.promote_types(x.dtype, np.float32)), np.nan)
-    try:
-        array = np.asarray(x)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged: its observations differ in shape.") from error
-    if array.dtype == object:
-        if hasattr(x, "isna"):  # pandas' nullable columns
-            array = np.where(np.asarray(x.isna()), np.nan, array)
-        real = np.vectorize(lambda v: v is None or isinstance(v, numbers.Real), otypes=[bool])
-        if not (good := real(array)).all():
-            index = first_index(~good)
-            raise ValueError(f"{name} must hold real numbers, but has {array[index]!r} at {index}.")
-        array = array.astype(float)
-    return array
-
-
-def _warn_of_rounding(exact: np.ndarray, name: str) -> None:
+def _warn_of_rounding(exact: np.ndarray, name: str, names: Names) -> None:
     rows = np.where(np.isfinite(exact), exact, np.nan)[:: max(1, len(exact) // 1000)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -83,15 +52,15 @@ def _warn_of_rounding(exact: np.ndarray, name: str) -> None:
         error = np.nanmedian(np.abs(rows.astype(np.float32) - rows), 0)
     if (lossy := (error > _NOTICEABLE_ROUNDING * spread) & (spread > 0)).any():
         warn(
-            f"Converting {name} to float32 loses precision: cell {first_index(lossy)} varies "
-            "little for its size. Subtract the offset first, or turn on float64 with "
-            "jax.config.update('jax_enable_x64', True)."
+            f"Converting {name} to float32 loses precision: cell "
+            f"{names.cell(first_index(lossy))} varies little for its size. Subtract the offset "
+            "first, or turn on float64 with jax.config.update('jax_enable_x64', True)."
         )
 
 
 def as_floats(x: Any, name: str = "x") -> Array:
     """A JAX array of float32 or float64. Floats keep their type where JAX allows it."""
-    if not isinstance(x, Array):
+    if not isinstance(given := x, Array):
         traced = isinstance(x, list | tuple) and not is_concrete(x)
         x = jnp.asarray(x) if traced else host_array(x, name)
     floating = jnp.issubdtype(x.dtype, jnp.floating)
@@ -104,14 +73,14 @@ def as_floats(x: Any, name: str = "x") -> Array:
         return x
     if isinstance(x, np.ndarray):
         if name == "x" and x.ndim > 1 and x.size and x.dtype.itemsize > np.dtype(dtype).itemsize:
-            _warn_of_rounding(x, name)
+            _warn_of_rounding(x, name, Names(given))
         with np.errstate(over="ignore"):  # the infinities are reported with their index later
             x = x.astype(dtype, copy=False)
     with jax.ensure_compile_time_eval():  # constants stay readable inside a user's jit
         return jnp.asarray(x, dtype)
 
 
-def check_cells(x: Array) -> bool:
+def check_cells(x: Array, names: Names) -> bool:
     """Refuse values that are too large to square. Returns whether any cell is NaN."""
     values = np.asarray(x)
     flat = values.ravel()
@@ -123,7 +92,7 @@ def check_cells(x: Array) -> bool:
         index = first_index(too_large)
         cause = "is infinite" if np.isinf(values[index]) else "overflows when squared"
         raise ValueError(
-            f"x at index {index} {cause} in {x.dtype}: {values[index]:g}. "
+            f"x at index {names.entry(index)} {cause} in {x.dtype}: {values[index]:g}. "
             "Rescale the data, or write NaN if the value is missing."
         )
     return bool(np.isnan(flat).any())

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.model.inputs import check_cells, check_count, is_readable
+from tbfa_jax.model.messages import UNLABELLED, Names
 from tbfa_jax.numerics.lowrank import Whitener, solve_all
 from tbfa_jax.numerics.stacks import invert_each
 
@@ -80,7 +81,9 @@ def _groups_by_count(missing: np.ndarray) -> tuple[Holes, ...]:
     return tuple(Holes(*jax.device_put([a.astype(np.int32) for a in group])) for group in groups)
 
 
-def find_holes(x: Array, p: int, max_missing: int | None) -> tuple[Holes, ...]:
+def find_holes(
+    x: Array, p: int, max_missing: int | None, names: Names = UNLABELLED
+) -> tuple[Holes, ...]:
     """Check the cells of x, which holds observations of p cells, and locate its NaNs.
 
     Traced data count as complete unless `max_missing` is given. A NaN that no group covers
@@ -89,7 +92,7 @@ def find_holes(x: Array, p: int, max_missing: int | None) -> tuple[Holes, ...]:
     if max_missing is not None:
         max_missing = min(check_count(max_missing, "max_missing", 0), p)
     if is_readable(x):
-        if not check_cells(x):
+        if not check_cells(x, names):
             return ()
         missing = np.isnan(np.asarray(x)).reshape(-1, p)
         if max_missing is None:
@@ -97,8 +100,8 @@ def find_holes(x: Array, p: int, max_missing: int | None) -> tuple[Holes, ...]:
         counts = missing.sum(1) % p
         if counts.max() > max_missing:
             raise ValueError(
-                f"Observation {counts.argmax()} has {counts.max()} missing cells, "
-                f"more than max_missing={max_missing}."
+                f"Observation {names.observation(counts.argmax())} has {counts.max()} missing "
+                f"cells, more than max_missing={max_missing}."
             )
     if not max_missing:
         return ()

@@ -11,7 +11,8 @@ from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.model.density import as_observations
-from tbfa_jax.model.inputs import check_choice, warn
+from tbfa_jax.model.inputs import check_choice
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample

@@ -16,7 +16,8 @@ from tbfa_jax.estimation.regression import fit_regression
 from tbfa_jax.inference.goodness import FitTests, goodness_of_fit
 from tbfa_jax.model.covariates import as_covariates
 from tbfa_jax.model.density import as_observations
-from tbfa_jax.model.inputs import as_weights, check_count, warn
+from tbfa_jax.model.inputs import as_weights, check_count
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread

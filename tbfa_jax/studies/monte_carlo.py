@@ -15,7 +15,8 @@ from tbfa_jax.estimation.options import as_sample, check_traced_options
 from tbfa_jax.estimation.trimmed import fit_trimmed
 from tbfa_jax.inference.errors import KINDS, standard_errors
 from tbfa_jax.model.coordinates import identify
-from tbfa_jax.model.inputs import as_params, check_choice, check_count, warn
+from tbfa_jax.model.inputs import as_params, check_choice, check_count
+from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.archive import Location

@@ -14,7 +14,7 @@ from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.labelled import LabelledArray, labelled
 from tbfa_jax.interface.reading.numbers import is_missing, is_number, parse_numbers
 from tbfa_jax.interface.reading.tables import Table, as_text
-from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.messages import warn
 from tbfa_jax.runtime.memory import TooLargeError
 
 

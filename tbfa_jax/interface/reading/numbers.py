@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.codes import equals_code, warn_of_codes
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", "missing"}
 _MISSING |= {".", "..", "-", "--", "–", "—", "?"}
-_CODES = (9, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999)
 _SPACES = " \u00a0\u202f'’"
 
 
@@ -68,22 +67,8 @@ def parse_numbers(
 
 def apply_codes(values: np.ndarray, missing: Sequence[Any]) -> np.ndarray:
     """Turn these codes into NaN, and warn of others that look like codes. Works in place."""
-
-    def equal(code: float) -> np.ndarray:  # a code may have been stored in float32
-        return (values == code) | (values == float(np.float32(code)))
-
     for text in map(str, missing):
         if is_number(text):
-            values[equal(float(text.replace(",", ".").replace("−", "-")))] = np.nan
-    low, high = (f.reduce(values, None, initial=np.nan) for f in (np.fmin, np.fmax))
-    for code in (sign * size for size in _CODES for sign in (-1, 1)):
-        if low - 1e-3 <= code <= high + 1e-3 and (hits := equal(code)).sum() > 1:
-            others = values[~hits & hits.any(0) & ~np.isnan(values)]
-            quantiles = np.quantile(others, [0, 0.25, 0.75, 1]) if others.size else np.zeros(4)
-            gap = max(quantiles[0] - code, code - quantiles[3])
-            if gap > quantiles[2] - quantiles[1] and gap > 1:
-                warn(
-                    f"The value {code:.10g} occurs {hits.sum()} times, far from all others. If it "
-                    f"is a missing-value code, pass missing={code:.10g} (--missing {code:.10g})."
-                )
+            values[equals_code(values, float(text.replace(",", ".").replace("−", "-")))] = np.nan
+    warn_of_codes(values)
     return values

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tbfa_jax.interface.reading.tables import SNIFFED_LINES, Record
-from tbfa_jax.model.inputs import warn
+from tbfa_jax.model.messages import warn
 
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the earlier is the more likely
 _MARKS = {
