@@ -21,6 +21,9 @@ _ROUNDINGS = 16  # in the criterion, in units of ε times its size
 # goes on until it predicts less than the second.
 _FLAT, _PRECISION = 0.6, 1.5
 _CONVERGED = 100  # times ε: a search that predicts more has not converged
+# In a plane, varimax and quartimax are a sinusoid of four times the angle, with one minimum.
+# Further starts only guard against one that lies on the maximum.
+_STARTS_IN_A_PLANE = 3
 _TIE_BREAK = 1e-6  # without a target, the first start is the principal axes
 
 Criterion = Callable[[Array, Array], Array]  # of the loadings and the target
@@ -145,6 +148,8 @@ def search(objective: Objective, n_starts: int) -> Optimum:
         start = unevaluated(transform, origin, jnp.outer(origin, origin))
         return descend(advance, start, jnp.asarray(eps**_PRECISION, transform.dtype), _MAX_STEPS)
 
+    if origin.size == 1 and objective.criterion in (_varimax, _quartimax):
+        n_starts = min(n_starts, _STARTS_IN_A_PLANE)
     ends = lax.map(from_start, _starts(objective.loadings, objective.target, n_starts))
     best = take(ends, jnp.argmin(ends.value))
     return Optimum(best.position, best.extra, best.predicted_decrease < _CONVERGED * eps)
