@@ -88,8 +88,9 @@ def read(
     observation. Keys are sorted, so the order of the lines does not matter.
 
     Args:
-        source: A data frame, an array, an xarray, or the path of a text table (CSV, TSV) or of
-            an .xlsx, .npy, .npz or .mat file.
+        source: A pandas, polars or Arrow table, an array, an xarray, or the path of a text table
+            (CSV, TSV) or of an .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz or .mat file,
+            which may be inside a .gz or .zip file.
         obs: The column that names the observation.
         row: The column that names the row. A list gives one mode each.
         col: The column that names the matrix's column.
@@ -98,7 +99,7 @@ def read(
         drop: Columns to ignore.
         missing: Numbers or words that mean a missing value, besides the usual spellings of NA.
         obs_axis: An array's axis of observations; a name for an xarray.
-        variable: The array to take from an .npz or .mat file that holds several.
+        variable: The object to take from an .npz, .mat or R file that holds several.
         sheet: The sheet to take from a workbook that has several.
         header: Whether a table has column names, where its first line does not show it.
         decimal: "." or ",", where the numbers do not show it.
@@ -120,7 +121,13 @@ def read(
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
     opened = open_source(
-        source, variable=variable, sheet=sheet, encoding=encoding, max_cells=max_cells
+        source,
+        variable=variable,
+        sheet=sheet,
+        encoding=encoding,
+        max_cells=max_cells,
+        keys=keys,
+        decimal=decimal,
     )
     whole = not keys and value is None and drop is None
     if isinstance(opened, Lines) and whole and is_french(opened.records):

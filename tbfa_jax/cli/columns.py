@@ -24,6 +24,10 @@ def _table(arguments: argparse.Namespace, names: list[str]) -> tables.Table:
         sheet=own.get("sheet"),
         encoding=arguments.encoding,
         max_cells=MAX_CELLS,
+        keys=[
+            key for key in (arguments.obs, arguments.clusters, *(arguments.category or ())) if key
+        ],
+        decimal=arguments.decimal,
     )
     if isinstance(opened, Lines):
         return tables.from_records(opened.records, names, True, opened.separator)

@@ -40,7 +40,11 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
         epilog="The exit code is 0 for a converged fit, 1 for any other, and 2 for bad input.",
     )
-    fit.add_argument("file", metavar="FILE", help="CSV, TSV, .xlsx, .npy, .npz or .mat")
+    fit.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz or .mat; also zipped",
+    )
     add = fit.add_argument_group("layout").add_argument
     add("--obs", metavar="COL", help="the column that names the observation")
     add(
@@ -54,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--shape", metavar="D,D", type=_integers, help="fold each line of a wide table, row by row")
     add("--drop", metavar="COL", action="append", help="a column to ignore")
     add("--obs-axis", metavar="K", type=int, default=0, help="an array's axis of observations")
-    add("--variable", metavar="NAME", help="the array in an .npz or .mat file")
+    add("--variable", metavar="NAME", help="the object in an .npz, .mat or R file")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add = fit.add_argument_group("spelling").add_argument
     add("--missing", metavar="CODE", action="append", help="a value that means missing")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.interface.console import for_console
+from tbfa_jax.interface.extras import require
 from tbfa_jax.model.frames import column_names, is_frame, row_names
 
 
@@ -46,6 +47,42 @@ class LabelledArray:
                 raise ValueError(f"The axis {dim!r} has the label {label!r} {count} times.")
             index[axis] = own.index(str(label))
         return self.values[tuple(index)]
+
+    def to_xarray(self) -> Any:
+        """An `xarray.DataArray` of the same shape, with the labels as coordinates.
+
+        Example:
+            >>> from tbfa_jax.datasets import load_serology
+            >>> load_serology().to_xarray().sel(antigen="S").shape
+            (438, 11)
+        """
+        coords = {dim: list(own) for dim, own in zip(self._names(), self.labels, strict=True)}
+        return require("xarray", "xarray").DataArray(self.values.copy(), coords, self.dims)
+
+    def to_pandas(self) -> Any:
+        """A long table with a line per cell: a categorical column per axis, and "value".
+
+        `io.read(frame, obs=dims[0], row=dims[1:])` gives the data back, in their order.
+
+        Example:
+            >>> from tbfa_jax.datasets import load_serology
+            >>> load_serology().to_pandas().shape
+            (28908, 4)
+        """
+        pandas, columns, name = require("pandas", "io"), {}, "value"
+        places = np.indices(self.shape).reshape(len(self.shape), -1)
+        for dim, own, codes in zip(self._names(), self.labels, places, strict=True):
+            if len(set(own)) < len(own):
+                raise ValueError(f"The axis {dim!r} repeats a label, so its labels are no keys.")
+            columns[dim] = pandas.Categorical.from_codes(codes, list(own), ordered=True)
+        while name in columns:
+            name += "_"
+        return pandas.DataFrame({**columns, name: self.values.flatten()})
+
+    def _names(self) -> tuple[str, ...]:
+        if len(set(self.dims)) < len(self.dims):
+            raise ValueError(f"The axes need different names, but have {self.dims}.")
+        return self.dims
 
     def __len__(self) -> int:
         return len(self.values)

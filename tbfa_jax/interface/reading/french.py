@@ -8,6 +8,7 @@ import numpy as np
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.reading.layouts import Spelling, by_keys
 from tbfa_jax.interface.reading.numbers import apply_codes
+from tbfa_jax.interface.reading.packed import unpack
 from tbfa_jax.interface.reading.tables import Record, from_records
 from tbfa_jax.interface.reading.text import decode, split_text
 from tbfa_jax.runtime.archive import Location
@@ -91,7 +92,7 @@ def read_french(
     −99.99 and −999 become NaN.
 
     Args:
-        path: The unzipped CSV file.
+        path: The CSV file, or the zip that holds it.
         factors: The factor file. Its Mkt-RF is subtracted from every cell, as in the paper.
         table: Which of the stacked tables: a number from 0, or a part of its title.
         start: The first date to keep, such as 1964 or 196401.
@@ -104,7 +105,7 @@ def read_french(
         >>> read_french("factors.csv").labels
         (('196401',), ('Mkt-RF', 'RF'))
     """
-    data = french_table(*split_text(decode(Path(path).read_bytes(), Path(path), None)), table)
+    data = french_table(*split_text(decode(unpack(Path(path)).read(), Path(path), None)), table)
     first, last = (re.sub(r"\D", "", str(date or "")) for date in (start, end))
     kept = [
         k
@@ -115,7 +116,7 @@ def read_french(
         raise ValueError(f"{path} has no date from {start} to {end}.")
     values, dates = data.values[kept], [data.labels[0][k] for k in kept]
     if factors is not None:
-        records, separator = split_text(decode(Path(factors).read_bytes(), Path(factors), None))
+        records, separator = split_text(decode(unpack(Path(factors)).read(), Path(factors), None))
         market: dict[str, float] = {}
         for number in range(len(_stacked_tables(records))):
             own = french_table(records, separator, number)

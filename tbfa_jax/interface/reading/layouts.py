@@ -14,6 +14,7 @@ from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.labelled import LabelledArray, labelled
 from tbfa_jax.interface.reading.numbers import is_missing, is_number, parse_numbers
 from tbfa_jax.interface.reading.tables import Table, as_text
+from tbfa_jax.interface.reading.value_labels import warn_of_value_labels
 from tbfa_jax.model.messages import warn
 from tbfa_jax.runtime.memory import TooLargeError
 
@@ -35,6 +36,7 @@ def numbers(table: Table, columns: Sequence[int], spelling: Spelling) -> np.ndar
     """These columns as floats, (lines, columns)."""
     if not columns:
         raise ValueError("The table has no column of values besides its keys.")
+    warn_of_value_labels(table, columns)
     pandas, count = require("pandas", "io"), len(table.lines)
     values, textual = np.empty((count, len(columns))), []
     cells: list[str] = []
