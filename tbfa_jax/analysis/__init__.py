@@ -4,5 +4,6 @@
 - `result`: `Analysis`. It adds no mathematics: it aligns data, and calls the pure functions.
 - `likelihood_tests`: simulated p-values, and the comparison of two analyses.
 - `outliers`: the table of unusual observations.
+- `export`, `figures`: results as files, and the figures of the report.
 - `storage`: `save` and `load`.
 """

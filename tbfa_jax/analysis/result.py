@@ -1,6 +1,7 @@
 """`Analysis`: everything that is asked of it refers to the model that was fitted."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 
 from tbfa_jax import plot
 from tbfa_jax.analysis.estimators import ESTIMATORS, Outcome, Sample
+from tbfa_jax.analysis.export import export, to_frames
 from tbfa_jax.analysis.likelihood_tests import likelihood_ratio, simulated_tests
 from tbfa_jax.analysis.outliers import Outliers
 from tbfa_jax.inference.goodness import FitTests
@@ -24,6 +26,7 @@ from tbfa_jax.model import density, observations
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
+from tbfa_jax.runtime.archive import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies import resampling
 from tbfa_jax.studies.comparison import Comparison
@@ -95,6 +98,35 @@ class Analysis(Fitted):
             ((6, 2), True)
         """
         return estimates(self)
+
+    def to_frames(self) -> dict[str, Any]:
+        """Every result as an unrounded data frame. It needs the `io` extra.
+
+        The keys are "fit", "notes", "loadings", "uniquenesses", "correlations", "mean",
+        "coefficients", "covariates", "tests", "scores", "observations", "cells", "candidates" and
+        "options". A table that does not apply has no rows.
+
+        Example:
+            >>> list(tbfa.analyze(x, (2, 1)).to_frames()["loadings"])
+            ['mode', 'variable', 'factor', 'estimate', 'error', 'low', 'high']
+        """
+        return to_frames(self)
+
+    def export(self, path: Location) -> list[Path]:
+        """Write the results in the format of the suffix, and return the files that were written.
+
+        Earlier files are replaced only once the new ones are complete.
+
+        Args:
+            path: "name.xlsx" for the tables of `to_frames` as a workbook (the `io` extra),
+                "name.csv" for them as "name-loadings.csv" and so on, "name.tex" for
+                `Summary.to_latex`, or "name.html" for a report with figures (the `plot` extra).
+
+        Example:
+            >>> tbfa.analyze(x, (2, 1)).export("results.csv")[2].name
+            'results-loadings.csv'
+        """
+        return export(self, path)
 
     @in_own_precision
     def goodness_of_fit(self, key: Array | None = None, replicates: int = 199) -> FitTests:

@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import io
 import math
 import os
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,14 @@ import jax
 
 from tbfa_jax import datasets
 from tbfa_jax.analysis.analyze import analyze
+from tbfa_jax.analysis.export import destinations, export
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.analysis.storage import save
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.interface.extras import require
+from tbfa_jax.interface.writing.files import check_writable, write_files
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.runtime.host import heartbeat
 
@@ -32,16 +36,22 @@ def _use_compilation_cache() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
+def _same_file(path: Path, other: Path) -> bool:
+    """Two spellings may name one file, as where the file system ignores case."""
+    return path == other or (path.exists() and other.exists() and path.samefile(other))
+
+
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Before any work, so that none is lost."""
     inputs = (arguments.file, arguments.about) if arguments.command == "fit" else ()
-    outputs = arguments.save, arguments.save_analysis, arguments.plot
+    names = arguments.save, arguments.save_analysis, arguments.plot
+    outputs = [Path(name) for name in names if name]
+    outputs += [path for name in arguments.export for path in destinations(name)]
     taken = [Path(name).resolve() for name in inputs if name]
-    for path in (Path(name).resolve() for name in outputs if name):
-        if path in taken:
+    for path in map(Path.resolve, outputs):
+        if any(_same_file(path, other) for other in taken):
             raise ValueError(f"{path} is named twice, and would be overwritten.")
-        if path.is_dir() or not path.parent.is_dir():
-            raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+        check_writable(path)
         taken.append(path)
     if arguments.plot:
         canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
@@ -81,6 +91,16 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any], 
     return analysis, {"candidates": analysis.selection.table} if analysis.selection else {}, ""
 
 
+def _write_results(analysis: Analysis, arguments: argparse.Namespace) -> None:
+    for name in arguments.export:
+        export(analysis, name, shlex.join(["tbfa", *arguments.words]))
+    if arguments.plot:
+        path, image = Path(arguments.plot), io.BytesIO()
+        figure = require("matplotlib.figure", "plot").Figure((12, 7), layout="constrained")
+        analysis.plot(figure=figure).savefig(image, format=path.suffix[1:].lower(), dpi=120)
+        write_files({path: image.getvalue()})
+
+
 def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     if arguments.bootstrap is not None:
@@ -97,8 +117,8 @@ def run(arguments: argparse.Namespace) -> int:
         save(arguments.save_analysis, analysis)
     with heartbeat("computing standard errors"):
         text = as_json(analysis, extra) if arguments.json else f"{analysis.summary()}\n\n{closing}"
-    print(text.rstrip())
-    if arguments.plot:
-        figure = require("matplotlib.figure", "plot").Figure((12, 7), layout="constrained")
-        analysis.plot(figure=figure).savefig(arguments.plot, dpi=120)
+    try:
+        print(text.rstrip())
+    finally:  # also if the reader of a pipe has seen enough
+        _write_results(analysis, arguments)
     return 0 if analysis.fit.converged else 1

@@ -100,6 +100,13 @@ def _parser() -> argparse.ArgumentParser:
         add("--save", metavar="PATH", help="write the fit, for tbfa_jax.load")
         add("--save-analysis", metavar="PATH", help="write the whole analysis, with its data")
         add("--plot", metavar="PATH", help="write a figure: .png, .pdf or .svg")
+        add(
+            "--export",
+            metavar="PATH",
+            action="append",
+            default=[],
+            help="write the results: .xlsx, .csv (a file per table), .tex or .html; repeatable",
+        )
     return parser
 
 
@@ -109,6 +116,7 @@ def _say(kind: str, message: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    arguments.words = list(sys.argv[1:] if argv is None else argv)  # an export records them
     if hasattr(sys.stdout, "reconfigure"):  # a legacy console may lack ν, or a label's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,6 +1,7 @@
 """Files, labels and tables for people. Start with `labelled`, then `summary`.
 
 - `reading/`: the readers behind `tbfa_jax.io`.
+- `writing/`: results as CSV, a workbook, LaTeX and an HTML report.
 - `alignment`, `covariates`: what comes with the data, matched to them by label.
 - `fitted`: a fit with its data and options; `estimates`, `sections` and `advice` make its summary.
 - `mixture_summary`, `mixture_plots`: the summary and the plots of a mixture.

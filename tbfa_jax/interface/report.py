@@ -1,4 +1,4 @@
-"""Tables for people, as text, HTML and data frames."""
+"""Tables for people, as text, HTML, LaTeX and data frames."""
 
 import dataclasses
 import html
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from tbfa_jax.interface.console import for_console
 from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.labelled import printable
+from tbfa_jax.interface.writing.latex import as_latex
 
 _ERROR = " s.e."
 
@@ -30,6 +31,12 @@ class Section(NamedTuple):
         names = [name for name in self.columns if not name.endswith(_ERROR)]
         body = [[label, *(cell(name, k) for name in names)] for k, label in enumerate(self.labels)]
         return [[printable(text) for text in row] for row in (["", *names], *body)]
+
+    def is_text(self) -> list[list[bool]]:
+        """Which entries of `rows` are labels or words, and not numbers."""
+        shown = [column for name, column in self.columns.items() if not name.endswith(_ERROR)]
+        body = [[True, *(isinstance(c[k], str) for c in shown)] for k in range(len(self.labels))]
+        return [[True] * (1 + len(shown)), *body]
 
 
 def _text(value: Any) -> str:
@@ -93,6 +100,23 @@ class Summary:
                 parts += ["<tr>", tag("th", label), *(tag("td", cell) for cell in cells), "</tr>"]
             parts.append("</table>")
         return "".join([*parts, "<ul>", *(tag("li", note) for note in self.notes), "</ul></div>"])
+
+    def to_latex(self, *names: str) -> str:
+        """LaTeX for a document that loads booktabs and longtable. All labels are escaped.
+
+        Args:
+            *names: Keys of `to_frames`, for those tables alone. The default is all that is
+                printed, with the notes.
+
+        Example:
+            >>> "toprule" in tbfa.summary(result, x).to_latex("mode 0")
+            True
+        """
+        if unknown := [name for name in names if name not in self._sections]:
+            raise ValueError(f"There is no table {unknown[0]!r} among {list(self._sections)}.")
+        if names:
+            return as_latex(self.title, [self._sections[name] for name in names], ())
+        return as_latex(self.title, self._printed(), self.notes)
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -1,0 +1,100 @@
+"""Write an analysis in the format that a path's suffix names."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+import tbfa_jax
+from tbfa_jax.analysis.figures import pictures
+from tbfa_jax.interface.advice import error_kind
+from tbfa_jax.interface.extras import require
+from tbfa_jax.interface.summary import title
+from tbfa_jax.interface.writing.files import check_writable, write_files
+from tbfa_jax.interface.writing.page import as_page
+from tbfa_jax.interface.writing.spreadsheets import as_csv, as_workbook
+from tbfa_jax.interface.writing.tables import NAMES, tables
+from tbfa_jax.runtime.archive import Location
+from tbfa_jax.solver.result import Status
+
+if TYPE_CHECKING:
+    from tbfa_jax.analysis.result import Analysis
+
+# For each suffix, the module that it needs and that module's extra.
+_FORMATS = {
+    ".csv": None,
+    ".xlsx": ("openpyxl", "io"),
+    ".tex": None,
+    ".html": ("matplotlib.figure", "plot"),
+}
+
+
+def destinations(location: Location) -> list[Path]:
+    """The files that an export would write. It raises now if the export could not be made."""
+    path = Path(location)
+    if (suffix := path.suffix.lower()) not in _FORMATS:
+        raise ValueError(f"Cannot export to {path}: it must end in one of {', '.join(_FORMATS)}.")
+    if needed := _FORMATS[suffix]:
+        require(*needed)
+    paths = [path.with_stem(f"{path.stem}-{n}") for n in NAMES] if suffix == ".csv" else [path]
+    for each in paths:
+        check_writable(each)
+    return paths
+
+
+def _option(value: Any) -> str:
+    if hasattr(value, "_fields") or callable(value):  # such as the parameters to start from
+        return "given"
+    return str(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
+def _options(analysis: "Analysis", command: str | None = None) -> dict[str, str]:
+    """What produced the results. Options that were not given are left out."""
+    selection, design = analysis.selection, analysis.design
+    options = {
+        "tbfa_jax": tbfa_jax.__version__,
+        "jax": jax.__version__,
+        "command": command,
+        "model": title(analysis),
+        "axes": ", ".join(analysis.data.dims),
+        "ranks": "given" if selection is None else f"chosen by {selection.criterion.upper()}",
+        "estimator": analysis.estimator,
+        "rotation": analysis.rotation,
+        "standard errors": error_kind(analysis),
+        "confidence": analysis.level,
+        "covariates": None if design is None else ", ".join(design.levels),
+        **{
+            name: None if getattr(analysis, name) is None else "given"
+            for name in ("weights", "sampling_weights", "clusters")
+        },
+        "lags": analysis.lags,
+        **analysis.options,
+    }
+    return {name: _option(value) for name, value in options.items() if value is not None}
+
+
+def to_frames(analysis: "Analysis") -> dict[str, Any]:
+    frame = require("pandas", "io").DataFrame
+    found = tables(analysis, analysis.summary(), _options(analysis))
+    return {name: frame(table.rows, columns=list(table.header)) for name, table in found.items()}
+
+
+def export(analysis: "Analysis", location: Location, command: str | None = None) -> list[Path]:
+    paths, suffix = destinations(location), Path(location).suffix.lower()
+    summary, options = analysis.summary(), _options(analysis, command)
+    if suffix == ".csv":
+        contents = list(map(as_csv, tables(analysis, summary, options).values()))
+    elif suffix == ".xlsx":
+        contents = [as_workbook(tables(analysis, summary, options))]
+    elif suffix == ".tex":
+        contents = [f"% tbfa_jax {tbfa_jax.__version__}\n{summary.to_latex()}".encode()]
+    else:
+        status = Status(int(analysis.fit.status)).name
+        alarm = f"The fit did not converge ({status}). Read the notes before using these numbers."
+        drawn = pictures(analysis, summary)
+        contents = [
+            as_page(summary, drawn, options, None if analysis.fit.converged else alarm).encode()
+        ]
+    write_files(dict(zip(paths, contents, strict=True)))
+    return paths
