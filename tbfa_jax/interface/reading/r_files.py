@@ -118,10 +118,11 @@ def _table(frame: _Object) -> Table:
         elif column.kind in (*_NUMBERS, "STR"):
             names.append(name)
             columns.append(_series(column))
+        elif column.kind == "CPLX" or (column.kind == "VEC" and not column.attribute("row.names")):
+            names.append(name)  # as words, so that the column can be dropped
+            columns.append(pandas.Series(["list or complex"] * len(column.node.value)))
         else:
-            raise ChoiceError(
-                f"The column {name!r} holds neither numbers nor text. Remove it in R."
-            )
+            raise ChoiceError(f"The column {name!r} holds no numbers or text. Remove it in R.")
     if len(lengths := set(map(len, columns))) != 1:
         raise ValueError("the data frame has no columns, or they differ in length.")
     return Table(list(map(as_text, names)), columns, np.arange(lengths.pop()) + 1, "row")

@@ -1,5 +1,8 @@
 """Tables in the files of Parquet, Stata and SPSS. Their size is checked from their headers."""
 
+import os
+from typing import IO
+
 from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.reading.frames import from_arrow, from_pandas
 from tbfa_jax.interface.reading.packed import Allowance, File, readable
@@ -27,6 +30,15 @@ def read_parquet(file: File, max_cells: int) -> Table:
         return from_arrow(reader.read(use_threads=False), set(texts) - own)
 
 
+def _check_end(stream: IO[bytes]) -> None:
+    """Stata's value labels come last, and the reader does not miss them in a file cut short."""
+    if stream.read(11) == b"<stata_dta>":
+        stream.seek(max(stream.seek(0, os.SEEK_END) - 64, 0))
+        if b"</stata_dta>" not in stream.read():
+            raise ValueError("it is cut short.")
+    stream.seek(0)
+
+
 def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Table:
     """The reader turns Stata's .a to .z and SPSS's user-defined missing values into NaN."""
     readstat, allowance = require("pyreadstat", "formats"), Allowance(file.path, max_cells)
@@ -34,6 +46,8 @@ def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Tabl
     stata = file.suffix == ".dta"
     reader = readstat.read_dta if stata else readstat.read_sav
     with file.open() as stream, readable(file.path, "Stata file" if stata else "SPSS file"):
+        if stata:
+            _check_end(stream)
         _, header = reader(stream, metadataonly=True, encoding=encoding)
         line = max(sum(max(width, 8) for width in header.variable_storage_width.values()), 8)
         declared = max(header.number_rows or 0, 0)  # SPSS allows a file not to say
