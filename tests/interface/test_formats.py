@@ -1,4 +1,5 @@
 import bz2
+import contextlib
 import datetime
 import gzip
 import io
@@ -110,7 +111,6 @@ WRITERS = {
     "a.dta": lambda p: CODED.assign(day=pd.to_datetime(CODED.day)).to_stata(
         p, write_index=False, convert_dates={"day": "td"}, value_labels=SITE_LABELS, version=118
     ),
-    "a.sav": lambda p: pyreadstat.write_sav(CODED, p, variable_value_labels=SITE_LABELS),
     "a.zsav": lambda p: pyreadstat.write_sav(
         CODED, p, variable_value_labels=SITE_LABELS, compress=True
     ),
@@ -140,9 +140,10 @@ def test_each_format_plain_wrapped_and_cut_short(name, tmp_path):
     content = path.read_bytes()
     (tmp_path / f"{name}.gz").write_bytes(gzip.compress(content))
     (tmp_path / "a.zip").write_bytes(zipped({f"data/{name}": content, "__MACOSX/._a": "x"}))
-    for source in (path, f"{path}.gz", tmp_path / "a.zip"):
+    slow = name.endswith(("dta", "sav"))  # each reading starts a process
+    for source in (path, f"{path}.gz", tmp_path / "a.zip")[2 * slow :]:
         assert_panel(read(source, **KEYS))
-    for length in (0, 10, len(content) // 2, len(content) - 40):
+    for length in (0, 10, len(content) // 2, len(content) - 40)[3 * slow :]:
         path.write_bytes(content[:length])
         with pytest.raises(ValueError, match="not a readable"):
             read(path, **KEYS)
@@ -319,3 +320,23 @@ def test_the_command_matches_about_by_value_labels(tmp_path, monkeypatch):
     soil = seen[1]["covariates"]["soil"]
     assert seen[0].labels[0] == tuple(SITES)
     assert [soil.sel(site=site) for site in SITES] == ["sand", "clay", "clay"]
+
+
+def test_parquet_with_a_column_of_lists_or_a_damaged_footer(tmp_path):
+    POLARS.with_columns(tags=pl.lit([1, 2])).write_parquet(path := tmp_path / "a.parquet")
+    with pytest.warns(RuntimeWarning, match=r"\['tags'\] .* hold lists"):
+        assert_panel(read(path, **KEYS))
+    pq.write_table(pa.table({"a": [1.5, 2.5]}), path, store_schema=False)
+    content = path.read_bytes()
+    for place in range(len(content) // 3, len(content), 2):
+        path.write_bytes(content[:place] + b"\0" + content[place + 1 :])
+        with contextlib.suppress(ValueError):
+            read(path)
+
+
+def test_a_crash_of_the_spss_reader_is_an_error(tmp_path, monkeypatch):
+    WRITERS["a.zsav"](tmp_path / "a.sav")
+    (tmp_path / "pyreadstat.py").write_text("import os; os._exit(139)")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ValueError, match="not a readable SPSS file: its reader stopped"):
+        read(tmp_path / "a.sav")

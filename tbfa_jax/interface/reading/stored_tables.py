@@ -1,13 +1,20 @@
 """Tables in the files of Parquet, Stata and SPSS. Their size is checked from their headers."""
 
+import io
+import json
 import os
-from typing import IO
+import subprocess
+import sys
+
+import numpy as np
 
 from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.reading.frames import from_arrow, from_pandas
+from tbfa_jax.interface.reading import readstat_child
+from tbfa_jax.interface.reading.frames import from_arrow
 from tbfa_jax.interface.reading.packed import Allowance, File, readable
-from tbfa_jax.interface.reading.tables import Table
+from tbfa_jax.interface.reading.tables import Table, as_text
 from tbfa_jax.interface.reading.value_labels import attach_labels
+from tbfa_jax.model.messages import warn
 
 
 def read_parquet(file: File, max_cells: int) -> Table:
@@ -16,48 +23,54 @@ def read_parquet(file: File, max_cells: int) -> Table:
     with readable(file.path, "Parquet file"):
         header = parquet.ParquetFile(content)
         leaves = [header.schema.column(k) for k in range(header.metadata.num_columns)]
+        lists = {leaf.path.split(".")[0] for leaf in leaves if leaf.max_repetition_level}
+        line = sum(max(leaf.length, 8) for leaf in leaves)
+        # Not by column: pyarrow ends the process if asked about one whose record is damaged.
         for group in map(header.metadata.row_group, range(header.num_row_groups)):
-            for k, leaf in enumerate(leaves):
-                chunk = group.column(k)
-                cells = max(chunk.num_values, group.num_rows)
-                allowance.spend(max(chunk.total_uncompressed_size, cells * max(leaf.length, 8)))
+            allowance.spend(max(group.total_byte_size, line * group.num_rows))
+        if lists:  # their length is not declared
+            warn(f"The columns {sorted(lists)} of {file.path} hold lists, and are left out.")
         # As dictionaries, so that a long text that is repeated takes its room once.
         texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
         own = {field.name for field in header.schema_arrow if arrow.types.is_dictionary(field.type)}
         reader = parquet.ParquetFile(
             content, read_dictionary=texts, page_checksum_verification=True
         )
-        return from_arrow(reader.read(use_threads=False), set(texts) - own)
+        flat = [leaf.path for leaf in leaves if not leaf.max_repetition_level] if lists else None
+        table = reader.read(flat, use_threads=False)
+        table.validate(full=True)
+        return from_arrow(table, set(texts) - own)
 
 
-def _check_end(stream: IO[bytes]) -> None:
-    """Stata's value labels come last, and the reader does not miss them in a file cut short."""
-    if stream.read(11) == b"<stata_dta>":
-        stream.seek(max(stream.seek(0, os.SEEK_END) - 64, 0))
-        if b"</stata_dta>" not in stream.read():
-            raise ValueError("it is cut short.")
-    stream.seek(0)
+def _run_reader(content: bytes, stata: bool, encoding: str | None, most: int) -> io.BytesIO:
+    # -P, since the files beside the script would hide modules of the standard library.
+    command = [sys.executable, "-P", readstat_child.__file__, json.dumps([stata, encoding, most])]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path)))}
+    done = subprocess.run(command, input=content, capture_output=True, env=environment)
+    if done.returncode:
+        last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(f"its reader stopped with code {done.returncode}. {last}".strip())
+    return io.BytesIO(done.stdout)
 
 
 def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Table:
     """The reader turns Stata's .a to .z and SPSS's user-defined missing values into NaN."""
-    readstat, allowance = require("pyreadstat", "formats"), Allowance(file.path, max_cells)
-    require("pandas", "io")
-    stata = file.suffix == ".dta"
-    reader = readstat.read_dta if stata else readstat.read_sav
-    with file.open() as stream, readable(file.path, "Stata file" if stata else "SPSS file"):
-        if stata:
-            _check_end(stream)
-        _, header = reader(stream, metadataonly=True, encoding=encoding)
-        line = max(sum(max(width, 8) for width in header.variable_storage_width.values()), 8)
-        declared = max(header.number_rows or 0, 0)  # SPSS allows a file not to say
-        allowance.spend(line * declared)
-        stream.seek(0)
-        most = 0 if declared else allowance.left // line + 1
-        frame, header = reader(stream, encoding=encoding, row_limit=most)
-        allowance.spend(line * (len(frame) - declared))
-        if len(frame) < declared:
-            raise ValueError(f"it ends after {len(frame)} of {declared} rows.")
-    table, labels = from_pandas(frame), header.variable_value_labels
-    columns = [attach_labels(column, labels.get(column.name, {})) for column in table.columns]
-    return table._replace(columns=columns, lines=table.lines + 1)  # as those programs count
+    require("pyreadstat", "formats")
+    pandas, allowance = require("pandas", "io"), Allowance(file.path, max_cells)
+    content, stata = file.read(), file.suffix == ".dta"
+    with readable(file.path, "Stata file" if stata else "SPSS file"):
+        # Stata's value labels come last, and the reader would not miss them.
+        if content.startswith(b"<stata_dta>") and b"</stata_dta>" not in content[-64:]:
+            raise ValueError("it is cut short.")
+        stream = _run_reader(content, stata, encoding, int(allowance.left))
+        if "error" in (answer := json.loads(stream.readline())):
+            raise ValueError(answer["error"])
+        allowance.spend(answer["size"])
+    names, columns = [], []
+    for column in answer["columns"]:
+        cells = np.lib.format.read_array(stream, allow_pickle=False)
+        if column["texts"] is not None:
+            cells = np.array([*column["texts"], None], object)[cells]
+        names.append(as_text(column["name"]))
+        columns.append(attach_labels(pandas.Series(cells), dict(column["labels"])))
+    return Table(names, columns, np.arange(answer["rows"]) + 1, "row")  # as those programs count
