@@ -1,12 +1,12 @@
 """Write an analysis in the format that a path's suffix names."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-import tbfa_jax
 from tbfa_jax.analysis.figures import pictures
 from tbfa_jax.interface.advice import error_kind
 from tbfa_jax.interface.extras import require
@@ -21,6 +21,8 @@ from tbfa_jax.solver.result import Status
 if TYPE_CHECKING:
     from tbfa_jax.analysis.result import Analysis
 
+# The package is loaded before any of its modules, so this needs no import up the layers.
+_VERSION = sys.modules["tbfa_jax"].__version__
 # For each suffix, the module that it needs and that module's extra.
 _FORMATS = {
     ".csv": None,
@@ -53,7 +55,7 @@ def _options(analysis: "Analysis", command: str | None = None) -> dict[str, str]
     """What produced the results. Options that were not given are left out."""
     selection, design = analysis.selection, analysis.design
     options = {
-        "tbfa_jax": tbfa_jax.__version__,
+        "tbfa_jax": _VERSION,
         "jax": jax.__version__,
         "command": command,
         "model": title(analysis),
@@ -88,7 +90,7 @@ def export(analysis: "Analysis", location: Location, command: str | None = None)
     elif suffix == ".xlsx":
         contents = [as_workbook(tables(analysis, summary, options))]
     elif suffix == ".tex":
-        contents = [f"% tbfa_jax {tbfa_jax.__version__}\n{summary.to_latex()}".encode()]
+        contents = [f"% tbfa_jax {_VERSION}\n{summary.to_latex()}".encode()]
     else:
         status = Status(int(analysis.fit.status)).name
         alarm = f"The fit did not converge ({status}). Read the notes before using these numbers."

@@ -20,7 +20,7 @@ _CAPTIONS = {
     "Overview": (
         "Above: the standardised loadings, and each observation's weight, which is low for an "
         "outlier. Below: {cells}, and the distances δ/p against their quantiles under the model, "
-        "which lie near the line if the tails fit."
+        "which lie near the line if the tails fit.{aside}"
     ),
     "Residual correlations": (
         "The correlations that the factors leave unexplained. A patch of one colour suggests "
@@ -70,10 +70,12 @@ def _figures(fitted: Fitted, summary: Summary) -> Iterator[tuple[str, Any]]:
 @in_own_precision
 def pictures(fitted: Fitted, summary: Summary) -> list[Picture]:
     shares = "each cell's share in the most unusual observation's distance"
-    cells, drawn = shares if fitted.flagged is None else "the worst of the flagged cells", []
+    cells = shares if fitted.flagged is None else "the worst of the flagged cells"
+    above = " The distances include what the fit set aside, which lifts them above the line."
+    aside, drawn = "" if fitted.inliers is None else above, []
     with require("matplotlib", "plot").rc_context(_SETTINGS):
         for name, figure in _figures(fitted, summary):
             figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
-            caption = _CAPTIONS[name].format(cells=cells)
+            caption = _CAPTIONS[name].format(cells=cells, aside=aside)
             drawn.append(Picture(name, caption, file.getvalue(), figure.get_figwidth()))
     return drawn

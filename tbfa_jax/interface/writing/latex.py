@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from tbfa_jax.interface.report import Section
 
 # What fits the text of the standard article class, in a small font.
-_MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 76, 3
+_MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
 _LONGEST_TEXT, _TEXT_WIDTH = 26, "12em"  # a longer text is wrapped, to this width
+_LONG_WORD = re.compile(r"[!-~]{18}(?=[!-~]{3})")  # may break here, or it would cover the numbers
 
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
@@ -63,7 +64,9 @@ def _cell(text: str, is_text: bool) -> str:
         return _numbers(text)
     if len(text) <= _LONGEST_TEXT:
         return escape(text)
-    return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {escape(text)}\strut}}"
+    pieces = _LONG_WORD.sub(r"\g<0>\n", printable(text)).split("\n")
+    broken = r"\allowbreak{}".join(map(escape, pieces))
+    return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {broken}\strut}}"
 
 
 def _panels(rows: Sequence[Sequence[str]]) -> Iterator[list[int]]:
@@ -108,5 +111,5 @@ def as_latex(title: str, sections: Sequence["Section"], notes: Sequence[str]) ->
         lines += _table(section)
     if notes:
         items = (rf"\item {escape(note)}" for note in notes)
-        lines += [r"\paragraph{Notes}", r"\begin{itemize}", *items, r"\end{itemize}", ""]
+        lines += [r"\subsection*{Notes}", r"\begin{itemize}", *items, r"\end{itemize}", ""]
     return "\n".join(lines)

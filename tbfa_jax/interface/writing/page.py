@@ -41,6 +41,7 @@ img { display: block; width: 100% }
   table { font-size: .78rem }
   th, td { padding: .2rem .35rem; white-space: normal }
   .long { min-width: 6rem }
+  td + .text { padding-left: .7rem }
 }
 @media print {
   body { font-size: 10pt; max-width: none; padding: 0 }
@@ -48,6 +49,7 @@ img { display: block; width: 100% }
   h2, h3 { break-after: avoid }
   figure, tr, .short { break-inside: avoid }
   .wide { overflow: visible }
+  img { max-height: 14cm; object-fit: contain; object-position: left }
   table { font-size: 8.5pt }
   td, thead th { white-space: normal }
   tbody th { position: static }
