@@ -1,6 +1,6 @@
 """Turn files, data frames and xarrays into labelled arrays. Tables need the `io` extra."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels
 from tbfa_jax.interface.reading import layouts, tables
 from tbfa_jax.interface.reading.french import french_table, is_french, read_french
+from tbfa_jax.interface.reading.keys import check_order, reordered
 from tbfa_jax.interface.reading.numbers import apply_codes
 from tbfa_jax.interface.reading.sources import Lines, open_source
+from tbfa_jax.interface.reading.values import Spelling
 from tbfa_jax.model.arrays import host_array
 from tbfa_jax.model.inputs import check_choice, check_count
 
@@ -40,27 +42,21 @@ def _from_array(source: Any, obs_axis: Any, max_cells: int) -> LabelledArray:
     return LabelledArray(values, tuple(dims[k] for k in order), tuple(labels[k] for k in order))
 
 
-def _from_table(
-    table: tables.Table,
-    keys: list[Any],
-    value: Any,
-    drop: Any,
-    spelling: layouts.Spelling,
-    max_cells: int,
-) -> LabelledArray:
-    key_columns, chosen = ([table.find(name) for name in names] for names in (keys, _listed(value)))
-    if len({*key_columns, *chosen}) < len(keys) + len(chosen):
-        raise ValueError("One column is named twice among obs, row, col and value.")
-    taken = {*key_columns, *map(table.find, _listed(drop))}
-    # A frame's index, saved as an unnamed column, is no variable.
-    taken |= {0} if keys and table.names[0] in ("", "Unnamed: 0") else set()
-    columns = chosen or [k for k in range(len(table.names)) if k not in taken]
-    if not keys:
-        return layouts.by_lines(table, columns, spelling)
-    data = layouts.by_keys(table, key_columns, columns, spelling, max_cells)
-    if len(keys) > 1 and len(columns) == 1:
-        return LabelledArray(data.values[..., 0], data.dims[:-1], data.labels[:-1])
-    return data
+def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) -> layouts.Layout:
+    across = None if across is None else tables.as_text(across)
+    modes = _listed(row) + _listed(col)
+    layout = layouts.Layout(_listed(obs) or _listed(across), modes, *map(_listed, (value, drop)))
+    layout = layout._replace(across=across)
+    if (modes and not layout.obs) or (col is not None and row is None):
+        raise tables.LayoutError("Name a column as obs; row needs obs, and col needs both.")
+    uses = len(layout.obs + modes) - len(layout.keys)
+    joined = len(layout.obs) > 1 and any(map(layout.runs_across, layout.obs))
+    if across is not None and (not layout.keys or uses > 1 or joined):
+        raise tables.LayoutError(
+            f"across={across!r} makes one axis of the columns, by default the observations. Name "
+            "the columns that label the lines as the other axes."
+        )
+    return layout
 
 
 def read(
@@ -70,6 +66,8 @@ def read(
     row: Any = None,
     col: Any = None,
     value: Any = None,
+    across: str | None = None,
+    order: Mapping[str, Any] | None = None,
     shape: Sequence[int] | None = None,
     drop: Any = None,
     missing: Any = None,
@@ -85,16 +83,21 @@ def read(
 
     A table is in long form with `obs`, `row`, `col` and `value`; in panel form with `obs` and
     `row`, where the other columns are the variables; and otherwise wide, with one line per
-    observation. Keys are sorted, so the order of the lines does not matter.
+    observation. Keys are sorted, so the order of the lines does not matter, and observations
+    keyed by dates come in order of time. A warning names any notes, flags or columns left out.
 
     Args:
         source: A pandas, polars or Arrow table, an array, an xarray, or the path of a text table
             (CSV, TSV) or of an .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz or .mat file,
             which may be inside a .gz or .zip file.
-        obs: The column that names the observation.
+        obs: The column that names the observation, or several that do so together.
         row: The column that names the row. A list gives one mode each.
         col: The column that names the matrix's column.
         value: The column or columns of values. The default is all that are no keys.
+        across: A name, such as "year", for the key whose labels head the columns. It is the
+            observations, unless `obs` names another; then it may serve as `row` or `col`.
+        order: For a key or an axis, by name: a list of its labels, "file", "sorted" or "time";
+            or "day first", "month first" or "year first" for dates that do not show it.
         shape: Fold each line of a wide table to this shape, in row-major order.
         drop: Columns to ignore.
         missing: Numbers or words that mean a missing value, besides the usual spellings of NA.
@@ -113,11 +116,12 @@ def read(
         >>> read("panel.csv", obs="year", row="month")
         LabelledArray(year: 1, month: 2, variable: 2; 1 missing)
     """
-    keys, codes = _listed(obs) + _listed(row) + _listed(col), _listed(missing)
-    if len(_listed(obs)) > 1 or (keys and obs is None) or (col is not None and row is None):
-        raise ValueError("Name one column as obs; row needs obs, and col needs both.")
+    layout, order = _layout(obs, row, col, value, drop, across), check_order(order)
+    keys, codes = layout.keys, _listed(missing)
     if shape is not None and row is not None:
-        raise ValueError("shape is for a wide table, and row for a long one. Give one of them.")
+        raise tables.LayoutError(
+            "shape is for a wide table, and row for a long one. Give one of them."
+        )
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
     opened = open_source(
@@ -135,14 +139,15 @@ def read(
     elif isinstance(opened, Lines | tables.Table):
         if isinstance(opened, Lines):
             opened = tables.from_records(opened.records, keys, header, opened.separator)
-        spelling = layouts.Spelling(decimal, list(map(str, codes)))
-        data = _from_table(opened, keys, value, drop, spelling, max_cells)
-    elif len(keys) > hasattr(opened, "coords"):
+        spelling = Spelling(decimal, list(map(str, codes)))
+        data = layouts.from_table(opened, layout, spelling, order, max_cells)
+    elif across is not None or len(keys) > hasattr(opened, "coords"):
         raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
     else:
-        data = _from_array(opened, obs_axis if obs is None else obs, max_cells)
+        data = _from_array(opened, keys[0] if keys else obs_axis, max_cells)
     if shape is not None:
         shape = tuple(check_count(d, "Each entry of shape") for d in _listed(shape))
         data = data if shape == data.shape[1:] else layouts.reshaped(data, shape)
+    data = reordered(data, order) if order else data
     apply_codes(data.values, codes)
     return data

@@ -1,23 +1,30 @@
 """Read the data, and the columns that say something of each observation."""
 
 import argparse
+import shlex
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tbfa_jax import io
-from tbfa_jax.interface.labelled import LabelledArray
-from tbfa_jax.interface.reading import layouts, tables
-from tbfa_jax.interface.reading.numbers import apply_codes, is_missing, is_number
+from tbfa_jax.interface.labelled import LabelledArray, printable
+from tbfa_jax.interface.reading import keys, tables
+from tbfa_jax.interface.reading.numbers import apply_codes, holds_number, is_missing
+from tbfa_jax.interface.reading.proposal import propose
 from tbfa_jax.interface.reading.sources import MAX_CELLS, Lines, open_source
+from tbfa_jax.interface.reading.values import Spelling, numbers
+from tbfa_jax.model.messages import warn
 
-_READING = "obs row col value shape drop missing obs_axis variable sheet header decimal encoding"
+_READING = "obs row col value across shape drop missing obs_axis variable sheet header decimal"
+_SHOWN_COLUMNS = 10
+_KEPT = ("variable", "sheet", "decimal", "encoding")  # in a proposed call
 
 
-def _table(arguments: argparse.Namespace, names: list[str]) -> tables.Table:
-    path = Path(arguments.about or arguments.file)
-    own = {} if arguments.about else vars(arguments)
+def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -> tables.Table:
+    path = Path(about or arguments.file)
+    own = {} if about else vars(arguments)
     opened = open_source(
         path,
         variable=own.get("variable"),
@@ -30,26 +37,68 @@ def _table(arguments: argparse.Namespace, names: list[str]) -> tables.Table:
         decimal=arguments.decimal,
     )
     if isinstance(opened, Lines):
-        return tables.from_records(opened.records, names, True, opened.separator)
+        opened = tables.from_records(opened.records, names, True, opened.separator)
     if not isinstance(opened, tables.Table):
-        raise ValueError(f"{path} has no column {names[0]!r}. Name a table that has, with --about.")
-    return opened
+        raise ValueError(f"{path} has no columns. Name a table that has, with --about.")
+    return tables.split_keys(opened, names or None)
 
 
-def _column(table: tables.Table, name: str, words: bool, arguments: argparse.Namespace) -> Any:
+def _advice(arguments: argparse.Namespace, others: list[str], columns: bool) -> str:
+    """The file's columns, and a call that fits them. `others` have a use besides the layout."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = _table(arguments, [], None)
+            rest = [k for k, name in enumerate(table.names) if name not in others]
+            names, cells = ([own[k] for k in rest] for own in (table.names, table.columns))
+            options = propose(table._replace(names=names, columns=cells))
+    except ValueError:
+        return ""
+    text = f" The columns are {tables.shown(table.names, _SHOWN_COLUMNS)}." * columns
+    if options:
+        options |= {n: [own] for n in _KEPT if (own := getattr(arguments, n)) is not None}
+        options["missing"] = arguments.missing or []
+        words = ["tbfa", "fit", arguments.file]
+        for flag, own in ((flag, own) for flag, listed in options.items() for own in listed):
+            words += [f"--{flag}={own}"] if own.startswith("-") else [f"--{flag}", own]
+        text += f" Try: {printable(shlex.join(words))}"
+    return text
+
+
+def _read(arguments: argparse.Namespace, others: list[str]) -> LabelledArray:
+    reading = {name: getattr(arguments, name) for name in _READING.split()}
+    reading["drop"] = [*(arguments.drop or []), *others] or None
+    order = dict(arguments.order or [])
+    try:
+        data = io.read(arguments.file, **reading, order=order, encoding=arguments.encoding)
+    except tables.LayoutError as error:
+        advice = _advice(arguments, others, "The columns are" not in str(error))
+        raise ValueError(f"{error}{advice}") from error
+    units = [name for name in data.labels[-1] if keys.time_unit(name) is not None]
+    if units and not (arguments.obs or arguments.across or arguments.value):
+        warn(f"The column {units[0]!r} is taken as a variable.{_advice(arguments, others, False)}")
+    return data
+
+
+def _column(
+    table: tables.Table,
+    name: str,
+    words: bool,
+    axis: keys.Axis | None,
+    arguments: argparse.Namespace,
+) -> Any:
     """A value per observation: by its key if there is one, and else by line."""
     place, codes = table.find(name), arguments.missing or []
     texts = [tables.as_text(cell) for cell in table.columns[place]]
-    if words or not any(is_number(text) for text in texts if text not in codes):
+    if words or not any(holds_number(text) for text in texts if text not in codes):
         values = [None if is_missing(text) or text in codes else text for text in texts]
     else:
-        numbers = layouts.numbers(table, [place], layouts.Spelling(arguments.decimal, codes))
-        values = [None if np.isnan(v) else v for v in apply_codes(numbers, codes)[:, 0].tolist()]
-    if arguments.obs is None:
+        parsed = numbers(table, [place], Spelling(arguments.decimal, codes))
+        values = [None if np.isnan(v) else v for v in apply_codes(parsed, codes)[:, 0].tolist()]
+    if axis is None:
         return values
     found: dict[str, Any] = {}
-    keys = map(tables.as_text, table.columns[table.find(arguments.obs)])
-    for row, (key, value) in enumerate(zip(keys, values, strict=True)):
+    labels = (axis.labels[k] for k in axis.places)
+    for row, (key, value) in enumerate(zip(labels, values, strict=True)):
         if found.get(key) is None:  # people often fill in only an observation's first line
             found[key] = value
         elif value not in (None, found[key]):
@@ -57,12 +106,11 @@ def _column(table: tables.Table, name: str, words: bool, arguments: argparse.Nam
                 f"{name!r} must be the same throughout an observation, but {key!r} has "
                 f"{found[key]!r}, and {value!r} on {table.place(row)}."
             )
-    return LabelledArray(np.array(list(found.values()), object), (arguments.obs,), (tuple(found),))
+    return LabelledArray(np.array(list(found.values()), object), (axis.name,), (tuple(found),))
 
 
 def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dict[str, Any]]:
     """The data, and the arguments of `analyze` that come from columns."""
-    reading = {name: getattr(arguments, name) for name in _READING.split()}
     singles = {n: getattr(arguments, n) for n in ("weights", "sampling_weights", "clusters")}
     singles = {option: name for option, name in singles.items() if name is not None}
     categories = arguments.category or []
@@ -70,11 +118,20 @@ def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dic
     if not (names := [*covariates, *singles.values()]):
         if arguments.about:
             raise ValueError("Name the columns to take from --about, as with --covariate.")
-        return io.read(arguments.file, **reading), {}
-    table = _table(arguments, names)
-    about = {o: _column(table, name, o == "clusters", arguments) for o, name in singles.items()}
+        return _read(arguments, []), {}
+    obs = arguments.obs or ([arguments.across] if arguments.across else [])
+    if arguments.across in obs and not arguments.about:
+        raise ValueError(
+            f"The observations run across the columns, so {names[0]!r} must come from a table "
+            f"with a line for each {arguments.across!r}. Name it with --about."
+        )
+    data = _read(arguments, [] if arguments.about else names)
+    table = _table(arguments, [*obs, *names], arguments.about)
+    unsorted = dict.fromkeys(obs, "file")  # they are matched by label
+    axis = keys.axis_of(table, list(map(table.find, obs)), unsorted, False) if obs else None
+    about = {o: _column(table, n, o == "clusters", axis, arguments) for o, n in singles.items()}
     if covariates:
-        about["covariates"] = {n: _column(table, n, n in categories, arguments) for n in covariates}
-    if not arguments.about:
-        reading["drop"] = [*(arguments.drop or []), *names]
-    return io.read(arguments.file, **reading), about
+        about["covariates"] = {
+            n: _column(table, n, n in categories, axis, arguments) for n in covariates
+        }
+    return data, about

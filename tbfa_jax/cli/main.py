@@ -1,6 +1,7 @@
 """The `tbfa` command's arguments and messages. JAX is imported only once they are parsed."""
 
 import argparse
+import csv
 import os
 import sys
 import warnings
@@ -30,6 +31,13 @@ def _lags(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _order(text: str) -> tuple[str, str | list[str]]:
+    name, _, how = text.partition("=")
+    if not how:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like month=time or size=small,large")
+    return name, next(csv.reader([how])) if "," in how else how
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="tbfa", description="Robust factor analysis of matrix-valued data.")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -46,7 +54,12 @@ def _parser() -> argparse.ArgumentParser:
         help="CSV, TSV, .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz or .mat; also zipped",
     )
     add = fit.add_argument_group("layout").add_argument
-    add("--obs", metavar="COL", help="the column that names the observation")
+    add(
+        "--obs",
+        metavar="COL",
+        action="append",
+        help="the column that names the observation; repeat if several do",
+    )
     add(
         "--row",
         metavar="COL",
@@ -55,6 +68,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--col", metavar="COL", help="in long form, the column that names the matrix's column")
     add("--value", metavar="COL", action="append", help="a column of values (default: all others)")
+    add("--across", metavar="NAME", help="a name for the key that heads the columns, such as year")
+    add(
+        "--order",
+        metavar="KEY=HOW",
+        type=_order,
+        action="append",
+        help="labels with commas between, or file, sorted, time, 'day first' or 'month first'",
+    )
     add("--shape", metavar="D,D", type=_integers, help="fold each line of a wide table, row by row")
     add("--drop", metavar="COL", action="append", help="a column to ignore")
     add("--obs-axis", metavar="K", type=int, default=0, help="an array's axis of observations")

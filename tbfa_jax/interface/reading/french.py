@@ -1,38 +1,44 @@
 """The CSV files of Kenneth French's data library."""
 
+import itertools
 import re
 from pathlib import Path
 
 import numpy as np
 
 from tbfa_jax.interface.labelled import LabelledArray
-from tbfa_jax.interface.reading.layouts import Spelling, by_keys
-from tbfa_jax.interface.reading.numbers import apply_codes
+from tbfa_jax.interface.reading.layouts import by_keys
+from tbfa_jax.interface.reading.numbers import apply_codes, is_number
 from tbfa_jax.interface.reading.packed import unpack
 from tbfa_jax.interface.reading.tables import Record, from_records
 from tbfa_jax.interface.reading.text import decode, split_text
+from tbfa_jax.interface.reading.values import Spelling
 from tbfa_jax.runtime.archive import Location
 
 _DATE = re.compile(r"\s*([0-9]{4}|[0-9]{6}|[0-9]{8})\s*")
 _CORNERS = re.compile(r"(SMALL|BIG) (Lo|Hi)\w+")
 
 
+def _is_header(fields: list[str]) -> bool:
+    return len(fields) > 1 and fields[0].strip().casefold() in ("", "date")
+
+
 def is_french(records: list[Record]) -> bool:
     return any(
-        not fields[0].strip()
-        and (fields[1].strip() == "Mkt-RF" or bool(_CORNERS.fullmatch(fields[1].strip())))
-        for _, fields in records[:100]
-        if len(fields) > 1
+        (fields[1].strip() == "Mkt-RF" or bool(_CORNERS.fullmatch(fields[1].strip())))
+        and bool(_DATE.fullmatch(below[0]))
+        for (_, fields), (_, below) in itertools.pairwise(records[:100])
+        if _is_header(fields)
     )
 
 
 def _stacked_tables(records: list[Record]) -> list[tuple[str, list[Record]]]:
-    """Each table starts at a header with an empty first field, under the lines of its title."""
+    """Each table starts at a header whose first field is empty or Date, under its title."""
     tables: list[tuple[str, list[Record]]] = []
     title: list[str] = []
     for line, fields in records:
         filled = [field.strip() for field in fields if field.strip()]
-        if not fields[0].strip():
+        if _is_header(fields):
             tables.append(
                 (" ".join(title[-1:] if not tables else title), [(line, ["date", *fields[1:]])])
             )
@@ -41,6 +47,8 @@ def _stacked_tables(records: list[Record]) -> list[tuple[str, list[Record]]]:
             if title:
                 raise ValueError(f"The line before line {line} does not begin with a date.")
             tables[-1][1].append((line, fields))
+        elif tables and len(filled) > 1 and all(map(is_number, filled[1:])):
+            raise ValueError(f"Line {line} does not begin with a date, but with {fields[0]!r}.")
         else:
             title.append(" ".join(filled))
     return tables
@@ -73,7 +81,7 @@ def french_table(records: list[Record], separator: str, table: int | str = 0) ->
         titles = [title for title, _ in tables]
         raise ValueError(f"table={table!r} matches {len(chosen)} of the file's tables: {titles}.")
     parsed = from_records(chosen[0], ["date"], True, separator)
-    data = by_keys(parsed, [0], range(1, len(parsed.names)), Spelling(None, ()), 10**9)
+    data = by_keys(parsed, [[0]], range(1, len(parsed.names)), Spelling(None, ()), 10**9, {})
     apply_codes(data.values, (-99.99, -999))
     return _as_grid(data)
 

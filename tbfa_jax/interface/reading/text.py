@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
+from tbfa_jax.interface.reading.notes import opens_note
 from tbfa_jax.interface.reading.tables import SNIFFED_LINES, Record
 from tbfa_jax.model.messages import warn
 
@@ -61,9 +62,14 @@ def split_text(text: str) -> tuple[list[Record], str]:
     if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):
         return list(_records(text[5:], text[4])), text[4]
 
+    def is_note(fields: list[str]) -> bool:
+        return ":" in fields[0][:30] and opens_note(fields[0])
+
     def agreement(separator: str) -> float:
         sample = itertools.islice(_records(text[:100_000], separator, False), SNIFFED_LINES)
-        widths = collections.Counter(len(fields) for _, fields in sample if len(fields) > 1)
+        widths = collections.Counter(
+            len(fields) for _, fields in sample if len(fields) > 1 and not is_note(fields)
+        )
         return max(widths.values(), default=0) / (3 if separator == " " else 1)
 
     separator = max(_SEPARATORS, key=agreement)
