@@ -22,6 +22,10 @@ _SHOWN_COLUMNS = 10
 _KEPT = ("variable", "sheet", "decimal", "encoding")  # in a proposed call
 
 
+def _obs(arguments: argparse.Namespace) -> list[str]:
+    return arguments.obs or ([arguments.across] if arguments.across else [])
+
+
 def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -> tables.Table:
     path = Path(about or arguments.file)
     own = {} if about else vars(arguments)
@@ -31,9 +35,7 @@ def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -
         sheet=own.get("sheet"),
         encoding=arguments.encoding,
         max_cells=MAX_CELLS,
-        keys=[
-            key for key in (arguments.obs, arguments.clusters, *(arguments.category or ())) if key
-        ],
+        keys=[*_obs(arguments), arguments.clusters, *(arguments.category or ())],
         decimal=arguments.decimal,
     )
     if isinstance(opened, Lines):
@@ -119,7 +121,7 @@ def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dic
         if arguments.about:
             raise ValueError("Name the columns to take from --about, as with --covariate.")
         return _read(arguments, []), {}
-    obs = arguments.obs or ([arguments.across] if arguments.across else [])
+    obs = _obs(arguments)
     if arguments.across in obs and not arguments.about:
         raise ValueError(
             f"The observations run across the columns, so {names[0]!r} must come from a table "

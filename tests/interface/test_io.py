@@ -37,7 +37,6 @@ SAVED = {
     "utf-16 without a mark": TEXT.encode("utf-16-be"),
     "decimal commas": LONG.to_csv(index=False, sep=";", decimal=","),
     "quoted decimal commas": LONG.to_csv(index=False, decimal=","),
-    "title": "Export of 2024, final\n,,,\n\n" + TEXT,
     "hint": "sep=|\n" + TEXT.replace(",", "|"),
     "empty lines": TEXT.replace("\n", "\n\n"),
     "spelled": LONG.to_csv(index=False, na_rep=" #N/A").replace("-", "−"),
@@ -51,6 +50,11 @@ SAVED = {
 @pytest.mark.parametrize("name", SAVED)
 def test_files_as_people_save_them(name, tmp_path):
     assert_clean(read_text(tmp_path, SAVED[name], **KEYS))
+
+
+def test_a_title_is_skipped_and_quoted(tmp_path):
+    with pytest.warns(RuntimeWarning, match="above the table: line 1, 'Export of 2024 final'"):
+        assert_clean(read_text(tmp_path, "Export of 2024, final\n,,,\n\n" + TEXT, **KEYS))
 
 
 def test_a_legacy_code_page_is_named(tmp_path):

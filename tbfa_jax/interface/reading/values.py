@@ -10,6 +10,7 @@ from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.reading.dates import is_date
 from tbfa_jax.interface.reading.numbers import holds_number, is_missing, parse_numbers
 from tbfa_jax.interface.reading.tables import Table, shown
+from tbfa_jax.interface.reading.value_labels import warn_of_value_labels
 from tbfa_jax.model.codes import warn_of_keys
 from tbfa_jax.model.messages import warn
 
@@ -52,6 +53,7 @@ def numbers(
     table: Table, columns: Sequence[int], spelling: Spelling, keys: Sequence[int] = ()
 ) -> np.ndarray:
     """These columns as floats, (lines, columns). Errors name a line by its `keys`."""
+    warn_of_value_labels(table, columns)
     pandas, count = require("pandas", "io"), len(table.lines)
     values, textual = np.empty((count, len(columns))), []
     cells: list[str] = []
