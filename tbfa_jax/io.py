@@ -45,8 +45,9 @@ def _from_array(source: Any, obs_axis: Any, max_cells: int) -> LabelledArray:
 def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) -> layouts.Layout:
     across = None if across is None else tables.as_text(across)
     modes = _listed(row) + _listed(col)
-    layout = layouts.Layout(_listed(obs) or _listed(across), modes, *map(_listed, (value, drop)))
-    layout = layout._replace(across=across)
+    layout = layouts.Layout(
+        _listed(obs) or _listed(across), modes, _listed(value), _listed(drop), across
+    )
     if (modes and not layout.obs) or (col is not None and row is None):
         raise tables.LayoutError("Name a column as obs; row needs obs, and col needs both.")
     uses = len(layout.obs + modes) - len(layout.keys)

@@ -63,6 +63,12 @@ def test_a_legacy_code_page_is_named(tmp_path):
     assert_clean(read_text(tmp_path, TEXT.encode("cp850"), encoding="cp850", **KEYS))
 
 
+def test_a_stray_byte_leaves_the_other_letters_whole(tmp_path):
+    with pytest.warns(RuntimeWarning, match="such bytes"):
+        data = read_text(tmp_path, TEXT.encode().replace("ü".encode(), b"\xfc", 1), **KEYS)
+    assert_clean(data)
+
+
 def test_frames_and_workbooks_in_all_forms(tmp_path):
     panel = LONG.pivot(index=["t", "place"], columns="kind", values="y")
     assert_clean(read(LONG, **KEYS))

@@ -89,6 +89,9 @@ def _axes(data):
 )
 @pytest.mark.parametrize("name", ["clean.csv", "date_in_three.csv", "flags.tsv", "remarks.csv"])
 def test_a_wrong_layout_gets_a_call_that_works(name, words):
+    if name == "flags.tsv" and not words:
+        assert "joins several keys" in told(command, FILES / name)[1]
+        return
     with pytest.raises(ValueError, match="Try: tbfa fit") as error:
         told(command, FILES / name, *words)
     (data, _), _ = told(command, *shlex.split(str(error.value).partition("Try: tbfa fit")[2]))

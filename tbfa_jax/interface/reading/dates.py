@@ -96,13 +96,14 @@ def _parts(label: str) -> _Parts | None:
     text, seconds = without_code(label).casefold(), 0.0
     if clock := _CLOCK.search(text):
         hour, minute, second, half, zone, sign, hours, minutes = clock.groups("")
-        hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+        local = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
         offset = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
-        seconds = 3600 * (hour - _ZONES.get(zone, 0)) + 60 * (int(minute) - offset)
+        seconds = 3600 * (local - _ZONES.get(zone, 0)) + 60 * (int(minute) - offset)
         seconds, text = seconds + float(second.replace(",", ".") or 0), text[: clock.start()]
     if short := re.fullmatch(r"(0[1-9]|1[0-2])/([0-9]{2})", text):
         return _Parts("Mn", [int(short[1]), int(short[2])], seconds)
-    kinds, numbers = "", []
+    kinds = ""
+    numbers: list[int] = []
     for word in re.findall(r"[a-z]+|[0-9]+", _plain(text)):
         if word.isdigit():
             if len(word) > 2 and not (len(word) == 4 and "1500" <= word < "2300"):
@@ -186,7 +187,7 @@ def times_of(labels: Sequence[str], name: str, reading: str | None = None) -> li
     """A number for each label that rises with time, or None unless all are dates."""
     if positions := calendar_positions(labels):
         return list(map(float, positions))
-    found = {label: parts for label in labels if (parts := _parts(label))}
+    found = {label: split for label in labels if (split := _parts(label))}
     parts, kinds = list(found.values()), {own.kinds for own in found.values()}
     if len(found) <= len(labels) / 2 or (kinds <= {"Y", "M"} and len(found) < len(labels)):
         return None

@@ -126,7 +126,9 @@ def _one_column(table: Table, column: int, how: Any, timed: bool) -> Axis:
     codes, distinct = pandas.factorize(cells, sort=categorical)
     texts = [as_text(value) for value in distinct]
     if (empty := np.array([not text for text in texts] + [True])[codes]).any():
-        raise ValueError(f"{table.place(empty.argmax()).capitalize()} has no key in {name!r}.")
+        row = int(empty.argmax())
+        rest = table.key(row, [k for k in range(len(table.names)) if k != column][:3])
+        raise ValueError(f"{table.place(row).capitalize()} has no key in {name!r}. It has {rest}.")
     labels = list(dict.fromkeys(texts))
     if how is not None:
         labels = arranged(labels, name, how)

@@ -164,6 +164,11 @@ def from_table(
     taken |= {0} if keys and table.names[0] in _INDEX_NAMES else set()
     columns = chosen or [k for k in range(len(table.names)) if k not in taken]
     if not keys:
+        if columns[:1] == [0] and re.fullmatch(r"\w+(,\w+)+(\\\w+)?", table.names[0]):
+            joined = f"The column {table.names[0]!r} joins several keys. Name them as obs and row."
+            if "\\" in table.names[0]:
+                raise LayoutError(f"{joined} The one that heads the columns takes across.")
+            warn(f"{joined} For now, each line is an observation.")
         return _by_lines(table, columns, spelling, bool(chosen))
     if not chosen and layout.across is not None:
         others = [c for c in columns if not is_date(table.names[c])]

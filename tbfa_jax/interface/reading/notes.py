@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
+from tbfa_jax.interface.reading.dates import is_date
 from tbfa_jax.interface.reading.numbers import holds_number
 from tbfa_jax.model.messages import warn
 
@@ -43,12 +44,21 @@ def table_end(records: Sequence[Record], width: int) -> int:
     for index in reversed(range(end, len(records))):
         line, fields = records[index]
         first = fields[0].strip()
-        if first in keys or holds_number(first) or (width == 1 and not opens_note(first)):
+        if (
+            first in keys
+            or holds_number(first)
+            or is_date(first)
+            or (width == 1 and not opens_note(first))
+        ):
             break
         alone = len(fields) != width or not "".join(fields[1:]).strip()
         gap = line - records[index - 1][0] > 1 and not spaced
         words = re.findall(r"[^\W\d]{2,}", " ".join(fields))
-        prose = len(words) >= (2 if numeric else _PROSE) and (len(fields) != width or not named)
+        prose = (
+            len(words) >= (2 if numeric else _PROSE)
+            and " " in first
+            and (len(fields) != width or not named)
+        )
         if alone and words and (gap or opens_note(" ".join(fields)) or prose):
             start = index
     return start

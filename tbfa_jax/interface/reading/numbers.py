@@ -24,10 +24,15 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
 _TO_PLAIN = {
     ".": str.maketrans("−", "-", "," + _SPACES),
     ",": str.maketrans("−,", "-.", "." + _SPACES),
 }
+
+
+def _narrow(text: str) -> str:
+    return text.strip().translate(_FULL_WIDTH)
 
 
 def is_missing(text: str) -> bool:
@@ -35,7 +40,7 @@ def is_missing(text: str) -> bool:
 
 
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(text.strip()) for pattern in _PATTERNS.values())
+    return any(pattern.fullmatch(_narrow(text)) for pattern in _PATTERNS.values())
 
 
 def holds_number(text: str) -> bool:
@@ -64,7 +69,7 @@ def parse_numbers(
 ) -> np.ndarray:
     """One decimal mark must serve all cells. For errors, `place` and `owner` locate a cell."""
     spellings = _MISSING | {code.strip().lower() for code in missing}
-    cells = [cell.strip() for cell in cells]
+    cells = [cell.strip() if cell.isascii() else _narrow(cell) for cell in cells]
     flags = _strip_flags(cells)
     present = [i for i, cell in enumerate(cells) if cell.lower() not in spellings]
     doubtful = separator == ";" or any("," in cell for cell in cells)
@@ -74,7 +79,9 @@ def parse_numbers(
     if faults[mark]:
         index = faults[mark][0]
         advice = "Correct it, name it as a missing value, or drop the column."
-        if is_number(cells[index]):
+        if re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", cells[index]):
+            advice = "If it is negative, write the minus sign first."
+        elif is_number(cells[index]):
             advice = f"The decimal mark here is {mark!r}."
         raise ValueError(
             f"{place(index)}: {cells[index]!r} is not a number.{owner(index)} {advice}"
@@ -101,6 +108,8 @@ def apply_codes(values: np.ndarray, missing: Sequence[Any]) -> np.ndarray:
     """Turn these codes into NaN, and warn of others that look like codes. Works in place."""
     for text in map(str, missing):
         if is_number(text):
-            values[equals_code(values, float(text.replace(",", ".").replace("−", "-")))] = np.nan
+            values[
+                equals_code(values, float(_narrow(text).replace(",", ".").replace("−", "-")))
+            ] = np.nan
     warn_of_codes(values)
     return values

@@ -28,7 +28,8 @@ def propose(table: Table) -> dict[str, list[str]]:
             candidates[k] = codes
             if time_unit(names[k]) is not None or all(map(is_date, labels[:20])):
                 timed.append(k)
-    keys, places = [], np.zeros(count, np.int64)
+    keys: list[int] = []
+    places = np.zeros(count, np.int64)
     # A name is a better key than its code, and whole numbers may be values.
     for k in sorted(candidates, key=lambda k: k not in words and k not in timed):
         combined = pandas.factorize(places * count + candidates[k])[0]

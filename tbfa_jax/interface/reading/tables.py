@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbfa_jax.interface.reading.dates import is_date
 from tbfa_jax.interface.reading.notes import Record as Record
 from tbfa_jax.interface.reading.notes import table_end, warn_of_skipped
 from tbfa_jax.interface.reading.numbers import holds_number, is_missing, is_number
@@ -115,14 +116,15 @@ def _is_header(line: int, fields: list[str], below: list[str]) -> bool:
     fractions = sum(is_number(field) and not field.isdecimal() for field in rest)
     if any(wordy[1:]):  # among many fractions, a word is a fault in the data
         return fractions <= len(rest) / 2
-    if wordy[0] and not words(below)[0]:
+    if wordy[0] and (not words(below)[0] or "\\TIME" in fields[0].upper()):
         return True
     if all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", field) for field in rest):
-        rising = np.all(np.diff([float(field) for field in rest]) > 0)
-        if rising and (not fractions or len(rest) > 9):
-            raise ValueError(
-                f"Line {line} holds rising numbers, which may be column names or data. "
-                "Say whether the file has a header."
+        steps = np.diff([float(field) for field in rest])
+        years = len(rest) > 2 and np.all(steps == -1) and is_date(rest[0])
+        if years or (np.all(steps > 0) and (not fractions or len(rest) > 9)):
+            raise LayoutError(
+                f"Line {line} holds {'years' if years else 'rising numbers'}, which may be column "
+                "names or data. Say whether the file has a header."
             )
     return False
 
@@ -131,7 +133,11 @@ def from_records(
     records: list[Record], keys: Sequence[str], header: bool | None, separator: str
 ) -> Table:
     def is_comment(fields: list[str]) -> bool:
-        return fields[0].startswith("#") and _filled(fields) == 1 and not is_missing(fields[0])
+        return (
+            fields[0].startswith(("#", "```"))
+            and _filled(fields) == 1
+            and not is_missing(fields[0])
+        )
 
     comments = [record for record in records if is_comment(record[1])]
     records = [record for record in records if not is_comment(record[1])] if comments else records

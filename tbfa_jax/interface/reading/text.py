@@ -5,6 +5,7 @@ import collections
 import csv
 import io
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,6 +20,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY = re.compile("[\udc80-\udcff]")  # bytes that are no UTF-8, as Python escapes them
+
+
+def _legacy(byte: re.Match[str]) -> str:
+    return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
 
 
 def decode(raw: bytes, path: Path, encoding: str | None) -> str:
@@ -33,11 +39,14 @@ def decode(raw: bytes, path: Path, encoding: str | None) -> str:
         if encoding or marked or 0 in raw:
             raise ValueError(f"{path} is not text in {encoding or marked or 'UTF-8'}.") from error
         line = raw.count(b"\n", 0, error.start) + 1
+        text, stray = _STRAY.subn(_legacy, raw.decode("utf-8", "surrogateescape"))
+        # A few stray bytes must not garble the letters of a file that is UTF-8 otherwise.
+        mixed = len(text) - len(text.encode("ascii", "ignore")) > 2 * stray
+        text = text if mixed else raw.decode("cp1252", "backslashreplace")
         warn(
-            f"Line {line} of {path} is not UTF-8, so the file is read as Windows-1252. "
-            "If labels look wrong, give its encoding."
+            f"Line {line} of {path} is not UTF-8, so {'such bytes are' if mixed else 'the file is'}"
+            " read as Windows-1252. If labels look wrong, give its encoding."
         )
-        text = raw.decode("cp1252", "backslashreplace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text table: it holds binary data.")
     return text.lstrip("\ufeff").rstrip("\x1a")
