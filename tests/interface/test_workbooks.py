@@ -86,7 +86,8 @@ def test_a_title_an_offset_formats_and_a_wrong_dimension(sheet, load):
     sheet["C1"] = "Rainfall"
     sheet.merge_cells("C1:F1")
     sheet["XFD900"].number_format = "0.0"
-    assert_panel(load(('<dimension ref=".*?"', '<dimension ref="A1:B2"')))
+    with pytest.warns(RuntimeWarning, match="above the table.*Rainfall"):
+        assert_panel(load(('<dimension ref=".*?"', '<dimension ref="A1:B2"')))
 
 
 def test_true_numbers_beside_text_with_a_decimal_comma(sheet, load):

@@ -1,5 +1,7 @@
 """Guess a table's layout, to propose it when the options given do not fit."""
 
+import math
+
 import numpy as np
 
 from tbfa_jax.interface.extras import require
@@ -8,6 +10,8 @@ from tbfa_jax.interface.reading.keys import DAY, time_unit
 from tbfa_jax.interface.reading.numbers import is_missing
 from tbfa_jax.interface.reading.tables import Table, as_text
 from tbfa_jax.interface.reading.values import is_text
+
+_SPARSEST = 20  # combinations of keys per line; more, and they are whole numbers measured
 
 
 def propose(table: Table) -> dict[str, list[str]]:
@@ -35,7 +39,8 @@ def propose(table: Table) -> dict[str, list[str]]:
         combined = pandas.factorize(places * count + candidates[k])[0]
         if combined.max() > places.max():
             keys, places = sorted([*keys, k]), combined
-    if not keys or places.max() + 1 < count:
+    cells = math.prod(int(candidates[k].max()) + 1 for k in keys if k not in timed)
+    if not keys or places.max() + 1 < count or cells > _SPARSEST * count:
         return {}
     spare = words | {k for k in candidates if k < keys[-1]}
     options = {"drop": [k for k in sorted(spare) if k not in keys and names[k]]}

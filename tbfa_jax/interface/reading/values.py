@@ -14,8 +14,8 @@ from tbfa_jax.interface.reading.value_labels import warn_of_value_labels
 from tbfa_jax.model.codes import warn_of_keys
 from tbfa_jax.model.messages import warn
 
-# 12%, $12, <0.1, 12 kg and #DIV/0! are faulty numbers, and no remarks.
-_NEARLY_A_NUMBER = re.compile(r"\W{0,3}[0-9][0-9.,\s]*(\W{0,3}|\s\S{1,5})|#\S+[!?]|[-+]?[Ii]nf")
+# 12%, $12, <0.1, 12 kg, #DIV/0! and formulas are faulty numbers, and no remarks.
+_NEARLY_A_NUMBER = re.compile(r"\W{0,3}[0-9][0-9.,\s]*(\W{0,3}|\s\S{1,5})|#\S+[!?]|=.+|[-+]?[Ii]nf")
 _NUMERIC_OBJECTS = ("decimal", "floating", "integer", "mixed-integer-float")
 
 
