@@ -340,3 +340,12 @@ def test_a_crash_of_the_spss_reader_is_an_error(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(ValueError, match="not a readable SPSS file: its reader stopped"):
         read(tmp_path / "a.sav")
+
+
+def test_statas_periods_are_dates(tmp_path):
+    times = pd.to_datetime(["2021-07-01", "1959-01-01"])
+    formats = {unit: f"t{unit}" for unit in "cdmqh"}
+    frame = pd.DataFrame({**dict.fromkeys(formats, times), "x": [1.5, 2.5]})
+    frame.to_stata(tmp_path / "a.dta", write_index=False, convert_dates=formats)
+    data = read(tmp_path / "a.dta", obs="c", row=list("dmqh"))
+    assert data.labels == (("1959-01-01", "2021-07-01"),) * 5

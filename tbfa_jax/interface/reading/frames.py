@@ -24,10 +24,14 @@ def from_arrow(table: Any, plain: Any = ()) -> Table:
 
     Arrow's own conversion is the one that restores an index saved by pandas.
     """
-    require("pandas", "io")
+    arrow, _ = require("pyarrow", "formats"), require("pandas", "io")
     # The dictionary of a polars Categorical is only in order of appearance.
     marked = [f.name for f in table.schema if b"_PL_CATEGORICAL" in b"".join(f.metadata or ())]
     unordered = {"" if n.startswith("__index_level_") else as_text(n) for n in (*plain, *marked)}
+    for k, field in enumerate(table.schema):  # older versions convert no unsigned positions
+        if arrow.types.is_dictionary(field.type):
+            field = field.with_type(arrow.dictionary(arrow.int32(), field.type.value_type))
+            table = table.set_column(k, field, table.column(k).cast(field.type))
     own = from_pandas(table.to_pandas())
     pairs = zip(own.names, own.columns, strict=True)
     return own._replace(columns=[c.astype(object) if n in unordered else c for n, c in pairs])

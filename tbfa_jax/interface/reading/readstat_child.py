@@ -4,7 +4,6 @@ pyreadstat's C library can crash on a damaged file, so it gets a process of its 
 a line of JSON, then an .npy array per column. JAX is not imported, so that it starts quickly.
 """
 
-import datetime
 import io
 import json
 import sys
@@ -14,13 +13,11 @@ import numpy as np
 
 
 def _encoded(cells: Any) -> tuple[np.ndarray, list[str] | None]:
-    """Numbers or times; or else positions in a list of texts, with -1 for a missing one."""
+    """Numbers, or else positions in a list of texts, with -1 for a missing one."""
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
         return cells, None
     cells = [None if cell != cell else cell for cell in cells]
     first = next((cell for cell in cells if cell is not None), 0.0)
-    if isinstance(first, datetime.date):
-        return np.array(cells, "datetime64[us]"), None
     if isinstance(first, int | float):
         return np.array(cells, float), None
     texts: dict[str, int] = {}
@@ -33,7 +30,8 @@ def _read(stata: bool, encoding: str | None, most: int) -> tuple[dict[str, Any],
     import pyreadstat
 
     reader: Any = pyreadstat.read_dta if stata else pyreadstat.read_sav
-    content, options = sys.stdin.buffer.read(), {"encoding": encoding, "output_format": "dict"}
+    content = sys.stdin.buffer.read()
+    options = {"encoding": encoding, "output_format": "dict", "disable_datetime_conversion": True}
     _, header = reader(io.BytesIO(content), metadataonly=True, **options)
     line = max(sum(max(width, 8) for width in header.variable_storage_width.values()), 8)
     declared = max(header.number_rows or 0, 0)  # SPSS allows a file not to say
@@ -49,6 +47,7 @@ def _read(stata: bool, encoding: str | None, most: int) -> tuple[dict[str, Any],
         {
             "name": name,
             "texts": texts,
+            "format": header.original_variable_types.get(name) or "",
             "labels": [*header.variable_value_labels.get(name, {}).items()],
         }
         for name, (_, texts) in zip(table, encoded, strict=True)

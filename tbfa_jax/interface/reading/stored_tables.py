@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -15,6 +16,18 @@ from tbfa_jax.interface.reading.packed import Allowance, File, readable
 from tbfa_jax.interface.reading.tables import Table, as_text
 from tbfa_jax.interface.reading.value_labels import attach_labels
 from tbfa_jax.model.messages import warn
+
+# By display format: the origin, and how many of its units one step takes. pyreadstat's own
+# conversion knows few of these formats, and not Stata's months and quarters.
+_CLOCKS = {
+    r"%-?t?d": ("1960-01-01", "D", 1),
+    r"%-?tc": ("1960-01-01", "ms", 1),
+    r"%-?tm": ("1960-01", "M", 1),
+    r"%-?tq": ("1960-01", "M", 3),
+    r"%-?th": ("1960-01", "M", 6),
+    r"[AEJS]?DATE|QYR|MOYR|WKYR|YMDHMS": ("1582-10-14", "ms", 1000),
+}
+_MOST_STEPS = {"ms": 6e13, "D": 7e5, "M": 2e4}  # about 1,900 years; larger numbers are no dates
 
 
 def read_parquet(file: File, max_cells: int) -> Table:
@@ -40,6 +53,18 @@ def read_parquet(file: File, max_cells: int) -> Table:
         table = reader.read(flat, use_threads=False)
         table.validate(full=True)
         return from_arrow(table, set(texts) - own)
+
+
+def _as_times(cells: np.ndarray, shown: str) -> np.ndarray:
+    """Numbers that are shown as dates become dates. A period is known by its first day."""
+    for pattern, (origin, unit, step) in _CLOCKS.items():
+        if re.match(pattern, shown):
+            steps = np.floor(cells.astype(float) * step + (0.5 if unit == "ms" else 0))
+            if (np.abs(steps) > _MOST_STEPS[unit]).any():
+                break
+            times = np.datetime64(origin) + steps.astype(f"timedelta64[{unit}]")
+            return times.astype("datetime64[us]")
+    return cells
 
 
 def _run_reader(content: bytes, stata: bool, encoding: str | None, most: int) -> io.BytesIO:
@@ -71,6 +96,8 @@ def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Tabl
         cells = np.lib.format.read_array(stream, allow_pickle=False)
         if column["texts"] is not None:
             cells = np.array([*column["texts"], None], object)[cells]
+        else:
+            cells = _as_times(cells, column["format"])
         names.append(as_text(column["name"]))
         columns.append(attach_labels(pandas.Series(cells), dict(column["labels"])))
     return Table(names, columns, np.arange(answer["rows"]) + 1, "row")  # as those programs count
