@@ -74,6 +74,9 @@ def test_what_spoils_the_order_is_said():
         ["April", "Bob", "Jan", "May"],
         ["-1", "0.25", "0.5"],
         ["Q1", "S1"],
+        ["S1-01", "S1-02", "S2-01"],
+        ["2010-11", "2011-12", "2012-13"],
+        ["上海2021", "北京2020", "北京2021"],
     ],
 )
 def test_other_keys_are_sorted_as_text_or_numbers(keys):

@@ -66,7 +66,7 @@ class _Parts(NamedTuple):
 
 
 def _plain(label: str) -> str:
-    return unicodedata.normalize("NFKD", label.casefold()).encode("ascii", "ignore").decode()
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", label.casefold()))
 
 
 @functools.lru_cache(1024)
@@ -104,8 +104,8 @@ def _parts(label: str) -> _Parts | None:
         return _Parts("Mn", [int(short[1]), int(short[2])], seconds)
     kinds = ""
     numbers: list[int] = []
-    for word in re.findall(r"[a-z]+|[0-9]+", _plain(text)):
-        if word.isdigit():
+    for word in re.findall(r"[^\W0-9_]+|[0-9]+", _plain(text)):
+        if word.isascii() and word.isdigit():
             if len(word) > 2 and not (len(word) == 4 and "1500" <= word < "2300"):
                 return None
             kind, number = "Y" if len(word) == 4 else "n", int(word)
@@ -120,6 +120,8 @@ def _parts(label: str) -> _Parts | None:
         kinds, numbers = kinds + kind, [*numbers, number]
     if kinds in ("nnn", "unn", "nun") and not re.search(r"[0-9]{2}$", text.rstrip(", ")):
         return None  # a version or a plot number, such as 1.2.3
+    if kinds in ("unn", "nun") and "q" not in text:
+        return None  # a subject and a visit, such as S1-02
     known = kinds in _FORMS or kinds in READINGS["day first"]
     return _Parts(kinds, numbers, seconds) if known and (kinds or clock) else None
 
@@ -198,7 +200,8 @@ def times_of(labels: Sequence[str], name: str, reading: str | None = None) -> li
     if whole:
         return _choose(whole, labels, name)
     best = dict(zip(found, min(readings.values(), key=lambda t: t.count(None)), strict=True))
-    if len(odd := [label for label in labels if not best.get(label)]) < len(labels) / 2:
+    odd = [label for label in labels if not best.get(label)]
+    if len(odd) < len(labels) / 2 and kinds != {"Yn"}:  # seasons such as 2012-13 sort well as text
         warn(
             f"The key {odd[0]!r} in {name!r} is no date like the others, so they are sorted as "
             "text and may not be in order of time."
