@@ -4,7 +4,7 @@ import ast as _ast
 import importlib as _importlib
 import importlib.resources as _resources
 
-__version__ = "0.1.0"
+from tbfa_jax.version import __version__ as __version__
 
 # Names are imported on first use, so that `tbfa --help` does not wait for JAX.
 _STUB = _ast.parse(_resources.files(__name__).joinpath("__init__.pyi").read_text("utf-8"))

@@ -53,7 +53,9 @@ def _params(result: Any) -> Params:
     return as_params(getattr(result, "params", result))
 
 
-def _or_of_an_analysis(draw: Callable[..., Any]) -> Callable[..., Any]:
+def _or_of_an_analysis(
+    draw: Callable[..., Any], data_of: Callable[..., Any] = Fitted.adjusted
+) -> Callable[..., Any]:
     """Fill in the arguments that an `Analysis` remembers."""
     signature = inspect.signature(draw)
 
@@ -63,7 +65,7 @@ def _or_of_an_analysis(draw: Callable[..., Any]) -> Callable[..., Any]:
         if not isinstance(analysis := given.get("result"), Fitted):
             return draw(*args, **kwargs)
         if "x" in signature.parameters:
-            given["x"] = analysis.adjusted(given.get("x"))
+            given["x"] = data_of(analysis, given.get("x"))
         elif given.get("labels") is None:
             given["labels"] = analysis.data
         if "rotation" in signature.parameters:
@@ -248,7 +250,7 @@ def contributions(
     return ax
 
 
-@_or_of_an_analysis
+@functools.partial(_or_of_an_analysis, data_of=Fitted._for_scores)
 @or_of_a_mixture
 def factor_scores(
     result: Any, x: Any, labels: Any = None, *, rotation: str = "varimax", figure: Any = None

@@ -7,7 +7,7 @@ from tests.helpers import ROOT, run, run_python
 
 # The lowest first. The names in one group do not import each other.
 LAYERS = [
-    {"runtime"},
+    {"runtime", "version"},
     {"numerics"},
     {"model"},
     {"solver", "inference"},

@@ -1,6 +1,5 @@
 """Write an analysis in the format that a path's suffix names."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +16,11 @@ from tbfa_jax.interface.writing.spreadsheets import as_csv, as_workbook
 from tbfa_jax.interface.writing.tables import NAMES, tables
 from tbfa_jax.runtime.archive import Location
 from tbfa_jax.solver.result import Status
+from tbfa_jax.version import __version__
 
 if TYPE_CHECKING:
     from tbfa_jax.analysis.result import Analysis
 
-# The package is loaded before any of its modules, so this needs no import up the layers.
-_VERSION = sys.modules["tbfa_jax"].__version__
 # For each suffix, the module that it needs and that module's extra.
 _FORMATS = {
     ".csv": None,
@@ -55,7 +53,7 @@ def _options(analysis: "Analysis", command: str | None = None) -> dict[str, str]
     """What produced the results. Options that were not given are left out."""
     selection, design = analysis.selection, analysis.design
     options = {
-        "tbfa_jax": _VERSION,
+        "tbfa_jax": __version__,
         "jax": jax.__version__,
         "command": command,
         "model": title(analysis),
@@ -90,7 +88,7 @@ def export(analysis: "Analysis", location: Location, command: str | None = None)
     elif suffix == ".xlsx":
         contents = [as_workbook(tables(analysis, summary, options))]
     elif suffix == ".tex":
-        contents = [f"% tbfa_jax {_VERSION}\n{summary.to_latex()}".encode()]
+        contents = [f"% tbfa_jax {__version__}\n{summary.to_latex()}".encode()]
     else:
         status = Status(int(analysis.fit.status)).name
         alarm = f"The fit did not converge ({status}). Read the notes before using these numbers."

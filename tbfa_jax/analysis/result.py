@@ -168,8 +168,11 @@ class Analysis(Fitted):
     def factor_scores(
         self, x: Any = None, covariates: Any = None, *, method: str = "regression"
     ) -> LabelledArray:
-        """The "regression" or "bartlett" scores of the printed factors, (N, q_1, …, q_M)."""
-        data = self.adjusted(x, covariates)
+        """The "regression" or "bartlett" scores of the printed factors, (N, q_1, …, q_M).
+
+        For the fitted data of a cellwise analysis, flagged cells count as missing.
+        """
+        data = self._for_scores(x, covariates)
         scores = self._rotated.factor_scores(self.params, data.values, method=method)
         dims = data.dims[0], *(f"{dim} factor" for dim in data.dims[1:])
         return LabelledArray(

@@ -120,7 +120,11 @@ def propagate(
     def withheld(values: Sequence[Array], masks: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(jnp.where(mask, jnp.nan, a) for a, mask in zip(values, masks, strict=True))
 
+    # A variable at its floor has a communality of 1, which with one factor pins its loading too.
+    pairs = zip(inputs.at_floor, params.modes, strict=True)
+    pinned = [held.reshape(-1, 1) & (mode.loadings.shape[1] == 1) for held, mode in pairs]
     of_rotation = errors.rotation._replace(
+        standardized_loadings=withheld(errors.rotation.standardized_loadings, pinned),
         loadings=withheld(errors.rotation.loadings, lost),
         communalities=withheld(errors.rotation.communalities, inputs.at_floor),
         transforms=jax.tree.map(jnp.zeros_like, errors.rotation.transforms),

@@ -124,6 +124,14 @@ class Fitted:
         """The fitted data, or their adjusted form, with NaN in the cells that were flagged."""
         return x if self.flagged is None else np.where(self.flagged, np.nan, x)
 
+    def _for_scores(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+        """`adjusted`, with NaN in the bad cells of the observations that a cellwise fit kept."""
+        data = self.adjusted(x, covariates)
+        if x is not None or self.flagged is None or self.inliers is None:
+            return data
+        bad = self.flagged & np.expand_dims(self.inliers, tuple(range(1, self.flagged.ndim)))
+        return dataclasses.replace(data, values=np.where(bad, np.nan, data.values))
+
     def _weighting(self) -> dict[str, Any]:
         """The weights of the fit, under the keyword that says what they mean."""
         name = "weights" if self.sampling_weights is None else "sampling_weights"

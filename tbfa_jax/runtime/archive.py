@@ -24,7 +24,7 @@ _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile inflates the ot
 _END_MARK, _END_BYTES, _END_COUNT, _MOST_COUNTED = b"PK\x05\x06", 22, slice(10, 12), 0xFFFF
 
 
-def _create_like(partial: Path, path: Path) -> BinaryIO:
+def create_like(partial: Path, path: Path) -> BinaryIO:
     """Open a new file with the permissions of `path`, before it holds anything to protect."""
     if not path.exists():
         return partial.open("xb")
@@ -46,7 +46,7 @@ def write_archive(path: Location, kind: str, version: int, arrays: Mapping[str, 
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with _create_like(partial, path) as file:
+        with create_like(partial, path) as file:
             # np.savez cannot refuse pickles before NumPy 2.2.
             with zipfile.ZipFile(file, "w") as zipped:
                 for name, value in {"format": kind, "version": version, **arrays}.items():

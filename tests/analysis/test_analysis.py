@@ -266,3 +266,11 @@ def test_serology_is_rejected_in_plain_words_in_any_order():
     assert statistics["rank of antigen"] == approx(257.8, rel=0.01)
     for words in ("Rank 2 is rejected for antigen", "Separability is rejected", "may be too small"):
         assert any(words in note for note in summary.notes)
+
+
+def test_a_loading_that_a_heywood_case_pins_has_no_error():
+    rng = np.random.default_rng(0)
+    factor, noise = rng.normal(size=(300, 1)), rng.normal(size=(300, 3))
+    x = np.column_stack([factor, factor + noise[:, :1], factor - noise[:, :1] + noise[:, 1:2]])
+    errors = tbfa.analyze(x, 1, nu=np.inf, n_starts=1).estimates()["loadings 0"].error.values
+    assert np.isnan(errors[0, 0]) and (errors[1:] > 0.01).all()

@@ -139,3 +139,9 @@ def test_the_command_finds_the_typing_errors_in_the_track_records(capsys):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         tbfa.fit_cellwise(B, RANKS, **options)
+
+
+def test_the_scores_of_a_cellwise_analysis_ignore_the_bad_cells():
+    clean = analysis().factor_scores(np.asarray(B)).values[1:]
+    own, dirty = (analysis().factor_scores(x).values[1:] for x in (None, DIRTY))
+    assert np.abs(own - clean).mean() < np.abs(dirty - clean).mean() / 3

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
-from tbfa_jax.runtime.archive import _create_like
+from tbfa_jax.runtime.archive import create_like
 
 
 def check_writable(path: Path) -> None:
@@ -23,7 +23,7 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
         for name, content in contents.items():
             path = name.resolve()
             partials[path] = path.with_name(f".{uuid.uuid4().hex}.partial")
-            with _create_like(partials[path], path) as file:
+            with create_like(partials[path], path) as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
