@@ -26,6 +26,8 @@ if not TYPE_CHECKING:
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
+from tbfa_jax.model.params import ranks_of
+
 __all__ = ["TBFA"]
 
 _LEAST_ROWS = 128
@@ -178,7 +180,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 result = fit(x, _per_mode(ranks, x.shape[1:], self.isotropic), **options)
         self.result_ = jax.tree.map(np.array, result)
         self.params_, self.n_iter_ = self.result_.params, int(result.n_iter)
-        self.ranks_ = tuple(mode.loadings.shape[1] for mode in self.params_.modes)
+        self.ranks_ = ranks_of(self.params_)
         self._n_features_out = math.prod(self.ranks_)
         return self
 

@@ -11,13 +11,13 @@ from tbfa_jax.analysis.estimators import ESTIMATORS, SELECTION_OPTIONS, Sample, 
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.estimation.diagnosis import near_dependences
 from tbfa_jax.inference.criteria import METHODS
+from tbfa_jax.inference.dependence import check_lags
 from tbfa_jax.inference.errors import KINDS
-from tbfa_jax.interface.alignment import as_labelled
+from tbfa_jax.interface.alignment import as_cluster_numbers, as_host_weights, as_labelled
 from tbfa_jax.interface.covariates import as_design
 from tbfa_jax.interface.fitted import Noting
 from tbfa_jax.interface.labelled import has_labels
-from tbfa_jax.interface.summary import as_cluster_numbers, as_host_weights
-from tbfa_jax.model.inputs import check_choice, check_count, check_number, warn_unless_counts
+from tbfa_jax.model.inputs import check_choice, check_number, warn_unless_counts
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Status
 
@@ -32,12 +32,9 @@ def _check_errors(kind: Any, n: int, clusters: Any, lags: Any, sampling_weights:
         o is not None for o in (clusters, lags, sampling_weights)
     ):
         raise ValueError("clusters, lags and sampling_weights need the sandwich.")
-    if clusters is not None and lags is not None:
-        raise ValueError("Give clusters or lags, not both.")
+    check_lags(lags, n, clusters)
     if clusters is not None and not clusters.any():
         raise ValueError("clusters names only one cluster; errors need several.")
-    if lags not in (None, "auto") and check_count(lags, "lags, unless 'auto',", 0) >= n:
-        raise ValueError(f"lags must be below the number of observations, {n}, not {lags}.")
 
 
 def _on_host(options: dict[str, Any]) -> dict[str, Any]:

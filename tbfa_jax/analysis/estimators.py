@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tbfa_jax.estimation.cellwise import fit_cellwise
+from tbfa_jax.estimation.cellwise import bad_cells, fit_cellwise
 from tbfa_jax.estimation.fit import fit, report
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import make_problem
@@ -50,8 +50,7 @@ class Sample(NamedTuple):
         """What a trimmed or a cellwise fit has kept."""
         if flagged is None:
             return self.times(inliers)
-        cells = flagged & np.expand_dims(inliers, tuple(range(1, flagged.ndim)))
-        values = np.where(cells, np.nan, self.x.values)
+        values = np.where(bad_cells(flagged, inliers), np.nan, self.x.values)
         return self._replace(x=dataclasses.replace(self.x, values=values)).times(inliers)
 
     def options(self) -> dict[str, Any]:
@@ -104,11 +103,7 @@ def _best_maximum(
     only = None if near is None else Solution(near.fit, near.slopes)  # type: ignore[arg-type]
     with one_blas_thread(), heartbeat("fitting from several starts", show=is_concrete(problem)):
         best, rivals = search_maxima(plan, problem, plan.widths, only=only)
-    report(
-        best.fit.status,
-        problem,
-        (best.fit.params, sample.x),
-    )
+    report(best.fit.status, problem, (best.fit.params, sample.x))
     return _outcome(as_result(best))._replace(rivals=rivals)
 
 

@@ -8,19 +8,17 @@ from jax import Array
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.goodness import FitTests
 from tbfa_jax.model.messages import warn
-from tbfa_jax.studies.calibration import simulate_goodness_of_fit
+from tbfa_jax.studies.calibration import REFIT_OPTIONS, simulate_goodness_of_fit
 from tbfa_jax.studies.comparison import Comparison, compare
 
 if TYPE_CHECKING:
     from tbfa_jax.analysis.result import Analysis
 
-_OF_THE_REFITS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
-
 
 def _options(analysis: "Analysis") -> dict[str, Any]:
     if analysis.estimator != "ml":
         raise ValueError(f"This test is for maximum likelihood, not a {analysis.estimator} fit.")
-    given = {name: analysis.options.get(name) for name in _OF_THE_REFITS}
+    given = {name: analysis.options.get(name) for name in REFIT_OPTIONS}
     return {n: value for n, value in given.items() if value is not None} | analysis._weighting()
 
 

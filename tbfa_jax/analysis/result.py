@@ -26,6 +26,7 @@ from tbfa_jax.model import density, observations
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
+from tbfa_jax.model.params import ranks_of
 from tbfa_jax.runtime.archive import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies import resampling
@@ -72,7 +73,7 @@ class Analysis(Fitted):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The number of factors in each mode."""
-        return tuple(mode.loadings.shape[1] for mode in self.params.modes)
+        return ranks_of(self.params)
 
     @property
     def coefficients(self) -> LabelledArray | None:

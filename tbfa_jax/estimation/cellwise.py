@@ -63,6 +63,11 @@ class CellwiseFit(NamedTuple):
         return self.status == int(Status.CONVERGED)
 
 
+def bad_cells(flagged: np.ndarray, inliers: np.ndarray) -> np.ndarray:
+    """The flagged cells of the observations that were kept. Those dropped are flagged whole."""
+    return flagged & np.expand_dims(inliers, tuple(range(1, flagged.ndim)))
+
+
 class _Round(NamedTuple):
     flagged: Array  # for the next fit
     solution: Solution

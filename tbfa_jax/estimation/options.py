@@ -23,8 +23,16 @@ from tbfa_jax.model.inputs import (
     is_readable,
 )
 from tbfa_jax.model.messages import Names, first_index, warn
-from tbfa_jax.model.missing import find_holes
-from tbfa_jax.model.params import NU_MAX, NU_MIN, Params, default_floor, max_rank
+from tbfa_jax.model.missing import find_holes, is_empty
+from tbfa_jax.model.params import (
+    NU_MAX,
+    NU_MIN,
+    Params,
+    default_floor,
+    isotropy_of,
+    max_rank,
+    ranks_of,
+)
 from tbfa_jax.model.slices import find_slices
 from tbfa_jax.numerics.tensor import other_axes
 from tbfa_jax.runtime.placement import runs_on_cpu, shareable
@@ -99,7 +107,7 @@ def _observations_in_use(
     x: np.ndarray, weights: Array | None, has_holes: bool, labels: Names
 ) -> np.ndarray:
     used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
-    if has_holes and (empty := np.isnan(x).reshape(len(x), -1).all(1)).any():
+    if has_holes and (empty := is_empty(x)).any():
         first = labels.observation(empty.argmax())
         warn(f"Ignoring {empty.sum()} empty observations; the first is {first}.")
         used &= ~empty
@@ -154,8 +162,8 @@ def make_controls(
 
 def _as_init(init: Params, x: Array, plan: Plan, nu: Any) -> Params:
     init = jax.tree.map(lambda leaf: leaf.astype(x.dtype), as_params(init))
-    ranks = tuple(mode.loadings.shape[1] for mode in init.modes)
-    isotropic = tuple(not mode.uniquenesses.ndim for mode in init.modes)
+    ranks = ranks_of(init)
+    isotropic = isotropy_of(init)
     if (init.mean.shape, ranks, isotropic) != (x.shape[1:], plan.widths, plan.isotropic):
         raise ValueError(
             f"init has shape {init.mean.shape}, ranks {ranks} and isotropic={isotropic}, but the "

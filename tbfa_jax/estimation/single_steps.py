@@ -10,7 +10,7 @@ from jax import Array
 from tbfa_jax.estimation.options import make_controls, make_problem
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.inputs import as_weights
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.solver.data import prepare
@@ -84,7 +84,7 @@ def _step(
     params, x, holes = as_observations(params, x, max_missing)
     if x.ndim != params.mean.ndim + 1 or len(x) < 2:
         raise ValueError(f"x must hold two or more observations on one axis, not shape {x.shape}.")
-    ranks = [mode.loadings.shape[1] for mode in params.modes]
+    ranks = ranks_of(params)
     controls = make_controls(x.dtype, ranks, params.nu, not fixed_nu, None, min_uniqueness)
     problem = Problem(x, as_weights(weights, x.shape[:1], x.dtype), holes, controls)
     return _compiled_step(method, params, problem)

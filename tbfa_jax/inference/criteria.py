@@ -71,7 +71,7 @@ def _unit_variances(transform: Array) -> Array:
 
 
 def _moved(transform: Array, step: Array, oblique: bool) -> Array:
-    """The rotation at these local coordinates around `turn`."""
+    """The rotation at these local coordinates around `transform`."""
     identity = jnp.eye(len(transform), dtype=transform.dtype)
     places = (
         np.nonzero(~np.eye(len(transform), dtype=bool))

@@ -56,16 +56,19 @@ def _cluster_numbers(clusters: Any, counts: Array) -> Array:
     return numbers
 
 
-def as_dependence(counts: Array, sampling_weights: Any, clusters: Any, lags: Any) -> Dependence:
-    n = len(counts)
+def check_lags(lags: Any, n: int, clusters: Any) -> None:
     if clusters is not None and lags is not None:
         raise ValueError("Give clusters or lags, not both.")
-    if isinstance(lags, str) and lags == "auto":
-        lags = _AUTO
-    elif (
-        lags is not None and is_concrete(lags) and check_count(lags, "lags, unless 'auto',", 0) >= n
-    ):
+    if lags is None or not is_concrete(lags) or (isinstance(lags, str) and lags == "auto"):
+        return
+    if check_count(lags, "lags, unless 'auto',", 0) >= n:
         raise ValueError(f"lags must be below the number of observations, {n}, not {lags}.")
+
+
+def as_dependence(counts: Array, sampling_weights: Any, clusters: Any, lags: Any) -> Dependence:
+    n = len(counts)
+    check_lags(lags, n, clusters)
+    lags = _AUTO if isinstance(lags, str) else lags
     if sampling_weights is not None:
         sampling_weights = as_sampling_weights(sampling_weights, n, counts.dtype)
     return Dependence(

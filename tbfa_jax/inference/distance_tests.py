@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from tbfa_jax.inference.scatter_tests import Whitened
-from tbfa_jax.model.params import Params, count_parameters, nu_at_bound
+from tbfa_jax.model.params import Params, count_parameters, isotropy_of, nu_at_bound, ranks_of
 from tbfa_jax.numerics.special import distance_tail, expected_weight, scaled_log1p
 from tbfa_jax.runtime import loops
 
@@ -65,9 +65,7 @@ def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: 
 
     # The k parameters of the scatter take 2k/(Np) of the variance of in-sample distances, as
     # more cells would. An estimated ν has already absorbed that.
-    ranks = [mode.loadings.shape[1] for mode in params.modes]
-    isotropic = [not mode.uniquenesses.ndim for mode in params.modes]
-    k = count_parameters(shape, ranks, isotropic) - math.prod(shape) - 1
+    k = count_parameters(shape, ranks_of(params), isotropy_of(params)) - math.prod(shape) - 1
     left = jnp.maximum(1 - 2 * k / (sample.effective_n * typical), _LEAST_VARIANCE_LEFT)
     left = jnp.where(free, 1, left)
     cells = typical / left

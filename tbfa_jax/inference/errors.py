@@ -18,6 +18,7 @@ from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
 from tbfa_jax.model.inputs import as_params, check_choice, is_readable, warn_unless_counts
 from tbfa_jax.model.messages import warn
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.compiling import compiled
@@ -124,8 +125,8 @@ def _default_at_floor(params: Params) -> list[Array]:
 
 def _check_size(n: Any, sample: Sample) -> None:
     if is_readable(n, sample):
-        weights, empty = np.asarray(sample.weights), np.isnan(np.asarray(sample.x))
-        least = weights[~empty.reshape(len(weights), -1).all(1)].sum()
+        weights = np.asarray(sample.weights)
+        least = weights[~is_empty(sample.x)].sum()
         if not 0.9999 * least <= float(n) <= 1.0001 * weights.sum():
             raise ValueError(f"n is {n}, but x holds {least:g} observations, counting weights.")
 

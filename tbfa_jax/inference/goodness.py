@@ -16,6 +16,7 @@ from tbfa_jax.model.inputs import as_weights, check_count, is_readable
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.chi_square import chi_square_tail
+from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import along, squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -23,6 +24,11 @@ from tbfa_jax.runtime.trees import exportable, is_concrete
 
 _EFFECTS = {"tails": "largest gap", "independence": "autocorrelation"}
 _SMALLEST_PRINTED = 1e-4
+
+
+def effect_name(test: str) -> str:
+    """What this test's effect size measures."""
+    return _EFFECTS.get(test, "RMSEA")
 
 
 def format_pvalue(pvalue: float) -> str:
@@ -70,7 +76,7 @@ class FitTests(NamedTuple):
             lines.append(
                 f"{name:12} {tests.statistics[name]:12.1f} {df:9.0f} "
                 f"{format_pvalue(float(tests.pvalues[name])):>8} "
-                f"{tests.effect_sizes[name]:6.3f} {_EFFECTS.get(name, 'RMSEA')}"
+                f"{tests.effect_sizes[name]:6.3f} {effect_name(name)}"
             )
         return "\n".join(lines)
 
@@ -85,9 +91,7 @@ def _whiten(
     # An observation without weight may be wild enough to overflow.
     tame = jnp.where(along(used, 0, x.ndim), x, params.mean[None])
     completion = complete(params.mean, whiteners, tame, holes)
-    white = residuals(params.mean, completion.x)
-    for axis, whitener in enumerate(whiteners):
-        white = whitener.whiten(white, axis)
+    white = whiten_all(whiteners, residuals(params.mean, completion.x))
     delta = squared_norms(white)
     tau = expected_weight(delta, 1 / params.nu, size)
     return Whitened(

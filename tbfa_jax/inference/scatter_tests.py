@@ -17,7 +17,7 @@ from jax import Array
 
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.params import Mode, colour, variances
-from tbfa_jax.numerics.lowrank import Whitener, orthonormal
+from tbfa_jax.numerics.lowrank import Whitener, orthonormal, whiten_all
 from tbfa_jax.numerics.tensor import along, diagonal_of, mode_gram
 
 # The longest side for which a square matrix is formed whatever N is: 8 MB in float64.
@@ -84,10 +84,7 @@ def _hole_sum(sample: Whitened, axis: int | None) -> Array:
         weighted = scatter * group.take(sample.weights)[:, None, None]
         total = total.at[index[:, :, None], index[:, None, :]].add(weighted, mode="drop")
     for _ in range(2):
-        columns = total.reshape(*shape, -1)
-        for place, whitener in enumerate(whiteners):
-            columns = whitener.whiten(columns, place)
-        total = columns.reshape(total.shape).T
+        total = whiten_all(whiteners, total.reshape(*shape, -1)).reshape(total.shape).T
     return total
 
 
@@ -102,10 +99,7 @@ def _probes(sample: Whitened) -> Array:
     for group, scatter in zip(sample.holes, sample.hole_scatters, strict=True):
         own = jnp.take_along_axis(group.take(rows), group.cells, 1, mode="fill", fill_value=0)
         draws = group.add(draws, (scatter * own[:, None, :]).sum(2))
-    probes = draws.T.reshape(shape)
-    for axis, whitener in enumerate(sample.whiteners):
-        probes = whitener.whiten(probes, axis)
-    return probes
+    return whiten_all(sample.whiteners, draws.T.reshape(shape))
 
 
 def _without_trace(matrix: Array) -> Array:

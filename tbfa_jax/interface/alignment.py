@@ -4,16 +4,18 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, has_labels
 from tbfa_jax.model.arrays import host_array, is_null
+from tbfa_jax.model.inputs import as_weights
 
 Labels = tuple[str, ...]
 _MOST_NAMED = 5
 
 
-def some(labels: Sequence[str]) -> str:
+def quote_some(labels: Sequence[str]) -> str:
     """A few labels, for a message."""
     more = len(labels) - _MOST_NAMED
     return ", ".join(map(repr, labels[:_MOST_NAMED])) + (f" and {more} more" if more > 0 else "")
@@ -38,11 +40,13 @@ def places(wanted: Labels, given: Labels, what: str, *, spare: bool = False) -> 
         return np.arange(len(given))
     if missing or unknown:
         faults = (("lacks", missing), ("has the unknown", unknown))
-        found = ", and ".join(f"{fault} {some(labels)}" for fault, labels in faults if labels)
+        found = ", and ".join(f"{fault} {quote_some(labels)}" for fault, labels in faults if labels)
         raise ValueError(f"{what} {found}. Labels must match; a plain array goes by position.")
     for labels in (given,) if spare else (given, wanted):
         if repeated := [label for label, n in collections.Counter(labels).items() if n > 1]:
-            raise ValueError(f"{what} cannot be matched by label, as {some(repeated)} repeats.")
+            raise ValueError(
+                f"{what} cannot be matched by label, as {quote_some(repeated)} repeats."
+            )
     return np.array([where[label] for label in wanted])
 
 
@@ -95,7 +99,7 @@ def is_series(values: Any) -> bool:
     return hasattr(values, "index") and hasattr(values, "iloc") and np.ndim(values) == 1
 
 
-def per_observation(values: Any, n: int, labels: Labels | None, name: str) -> np.ndarray:
+def one_per_observation(values: Any, n: int, labels: Labels | None, name: str) -> np.ndarray:
     """One value for each of n observations, by label if both they and the values have labels."""
     own = None
     if is_series(values):
@@ -120,3 +124,18 @@ def per_observation(values: Any, n: int, labels: Labels | None, name: str) -> np
             f"{name} is missing for observation {labels[first] if labels else first!r}."
         )
     return array
+
+
+def as_cluster_numbers(clusters: Any, n: int, labels: Any) -> np.ndarray | None:
+    if clusters is None:
+        return None
+    numbers: dict[Any, int] = {}
+    given = one_per_observation(clusters, n, labels, "clusters").tolist()
+    return np.array([numbers.setdefault(cluster, len(numbers)) for cluster in given])
+
+
+def as_host_weights(weights: Any, n: int, labels: Any, name: str) -> np.ndarray | None:
+    if weights is None:
+        return None
+    with jax.enable_x64(True):
+        return np.array(as_weights(one_per_observation(weights, n, labels, name), (n,), np.float64))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tbfa_jax.estimation.cellwise import bad_cells
 from tbfa_jax.interface.fitted import Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.report import Section
@@ -48,9 +49,9 @@ def flagged_cells(fitted: Fitted) -> FlaggedCells:
     filled, deviations = map(
         np.asarray, impute(fitted.params, fitted._kept(adjusted), return_std=True)
     )
-    kept = np.expand_dims(fitted.inliers, tuple(range(1, adjusted.ndim)))
-    cells = fitted.flagged & kept
-    residuals = np.where(np.isnan(adjusted) | ~kept, np.nan, 0)
+    cells = bad_cells(fitted.flagged, fitted.inliers)
+    residuals = np.where(np.isnan(adjusted), np.nan, 0)
+    residuals[~fitted.inliers] = np.nan
     residuals[cells] = (adjusted - filled)[cells] / deviations[cells]
     places = np.argwhere(cells)[np.argsort(-np.abs(residuals[cells]), kind="stable")]
     index = tuple(places.T)

@@ -1,20 +1,17 @@
 """Turn covariates, with their categories, into the columns of a regression."""
 
 import dataclasses
-import decimal
 import itertools
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from tbfa_jax.interface.alignment import Labels, per_observation, some
+from tbfa_jax.interface.alignment import Labels, one_per_observation, quote_some
 from tbfa_jax.interface.labelled import LabelledArray, axis_labels, has_labels
+from tbfa_jax.model.arrays import REAL
 from tbfa_jax.model.frames import categories_of, columns_of, is_frame
-
-_NUMBER = numbers.Real | decimal.Decimal | np.bool_
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +72,7 @@ def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
 
 def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
     categories = categories_of(column)
-    numeric = [isinstance(value, _NUMBER) for value in values]
+    numeric = [isinstance(value, REAL) for value in values]
     if values.dtype.kind in "mMc":
         raise ValueError(f"The covariate {name!r} has type {values.dtype}. Make it a number.")
     if categories is None and all(numeric):
@@ -96,12 +93,14 @@ def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
 
 def _encoded(name: str, values: np.ndarray, levels: Labels | None) -> np.ndarray:
     if levels is None:
-        if not all(isinstance(v, _NUMBER) and math.isfinite(v) for v in values):
+        if not all(isinstance(v, REAL) and math.isfinite(v) for v in values):
             raise ValueError(f"The covariate {name!r} must hold finite numbers.")
         return values.astype(float)[:, None]
     words = np.array(list(map(str, values)))
     if unknown := sorted(set(words.tolist()) - set(levels)):
-        raise ValueError(f"The covariate {name!r} was fitted without the level {some(unknown)}.")
+        raise ValueError(
+            f"The covariate {name!r} was fitted without the level {quote_some(unknown)}."
+        )
     return (words[:, None] == np.array(levels[1:])).astype(float)
 
 
@@ -112,11 +111,11 @@ def as_design(covariates: Any, n: int, labels: Labels | None, like: Design | Non
         if not named and len(columns) == len(like.levels):
             columns = dict(zip(like.levels, columns.values(), strict=True))
         if missing := [name for name in like.levels if name not in columns]:
-            raise ValueError(f"The covariates lack {some(missing)}.")
+            raise ValueError(f"The covariates lack {quote_some(missing)}.")
         columns = {name: columns[name] for name in like.levels}
     levels, parts = {}, []
     for name, column in columns.items():
-        values = per_observation(column, n, labels, f"The covariate {name!r}")
+        values = one_per_observation(column, n, labels, f"The covariate {name!r}")
         levels[name] = _levels(name, column, values) if like is None else like.levels[name]
         parts.append(_encoded(name, values, levels[name]))
     return Design(np.hstack(parts), levels)

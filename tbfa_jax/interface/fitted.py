@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.estimation.cellwise import bad_cells
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.inference.goodness import FitTests, goodness_of_fit
 from tbfa_jax.inference.rotation import Rotation, rotate
@@ -70,7 +71,10 @@ class Errors:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fitted:
-    """`Analysis`, which adds the methods for users, describes the fields."""
+    """`Analysis`, which adds the methods for users, describes the fields.
+
+    It inherits every member, so an underscore hides one from users, and not from the package.
+    """
 
     data: LabelledArray
     fit: Fit
@@ -129,7 +133,7 @@ class Fitted:
         data = self.adjusted(x, covariates)
         if x is not None or self.flagged is None or self.inliers is None:
             return data
-        bad = self.flagged & np.expand_dims(self.inliers, tuple(range(1, self.flagged.ndim)))
+        bad = bad_cells(self.flagged, self.inliers)
         return dataclasses.replace(data, values=np.where(bad, np.nan, data.values))
 
     def _weighting(self) -> dict[str, Any]:

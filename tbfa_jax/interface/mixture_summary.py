@@ -11,17 +11,17 @@ from tbfa_jax.interface.estimates import factor_names
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.report import Section, Summary
 from tbfa_jax.interface.sections import cell_name, unusual_table
+from tbfa_jax.interface.wording import ranks_and_shape, sign_of_other_data
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.messages import warn
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
 from tbfa_jax.solver.result import Status
 
 _CLEAREST = 10  # cells whose means are printed
-# Of the mean log-density. Far above rounding, and far below what reordering a variable does.
-_SAME_DATA = {"float32": 2e-4, "float64": 1e-7}
 
 
 def posterior(mixture: MixtureFit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +164,7 @@ def summarise_mixture(
     n_unusual: int,
 ) -> Summary:
     count, mixture, x = check_count(n_unusual, "n_unusual"), jax.device_get(mixture), data.values
-    weights = ~np.isnan(x).reshape(len(x), -1).all(1) * (1.0 if weights is None else weights)
+    weights = ~is_empty(x) * (1.0 if weights is None else weights)
     dtype, notes = mixture.proportions.dtype, _notes(mixture, data)
     with jax.enable_x64(dtype == np.float64):
         chances, log_densities = posterior(mixture, x)
@@ -177,20 +177,10 @@ def summarise_mixture(
             if not mixture.collapsed[k]:
                 tables |= _loading_sections(params, k, data, rotation, standardized)
         tables |= _observation_sections(mixture, data, chances, count)
-    terms = weights * np.where(weights > 0, log_densities, 0)
-    room = _SAME_DATA[dtype.name] * (np.abs(terms).sum() + mixture.n_obs * x[0].size)
-    if mixture.status <= Status.MAX_ITER and abs(terms.sum() - mixture.log_likelihood) > room:
-        difference = (
-            f"x is not the data that were fitted: its log-likelihood is {terms.sum():.2f}, and the "
-            f"fit's is {mixture.log_likelihood:.2f}. If its variables are in another order, the "
-            "labels here are wrong. Pass the same data and weights."
-        )
+    first = mixture.components[0]
+    if sign := sign_of_other_data(mixture, first, log_densities, weights):
+        difference = f"{sign} Pass the same data and weights."
         warn(difference)
         notes.insert(0, difference)
-    ranks = tuple(mode.loadings.shape[1] for mode in mixture.components[0].modes)
-    title = (
-        f"Mixture of {len(mixture.components)} with "
-        f"{f'ranks {ranks}' if len(ranks) > 1 else f'rank {ranks[0]}'} "
-        f"on {len(x)} observations of {' × '.join(map(str, x.shape[1:]))}"
-    )
+    title = f"Mixture of {len(mixture.components)} with {ranks_and_shape(first, len(x))}"
     return Summary(title, tuple(notes), tables, ("means", "memberships"))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.inference.goodness import effect_name
 from tbfa_jax.interface.advice import error_kind
 from tbfa_jax.interface.estimates import Estimates, factor_names, nu_limits
 from tbfa_jax.interface.fitted import Fitted
@@ -12,7 +13,6 @@ from tbfa_jax.interface.report import Section
 from tbfa_jax.solver.result import Status
 
 _LARGEST = 3  # residual correlations per mode, and coefficients per covariate
-_EFFECTS = {"tails": "largest gap", "independence": "autocorrelation"}
 
 
 def cell_name(labels: Sequence[Sequence[str]], number: Any) -> str:
@@ -88,7 +88,7 @@ def misfit_sections(fitted: Fitted) -> dict[str, Section]:
         "df": [round(float(tests.df[name])) for name in names],
         "p-value": [float(tests.pvalues[name]) for name in names],
         "effect size": [float(tests.effect_sizes[name]) for name in names],
-        "measured as": [_EFFECTS.get(name, "RMSEA") for name in names],
+        "measured as": [effect_name(name) for name in names],
     }
     pairs, values = [], []
     for dim, own, matrix in zip(dims, labels, tests.residual_correlations, strict=True):

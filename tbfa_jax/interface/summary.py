@@ -16,33 +16,29 @@ from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.inference.rotation_errors import rotated_standard_errors
 from tbfa_jax.interface import advice, sections
-from tbfa_jax.interface.alignment import per_observation
+from tbfa_jax.interface.alignment import as_cluster_numbers, as_host_weights
 from tbfa_jax.interface.cells import cell_section, flagged_cells, signs_of_bad_cells
 from tbfa_jax.interface.estimates import estimates
 from tbfa_jax.interface.fitted import Errors, Fitted, in_own_precision
 from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
 from tbfa_jax.interface.mixture_summary import summarise_mixture
 from tbfa_jax.interface.report import Summary
-from tbfa_jax.model.inputs import as_weights, check_count
+from tbfa_jax.interface.wording import ranks_and_shape, sign_of_other_data
+from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.messages import warn
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.outliers import describe_observations
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, Status
 
 _MOST_COEFFICIENTS, _MOST_CELLS = 40, 10  # that are printed in full
-# Of the mean log-density. Far above rounding, and far below what reordering a variable does.
-_SAME_DATA = {"float32": 2e-4, "float64": 1e-7}
 
 
 def title(fitted: Fitted) -> str:
     params = fitted.params
     name = {1: "FA", 2: "BFA"}.get(len(params.modes), "tensor FA")
     name = name if np.isinf(params.nu) else f"t{name}".replace("ttensor", "t tensor")
-    ranks = tuple(mode.loadings.shape[1] for mode in params.modes)
-    return (
-        f"{name} with {f'ranks {ranks}' if len(ranks) > 1 else f'rank {ranks[0]}'} "
-        f"on {len(fitted.data)} observations of {' × '.join(map(str, params.mean.shape))}"
-    )
+    return f"{name} with {ranks_and_shape(params, len(fitted.data))}"
 
 
 @in_own_precision
@@ -109,38 +105,19 @@ def _difference(fitted: Fitted) -> str | None:
     """How the log-likelihood shows that these are not the fitted data, if it does."""
     fit, x = fitted.fit, fitted._kept(fitted.data.values)
     (weights,) = fitted._weighting().values()
-    weights = ~np.isnan(x).reshape(len(x), -1).all(1) * (1.0 if weights is None else weights)
+    weights = ~is_empty(x) * (1.0 if weights is None else weights)
     if fitted.sampling_weights is not None and weights.any():  # their scale means nothing
         weights *= float(fit.n_obs) / weights.sum()
     if fitted.flagged is None:
         log_densities = fitted._observations.log_densities
     else:
         log_densities = describe_observations(fit.params, x).log_densities
-    terms = weights * np.where(weights > 0, np.asarray(log_densities, float), 0)
-    room = _SAME_DATA[fit.params.mean.dtype.name] * (np.abs(terms).sum() + fit.n_obs * x[0].size)
-    if abs(terms.sum() - fit.log_likelihood) <= room or fit.status > Status.MAX_ITER:
+    if not (sign := sign_of_other_data(fit, fit.params, log_densities, weights)):
         return None
     return (
-        f"x is not the data that were fitted: its log-likelihood is {terms.sum():.2f}, and the "
-        f"fit's is {fit.log_likelihood:.2f}. If its variables are in another order, the labels "
-        "here are wrong. Pass the same data and weights, or use analyze, which remembers them. "
+        f"{sign} Pass the same data and weights, or use analyze, which remembers them. "
         "There are no tests of fit, and the errors assume the model and complete data."
     )
-
-
-def as_cluster_numbers(clusters: Any, n: int, labels: Any) -> np.ndarray | None:
-    if clusters is None:
-        return None
-    numbers: dict[Any, int] = {}
-    given = per_observation(clusters, n, labels, "clusters").tolist()
-    return np.array([numbers.setdefault(cluster, len(numbers)) for cluster in given])
-
-
-def as_host_weights(weights: Any, n: int, labels: Any, name: str) -> np.ndarray | None:
-    if weights is None:
-        return None
-    with jax.enable_x64(True):
-        return np.array(as_weights(per_observation(weights, n, labels, name), (n,), np.float64))
 
 
 def summary(

@@ -10,6 +10,7 @@ from tbfa_jax.model.codes import equals_code, warn_of_keys
 from tbfa_jax.model.frames import categories_of, columns_of, is_frame
 from tbfa_jax.model.messages import Names, first_index
 
+REAL = numbers.Real | decimal.Decimal | np.bool_  # the objects that count as numbers
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of an xarray that was opened undecoded
 
 
@@ -38,9 +39,8 @@ def is_null(value: Any) -> bool:
 
 
 def _from_objects(array: np.ndarray, name: str, names: Names) -> np.ndarray:
-    real = numbers.Real | decimal.Decimal | np.bool_
     missing = np.vectorize(is_null, otypes=[bool])(array)
-    if (bad := ~missing & ~np.vectorize(lambda v: isinstance(v, real), otypes=[bool])(array)).any():
+    if (bad := ~missing & ~np.vectorize(lambda v: isinstance(v, REAL), otypes=[bool])(array)).any():
         index = first_index(bad)
         raise TextError(
             f"{name} must hold real numbers, but has {array[index]!r} at {names.entry(index)}."

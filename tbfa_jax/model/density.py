@@ -16,6 +16,7 @@ from tbfa_jax.model.inputs import as_floats, as_params, as_weights
 from tbfa_jax.model.messages import Names
 from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
 from tbfa_jax.model.params import Params, log_determinant, whiteners_of
+from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -41,9 +42,7 @@ def residuals(mean: Array, x: Array) -> Array:
 def measure(params: Params, x: Array, holes: Sequence[Holes]) -> Distances:
     whiteners = whiteners_of(params.modes)
     completion = complete(params.mean, whiteners, x, holes)
-    white = residuals(params.mean, completion.x)
-    for axis, whitener in enumerate(whiteners):
-        white = whitener.whiten(white, axis)
+    white = whiten_all(whiteners, residuals(params.mean, completion.x))
     log_det = log_determinant(whiteners) + completion.log_det
     return Distances(squared_norms(white), log_det, observed_counts(x, holes))
 

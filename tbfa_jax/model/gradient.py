@@ -14,7 +14,7 @@ from tbfa_jax.model.params import Mode, Params, log_determinant, whiteners_of
 from tbfa_jax.numerics.blocks import Blocks, in_blocks, layout_of
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight, radial_slope, radial_value
-from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product
+from tbfa_jax.numerics.tensor import fibre_sum, mode_gram, mode_product, other_axes
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import is_spread, on_each_path
 
@@ -66,7 +66,7 @@ def _one_pass(params: Params, x: Array, weights: Array) -> tuple[Array, Params]:
     modes, total = [], weights.sum()
     for axis, (mode, whitener) in enumerate(zip(params.modes, whiteners, strict=True)):
         d = len(mode.loadings)
-        diagonal = squares.sum(tuple(k for k in axes if k != axis))
+        diagonal = squares.sum(other_axes(axis, squares.ndim))
         modes.append(_mode_gradient(mode, whitener, thin[axis], diagonal, total * (p // d)))
         first = whitener.whiten_transposed(first[..., None], axis)[..., 0]
     gradient = Params(first, tuple(modes), -(weights @ by_eta) * eta**2)

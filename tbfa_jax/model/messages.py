@@ -68,4 +68,4 @@ class Names:
         return self.entry(index, first_axis=1)
 
 
-UNLABELLED = Names()
+NO_NAMES = Names()

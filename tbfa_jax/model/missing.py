@@ -8,7 +8,7 @@ ln |Σ_oo| = ln |Σ| + ln |K_hh|. So an observation costs h³, not p³.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.model.inputs import check_cells, check_count, is_readable
-from tbfa_jax.model.messages import UNLABELLED, Names
+from tbfa_jax.model.messages import NO_NAMES, Names
 from tbfa_jax.numerics.lowrank import Whitener, solve_all
 from tbfa_jax.numerics.stacks import invert_each
 
@@ -54,6 +54,11 @@ class Completion(NamedTuple):
     scatters: tuple[Array, ...]  # K_hh⁻¹ per group, (n, h, h), zero in the padding
 
 
+def is_empty(x: Any) -> np.ndarray:
+    """Which observations of concrete data have no cell at all, (N,)."""
+    return np.asarray(np.isnan(np.asarray(x)).reshape(len(x), -1).all(1))
+
+
 def padded_cells(missing: np.ndarray, width: int) -> np.ndarray:
     """The numbers of each observation's holes, from a mask (n, p), and then p up to this width."""
     p = missing.shape[1]
@@ -82,7 +87,7 @@ def _groups_by_count(missing: np.ndarray) -> tuple[Holes, ...]:
 
 
 def find_holes(
-    x: Array, p: int, max_missing: int | None, names: Names = UNLABELLED
+    x: Array, p: int, max_missing: int | None, names: Names = NO_NAMES
 ) -> tuple[Holes, ...]:
     """Check the cells of x, which holds observations of p cells, and locate its NaNs.
 

@@ -11,8 +11,15 @@ from jax import Array
 from tbfa_jax.model.density import Distances, as_observations, measure, per_observation, residuals
 from tbfa_jax.model.inputs import as_floats, check_number
 from tbfa_jax.model.missing import Holes, complete, observed_counts
-from tbfa_jax.model.params import Params, count_parameters, log_determinant, whiteners_of
-from tbfa_jax.numerics.lowrank import solve_all
+from tbfa_jax.model.params import (
+    Params,
+    count_parameters,
+    isotropy_of,
+    log_determinant,
+    ranks_of,
+    whiteners_of,
+)
+from tbfa_jax.numerics.lowrank import solve_all, whiten_all
 from tbfa_jax.numerics.special import distance_tail, expected_weight
 from tbfa_jax.numerics.tensor import outer, squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -25,9 +32,8 @@ def predictive_law(params: Params, n: Any, leverage: Any) -> tuple[Array, Array]
     so for an isotropic one. Between them it goes by the scatter's parameters per cell.
     """
     shape, p = params.mean.shape, params.mean.size
-    ranks = [mode.loadings.shape[1] for mode in params.modes]
-    isotropic = [not mode.uniquenesses.ndim for mode in params.modes]
-    per_cell = 2 * (count_parameters(shape, ranks, isotropic) - p) / p  # p + 1 if unstructured
+    count = count_parameters(shape, ranks_of(params), isotropy_of(params))
+    per_cell = 2 * (count - p) / p  # p + 1 if unstructured
     spare = jnp.maximum(n - 1 - per_cell, 1)
     df = p * (spare + 2) / max(1, per_cell - 1)
     eta = 1 / params.nu
@@ -112,9 +118,8 @@ class Observations(NamedTuple):
 def _describe(params: Params, x: Array, holes: tuple[Holes, ...]) -> Observations:
     whiteners = whiteners_of(params.modes)
     completion = complete(params.mean, whiteners, x, holes)
-    white = residual = residuals(params.mean, completion.x)
-    for axis, whitener in enumerate(whiteners):
-        white = whitener.whiten(white, axis)
+    residual = residuals(params.mean, completion.x)
+    white = whiten_all(whiteners, residual)
     delta, size, solved = squared_norms(white), observed_counts(x, holes), white
     for axis, whitener in enumerate(whiteners):
         solved = whitener.whiten_transposed(solved, axis)

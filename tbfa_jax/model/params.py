@@ -65,6 +65,14 @@ class Params(NamedTuple):
     nu: Array
 
 
+def ranks_of(params: Params) -> tuple[int, ...]:
+    return tuple(mode.loadings.shape[1] for mode in params.modes)
+
+
+def isotropy_of(params: Params) -> tuple[bool, ...]:
+    return tuple(not np.ndim(mode.uniquenesses) for mode in params.modes)
+
+
 def whiteners_of(modes: Sequence[Mode]) -> list[Whitener]:
     return [make_whitener(*mode) for mode in modes]
 

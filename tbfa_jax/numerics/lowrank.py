@@ -136,6 +136,13 @@ def aligned_whitener(loadings: Array, uniquenesses: Array) -> Whitener:
     return Whitener(scale, scaled * root, identity / (1 + root), identity * root, log_det)
 
 
+def whiten_all(whiteners: Sequence[Whitener], x: Array) -> Array:
+    """Apply each mode's whitener to its axis, among the leading axes of x."""
+    for axis, whitener in enumerate(whiteners):
+        x = whitener.whiten(x, axis)
+    return x
+
+
 def solve_all(whiteners: Sequence[Whitener], x: Array) -> Array:
     """Apply the inverse of the Kronecker product to the leading axes of x."""
     for axis, mode in enumerate(whiteners):

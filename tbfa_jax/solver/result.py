@@ -6,7 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.params import Params, at_floor, count_parameters, identified, nu_at_bound
+from tbfa_jax.model.params import (
+    Params,
+    at_floor,
+    count_parameters,
+    identified,
+    isotropy_of,
+    nu_at_bound,
+)
 from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.solver.problem import Controls
 
@@ -118,8 +125,7 @@ def best_index(status: Array, score: Array) -> Array:
 def make_fit(params: Params, controls: Controls, **outcome: Array) -> Fit:
     """A `Fit` from final parameters and the fields that only the estimator knows."""
     ranks = [active.sum(dtype=jnp.int32) for active in controls.active]
-    isotropic = [not mode.uniquenesses.ndim for mode in params.modes]
-    count = count_parameters(params.mean.shape, ranks, isotropic)
+    count = count_parameters(params.mean.shape, ranks, isotropy_of(params))
     return Fit(
         params=identified(params),
         n_parameters=count + controls.free_nu.astype(jnp.int32),

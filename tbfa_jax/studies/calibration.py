@@ -18,7 +18,8 @@ from tbfa_jax.model.covariates import as_covariates
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.inputs import as_weights, check_count
 from tbfa_jax.model.messages import warn
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.missing import is_empty
+from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
@@ -26,7 +27,7 @@ from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.studies.runner import run_replicates
 
 _BATCH = 25  # small enough to balance the cores
-_FIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
+REFIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
 
 
 class Model(NamedTuple):
@@ -48,8 +49,8 @@ class Design(NamedTuple):
 
 def model_of(params: Params, fixed_nu: bool, n_covariates: int) -> Model:
     return Model(
-        tuple(mode.loadings.shape[1] for mode in params.modes),
-        tuple(not np.ndim(mode.uniquenesses) for mode in params.modes),
+        ranks_of(params),
+        isotropy_of(params),
         float(params.nu) if fixed_nu or np.isinf(params.nu) else None,
         n_covariates,
     )
@@ -62,7 +63,7 @@ def host_covariates(covariates: Any, x: Array) -> np.ndarray | None:
 def design_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) -> Design:
     """A row that counts three times stands for three independent observations."""
     missing = np.isnan(np.asarray(x))
-    counts = (~missing.reshape(len(x), -1).all(1)).astype(float)
+    counts = (~is_empty(x)).astype(float)
     if weights is not None:
         counts *= np.asarray(as_weights(weights, x.shape[:1], x.dtype))
     if (counts % 1).any():
@@ -78,10 +79,10 @@ def design_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) ->
 
 
 def check_fit_options(options: dict[str, Any]) -> None:
-    if unknown := sorted(set(options) - set(_FIT_OPTIONS)):
+    if unknown := sorted(set(options) - set(REFIT_OPTIONS)):
         raise TypeError(
             f"There is no option {unknown[0]!r}. The refits follow the fitted model, and take only "
-            f"{', '.join(_FIT_OPTIONS)}."
+            f"{', '.join(REFIT_OPTIONS)}."
         )
     check_traced_options(None, options.get("tol"), options.get("min_uniqueness"))
 

@@ -12,6 +12,7 @@ from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.goodness import format_pvalue
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.inputs import as_floats, as_weights, check_count
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.numerics.chi_square import chi_square_tail
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import is_concrete
@@ -194,7 +195,7 @@ def compare(
     df = int(large.fit.n_parameters) - int(small.fit.n_parameters)
     _check_nested(small.model, large.model, x.shape[1:], df)
 
-    total = (~np.isnan(np.asarray(x)).reshape(len(x), -1).all(1)).astype(float)
+    total = (~is_empty(x)).astype(float)
     for given in (weights, sampling_weights):
         total *= 1 if given is None else np.asarray(as_weights(given, x.shape[:1], x.dtype))
     if sampling_weights is not None:  # on the scale that the fits had

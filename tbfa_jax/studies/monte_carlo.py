@@ -17,7 +17,7 @@ from tbfa_jax.inference.errors import KINDS, standard_errors
 from tbfa_jax.model.coordinates import identify
 from tbfa_jax.model.inputs import as_params, check_choice, check_count
 from tbfa_jax.model.messages import warn
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.archive import Location
 from tbfa_jax.runtime.blas import one_blas_thread
@@ -109,8 +109,8 @@ def run_study(
     if errors is not None:
         check_choice(errors, "errors", KINDS)
     if ranks is None:
-        ranks = [mode.loadings.shape[1] for mode in params.modes]
-        options.setdefault("isotropic", [not mode.uniquenesses.ndim for mode in params.modes])
+        ranks = ranks_of(params)
+        options.setdefault("isotropic", isotropy_of(params))
     options = {name: v for name, v in dict(options, ranks=ranks).items() if v is not None}
     check_traced_options(options.get("nu"), options.get("tol"), options.get("min_uniqueness"))
     traced = {name: options.pop(name) for name in _TRACED_OPTIONS if name in options}

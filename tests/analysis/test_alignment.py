@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tbfa_jax.interface.alignment import aligned, per_observation
+from tbfa_jax.interface.alignment import aligned, one_per_observation
 from tbfa_jax.interface.covariates import as_design
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.sklearn import TBFA
@@ -40,14 +40,14 @@ def test_what_differs_is_named(data, message):
 
 def test_values_follow_their_observations():
     series = pd.Series([9, 4, 3, 2, 1], ["spare", *WHO[::-1]])
-    assert per_observation(series, 4, WHO, "weights").tolist() == [1, 2, 3, 4]
-    assert per_observation(series[1:], 4, None, "weights").tolist() == [4, 3, 2, 1]
-    assert per_observation(pd.Series([5, 6, 7, 8]), 4, WHO, "weights").tolist() == [5, 6, 7, 8]
+    assert one_per_observation(series, 4, WHO, "weights").tolist() == [1, 2, 3, 4]
+    assert one_per_observation(series[1:], 4, None, "weights").tolist() == [4, 3, 2, 1]
+    assert one_per_observation(pd.Series([5, 6, 7, 8]), 4, WHO, "weights").tolist() == [5, 6, 7, 8]
     with pytest.raises(ValueError, match="weights lacks 'ann'"):
-        per_observation(series[:4], 4, WHO, "weights")
+        one_per_observation(series[:4], 4, WHO, "weights")
     for holed in (["a", np.nan, "b", "b"], pd.Series([1, None, 2, 2], WHO, "Int64")):
         with pytest.raises(ValueError, match="missing for observation 'bo'"):
-            per_observation(holed, 4, WHO, "clusters")
+            one_per_observation(holed, 4, WHO, "clusters")
 
 
 def test_covariates_equal_pandas_dummies():

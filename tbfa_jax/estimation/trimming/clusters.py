@@ -17,6 +17,7 @@ from tbfa_jax.estimation.trimming.cutoffs import sample_size
 from tbfa_jax.model.density import residuals
 from tbfa_jax.model.missing import complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
+from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.runtime import loops
 from tbfa_jax.solver.problem import Problem
@@ -32,10 +33,8 @@ _ROUNDING = 1e-3  # a sum of unit vectors with a smaller squared length is empty
 
 def _whitened(params: Params, x: Array, problem: Problem) -> Array:
     whiteners = whiteners_of(params.modes)
-    white = residuals(params.mean, complete(params.mean, whiteners, x, problem.holes).x)
-    for axis, whitener in enumerate(whiteners):
-        white = whitener.whiten(white, axis)
-    return white.reshape(-1, len(x)).T
+    residual = residuals(params.mean, complete(params.mean, whiteners, x, problem.holes).x)
+    return whiten_all(whiteners, residual).reshape(-1, len(x)).T
 
 
 def _seeds(delta: Array, eligible: Array) -> Array:

@@ -10,6 +10,7 @@ from tbfa_jax.interface.cells import flagged_cells
 from tbfa_jax.interface.estimates import Estimates, estimates
 from tbfa_jax.interface.fitted import Fitted, in_own_precision
 from tbfa_jax.interface.report import Section, Summary
+from tbfa_jax.model.params import ranks_of
 from tbfa_jax.solver.result import Status
 
 # Every analysis has them all, some perhaps without rows. So the names of the CSV files are known
@@ -79,7 +80,7 @@ def _estimate_tables(fitted: Fitted, summary: Summary) -> dict[str, Table]:
 
 def _scores(fitted: Fitted) -> Table:
     (first, *dims), labels = fitted.data.dims, fitted.data.labels[0]
-    ranks = [mode.loadings.shape[1] for mode in fitted.params.modes]
+    ranks = ranks_of(fitted.params)
     names = [
         " × ".join(f"{dim} factor {k + 1}" for dim, k in zip(dims, entry, strict=True))
         for entry in np.ndindex(*ranks)

@@ -52,19 +52,19 @@ class ModeProblem(NamedTuple):
 Solver = Callable[[ModeProblem, Array, Array], Point]
 
 
-class Solution(NamedTuple):
+class ModeSolution(NamedTuple):
     mode: Mode
     value: Array
     has_rivals: Array
 
 
 class _Run(NamedTuple):
-    found: Solution
+    found: ModeSolution
     rounding: Array  # the error of its value
 
 
 class _Search(NamedTuple):
-    best: Solution
+    best: ModeSolution
     disagreed: Array
     tries: Array
     again: Array
@@ -95,7 +95,7 @@ def _solution_from(solver: Solver, problem: ModeProblem, number: Array) -> _Run:
     psi, spectrum = point.position, point.extra
     has_rivals = (psi < _NEAR_FLOOR * problem.floor).any() | (_rivalry(spectrum, active) > _RIVALRY)
     mode = Mode(spectrum.loadings(psi, active), psi)
-    return _Run(Solution(mode, point.value, has_rivals & active.any()), point.rounding)
+    return _Run(ModeSolution(mode, point.value, has_rivals & active.any()), point.rounding)
 
 
 def _compared(last: _Search, run: _Run, problem: ModeProblem) -> _Search:
@@ -110,10 +110,10 @@ def _compared(last: _Search, run: _Run, problem: ModeProblem) -> _Search:
     return _Search(best, disagreed, tries, again=lost | problem.restart & best.has_rivals & more)
 
 
-def best_of_starts(solver: Solver, problem: ModeProblem, usual: Mode) -> Solution:
+def best_of_starts(solver: Solver, problem: ModeProblem, usual: Mode) -> ModeSolution:
     """Solve from the usual start and, with `restart`, from others if minima may compete."""
     no = jnp.array(False)
-    unsolved = Solution(usual, value=jnp.array(jnp.inf, problem.scatter.dtype), has_rivals=no)
+    unsolved = ModeSolution(usual, value=jnp.array(jnp.inf, problem.scatter.dtype), has_rivals=no)
     search = _Search(unsolved, disagreed=no, tries=jnp.int32(0), again=~no)
     run_from: Callable[[Array], _Run] = functools.partial(_solution_from, solver, problem)
     if current_path() == ACCELERATOR:
