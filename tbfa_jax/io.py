@@ -10,6 +10,7 @@ from tbfa_jax.interface.reading import layouts, tables
 from tbfa_jax.interface.reading.french import french_table, is_french, read_french
 from tbfa_jax.interface.reading.keys import check_order, reordered
 from tbfa_jax.interface.reading.numbers import apply_codes
+from tbfa_jax.interface.reading.packed import MAX_CELLS, check_size
 from tbfa_jax.interface.reading.sources import Lines, open_source
 from tbfa_jax.interface.reading.values import Spelling
 from tbfa_jax.model.arrays import host_array
@@ -23,7 +24,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _from_array(source: Any, obs_axis: Any, max_cells: int) -> LabelledArray:
-    layouts.check_size(np.shape(source), max_cells)
+    check_size(np.shape(source), max_cells)
     values = host_array(source, "The array")
     if values.dtype.kind not in "biuf" or values.ndim < 2:
         raise ValueError(
@@ -78,7 +79,7 @@ def read(
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    max_cells: int = 250_000_000,
+    max_cells: int = MAX_CELLS,
 ) -> LabelledArray:
     """Read data of shape (N, d_1, …, d_M), with labels, and with NaN for missing cells.
 

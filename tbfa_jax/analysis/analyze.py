@@ -12,7 +12,7 @@ from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.estimation.diagnosis import near_dependences
 from tbfa_jax.inference.criteria import METHODS
 from tbfa_jax.inference.dependence import check_lags
-from tbfa_jax.inference.errors import KINDS
+from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.interface.alignment import as_cluster_numbers, as_host_weights, as_labelled
 from tbfa_jax.interface.covariates import as_design
 from tbfa_jax.interface.fitted import Noting

@@ -14,7 +14,7 @@ from tbfa_jax.interface.writing.files import check_writable, write_files
 from tbfa_jax.interface.writing.page import as_page
 from tbfa_jax.interface.writing.spreadsheets import as_csv, as_workbook
 from tbfa_jax.interface.writing.tables import NAMES, tables
-from tbfa_jax.runtime.archive import Location
+from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.version import __version__
 

@@ -27,7 +27,7 @@ from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import ranks_of
-from tbfa_jax.runtime.archive import Location
+from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies import resampling
 from tbfa_jax.studies.comparison import Comparison

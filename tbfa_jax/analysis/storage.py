@@ -6,7 +6,7 @@ from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.interface.covariates import Design
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.storage import RESULTS, read_result, write_result
-from tbfa_jax.runtime.archive import Location
+from tbfa_jax.runtime.files import Location
 from tbfa_jax.studies.resampling import Resamples
 
 _WHOLE = (*RESULTS, Analysis)

@@ -12,8 +12,9 @@ from tbfa_jax import io
 from tbfa_jax.interface.labelled import LabelledArray, printable
 from tbfa_jax.interface.reading import keys, tables
 from tbfa_jax.interface.reading.numbers import apply_codes, holds_number, is_missing
+from tbfa_jax.interface.reading.packed import MAX_CELLS
 from tbfa_jax.interface.reading.proposal import propose
-from tbfa_jax.interface.reading.sources import MAX_CELLS, Lines, open_source
+from tbfa_jax.interface.reading.sources import Lines, open_source
 from tbfa_jax.interface.reading.values import Spelling, numbers
 from tbfa_jax.model.messages import warn
 

@@ -2,9 +2,10 @@
 
 Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for all of them.
 
+- `data_checks`, `padding`: what `options` looks for in the values, and how `fit` rounds N up.
 - `result`: only the released home of `Fit` and `Status`, which pickles name.
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
-- `selection`: the choice of ranks.
+- `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.
 - `regression`: covariates in the mean.
 - `gradient`: a fit by an optax optimiser.
 - `trimmed`, `trimming/`: a fit to the clean majority, and its rules.

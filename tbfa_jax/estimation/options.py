@@ -1,6 +1,5 @@
-"""Check a fit's data and options on the host, and turn them into a plan and a problem."""
+"""Check a fit's arguments on the host, and turn them into a plan and a problem."""
 
-import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -10,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.estimation.data_checks import check_values
 from tbfa_jax.estimation.identification import warn_of_unidentified
-from tbfa_jax.model.codes import warn_of_codes
 from tbfa_jax.model.covariates import as_covariates, check_identified
 from tbfa_jax.model.inputs import (
     as_floats,
@@ -22,8 +21,8 @@ from tbfa_jax.model.inputs import (
     check_number,
     is_readable,
 )
-from tbfa_jax.model.messages import Names, first_index, warn
-from tbfa_jax.model.missing import find_holes, is_empty
+from tbfa_jax.model.messages import Names
+from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import (
     NU_MAX,
     NU_MIN,
@@ -34,19 +33,12 @@ from tbfa_jax.model.params import (
     ranks_of,
 )
 from tbfa_jax.model.slices import find_slices
-from tbfa_jax.numerics.tensor import other_axes
-from tbfa_jax.runtime.placement import runs_on_cpu, shareable
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.solve import STEPS, Solution, blank_solution
 from tbfa_jax.solver.start import START_NU
 
 DEFAULT_TOL = 1e-4
-# A pass over the first number of cells costs less than an iteration's own overhead. Beyond the
-# second, a fit outlasts the compiling that padding might save.
-_FREE_CELLS, _MOST_PADDED_CELLS = 2**14, 2**20
-_MOST_SEARCHED_CELLS = 2**20  # for codes; larger data are searched in evenly spaced observations
-_PRINTED_ROUNDING = 1e-3  # of a correlation that was copied from a table
 
 
 def as_sample(x: Any) -> Array:
@@ -87,52 +79,6 @@ def as_ranks(ranks: Any, shape: Sequence[int], isotropic: Sequence[bool]) -> tup
                 f"its limit {limit}, not {rank!r}."
             )
     return tuple(map(int, values))
-
-
-def _warn_of_a_covariance_matrix(x: np.ndarray) -> None:
-    """Other programs take one in place of the data, and here it would pass for d observations."""
-    if x.ndim != 2 or x.shape[0] != x.shape[1] or not (np.diagonal(x) > 0).all():
-        return
-    scale = np.sqrt(np.outer(np.diagonal(x), np.diagonal(x)))
-    symmetric = np.isclose(x / scale, x.T / scale, atol=_PRINTED_ROUNDING) | np.isnan(x + x.T)
-    if symmetric.all():
-        kind = "correlation" if np.allclose(np.diagonal(x), 1) else "covariance"
-        warn(
-            f"x looks like a {kind} matrix, but is fitted as {len(x)} observations. Pass the "
-            "observations themselves, one in each line."
-        )
-
-
-def _observations_in_use(
-    x: np.ndarray, weights: Array | None, has_holes: bool, labels: Names
-) -> np.ndarray:
-    used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
-    if has_holes and (empty := is_empty(x)).any():
-        first = labels.observation(empty.argmax())
-        warn(f"Ignoring {empty.sum()} empty observations; the first is {first}.")
-        used &= ~empty
-    if used.sum() < 2:
-        raise ValueError("A fit needs at least two observations with a positive weight and data.")
-    return used
-
-
-def _check_variation(x: np.ndarray, used: np.ndarray, has_holes: bool, labels: Names) -> None:
-    """Name what would leave a mean or a uniqueness without an estimate."""
-    if not has_holes and (x[used.argmax()] != x[len(x) - 1 - used[::-1].argmax()]).all():
-        return
-    low, high = np.fmin.reduce(x[used]), np.fmax.reduce(x[used])
-    if np.isnan(low).any():
-        raise ValueError(f"Cell {labels.cell(first_index(np.isnan(low)))} is never observed.")
-    if (low == high).all():
-        raise ValueError("All observations are equal: every cell is constant, from index 0 on.")
-    for axis in range(low.ndim):
-        if (constant := (low == high).all(other_axes(axis, low.ndim))).any():
-            name = {1: ["Variable"], 2: ["Row", "Column"]}.get(low.ndim, ["Slice"] * low.ndim)[axis]
-            index = int(constant.argmax())
-            raise ValueError(
-                f"{name} {labels.variables(axis, [index])} (index {index} of mode {axis}) is "
-                "constant across the observations, so its uniqueness would be zero. Drop it."
-            )
 
 
 def _scalar(value: Any, dtype: Any) -> Any:
@@ -207,11 +153,7 @@ def make_problem(
     slices = None
     if is_readable(x, weights, covariates):
         values = np.asarray(x)
-        used = _observations_in_use(values, weights, bool(holes), labels)
-        _check_variation(values, used, bool(holes), labels)
-        stride = math.ceil(x.size / _MOST_SEARCHED_CELLS)
-        warn_of_codes(values[::stride] if used.all() else values[::stride][used[::stride]])
-        _warn_of_a_covariance_matrix(values)
+        used = check_values(values, weights, bool(holes), labels)
         missing = np.isnan(values)[used] if holes else None
         if missing is not None:
             warn_of_unidentified(missing, ranks, isotropic, labels)
@@ -239,26 +181,3 @@ def with_start(plan: Plan, problem: Problem, start: Solution | None) -> Problem:
     fit, coefficients = blank_solution(plan, problem) if start is None else start
     use_init = np.bool_(start is not None)
     return problem._replace(init=fit.params, init_coefficients=coefficients, use_init=use_init)
-
-
-def with_rounded_size(problem: Problem) -> Problem:
-    """Pad a small concrete sample with weightless observations, so near sizes share a program."""
-    x, (n, *shape) = problem.x, problem.x.shape
-    p = math.prod(shape)
-    if x.size > _MOST_PADDED_CELLS or not is_readable(problem) or not runs_on_cpu(x):
-        return problem
-    # Powers of two: at least an eighth to a sixteenth of N, and up to half while that costs little.
-    cheap = 2 ** max(0, (_FREE_CELLS // p).bit_length() - 1)
-    extra = -n % max(2 ** n.bit_length() // 16, min(cheap, 2 ** n.bit_length() // 4), 1)
-    weights: Any = np.ones(n, x.dtype) if problem.weights is None else np.asarray(problem.weights)
-    if not extra:
-        return problem._replace(weights=weights)
-    values: Any = shareable((n + extra, *shape), x.dtype)
-    values[:n] = np.asarray(x)
-    values[n:] = np.where(np.isnan(values[n - 1]), 0, values[n - 1])
-    return problem._replace(
-        x=jax.device_put(values, x.sharding) if x.committed else values,
-        weights=np.concatenate([weights, np.zeros(extra, x.dtype)]),  # type: ignore[arg-type]
-        holes=find_holes(values, p, None) if problem.holes else (),
-        slices=problem.slices and find_slices(np.isnan(values)),
-    )

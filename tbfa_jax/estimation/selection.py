@@ -17,28 +17,22 @@ from tbfa_jax.estimation.options import (
     as_ranks,
     as_sample,
     make_problem,
-    with_ranks,
-    with_start,
 )
+from tbfa_jax.estimation.rank_search import Candidates, Ranks, search_stepwise, table_of
 from tbfa_jax.estimation.regression import as_result
 from tbfa_jax.model.inputs import (
     as_sampling_weights,
     as_weights,
     check_choice,
-    is_readable,
     warn_unless_counts,
 )
 from tbfa_jax.model.messages import Names, warn
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import Progress, in_threads
-from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.trees import exportable, is_concrete
-from tbfa_jax.solver.problem import Plan, Problem
-from tbfa_jax.solver.result import Fit, Status
-from tbfa_jax.solver.solve import Solution, solve
+from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.solve import Solution
 
-Ranks = tuple[int, ...]
 _MOST_FACTORS = 10  # per mode, when no candidates are given
 _LARGEST_GRID = 200
 _COLUMNS = (
@@ -112,67 +106,6 @@ def _as_ranges(candidates: Any, shape: Sequence[int], isotropic: Sequence[bool])
     return ranges
 
 
-class _Fits(dict[Ranks, Fit]):
-    """The candidates fitted so far, and the coefficients of any covariates.
-
-    All run the one program of the largest ranks, with the columns that they do not use masked.
-    """
-
-    def __init__(self, plan: Plan, problem: Problem, criterion: str) -> None:
-        self.plan, self.problem, self.criterion = plan, problem, criterion
-        self.coefficients: dict[Ranks, Any] = {}
-        self.progress = Progress("candidates fitted", None, None)
-
-    def run(self, ranks: Ranks, start: Ranks | None = None) -> Solution:
-        """Fit these ranks, from the fit of a smaller candidate if one is named."""
-        problem = with_ranks(self.plan, self.problem, ranks)
-        warm = None if start is None else Solution(self[start], self.coefficients[start])
-        return jax.device_get(solve(self.plan, with_start(self.plan, problem, warm)))
-
-    def score(self, ranks: Ranks) -> float:
-        fit = self[ranks]
-        price = math.log(fit.n_obs) if self.criterion == "bic" else 2
-        value = -2 * float(fit.log_likelihood) + price * int(fit.n_parameters)
-        return value if fit.status <= Status.MAX_ITER else math.inf
-
-    def add(self, candidates: Sequence[Ranks]) -> None:
-        """Fit these. A model that ends below one nested in it is refitted from that one."""
-        new = [ranks for ranks in candidates if ranks not in self]
-        # On a mesh, collectives must be started in one order.
-        alone = is_readable(self.problem) and runs_on_cpu(self.problem)
-        for ranks, solution in zip(new, in_threads(self.run, new, alone), strict=True):
-            self[ranks], self.coefficients[ranks] = solution
-            self.progress.update(len(self))
-        for ranks in sorted(self):
-            nested = [
-                other
-                for other, fit in self.items()
-                if fit.status <= Status.MAX_ITER and all(map(int.__le__, other, ranks))
-            ]
-            leader = max(nested, key=lambda other: float(self[other].log_likelihood), default=ranks)
-            if self[leader].log_likelihood > self[ranks].log_likelihood:
-                again, coefficients = self.run(ranks, leader)
-                if again.log_likelihood < self[leader].log_likelihood:  # the same fit, to rounding
-                    again = self[leader]._replace(n_parameters=again.n_parameters)
-                    coefficients = self.coefficients[leader]
-                self[ranks], self.coefficients[ranks] = again, coefficients
-
-    def winner(self) -> Ranks:
-        return min(sorted(self), key=self.score)
-
-
-def _search_stepwise(fits: _Fits, ranges: list[list[int]]) -> None:
-    """From the smallest ranks, move to the best candidate that differs in one mode."""
-    here, visited = tuple(options[0] for options in ranges), set()
-    while here not in visited:
-        visited.add(here)
-        for axis, options in enumerate(ranges):
-            place = options.index(here[axis])
-            near = options[max(0, place - 1) : place + 3]
-            fits.add([(*here[:axis], rank, *here[axis + 1 :]) for rank in near])
-            here = fits.winner()
-
-
 def select(
     x: Any,
     candidates: Any = None,
@@ -234,7 +167,7 @@ def select_thoroughly(
         raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
     isotropic = as_isotropic(fit_options.get("isotropic", False), x.ndim - 1)
     ranges = _as_ranges(candidates, x.shape[1:], isotropic)
-    fits = _Fits(
+    fits = Candidates(
         *make_problem(
             x, labels=Names(given), ranks=[options[-1] for options in ranges], **fit_options
         ),
@@ -244,14 +177,14 @@ def select_thoroughly(
         if search == "grid" or (search == "auto" and math.prod(map(len, ranges)) <= _LARGEST_GRID):
             fits.add(list(itertools.product(*ranges)))
         else:
-            _search_stepwise(fits, ranges)
+            search_stepwise(fits, ranges)
         ranks = fits.winner()
         rivals: tuple[float, ...] = ()
         if thorough:
             first = Solution(fits[ranks], fits.coefficients[ranks])
             found, rivals = search_maxima(fits.plan, fits.problem, ranks, first=first)
             fits[ranks], fits.coefficients[ranks] = found
-    best, table = fits[ranks], _table(fits)
+    best, table = fits[ranks], table_of(fits)
     if best.status > Status.MAX_ITER:
         ended = Status(int(best.status))
         raise ValueError(f"No candidate has a sound fit; {ranks} is {ended.name}. {ended.advice}")
@@ -263,11 +196,3 @@ def select_thoroughly(
     best = best._replace(params=best.params._replace(modes=modes))
     solution = jax.device_put(Solution(best, fits.coefficients[ranks]))
     return Selection(ranks, as_result(solution), table, criterion), rivals
-
-
-def _table(fits: _Fits) -> dict[str, np.ndarray]:
-    order = sorted(fits)
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(fits.get, order))
-    names = ("log_likelihood", "n_parameters", "bic", "aic", "status")
-    columns = {name: np.asarray(getattr(stacked, name)) for name in names}
-    return {"ranks": np.array(order), **columns, "nu": stacked.params.nu}

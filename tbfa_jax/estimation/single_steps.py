@@ -31,7 +31,7 @@ def _first_params(plan: Plan, problem: Problem) -> Params:
 
 
 @compiled("plan")
-def first_params(plan: Plan, problem: Problem) -> Params:
+def _compiled_first_params(plan: Plan, problem: Problem) -> Params:
     return lane_by_lane(functools.partial(_first_params, plan))(problem)
 
 
@@ -58,7 +58,7 @@ def initialize(
     plan, problem = make_problem(
         x, ranks, nu=nu, weights=weights, isotropic=isotropic, max_missing=max_missing
     )
-    return first_params(plan, problem._replace(key=key))
+    return _compiled_first_params(plan, problem._replace(key=key))
 
 
 @compiled("method")

@@ -4,6 +4,7 @@
 - `forms`, `missing_information`, `curvature`, `derivatives`: the score and the Hessian.
 - `check`: the check of an information matrix by autodiff.
 - `covariance`, `dependence`: the estimates' covariance, and the sandwich's middle for each design.
+- `error_inputs`: the checked arguments of every kind of error.
 - `errors`, `intervals`, `term_tests`: standard errors, limits, and joint tests of covariates.
 - `criteria`, `rotation`, `rotation_errors`: the search for a simple structure, and its errors.
 - `uncertainty`: all of that at once, for a summary.

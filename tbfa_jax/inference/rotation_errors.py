@@ -11,14 +11,8 @@ from jax import Array, lax
 
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.criteria import Optimum
-from tbfa_jax.inference.errors import (
-    ErrorInputs,
-    covariance,
-    error_inputs,
-    explain,
-    row_norms,
-    unscaled,
-)
+from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
+from tbfa_jax.inference.errors import covariance, explain, row_norms, unscaled
 from tbfa_jax.inference.rotation import (
     Rotation,
     Style,

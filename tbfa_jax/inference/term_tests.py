@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.inference.covariance import Covariance
-from tbfa_jax.inference.errors import ErrorInputs
+from tbfa_jax.inference.error_inputs import ErrorInputs
 from tbfa_jax.numerics.special import distance_tail
 from tbfa_jax.runtime.compiling import compiled
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.inference.covariance import Covariance
-from tbfa_jax.inference.errors import ErrorInputs, error_inputs, reasons
+from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
+from tbfa_jax.inference.errors import reasons
 from tbfa_jax.inference.intervals import profile_limits, t_quantile
 from tbfa_jax.inference.rotation import (
     Rotation,

@@ -14,7 +14,8 @@ from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.trimmed import TrimmedFit
 from tbfa_jax.model.params import Mode, Params
-from tbfa_jax.runtime.archive import Archive, Location, open_archive, write_archive
+from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
+from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.study import Study
 

@@ -10,5 +10,5 @@ Start with `compiling`, whose decorator wraps every program.
 - `unstable`: every use of JAX outside its stable API, each with a fallback.
 - `trees`: small operations on pytrees, and their registration for `jax.export`.
 - `host`, `blas`, `memory`: threads, progress, and the refusal of what cannot fit.
-- `archive`: the files that results and checkpoints are kept in.
+- `files`, `archive`: writing whole files, and those that results and checkpoints are kept in.
 """

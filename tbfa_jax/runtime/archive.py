@@ -4,8 +4,6 @@ import contextlib
 import io
 import math
 import os
-import stat
-import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,7 +12,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-Location = str | os.PathLike[str]
+from tbfa_jax.runtime.files import Location, replace_files
 
 # We store arrays uncompressed, but a user may zip a file again. Estimates hardly shrink, so a
 # file that grows past both of these limits is more likely a bomb than a result.
@@ -24,39 +22,20 @@ _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile inflates the ot
 _END_MARK, _END_BYTES, _END_COUNT, _MOST_COUNTED = b"PK\x05\x06", 22, slice(10, 12), 0xFFFF
 
 
-def create_like(partial: Path, path: Path) -> BinaryIO:
-    """Open a new file with the permissions of `path`, before it holds anything to protect."""
-    if not path.exists():
-        return partial.open("xb")
-    old = path.stat()
-    file = open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))  # noqa: SIM115
-    if hasattr(os, "chown"):
-        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
-            with contextlib.suppress(OSError):  # not every user may give a file away
-                os.chown(partial, owner, group)
-    with contextlib.suppress(OSError):  # some file systems have no permissions
-        partial.chmod(stat.S_IMODE(old.st_mode))
-    return file
-
-
 def write_archive(path: Location, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
     """Readers see the old file or the whole new one, whenever the writer is killed."""
     path = Path(path).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with create_like(partial, path) as file:
-            # np.savez cannot refuse pickles before NumPy 2.2.
-            with zipfile.ZipFile(file, "w") as zipped:
-                for name, value in {"format": kind, "version": version, **arrays}.items():
-                    with zipped.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        npy.write_array(member, np.asarray(value), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+
+    def write(file: BinaryIO) -> None:
+        # np.savez cannot refuse pickles before NumPy 2.2.
+        with zipfile.ZipFile(file, "w") as zipped:
+            for name, value in {"format": kind, "version": version, **arrays}.items():
+                with zipped.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array(member, np.asarray(value), allow_pickle=False)
+
+    replace_files({path: write})
 
 
 def _check_directory(file: BinaryIO, zipped: zipfile.ZipFile) -> None:
@@ -73,11 +52,17 @@ def _check_directory(file: BinaryIO, zipped: zipfile.ZipFile) -> None:
         zipped.open(member).close()  # compares the two copies of the name, and inflates nothing
 
 
+def npy_header(stream: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type that an .npy stream declares. It is left at the first value."""
+    short = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
 def _as_array(name: str, content: bytes) -> np.ndarray:
     """NumPy trusts a header: it allocates whatever that says, and ignores bytes left over."""
     stream = io.BytesIO(content)
-    short = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(stream)
+    shape, dtype = npy_header(stream)
     if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
         raise ValueError(f"the size of {name} is not that of {dtype} values of shape {shape}")
     stream.seek(0)

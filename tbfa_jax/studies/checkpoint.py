@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.runtime.archive import Archive, Location, open_archive, write_archive
+from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
+from tbfa_jax.runtime.files import Location
 
 _KIND, _VERSION = "tbfa_jax checkpoint", 1
 _WORK_PER_WRITE = 20  # writing takes at most one part in this many of the time

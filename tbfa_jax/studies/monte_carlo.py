@@ -13,14 +13,15 @@ from jax.sharding import Mesh
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_sample, check_traced_options
 from tbfa_jax.estimation.trimmed import fit_trimmed
-from tbfa_jax.inference.errors import KINDS, standard_errors
+from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.model.coordinates import identify
 from tbfa_jax.model.inputs import as_params, check_choice, check_count
 from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
-from tbfa_jax.runtime.archive import Location
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.files import Location
 from tbfa_jax.runtime.placement import CPU, runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit

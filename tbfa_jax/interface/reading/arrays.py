@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 
 from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.reading.layouts import check_size
-from tbfa_jax.interface.reading.packed import CHUNK, Allowance, ChoiceError, File
+from tbfa_jax.interface.reading.packed import CHUNK, Allowance, ChoiceError, File, check_size
+from tbfa_jax.runtime.archive import npy_header
 from tbfa_jax.runtime.memory import TooLargeError
 
 _NPY_HEADER = 2**14  # NumPy refuses a longer one, but only after reading it
@@ -19,11 +19,9 @@ _MAT_HEADER, _MAT_COMPRESSED = 128, 15  # its length, and the type of a compress
 _MOST_DEFLATED = 1032  # the largest ratio that deflate can reach
 
 
-def _npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], int]:
+def _shape_and_bytes(stream: IO[bytes]) -> tuple[tuple[int, ...], int]:
     """The shape, and the bytes that the array takes."""
-    npy, start = np.lib.format, io.BytesIO(stream.read(_NPY_HEADER))
-    old = npy.read_magic(start) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(start)
+    shape, dtype = npy_header(io.BytesIO(stream.read(_NPY_HEADER)))
     return shape, math.prod(shape) * dtype.itemsize
 
 
@@ -39,7 +37,7 @@ def _choose(file: File, shapes: dict[str, Any], variable: str | None, max_cells:
 
 def _read_npy(file: File, max_cells: int) -> Any:
     with file.open() as stream:
-        shape, size = _npy_header(stream)
+        shape, size = _shape_and_bytes(stream)
     check_size(shape, max_cells)
     if file.content is None:
         return np.lib.format.open_memmap(file.path, "r")
@@ -50,7 +48,7 @@ def _read_npy(file: File, max_cells: int) -> Any:
 def _read_npz(file: File, variable: str | None, max_cells: int) -> Any:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-        headers = {name: _npy_header(archive.open(f"{name}.npy")) for name in names}
+        headers = {name: _shape_and_bytes(archive.open(f"{name}.npy")) for name in names}
         name = _choose(file, {name: own[0] for name, own in headers.items()}, variable, max_cells)
         Allowance(file.path, max_cells).spend(headers[name][1])
         return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)

@@ -8,12 +8,13 @@ import numpy as np
 
 from tbfa_jax.interface.labelled import LabelledArray
 from tbfa_jax.interface.reading.layouts import by_keys
+from tbfa_jax.interface.reading.notes import Record
 from tbfa_jax.interface.reading.numbers import apply_codes, is_number
 from tbfa_jax.interface.reading.packed import unpack
-from tbfa_jax.interface.reading.tables import Record, from_records
+from tbfa_jax.interface.reading.tables import from_records
 from tbfa_jax.interface.reading.text import decode, split_text
 from tbfa_jax.interface.reading.values import Spelling
-from tbfa_jax.runtime.archive import Location
+from tbfa_jax.runtime.files import Location
 
 _DATE = re.compile(r"\s*([0-9]{4}|[0-9]{6}|[0-9]{8})\s*")
 _CORNERS = re.compile(r"(SMALL|BIG) (Lo|Hi)\w+")
@@ -86,6 +87,10 @@ def french_table(records: list[Record], separator: str, table: int | str = 0) ->
     return _as_grid(data)
 
 
+def _lines(path: Location) -> tuple[list[Record], str]:
+    return split_text(decode(unpack(Path(path)).read(), Path(path), None))
+
+
 def read_french(
     path: Location,
     factors: Location | None = None,
@@ -113,7 +118,7 @@ def read_french(
         >>> read_french("factors.csv").labels
         (('196401',), ('Mkt-RF', 'RF'))
     """
-    data = french_table(*split_text(decode(unpack(Path(path)).read(), Path(path), None)), table)
+    data = french_table(*_lines(path), table)
     first, last = (re.sub(r"\D", "", str(date or "")) for date in (start, end))
     kept = [
         k
@@ -124,7 +129,7 @@ def read_french(
         raise ValueError(f"{path} has no date from {start} to {end}.")
     values, dates = data.values[kept], [data.labels[0][k] for k in kept]
     if factors is not None:
-        records, separator = split_text(decode(unpack(Path(factors)).read(), Path(factors), None))
+        records, separator = _lines(factors)
         market: dict[str, float] = {}
         for number in range(len(_stacked_tables(records))):
             own = french_table(records, separator, number)

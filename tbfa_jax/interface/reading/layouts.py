@@ -19,6 +19,7 @@ from tbfa_jax.interface.reading.keys import (
     warn_of_typing_errors,
 )
 from tbfa_jax.interface.reading.numbers import is_missing, is_number
+from tbfa_jax.interface.reading.packed import check_size
 from tbfa_jax.interface.reading.tables import LayoutError, Table, as_text, shown, split_keys
 from tbfa_jax.interface.reading.values import (
     Spelling,
@@ -29,7 +30,6 @@ from tbfa_jax.interface.reading.values import (
     warn_of_codes_as_variables,
 )
 from tbfa_jax.model.messages import warn
-from tbfa_jax.runtime.memory import TooLargeError
 
 _INDEX_NAMES = ("", "Unnamed: 0")  # of a frame's index, saved as a column
 
@@ -50,14 +50,6 @@ class Layout(NamedTuple):
     def keys(self) -> list[Any]:
         """Those that are columns."""
         return [name for name in self.obs + self.modes if not self.runs_across(name)]
-
-
-def check_size(shape: Sequence[int], max_cells: int, advice: str = "") -> None:
-    if (cells := math.prod(shape)) > max_cells:
-        raise TooLargeError(
-            f"The data would have shape {tuple(shape)}: {cells:,} cells, or {8 * cells / 1e9:.1f} "
-            f"GB, more than max_cells={max_cells:,}. {advice}".strip()
-        )
 
 
 def _without_remarks(table: Table, columns: Sequence[int], spelling: Spelling) -> list[int]:

@@ -1,4 +1,4 @@
-"""Compressed files, measured before they are expanded, and errors for damaged files."""
+"""Limits on size, compressed files measured before they are expanded, and damaged files."""
 
 import bz2
 import contextlib
@@ -6,9 +6,10 @@ import copy
 import gzip
 import io
 import lzma
+import math
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
@@ -40,6 +41,14 @@ class File(NamedTuple):
 
     def read(self) -> bytes:
         return self.path.read_bytes() if self.content is None else self.content
+
+
+def check_size(shape: Sequence[int], max_cells: int, advice: str = "") -> None:
+    if (cells := math.prod(shape)) > max_cells:
+        raise TooLargeError(
+            f"The data would have shape {tuple(shape)}: {cells:,} cells, or {8 * cells / 1e9:.1f} "
+            f"GB, more than max_cells={max_cells:,}. {advice}".strip()
+        )
 
 
 class Allowance:

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 from tbfa_jax.interface.reading import frames, r_files, stored_tables, text, workbooks
 from tbfa_jax.interface.reading.arrays import read_array
-from tbfa_jax.interface.reading.packed import MAX_CELLS, File, unpack
-from tbfa_jax.interface.reading.tables import Record, Table
+from tbfa_jax.interface.reading.notes import Record
+from tbfa_jax.interface.reading.packed import File, unpack
+from tbfa_jax.interface.reading.tables import Table
 from tbfa_jax.interface.reading.value_labels import with_labels
 from tbfa_jax.model.frames import is_frame
-
-__all__ = ["MAX_CELLS", "Lines", "open_source"]
 
 _OTHER_FILES = ".pkl .pickle .xls .xlsb .ods .json .feather .arrow .sas7bdat .tar .tgz .7z"
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.interface.reading.dates import is_date
-from tbfa_jax.interface.reading.notes import Record as Record
-from tbfa_jax.interface.reading.notes import table_end, warn_of_skipped
+from tbfa_jax.interface.reading.notes import Record, table_end, warn_of_skipped
 from tbfa_jax.interface.reading.numbers import holds_number, is_missing, is_number
 
 SNIFFED_LINES = 300

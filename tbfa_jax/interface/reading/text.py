@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from tbfa_jax.interface.reading.notes import opens_note
-from tbfa_jax.interface.reading.tables import SNIFFED_LINES, Record
+from tbfa_jax.interface.reading.notes import Record, opens_note
+from tbfa_jax.interface.reading.tables import SNIFFED_LINES
 from tbfa_jax.model.messages import warn
 
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the earlier is the more likely

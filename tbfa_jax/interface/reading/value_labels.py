@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.reading.tables import Table, as_text
+from tbfa_jax.interface.reading.tables import Table, as_text, shown
 from tbfa_jax.model.messages import warn
 
 _LABELS = "tbfa_value_labels"
@@ -54,7 +54,7 @@ def warn_of_value_labels(table: Table, columns: Iterable[int]) -> None:
     """Of the columns that are taken as numbers."""
     if coded := [k for k in columns if _labels(table.columns[k])]:
         code, text = next(iter(_labels(table.columns[coded[0]]).items()))
-        names = ", ".join(repr(table.names[k]) for k in coded[:8]) + ", …" * (len(coded) > 8)
+        names = shown([table.names[k] for k in coded], 8)
         warn(
             f"Value labels, such as {text!r} for {as_text(code)}, are ignored and the numbers "
             f"kept in {names}. Drop a column that is no "

@@ -9,8 +9,9 @@ from typing import Any
 from xml.parsers import expat
 
 from tbfa_jax.interface.extras import require
+from tbfa_jax.interface.reading.notes import Record
 from tbfa_jax.interface.reading.packed import Allowance, ChoiceError, File, readable
-from tbfa_jax.interface.reading.tables import SNIFFED_LINES, Record, as_text
+from tbfa_jax.interface.reading.tables import SNIFFED_LINES, as_text
 from tbfa_jax.model.messages import warn
 
 _UNSTORED = "=formula with no stored value"

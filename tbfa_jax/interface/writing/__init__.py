@@ -3,5 +3,5 @@
 - `tables`: an analysis as unrounded columns.
 - `spreadsheets`: those tables as CSV and as a workbook.
 - `latex`, `page`: a summary as LaTeX, and with figures as one HTML file.
-- `files`: writing whole files, or none.
+- `files`: the check of a destination, and writing all files or none.
 """

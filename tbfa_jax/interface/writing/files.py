@@ -1,11 +1,11 @@
-"""Write whole files, or none."""
+"""The files of an export: checked before the work, and written all or none."""
 
 import os
-import uuid
 from collections.abc import Mapping
+from operator import methodcaller
 from pathlib import Path
 
-from tbfa_jax.runtime.archive import create_like
+from tbfa_jax.runtime.files import replace_files
 
 
 def check_writable(path: Path) -> None:
@@ -17,18 +17,5 @@ def check_writable(path: Path) -> None:
 
 
 def write_files(contents: Mapping[Path, bytes]) -> None:
-    """No earlier file is replaced until all the new ones are complete. Permissions are kept."""
-    partials: dict[Path, Path] = {}
-    try:
-        for name, content in contents.items():
-            path = name.resolve()
-            partials[path] = path.with_name(f".{uuid.uuid4().hex}.partial")
-            with create_like(partials[path], path) as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        for path, partial in partials.items():
-            partial.replace(path)
-    finally:
-        for partial in partials.values():
-            partial.unlink(missing_ok=True)
+    """`replace_files` with these contents."""
+    replace_files({path: methodcaller("write", content) for path, content in contents.items()})
