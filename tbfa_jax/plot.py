@@ -298,7 +298,9 @@ def residual_correlations(
     if x is None:
         x, tests = result.data, result._tests
     else:
-        tests = goodness_of_fit(_params(result), x, weights=getattr(result, "inliers", None))
+        flagged = getattr(result, "flagged", None)
+        kept = x if flagged is None else np.where(flagged, np.nan, as_sample(x))
+        tests = goodness_of_fit(_params(result), kept, weights=getattr(result, "inliers", None))
     dims, names = labels_of(x, labels)
     modes = zip(tests.residual_correlations, dims[1:], names[1:], strict=True)
     if not (shown := [mode for mode in modes if len(mode[0]) > 1]):

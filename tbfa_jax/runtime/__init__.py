@@ -3,7 +3,8 @@
 Start with `compiling`, whose decorator wraps every program.
 
 - `xla_options`: the compiler's options on a CPU.
-- `interpreter`, with the rules in `numpy_*`: runs a small program without compiling it.
+- `interpreter`: runs a small program without compiling it, by `numpy_rules`, `numpy_indexing` and
+  `numpy_linalg`.
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
 - `packing`: jobs that few lanes of a wide batch need, side by side.
 - `loops`: JAX's loops, made to work inside `jax.shard_map`.

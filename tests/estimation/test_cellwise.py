@@ -145,3 +145,16 @@ def test_the_scores_of_a_cellwise_analysis_ignore_the_bad_cells():
     clean = analysis().factor_scores(np.asarray(B)).values[1:]
     own, dirty = (analysis().factor_scores(x).values[1:] for x in (None, DIRTY))
     assert np.abs(own - clean).mean() < np.abs(dirty - clean).mean() / 3
+
+
+def test_the_exported_scores_ignore_the_bad_cells():
+    exported = analysis().to_frames()["scores"].iloc[:, 1:].to_numpy()
+    np.testing.assert_allclose(exported, analysis().factor_scores().values.reshape(len(B), -1))
+
+
+def test_the_residual_correlations_of_a_cellwise_fit_ignore_the_bad_cells():
+    figure = tbfa.plot.residual_correlations(tbfa.fit_cellwise(DIRTY, RANKS), DIRTY)
+    drawn = figure.axes[0].images[0].get_array()
+    plt.close(figure)
+    expected = analysis().goodness_of_fit().residual_correlations[0][np.tril_indices(6, -1)]
+    np.testing.assert_allclose(drawn.compressed(), expected, atol=1e-6)
