@@ -5,7 +5,16 @@ import numpy as np
 from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.labelled import LabelledArray, labelled
 
-__all__ = ["load_serology"]
+__all__ = ["load_serology", "load_serology_status"]
+
+# Categories in text are sorted, so these names make the controls the level of reference.
+_STATUS_GROUPS = {
+    "Negative": "control",
+    "Mild": "mild or moderate",
+    "Moderate": "mild or moderate",
+    "Severe": "severe",
+    "Deceased": "fatal",
+}
 
 
 def load_serology() -> LabelledArray:
@@ -24,3 +33,17 @@ def load_serology() -> LabelledArray:
     samples = [f"{number} {text}" for number, text in enumerate(status)]
     labels = {"sample": samples, "antigen": antigens, "receptor": receptors}
     return labelled(np.asarray(bunch.tensor, float), labels)
+
+
+def load_serology_status() -> list[str]:
+    """The status of each sample of `load_serology`, in four groups, for use as a covariate.
+
+    They are "control" (39 negative samples), "mild or moderate" (7 and 122), "severe" (196) and
+    "fatal" (74). The mild samples are too few for errors of their own. The data name no patients,
+    and neighbouring samples are alike even within a group, so give `analyze` some `lags`.
+
+    Example:
+        >>> load_serology_status().count("mild or moderate")
+        129
+    """
+    return [_STATUS_GROUPS[label.split()[1]] for label in load_serology().labels[0]]

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import io
-import math
 import os
 import shlex
 from pathlib import Path
@@ -11,20 +10,17 @@ from typing import Any
 
 import jax
 
-from tbfa_jax import datasets
 from tbfa_jax.analysis.analyze import analyze
 from tbfa_jax.analysis.export import destinations, export
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.analysis.storage import save
 from tbfa_jax.cli.columns import read_with_columns
+from tbfa_jax.cli.demo import analyse_serology, verdict
 from tbfa_jax.cli.json_output import as_json
-from tbfa_jax.estimation.fit import fit
 from tbfa_jax.interface.extras import require
 from tbfa_jax.interface.writing.files import check_writable, write_files
 from tbfa_jax.model.inputs import check_count
 from tbfa_jax.runtime.host import heartbeat
-
-_DEMO_RANKS = (2, 3)
 
 
 def _use_compilation_cache() -> None:
@@ -63,18 +59,7 @@ def _error_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"rotation": arguments.rotation, "kind": arguments.errors, "lags": arguments.lags}
 
 
-def _demo(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any], str]:
-    data = datasets.load_serology()
-    analysis = analyze(data, _DEMO_RANKS, **_error_options(arguments))
-    gaussian = fit(data, _DEMO_RANKS, nu=math.inf)
-    closing = (
-        f"BIC is {analysis.fit.bic:.1f} for tBFA and {gaussian.bic:.1f} for the Gaussian model, "
-        "BFA; lower is better.\nCOVID-19 serology data: Zohar et al. (2020) and Tan et al. (2021)."
-    )
-    return analysis, {"gaussian_bic": gaussian.bic}, closing
-
-
-def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any], str]:
+def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
     data, about = read_with_columns(arguments)
     modes = range(len(data.shape) - 1)
     if not set(arguments.isotropic) <= set(modes):
@@ -88,7 +73,7 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any], 
         **_error_options(arguments),
         **about,
     )
-    return analysis, {"candidates": analysis.selection.table} if analysis.selection else {}, ""
+    return analysis, {"candidates": analysis.selection.table} if analysis.selection else {}
 
 
 def _write_results(analysis: Analysis, arguments: argparse.Namespace) -> None:
@@ -107,8 +92,11 @@ def run(arguments: argparse.Namespace) -> int:
         check_count(arguments.bootstrap, "--bootstrap", 2)
     jax.config.update("jax_enable_x64", True)
     _use_compilation_cache()
+    demo = arguments.command == "demo"
     with heartbeat("reading, compiling and fitting"):
-        analysis, extra, closing = (_demo if arguments.command == "demo" else _fit_file)(arguments)
+        analysis, extra = (
+            analyse_serology(**_error_options(arguments)) if demo else _fit_file(arguments)
+        )
     if arguments.save:
         save(arguments.save, jax.device_put(analysis.fit))
     if arguments.bootstrap and analysis.fit.converged:
@@ -116,7 +104,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.save_analysis:
         save(arguments.save_analysis, analysis)
     with heartbeat("computing standard errors"):
-        text = as_json(analysis, extra) if arguments.json else f"{analysis.summary()}\n\n{closing}"
+        text = as_json(analysis, extra) if arguments.json else str(analysis.summary())
+        if demo and not arguments.json:
+            text += f"\n\n{verdict(analysis, **extra)}"
     try:
         print(text.rstrip())
     finally:  # also if the reader of a pipe has seen enough

@@ -41,7 +41,12 @@ def _order(text: str) -> tuple[str, str | list[str]]:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="tbfa", description="Robust factor analysis of matrix-valued data.")
     commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser("demo", help="fit the COVID-19 serology data")
+    demo = commands.add_parser(
+        "demo",
+        help="analyse the COVID-19 serology data",
+        description="Analyse the COVID-19 serology data at ranks 2,3, with the patients' status as "
+        "a covariate, and say what fits. Sandwich errors allow for 20 lags unless you give --lags.",
+    )
     fit = commands.add_parser(
         "fit",
         help="fit a file",

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax.cli.demo import verdict
 from tbfa_jax.cli.main import main
 from tests.helpers import B, approx, close, data_file, fit_of_b, run
 
@@ -54,7 +55,18 @@ def test_help_does_not_import_jax():
 def test_demo(capsys):
     assert main(["demo"]) == 0
     text = capsys.readouterr().out
-    assert all(part in text for part in ("FcR2A", "-25976.412", "2.138", "39 Mild", "58865.3"))
+    assert all(part in text for part in ("FcR2A", "-24816.4", "against control", "20 lags"))
+    closing = " ".join(text.split("What fits, and what does not")[1].split())
+    assert "tBFA beats" in closing and "groups differ: p = 0.0011 with 20 lags" in closing
+    assert "separability, tails, independence." in closing and "Not rejected" not in closing
+
+
+def test_the_verdict_follows_the_results():
+    rng = np.random.default_rng(0)
+    about = {"wind": rng.normal(size=200), "season": rng.choice(["dry", "mild", "wet"], 200)}
+    closing = " ".join(verdict(tbfa.analyze(B, (2, 1), covariates=about), 0.0).split())
+    assert "does not beat" in closing and "not shown to differ" in closing
+    assert re.search("Not rejected at 5%: [^.]*tails", closing) and "tied" not in closing
 
 
 def test_sonnblick_as_it_is(capsys):
