@@ -20,6 +20,22 @@ def examples(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+def is_excerpt(shown, printed):
+    """A line "..." stands for any lines. Versions of JAX may round a last decimal differently."""
+    decimal = r"-?\d+\.\d+"
+    pattern = "".join(
+        r"(?:.*\n)*?"
+        if line.strip() == "..."
+        else f"({decimal})".join(map(re.escape, re.split(decimal, line))) + r"\n"
+        for line in shown.splitlines()
+    )
+    found = re.search(f"^{pattern}", printed + "\n", re.M)
+    return bool(found) and all(
+        abs(float(a) - float(b)) < 1.5 * 10.0 ** -len(a.split(".")[1])
+        for a, b in zip(re.findall(decimal, shown), found.groups(), strict=True)
+    )
+
+
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -32,7 +48,7 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     [pytest.param(p, marks=[pytest.mark.slow] * (p.parent != ROOT)) for p in PAGES if examples(p)],
     ids=lambda page: page.name,
 )
-def test_examples(page):
+def test_examples(page, capsys):
     names = {}
     set_up = examples(ROOT / "docs" / "index.md") if page.parent.name == "docs" else []
     for language, code in set_up + examples(page):
@@ -41,6 +57,29 @@ def test_examples(page):
         for line in code.splitlines():
             if language == "sh" and line.startswith("tbfa "):
                 assert main(shlex.split(line, comments=True)[1:]) == 0
+    if page.name == "README.md":
+        (shown,) = re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+        assert is_excerpt(shown, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("shown", "expected"),
+    [
+        ("a 0.124\n...\nc 3", True),
+        ("a 0.126", False),
+        ("a 0.123\nc 3", False),
+        ("c 3\n...\nb 2", False),
+    ],
+)
+def test_an_excerpt_must_be_what_was_printed(shown, expected):
+    assert is_excerpt(shown, "a 0.123\nb 2\nc 3") == expected
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
+def test_no_link_is_dead(page):
+    """Sphinx checks the anchors, but sees neither the README nor CONTRIBUTING.md."""
+    targets = re.findall(r"\]\((?!http)([\w./-]+)[)#]", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)

@@ -1,4 +1,4 @@
-"""Save and load results, analyses among them. docs/data.md describes the format."""
+"""Save and load results, analyses among them. docs/saving.md describes the format."""
 
 from typing import Any
 
