@@ -50,10 +50,19 @@ def convergence_design(d_c=10, d_r=10, nu=np.inf, noise=1.0, seed=0) -> Design:
 
 
 def accuracy_design() -> Design:
-    """The 5 × 5 design with two factors per mode and ν = 3."""
+    """The 5 × 5 design with two factors per mode and ν = 3, as printed."""
     col = np.array([[-1.03, -0.78, -1.35, -1.05, -2.10], [3.47, -4.39, 6.99, -3.44, -2.83]]).T
     row = np.array([[-1.12, -1.40, -1.45, -1.54, -1.15], [-2.15, -5.44, -4.71, 6.28, 2.04]]).T
     return Design(((col, np.linspace(0.1, 0.5, 5)), (row, np.linspace(0.2, 0.6, 5))), 3.0)
+
+
+def corrected_accuracy_design() -> Design:
+    """The design that gives the paper's accuracy tables: the printed one with two changes."""
+    design = accuracy_design()
+    (_, psi_c), (row, _) = design.modes
+    psi_c[0] = 1.0  # the paper's own constraint; nothing else is rescaled
+    row[0, 1] = 2.15  # our inference from the published errors of Ψ_r; it is printed as −2.15
+    return design
 
 
 SITUATIONS = {"I": (-100, 100), "II": (-10_000, 10_000), "III": (100, 110), "IV": (10_000, 11_000)}

@@ -6,12 +6,12 @@ from pathlib import Path
 import jax
 
 from benchmarks.measuring import markdown
-from benchmarks.paper import accuracy, convergence, returns, robustness, track
+from benchmarks.paper import accuracy, convergence, maxima, reanalysis, returns, robustness, track
 
-# Each yields (name, table or figure) pairs.
+# Each yields (name, table, text or figure) pairs.
 EXPERIMENTS = {
     module.__name__.rpartition(".")[2]: module.run
-    for module in (convergence, robustness, accuracy, track, returns)
+    for module in (convergence, robustness, maxima, accuracy, track, returns, reanalysis)
 }
 
 
@@ -31,6 +31,8 @@ def main(argv=None):
             for title, item in EXPERIMENTS[name](arguments.quick):
                 if isinstance(item, list):
                     print(f"\n{title}\n\n{markdown(item)}", flush=True)
+                elif isinstance(item, str):
+                    print(f"\n{title}\n\n```text\n{item}\n```", flush=True)
                 else:
                     item.savefig(path := arguments.figures / f"{title}.png", dpi=100)
                     print(f"\nFigure: {path}")

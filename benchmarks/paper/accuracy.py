@@ -4,16 +4,15 @@ import jax
 import numpy as np
 
 import tbfa_jax as tbfa
-from benchmarks.designs import accuracy_design
+from benchmarks.designs import accuracy_design, corrected_accuracy_design
 
 # The paper pins c_11 where we pin the first row's second entry, so its columns are ours swapped.
-# Its first uniqueness is 0.1 where ours is 1, which gives the factors.
 PARAMETERS = {
-    **{f"c{i + 1}1": (f"modes[0].loadings[{i},1]", 0.1**0.5) for i in range(1, 5)},
-    **{f"c{i + 1}2": (f"modes[0].loadings[{i},0]", 0.1**0.5) for i in range(5)},
-    "ν": ("nu", 1),
-    **{f"ψc{i + 1}": (f"modes[0].uniquenesses[{i}]", 0.1) for i in range(1, 5)},
-    **{f"ψr{i + 1}": (f"modes[1].uniquenesses[{i}]", 10) for i in range(5)},
+    **{f"c{i + 1}1": f"modes[0].loadings[{i},1]" for i in range(1, 5)},
+    **{f"c{i + 1}2": f"modes[0].loadings[{i},0]" for i in range(5)},
+    "ν": "nu",
+    **{f"ψc{i + 1}": f"modes[0].uniquenesses[{i}]" for i in range(1, 5)},
+    **{f"ψr{i + 1}": f"modes[1].uniquenesses[{i}]" for i in range(5)},
 }
 # In thousandths, in the order above.
 PUBLISHED = {
@@ -36,17 +35,51 @@ PUBLISHED = {
 TITLES = {"rmse": "RMSE", "spread": "ESTD", "mean_standard_error": "IMSE"}
 
 
+def published(n, title):
+    return np.array(PUBLISHED[n][title].split(), float) / 1000
+
+
+def information_errors(design, n):
+    """The standard errors at the true values, in the order of PARAMETERS."""
+    truth = tbfa.identify(design.params())
+    errors = np.asarray(tbfa.to_vector(tbfa.standard_errors(truth, n)))
+    names = tbfa.parameter_names(truth)
+    return errors[[names.index(name) for name in PARAMETERS.values()]]
+
+
+def _each_change():
+    printed, corrected = accuracy_design(), corrected_accuracy_design()
+    designs = {
+        "As printed, rescaled to ψc1 = 1": printed,
+        "ψc1 replaced by 1": printed._replace(modes=(corrected.modes[0], printed.modes[1])),
+        "And r12 = +2.15": corrected,
+    }
+    columns = {title: information_errors(design, 5000) for title, design in designs.items()}
+    return [
+        {"Parameter": name, "Published": f"{published(5000, 'IMSE')[k]:.3f}"}
+        | {title: f"{errors[k]:.4f}" for title, errors in columns.items()}
+        for k, name in enumerate(PARAMETERS)
+    ]
+
+
 def run(quick):
-    truth, overall = accuracy_design().params(), []
+    if not quick:
+        yield "Errors from the information at the true values, N = 5000", _each_change()
+    truth, overall = corrected_accuracy_design().params(), []
     for n in [500] if quick else PUBLISHED:
         study = tbfa.monte_carlo(jax.random.key(n), truth, n, 25 if quick else 100, progress=False)
-        summary, rows = study.summary(), []
-        for k, (name, (ours, factor)) in enumerate(PARAMETERS.items()):
-            place, row = summary.names.index(ours), {"Parameter": name}
-            for measure, title in TITLES.items():
-                published = int(PUBLISHED[n][title].split()[k]) / 1000
-                row[title] = f"{factor * summary[measure][place]:.3f} ({published:.3f})"
-            rows.append(row | {"Coverage": f"{summary['coverage'][place]:.2f}"})
+        summary = study.summary()
+        places = [summary.names.index(name) for name in PARAMETERS.values()]
+        rows, ratios = [{"Parameter": name} for name in PARAMETERS], {}
+        for measure, title in TITLES.items():
+            ours, theirs = summary[measure][places], published(n, title)
+            for row, a, b in zip(rows, ours, theirs, strict=True):
+                row[title] = f"{a:.3f} ({b:.3f})"
+            ratios[f"{title} / published"] = "{:.2f} ({:.2f} to {:.2f})".format(
+                *np.quantile(ours / theirs, [0.5, 0, 1])
+            )
+        for row, coverage in zip(rows, summary["coverage"][places], strict=True):
+            row["Coverage"] = f"{coverage:.2f}"
         yield f"N = {n}: ours (published)", rows
         ratio = np.nanmedian(summary["mean_standard_error"] / summary["spread"])
         overall.append(
@@ -56,8 +89,9 @@ def run(quick):
                 "With an error at a boundary": int(
                     (summary["n_intervals"].max() - summary["n_intervals"]).max()
                 ),
+                **ratios,
                 "Median IMSE/ESTD": f"{ratio:.2f}",
                 "Mean coverage of 95% intervals": f"{np.nanmean(summary['coverage']):.3f}",
             }
         )
-    yield "Over all parameters", overall
+    yield "Ratios to the 19 published values, as median (range); the rest over all", overall

@@ -45,7 +45,7 @@ def matrix_factor_model(x, ranks):
     return tbfa.Params(np.zeros(x.shape[1:]), tuple(modes), np.inf)
 
 
-def _normality(name, x):
+def normality(name, x):
     series = x.reshape(len(x), -1).T
     pvalues = np.array([stats.jarque_bera(own[~np.isnan(own)]).pvalue for own in series])
     counts = np.bincount(np.searchsorted([0.001, 0.05], pvalues), minlength=3)
@@ -55,14 +55,27 @@ def _normality(name, x):
     }
 
 
+def read(name):
+    return tbfa.io.read_french(path(name), start=1964, end=2015)
+
+
+def market():
+    """The market's excess return in each month."""
+    return read("F-F_Research_Data_Factors.CSV").sel(variable="Mkt-RF")
+
+
+def with_the_code(x):
+    """The returns less the market, as if −99.99 in the file had been taken for a return."""
+    return np.where(np.isnan(x), -99.99 - market()[:, None, None], x)
+
+
 def run(quick):
     data = returns()
-    market = tbfa.io.read_french(path("F-F_Research_Data_Factors.CSV"), start=1964, end=2015)
-    coded = np.where(np.isnan(data.values), -99.99 - market.values[:, :1, None], data.values)
+    coded = with_the_code(data.values)
     versions = {"left in": coded} if quick else {"left in": coded, "missing": data.values}
     yield (
         "Jarque–Bera tests of the 100 series: ours (published)",
-        [_normality(*v) for v in versions.items()],
+        [normality(*v) for v in versions.items()],
     )
     grids, choices = Figure((9, 3.5 * len(versions)), layout="constrained"), []
     panels, tables = grids.subplots(len(versions), 2, squeeze=False), []

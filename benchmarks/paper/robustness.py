@@ -41,8 +41,8 @@ def _fits(xs, fitter, ranks, nu, method="auto", tol=None):
     return jax.vmap(one)(xs)
 
 
-# A model that has broken down crawls to its maximum, while its error no longer moves. So the three
-# that the paper compares with stop within 1 of it, and the vector ones skip the search for others.
+# A model that has broken down crawls to its maximum. To save time, the three that the paper
+# compares with have tol = 1, and the vector ones skip the search for other maxima.
 METHODS = {
     "tBFA": (tbfa.fit, (3, 3), None),
     "BFA": (tbfa.fit, (3, 3), np.inf, "auto", 1.0),
@@ -52,6 +52,21 @@ METHODS = {
 }
 
 
+def mean_error(xs, truth, method, situation):
+    """One cell of the table, with the number of fits that did not converge."""
+    if (method, situation) == ("BFA", "III"):
+        # Here tol = 1 can end far below the maximum, at a fraction of its error. The samples go
+        # one by one, because a batch would wait for its slowest.
+        fits = [tbfa.fit(x, (3, 3), nu=np.inf) for x in xs]
+        each, status = [fit.params for fit in fits], np.array([fit.status for fit in fits])
+    else:
+        params, status = jax.device_get(_fits(xs, *METHODS[method]))
+        each = [jax.tree.map(lambda leaf, i=i: leaf[i], params) for i in range(len(xs))]
+    mean = np.mean([scatter_error(own, truth) for own in each])
+    text = f"{mean:.2f}" if mean < 10 else f"{mean:.0f}" if mean < 1e4 else f"{mean:.1e}"
+    return text + (f" [{np.count_nonzero(status)}]" if status.any() else "")
+
+
 def _published(kind, situation, method, share):
     if (kind, method) not in PUBLISHED or share > 0.09 or situation not in ("I", "III"):
         return ""
@@ -59,29 +74,26 @@ def _published(kind, situation, method, share):
     return f" ({PUBLISHED[kind, method].split()[place]})"
 
 
+def clean_samples(truth, repetitions):
+    """The keys for each repetition's outliers, and its sample without them."""
+    keys = jax.random.split(jax.random.key(0), (2, repetitions))
+    return keys[1], [tbfa.sample(key, truth, 1000) for key in keys[0]]
+
+
 def run(quick):
     truth, repetitions = convergence_design().params(), 2 if quick else 50
     shares, methods = ([0.09], ["tBFA"]) if quick else (SHARES, list(METHODS))
-    keys = jax.random.split(jax.random.key(0), (2, repetitions))
-    clean = [tbfa.sample(key, truth, 1000) for key in keys[0]]
+    keys, clean = clean_samples(truth, repetitions)
     scenarios = list(itertools.product(("fc",) if quick else ("fc", "oc", "both"), SITUATIONS))
 
     def measure(kind, situation, share):
-        pairs, cells = zip(keys[1], clean, strict=True), {}
+        pairs = zip(keys, clean, strict=True)
         xs = jnp.stack(
             [tbfa.contaminate(k, truth, x, share, kind, *SITUATIONS[situation]) for k, x in pairs]
         )
         # The vector models have broken down long before the shares that the paper leaves out.
-        for method in (m for m in methods if share <= 0.09 or m not in ("tFA", "FA")):
-            params, status = jax.device_get(_fits(xs, *METHODS[method]))
-            each = (jax.tree.map(lambda leaf, i=i: leaf[i], params) for i in range(repetitions))
-            mean = np.mean([scatter_error(own, truth) for own in each])
-            failed = f" [{np.count_nonzero(status)}]" if status.any() else ""
-            cells[method] = (
-                f"{mean:.2f}" if mean < 10 else f"{mean:.0f}" if mean < 1e4 else f"{mean:.1e}"
-            )
-            cells[method] += failed
-        return cells
+        fitted = (m for m in methods if share <= 0.09 or m not in ("tFA", "FA"))
+        return {method: mean_error(xs, truth, method, situation) for method in fitted}
 
     tasks = {
         (*s, share): (*(s if share else scenarios[0]), share) for share in shares for s in scenarios
