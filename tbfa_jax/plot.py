@@ -250,7 +250,7 @@ def contributions(
     return ax
 
 
-@functools.partial(_or_of_an_analysis, data_of=Fitted._for_scores)
+@functools.partial(_or_of_an_analysis, data_of=Fitted._without_bad_cells)
 @or_of_a_mixture
 def factor_scores(
     result: Any, x: Any, labels: Any = None, *, rotation: str = "varimax", figure: Any = None

@@ -173,7 +173,7 @@ class Analysis(Fitted):
 
         For the fitted data of a cellwise analysis, flagged cells count as missing.
         """
-        data = self._for_scores(x, covariates)
+        data = self._without_bad_cells(x, covariates)
         scores = self._rotated.factor_scores(self.params, data.values, method=method)
         dims = data.dims[0], *(f"{dim} factor" for dim in data.dims[1:])
         return LabelledArray(
@@ -218,11 +218,16 @@ class Analysis(Fitted):
 
     @in_own_precision
     def impute(self, x: Any = None, covariates: Any = None, *, return_std: bool = False) -> Any:
-        """The data, in the fitted order, with each hole filled as by `impute`."""
+        """The data, in the fitted order, with each hole filled as by `impute`.
+
+        For the fitted data of a cellwise analysis, flagged cells stay, but do not inform the holes.
+        """
         data, columns = self.observations(x, covariates)
         part = self._explained(columns)
-        filled, std = observations.impute(self.params, data.values - part, return_std=True)
-        filled = np.where(np.isnan(data.values), np.asarray(filled) + part, data.values)
+        good = self._without_bad_cells().values if x is None else data.values - part
+        filled, std = map(np.asarray, observations.impute(self.params, good, return_std=True))
+        holes = np.isnan(data.values)
+        filled, std = np.where(holes, filled + part, data.values), np.where(holes, std, 0)
         both = [dataclasses.replace(data, values=np.array(values)) for values in (filled, std)]
         return tuple(both) if return_std else both[0]
 

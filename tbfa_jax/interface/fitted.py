@@ -128,7 +128,7 @@ class Fitted:
         """The fitted data, or their adjusted form, with NaN in the cells that were flagged."""
         return x if self.flagged is None else np.where(self.flagged, np.nan, x)
 
-    def _for_scores(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+    def _without_bad_cells(self, x: Any = None, covariates: Any = None) -> LabelledArray:
         """`adjusted`, with NaN in the bad cells of the observations that a cellwise fit kept."""
         data = self.adjusted(x, covariates)
         if x is not None or self.flagged is None or self.inliers is None:

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import json
 
@@ -158,3 +159,16 @@ def test_the_residual_correlations_of_a_cellwise_fit_ignore_the_bad_cells():
     plt.close(figure)
     expected = analysis().goodness_of_fit().residual_correlations[0][np.tril_indices(6, -1)]
     np.testing.assert_allclose(drawn.compressed(), expected, atol=1e-6)
+
+
+def test_a_cellwise_analysis_fills_a_hole_from_the_good_cells():
+    n = 1 + BAD[1:, 0, 1].argmax()
+    values = DIRTY.copy()
+    values[n, 0, 0] = np.nan
+    data = dataclasses.replace(analysis().data, values=values)
+    filled, std = dataclasses.replace(analysis(), data=data).impute(return_std=True)
+    good = (~analysis().flagged[n] & ~np.isnan(values[n])).ravel()
+    scatter, mean = dense_scatter(analysis().params), analysis().params.mean.ravel()
+    slopes = np.linalg.solve(scatter[np.ix_(good, good)], scatter[good, 0])
+    assert filled.values[n, 0, 0] == approx(mean[0] + slopes @ (values[n].ravel() - mean)[good])
+    assert (filled.values != DIRTY).sum() == np.count_nonzero(std.values) == 1

@@ -87,7 +87,9 @@ def _scores(fitted: Fitted) -> Table:
     ]
     if not names or fitted.fit.status > Status.MAX_ITER:
         return _table((first, *names), [])
-    scores = np.asarray(fitted._rotated.factor_scores(fitted.params, fitted._for_scores().values))
+    scores = np.asarray(
+        fitted._rotated.factor_scores(fitted.params, fitted._without_bad_cells().values)
+    )
     return _table((first, *names), zip(labels, *scores.reshape(len(labels), -1).T, strict=True))
 
 
