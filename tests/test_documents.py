@@ -89,13 +89,23 @@ def test_notebooks(path, monkeypatch):
     if "TBFA_DATA" in path.read_text("utf-8"):
         data_file("100_Portfolios_10x10.CSV")
     monkeypatch.setenv("TBFA_QUICK", "1")
-    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
-    outputs = [output for cell in cells for output in cell["outputs"]]
+    cells = json.loads(path.read_text("utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    prose = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "markdown"]
+    assert len(" ".join(prose).split()) > 300
+    assert re.fullmatch(
+        "(m+c)+m+", "".join(cell["cell_type"][0] for cell in cells)
+    )  # all explained
+    outputs = [output for cell in code for output in cell["outputs"]]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not any(output.get("name") == "stderr" for output in outputs)  # it shows local paths
+    assert not any(output["output_type"] == "error" for output in outputs)
     names = {}
-    for cell in cells:
+    for cell in code:
         exec(compile("".join(cell["source"]), path.name, "exec"), names)
+    axes = [ax for number in plt.get_fignums() for ax in plt.figure(number).axes]
+    panels = [ax for ax in axes if ax.get_label() != "<colorbar>"]
+    assert panels and all(ax.get_title() and ax.get_xlabel() for ax in panels)
 
 
 @pytest.mark.parametrize(
