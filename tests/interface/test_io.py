@@ -163,3 +163,8 @@ def test_frenchs_files():
     assert read_french(small, factors, table="Equal Weighted Returns -- Annual").shape == (92, 5, 5)
     with pytest.raises(ValueError, match="matches 2"):
         read_french(small, table="Monthly")
+
+
+def test_a_code_with_a_thousands_mark_hides_no_other_number(tmp_path):
+    data = read_text(tmp_path, 'a,b\n"9,999",9.999\n1.5,2.5\n', missing="9,999")
+    np.testing.assert_array_equal(data, [[np.nan, 9.999], [1.5, 2.5]])

@@ -106,10 +106,10 @@ def parse_numbers(
 
 def apply_codes(values: np.ndarray, missing: Sequence[Any]) -> np.ndarray:
     """Turn these codes into NaN, and warn of others that look like codes. Works in place."""
-    for text in map(str, missing):
-        if is_number(text):
-            values[
-                equals_code(values, float(_narrow(text).replace(",", ".").replace("−", "-")))
-            ] = np.nan
+    for text in (_narrow(str(code)).strip() for code in missing):
+        fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+        # "9,999" could be either of two numbers, so it is matched only as it is spelled.
+        if fitting and not ("," in text and len(fitting) > 1):
+            values[equals_code(values, float(text.translate(_TO_PLAIN[fitting[0]])))] = np.nan
     warn_of_codes(values)
     return values
