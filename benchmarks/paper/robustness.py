@@ -52,9 +52,9 @@ METHODS = {
 }
 
 
-def mean_error(xs, truth, method, situation):
-    """One cell of the table, with the number of fits that did not converge."""
-    if (method, situation) == ("BFA", "III"):
+def _cell(xs, truth, method, kind, situation):
+    """The mean error, with the number of fits that did not converge."""
+    if (method, kind, situation) == ("BFA", "oc", "III"):
         # Here tol = 1 can end far below the maximum, at a fraction of its error. The samples go
         # one by one, because a batch would wait for its slowest.
         fits = [tbfa.fit(x, (3, 3), nu=np.inf) for x in xs]
@@ -93,7 +93,7 @@ def run(quick):
         )
         # The vector models have broken down long before the shares that the paper leaves out.
         fitted = (m for m in methods if share <= 0.09 or m not in ("tFA", "FA"))
-        return {method: mean_error(xs, truth, method, situation) for method in fitted}
+        return {method: _cell(xs, truth, method, kind, situation) for method in fitted}
 
     tasks = {
         (*s, share): (*(s if share else scenarios[0]), share) for share in shares for s in scenarios
