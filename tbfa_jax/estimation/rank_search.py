@@ -32,7 +32,7 @@ class Candidates(dict[Ranks, Fit]):
     def __init__(self, plan: Plan, problem: Problem, criterion: str) -> None:
         self.plan, self.problem, self.criterion = plan, problem, criterion
         self.coefficients: dict[Ranks, Any] = {}
-        self.progress = Progress("candidates fitted", None, None)
+        self.progress = Progress("of the candidates fitted", None, None)
 
     def run(self, ranks: Ranks, start: Ranks | None = None) -> Solution:
         """Fit these ranks, from the fit of a smaller candidate if one is named."""

@@ -14,6 +14,7 @@ _FREQUENT_JUMPS = 0.025  # from this share on, jumps reach into a 95% interval
 # A jump is then under five errors away. Rival optima can make a firmer rotation jump too.
 _LOOSE_DEGREES = 5
 _SMALL_GROUP = 15  # the sandwich estimates a level's errors from its own observations
+_DOMINANT, _SHARED = 0.9, 0.51  # leverages: nearly all of a fitted value, and at most about half
 _FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
 _CLOSE_RIVAL = 2  # in log-likelihood, the drop that bounds a 95% interval
 TOO_SMALL = "may be too small"
@@ -36,12 +37,31 @@ def error_kind(fitted: Fitted) -> str:
     return ", ".join(parts)
 
 
+def _dominance_notes(fitted: Fitted) -> list[str]:
+    """Heavy tails can centre a small group on one member, and take the others for outliers."""
+    if fitted.design is None or fitted.fit.status > Status.MAX_ITER:
+        return []
+    (given,) = fitted._weighting().values()
+    z = np.column_stack([np.ones(len(fitted.data)), fitted.design.values])
+    counts = np.ones(len(z)) if given is None else given
+    plain, robust = (
+        (np.linalg.qr(z * np.sqrt(weights)[:, None]).Q ** 2).sum(1)  # the leverages
+        for weights in (counts, counts * np.nan_to_num(fitted._observations.weights))
+    )
+    return [
+        f"Some coefficients rest on observation {fitted.data.labels[0][n]} alone: the robust "
+        f"weights raise its leverage from {plain[n]:.2f} to {robust[n]:.2f}, and treat the others "
+        "of its kind as outliers. Do not use them. Merge small levels, or fix ν higher."
+        for n in np.flatnonzero((robust > _DOMINANT) & (plain <= _SHARED))
+    ]
+
+
 def fit_notes(fitted: Fitted) -> list[str]:
     fit, notes = fitted.fit, []
     advice = Status(int(fit.status)).advice
     if not fit.converged and not any(advice in note for note in fitted.notes):
         notes.append(advice)
-    notes += fitted.notes
+    notes += [*fitted.notes, *_dominance_notes(fitted)]
     if fitted.inliers is not None:
         cells = (
             "" if fitted.flagged is None else f" and {fitted.flagged[fitted.inliers].sum()} cells"
@@ -136,6 +156,10 @@ def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
         notes.append(f"{describe_failures(resamples.status)} So the errors {TOO_SMALL}.")
     if (resamples.status == Status.DEGENERATE).any():
         notes[0] += " The mean can collapse onto a repeated observation, unless ν is fixed higher."
+    if (resamples.status == Status.INVALID_INPUT).any():
+        notes[0] += (
+            " A resample is invalid if it lacks a covariate's level or all values of a cell."
+        )
     for dim, fraction in zip(dims, resamples.jumps, strict=True):
         if fraction > _FREQUENT_JUMPS:
             notes.append(

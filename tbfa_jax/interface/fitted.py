@@ -109,6 +109,8 @@ class Fitted:
         if self.design is None:
             return data, None
         if covariates is None:
+            if np.array_equal(data.values, self.data.values, equal_nan=True):
+                return data, self.design.values
             raise ValueError(f"New data need their covariates: {', '.join(self.design.levels)}.")
         labels = data.labels[0] if has_labels(x) else None
         return data, as_design(covariates, len(data), labels, self.design).values

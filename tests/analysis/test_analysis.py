@@ -12,6 +12,7 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax import plot
+from tbfa_jax.interface.advice import fit_notes
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -115,7 +116,7 @@ def test_covariates_are_fitted_tested_and_remembered():
     assert analysis.log_prob().values.sum() == approx(analysis.fit.log_likelihood)
     close(analysis.log_prob(WINDY[::-1], ABOUT).values[::-1], analysis.log_prob().values, 1e-12)
     with pytest.raises(ValueError, match="need their covariates: wind, season"):
-        analysis.factor_scores(WINDY)
+        analysis.factor_scores(WINDY[:50])
     calm, stormy = ({"wind": [wind], "season": ["p"]} for wind in (0, 40))
     empty = np.full((6, 5), np.nan)
     close(analysis.impute(empty, stormy).values.ravel(), expected[0] + 40 * expected[1], 1e-5)
@@ -274,3 +275,13 @@ def test_a_loading_that_a_heywood_case_pins_has_no_error():
     x = np.column_stack([factor, factor + noise[:, :1], factor - noise[:, :1] + noise[:, 1:2]])
     errors = tbfa.analyze(x, 1, nu=np.inf, n_starts=1).estimates()["loadings 0"].error.values
     assert np.isnan(errors[0, 0]) and (errors[1:] > 0.01).all()
+
+
+def test_a_small_level_that_is_centred_on_one_member_is_named():
+    data = tbfa.datasets.load_serology()
+    status = [label.split()[1] for label in data.labels[0]]
+    analysis = tbfa.analyze(data, (2, 3), covariates={"status": status}, n_starts=1)
+    mild = analysis.outliers(data).distances[np.equal(status, "Mild")]
+    assert np.sort(mild)[0] < 1 and np.sort(mild)[1] > 100
+    (note,) = (note for note in fit_notes(analysis) if "rest on" in note)
+    assert "43 Mild" in note and not any("rest on" in note for note in fit_notes(adjusted()))
