@@ -53,7 +53,9 @@ def _status(analysis: Analysis) -> str:
     pvalue = errors.term_tests[0].pvalue
     finding = "differ" if pvalue < _TEST_LEVEL else "are not shown to differ"
     text = f"The status groups {finding}: p = {pvalue:.2g}"
-    if errors.lags and 2 * errors.lags < len(analysis.data):
+    if not errors.lags:
+        text += ", if the samples are independent"
+    elif 2 * errors.lags < len(analysis.data):
         longer = dataclasses.replace(analysis, lags=2 * int(errors.lags), resamples=None)
         pvalue = longer._errors.values.term_tests[0].pvalue
         text += f" with {errors.lags} lags, and {pvalue:.2g} with {longer.lags}"
