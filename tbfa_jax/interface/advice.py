@@ -110,7 +110,11 @@ def _rank_note(fitted: Fitted, axis: int) -> str:
 def _independence_note(fitted: Fitted) -> str:
     found = "Independence is rejected: neighbouring observations are alike."
     if fitted.clusters is not None or fitted.lags is not None:
-        return f"{found} The errors allow for dependence, but the other tests and BIC do not."
+        memory = " Long memory needs more lags than 'auto' finds; see if doubling them matters."
+        return (
+            f"{found} The errors allow for dependence, but the other tests and BIC do not."
+            + memory * (fitted.lags == "auto")
+        )
     return (
         f"{found} The errors {TOO_SMALL}, and the other tests too ready to reject. Pass "
         "lags='auto' for a time series, clusters for related observations, or covariates if the "
@@ -127,7 +131,8 @@ def rejection_notes(fitted: Fitted) -> list[str]:
         notes.append(
             "Separability is rejected: the correlations along one mode change along another, so "
             "the loadings describe an average pattern. More factors cannot mend that; try "
-            "covariates, or analyse groups or slices apart."
+            f"{'further ' * (fitted.design is not None)}covariates, or analyse groups or slices "
+            "apart."
         )
     if "tails" in rejected:
         remedy = "try a transformation, a trimmed fit or a mixture"
@@ -213,6 +218,8 @@ def error_notes(fitted: Fitted) -> list[str]:
         # `fit_notes` names the floors by label, and standardised loadings have no scale.
         moot = ("Uniquenesses [", *["The scale of mode"] * fitted.standardized)
         notes = [note for note in fitted._errors.notes if not note.startswith(moot)]
+        if fitted.design is not None and fitted._errors.kind not in (None, "sandwich"):
+            notes.append("The joint tests of the covariates use the sandwich all the same.")
         return notes + _loose_rotation_notes(fitted) + _small_level_notes(fitted)
     notes = resample_notes(resamples, fitted.data.dims[1:])
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
