@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-import scipy  # loads its parts on use, so they add nothing to the peak memory of other cases
+from scipy import signal, stats
 
 import tbfa_jax as tbfa
 from tbfa_jax.inference.uncertainty import uncertainty
@@ -15,12 +15,12 @@ SCATTER = np.kron(_MODE, _MODE)
 
 def _observations(normals, uniforms, scatter=SCATTER):
     """Each is t, whatever the dependence among the normals and among the uniforms."""
-    tau = scipy.stats.gamma.ppf(uniforms, NU / 2, scale=2 / NU)
+    tau = stats.gamma.ppf(uniforms, NU / 2, scale=2 / NU)
     return (normals @ np.linalg.cholesky(scatter).T / np.sqrt(tau)[:, None]).reshape(-1, *SHAPE)
 
 
 def _from_normals(normals, scatter=SCATTER):
-    return _observations(normals[:, 1:], scipy.stats.norm.cdf(normals[:, 0]), scatter)
+    return _observations(normals[:, 1:], stats.norm.cdf(normals[:, 0]), scatter)
 
 
 def under_the_model(rng, n):
@@ -43,9 +43,7 @@ def sampled(rng, n):
 
 
 def autoregressive(rng, n):
-    series = scipy.signal.lfilter(
-        [np.sqrt(0.75)], [1, -0.5], rng.standard_normal((n + 50, 37)), axis=0
-    )
+    series = signal.lfilter([np.sqrt(0.75)], [1, -0.5], rng.standard_normal((n + 50, 37)), axis=0)
     return _from_normals(series[50:]), {"lags": "auto"}
 
 
