@@ -185,10 +185,7 @@ class Analysis(Fitted):
         assert self.design is not None
         (weights,) = self._weighting().values()
         weights = np.ones(len(self.data)) if weights is None else weights
-        centre = np.average(self.design.values, 0, weights)
-        rows = (self.design.values - centre) * np.sqrt(weights / weights.sum())[:, None]
-        white = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
-        return (1 + (white**2).sum(0)) / self.fit.n_obs
+        return self.design.relative_leverages(columns, weights) / self.fit.n_obs
 
     @in_own_precision
     def outliers(self, x: Any = None, covariates: Any = None) -> Outliers:
@@ -204,7 +201,7 @@ class Analysis(Fitted):
         data = self.adjusted(x, covariates)
         allowance: dict[str, Any] = {}
         given, columns = self.observations(x, covariates)
-        if not np.array_equal(given.values, self.data.values, equal_nan=True):
+        if not self._was_fitted(given):
             leverage = None if columns is None else self._leverages(columns)
             allowance = {"n_fitted": self.fit.n_obs, "leverage": leverage}
         contributions = np.array(outlier_contributions(self.params, data.values))

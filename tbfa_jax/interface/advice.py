@@ -39,13 +39,12 @@ def error_kind(fitted: Fitted) -> str:
 
 def _dominance_notes(fitted: Fitted) -> list[str]:
     """Heavy tails can centre a small group on one member, and take the others for outliers."""
-    if fitted.design is None or fitted.fit.status > Status.MAX_ITER:
+    if (design := fitted.design) is None or fitted.fit.status > Status.MAX_ITER:
         return []
     (given,) = fitted._weighting().values()
-    z = np.column_stack([np.ones(len(fitted.data)), fitted.design.values])
-    counts = np.ones(len(z)) if given is None else given
+    counts = np.ones(len(fitted.data)) if given is None else given
     plain, robust = (
-        (np.linalg.qr(z * np.sqrt(weights)[:, None]).Q ** 2).sum(1)  # the leverages
+        design.relative_leverages(design.values, weights) * weights / weights.sum()
         for weights in (counts, counts * np.nan_to_num(fitted._observations.weights))
     )
     return [

@@ -43,6 +43,13 @@ class Design:
         ends = np.cumsum([0, *map(len, self._names())]).tolist()
         return tuple(tuple(range(a, b)) for a, b in itertools.pairwise(ends))
 
+    def relative_leverages(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Σw · z'(Z'WZ)⁻¹z for these covariates, where Z holds the design's and an intercept."""
+        centre = np.average(self.values, 0, weights)
+        rows = (self.values - centre) * np.sqrt(weights / weights.sum())[:, None]
+        white = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
+        return 1 + (white**2).sum(0)
+
 
 def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     """The covariates one by one, and whether the names are their own."""

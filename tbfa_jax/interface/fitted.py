@@ -109,11 +109,14 @@ class Fitted:
         if self.design is None:
             return data, None
         if covariates is None:
-            if np.array_equal(data.values, self.data.values, equal_nan=True):
+            if self._was_fitted(data):
                 return data, self.design.values
             raise ValueError(f"New data need their covariates: {', '.join(self.design.levels)}.")
         labels = data.labels[0] if has_labels(x) else None
         return data, as_design(covariates, len(data), labels, self.design).values
+
+    def _was_fitted(self, data: LabelledArray) -> bool:
+        return np.array_equal(data.values, self.data.values, equal_nan=True)
 
     def adjusted(self, x: Any = None, covariates: Any = None) -> LabelledArray:
         """The data that `params` describe: aligned by label, and less the covariates' part."""

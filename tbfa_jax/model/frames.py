@@ -33,9 +33,7 @@ def columns_of(frame: Any) -> list[tuple[Any, Any]]:
 
 def categories_of(column: Any) -> list[str] | None:
     """The levels of a categorical column, in its own order if it has one. None for any other."""
-    kind = (
-        getattr(column, "dtype", None) if hasattr(column, "dtype") else getattr(column, "type", "")
-    )
+    kind = column.dtype if hasattr(column, "dtype") else getattr(column, "type", "")
     if not str(kind).lower().startswith(_CATEGORICAL):
         return None
     if hasattr(own := getattr(kind, "categories", None), "to_list"):
