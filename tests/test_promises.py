@@ -1,4 +1,4 @@
-"""What the release wrote still opens, and code written for it still runs."""
+"""What a release wrote still opens, and code written for it still runs."""
 
 import dataclasses
 import importlib
@@ -12,19 +12,30 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tests.helpers import ROOT, close
-from tests.released import interface
+from tests.helpers import ROOT, close, run_python
+from tests.released import draws, interface
 
 RELEASED = ROOT / "tests" / "released"
-RECORD = json.loads((RELEASED / "interface.json").read_text())
-RESULTS = {
-    "fit": "Fit",
-    "params": "Params",
-    "selection": "Selection",
-    "trimmed": "TrimmedFit",
-    "mixture": "MixtureFit",
-    "study": "Study",
+RECORDS = {
+    path.parent.name: json.loads(path.read_text()) for path in RELEASED.glob("*/interface.json")
 }
+RESULTS = {
+    "0.1.0/fit": "Fit",
+    "0.1.0/params": "Params",
+    "0.1.0/selection": "Selection",
+    "0.1.0/trimmed": "TrimmedFit",
+    "0.1.0/mixture": "MixtureFit",
+    "0.1.0/study": "Study",
+    "0.2.0/analysis": "Analysis",
+    "0.2.0/analysis_cellwise": "Analysis",
+    "0.2.0/analysis_trimmed": "Analysis",
+    "0.2.0/cellwise": "CellwiseFit",
+    "0.2.0/regression": "RegressionFit",
+}
+
+
+def recorded(kind):
+    return [(version, name) for version in sorted(RECORDS) for name in RECORDS[version][kind]]
 
 
 def assert_holds(value, node, arrays):
@@ -58,24 +69,73 @@ def test_a_released_file_opens_whole(name, x64):
 
 @pytest.mark.parametrize("stray_entry", [False, True])
 def test_the_released_checkpoint_resumes(stray_entry, tmp_path):
-    path = shutil.copyfile(RELEASED / "checkpoint.npz", tmp_path / "checkpoint.npz")
+    path = shutil.copyfile(RELEASED / "0.1.0/checkpoint.npz", tmp_path / "checkpoint.npz")
     if stray_entry:  # as the release wrote it under NumPy 2.1
         with zipfile.ZipFile(path, "a") as zipped, zipped.open("allow_pickle.npy", "w") as entry:
             np.save(entry, False)
-    rng, key = np.random.default_rng(0), jax.random.key(0)
-    modes = tuple(tbfa.Mode(rng.normal(size=(d, q)), np.ones(d)) for d, q in ((6, 2), (5, 1)))
-    params = tbfa.Params(np.zeros((6, 5)), modes, 4.0)
+    key, params = jax.random.key(0), draws.params()
     resumed = tbfa.monte_carlo(key, params, 200, 12, batch_size=4, checkpoint=path)
-    with np.load(RELEASED / "checkpoint.npz") as old, np.load(path) as new:
+    with np.load(RELEASED / "0.1.0/checkpoint.npz") as old, np.load(path) as new:
         assert (resumed.estimates.mean[:8] == old["field_0"]).all()
         for name in (name for name in old if name.startswith("field_")):
             assert len(new[name]) == 12 and (new[name][:8] == old[name]).all()
     close(resumed[1:5], tbfa.monte_carlo(key, params, 200, 12, batch_size=4)[1:5], 1e-4)
 
 
+def test_the_released_checkpoint_of_a_trimmed_bootstrap_resumes(tmp_path):
+    path = shutil.copyfile(RELEASED / "0.2.0/checkpoint.npz", tmp_path / "checkpoint.npz")
+    means = draws.trimmed_bootstrap(8, checkpoint=path)
+    assert len(means) == 8
+    close(means[:4], np.load(RELEASED / "0.2.0/draws.npz")["trimmed bootstrap"], 1e-4)
+
+
+@pytest.mark.parametrize("name", draws.DRAWS)
+def test_a_key_gives_the_released_draws(name):
+    close(draws.DRAWS[name](), np.load(RELEASED / "0.2.0/draws.npz")[name], 1e-4)
+
+
+def test_the_pickles_of_0_2_0_load_in_a_new_process():
+    script = "import pickle; print(len(pickle.load(open('0.2.0/pickles.pkl', 'rb'))))"
+    assert run_python(script, cwd=RELEASED).stdout == "10\n"
+
+
+@pytest.mark.parametrize("name", ["analysis", "analysis_cellwise", "analysis_trimmed"])
+def test_a_released_analysis_gives_its_estimates(name):
+    expected = json.loads((RELEASED / "0.2.0/estimates.json").read_text())[name]
+    pickled = pickle.loads((RELEASED / "0.2.0/pickles.pkl").read_bytes())[name]
+    saved = tbfa.load(RELEASED / f"0.2.0/{name}.npz")
+    for analysis in (saved, pickled):
+        loadings = analysis.estimates()["loadings 0"]
+        close(loadings.estimate.values, np.array(expected["loadings"]), 1e-6)
+        close(loadings.error.values, np.array(expected["errors"]), 1e-6)
+    assert str(saved.summary()) == str(pickled.summary())
+
+
+def test_the_other_pickles_of_0_2_0_hold_their_values():
+    pickles = pickle.loads((RELEASED / "0.2.0/pickles.pkl").read_bytes())
+    for name in ("cellwise", "regression"):
+        saved = tbfa.load(RELEASED / f"0.2.0/{name}.npz")
+        assert type(pickles[name]) is type(saved)
+        jax.tree.map(np.testing.assert_array_equal, pickles[name], saved)
+    analysis, summary = pickles["analysis"], pickles["summary"]
+    assert type(summary) is tbfa.Summary and summary.title in summary.to_html()
+    assert f"{summary.to_frames()['fit'].loc['BIC', 'value']:.3f}" in str(summary)
+    assert type(pickles["tests"]) is tbfa.FitTests
+    close(pickles["tests"].statistics, analysis.goodness_of_fit().statistics, 1e-8)
+    assert type(pickles["outliers"]) is tbfa.Outliers and "p < 0.01" in str(pickles["outliers"])
+    close(pickles["outliers"].distances, analysis.outliers().distances, 1e-8)
+    for name, old in pickles["estimates"].items():
+        assert type(old) is tbfa.Estimates
+        close(old.estimate.values, analysis.estimates()[name].estimate.values, 1e-8)
+    flagged = pickles["analysis_cellwise"].flagged_cells()
+    assert type(pickles["flagged"]) is tbfa.FlaggedCells
+    assert pickles["flagged"].labels == flagged.labels
+    close(pickles["flagged"].expected, flagged.expected, 1e-8)
+
+
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-def test_released_pickles_load():
-    pickles = pickle.loads((RELEASED / "pickles.pkl").read_bytes())
+def test_the_pickles_of_0_1_0_hold_their_values():
+    pickles = pickle.loads((RELEASED / "0.1.0/pickles.pkl").read_bytes())
     model, scores = pickles.pop("TBFA")
     x = np.load(interface.SAMPLE)
     close(model.transform(x), scores, 1e-10)
@@ -119,10 +179,10 @@ def test_only_additions_count_as_compatible(changed, accepted):
     assert accepts_the_same_calls(old, interface.arguments(changed)) == accepted
 
 
-@pytest.mark.parametrize("path", RECORD["names"])
-def test_a_released_name_holds(path):
+@pytest.mark.parametrize(("version", "path"), recorded("names"))
+def test_a_released_name_holds(version, path):
     home, name = path.rsplit(".", 1)
-    module, old = importlib.import_module(home), RECORD["names"][path]
+    module, old = importlib.import_module(home), RECORDS[version]["names"][path]
     assert name in module.__all__
     value = getattr(module, name)
     assert accepts_the_same_calls(old["arguments"], interface.arguments(value))
@@ -137,8 +197,10 @@ def test_a_released_name_holds(path):
         assert new is None if arguments is None else accepts_the_same_calls(arguments, new), member
 
 
-@pytest.mark.parametrize("name", RECORD["commands"])
-def test_a_released_command_holds(name):
-    old = RECORD["commands"][name]
+@pytest.mark.parametrize(("version", "name"), recorded("commands"))
+def test_a_released_command_holds(version, name):
+    old = RECORDS[version]["commands"][name]
     assert set(old["flags"]) <= set(interface.flags(name))
     assert set(old["json"]) <= set(interface.json_keys(name))
+    if "json with options" in old:
+        assert set(old["json with options"]) <= set(interface.json_keys(name, with_options=True))

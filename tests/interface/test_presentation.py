@@ -66,8 +66,8 @@ def test_a_summary_prints_on_any_console():
 def test_other_results_print_on_a_cp1252_console():
     errors = {("mean", "nu"): np.float64(0.1)}
     for value, part in [
-        (tbfa.load(ROOT / "tests/released/selection.npz"), "bic"),
-        (tbfa.load(ROOT / "tests/released/study.npz").summary(), "±"),
+        (tbfa.load(ROOT / "tests/released/0.1.0/selection.npz"), "bic"),
+        (tbfa.load(ROOT / "tests/released/0.1.0/study.npz").summary(), "±"),
         (tbfa.InformationCheck(np.eye(2), errors, errors, False), "mean × nu"),
         (tbfa.io.LabelledArray(np.zeros(1), ("Łódź",), (("a",),)), r"\u0141ód"),
     ]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import enum
+import functools
 import importlib
 import inspect
 import io
@@ -10,8 +11,11 @@ import json
 import re
 import runpy
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
+
+import numpy as np
 
 MODULES = ["tbfa_jax"] + [
     f"tbfa_jax.{name}" for name in ("datasets", "io", "numpyro", "plot", "sklearn")
@@ -46,12 +50,14 @@ def fields(cls):
 
 def describe_class(cls):
     # scikit-learn generates the set_*_request methods, in a form of its own choosing.
-    names = [
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("tbfa_jax")]
+    names = {
         name
-        for name, value in vars(cls).items()
+        for base in ours
+        for name, value in vars(base).items()
         if not re.fullmatch(r"_.*|set_\w+_request", name)
         or (name in ("__getitem__", "__len__", "__array__") and inspect.isfunction(value))
-    ]
+    }
     return {
         "module": cls.__module__,
         "arguments": arguments(cls),
@@ -98,7 +104,13 @@ def _keys(value, prefix=""):
     return set()
 
 
-def json_keys(name):
+@functools.cache
+def json_keys(name, with_options=False):
     """The keys that a subcommand prints, with dots for those that are nested."""
-    file = [str(SAMPLE)] if name == "fit" else []
-    return sorted(_keys(json.loads(command(name, *file, "--json"))))
+    with tempfile.TemporaryDirectory() as folder:
+        words = [str(SAMPLE)] if name == "fit" else []
+        if with_options:  # those that add keys
+            about = Path(folder, "about.csv")
+            np.savetxt(about, np.sin(np.arange(200)), header="wind", comments="")
+            words += ["--ranks=2,1", "--estimator=cellwise", "--covariate=wind", f"--about={about}"]
+        return sorted(_keys(json.loads(command(name, *words, "--json"))))

@@ -1,14 +1,13 @@
-"""Write interface.json and pickles.pkl. Run it as a script, with a release on PYTHONPATH."""
+"""Record a release: `make.py VERSION`, as a script, with that release on PYTHONPATH."""
 
 import json
-import pickle
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import tbfa_jax as tbfa
-from tbfa_jax.sklearn import TBFA
 
 HERE = Path(__file__).parent
 
@@ -18,32 +17,17 @@ def record():
         name: {"flags": interface.flags(name), "json": interface.json_keys(name)}
         for name in ("demo", "fit")
     }
+    commands["fit"]["json with options"] = interface.json_keys("fit", with_options=True)
     return {"names": interface.public_names(), "commands": commands}
 
 
-def pickles():
-    """Each object, beside plain values that it must give once loaded."""
-    x = np.load(interface.SAMPLE)
-    fit, model = tbfa.fit(x, (2, 1)), TBFA((2, 1)).fit(x)
-    trees = [
-        tbfa.load(HERE / f"{name}.npz") for name in ("selection", "trimmed", "mixture", "study")
-    ]
-    summary, data = tbfa.summary(fit, x), tbfa.io.read(x[:3])
-    pairs = [
-        (tree, [np.asarray(leaf) for leaf in jax.tree.leaves(tree)])
-        for tree in (fit, tbfa.rotate(fit.params), *trees)
-    ]
-    pairs += [
-        (summary, str(summary)),
-        (data, (data.dims, data.labels)),
-        (model, model.transform(x)),
-    ]
-    return {type(value).__name__: (value, expected) for value, expected in pairs}
-
-
 if __name__ == "__main__":
-    import interface  # beside this script; the name `tests` would find the release's own
+    import draws  # beside this script; the name `tests` would find the release's own
+    import interface
 
+    assert tbfa.__version__ == sys.argv[1]
     jax.config.update("jax_enable_x64", True)
-    (HERE / "interface.json").write_text(json.dumps(record(), indent=1) + "\n")
-    (HERE / "pickles.pkl").write_bytes(pickle.dumps(pickles()))
+    folder = HERE / sys.argv[1]
+    (folder / "interface.json").write_text(json.dumps(record(), indent=1) + "\n")
+    np.savez(folder / "draws.npz", **{name: draw() for name, draw in draws.DRAWS.items()})
+    draws.trimmed_bootstrap(checkpoint=folder / "checkpoint.npz")

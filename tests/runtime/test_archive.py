@@ -11,7 +11,7 @@ import tbfa_jax as tbfa
 from tbfa_jax.studies.checkpoint import Checkpoint
 from tests.helpers import ROOT, TRUTH
 
-PARAMS = ROOT / "tests" / "released" / "params.npz"
+PARAMS = ROOT / "tests" / "released" / "0.1.0" / "params.npz"
 MEAN = "result.mean.npy"
 
 
