@@ -7,8 +7,8 @@ import numpy as np
 
 import tbfa_jax as tbfa
 from benchmarks import data
-from tbfa_jax.interface.advice import TOO_SMALL, error_kind
 from tbfa_jax.io import LabelledArray, read
+from tbfa_jax.results.advice import TOO_SMALL, error_kind
 
 RESAMPLES = 100
 

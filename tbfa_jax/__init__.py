@@ -4,7 +4,10 @@ import ast as _ast
 import importlib as _importlib
 import importlib.resources as _resources
 
+from tbfa_jax.moved import serve_old_paths as _serve_old_paths
 from tbfa_jax.version import __version__ as __version__
+
+_serve_old_paths()
 
 # Names are imported on first use, so that `tbfa --help` does not wait for JAX.
 _STUB = _ast.parse(_resources.files(__name__).joinpath("__init__.pyi").read_text("utf-8"))

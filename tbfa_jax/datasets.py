@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.labelled import LabelledArray, labelled
+from tbfa_jax.data.labelled import LabelledArray, labelled
+from tbfa_jax.runtime.extras import require
 
 __all__ = ["load_serology", "load_serology_status"]
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.interface.extras import require
+from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.inputs import as_floats
 from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.numerics.tensor import outer
+from tbfa_jax.runtime.extras import require
 
 if not TYPE_CHECKING:
     require("numpyro", "numpyro")

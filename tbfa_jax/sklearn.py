@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
+from tbfa_jax.data.alignment import aligned
+from tbfa_jax.data.arrays import TextError, has_masks, host_array
+from tbfa_jax.data.frames import column_names, is_frame
+from tbfa_jax.data.inputs import as_weights, check_count
+from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
-from tbfa_jax.interface.alignment import aligned
-from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.labelled import LabelledArray, has_labels, labels_of
-from tbfa_jax.model.arrays import TextError, has_masks, host_array
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.frames import column_names, is_frame
-from tbfa_jax.model.inputs import as_weights, check_count
 from tbfa_jax.model.observations import expand_scores, factor_scores
 from tbfa_jax.model.params import max_rank
+from tbfa_jax.runtime.extras import require
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")

@@ -1,19 +1,24 @@
 import ast
+import graphlib
 import re
 import sys
 import zipfile
+
+import pytest
 
 from tests.helpers import ROOT, run, run_python
 
 # The lowest first. The names in one group do not import each other.
 LAYERS = [
-    {"runtime", "version"},
+    {"runtime", "version", "moved"},
     {"numerics"},
+    {"report"},
+    {"data"},
     {"model"},
     {"solver", "inference"},
     {"estimation"},
     {"studies"},
-    {"interface"},
+    {"results"},
     {"io", "plot", "datasets", "sklearn", "numpyro"},
     {"analysis"},
     {"cli"},
@@ -21,12 +26,13 @@ LAYERS = [
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "tbfa_jax"
-CORE = {"jax", "numpy", "optax", "tbfa_jax", *sys.stdlib_module_names}
-OPTIONAL = {"blas.py": {"scipy", "threadpoolctl"}}  # it works without them
+CORE = {"jax", "numpy", "optax", "scipy", "tbfa_jax", *sys.stdlib_module_names}
+OPTIONAL = {"blas.py": {"threadpoolctl"}}  # it works without it
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Also those inside functions, and those for types alone."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if hasattr(node, "module") else ""
             yield from (prefix + alias.name for alias in node.names)
@@ -36,10 +42,50 @@ def test_imports_point_down_the_layers():
     for path in PACKAGE.rglob("*.py"):
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for package, *rest in (name.split(".") for name in imports(path)):
-            if LEVELS[own] < LEVELS["interface"]:
+            if LEVELS[own] < LEVELS["io"]:
                 assert package in CORE | OPTIONAL.get(path.name, set()), path
             if package == "tbfa_jax" and rest[0] != own:
                 assert LEVELS[rest[0]] < LEVELS[own], (path, rest)
+
+
+def sort_by_imports(package):
+    """Raises a CycleError that names the files of a circle."""
+    files = {
+        ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in package.rglob("*.py")
+    }
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in files.items()
+    }
+    return list(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_files_import_each_other(tmp_path):
+    assert "tbfa_jax.cli.main" in sort_by_imports(PACKAGE)
+    (circle := tmp_path / "circle").mkdir()
+    (circle / "a.py").write_text("from circle import b")
+    (circle / "b.py").write_text("if TYPE_CHECKING:\n    from circle.a import A")
+    with pytest.raises(graphlib.CycleError):
+        sort_by_imports(circle)
+
+
+def test_no_file_reads_the_private_members_of_another():
+    protocols = {"_replace", "_asdict", "_fields", "_make"}  # those of a named tuple
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.id for node in nodes if isinstance(node, ast.Name)}
+        read = {
+            node.attr
+            for node in nodes
+            if isinstance(node, ast.Attribute)
+            and re.match("_[a-z]", node.attr)
+            and ast.unparse(node.value) not in ("self", "super()")
+        }
+        assert read <= own | protocols, path
 
 
 def test_a_modes_solver_knows_nothing_of_the_rest_of_the_solver():

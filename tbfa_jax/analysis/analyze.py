@@ -9,17 +9,17 @@ import numpy as np
 
 from tbfa_jax.analysis.estimators import ESTIMATORS, SELECTION_OPTIONS, Sample, choose_ranks
 from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.data.alignment import as_cluster_numbers, as_host_weights, as_labelled
+from tbfa_jax.data.design import as_design
+from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
+from tbfa_jax.data.labelled import has_labels
 from tbfa_jax.estimation.diagnosis import near_dependences
-from tbfa_jax.inference.criteria import METHODS
 from tbfa_jax.inference.dependence import check_lags
 from tbfa_jax.inference.error_inputs import KINDS
-from tbfa_jax.interface.alignment import as_cluster_numbers, as_host_weights, as_labelled
-from tbfa_jax.interface.covariates import as_design
-from tbfa_jax.interface.fitted import Noting
-from tbfa_jax.interface.labelled import has_labels
-from tbfa_jax.model.inputs import check_choice, check_number, warn_unless_counts
+from tbfa_jax.inference.rotations.simplicity import METHODS
+from tbfa_jax.results.findings import Noting
 from tbfa_jax.runtime.trees import is_concrete
-from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.result import is_sound
 
 ROTATIONS = [name for name in METHODS if name != "target"]
 
@@ -119,7 +119,7 @@ def analyze(
             selection = dataclasses.replace(selection, best=outcome.fit)
         else:
             outcome = ESTIMATORS[estimator](sample, ranks, fit_options)
-    if outcome.fit.status <= Status.MAX_ITER:
+    if is_sound(outcome.fit.status):
         notes += near_dependences(
             data, np.ones(len(data), bool) if sample.weights is None else sample.weights > 0
         )

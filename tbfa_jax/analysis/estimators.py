@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tbfa_jax.data.design import Design
+from tbfa_jax.data.inputs import as_sampling_weights
+from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.cellwise import bad_cells, fit_cellwise
 from tbfa_jax.estimation.fit import fit, report
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.regression import as_result, fit_regression
 from tbfa_jax.estimation.selection import Selection, select_thoroughly
-from tbfa_jax.estimation.trimmed import fit_trimmed
-from tbfa_jax.interface.covariates import Design
-from tbfa_jax.interface.labelled import LabelledArray
-from tbfa_jax.model.inputs import as_sampling_weights
+from tbfa_jax.estimation.trimming.fit import fit_trimmed
 from tbfa_jax.model.params import Params, max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat

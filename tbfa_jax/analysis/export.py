@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from tbfa_jax.analysis.figures import pictures
-from tbfa_jax.interface.advice import error_kind
-from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.summary import title
-from tbfa_jax.interface.writing.files import check_writable, write_files
-from tbfa_jax.interface.writing.page import as_page
-from tbfa_jax.interface.writing.spreadsheets import as_csv, as_workbook
-from tbfa_jax.interface.writing.tables import NAMES, tables
+from tbfa_jax.plot.pictures import pictures
+from tbfa_jax.report.files import check_writable, write_files
+from tbfa_jax.report.page import as_page
+from tbfa_jax.report.spreadsheets import as_csv, as_workbook
+from tbfa_jax.results.advice import error_kind
+from tbfa_jax.results.frames import NAMES, tables
+from tbfa_jax.results.summary import title
+from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.version import __version__

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.regression import RegressionFit
-from tbfa_jax.inference.goodness import FitTests
-from tbfa_jax.model.messages import warn
+from tbfa_jax.inference.fit_tests.goodness import FitTests
 from tbfa_jax.studies.calibration import REFIT_OPTIONS, simulate_goodness_of_fit
 from tbfa_jax.studies.comparison import Comparison, compare
 

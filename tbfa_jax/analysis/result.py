@@ -12,23 +12,23 @@ from tbfa_jax import plot
 from tbfa_jax.analysis.estimators import ESTIMATORS, Outcome, Sample
 from tbfa_jax.analysis.export import export, to_frames
 from tbfa_jax.analysis.likelihood_tests import likelihood_ratio, simulated_tests
-from tbfa_jax.analysis.outliers import Outliers
-from tbfa_jax.inference.goodness import FitTests
-from tbfa_jax.interface.advice import resample_notes
-from tbfa_jax.interface.cells import FlaggedCells, flagged_cells
-from tbfa_jax.interface.console import for_console
-from tbfa_jax.interface.estimates import Estimates, estimates, factor_names
-from tbfa_jax.interface.fitted import Fitted, in_own_precision
-from tbfa_jax.interface.labelled import LabelledArray
-from tbfa_jax.interface.report import Summary
-from tbfa_jax.interface.summary import summarise, title
+from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.messages import warn
+from tbfa_jax.inference.fit_tests.goodness import FitTests
 from tbfa_jax.model import density, observations
-from tbfa_jax.model.inputs import check_count
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import ranks_of
+from tbfa_jax.report.characters import for_console
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.results.advice import resample_notes
+from tbfa_jax.results.cells import FlaggedCells, flagged_cells
+from tbfa_jax.results.estimates import Estimates, estimates, factor_names
+from tbfa_jax.results.findings import Fitted, in_own_precision
+from tbfa_jax.results.outliers import Outliers
+from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.result import Status, is_sound
 from tbfa_jax.studies import resampling
 from tbfa_jax.studies.comparison import Comparison
 
@@ -270,7 +270,7 @@ class Analysis(Fitted):
             >>> again.resamples.loadings[0].shape
             (20, 6, 1)
         """
-        if self.fit.status > Status.MAX_ITER:
+        if not is_sound(self.fit.status):
             raise ValueError("There is no bootstrap, because the fit is not at a maximum.")
         draw, scheme = self._scheme(block)
         sampled, options = self.sampling_weights is not None, self._fit_options()

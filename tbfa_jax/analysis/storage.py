@@ -1,16 +1,83 @@
 """Save and load results, analyses among them. docs/saving.md describes the format."""
 
+import dataclasses
+import json
 from typing import Any
 
-from tbfa_jax.analysis.result import Analysis
-from tbfa_jax.interface.covariates import Design
-from tbfa_jax.interface.labelled import LabelledArray
-from tbfa_jax.interface.storage import RESULTS, read_result, write_result
-from tbfa_jax.runtime.files import Location
-from tbfa_jax.studies.resampling import Resamples
+import jax
+import jax.numpy as jnp
+import numpy as np
 
-_WHOLE = (*RESULTS, Analysis)
-_TYPES = {kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Resamples)}
+from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.data.design import Design
+from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.estimation.cellwise import CellwiseFit
+from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
+from tbfa_jax.estimation.regression import RegressionFit
+from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.trimming.fit import TrimmedFit
+from tbfa_jax.model.params import Mode, Params
+from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
+from tbfa_jax.runtime.files import Location
+from tbfa_jax.solver.result import Fit
+from tbfa_jax.studies.resampling import Resamples
+from tbfa_jax.studies.study import Study
+
+_KIND, _VERSION = "tbfa_jax result", 1
+_WHOLE = (
+    CellwiseFit,
+    Fit,
+    Params,
+    Mode,
+    Selection,
+    TrimmedFit,
+    MixtureFit,
+    MixtureStarts,
+    RegressionFit,
+    Study,
+    Analysis,
+)
+# The classes that a file may hold. Their names and fields are part of the format.
+_TYPES: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Resamples)
+}
+
+
+def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    def each(pairs: Any) -> dict[str, Any]:
+        return {str(k): _encode(item, f"{name}.{k}", arrays) for k, item in pairs}
+
+    kind = type(value)
+    if isinstance(value, jax.Array | np.ndarray | np.generic) and name not in arrays:
+        arrays[name] = np.asarray(value)
+        return {"type": "jax" if isinstance(value, jax.Array) else "numpy", "name": name}
+    if value is None or isinstance(value, str | int | float):
+        return {"type": "value", "value": value}
+    if kind in _TYPES.values():
+        plain = dataclasses.is_dataclass(value)
+        names = [field.name for field in dataclasses.fields(value)] if plain else value._fields
+        return {"type": kind.__name__, "fields": each((n, getattr(value, n)) for n in names)}
+    if kind in (tuple, list):
+        return {"type": kind.__name__, "fields": each(enumerate(value))}
+    if kind is dict and all(isinstance(key, str) for key in value):
+        return {"type": "dict", "fields": each(value.items())}
+    raise ValueError(f"Cannot save {name}, a {kind.__name__}. Use tuples, or dicts with text keys.")
+
+
+def _decode(node: Any, arrays: Archive) -> Any:
+    kind = node["type"]
+    if kind == "value":
+        return node["value"]
+    if kind in ("jax", "numpy"):
+        array = arrays[node["name"]]
+        lossless = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+        return jnp.asarray(array) if kind == "jax" and lossless else array
+    fields = {key: _decode(item, arrays) for key, item in node["fields"].items()}
+    if kind in ("tuple", "list"):
+        return (tuple if kind == "tuple" else list)(fields.values())
+    if kind != "dict" and kind not in _TYPES:
+        raise ValueError(f"it holds the unknown type {kind!r}")
+    return fields if kind == "dict" else _TYPES[kind](**fields)
 
 
 def save(path: Location, result: Any) -> None:
@@ -29,7 +96,9 @@ def save(path: Location, result: Any) -> None:
     if type(result) not in _WHOLE:
         names = ", ".join(kind.__name__ for kind in _WHOLE)
         raise ValueError(f"save takes one of {names}, not a {type(result).__name__}.")
-    write_result(path, result, _TYPES)
+    arrays: dict[str, np.ndarray] = {}
+    structure = json.dumps(_encode(result, "result", arrays))
+    write_archive(path, _KIND, _VERSION, {"structure": structure, **arrays})
 
 
 def load(path: Location) -> Any:
@@ -42,4 +111,5 @@ def load(path: Location) -> Any:
         >>> tbfa.load("params.npz").mean.shape
         (6, 5)
     """
-    return read_result(path, _TYPES)
+    with open_archive(path, _KIND, _VERSION) as arrays:
+        return _decode(json.loads(str(arrays["structure"])), arrays)

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax import io
-from tbfa_jax.interface.labelled import LabelledArray, printable
-from tbfa_jax.interface.reading import keys, tables
-from tbfa_jax.interface.reading.numbers import apply_codes, holds_number, is_missing
-from tbfa_jax.interface.reading.packed import MAX_CELLS
-from tbfa_jax.interface.reading.proposal import propose
-from tbfa_jax.interface.reading.sources import Lines, open_source
-from tbfa_jax.interface.reading.values import Spelling, numbers
-from tbfa_jax.model.messages import warn
+from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.messages import warn
+from tbfa_jax.io import keys, tables
+from tbfa_jax.io.numbers import apply_codes, holds_number, is_missing
+from tbfa_jax.io.packed import MAX_CELLS
+from tbfa_jax.io.proposal import propose
+from tbfa_jax.io.sources import Lines, open_source
+from tbfa_jax.io.values import Spelling, numbers
+from tbfa_jax.report.characters import printable
 
 _READING = "obs row col value across shape drop missing obs_axis variable sheet header decimal"
 _SHOWN_COLUMNS = 10

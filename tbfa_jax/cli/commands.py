@@ -17,9 +17,9 @@ from tbfa_jax.analysis.storage import save
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.demo import analyse_serology, verdict
 from tbfa_jax.cli.json_output import as_json
-from tbfa_jax.interface.extras import require
-from tbfa_jax.interface.writing.files import check_writable, write_files
-from tbfa_jax.model.inputs import check_count
+from tbfa_jax.data.inputs import check_count
+from tbfa_jax.report.files import check_writable, write_files
+from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.host import heartbeat
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.analysis.result import Analysis
-from tbfa_jax.interface.advice import error_kind
-from tbfa_jax.interface.estimates import nu_limits
-from tbfa_jax.solver.result import Status
+from tbfa_jax.results.advice import error_kind
+from tbfa_jax.results.estimates import nu_limits
+from tbfa_jax.solver.result import Status, is_sound
 
 
 def _plain(value: Any) -> Any:
@@ -55,7 +55,7 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
         fields["covariates"] = {name: test._asdict() for name, test in pairs}
     if analysis.inliers is not None:
         fields["set_aside"] = np.array(analysis.data.labels[0])[~analysis.inliers]
-    if analysis.flagged is not None and analysis.fit.status <= Status.MAX_ITER:
+    if analysis.flagged is not None and is_sound(analysis.fit.status):
         cells = analysis.flagged_cells()._asdict()
         fields["flagged_cells"] = {name: value for name, value in cells.items() if name != "map"}
     return fields

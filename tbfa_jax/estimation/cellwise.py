@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from tbfa_jax.data.inputs import check_count, check_number, is_readable
+from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem, with_start
 from tbfa_jax.model.cells import flag_cells
 from tbfa_jax.model.covariates import less_covariates
-from tbfa_jax.model.inputs import check_count, check_number, is_readable
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime import loops
@@ -24,7 +24,7 @@ from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
-from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.solver.result import Fit, Status, is_sound
 from tbfa_jax.solver.solve import Solution, blank_solution, solve
 
 # By default a quarter of an observation's cells may be bad, up to this many. The work grows as the
@@ -106,7 +106,7 @@ def _flag_and_fit(
         )
         own = with_start(plan, own, last.solution)._replace(use_init=last.number > 0)
         fit, coefficients = solution = solve(plan, own)
-        done = last.settled | (fit.status > int(Status.MAX_ITER))
+        done = last.settled | ~is_sound(fit.status)
 
         def flag_again() -> Array:
             residuals = less_covariates(x, problem.covariates, coefficients)

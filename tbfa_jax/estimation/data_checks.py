@@ -5,8 +5,8 @@ import math
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.codes import warn_of_codes
-from tbfa_jax.model.messages import Names, first_index, warn
+from tbfa_jax.data.codes import warn_of_codes
+from tbfa_jax.data.messages import Names, first_index, warn
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.numerics.tensor import other_axes
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.model.arrays import host_array
-from tbfa_jax.model.messages import Names
+from tbfa_jax.data.arrays import host_array
+from tbfa_jax.data.messages import Names
 from tbfa_jax.model.params import Params, variances
 
 # A variable has collapsed alone if its scatter, relative to its sample variance, is this far below

@@ -6,11 +6,11 @@ from typing import Any
 
 from jax import Array
 
+from tbfa_jax.data.inputs import is_readable
+from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.diagnosis import collapse_on_ties
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.padding import with_rounded_size
-from tbfa_jax.model.inputs import is_readable
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat

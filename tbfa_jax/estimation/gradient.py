@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from tbfa_jax.data.inputs import check_count
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.density import weighted_log_density
-from tbfa_jax.model.inputs import check_count
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
 from tbfa_jax.runtime import loops

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tbfa_jax.model.messages import Names, warn
+from tbfa_jax.data.messages import Names, warn
 
 _MOST_PARAMETERS = 2000  # of a mode whose Jacobian is examined, which takes about a second
 # At generic loadings, the Jacobian's null space has eigenvalues of rounding size, and moves what is

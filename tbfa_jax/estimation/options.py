@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.estimation.data_checks import check_values
-from tbfa_jax.estimation.identification import warn_of_unidentified
-from tbfa_jax.model.covariates import as_covariates, check_identified
-from tbfa_jax.model.inputs import (
+from tbfa_jax.data.covariates import as_covariates, check_identified
+from tbfa_jax.data.inputs import (
     as_floats,
-    as_params,
     as_weights,
     check_choice,
     check_count,
     check_number,
     is_readable,
 )
-from tbfa_jax.model.messages import Names
+from tbfa_jax.data.messages import Names
+from tbfa_jax.estimation.data_checks import check_values
+from tbfa_jax.estimation.identification import warn_of_unidentified
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import (
     NU_MAX,

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.model.inputs import is_readable
+from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.slices import find_slices
 from tbfa_jax.runtime.placement import runs_on_cpu, shareable

@@ -7,17 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.estimation.options import (
     with_ranks,
     with_start,
 )
-from tbfa_jax.model.inputs import (
-    is_readable,
-)
 from tbfa_jax.runtime.host import Progress, in_threads
 from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.solver.problem import Plan, Problem
-from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.solver.result import Fit, is_sound
 from tbfa_jax.solver.solve import Solution, solve
 
 Ranks = tuple[int, ...]
@@ -44,7 +42,7 @@ class Candidates(dict[Ranks, Fit]):
         fit = self[ranks]
         price = math.log(fit.n_obs) if self.criterion == "bic" else 2
         value = -2 * float(fit.log_likelihood) + price * int(fit.n_parameters)
-        return value if fit.status <= Status.MAX_ITER else math.inf
+        return value if is_sound(fit.status) else math.inf
 
     def add(self, candidates: Sequence[Ranks]) -> None:
         """Fit these. A model that ends below one nested in it is refitted from that one."""
@@ -58,7 +56,7 @@ class Candidates(dict[Ranks, Fit]):
             nested = [
                 other
                 for other, fit in self.items()
-                if fit.status <= Status.MAX_ITER and all(map(int.__le__, other, ranks))
+                if is_sound(fit.status) and all(map(int.__le__, other, ranks))
             ]
             leader = max(nested, key=lambda other: float(self[other].log_likelihood), default=ranks)
             if self[leader].log_likelihood > self[ranks].log_likelihood:

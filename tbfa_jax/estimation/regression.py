@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from tbfa_jax.data.covariates import as_covariates
+from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.model.covariates import as_covariates, less_covariates
-from tbfa_jax.model.inputs import as_floats
+from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat

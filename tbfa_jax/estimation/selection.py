@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.data.inputs import as_sampling_weights, as_weights, check_choice, warn_unless_counts
+from tbfa_jax.data.messages import Names, warn
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import (
@@ -20,17 +22,10 @@ from tbfa_jax.estimation.options import (
 )
 from tbfa_jax.estimation.rank_search import Candidates, Ranks, search_stepwise, table_of
 from tbfa_jax.estimation.regression import as_result
-from tbfa_jax.model.inputs import (
-    as_sampling_weights,
-    as_weights,
-    check_choice,
-    warn_unless_counts,
-)
-from tbfa_jax.model.messages import Names, warn
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import exportable, is_concrete
-from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.result import Status, is_sound
 from tbfa_jax.solver.solve import Solution
 
 _MOST_FACTORS = 10  # per mode, when no candidates are given
@@ -82,9 +77,7 @@ class Selection:
         names = [name for name in _COLUMNS if name in self.table]
         columns = [[name, *(text(name, v) for v in self.table[name].tolist())] for name in names]
         cells = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        scores = np.where(
-            self.table["status"] <= Status.MAX_ITER, self.table[self.criterion], np.inf
-        )
+        scores = np.where(is_sound(self.table["status"]), self.table[self.criterion], np.inf)
         marks = [" ", *np.where(np.arange(len(scores)) == scores.argmin(), "*", " ")]
         return "\n".join("  ".join(row) for row in zip(marks, *cells, strict=True))
 
@@ -185,7 +178,7 @@ def select_thoroughly(
             found, rivals = search_maxima(fits.plan, fits.problem, ranks, first=first)
             fits[ranks], fits.coefficients[ranks] = found
     best, table = fits[ranks], table_of(fits)
-    if best.status > Status.MAX_ITER:
+    if not is_sound(best.status):
         ended = Status(int(best.status))
         raise ValueError(f"No candidate has a sound fit; {ranks} is {ended.name}. {ended.advice}")
     report(best.status, fits.problem)

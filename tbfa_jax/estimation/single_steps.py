@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from tbfa_jax.data.inputs import as_weights
 from tbfa_jax.estimation.options import make_controls, make_problem
 from tbfa_jax.model.density import as_observations
-from tbfa_jax.model.inputs import as_weights
 from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane

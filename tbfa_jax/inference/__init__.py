@@ -6,7 +6,7 @@
 - `covariance`, `dependence`: the estimates' covariance, and the sandwich's middle for each design.
 - `error_inputs`: the checked arguments of every kind of error.
 - `errors`, `intervals`, `term_tests`: standard errors, limits, and joint tests of covariates.
-- `criteria`, `rotation`, `rotation_errors`: the search for a simple structure, and its errors.
+- `rotations/`: the search for a simple structure, and its errors.
 - `uncertainty`: all of that at once, for a summary.
-- `goodness`, with `scatter_tests` and `distance_tests`: the tests of fit.
+- `fit_tests/`: the tests of fit.
 """

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
+from tbfa_jax.data.inputs import as_floats, check_choice, check_count
 from tbfa_jax.inference.information import as_size, fisher_information, require_square
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import from_vector, parameter_names, to_vector
 from tbfa_jax.model.density import log_densities
-from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_count
 from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.numerics.factorisations import inverse_root

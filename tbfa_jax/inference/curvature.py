@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tbfa_jax.data.inputs import as_weights
 from tbfa_jax.inference.forms import bilinear_forms, mean_with_mode, normal_curvature
 from tbfa_jax.inference.missing_information import Incomplete, missing_information
 from tbfa_jax.inference.traces import bordered, stack_entries
 from tbfa_jax.model.density import as_observations, residuals
-from tbfa_jax.model.inputs import as_weights
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.lowrank import solve_all

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.inputs import as_sampling_weights, check_count, is_readable
+from tbfa_jax.data.inputs import as_sampling_weights, check_count, is_readable
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.trees import is_concrete

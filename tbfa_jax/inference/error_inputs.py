@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.inputs import check_choice, is_readable, warn_unless_counts
+from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.curvature import Sample, weighted_sample
 from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.inference.information import as_size
 from tbfa_jax.model import params as model
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import free_mask
-from tbfa_jax.model.inputs import as_params, check_choice, is_readable, warn_unless_counts
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.memory import require_memory

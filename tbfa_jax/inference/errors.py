@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.covariance import Covariance, expected_covariance, observed_covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.compiling import compiled

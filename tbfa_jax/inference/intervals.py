@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from tbfa_jax.model.inputs import check_number
+from tbfa_jax.data.inputs import check_number
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, default_floor
 
 # The log scale serves a positive parameter up to this relative error. Beyond it, the likelihood is

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.covariates import as_covariates
+from tbfa_jax.data.inputs import as_floats, check_number
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.inference.errors import reasons
 from tbfa_jax.inference.intervals import profile_limits, t_quantile
-from tbfa_jax.inference.rotation import (
+from tbfa_jax.inference.rotations.errors import pivoted_covariance, propagate
+from tbfa_jax.inference.rotations.rotate import (
     Rotation,
     Style,
     as_style,
@@ -19,11 +22,8 @@ from tbfa_jax.inference.rotation import (
     warn_if_unconverged,
     warn_of_units,
 )
-from tbfa_jax.inference.rotation_errors import pivoted_covariance, propagate
 from tbfa_jax.inference.term_tests import TermTest, term_tests
-from tbfa_jax.model.covariates import as_covariates
 from tbfa_jax.model.density import measure
-from tbfa_jax.model.inputs import as_floats, check_number
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.compiling import compiled
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.inputs import as_floats, as_params
+from tbfa_jax.data.inputs import as_floats
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.params import Mode, Params, identified
 
 

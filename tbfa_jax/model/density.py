@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from tbfa_jax.data.inputs import as_floats, as_weights
+from tbfa_jax.data.messages import Names
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.gradient import densities_and_gradient
-from tbfa_jax.model.inputs import as_floats, as_params, as_weights
-from tbfa_jax.model.messages import Names
 from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
 from tbfa_jax.model.params import Params, log_determinant, whiteners_of
 from tbfa_jax.numerics.lowrank import whiten_all

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.inputs import check_cells, check_count, is_readable
-from tbfa_jax.model.messages import NO_NAMES, Names
+from tbfa_jax.data.inputs import check_cells, check_count, is_readable
+from tbfa_jax.data.messages import NO_NAMES, Names
 from tbfa_jax.numerics.lowrank import Whitener, solve_all
 from tbfa_jax.numerics.stacks import invert_each
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.model.density import measure, per_observation, residuals
-from tbfa_jax.model.inputs import check_choice
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, variances, whiteners_of
 from tbfa_jax.numerics.factorisations import inverse

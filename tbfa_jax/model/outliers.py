@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.inputs import as_floats, check_number
 from tbfa_jax.model.density import Distances, as_observations, measure, per_observation, residuals
-from tbfa_jax.model.inputs import as_floats, check_number
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import (
     Params,

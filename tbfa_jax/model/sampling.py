@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.inputs import as_params, check_count
+from tbfa_jax.data.inputs import check_count
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.params import Params, colour, whiteners_of
 from tbfa_jax.numerics.gamma import log_gamma_draws
 from tbfa_jax.numerics.lowrank import DENSE_LENGTH

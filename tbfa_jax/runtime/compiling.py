@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from tbfa_jax.runtime import unstable
-from tbfa_jax.runtime.interpreter import interpret
+from tbfa_jax.runtime.interpreter.evaluate import interpret
 from tbfa_jax.runtime.loops import varying, varying_like
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, current_path, on_path, runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.covariates import collinearity_limit, less_covariates
+from tbfa_jax.data.covariates import collinearity_limit
+from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.blocks import in_blocks
 from tbfa_jax.numerics.factorisations import inverse_root
@@ -15,7 +16,7 @@ from tbfa_jax.solver.problem import Controls
 from tbfa_jax.solver.state import State, Step
 
 
-class Design(NamedTuple):
+class Regressors(NamedTuple):
     """Covariates made orthonormal and centred, so that their units and offsets cost no digits.
 
     Inside the solver, the mean and the coefficients belong to these.
@@ -51,31 +52,31 @@ def _centred(z: Array, weights: Array) -> tuple[Array, Array, Array]:
     return near + shift, centred, (centred.T * weights[None]) @ centred
 
 
-def make_design(x: Array, covariates: Array, weights: Array) -> Design:
+def make_regressors(x: Array, covariates: Array, weights: Array) -> Regressors:
     centre, centred, covariance = _centred(covariates, weights)
     whitening = inverse_root(covariance)
     unexplained = 1 / (jnp.diagonal(whitening) ** 2 * jnp.diagonal(covariance))
     valid = (unexplained >= collinearity_limit(x.dtype)).all()
-    return Design(x, centred @ whitening.T, centre, whitening, covariance @ whitening.T, valid)
+    return Regressors(x, centred @ whitening.T, centre, whitening, covariance @ whitening.T, valid)
 
 
-def with_regression(step: Step, design: Design) -> Step:
+def with_regression(step: Step, regressors: Regressors) -> Step:
     """The step that moves the coefficients, and then takes `step` from the same E-step."""
 
     def both(state: State, data: Data, controls: Controls, last_length: Array) -> State:
         expectation, mean, coefficients = state.expectation, state.params.mean, state.coefficients
         assert coefficients is not None
         weights = data.weights * latent_weights(state.params, expectation)
-        _, centred, covariance = _centred(design.z, weights)
+        _, centred, covariance = _centred(regressors.z, weights)
         root = inverse_root(covariance)
         projection = root.T @ root @ (centred.T * (weights / weights.sum())[None])
-        filled = completed(design.residual_data(data, coefficients), expectation).unblocked()
+        filled = completed(regressors.residual_data(data, coefficients), expectation).unblocked()
         change = jnp.tensordot(projection, filled - mean[None], 1)
         if data.holes:
-            moved = in_blocks(less_covariates(filled, design.z, change), data.blocks.layout)
+            moved = in_blocks(less_covariates(filled, regressors.z, change), data.blocks.layout)
             state = state._replace(expectation=expectation._replace(filled=moved))
         coefficients += change
-        after = step(state, design.residual_data(data, coefficients), controls, last_length)
+        after = step(state, regressors.residual_data(data, coefficients), controls, last_length)
         return after._replace(coefficients=coefficients)
 
     return both

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -62,6 +62,11 @@ _ADVICE = {
 }
 
 
+def is_sound(status: Any) -> Any:
+    """Whether a fit ended at a maximum, or on its way to one."""
+    return status <= int(Status.MAX_ITER)
+
+
 @exportable
 class Fit(NamedTuple):
     """A fitted model. Under `vmap`, every field gains a leading axis.
@@ -117,7 +122,7 @@ def penalised(log_likelihood: Array, n_parameters: Array, price: Array | int) ->
 
 def best_index(status: Array, score: Array) -> Array:
     """The highest score among the fits that ended well, or among all if none did."""
-    sound = status <= int(Status.MAX_ITER)
+    sound = is_sound(status)
     score = jnp.nan_to_num(score, nan=-jnp.inf)
     return jnp.argmax(jnp.where(sound | ~sound.any(), score, -jnp.inf))
 

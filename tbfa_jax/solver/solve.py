@@ -25,7 +25,7 @@ from tbfa_jax.solver.mode.spectrum import unexplained_variance
 from tbfa_jax.solver.moments import dense_scatter, weigh
 from tbfa_jax.solver.paper import PAPER_STEPS
 from tbfa_jax.solver.problem import Controls, Plan, Problem
-from tbfa_jax.solver.regression import Design, make_design, with_regression
+from tbfa_jax.solver.regression import Regressors, make_regressors, with_regression
 from tbfa_jax.solver.result import Fit, Status, best_index, make_fit
 from tbfa_jax.solver.saddles import may_be_saddle, nudged
 from tbfa_jax.solver.start import cold_start, random_start, with_loadings
@@ -65,18 +65,18 @@ def solve(plan: Plan, problem: Problem) -> Solution:
 
 def _solve(plan: Plan, problem: Problem) -> Solution:
     data, controls, in_range = prepare(problem)
-    init, design, coefficients = problem.init, None, None
+    init, regressors, coefficients = problem.init, None, None
     if problem.covariates is not None:
-        design = make_design(problem.x, problem.covariates, data.weights)
-        in_range &= design.valid
-        coefficients = jnp.zeros((design.z.shape[1], *problem.x.shape[1:]), problem.x.dtype)
+        regressors = make_regressors(problem.x, problem.covariates, data.weights)
+        in_range &= regressors.valid
+        coefficients = jnp.zeros((regressors.z.shape[1], *problem.x.shape[1:]), problem.x.dtype)
         if init is not None and problem.init_coefficients is not None:
-            init, given = design.inward(init, problem.init_coefficients)
+            init, given = regressors.inward(init, problem.init_coefficients)
             coefficients = jnp.where(problem.use_init, given, coefficients)
-            data = design.residual_data(data, coefficients)
+            data = regressors.residual_data(data, coefficients)
     cold, valid = cold_start(plan, data, controls)
     from_state = functools.partial(
-        _maximum_from, plan, data, design, controls, cold.params, valid & in_range
+        _maximum_from, plan, data, regressors, controls, cold.params, valid & in_range
     )
     if plan.method == "auto" and plan.n_starts == 1 and init is None and not data.holes:
         best = from_state(
@@ -90,11 +90,11 @@ def _solve(plan: Plan, problem: Problem) -> Solution:
             usual = choose(problem.use_init, init, usual)
 
         def from_params(params: Params, coefficients: Array | None) -> _Maximum:
-            own = data if design is None else design.residual_data(data, coefficients)
+            own = data if regressors is None else regressors.residual_data(data, coefficients)
             return from_state(state_at(params, own)._replace(coefficients=coefficients))
 
         best = _best_of_starts(from_params, _unfitted(plan, usual, coefficients), plan, problem)
-    return _solution(best, design, controls, data.total)
+    return _solution(best, regressors, controls, data.total)
 
 
 def _unfitted(plan: Plan, params: Params, coefficients: Array | None) -> _Maximum:
@@ -140,13 +140,17 @@ def _best_of_starts(
 def _maximum_from(
     plan: Plan,
     data: Data,
-    design: Design | None,
+    regressors: Regressors | None,
     controls: Controls,
     diagonal: Params,
     valid: Array,
     start: State,
 ) -> _Maximum:
-    step = STEPS[plan.method] if design is None else with_regression(STEPS[plan.method], design)
+    step = (
+        STEPS[plan.method]
+        if regressors is None
+        else with_regression(STEPS[plan.method], regressors)
+    )
 
     def assess_with_scale(state: State) -> Assessment:
         own = assess(state, data.weights, controls.floor)
@@ -165,7 +169,7 @@ def _maximum_from(
     (params, whiteners, coefficients), last = outcome.estimates, outcome.state
     diagnostics = last.diagnostics
     if plan.method != "auto":
-        own = data if design is None else design.residual_data(data, last.coefficients)
+        own = data if regressors is None else regressors.residual_data(data, last.coefficients)
         diagnostics = diagnose(last, own)
     dependent = has_dependent_variables(
         params, whiteners, diagnostics, data.weights, controls.floor
@@ -176,11 +180,13 @@ def _maximum_from(
     )
 
 
-def _solution(best: _Maximum, design: Design | None, controls: Controls, n_obs: Array) -> Solution:
+def _solution(
+    best: _Maximum, regressors: Regressors | None, controls: Controls, n_obs: Array
+) -> Solution:
     outcome = best._asdict()
     params, coefficients = outcome.pop("params"), outcome.pop("coefficients")
-    if design is not None:
-        params, coefficients = design.outward(params, coefficients)
+    if regressors is not None:
+        params, coefficients = regressors.outward(params, coefficients)
     fit = make_fit(params, controls, n_obs=n_obs, **outcome)
     if coefficients is not None:
         fit = fit._replace(n_parameters=fit.n_parameters + coefficients.size)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.inputs import check_choice
+from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.estimation.trimmed import TrimmedFit
+from tbfa_jax.estimation.trimming.fit import TrimmedFit
 from tbfa_jax.model.density import as_observations
-from tbfa_jax.model.inputs import check_choice
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.covariates import as_covariates
+from tbfa_jax.data.inputs import as_weights, check_count
+from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import check_traced_options
 from tbfa_jax.estimation.regression import fit_regression
-from tbfa_jax.inference.goodness import FitTests, goodness_of_fit
-from tbfa_jax.model.covariates import as_covariates
+from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
 from tbfa_jax.model.density import as_observations
-from tbfa_jax.model.inputs import as_weights, check_count
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
-from tbfa_jax.solver.result import Fit, Status
+from tbfa_jax.solver.result import Fit, Status, is_sound
 from tbfa_jax.studies.runner import run_replicates
 
 _BATCH = 25  # small enough to balance the cores
@@ -144,7 +144,7 @@ def simulate(
         values, status = run_replicates(
             replicate, key, (params, design), replicates, _BATCH, None, None, progress
         )
-    sound = status <= Status.MAX_ITER
+    sound = is_sound(status)
     if not sound.all():
         worst = Status(int(status.max()))
         failures = f"{(~sound).sum()} of {replicates} simulated samples could not be fitted"

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.inputs import as_floats, as_weights, check_count
 from tbfa_jax.estimation.regression import RegressionFit
-from tbfa_jax.inference.goodness import format_pvalue
+from tbfa_jax.inference.fit_tests.goodness import format_pvalue
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.inputs import as_floats, as_weights, check_count
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.numerics.chi_square import chi_square_tail
 from tbfa_jax.runtime.compiling import compiled

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.inputs import as_floats, as_params, check_choice, check_number
+from tbfa_jax.data.inputs import as_floats, check_choice, check_number
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.numerics.tensor import mode_products

@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from tbfa_jax.data.inputs import check_choice, check_count
+from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_sample, check_traced_options
-from tbfa_jax.estimation.trimmed import fit_trimmed
+from tbfa_jax.estimation.trimming.fit import fit_trimmed
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.errors import standard_errors
+from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import identify
-from tbfa_jax.model.inputs import as_params, check_choice, check_count
-from tbfa_jax.model.messages import warn
 from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread

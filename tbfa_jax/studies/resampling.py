@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from tbfa_jax.inference.rotation import Rotation, rotate
+from tbfa_jax.inference.rotations.rotate import Rotation, rotate
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import Progress, in_threads

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tbfa_jax.model.inputs import as_floats, as_weights
+from tbfa_jax.data.inputs import as_floats, as_weights
 
 
 def automatic(mesh: Mesh) -> Mesh:

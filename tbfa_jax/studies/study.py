@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.intervals import confidence_intervals
 from tbfa_jax.model.coordinates import flatten, free_mask, parameter_names
-from tbfa_jax.model.inputs import check_number
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.trees import exportable, take
 from tbfa_jax.solver.result import Status

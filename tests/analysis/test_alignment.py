@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tbfa_jax.interface.alignment import aligned, one_per_observation
-from tbfa_jax.interface.covariates import as_design
-from tbfa_jax.interface.labelled import LabelledArray
+from tbfa_jax.data.alignment import aligned, one_per_observation
+from tbfa_jax.data.design import as_design
+from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.sklearn import TBFA
 from tests.helpers import RANKS, B, close
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax import plot
-from tbfa_jax.interface.advice import fit_notes
+from tbfa_jax.results.advice import fit_notes
 from tests.helpers import (
     RANKS,
     TRUTH,

@@ -19,8 +19,8 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax.cli.main import main
-from tbfa_jax.interface.report import Section, Summary
-from tbfa_jax.interface.writing import spreadsheets
+from tbfa_jax.report import spreadsheets
+from tbfa_jax.report.summary import Section, Summary
 from tbfa_jax.solver.result import Status
 from tests.helpers import RANKS, B, close, dense_scatter
 

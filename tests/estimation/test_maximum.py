@@ -7,8 +7,8 @@ import pytest
 
 import tbfa_jax as tbfa
 from benchmarks.designs import convergence_design
+from tbfa_jax.data.messages import Names
 from tbfa_jax.estimation.identification import warn_of_unidentified
-from tbfa_jax.model.messages import Names
 from tests.helpers import RANKS, TRUTH, B, approx, data_file, fit_of_b, make_params, simulate
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,8 @@ from scipy import integrate, special, stats
 
 import tbfa_jax as tbfa
 from tbfa_jax.datasets import load_serology
-from tbfa_jax.inference import goodness, scatter_tests
+from tbfa_jax.inference.fit_tests import goodness
+from tbfa_jax.inference.fit_tests import scatter as scatter_tests
 from tbfa_jax.numerics.chi_square import chi_square_tail
 from tests.helpers import (
     RANKS,

@@ -9,8 +9,9 @@ from jax import lax
 import tbfa_jax as tbfa
 from tbfa_jax.inference.uncertainty import uncertainty
 from tbfa_jax.numerics.tensor import sums
-from tbfa_jax.runtime import compiling, numpy_rules
-from tbfa_jax.runtime.interpreter import interpret
+from tbfa_jax.runtime import compiling
+from tbfa_jax.runtime.interpreter import rules
+from tbfa_jax.runtime.interpreter.evaluate import interpret
 from tests.helpers import B, fit_of_b
 
 RNG = np.random.default_rng(0)
@@ -119,6 +120,6 @@ def test_a_summary_is_interpreted_and_equals_the_compiled_one(holes, monkeypatch
 
 
 def test_a_parameter_that_a_rule_does_not_know_sends_the_program_to_xla(monkeypatch):
-    monkeypatch.setitem(numpy_rules.RULES, "transpose", lambda a: a)
+    monkeypatch.setitem(rules.RULES, "transpose", lambda a: a)
     turned = compiling.compiled(once=True)(lambda a: a.T)(SQUARE[0])
     np.testing.assert_array_equal(turned, SQUARE[0].T)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.runtime.interpreter import interpret
+from tbfa_jax.runtime.interpreter.evaluate import interpret
 from tbfa_jax.solver.expansion import expand
 from tests.helpers import (
     RANKS,

@@ -8,7 +8,7 @@ from tbfa_jax.model.outliers import predictive_law
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.special import distance_quantile, distance_tail
 from tbfa_jax.solver.problem import Problem
-from tbfa_jax.solver.regression import make_design
+from tbfa_jax.solver.regression import make_regressors
 
 
 def sample_size(weights: Array) -> Array:
@@ -26,7 +26,7 @@ def tail_probabilities(params: Params, distances: Distances, fitted: Problem) ->
     n = sample_size(fitted.weights)
     leverage, free = 1 / n, n
     if fitted.covariates is not None:
-        z = make_design(fitted.x, fitted.covariates, fitted.weights).z
+        z = make_regressors(fitted.x, fitted.covariates, fitted.weights).z
         leverage, free = (1 + (z**2).sum(1)) / n, jnp.maximum(n - z.shape[1], 1)
     multiplier, nu = predictive_law(params, free, leverage)
     delta, _, size = distances

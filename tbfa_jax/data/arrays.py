@@ -1,0 +1,88 @@
+"""The one way in: whatever holds a user's numbers becomes a NumPy array, with NaN for missing."""
+
+import decimal
+import numbers
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.data.codes import equals_code, warn_of_keys
+from tbfa_jax.data.frames import categories_of, columns_of, is_frame
+from tbfa_jax.data.messages import Names, first_index
+
+REAL = numbers.Real | decimal.Decimal | np.bool_  # the objects that count as numbers
+_FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of an xarray that was opened undecoded
+
+
+class TextError(ValueError):
+    """A cell holds something else than a number."""
+
+
+def has_masks(x: Any) -> bool:
+    """NumPy drops the masks of arrays that lie inside a list."""
+    if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype == object):
+        parts = x.ravel() if isinstance(x, np.ndarray) else x
+        if any(has_masks(part) for part in parts if not isinstance(part, float | int)):
+            return True
+    return isinstance(x, np.ma.MaskedArray)
+
+
+def _without_masks(x: Any) -> Any:
+    if isinstance(x, np.ma.MaskedArray):
+        kind = np.promote_types(x.dtype, np.float32) if x.dtype.kind in "biuf" else object
+        return np.where(np.ma.getmaskarray(x), np.nan, x.data.astype(kind))
+    return list(map(_without_masks, x)) if has_masks(x) else x
+
+
+def is_null(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType"  # pandas' NA
+
+
+def _from_objects(array: np.ndarray, name: str, names: Names) -> np.ndarray:
+    missing = np.vectorize(is_null, otypes=[bool])(array)
+    if (bad := ~missing & ~np.vectorize(lambda v: isinstance(v, REAL), otypes=[bool])(array)).any():
+        index = first_index(bad)
+        raise TextError(
+            f"{name} must hold real numbers, but has {array[index]!r} at {names.entry(index)}."
+        )
+    return np.where(missing, np.nan, array).astype(float)
+
+
+def _from_frame(frame: Any, name: str) -> np.ndarray:
+    """Column by column, since a library's own conversion may turn dates into numbers."""
+    pairs = columns_of(frame)
+    if not pairs:
+        return np.empty((len(frame), 0))
+    columns = [np.asarray(column) for _, column in pairs]
+    for (label, _), column in zip(pairs, columns, strict=True):
+        if column.dtype.kind in "mM":
+            raise ValueError(f"{name} must hold real numbers, but its column {label!r} has times.")
+    if all(column.dtype.kind in "biufc" for column in columns):
+        values = np.column_stack(columns)
+    else:
+        values = _from_objects(
+            np.column_stack([c.astype(object) for c in columns]), name, Names(frame)
+        )
+    if name != "covariates" and values.dtype.kind != "c":
+        warn_of_keys(
+            (label, own, categories_of(column) is not None)
+            for (label, column), own in zip(pairs, values.T, strict=True)
+        )
+    return values
+
+
+def host_array(x: Any, name: str) -> np.ndarray:
+    """Masks, nulls and declared fill values become NaN. The caller checks the type."""
+    if is_frame(x):
+        return _from_frame(x, name)
+    try:
+        array = np.asarray(_without_masks(x))
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: its observations differ in shape.") from error
+    if array.dtype == object:
+        return _from_objects(array, name, Names(x))
+    declared = getattr(x, "attrs", {}) if array.dtype.kind in "iuf" else {}
+    for code in (c for key in _FILL_ATTRIBUTES for c in np.ravel(declared.get(key, ()))):
+        array = array.astype(np.promote_types(array.dtype, np.float32))
+        array[equals_code(array, code)] = np.nan
+    return array

@@ -1,0 +1,69 @@
+"""Numbers that are no measurements: codes for a missing value, and columns of keys."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.data.messages import warn
+
+_NINES = (9, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
+# The ends of the integer types, which are the fill values of many instruments and image formats.
+_LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, 2147483647)
+_CODES = (*(sign * size for size in _NINES for sign in (-1, 1)), *_LIMITS)
+_FILL = 1e19  # fill values such as 1e20 and netCDF's 9.97e36 lie beyond this, and take any form
+_FILL_GAP = 1e6  # times the size of the other values
+_MOST_NEIGHBOURS = 0.2  # real values near a code, as a share of its count
+_KEY_NAME = re.compile(r"(?:^|[\W_]|(?<=[a-z])(?=[A-Z]))(?i:id|code|key|fips|iso\d?|zip)$")
+
+
+def equals_code(values: np.ndarray, code: float) -> np.ndarray:
+    """A code may have been stored in float32."""
+    with np.errstate(over="ignore"):
+        exact, rounded = values.dtype.type(code), values.dtype.type(np.float32(code))
+    return values == exact if exact == rounded else (values == exact) | (values == rounded)
+
+
+def _stands_apart(code: float, count: int, others: np.ndarray) -> bool:
+    """Whether hardly any other value lies beyond the code, or within their usual spread of it."""
+    if not others.size:
+        return abs(code) > 1
+    low, middle, high = np.quantile(others, [0.25, 0.5, 0.75])
+    if abs(code) > _FILL:
+        return bool(abs(code) > _FILL_GAP * max(abs(low), abs(high)))
+    neighbours = np.sign(code - middle) * (code - others) <= max(high - low, 1)
+    return count > 1 and neighbours.sum() < _MOST_NEIGHBOURS * count
+
+
+def _candidates(values: np.ndarray) -> Iterator[float]:
+    low, high = (float(f.reduce(values, None, initial=np.nan)) for f in (np.fmin, np.fmax))
+    yield from (code for code in _CODES if low - 1e-3 <= code <= high + 1e-3)
+    yield from (end for end in sorted({low, high}) if _FILL < abs(end) < np.inf)
+
+
+def warn_of_codes(values: np.ndarray) -> None:
+    """Of values in a float array, (N, ...), that look like codes among their own cells' values."""
+    for code in _candidates(values):
+        if not (count := int(np.count_nonzero(hits := equals_code(values, code)))):
+            continue
+        if _stands_apart(code, count, values[~hits & hits.any(0) & ~np.isnan(values)]):
+            shown = f"{code:.10g}" if abs(code) < _FILL else str(np.float32(code))
+            shown = shown if equals_code(values, float(shown)).any() else repr(code)
+            warn(
+                f"The value {shown} occurs {'once' if count == 1 else f'{count} times'}, far from "
+                "all others. If it is a missing-value code, write NaN in its place, or read the "
+                f"data with missing={shown} (--missing={shown})."
+            )
+
+
+def warn_of_keys(columns: Iterable[tuple[Any, np.ndarray, bool]]) -> None:
+    """Of would-be variables, each a name, its numbers and whether its type is categorical."""
+    for name, values, categorical in columns:
+        whole = _KEY_NAME.search(str(name)) and not (np.abs(values % 1) > 0).any()
+        if categorical or whole:
+            warn(
+                f"The column {str(name)!r} is taken as a variable, but "
+                f"{'is categorical' if categorical else 'looks like a code'}. If it is no "
+                "measurement, drop it or make it a key."
+            )

@@ -1,0 +1,149 @@
+"""An array with a name and labels for each axis."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.data.frames import column_names, is_frame, row_names
+from tbfa_jax.report.characters import for_console
+from tbfa_jax.runtime.extras import require
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LabelledArray:
+    """Data that remember their labels. Every function that takes `x` takes one.
+
+    Attributes:
+        values: A float64 array of shape (N, d_1, …, d_M), with NaN for missing cells.
+        dims: The name of each axis, observations first.
+        labels: For each axis, the text of each position.
+
+    Example:
+        >>> from tbfa_jax.datasets import load_serology
+        >>> data = load_serology()
+        >>> data.shape, data.dims[1], data.labels[1][:2]
+        ((438, 6, 11), 'antigen', ('S', 'RBD'))
+    """
+
+    values: np.ndarray
+    dims: tuple[str, ...]
+    labels: tuple[tuple[str, ...], ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the values."""
+        return self.values.shape
+
+    def sel(self, **labels: Any) -> Any:
+        """The values at one label of each axis that is named, as `data.sel(antigen="S")`."""
+        index: list[Any] = [slice(None)] * len(self.dims)
+        for dim, label in labels.items():
+            if dim not in self.dims:
+                raise ValueError(f"There is no axis {dim!r} among {self.dims}.")
+            own = self.labels[axis := self.dims.index(dim)]
+            if (count := own.count(str(label))) != 1:
+                raise ValueError(f"The axis {dim!r} has the label {label!r} {count} times.")
+            index[axis] = own.index(str(label))
+        return self.values[tuple(index)]
+
+    def to_xarray(self) -> Any:
+        """An `xarray.DataArray` of the same shape, with the labels as coordinates.
+
+        Example:
+            >>> from tbfa_jax.datasets import load_serology
+            >>> load_serology().to_xarray().sel(antigen="S").shape
+            (438, 11)
+        """
+        coords = {dim: list(own) for dim, own in zip(self._names(), self.labels, strict=True)}
+        return require("xarray", "xarray").DataArray(self.values.copy(), coords, self.dims)
+
+    def to_pandas(self) -> Any:
+        """A long table with a line per cell: a categorical column per axis, and "value".
+
+        `io.read(frame, obs=dims[0], row=dims[1:])` gives the data back, in their order.
+
+        Example:
+            >>> from tbfa_jax.datasets import load_serology
+            >>> load_serology().to_pandas().shape
+            (28908, 4)
+        """
+        pandas, columns, name = require("pandas", "io"), {}, "value"
+        places = np.indices(self.shape).reshape(len(self.shape), -1)
+        for dim, own, codes in zip(self._names(), self.labels, places, strict=True):
+            if len(set(own)) < len(own):
+                raise ValueError(f"The axis {dim!r} repeats a label, so its labels are no keys.")
+            columns[dim] = pandas.Categorical.from_codes(codes, list(own), ordered=True)
+        while name in columns:
+            name += "_"
+        return pandas.DataFrame({**columns, name: self.values.flatten()})
+
+    def _names(self) -> tuple[str, ...]:
+        if len(set(self.dims)) < len(self.dims):
+            raise ValueError(f"The axes need different names, but have {self.dims}.")
+        return self.dims
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{dim}: {n}" for dim, n in zip(self.dims, self.shape, strict=True))
+        return for_console(f"LabelledArray({axes}; {np.isnan(self.values).sum()} missing)")
+
+
+def axis_labels(
+    shape: tuple[Any, ...], source: Any = None
+) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
+    """The names and labels of all axes of data of this shape.
+
+    `source` is labelled data (ours, xarray's or pandas'), or a sequence or a name-to-labels
+    mapping with one entry per mode, and optionally a first one for the observations. Their
+    number may be None in `shape`.
+    """
+    usual = {2: ["variable"], 3: ["row", "column"]}.get(len(shape))
+    dims = ["observation", *(usual or [f"mode {k}" for k in range(len(shape) - 1)])]
+    given: list[Any] = [None] * (len(shape) - 1)
+    names: list[Any] = []
+    if isinstance(source, LabelledArray):
+        names, given = list(source.dims), list(source.labels)
+    elif is_frame(source):
+        given = [row_names(source), column_names(source)]
+    elif hasattr(source, "coords"):
+        names, given = list(source.dims), [source[dim].to_index() for dim in source.dims]
+    elif isinstance(source, Mapping):
+        names, given = list(source), list(source.values())
+    elif source is not None:
+        given = list(source)
+        if len(shape) == 2 and all(np.ndim(item) == 0 and item is not None for item in given):
+            given = [given]
+    if len(given) not in (len(shape) - 1, len(shape)):
+        raise ValueError(
+            f"labels needs one list for each of the {len(shape) - 1} modes, with an optional "
+            f"first one for the observations, not {len(given)} lists."
+        )
+    dims[len(dims) - len(names) :] = map(str, names)
+    given = [None] * (len(shape) - len(given)) + given
+    labels = []
+    for dim, n, items in zip(dims, shape, given, strict=True):
+        if items is not None and n not in (None, len(items)):
+            raise ValueError(f"The axis {dim!r} has length {n}, but {len(items)} labels.")
+        labels.append(tuple(map(str, range(n or 0) if items is None else items)))
+    return tuple(dims), tuple(labels)
+
+
+def has_labels(x: Any) -> bool:
+    """Whether x is labelled data: ours, xarray's or a data frame."""
+    return hasattr(x, "dims") or is_frame(x)
+
+
+def labels_of(x: Any, labels: Any) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
+    """`axis_labels` of the data: their own, unless others are given."""
+    return axis_labels(np.shape(x), x if labels is None and has_labels(x) else labels)
+
+
+def labelled(values: np.ndarray, source: Any = None) -> LabelledArray:
+    return LabelledArray(values, *axis_labels(values.shape, source))

@@ -1,0 +1,71 @@
+"""Messages: how they are issued, and words for the parts of the data, by label if there are any."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.data.frames import column_names, is_frame, row_names
+
+_MOST_LISTED = 8
+
+
+def warn(message: str) -> None:
+    """Issue a RuntimeWarning that points at the first caller outside the package."""
+    package, level = os.path.dirname(os.path.dirname(__file__)), 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def first_index(mask: np.ndarray) -> tuple[int, ...]:
+    return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
+
+
+class Names:
+    """Knows our labelled arrays, xarray's and data frames by their attributes."""
+
+    def __init__(self, source: Any = None) -> None:
+        self.source = source
+
+    def _labels(self, axis: int) -> Any:
+        """Of an axis of the data, where 0 is the observations, or None."""
+        source = self.source
+        if hasattr(type(source), "coords"):
+            labels = source[source.dims[axis]].to_index()
+        elif hasattr(source, "dims") and not is_frame(source):
+            labels = source.labels[axis]
+        elif is_frame(source) and axis < 2:
+            labels = column_names(source) if axis else row_names(source)
+        else:
+            return None
+        return (
+            None
+            if labels is None or list(map(str, labels)) == list(map(str, range(len(labels))))
+            else labels
+        )
+
+    def _one(self, axis: int, index: int) -> str:
+        labels = self._labels(axis)
+        return str(index) if labels is None else repr(str(labels[int(index)]))
+
+    def observation(self, index: Any) -> str:
+        return self._one(0, index)
+
+    def variables(self, mode: int, indices: Iterable[int]) -> str:
+        names = [self._one(mode + 1, index) for index in list(indices)[: _MOST_LISTED + 1]]
+        return ", ".join(names[:_MOST_LISTED]) + ", …" * (len(names) > _MOST_LISTED)
+
+    def entry(self, index: Sequence[int], first_axis: int = 0) -> str:
+        names = [self._one(axis, k) for axis, k in enumerate(index, first_axis)]
+        return f"({', '.join(names)}{',' * (len(names) == 1)})"
+
+    def cell(self, index: Sequence[int]) -> str:
+        return self.entry(index, first_axis=1)
+
+
+NO_NAMES = Names()

@@ -1,0 +1,4 @@
+"""Mixtures of the model. Start with `fit`.
+
+- `em`: the compiled program. `partition`: its starts. `result`: what it returns.
+"""

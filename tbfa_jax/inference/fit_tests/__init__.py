@@ -1,0 +1,5 @@
+"""The tests of fit. Start with `goodness`.
+
+- `scatter`: each mode's factor model, and the Kronecker product.
+- `distances`: the tails, and independence.
+"""

@@ -1,0 +1,258 @@
+"""Rotated loadings, and what they explain."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from tbfa_jax.data.inputs import as_floats, check_choice, check_count, is_readable
+from tbfa_jax.data.messages import warn
+from tbfa_jax.inference.rotations.simplicity import (
+    METHODS,
+    Objective,
+    Optimum,
+    differentiable_transform,
+    promax_transform,
+    search,
+)
+from tbfa_jax.model.checks import as_params
+from tbfa_jax.model.observations import factor_scores
+from tbfa_jax.model.params import Mode, Params, variances
+from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.trees import exportable, is_concrete
+
+# A criterion is of the fourth degree, so beyond this ratio of scales it ignores the small ones.
+_UNEQUAL = 10
+
+
+@exportable
+class Rotation(NamedTuple):
+    """Rotated factors. Every field but `converged` holds one array per mode.
+
+    Attributes:
+        loadings: The pattern Λ = LT, (d, q). The scatter is ΛΦΛ' + Ψ, as before.
+        correlations: Φ = (T'T)⁻¹, (q, q); the identity for an orthogonal method.
+        transforms: T, (q, q).
+        standardized_loadings: Λ with row i divided by √Σ_ii. They do not depend on units.
+        communalities: 1 − ψ_i/Σ_ii, (d,).
+        variance_explained: Each factor's share of the standardised variables' scatter, (q,).
+        converged: Whether the search reached a minimum in every mode.
+    """
+
+    loadings: tuple[Array, ...]
+    correlations: tuple[Array, ...]
+    transforms: tuple[Array, ...]
+    standardized_loadings: tuple[Array, ...]
+    communalities: tuple[Array, ...]
+    variance_explained: tuple[Array, ...]
+    converged: Array
+
+    def factor_scores(
+        self, params: Params, x: Any, *, method: str = "regression", max_missing: int | None = None
+    ) -> Array:
+        """The scores that go with these loadings, (..., q_1, …, q_M): T⁻¹ along every mode.
+
+        Example:
+            >>> tbfa.rotate(params).factor_scores(params, x).shape
+            (200, 2, 1)
+        """
+        scores = factor_scores(params, x, method=method, max_missing=max_missing)
+        for transform in self.transforms:  # each product moves its axis to the end
+            axis = scores.ndim - len(self.transforms)
+            scores = jnp.tensordot(scores, inverse(transform), (axis, 1), precision="highest")
+        return scores
+
+
+class Style(NamedTuple):
+    """The static options of a rotation."""
+
+    method: str
+    normalize: bool
+    standardize: bool
+    oblique: bool
+    n_starts: int
+
+
+def as_style(
+    params: Params,
+    method: str,
+    normalize: bool | None = None,
+    standardize: bool = False,
+    oblique: bool | None = None,
+    target: Any = None,
+    n_starts: int = 30,
+) -> tuple[Style, tuple[Array | None, ...]]:
+    check_choice(method, "method", METHODS)
+    usual = METHODS[method]
+    if oblique is not None and oblique not in usual.oblique:
+        raise ValueError(f"{method} is always {'oblique' if usual.oblique[0] else 'orthogonal'}.")
+    if (method == "target") != (target is not None):
+        raise ValueError("A target goes with method='target', and that method needs one.")
+    if target is None:
+        target = [None] * len(params.modes)
+    elif len(params.modes) == 1 and np.ndim(target) == 2:
+        target = [target]
+    if len(target) != len(params.modes):
+        raise ValueError(f"target needs a matrix or None for each of {len(params.modes)} modes.")
+    targets = tuple(
+        t if t is None else as_floats(t, "target").astype(params.nu.dtype) for t in target
+    )
+    for axis, (mode, matrix) in enumerate(zip(params.modes, targets, strict=True)):
+        if matrix is not None and matrix.shape != mode.loadings.shape:
+            raise ValueError(
+                f"The target of mode {axis} must have shape {mode.loadings.shape}, "
+                f"not {matrix.shape}."
+            )
+    normalize = usual.normalize if normalize is None else bool(normalize)
+    oblique = usual.oblique[0] if oblique is None else bool(oblique)
+    count = check_count(n_starts, "n_starts")
+    return Style(method, normalize, bool(standardize), oblique, count), targets
+
+
+def _mode_style(style: Style, target: Array | None) -> Style:
+    if style.method == "target" and target is None:
+        return style._replace(method="varimax", normalize=True, oblique=False)
+    return style
+
+
+def _criterion_loadings(style: Style, mode: Mode) -> Array:
+    return (
+        mode.loadings / jnp.sqrt(variances(mode))[:, None] if style.standardize else mode.loadings
+    )
+
+
+def _objective(style: Style, mode: Mode, target: Array | None) -> Objective:
+    style, loadings = _mode_style(style, target), _criterion_loadings(style, mode)
+    lengths = (loadings**2).sum(1, keepdims=True)
+    rows = jnp.sqrt(jnp.where(style.normalize & (lengths > 0), lengths, 1))
+    goal = jnp.full_like(loadings, jnp.nan)
+    if target is not None:
+        goal = jnp.where(jnp.isnan(target), jnp.nan, jnp.nan_to_num(target) / rows)
+    oblique = style.oblique and style.method != "promax"  # which starts from varimax
+    return Objective(METHODS[style.method].criterion, oblique, loadings / rows, goal)
+
+
+@compiled("style", once=True)
+def find_optima(style: Style, params: Params, targets: tuple[Array | None, ...]) -> Any:
+    """Each mode's `Optimum`, or None where there is nothing to rotate."""
+
+    def of_mode(mode: Mode, target: Array | None) -> Optimum:
+        return search(_objective(style, mode, target), style.n_starts)
+
+    return tuple(
+        lane_by_lane(of_mode)(*lax.stop_gradient(pair)) if mode.loadings.shape[1] > 1 else None
+        for mode, pair in zip(params.modes, zip(params.modes, targets, strict=True), strict=True)
+    )
+
+
+def _rotate_mode(
+    style: Style, mode: Mode, target: Array | None, optimum: Optimum | None, order: int
+) -> Rotation:
+    """One mode's fields, each as a bare array."""
+    q = mode.loadings.shape[1]
+    transform = identity = jnp.eye(q, dtype=mode.loadings.dtype)
+    if optimum is not None:
+        transform = differentiable_transform(_objective(style, mode, target), optimum, order)
+        if style.method == "promax":
+            transform @= promax_transform(_criterion_loadings(style, mode) @ transform)
+    oblique = _mode_style(style, target).oblique and q > 1
+    back = inverse(transform) if oblique else transform.T
+    standardized = mode.loadings / jnp.sqrt(variances(mode))[:, None]
+    pattern, structure = standardized @ transform, standardized @ back.T
+    explained, leaning = (pattern * structure).mean(0), pattern.sum(0)
+    if target is None:  # each factor goes after those that explain more
+        before = explained[:, None] > explained[None, :]
+        before |= (explained[:, None] == explained[None, :]) & ~np.tri(q, dtype=bool)
+        sorting = (before.sum(0)[:, None] == np.arange(q)[None]).astype(identity.dtype)
+    else:
+        aim, sorting = jnp.nan_to_num(target), identity
+        leaning = jnp.where(aim.any(0), ((mode.loadings @ transform) * aim).sum(0), leaning)
+    signed = jnp.where(leaning[:, None] < 0, -sorting, sorting)
+    transform, back = transform @ signed, signed.T @ back
+    fields: Any = {
+        "loadings": mode.loadings @ transform,
+        "correlations": jnp.where(identity > 0, 1, back @ back.T) if oblique else identity,
+        "transforms": transform,
+        "standardized_loadings": standardized @ transform,
+        "communalities": (standardized**2).sum(1),
+        "variance_explained": explained @ sorting,
+        "converged": jnp.isfinite(back).all() & (optimum is None or optimum.converged),
+    }
+    return Rotation(**fields)
+
+
+def rotation_at(
+    style: Style, params: Params, targets: tuple[Array | None, ...], optima: Any, order: int
+) -> Rotation:
+    """The rotation from `find_optima`, with derivatives that are right to this order."""
+    each = zip(params.modes, targets, optima, strict=True)
+    modes = [_rotate_mode(style, mode, target, optimum, order) for mode, target, optimum in each]
+    fields: list[Any] = list(zip(*modes, strict=True))
+    return Rotation(*fields)._replace(converged=jnp.stack([m.converged for m in modes]).all())
+
+
+@compiled("style")
+def _rotate(style: Style, params: Params, targets: tuple[Array | None, ...]) -> Rotation:
+    return rotation_at(style, params, targets, find_optima(style, params, targets), order=2)
+
+
+def warn_of_units(style: Style, params: Params) -> None:
+    """Kaiser's normalisation takes the units out of a criterion, but not out of promax's target."""
+    free_of_units = style.standardize or (style.normalize and style.method != "promax")
+    if free_of_units or style.method == "target" or not is_readable(params):
+        return
+    for axis, mode in enumerate(jax.device_get(params.modes)):
+        deviations = np.sqrt(variances(mode))
+        if mode.loadings.shape[1] > 1 and (ratio := deviations.max() / deviations.min()) > _UNEQUAL:
+            warn(
+                f"The variables of mode {axis} differ {ratio:.3g}-fold in scale, so their units "
+                f"decide the {style.method} rotation. Pass standardize=True."
+            )
+
+
+def warn_if_unconverged(rotation: Rotation) -> None:
+    if is_concrete(rotation.converged) and not rotation.converged:
+        warn("The rotation did not converge. A factor may be empty; try a lower rank.")
+
+
+def rotate(
+    params: Params,
+    method: str = "varimax",
+    normalize: bool | None = None,
+    *,
+    standardize: bool = False,
+    oblique: bool | None = None,
+    target: Any = None,
+    n_starts: int = 30,
+) -> Rotation:
+    """Turn each mode's loadings towards a simple structure: Λ = LT.
+
+    Factors are sorted by falling `variance_explained`, and signed so that their standardised
+    loadings have a positive sum. A target keeps its own order and signs.
+
+    Args:
+        params: The model.
+        method: "varimax" or "quartimax", which are orthogonal; "promax" (power 4) or "oblimin"
+            (γ = 0), which are oblique; "geomin" (δ = 0.01) or "target", which can be either.
+        normalize: Give rows unit length while rotating, after Kaiser. The default is True for
+            varimax and promax.
+        standardize: Apply the criterion to the standardised loadings.
+        oblique: False makes geomin and target orthogonal.
+        target: A (d, q) matrix per mode, with NaN for free entries. None gives a mode varimax.
+        n_starts: How many fixed starts to keep the best of.
+
+    Example:
+        >>> rotation = tbfa.rotate(result.params, "oblimin")
+        >>> rotation.loadings[0].shape, rotation.correlations[0].shape
+        ((6, 2), (2, 2))
+    """
+    params = as_params(params)
+    style, targets = as_style(params, method, normalize, standardize, oblique, target, n_starts)
+    warn_of_units(style, params)
+    rotation = _rotate(style, params, targets)
+    warn_if_unconverged(rotation)
+    return rotation

@@ -1,0 +1,192 @@
+"""From columns of keys to an axis: its labels, their order, and each line's place on it."""
+
+import collections
+import decimal
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.messages import warn
+from tbfa_jax.io.dates import calendar_positions, times_of
+from tbfa_jax.io.tables import Table, as_text, shown
+from tbfa_jax.runtime.extras import require
+
+_READINGS = ("day first", "month first", "year first")
+ORDERS = ("sorted", "file", "time", *_READINGS)
+_UNITS = (
+    "year yr yyyy jahr année annee año ano anno",
+    "quarter qtr quartal trimestre",
+    "month mon mo mm monat mois mes mese",
+    "week woche semaine semana",
+    "day dd tag jour día dia giorno date",
+    "hour hr stunde heure hora time",
+    "minute",
+)
+_UNIT = {name: rank for rank, names in enumerate(_UNITS) for name in names.split()}
+YEAR, MONTH, DAY = _UNIT["year"], _UNIT["month"], _UNIT["day"]
+
+
+class Axis(NamedTuple):
+    name: str
+    labels: list[str]
+    places: np.ndarray  # of each line
+
+
+def time_unit(name: str) -> int | None:
+    """The rank of a column named like a unit of time, from the year down."""
+    return _UNIT.get(name.casefold())
+
+
+def take_order(order: dict[str, Any], name: str) -> Any:
+    """Remove and give the entry for this axis, so that those left over can be reported."""
+    own = [key for key in order if key.casefold() == name.casefold()]
+    return order.pop(name if name in own else own[0]) if own else None
+
+
+def check_order(order: Any) -> dict[str, Any]:
+    if order is not None and not isinstance(order, Mapping):
+        raise ValueError("order maps the name of a key to its order, as in {'month': 'time'}.")
+    for name, how in (order or {}).items():
+        if how not in ORDERS if isinstance(how, str) else not np.iterable(how):
+            raise ValueError(
+                f"The order of {name!r} must be a list of its labels or one of {shown(ORDERS)}, "
+                f"not {how!r}."
+            )
+    return {as_text(name): how for name, how in (order or {}).items()}
+
+
+def _natural(label: str) -> Any:
+    parts = re.split(r"([0-9]+)", label.casefold())
+    return [decimal.Decimal(part) if k % 2 else part for k, part in enumerate(parts)], label
+
+
+def _sorted(labels: Sequence[str]) -> list[str]:
+    try:
+        return sorted(labels, key=lambda label: (decimal.Decimal(label.replace(",", ".")), label))
+    except decimal.InvalidOperation:
+        return sorted(labels, key=_natural)
+
+
+def in_time(labels: Sequence[str], name: str, reading: str | None = None) -> list[str] | None:
+    """The labels in order of time, if they are dates. Plain numbers are their own time."""
+    if all(re.fullmatch(r"(?![0-9]{1,2}\.[12][0-9]{3}$)-?[0-9]+(\.[0-9]*)?", t) for t in labels):
+        return _sorted(labels)
+    if (times := times_of(labels, name, reading)) is None:
+        return None
+    seen: dict[float, str] = {}
+    for time, label in zip(times, labels, strict=True):
+        if (other := seen.setdefault(time, label)) != label:
+            warn(f"The keys {other!r} and {label!r} in {name!r} are one date, but are kept apart.")
+            break
+    return [label for _, label in sorted(zip(times, labels, strict=True))]
+
+
+def arranged(labels: Sequence[str], name: str, how: Any) -> list[str]:
+    """Distinct labels, given as in the file, in the order that `how` names or lists."""
+    if not isinstance(how, str):
+        listed = [as_text(label) for label in how]
+        own, counts = set(labels), collections.Counter(listed)
+        for fault, odd in (
+            ("lacks", [label for label in labels if label not in counts]),
+            ("repeats", [label for label, count in counts.items() if count > 1]),
+            ("has the unknown", [label for label in counts if label not in own]),
+        ):
+            if odd:
+                raise ValueError(f"The order of {name!r} {fault} {shown(odd)}.")
+        return listed
+    if how in ("file", "sorted"):
+        return list(labels) if how == "file" else _sorted(labels)
+    if (timed := in_time(labels, name, None if how == "time" else how)) is None:
+        raise ValueError(f"The labels of {name!r} are not all dates ({how}): {shown(labels)}.")
+    return timed
+
+
+def reordered(data: LabelledArray, order: dict[str, Any]) -> LabelledArray:
+    """Apply the entries of `order` that no column of keys has taken."""
+    values, labels = data.values, list(data.labels)
+    for axis, name in enumerate(data.dims):
+        if (how := take_order(order, name)) is not None:
+            position = {as_text(label): k for k, label in enumerate(labels[axis])}
+            if len(position) < len(labels[axis]):
+                raise ValueError(f"The axis {name!r} repeats labels, so it cannot be ordered.")
+            index = [position[label] for label in arranged(list(position), name, how)]
+            values, labels[axis] = values.take(index, axis), tuple(labels[axis][k] for k in index)
+    for name in order:
+        raise ValueError(f"order names {name!r}, but the axes are {shown(data.dims)}.")
+    return LabelledArray(values, data.dims, tuple(labels))
+
+
+def _one_column(table: Table, column: int, how: Any, timed: bool) -> Axis:
+    pandas, name, cells = require("pandas", "io"), table.names[column], table.columns[column]
+    categorical = how is None and isinstance(cells.dtype, pandas.CategoricalDtype)
+    codes, distinct = pandas.factorize(cells, sort=categorical)
+    texts = [as_text(value) for value in distinct]
+    if (empty := np.array([not text for text in texts] + [True])[codes]).any():
+        row = int(empty.argmax())
+        rest = table.key(row, [k for k in range(len(table.names)) if k != column][:3])
+        raise ValueError(f"{table.place(row).capitalize()} has no key in {name!r}. It has {rest}.")
+    labels = list(dict.fromkeys(texts))
+    if how is not None:
+        labels = arranged(labels, name, how)
+    elif categorical:  # pandas sorts the categories of dates as text, unless it is told an order
+        if timed and not cells.dtype.ordered and labels == sorted(labels):
+            labels = in_time(labels, name) or labels
+    elif timed:
+        labels = in_time(labels, name) or _sorted(labels)
+    else:
+        labels = _sorted(labels)
+        if (positions := calendar_positions(labels)) and positions != sorted(positions):
+            warn(
+                f"The keys in {name!r} are sorted by the alphabet: {shown(labels, 3)}. For the "
+                f"calendar's order give order={{{name!r}: 'time'}} (--order '{name}=time')."
+            )
+    position = {label: k for k, label in enumerate(labels)}
+    return Axis(name, labels, np.array([position[text] for text in texts], np.int64)[codes])
+
+
+def _joined(axes: list[Axis]) -> Axis:
+    """The combinations that occur. Units of time count from the longest, and make a date."""
+    units: list[Any] = [time_unit(axis.name) for axis in axes]
+    if None not in units:
+        axes, units = sorted(axes, key=lambda axis: time_unit(axis.name) or 0), sorted(units)
+    places = np.zeros_like(axes[0].places)
+    for axis in axes:
+        combined = places * len(axis.labels) + axis.places
+        _, first, places = np.unique(combined, return_index=True, return_inverse=True)
+    parts = [[axis.labels[axis.places[line]] for axis in axes] for line in first]
+    digits = all(label.isdecimal() for axis in axes for label in axis.labels)
+    if digits and units in ([YEAR, MONTH], [YEAR, MONTH, DAY]):
+        name, labels = "date", ["-".join(part.zfill(2) for part in own) for own in parts]
+    else:
+        name, labels = " ".join(axis.name for axis in axes), [" ".join(own) for own in parts]
+    for label in (label for label, count in collections.Counter(labels).items() if count > 1):
+        raise ValueError(f"Keys that are written differently give one label, {label!r}.")
+    return Axis(name, labels, places)
+
+
+def axis_of(table: Table, columns: Sequence[int], order: dict[str, Any], timed: bool) -> Axis:
+    """Sorted, so that the order of the lines is moot; dates by time if `timed`."""
+    axes = [_one_column(table, c, take_order(order, table.names[c]), timed) for c in columns]
+    return axes[0] if len(axes) == 1 else _joined(axes)
+
+
+def warn_of_typing_errors(table: Table, axis: Axis) -> None:
+    """A mistyped key makes a row of its own, which would pass as one with missing cells."""
+    counts = np.bincount(axis.places)
+    if counts.min(initial=2) == 1 and np.median(counts) > 3:
+        lone = counts.argmin()
+        warn(
+            f"The key {axis.labels[lone]!r} in {axis.name!r} occurs only on "
+            f"{table.place((axis.places == lone).argmax())}. Is it mistyped?"
+        )
+        return
+    seen: dict[str, str] = {}
+    for label in axis.labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().removesuffix(".0").rstrip(".")
+        if (other := seen.setdefault(" ".join(plain.split()), label)) != label:
+            warn(f"The keys {other!r} and {label!r} in {axis.name!r} are taken to differ.")
+            return

@@ -1,0 +1,151 @@
+"""Limits on size, compressed files measured before they are expanded, and damaged files."""
+
+import bz2
+import contextlib
+import copy
+import gzip
+import io
+import lzma
+import math
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path, PurePosixPath
+from typing import IO, Any, NamedTuple
+
+from tbfa_jax.data.messages import warn
+from tbfa_jax.runtime.memory import TooLargeError
+
+CHUNK = 2**20
+MAX_CELLS = 250_000_000  # 2 GB of float64
+_TEXT_CELL = 64  # bytes that a cell may take as text or XML, with its keys
+_MOST_LAYERS = 3  # an archive can hold itself
+_STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    ".gz": (b"\x1f\x8b", gzip.open),
+    ".bz2": (b"BZh", bz2.open),
+    ".xz": (b"\xfd7zXZ", lzma.open),
+}
+_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$)|/$")
+_NOTES = re.compile(r"metadata|readme|licen[cs]e|\.(pdf|docx?|html?|md|json|xml)$", re.IGNORECASE)
+
+
+class File(NamedTuple):
+    """A file on disk, or the content of one that was unpacked."""
+
+    path: Path
+    suffix: str
+    content: bytes | None = None
+
+    def open(self) -> IO[bytes]:
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+
+    def read(self) -> bytes:
+        return self.path.read_bytes() if self.content is None else self.content
+
+
+def check_size(shape: Sequence[int], max_cells: int, advice: str = "") -> None:
+    if (cells := math.prod(shape)) > max_cells:
+        raise TooLargeError(
+            f"The data would have shape {tuple(shape)}: {cells:,} cells, or {8 * cells / 1e9:.1f} "
+            f"GB, more than max_cells={max_cells:,}. {advice}".strip()
+        )
+
+
+class Allowance:
+    """The bytes that one file may still expand to."""
+
+    def __init__(self, name: Any, max_cells: int) -> None:
+        self.name, self.max_cells = name, max_cells
+        self.total = CHUNK + max(8 * max_cells, min(_TEXT_CELL * max_cells, 8 * MAX_CELLS))
+        self.left = self.total
+
+    def spend(self, size: int) -> None:
+        self.left -= max(size, 0)
+        if self.left < 0:
+            raise TooLargeError(
+                f"{self.name} expands to more than the {self.total / 1e6:,.0f} MB that "
+                f"max_cells={self.max_cells:,} allows."
+            )
+
+    def measure(self, stream: IO[bytes]) -> None:
+        """Read to the end and keep nothing, since a declared size may be false."""
+        with stream:
+            while chunk := stream.read(CHUNK):
+                self.spend(len(chunk))
+
+    def measure_member(self, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            # zipfile expands the other methods with no bound.
+            raise ChoiceError(f"{self.name} uses an unusual compression method. Unzip it first.")
+        if member.file_size > self.left:
+            self.spend(member.file_size)
+        endless = copy.copy(member)
+        endless.file_size = 2**62
+        self.measure(archive.open(endless))
+
+
+class ChoiceError(ValueError):
+    """The file is sound, and the message says what to do."""
+
+
+@contextlib.contextmanager
+def readable(path: Path, kind: str) -> Iterator[None]:
+    """Other people's readers raise many kinds of error on a damaged file."""
+    try:
+        yield
+    except (ChoiceError, TooLargeError, ImportError, Warning):
+        raise
+    except Exception as error:
+        reason = str(error) or type(error).__name__
+        raise ValueError(f"{path} is not a readable {kind}: {reason}") from error
+
+
+def expanded(file: File, max_cells: int) -> bytes:
+    """The content, decompressed if it begins as gzip, bzip2 or xz do."""
+    raw = file.read()
+    for suffix, (mark, opener) in _STREAMS.items():
+        if raw.startswith(mark):
+            with readable(file.path, f"{suffix} file"):
+                Allowance(file.path, max_cells).measure(opener(io.BytesIO(raw)))
+                return opener(io.BytesIO(raw)).read()
+    return raw  # a browser may have expanded it and kept its name
+
+
+def _choose_member(path: Path, names: list[str], wanted: str | None) -> str:
+    names = [name for name in names if not _CLUTTER.search(name)]
+    data = [name for name in names if not _NOTES.search(PurePosixPath(name).name)] or names
+    if wanted in names:
+        return str(wanted)
+    if not names:
+        raise ChoiceError(f"{path} holds no file.")
+    if wanted is not None or len(data) > 1:
+        raise ChoiceError(f"{path} holds {names}. Name one, as in {f'{path}/{data[0]}'!r}.")
+    if skipped := [name for name in names if name != data[0]]:
+        warn(f"Of {path}, {data[0]!r} is read, and not {skipped}.")
+    return data[0]
+
+
+def _unzipped(file: File, wanted: str | None, max_cells: int) -> File:
+    with file.open() as raw, readable(file.path, "zip archive"), zipfile.ZipFile(raw) as archive:
+        name = _choose_member(file.path, archive.namelist(), wanted)
+        Allowance(file.path, max_cells).measure_member(archive, archive.getinfo(name))
+        path = Path(f"{file.path}/{name}")
+        return File(path, path.suffix.lower(), archive.read(name))
+
+
+def unpack(path: Path, max_cells: int = MAX_CELLS) -> File:
+    """The file inside any wrappers. A path may go on into an archive: `all.zip/one.csv`."""
+    file = File(path, path.suffix.lower())
+    for parent in path.parents:
+        if parent.suffix.lower() == ".zip" and parent.is_file():
+            file = _unzipped(File(parent, ".zip"), path.relative_to(parent).as_posix(), max_cells)
+    file.open().close()  # a missing file keeps its own error
+    for _ in range(_MOST_LAYERS):
+        if file.suffix == ".zip":
+            file = _unzipped(file, None, max_cells)
+        elif file.suffix in _STREAMS:
+            inner = Path(file.path.stem).suffix.lower()
+            file = File(file.path, inner, expanded(file, max_cells))
+        else:
+            return file
+    raise ValueError(f"{path} is compressed several times over. Unpack it first.")

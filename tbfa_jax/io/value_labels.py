@@ -1,0 +1,62 @@
+"""Columns of codes with a label for each, as Stata and SPSS keep them.
+
+Such a column holds its codes, and the labels in its `attrs`, until it is known to be a key.
+"""
+
+import collections
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from tbfa_jax.data.messages import warn
+from tbfa_jax.io.tables import Table, as_text, shown
+from tbfa_jax.runtime.extras import require
+
+_LABELS = "tbfa_value_labels"
+
+
+def attach_labels(column: Any, labels: Mapping[Any, str]) -> Any:
+    """Labels that no cell has, such as those of missing values, are dropped."""
+    present = set(column.dropna().unique()) if labels else set()
+    if used := {code: as_text(text) for code, text in labels.items() if code in present}:
+        column = column.copy()
+        column.attrs[_LABELS] = used
+    return column
+
+
+def _labels(column: Any) -> dict[Any, str]:
+    return getattr(column, "attrs", {}).get(_LABELS, {})
+
+
+def _as_categorical(column: Any) -> Any:
+    """In the order of the codes. Codes that share a label stay apart."""
+    pandas, labels = require("pandas", "io"), _labels(column)
+    places, codes = pandas.factorize(column, sort=True)
+    texts = [labels.get(code) or as_text(code) for code in codes]
+    counts = collections.Counter(texts)
+    texts = [
+        text if counts[text] == 1 else f"{text} ({as_text(code)})"
+        for code, text in zip(codes, texts, strict=True)
+    ]
+    return pandas.Series(pandas.Categorical.from_codes(places, texts))
+
+
+def with_labels(table: Table, keys: Sequence[Any]) -> Table:
+    """The table with labels for codes in the columns that `keys` names."""
+    wanted = {as_text(key).casefold() for key in keys}
+    columns = [
+        _as_categorical(column) if name.casefold() in wanted and _labels(column) else column
+        for name, column in zip(table.names, table.columns, strict=True)
+    ]
+    return table._replace(columns=columns)
+
+
+def warn_of_value_labels(table: Table, columns: Iterable[int]) -> None:
+    """Of the columns that are taken as numbers."""
+    if coded := [k for k in columns if _labels(table.columns[k])]:
+        code, text = next(iter(_labels(table.columns[coded[0]]).items()))
+        names = shown([table.names[k] for k in coded], 8)
+        warn(
+            f"Value labels, such as {text!r} for {as_text(code)}, are ignored and the numbers "
+            f"kept in {names}. Drop a column that is no "
+            "measurement, and name any code that means a missing value."
+        )

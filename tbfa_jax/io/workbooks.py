@@ -1,0 +1,175 @@
+"""The cells of a sheet of a workbook, as the text that a CSV file would hold."""
+
+import dataclasses
+import re
+import warnings
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+from xml.parsers import expat
+
+from tbfa_jax.data.messages import warn
+from tbfa_jax.io.notes import Record
+from tbfa_jax.io.packed import Allowance, ChoiceError, File, readable
+from tbfa_jax.io.tables import SNIFFED_LINES, as_text
+from tbfa_jax.runtime.extras import require
+
+_UNSTORED = "=formula with no stored value"
+_MOST_ROWS = 2**20  # of a sheet
+_COMMA_NUMBER = re.compile(r"[-+−]?[0-9.]+,[0-9]+")
+_LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
+
+
+@dataclasses.dataclass
+class _Survey:
+    """What openpyxl's streaming reader does not tell: the true extent, merges and formulas."""
+
+    rows: set[int] = dataclasses.field(default_factory=set)  # those that hold something
+    width: int = 0
+    merged: list[str] = dataclasses.field(default_factory=list)
+    formulas: dict[tuple[int, int], str | None] = dataclasses.field(default_factory=dict)
+
+
+def _survey(sheet: Any) -> _Survey:
+    survey, position = _Survey(), require("openpyxl.utils.cell", "io").coordinate_to_tuple
+    row, column, kind, tag = 0, 0, "", ""
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal row, column, kind, tag
+        tag = name.rpartition(":")[2]
+        if tag == "row":
+            before, row, column = row, int(float(attributes.get("r", row + 1))), 0
+            if not before < row <= _MOST_ROWS:  # openpyxl would skip it
+                raise ValueError(f"row {row} follows row {before}.")
+        elif tag == "c":
+            column = position(attributes["r"])[1] if "r" in attributes else column + 1
+            kind = attributes.get("t", "n")
+        elif tag == "mergeCell":
+            survey.merged.append(attributes["ref"])
+        elif name.startswith("xm:"):  # a rule's formula, outside the cells
+            tag = ""
+        elif tag == "f":
+            survey.formulas[row, column] = None
+            filled()
+        elif tag == "v" and kind == "str" and (row, column) in survey.formulas:
+            survey.formulas[row, column] = ""  # the formula gave an empty text
+
+    def filled() -> None:
+        survey.rows.add(row)
+        survey.width = max(survey.width, column)
+
+    def content(text: str) -> None:
+        if tag in ("v", "t") and text.strip():
+            filled()
+            if (row, column) in survey.formulas:
+                survey.formulas[row, column] = text
+
+    def refuse(*_: Any) -> None:
+        raise ValueError("it declares XML entities.")
+
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.StartElementHandler, parser.CharacterDataHandler = start, content
+    parser.EntityDeclHandler = refuse
+    with sheet._get_source() as source:
+        parser.ParseFile(source)
+    return survey
+
+
+def _cells(sheet: Any, survey: _Survey, allowance: Allowance) -> dict[int, list[Any]]:
+    """The rows that hold something, by number. The sheet's record of its size may be wrong."""
+    if not survey.rows:
+        return {}
+    allowance.spend(8 * len(survey.rows) * survey.width)
+    lines = sheet.iter_rows(1, max(survey.rows), 1, survey.width, values_only=True)
+    rows = {
+        number: ["" if cell is None else cell for cell in line]
+        for number, line in enumerate(lines, 1)
+        if number in survey.rows
+    }
+    for (row, column), stored in survey.formulas.items():
+        if stored is None and rows[row][column - 1] == "":
+            rows[row][column - 1] = _UNSTORED
+    return {number: line for number, line in rows.items() if any(map(as_text, line))}
+
+
+def _key_cells(rows: dict[int, list[Any]], keys: Sequence[Any]) -> tuple[int, set[int]]:
+    """The row that names the most keys, and their columns, from 1."""
+    wanted = {as_text(key).casefold() for key in keys}
+    found = [
+        (number, {k for k, cell in enumerate(line, 1) if as_text(cell).casefold() in wanted})
+        for number, line in list(rows.items())[:SNIFFED_LINES]
+    ]
+    return max(found, key=lambda pair: len(pair[1]), default=(0, set()))
+
+
+def _fill_merged_keys(rows: dict[int, list[Any]], merged: list[str], keys: Sequence[Any]) -> None:
+    """A merged key stands for each of its rows. A merged value was measured once."""
+    header, columns = _key_cells(rows, keys)
+    bounds, done = require("openpyxl.utils.cell", "io").range_boundaries, dict.fromkeys(columns, 0)
+    for left, top, _, bottom in sorted(map(bounds, merged)):
+        if left in columns and top > max(header, done[left]) and top in rows:
+            done[left] = min(bottom, _MOST_ROWS)
+            for number in filter(rows.__contains__, range(top + 1, done[left] + 1)):
+                rows[number][left - 1] = rows[top][left - 1]
+
+
+def _records(rows: dict[int, list[Any]], decimal: str | None) -> list[Record]:
+    """A true number keeps its value, whatever the decimal mark of numbers stored as text."""
+    texts = (cell for line in rows.values() for cell in line if isinstance(cell, str))
+    commas = decimal is None and any(_COMMA_NUMBER.fullmatch(cell.strip()) for cell in texts)
+
+    def spell(cell: Any) -> str:
+        if not isinstance(cell, float):
+            return as_text(cell)
+        text = str(int(cell)) if cell.is_integer() else repr(cell)
+        if decimal == ",":
+            return text.replace(".", ",")
+        return text + "0" if commas and _LIKE_THOUSANDS.fullmatch(text) else text
+
+    records = [(number, list(map(spell, line))) for number, line in rows.items()]
+    used = [k for k, column in enumerate(zip(*(f for _, f in records), strict=True)) if any(column)]
+    return [(number, fields[used[0] : used[-1] + 1]) for number, fields in records]
+
+
+def _choose(file: File, sheets: dict[str, Any], hidden: set[str], keys: Sequence[Any]) -> str:
+    """The only sheet with data, the only visible one, or the only such one with the keys."""
+    names = [name for name, rows in sheets.items() if rows]
+    fitting = [name for name in names if name not in hidden] or names
+    if len(fitting) > 1 and keys:
+        fitting = [name for name in fitting if len(_key_cells(sheets[name], keys)[1]) >= len(keys)]
+    if len(fitting) != 1:
+        raise ChoiceError(f"{file.path} has data in the sheets {names}. Choose one as the sheet.")
+    if others := [name for name in names if name != fitting[0]]:
+        warn(f"Of {file.path}, the sheet {fitting[0]!r} is read, and not {others}.")
+    return fitting[0]
+
+
+def read_sheet(
+    file: File, sheet: str | int | None, keys: Sequence[Any], decimal: str | None, max_cells: int
+) -> list[Record]:
+    openpyxl = require("openpyxl", "io")
+    with file.open() as stream, readable(file.path, ".xlsx workbook"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions it drops
+        allowance = Allowance(file.path, max_cells)
+        with zipfile.ZipFile(stream) as archive:
+            for member in archive.infolist():
+                allowance.measure_member(archive, member)
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        pages = {page.title: page for page in book.worksheets}
+        if isinstance(sheet, int) and -len(pages) <= sheet < len(pages):
+            sheet = list(pages)[sheet]
+        if sheet is not None and sheet not in pages:
+            raise ChoiceError(f"{file.path} has the sheets {list(pages)}. Choose one as the sheet.")
+        surveys = {name: _survey(page) for name, page in pages.items() if sheet in (None, name)}
+        allowance = Allowance(file.path, max_cells)
+        sheets = {name: _cells(pages[name], own, allowance) for name, own in surveys.items()}
+        hidden = {name for name, page in pages.items() if page.sheet_state != "visible"}
+        name = _choose(file, sheets, hidden, keys) if sheet is None else str(sheet)
+        _fill_merged_keys(sheets[name], surveys[name].merged, keys)
+    if len(stored := list(surveys[name].formulas.values())) > 1 and set(stored) == {"0"}:
+        warn(
+            f"All {len(stored)} formulas in {file.path} have the stored value 0, as when a program "
+            "wrote them. If so, recalculate the workbook in a spreadsheet and save it."
+        )
+    return _records(sheets[name], decimal)

@@ -1,0 +1,33 @@
+"""Plots of a fit. Needs the `plot` extra.
+
+Each function draws on the axes or the figure that it is given, or on a new one, and returns it.
+`result` is a fit or its parameters. `labels` is as in `summary`. `result` may also be an
+`Analysis`, which brings its own data, labels and rotation: leave out `x`, or pass new data.
+For a mixture, each observation is drawn under its most probable component.
+"""
+
+from tbfa_jax.plot.fits import (
+    bic_grid,
+    contributions,
+    convergence,
+    factor_scores,
+    flagged_cells,
+    loadings,
+    overview,
+    qq,
+    residual_correlations,
+    weights,
+)
+
+__all__ = [
+    "bic_grid",
+    "contributions",
+    "convergence",
+    "factor_scores",
+    "flagged_cells",
+    "loadings",
+    "overview",
+    "qq",
+    "residual_correlations",
+    "weights",
+]

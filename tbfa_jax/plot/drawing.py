@@ -1,0 +1,85 @@
+"""What the plots share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.report.characters import printable
+from tbfa_jax.runtime.extras import require
+
+_MOST_TICKS = 30
+_MOST_NUMBERS = 15  # along one side of a heat map, beyond which a colour bar takes over
+_LONGEST_LABEL = 60
+
+
+def plain(text: str) -> str:
+    """Text that matplotlib will not read as mathematics, or let crowd out the plot."""
+    text = printable(text)
+    return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace(
+        "$", r"\$"
+    )
+
+
+def new_figure(figure: Any, width: float, height: float) -> Any:
+    if figure is not None:
+        return figure
+    return require("matplotlib.pyplot", "plot").figure(
+        figsize=(width, height), layout="constrained"
+    )
+
+
+def new_axes(ax: Any) -> Any:
+    return new_figure(None, 6, 4).subplots() if ax is None else ax
+
+
+def legend(ax: Any, labels: Sequence[str], **style: Any) -> None:
+    """Name the last lines drawn. Older matplotlibs drop a label that starts with an underscore."""
+    box = ax.legend(ax.lines[-len(labels) :], ["label"] * len(labels), **style)
+    for text, label in zip(box.texts, labels, strict=True):
+        text.set_text(plain(label))
+
+
+def label_axis(axis: Any, labels: Sequence[str], most: int = _MOST_TICKS) -> None:
+    places = range(0, len(labels), max(1, math.ceil(len(labels) / most)))
+    axis.set_ticks(places, [plain(labels[k]) for k in places])
+
+
+def heat_map(
+    ax: Any,
+    values: np.ndarray,
+    labels: Sequence[Sequence[str]],
+    titles: Sequence[str],
+    form: str,
+    signed: bool = True,
+    reach: float = 1e-30,
+) -> None:
+    """The colours span at least `reach`, so that small values can look small."""
+    if not values.size:
+        ax.text(0.5, 0.5, "no factors", ha="center", transform=ax.transAxes)
+        ax.set_axis_off()
+        return
+    limit = np.max(np.abs(values), initial=reach, where=np.isfinite(values))
+    colors = require("matplotlib.colors", "plot")
+    norm = colors.Normalize(-limit, limit) if signed else colors.PowerNorm(0.3, 0, limit)
+    image = ax.imshow(
+        values,
+        cmap="RdBu_r" if signed else "Blues_r",
+        norm=norm,
+        aspect="auto",
+        interpolation="nearest",
+    )
+    label_axis(ax.yaxis, labels[0])
+    label_axis(ax.xaxis, labels[1])
+    if sum(map(len, labels[1])) > 30:
+        for text in ax.get_xticklabels():
+            text.set(rotation=45, ha="right", rotation_mode="anchor")
+    ax.set(ylabel=plain(titles[0]), xlabel=plain(titles[1]))
+    if max(values.shape) > _MOST_NUMBERS:
+        ax.figure.colorbar(image, ax=ax)
+        return
+    for i, j in np.argwhere(np.isfinite(values)):
+        color = "white" if np.mean(image.to_rgba(values[i, j])[:3]) < 0.5 else "black"
+        text = form.replace("{:", "{:z").format(values[i, j])
+        ax.text(j, i, text, ha="center", va="center", color=color, fontsize="small")

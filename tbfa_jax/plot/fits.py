@@ -1,0 +1,343 @@
+"""The plots of one fit."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.data.inputs import as_floats, check_count
+from tbfa_jax.data.labelled import axis_labels, labels_of
+from tbfa_jax.estimation.options import as_sample
+from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit
+from tbfa_jax.inference.rotations.rotate import rotate
+from tbfa_jax.model.checks import as_params
+from tbfa_jax.model.observations import robust_weights
+from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
+from tbfa_jax.model.params import Params
+from tbfa_jax.numerics.special import distance_quantile
+from tbfa_jax.plot.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
+from tbfa_jax.plot.mixtures import or_of_a_mixture
+from tbfa_jax.results import cells
+from tbfa_jax.results.findings import Fitted
+from tbfa_jax.results.sections import cell_name
+from tbfa_jax.solver.result import is_sound
+
+_NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation matters
+
+
+def _params(result: Any) -> Params:
+    result = getattr(result, "best", result)
+    return as_params(getattr(result, "params", result))
+
+
+def _or_of_an_analysis(
+    draw: Callable[..., Any], data_of: Callable[..., Any] = Fitted.adjusted
+) -> Callable[..., Any]:
+    """Fill in the arguments that an `Analysis` remembers."""
+    signature = inspect.signature(draw)
+
+    @functools.wraps(draw)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        given = signature.bind_partial(*args, **kwargs).arguments
+        if not isinstance(analysis := given.get("result"), Fitted):
+            return draw(*args, **kwargs)
+        if "x" in signature.parameters:
+            given["x"] = data_of(analysis, given.get("x"))
+        elif given.get("labels") is None:
+            given["labels"] = analysis.data
+        if "rotation" in signature.parameters:
+            given.setdefault("rotation", analysis.rotation)
+        with jax.enable_x64(True):
+            return draw(**given)
+
+    return call
+
+
+@_or_of_an_analysis
+@or_of_a_mixture
+def loadings(
+    result: Any,
+    labels: Any = None,
+    *,
+    rotation: str = "varimax",
+    standardized: bool = True,
+    figure: Any = None,
+) -> Any:
+    """A heat map of each mode's rotated loadings. `labels` may be the labelled data.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> len(plot.loadings(result).axes)
+        2
+    """
+    params = _params(result)
+    rotated = rotate(params, rotation, standardize=standardized)
+    matrices = rotated.standardized_loadings if standardized else rotated.loadings
+    dims, names = axis_labels((None, *params.mean.shape), labels)
+    widths = [matrix.shape[1] + 1 for matrix in matrices]
+    figure = new_figure(figure, 1 + 0.9 * sum(widths), 1.5 + 0.25 * min(30, max(params.mean.shape)))
+    panels = figure.subplots(1, len(matrices), width_ratios=widths, squeeze=False)[0]
+    for ax, matrix, dim, own in zip(panels, matrices, dims[1:], names[1:], strict=True):
+        factors = [str(k + 1) for k in range(matrix.shape[1])]
+        heat_map(
+            ax,
+            np.asarray(matrix),
+            (own, factors),
+            ("", "factor"),
+            "{:.2f}" if standardized else "{:.3g}",
+        )
+        ax.set_title(plain(f"{dim} loadings"))
+    return figure
+
+
+def bic_grid(selection: Selection | Fitted, *, ax: Any = None) -> Any:
+    """How far each candidate's criterion is above the best: a grid for two modes, else curves.
+
+    Each curve holds the other modes at their best. Unsound fits are left blank.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.bic_grid(tbfa.select(x)).get_title()
+        'BIC above the best'
+    """
+    if isinstance(selection, Fitted):
+        if selection.selection is None:
+            raise ValueError("This analysis was given its ranks, so it has no candidates.")
+        selection = selection.selection
+    ax, table = new_axes(ax), selection.table
+    ranks = table["ranks"] if "ranks" in table else table["n_components"][:, None]
+    excess = np.where(is_sound(table["status"]), table[selection.criterion], np.nan)
+    excess -= np.nanmin(excess)
+    levels = [np.unique(column) for column in ranks.T]
+    if len(levels) == 2:
+        grid = np.full([len(level) for level in levels], np.nan)
+        grid[tuple(map(np.searchsorted, levels, ranks.T))] = excess
+        names = [list(map(str, level)) for level in levels]
+        heat_map(ax, grid, names, ("rank of mode 0", "rank of mode 1"), "{:.0f}", signed=False)
+    else:
+        for axis, level in enumerate(levels):
+            best = [np.fmin.reduce(excess[ranks[:, axis] == rank]) for rank in level]
+            ax.plot(level, best, "o-", label=f"mode {axis}")
+        ax.set(xlabel="rank" if "ranks" in table else "components", xticks=np.unique(ranks))
+        if len(levels) > 1:
+            ax.legend()
+    ax.set_title(f"{selection.criterion.upper()} above the best")
+    return ax
+
+
+def convergence(results: Any, *, ax: Any = None) -> Any:
+    """The log-likelihood's gap to the best final value, for one fit or a mapping of named fits.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.convergence({"auto": result}).get_xlabel()
+        'iteration'
+    """
+    ax, named = new_axes(ax), results if isinstance(results, Mapping) else {"": results}
+    named = {name: getattr(r, "best", r) for name, r in named.items()}
+    named = {name: r.fit if isinstance(r, Fitted) else r for name, r in named.items()}
+    best = max(float(fit.log_likelihood) for fit in named.values())
+    for fit in named.values():
+        gaps = best - np.asarray(fit.trace[: int(fit.n_iter) + 1], float)
+        ax.semilogy(np.where(gaps > 0, gaps, np.nan), marker="." if len(gaps) < 50 else "")
+    ax.set(xlabel="iteration", ylabel="log-likelihood below the best")
+    ax.locator_params(axis="x", integer=True)
+    if isinstance(results, Mapping):
+        legend(ax, list(map(str, named)))
+    return ax
+
+
+@_or_of_an_analysis
+@or_of_a_mixture
+def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: Any = None) -> Any:
+    """Each observation's `robust_weights`, with the lowest ones named.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.weights(result, x).get_ylabel()
+        'weight'
+    """
+    ax, (dims, names) = new_axes(ax), labels_of(x, labels)
+    values = np.asarray(robust_weights(_params(result), as_sample(x)))
+    ax.semilogy(values, ".", markersize=4)
+    lowest = [k for k in np.argsort(values)[:n_labels] if values[k] < 1]
+    for k, marker in zip(lowest, "osD^v" * len(lowest), strict=False):
+        ax.plot(k, values[k], marker, color="C3", fillstyle="none")
+    if lowest:
+        legend(ax, [names[0][k] for k in lowest], fontsize="small")
+    ax.set(xlabel=plain(dims[0]), ylabel="weight")
+    return ax
+
+
+@_or_of_an_analysis
+@or_of_a_mixture
+def qq(result: Any, x: Any, *, ax: Any = None) -> Any:
+    """The distances δ/p against the quantiles of F(p, ν), which they follow under the model.
+
+    An observation with holes is drawn at the complete observation's distance of equal p-value.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.qq(result, x).get_ylabel()
+        'δ/p'
+    """
+    ax, params, x = new_axes(ax), _params(result), as_sample(x)
+    p, seen = params.mean.size, ~np.isnan(np.asarray(x)).reshape(len(x), -1)
+    observed = np.array(outlier_contributions(params, x)).reshape(len(x), -1).sum(1)
+    if not seen.all():
+        equivalent = distance_quantile(outlier_pvalues(params, x), params.nu, p)
+        observed = np.where(seen.all(1), observed, equivalent)[seen.any(1)]
+    tails = (np.arange(len(observed), 0, -1) - 0.5) / len(observed)
+    expected = (
+        np.asarray(distance_quantile(as_floats(tails.astype(params.nu.dtype)), params.nu, p)) / p
+    )
+    ax.loglog(expected, np.sort(observed) / p, ".", markersize=4)
+    ax.plot(expected[[0, -1]], expected[[0, -1]], color="grey", linewidth=1)
+    ax.set(xlabel=f"quantile of F({p}, {float(params.nu):.3g})", ylabel="δ/p")
+    return ax
+
+
+@_or_of_an_analysis
+@or_of_a_mixture
+def contributions(
+    result: Any, x: Any, index: int | str, labels: Any = None, *, ax: Any = None
+) -> Any:
+    """One observation's `outlier_contributions`, in percent of its δ. `index` may be its label.
+
+    A tensor's leading modes share the vertical axis.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.contributions(result, x, 7).get_title()
+        'Shares of δ in %: observation 7'
+    """
+    (dims, names), x = labels_of(x, labels), as_sample(x)
+    if not (index in names[0] if isinstance(index, str) else -len(x) <= index < len(x)):
+        raise ValueError(f"There is no observation {index!r} among the {len(x)}.")
+    number = names[0].index(index) if isinstance(index, str) else int(index)
+    parts = np.asarray(outlier_contributions(_params(result), x[number]))
+    parts = np.where(np.isnan(x[number]), np.nan, 100 * parts / parts.sum())
+    rows = [
+        ", ".join(own[k] for own, k in zip(names[1:-1], i, strict=True))
+        for i in np.ndindex(parts.shape[:-1])
+    ]
+    ax, titles = new_axes(ax), (", ".join(dims[1:-1]), dims[-1])
+    heat_map(ax, parts.reshape(len(rows), -1), (rows, names[-1]), titles, "{:.0f}")
+    ax.set_title(plain(f"Shares of δ in %: {dims[0]} {names[0][number]}"))
+    return ax
+
+
+@functools.partial(_or_of_an_analysis, data_of=Fitted._without_bad_cells)
+@or_of_a_mixture
+def factor_scores(
+    result: Any, x: Any, labels: Any = None, *, rotation: str = "varimax", figure: Any = None
+) -> Any:
+    """The matrix of rotated factor scores, with one panel over the observations for each entry.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> len(plot.factor_scores(result, x).axes)
+        2
+    """
+    params, (dims, names) = _params(result), labels_of(x, labels)
+    rotated = rotate(params, rotation, standardize=True)  # as in the plot of the loadings
+    scores = np.asarray(rotated.factor_scores(params, as_sample(x)))
+    if not scores.size:
+        raise ValueError("There are no factor scores, because a mode has rank 0.")
+    columns = scores.shape[-1] if scores.ndim > 2 else 1
+    rows = scores[0].size // columns
+    figure = new_figure(figure, 1 + 3.4 * columns, 0.6 + 1.8 * rows)
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    for ax, entry in zip(panels.flat, np.ndindex(scores.shape[1:]), strict=True):
+        ax.plot(scores[:, *entry], linewidth=0.7)
+        title = " × ".join(f"{dim} {k + 1}" for dim, k in zip(dims[1:], entry, strict=True))
+        ax.set_title(plain(title), fontsize="medium")
+        label_axis(ax.xaxis, names[0], 4)
+    figure.supxlabel(plain(dims[0]), fontsize="medium")
+    return figure
+
+
+@or_of_a_mixture
+def residual_correlations(
+    result: Any, x: Any = None, labels: Any = None, *, figure: Any = None
+) -> Any:
+    """A heat map per mode of the correlations that the factors leave, from `goodness_of_fit`.
+
+    `x` is the data that were fitted. An `Analysis` takes none, and also knows its weights.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.residual_correlations(result, x).axes[0].get_title()
+        'row: residual correlations'
+    """
+    if isinstance(result, Fitted) != (x is None):
+        raise ValueError("Pass an Analysis alone, or a fit with its data.")
+    if x is None:
+        x, tests = result.data, result._tests
+    else:
+        flagged = getattr(result, "flagged", None)
+        kept = x if flagged is None else np.where(flagged, np.nan, as_sample(x))
+        tests = goodness_of_fit(_params(result), kept, weights=getattr(result, "inliers", None))
+    dims, names = labels_of(x, labels)
+    modes = zip(tests.residual_correlations, dims[1:], names[1:], strict=True)
+    if not (shown := [mode for mode in modes if len(mode[0]) > 1]):
+        raise ValueError("No mode has residual correlations: each has one variable, or too many.")
+    figure = new_figure(figure, 6.5 * len(shown), 5.5)
+    panels = figure.subplots(1, len(shown), squeeze=False)[0]
+    for ax, (matrix, dim, own) in zip(panels, shown, strict=True):
+        below = np.where(np.tri(len(own), k=-1, dtype=bool), matrix, np.nan)[1:, :-1]
+        heat_map(ax, below, (own[1:], own[:-1]), ("", ""), "{:.2f}", reach=_NOTABLE_RESIDUAL)
+        ax.set_title(plain(f"{dim}: residual correlations"))
+    return figure
+
+
+def flagged_cells(analysis: Any, *, n_observations: int = 30, ax: Any = None) -> Any:
+    """The map of a cellwise `Analysis`: a line for each of the observations with the worst cells.
+
+    The colour is the standardised residual, and cells that were kept are blank.
+    """
+    if not isinstance(analysis, Fitted):
+        raise ValueError("flagged_cells takes an Analysis, from analyze(estimator='cellwise').")
+    ax, found = new_axes(ax), cells.flagged_cells(analysis).map
+    values = np.nan_to_num(found.values).reshape(len(found), -1)
+    worst = np.argsort(-np.abs(values).max(1))[: check_count(n_observations, "n_observations")]
+    rows = np.sort(worst[values[worst].any(1)])
+    columns = np.flatnonzero(values[rows].any(0))
+    ax.set_title("Flagged cells: standardised residuals")
+    if not rows.size:
+        ax.text(0.5, 0.5, "no cell was flagged", ha="center", transform=ax.transAxes)
+        return ax
+    shown = values[np.ix_(rows, columns)]
+    names = [found.labels[0][k] for k in rows], [cell_name(found.labels[1:], k) for k in columns]
+    titles = found.dims[0], ", ".join(found.dims[1:])
+    heat_map(ax, np.where(shown == 0, np.nan, shown), names, titles, "{:.0f}")
+    return ax
+
+
+@_or_of_an_analysis
+@or_of_a_mixture
+def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> Any:
+    """The loadings, the weights, the QQ plot and the shares of the most distant observation.
+
+    A cellwise analysis gets the map of its flagged cells in place of those shares.
+
+    Example:
+        >>> from tbfa_jax import plot
+        >>> plot.overview(result, x).savefig("overview.png")
+    """
+    figure, (dims, names) = new_figure(figure, 12, 7), labels_of(x, labels)
+    params, rotation = _params(result), result.rotation if isinstance(result, Fitted) else "varimax"
+    (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
+    loadings(params, dict(zip(dims, names, strict=True)), rotation=rotation, figure=first)
+    weights(params, x, labels, ax=second.subplots())
+    if isinstance(result, Fitted) and result.flagged is not None:
+        flagged_cells(result, n_observations=15, ax=third.subplots())
+    else:
+        worst = int(np.argmin(outlier_pvalues(params, as_sample(x))))
+        contributions(params, x, worst, labels, ax=third.subplots())
+    qq(params, x, ax=fourth.subplots())
+    return figure

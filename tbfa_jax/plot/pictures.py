@@ -1,0 +1,81 @@
+"""The figures of a report: those that apply to this analysis, with their captions."""
+
+import io
+from collections.abc import Iterator
+from typing import Any
+
+from tbfa_jax.plot import fits
+from tbfa_jax.plot.drawing import plain
+from tbfa_jax.report.page import Picture
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.results.findings import Fitted, in_own_precision
+from tbfa_jax.runtime.extras import require
+from tbfa_jax.solver.result import is_sound
+
+_DOTS_PER_INCH = 150  # sharp in print, at the width of a page
+_MARGIN_INCHES, _CELL_INCHES = 2.5, 0.45  # room for the labels, and for a number
+# Whatever the user's own settings, no label is handed to TeX, and an escaped dollar is a dollar.
+_SETTINGS = {"text.usetex": False, "text.parse_math": True}
+_CAPTIONS = {
+    "Overview": (
+        "Above: the standardised loadings, and each observation's weight, which is low for an "
+        "outlier. Below: {cells}, and the distances δ/p against their quantiles under the model, "
+        "which lie near the line if the tails fit.{aside}"
+    ),
+    "Residual correlations": (
+        "The correlations that the factors leave unexplained. A patch of one colour suggests "
+        "another factor."
+    ),
+    "Choice of ranks": (
+        "How far each candidate's criterion lies above the best. A blank was not fitted, or "
+        "gave no sound fit."
+    ),
+    "Flagged cells": (
+        "The observations with the worst cells. Red cells are above what the rest of the "
+        "observation predicts, and blue ones below, in standard deviations. Blank ones were kept."
+    ),
+}
+
+
+def _blank(width: float, height: float) -> Any:
+    """A figure that pyplot does not know of, so it needs no display and no closing."""
+    return require("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def _side(cells: int, most: float) -> float:
+    """The inches for a heat map's side, so that a few cells do not fill a page."""
+    return min(_MARGIN_INCHES + _CELL_INCHES * cells, most)
+
+
+def _figures(fitted: Fitted, summary: Summary) -> Iterator[tuple[str, Any]]:
+    dims, sound = fitted.data.dims[1:], is_sound(fitted.fit.status)
+    if not sound:
+        return
+    yield "Overview", fits.overview(fitted, figure=_blank(12, 8))
+    matrices = fitted._tests.residual_correlations if "tests" in summary._sections else ()
+    if sizes := [len(matrix) for matrix in matrices if len(matrix) > 1]:
+        side = _side(max(sizes), 6.5)
+        figure = _blank(side * len(sizes), 0.85 * side)
+        yield "Residual correlations", fits.residual_correlations(fitted, figure=figure)
+    if fitted.selection is not None:
+        ax = fits.bic_grid(fitted, ax=_blank(6, 4).subplots())
+        if ax.images:
+            ax.set(ylabel=plain(f"rank of {dims[0]}"), xlabel=plain(f"rank of {dims[1]}"))
+        yield "Choice of ranks", ax.figure
+    if "cells" in summary._sections and (count := len(summary._sections["cells"].labels)):
+        ax = _blank(1 + _side(count, 10), _side(count, 8)).subplots()
+        yield "Flagged cells", fits.flagged_cells(fitted, ax=ax).figure
+
+
+@in_own_precision
+def pictures(fitted: Fitted, summary: Summary) -> list[Picture]:
+    shares = "each cell's share in the most unusual observation's distance"
+    cells = shares if fitted.flagged is None else "the worst of the flagged cells"
+    above = " The distances include what the fit set aside, which lifts them above the line."
+    aside, drawn = "" if fitted.inliers is None else above, []
+    with require("matplotlib", "plot").rc_context(_SETTINGS):
+        for name, figure in _figures(fitted, summary):
+            figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
+            caption = _CAPTIONS[name].format(cells=cells, aside=aside)
+            drawn.append(Picture(name, caption, file.getvalue(), figure.get_figwidth()))
+    return drawn

@@ -1,0 +1,115 @@
+"""The tables of a summary as LaTeX, for the packages booktabs and longtable."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from tbfa_jax.report.characters import printable
+
+if TYPE_CHECKING:
+    from tbfa_jax.report.summary import Section
+
+# What fits the text of the standard article class, in a small font.
+_MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
+_LONGEST_TEXT, _TEXT_WIDTH = 26, "12em"  # a longer text is wrapped, to this width
+_LONG_WORD = re.compile(r"[!-~]{18}(?=[!-~]{3})")  # may break here, or it would cover the numbers
+
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
+    "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi "
+    "Omega times leq geq approx neq infty pm"
+)
+_LETTERS = "αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ×≤≥≈≠∞±"
+_ESCAPES = str.maketrans(
+    {letter: f"$\\{name}$" for letter, name in zip(_LETTERS, _GREEK.split(), strict=True)}
+    | {digit: f"$_{k}$" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+    | {special: f"\\{special}" for special in "{}$&#%_"}
+    | {special: f"{{{special}}}" for special in "[]*"}  # \\ and \item would take them as options
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+        "'": r"\textquotesingle{}",
+        '"': r"\texttt{\char34}",  # the default encoding has it in no other font
+        "−": "$-$",
+        "°": r"$^\circ$",
+    }
+)
+
+
+def escape(text: str) -> str:
+    text = re.sub(r"\s", " ", printable(unicodedata.normalize("NFC", text)))
+    return re.sub(r"([-,])(?=\1)", r"\1{}", text.translate(_ESCAPES))  # no ligatures
+
+
+def _numbers(text: str) -> str:
+    """Set the numbers of a cell, such as "-0.120 (3.0e-05)", as mathematics."""
+
+    def typeset(found: re.Match[str]) -> str:
+        digits, _, power = found[0].replace("inf", r"\infty").partition("e")
+        if power:
+            digits = ("{<}" if digits == "<1" else rf"{digits}\times") + f"10^{{{int(power)}}}"
+        return f"${digits}$"
+
+    return re.sub(r"[<-]?(inf|[\d.]+(e[-+]\d+)?)", typeset, text)
+
+
+def _cell(text: str, is_text: bool) -> str:
+    if not is_text:
+        return _numbers(text)
+    if len(text) <= _LONGEST_TEXT:
+        return escape(text)
+    pieces = _LONG_WORD.sub(r"\g<0>\n", printable(text)).split("\n")
+    broken = r"\allowbreak{}".join(map(escape, pieces))
+    return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {broken}\strut}}"
+
+
+def _panels(rows: Sequence[Sequence[str]]) -> Iterator[list[int]]:
+    """Groups of columns that fit across a page. Each begins with the labels."""
+    columns = zip(*rows, strict=True)
+    widths = [min(max(map(len, column)), _LONGEST_TEXT) + _GAP_CHARACTERS for column in columns]
+    panel = [0]
+    for k in range(1, len(widths)):
+        if len(panel) > 1 and sum(widths[j] for j in (*panel, k)) > _LINE_CHARACTERS:
+            yield panel
+            panel = [0]
+        panel.append(k)
+    yield panel
+
+
+def _table(section: "Section") -> list[str]:
+    rows, texts = section.rows(), section.is_text()
+    cells = [list(map(_cell, row, text)) for row, text in zip(rows, texts, strict=True)]
+    # A wrapped text takes several lines.
+    height = sum(1 + max(map(len, row)) // (_LONGEST_TEXT + 1) for row in rows)
+    lines = []
+    for number, panel in enumerate(_panels(rows)):
+        caption = rf"\caption{{{escape(section.title)}{', continued' * bool(number)}}}"
+        form = "".join("l" if all(text[k] for text in texts) else "r" for k in panel)
+        names, *body = (" & ".join(row[k] for k in panel) + r" \\" for row in cells)
+        head = [r"\toprule", *([] if rows[0][1:] == ["value"] else [names, r"\midrule"])]
+        if height <= _MOST_ROWS:
+            lines += [r"\begin{table}[!htbp]", r"\centering\small", caption, r"\smallskip"]
+            lines += [rf"\begin{{tabular}}{{{form}}}", *head, *body, r"\bottomrule"]
+            lines += [r"\end{tabular}", r"\end{table}", ""]
+        else:
+            # A longtable overruns a page that it shares with floats.
+            lines += [r"\clearpage", r"\begingroup\small", rf"\begin{{longtable}}{{{form}}}"]
+            lines += [rf"{caption} \\", *head, r"\endfirsthead", *head, r"\endhead"]
+            lines += [r"\bottomrule", r"\endfoot", *body, r"\end{longtable}", r"\endgroup", ""]
+    return lines
+
+
+def as_latex(title: str, sections: Sequence["Section"], notes: Sequence[str]) -> str:
+    lines = [f"% {escape(title)}", r"% Needs \usepackage{booktabs,longtable}", ""]
+    for section in sections:
+        lines += _table(section)
+    if notes:
+        items = (rf"\item {escape(note)}" for note in notes)
+        lines += [r"\subsection*{Notes}", r"\begin{itemize}", *items, r"\end{itemize}", ""]
+    return "\n".join(lines)

@@ -1,0 +1,134 @@
+"""A summary with its figures as one HTML file, which runs no script and fetches nothing."""
+
+import base64
+import html
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from tbfa_jax.report.characters import printable
+from tbfa_jax.report.summary import Section, Summary
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PIXELS_PER_INCH = 96  # in CSS
+_STYLE = """
+:root { color-scheme: only light }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff;
+  max-width: 66rem; margin: 0 auto; padding: 1.5rem 1rem 3rem; overflow-wrap: break-word }
+h1 { font-size: 1.5rem; line-height: 1.25; margin: 0 0 .5rem }
+h2 { font-size: 1.25rem; margin: 2.2rem 0 .6rem; border-bottom: 1px solid #ccd2d9 }
+h3, summary { font-size: 1rem; font-weight: 600; margin: 1.6rem 0 .4rem }
+summary { cursor: pointer }
+nav a { margin-right: .6rem; color: #1b5fa8 }
+p, li, figcaption { max-width: 48rem }
+li { margin-bottom: .5rem }
+.alarm { background: #fdecea; border-left: 4px solid #b3261e; padding: .6rem .9rem }
+.wide { overflow-x: auto }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;
+  border-top: 2px solid; border-bottom: 2px solid }
+th, td { padding: .2rem .7rem; text-align: right; vertical-align: top; white-space: nowrap }
+thead th { border-bottom: 1px solid; vertical-align: bottom }
+tbody th { font-weight: 400; position: sticky; left: 0 }
+tbody tr > * { background: #fff }
+tbody tr:nth-child(even) > * { background: #f3f5f7 }
+.text { text-align: left }
+.long { white-space: normal; min-width: 9rem; max-width: 32rem; overflow-wrap: anywhere }
+figure { margin: 1.5rem 0 2rem }
+figcaption { font-size: .9rem; color: #48515b; margin-top: .4rem }
+img { display: block; width: 100% }
+@media screen and (max-width: 40rem) {
+  body { font-size: 15px }
+  ul { padding-left: 1.2rem }
+  table { font-size: .78rem }
+  th, td { padding: .2rem .35rem; white-space: normal }
+  .long { min-width: 6rem }
+  td + .text { padding-left: .7rem }
+}
+@media print {
+  body { font-size: 10pt; max-width: none; padding: 0 }
+  nav, details:not([open]) { display: none }
+  h2, h3 { break-after: avoid }
+  figure, tr, .short { break-inside: avoid }
+  .wide { overflow: visible }
+  img { max-height: 14cm; object-fit: contain; object-position: left }
+  table { font-size: 8.5pt }
+  td, thead th { white-space: normal }
+  tbody th { position: static }
+}
+"""
+_LONG_TEXT, _SHORT_TABLE = 20, 30  # characters that stay on a line, and rows that stay on a page
+
+
+class Picture(NamedTuple):
+    name: str
+    caption: str
+    png: bytes
+    inches: float
+
+
+def _text(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _table(section: Section) -> str:
+    rows, texts = section.rows(), section.is_text()
+    left = list(map(all, zip(*texts, strict=True)))
+
+    def cell(row: int, k: int) -> str:
+        text = rows[row][k] if texts[row][k] else rows[row][k].replace("-", "−")
+        classes = ["text"] * left[k] + ["long"] * (texts[row][k] and len(text) > _LONG_TEXT)
+        name, scope = ("td", "") if row and k else ("th", f' scope="{"row" if row else "col"}"')
+        style = f' class="{" ".join(classes)}"' if classes else ""
+        return f"<{name}{scope}{style}>{_text(text)}</{name}>"
+
+    head, *body = (
+        f"<tr>{''.join(cell(row, k) for k in range(len(left)))}</tr>\n" for row in range(len(rows))
+    )
+    head = "" if rows[0][1:] == ["value"] else f"<thead>{head}</thead>"
+    box = "wide short" if len(body) <= _SHORT_TABLE else "wide"
+    return f'<div class="{box}"><table>{head}<tbody>\n{"".join(body)}</tbody></table></div>'
+
+
+def _tables(summary: Summary) -> list[str]:
+    parts = [f"<h3>{_text(s.title)}</h3>\n{_table(s)}" for s in summary._printed()]
+    for name in summary._unprinted:
+        if name != "clearest coefficients":  # those are then among the ones printed
+            section = summary._sections[name]
+            title = f"{_text(section.title)}: all {len(section.labels)}"
+            parts.append(f"<details><summary>{title}</summary>{_table(section)}</details>")
+    return parts
+
+
+def _figure(picture: Picture) -> str:
+    return (
+        f'<figure><img alt="{_text(picture.name)}" '
+        f'style="max-width: {picture.inches * _PIXELS_PER_INCH:.0f}px" '
+        f'src="data:image/png;base64,{base64.b64encode(picture.png).decode()}">'
+        f"<figcaption><b>{_text(picture.name)}.</b> {_text(picture.caption)}</figcaption></figure>"
+    )
+
+
+def as_page(
+    summary: Summary, pictures: Sequence[Picture], options: Mapping[str, str], alarm: str | None
+) -> str:
+    notes = [f"<li>{_text(note)}</li>" for note in summary.notes]
+    chapters = {
+        "Notes": ["<ul>", *notes, "</ul>"] if notes else [],
+        "Tables": _tables(summary),
+        "Figures": list(map(_figure, pictures)),
+        "Options": [_table(Section("", tuple(options), {"value": list(options.values())}))],
+    }
+    chapters = {name: parts for name, parts in chapters.items() if parts}
+    links = (f'<a href="#{name.lower()}">{name}</a>' for name in chapters)
+    heading = _text(summary.title).replace(" × ", "&nbsp;×&nbsp;")
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{_text(summary.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+        f"<h1>{heading}</h1>\n<nav>{' '.join(links)}</nav>",
+    ]
+    if alarm:
+        lines.append(f'<p class="alarm">{_text(alarm)}</p>')
+    for name, parts in chapters.items():
+        lines += [f'<h2 id="{name.lower()}">{name}</h2>', *parts]
+    return "\n".join([*lines, "</body>\n</html>\n"])

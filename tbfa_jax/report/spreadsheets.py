@@ -1,0 +1,81 @@
+"""Tables as CSV and as a workbook, with every digit, and with no text that runs as a formula."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from tbfa_jax.report.table import Table
+from tbfa_jax.runtime.extras import require
+
+# Some spreadsheets skip spaces first. Apostrophes count too, so that two labels never become one.
+_FORMULA = re.compile(r"['\s]*[=+\-@\t\r]")
+# What XML cannot hold or would change, and an underscore that would read as the escape for those.
+_NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 2**20, 2**14, 2**15 - 1  # Excel's limits
+_NARROWEST, _WIDEST = 12, 100  # columns, in characters
+
+
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def as_csv(table: Table) -> bytes:
+    def field(value: Any) -> Any:
+        if isinstance(value, str) and _FORMULA.match(value):
+            return f"'{value}"
+        return None if _is_nan(value) else value
+
+    text = io.StringIO(newline="")
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows(map(field, row) for row in (table.header, *table.rows))
+    # Without the byte-order mark, Excel reads a legacy code page.
+    return text.getvalue().encode("utf-8-sig", "backslashreplace")
+
+
+def _escaped(text: str) -> str:
+    return _NOT_XML.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
+
+
+def _check_size(name: str, table: Table) -> None:
+    texts = (v for row in (table.header, *table.rows) for v in row if isinstance(v, str))
+    if len(table.rows) >= _MOST_ROWS or len(table.header) > _MOST_COLUMNS:
+        raise ValueError(f"The table {name!r} is too large for a sheet. Export to .csv.")
+    if any(len(_escaped(text)) > _MOST_CHARACTERS for text in texts):
+        raise ValueError(f"The table {name!r} has a text too long for a cell. Export to .csv.")
+
+
+def _fill(cell: Any, value: Any) -> Any:
+    if isinstance(value, float) and math.isfinite(value):
+        cell.value, cell.data_type = repr(value), "n"  # openpyxl itself would keep 16 digits
+    elif isinstance(value, int):
+        cell.value = value
+    elif not _is_nan(value):  # text, or an infinity, for which a workbook has no number
+        cell.value, cell.data_type = _escaped(str(value)), "s"
+        if _FORMULA.match(str(value)):
+            cell.quotePrefix = True  # it stays text when someone edits it
+    return cell
+
+
+def as_workbook(tables: Mapping[str, Table]) -> bytes:
+    openpyxl = require("openpyxl", "io")
+    for name, table in tables.items():
+        _check_size(name, table)
+    book, bold = openpyxl.Workbook(write_only=True), openpyxl.styles.Font(bold=True)
+    for name, table in tables.items():
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "A2"
+        for k, column in enumerate(zip(table.header, *table.rows, strict=True), 1):
+            longest = max(len(value) for value in column if isinstance(value, str))
+            letter = openpyxl.utils.get_column_letter(k)
+            sheet.column_dimensions[letter].width = min(max(longest + 2, _NARROWEST), _WIDEST)
+        head = [_fill(openpyxl.cell.WriteOnlyCell(sheet), text) for text in table.header]
+        for cell in head:
+            cell.font = bold
+        sheet.append(head)
+        for row in table.rows:
+            sheet.append([_fill(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+    book.save(file := io.BytesIO())
+    return file.getvalue()

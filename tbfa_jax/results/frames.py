@@ -1,0 +1,134 @@
+"""An analysis as unrounded tables, with a row for each estimate and a column for each label."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.model.params import ranks_of
+from tbfa_jax.report.summary import Section, Summary
+from tbfa_jax.report.table import Table
+from tbfa_jax.results.cells import flagged_cells
+from tbfa_jax.results.estimates import Estimates, estimates
+from tbfa_jax.results.findings import Fitted, in_own_precision
+from tbfa_jax.solver.result import Status, is_sound
+
+# Every analysis has them all, some perhaps without rows. So the names of the CSV files are known
+# before the fit, and none is left over from the export of another model.
+NAMES = (
+    *("fit", "notes", "loadings", "uniquenesses", "correlations", "mean", "coefficients"),
+    *("covariates", "tests", "scores", "observations", "cells", "candidates", "options"),
+)
+_TEST = ("statistic", "df", "p-value")
+_CANDIDATE = ("log_likelihood", "n_parameters", "bic", "aic", "nu")
+
+
+def _table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Table:
+    """Our own columns come last, and keep their names if an axis has the same."""
+    names: dict[str, None] = {}
+    for name in reversed(header):
+        while name in names:
+            name += " label"
+        names[name] = None
+    plain = [tuple(v.item() if isinstance(v, np.generic) else v for v in row) for row in rows]
+    return Table(tuple(reversed(names)), plain)
+
+
+def _of_section(section: Section | None, first: str, columns: Sequence[str]) -> Table:
+    if section is None:
+        return _table((first, *columns), [])
+    values = (section.columns[name] for name in columns)
+    return _table((first, *columns), zip(section.labels, *values, strict=True))
+
+
+def _entries(found: Estimates | None) -> list[tuple[Any, ...]]:
+    if found is None:
+        return []
+    places = itertools.product(*found.estimate.labels)
+    parts = (part.values.ravel().tolist() for part in found)
+    return [(*place, *values) for place, *values in zip(places, *parts, strict=True)]
+
+
+def _estimate_tables(fitted: Fitted, summary: Summary) -> dict[str, Table]:
+    found, dims = estimates(fitted), fitted.data.dims[1:]
+
+    def by_mode(name: str) -> list[tuple[Any, ...]]:
+        # The summary has no correlations where the rotation fixes them.
+        return [
+            (dim, *row)
+            for axis, dim in enumerate(dims)
+            if name != "correlations" or f"{name} {axis}" in summary._sections
+            for row in _entries(found[f"{name} {axis}"])
+        ]
+
+    parts = {
+        "loadings": (("mode", "variable", "factor"), by_mode("loadings")),
+        "uniquenesses": (("mode", "variable"), by_mode("uniquenesses")),
+        "correlations": (("mode", "factor", "other factor"), by_mode("correlations")),
+        "mean": (dims, _entries(found["mean"])),
+        "coefficients": (("covariate", *dims), _entries(found.get("coefficients"))),
+    }
+    return {name: _table((*keys, *Estimates._fields), rows) for name, (keys, rows) in parts.items()}
+
+
+def _scores(fitted: Fitted) -> Table:
+    (first, *dims), labels = fitted.data.dims, fitted.data.labels[0]
+    ranks = ranks_of(fitted.params)
+    names = [
+        " × ".join(f"{dim} factor {k + 1}" for dim, k in zip(dims, entry, strict=True))
+        for entry in np.ndindex(*ranks)
+    ]
+    if not names or not is_sound(fitted.fit.status):
+        return _table((first, *names), [])
+    scores = np.asarray(
+        fitted._rotated.factor_scores(fitted.params, fitted._without_bad_cells().values)
+    )
+    return _table((first, *names), zip(labels, *scores.reshape(len(labels), -1).T, strict=True))
+
+
+def _observations(fitted: Fitted) -> Table:
+    header = (fitted.data.dims[0], "weight", "p-value", "distance", "kept")
+    if not is_sound(fitted.fit.status):
+        return _table(header, [])
+    each, n = fitted._observations, len(fitted.data)
+    distances = each.contributions.reshape(n, -1).sum(1)
+    kept = np.ones(n, bool) if fitted.inliers is None else fitted.inliers
+    columns = map(np.asarray, (each.weights, each.pvalues, distances, kept))
+    return _table(header, zip(fitted.data.labels[0], *columns, strict=True))
+
+
+def _cells(fitted: Fitted) -> Table:
+    header = (*fitted.data.dims, "value", "expected", "residual")
+    if fitted.flagged is None or not is_sound(fitted.fit.status):
+        return _table(header, [])
+    cells = flagged_cells(fitted)
+    rows = zip(cells.labels, cells.values, cells.expected, cells.residuals, strict=True)
+    return _table(header, ((*labels, *values) for labels, *values in rows))
+
+
+def _candidates(fitted: Fitted) -> Table:
+    header = (*(f"rank of {dim}" for dim in fitted.data.dims[1:]), *_CANDIDATE, "status")
+    if fitted.selection is None:
+        return _table(header, [])
+    table = fitted.selection.table
+    statuses = [Status(int(status)).name for status in table["status"]]
+    columns = *table["ranks"].T, *(table[name] for name in _CANDIDATE), statuses
+    return _table(header, zip(*columns, strict=True))
+
+
+@in_own_precision
+def tables(fitted: Fitted, summary: Summary, options: Mapping[str, str]) -> dict[str, Table]:
+    sections = summary._sections
+    found = _estimate_tables(fitted, summary) | {
+        "fit": _of_section(sections["fit"], "quantity", ["value"]),
+        "notes": _table(["note"], zip(summary.notes)),
+        "covariates": _of_section(sections.get("covariates"), "covariate", _TEST),
+        "tests": _of_section(sections.get("tests"), "test", (*_TEST, "effect size", "measured as")),
+        "scores": _scores(fitted),
+        "observations": _observations(fitted),
+        "cells": _cells(fitted),
+        "candidates": _candidates(fitted),
+        "options": _table(("option", "value"), options.items()),
+    }
+    return {name: found[name] for name in NAMES}

@@ -1,0 +1,156 @@
+"""The tables of a summary."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tbfa_jax.inference.fit_tests.goodness import effect_name
+from tbfa_jax.report.summary import Section
+from tbfa_jax.results.advice import error_kind
+from tbfa_jax.results.estimates import Estimates, factor_names, nu_limits
+from tbfa_jax.results.findings import Fitted
+from tbfa_jax.solver.result import Status
+
+_LARGEST = 3  # residual correlations per mode, and coefficients per covariate
+
+
+def cell_name(labels: Sequence[Sequence[str]], number: Any) -> str:
+    """The labels of the cell with this row-major number."""
+    cell = np.unravel_index(number, list(map(len, labels)))
+    return ", ".join(names[k] for names, k in zip(labels, cell, strict=True))
+
+
+def fit_section(fitted: Fitted) -> Section:
+    fit, n = fitted.fit, float(fitted.fit.n_obs)
+    log_likelihood, size = float(fit.log_likelihood), int(fit.n_parameters)
+    count = "observations" if fitted.sampling_weights is None else "effective observations"
+    values = {
+        "status": Status(int(fit.status)).name,
+        "iterations": int(fit.n_iter),
+        count: int(n) if n.is_integer() else n,
+        "missing cells": int(np.isnan(fitted.data.values).sum()),
+        "parameters": size,
+        "log-likelihood": log_likelihood,
+        "BIC": -2 * log_likelihood + size * float(np.log(n)),
+        "AIC": -2 * log_likelihood + 2 * size,
+        "ν" if fit.nu_estimated else "ν (fixed)": float(fit.params.nu),
+    }
+    if fit.nu_estimated:
+        resamples, limit = fitted.resamples, f"{100 * fitted.level:g}% limit of ν"
+        error = fitted._errors.values.nu_error if resamples is None else resamples.nu.std(ddof=1)
+        values["standard error of ν"] = float(error)
+        values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(fitted)
+    values["standard errors"] = error_kind(fitted)
+    return Section("Fit", tuple(values), {"value": list(values.values())})
+
+
+def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for k, (suffix, matrix) in enumerate((("", values), (" s.e.", errors))):
+        names = (name + suffix for name in factor_names(matrix.shape[1]))
+        columns |= dict(zip(names, np.asarray(matrix).T, strict=True))
+        if psi is not None:
+            columns[f"uniqueness{suffix}"] = np.broadcast_to(psi[k], len(matrix))
+    return columns
+
+
+def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dict[str, Section]:
+    dim, formulas = fitted.data.dims[axis + 1], fitted._errors.values
+    if fitted.standardized:
+        loadings, psi = found[f"loadings {axis}"], found[f"uniquenesses {axis}"]
+        columns = _factor_columns(loadings.estimate, loadings.error, (psi.estimate, psi.error))
+    else:
+        columns = _factor_columns(
+            fitted.params.modes[axis].loadings @ formulas.rotation.transforms[axis],
+            formulas.rotation_errors.loadings[axis],
+            (fitted.params.modes[axis].uniquenesses, formulas.uniqueness_errors[axis]),
+        ) | {"communality": formulas.rotation.communalities[axis]}
+    form = f"{'standardised ' * fitted.standardized}{fitted.rotation}"
+    title = f"{dim}: {form} loadings (standard errors)"
+    sections = {f"mode {axis}": Section(title, fitted.data.labels[axis + 1], columns)}
+    phi = found[f"correlations {axis}"]
+    if (phi.estimate.values != np.eye(len(phi.estimate))).any():
+        sections[f"correlations {axis}"] = Section(
+            f"{dim}: factor correlations (standard errors)",
+            phi.estimate.labels[0],
+            _factor_columns(phi.estimate, phi.error),
+        )
+    return sections
+
+
+def misfit_sections(fitted: Fitted) -> dict[str, Section]:
+    tests, dims, labels = fitted._tests, fitted.data.dims[1:], fitted.data.labels[1:]
+    names = {f"mode {axis}": f"rank of {dim}" for axis, dim in enumerate(dims)}
+    names |= {name: name for name in ("separability", "tails", "independence")}
+    columns = {
+        "statistic": [float(tests.statistics[n]) if tests.df[n] else np.nan for n in names],
+        "df": [round(float(tests.df[name])) for name in names],
+        "p-value": [float(tests.pvalues[name]) for name in names],
+        "effect size": [float(tests.effect_sizes[name]) for name in names],
+        "measured as": [effect_name(name) for name in names],
+    }
+    pairs, values = [], []
+    for dim, own, matrix in zip(dims, labels, tests.residual_correlations, strict=True):
+        rows, others = np.triu_indices(len(matrix), 1)
+        for k in np.argsort(-np.abs(matrix[rows, others]))[:_LARGEST]:
+            first, second = sorted((own[rows[k]], own[others[k]]))
+            pairs.append(f"{dim}: {first} with {second}")
+            values.append(matrix[rows[k], others[k]])
+    return {
+        "tests": Section("Tests of fit", tuple(names.values()), columns),
+        "residuals": Section("Largest residual correlations", tuple(pairs), {"value": values}),
+    }
+
+
+def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Section]:
+    """The joint tests, all coefficients, and those furthest from zero in standard errors."""
+    assert fitted.design is not None
+    sections, (names, *labels) = {}, coefficients.estimate.labels
+    if len(tests := fitted._errors.values.term_tests):
+        terms = [
+            name if levels is None else f"{name} (against {levels[0]})"
+            for name, levels in fitted.design.levels.items()
+        ]
+        columns = {
+            "statistic": [float(test.statistic) for test in tests],
+            "df": [float(test.df) for test in tests],
+            "p-value": [float(test.pvalue) for test in tests],
+        }
+        sections["covariates"] = Section("Covariates: joint tests", tuple(terms), columns)
+    value, error, low, high = (part.values.reshape(len(names), -1) for part in coefficients)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = value / error
+
+    def table(title: str, cells: Any) -> Section:
+        rows = np.repeat(np.arange(len(names)), cells.shape[1]), cells.ravel()
+        parts = {"coefficient": value, "coefficient s.e.": error, "z": z, "low": low, "high": high}
+        text = (f"{names[k]}; {cell_name(labels, cell)}" for k, cell in zip(*rows, strict=True))
+        return Section(title, tuple(text), {name: part[rows] for name, part in parts.items()})
+
+    limits = f"(standard errors) with {100 * fitted.level:g}% limits"
+    largest = np.argsort(-np.abs(z), 1)[:, :_LARGEST]
+    return sections | {
+        "coefficients": table(f"Coefficients {limits}", np.indices(z.shape)[1]),
+        "clearest coefficients": table(f"Clearest of the {z.size} coefficients {limits}", largest),
+    }
+
+
+def unusual_table(
+    labels: Sequence[Sequence[str]], weights: Any, pvalues: Any, contributions: Any, count: int
+) -> Section:
+    contributions = contributions.reshape(len(weights), -1)
+    order = np.lexsort((-contributions.sum(1), pvalues))[:count]
+    cells = contributions[order].argmax(1)
+    columns = {
+        "weight": weights[order],
+        "p-value": pvalues[order],
+        "δ": contributions[order].sum(1),
+        "cell with the largest share": [cell_name(labels[1:], cell) for cell in cells],
+    }
+    return Section("Most unusual observations", tuple(labels[0][k] for k in order), columns)
+
+
+def unusual_section(fitted: Fitted, count: int) -> Section:
+    each = fitted._observations
+    return unusual_table(fitted.data.labels, each.weights, each.pvalues, each.contributions, count)
