@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# "module:Name" is a class that has changed its name too.
 _MOVED: dict[str, dict[str, str]] = {
     "analysis.outliers": {"Outliers": "results.outliers"},
     "estimation.mixture_result": dict.fromkeys(
@@ -21,7 +22,7 @@ _MOVED: dict[str, dict[str, str]] = {
     "interface.estimates": {"Estimates": "results.estimates"},
     "interface.fitted": {"Errors": "results.findings"},
     "interface.labelled": {"LabelledArray": "data.labelled"},
-    "interface.report": {"Section": "report.summary", "Summary": "report.summary"},
+    "interface.report": {"Section": "report.table:Table", "Summary": "report.summary"},
 }
 
 
@@ -39,7 +40,9 @@ class _Importer:
 
     def exec_module(self, module: ModuleType) -> None:
         for name, home in _MOVED[module.__name__.removeprefix("tbfa_jax.")].items():
-            setattr(module, name, getattr(importlib.import_module(f"tbfa_jax.{home}"), name))
+            path, _colon, renamed = home.partition(":")
+            found = getattr(importlib.import_module(f"tbfa_jax.{path}"), renamed or name)
+            setattr(module, name, found)
 
 
 def serve_old_paths() -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.report.summary import tables_of
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.estimates import nu_limits
 from tbfa_jax.solver.result import Status, is_sound
@@ -39,7 +40,7 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
         "rivals": analysis.rivals,
         "notes": summary.notes,
     }
-    if "tests" in summary._sections:
+    if "tests" in tables_of(summary):
         tests = analysis.goodness_of_fit()
         fields["tests"] = {
             name: {

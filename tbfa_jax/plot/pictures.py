@@ -7,7 +7,7 @@ from typing import Any
 from tbfa_jax.plot import fits
 from tbfa_jax.plot.drawing import plain
 from tbfa_jax.report.page import Picture
-from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.results.findings import Fitted, in_own_precision
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.solver.result import is_sound
@@ -52,7 +52,7 @@ def _figures(fitted: Fitted, summary: Summary) -> Iterator[tuple[str, Any]]:
     if not sound:
         return
     yield "Overview", fits.overview(fitted, figure=_blank(12, 8))
-    matrices = fitted._tests.residual_correlations if "tests" in summary._sections else ()
+    matrices = fitted._tests.residual_correlations if "tests" in tables_of(summary) else ()
     if sizes := [len(matrix) for matrix in matrices if len(matrix) > 1]:
         side = _side(max(sizes), 6.5)
         figure = _blank(side * len(sizes), 0.85 * side)
@@ -62,7 +62,7 @@ def _figures(fitted: Fitted, summary: Summary) -> Iterator[tuple[str, Any]]:
         if ax.images:
             ax.set(ylabel=plain(f"rank of {dims[0]}"), xlabel=plain(f"rank of {dims[1]}"))
         yield "Choice of ranks", ax.figure
-    if "cells" in summary._sections and (count := len(summary._sections["cells"].labels)):
+    if "cells" in tables_of(summary) and (count := len(tables_of(summary)["cells"].labels)):
         ax = _blank(1 + _side(count, 10), _side(count, 8)).subplots()
         yield "Flagged cells", fits.flagged_cells(fitted, ax=ax).figure
 

@@ -3,12 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from tbfa_jax.report.characters import printable
-
-if TYPE_CHECKING:
-    from tbfa_jax.report.summary import Section
+from tbfa_jax.report.table import Table
 
 # What fits the text of the standard article class, in a small font.
 _MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
@@ -82,7 +79,7 @@ def _panels(rows: Sequence[Sequence[str]]) -> Iterator[list[int]]:
     yield panel
 
 
-def _table(section: "Section") -> list[str]:
+def _table(section: Table) -> list[str]:
     rows, texts = section.rows(), section.is_text()
     cells = [list(map(_cell, row, text)) for row, text in zip(rows, texts, strict=True)]
     # A wrapped text takes several lines.
@@ -105,7 +102,7 @@ def _table(section: "Section") -> list[str]:
     return lines
 
 
-def as_latex(title: str, sections: Sequence["Section"], notes: Sequence[str]) -> str:
+def as_latex(title: str, sections: Sequence[Table], notes: Sequence[str]) -> str:
     lines = [f"% {escape(title)}", r"% Needs \usepackage{booktabs,longtable}", ""]
     for section in sections:
         lines += _table(section)

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from tbfa_jax.report.characters import printable
-from tbfa_jax.report.summary import Section, Summary
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.table import Table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PIXELS_PER_INCH = 96  # in CSS
@@ -69,7 +70,7 @@ def _text(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _table(section: Section) -> str:
+def _table(section: Table) -> str:
     rows, texts = section.rows(), section.is_text()
     left = list(map(all, zip(*texts, strict=True)))
 
@@ -115,7 +116,7 @@ def as_page(
         "Notes": ["<ul>", *notes, "</ul>"] if notes else [],
         "Tables": _tables(summary),
         "Figures": list(map(_figure, pictures)),
-        "Options": [_table(Section("", tuple(options), {"value": list(options.values())}))],
+        "Options": [_table(Table("", tuple(options), {"value": list(options.values())}))],
     }
     chapters = {name: parts for name, parts in chapters.items() if parts}
     links = (f'<a href="#{name.lower()}">{name}</a>' for name in chapters)

@@ -30,7 +30,7 @@ def as_csv(table: Table) -> bytes:
 
     text = io.StringIO(newline="")
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerows(map(field, row) for row in (table.header, *table.rows))
+    writer.writerows(map(field, row) for row in table.records())
     # Without the byte-order mark, Excel reads a legacy code page.
     return text.getvalue().encode("utf-8-sig", "backslashreplace")
 
@@ -39,9 +39,9 @@ def _escaped(text: str) -> str:
     return _NOT_XML.sub(lambda found: f"_x{ord(found[0]):04X}_", text)
 
 
-def _check_size(name: str, table: Table) -> None:
-    texts = (v for row in (table.header, *table.rows) for v in row if isinstance(v, str))
-    if len(table.rows) >= _MOST_ROWS or len(table.header) > _MOST_COLUMNS:
+def _check_size(name: str, records: list[tuple[Any, ...]]) -> None:
+    texts = (v for row in records for v in row if isinstance(v, str))
+    if len(records) > _MOST_ROWS or len(records[0]) > _MOST_COLUMNS:
         raise ValueError(f"The table {name!r} is too large for a sheet. Export to .csv.")
     if any(len(_escaped(text)) > _MOST_CHARACTERS for text in texts):
         raise ValueError(f"The table {name!r} has a text too long for a cell. Export to .csv.")
@@ -61,21 +61,22 @@ def _fill(cell: Any, value: Any) -> Any:
 
 def as_workbook(tables: Mapping[str, Table]) -> bytes:
     openpyxl = require("openpyxl", "io")
-    for name, table in tables.items():
-        _check_size(name, table)
+    sheets = {name: table.records() for name, table in tables.items()}
+    for name, records in sheets.items():
+        _check_size(name, records)
     book, bold = openpyxl.Workbook(write_only=True), openpyxl.styles.Font(bold=True)
-    for name, table in tables.items():
+    for name, (header, *rows) in sheets.items():
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "A2"
-        for k, column in enumerate(zip(table.header, *table.rows, strict=True), 1):
+        for k, column in enumerate(zip(header, *rows, strict=True), 1):
             longest = max(len(value) for value in column if isinstance(value, str))
             letter = openpyxl.utils.get_column_letter(k)
             sheet.column_dimensions[letter].width = min(max(longest + 2, _NARROWEST), _WIDEST)
-        head = [_fill(openpyxl.cell.WriteOnlyCell(sheet), text) for text in table.header]
+        head = [_fill(openpyxl.cell.WriteOnlyCell(sheet), text) for text in header]
         for cell in head:
             cell.font = bold
         sheet.append(head)
-        for row in table.rows:
+        for row in rows:
             sheet.append([_fill(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
     book.save(file := io.BytesIO())
     return file.getvalue()

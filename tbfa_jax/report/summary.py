@@ -2,48 +2,13 @@
 
 import dataclasses
 import html
-import math
 import textwrap
-from typing import Any, NamedTuple
+from typing import Any
 
 from tbfa_jax.report.characters import for_console, printable
 from tbfa_jax.report.latex import as_latex
+from tbfa_jax.report.table import Table
 from tbfa_jax.runtime.extras import require
-
-_ERROR = " s.e."
-
-
-class Section(NamedTuple):
-    """A table. A column named "… s.e." is printed in brackets beside its estimate."""
-
-    title: str
-    labels: tuple[str, ...]
-    columns: dict[str, Any]
-
-    def rows(self) -> list[list[str]]:
-        def cell(name: str, row: int) -> str:
-            errors = self.columns.get(name + _ERROR)
-            value = self.columns[name][row]
-            text = "<1e-300" if name == "p-value" and value < 1e-300 else _text(value)
-            return text if errors is None else f"{text} ({_text(errors[row])})"
-
-        names = [name for name in self.columns if not name.endswith(_ERROR)]
-        body = [[label, *(cell(name, k) for name in names)] for k, label in enumerate(self.labels)]
-        return [[printable(text) for text in row] for row in (["", *names], *body)]
-
-    def is_text(self) -> list[list[bool]]:
-        """Which entries of `rows` are labels or words, and not numbers."""
-        shown = [column for name, column in self.columns.items() if not name.endswith(_ERROR)]
-        body = [[True, *(isinstance(c[k], str) for c in shown)] for k in range(len(self.labels))]
-        return [[True] * (1 + len(shown)), *body]
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, str | int):
-        return str(value)
-    if math.isnan(value):
-        return "n/a"
-    return f"{value:.3f}" if value == 0 or 5e-4 <= abs(value) < 1e9 else f"{value:.1e}"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -57,10 +22,10 @@ class Summary:
 
     title: str
     notes: tuple[str, ...]
-    _sections: dict[str, Section]
+    _sections: dict[str, Table]
     _unprinted: tuple[str, ...] = ()  # tables that only `to_frames` gives
 
-    def _printed(self) -> list[Section]:
+    def _printed(self) -> list[Table]:
         return [s for name, s in self._sections.items() if name not in self._unprinted and s.labels]
 
     def __repr__(self) -> str:
@@ -128,3 +93,8 @@ class Summary:
         """
         frame = require("pandas", "io").DataFrame
         return {name: frame(s.columns, index=list(s.labels)) for name, s in self._sections.items()}
+
+
+def tables_of(summary: Summary) -> dict[str, Table]:
+    """Every table, printed or not, under its key in `Summary.to_frames`."""
+    return dict(summary._sections)

@@ -10,7 +10,7 @@ from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.cellwise import bad_cells
 from tbfa_jax.model.observations import impute
 from tbfa_jax.model.params import NU_MAX
-from tbfa_jax.report.summary import Section
+from tbfa_jax.report.table import Table
 from tbfa_jax.results.findings import Fitted, in_own_precision
 
 # Good cells pass the first χ²_1 value once in a thousand. Several times that many are a sign, if
@@ -66,10 +66,10 @@ def flagged_cells(fitted: Fitted) -> FlaggedCells:
     )
 
 
-def cell_section(cells: FlaggedCells, count: int | None = None) -> Section:
+def cell_section(cells: FlaggedCells, count: int | None = None) -> Table:
     shown, total = slice(count), len(cells.labels)
     columns = {"value": cells.values, "expected": cells.expected, "residual": cells.residuals}
-    return Section(
+    return Table(
         "Flagged cells"
         if count is None or total <= count
         else f"Most extreme of the {total} flagged cells",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.model.params import ranks_of
-from tbfa_jax.report.summary import Section, Summary
+from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.cells import flagged_cells
 from tbfa_jax.results.estimates import Estimates, estimates
@@ -31,11 +31,11 @@ def _table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Table:
         while name in names:
             name += " label"
         names[name] = None
-    plain = [tuple(v.item() if isinstance(v, np.generic) else v for v in row) for row in rows]
-    return Table(tuple(reversed(names)), plain)
+    columns = list(zip(*rows, strict=True)) or [()] * len(names)
+    return Table("", (), dict(zip(reversed(names), columns, strict=True)))
 
 
-def _of_section(section: Section | None, first: str, columns: Sequence[str]) -> Table:
+def _of_section(section: Table | None, first: str, columns: Sequence[str]) -> Table:
     if section is None:
         return _table((first, *columns), [])
     values = (section.columns[name] for name in columns)
@@ -58,7 +58,7 @@ def _estimate_tables(fitted: Fitted, summary: Summary) -> dict[str, Table]:
         return [
             (dim, *row)
             for axis, dim in enumerate(dims)
-            if name != "correlations" or f"{name} {axis}" in summary._sections
+            if name != "correlations" or f"{name} {axis}" in tables_of(summary)
             for row in _entries(found[f"{name} {axis}"])
         ]
 
@@ -119,7 +119,7 @@ def _candidates(fitted: Fitted) -> Table:
 
 @in_own_precision
 def tables(fitted: Fitted, summary: Summary, options: Mapping[str, str]) -> dict[str, Table]:
-    sections = summary._sections
+    sections = tables_of(summary)
     found = _estimate_tables(fitted, summary) | {
         "fit": _of_section(sections["fit"], "quantity", ["value"]),
         "notes": _table(["note"], zip(summary.notes)),

@@ -15,7 +15,8 @@ from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
-from tbfa_jax.report.summary import Section, Summary
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.table import Table
 from tbfa_jax.results.estimates import factor_names
 from tbfa_jax.results.sections import cell_name, unusual_table
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
@@ -39,7 +40,7 @@ def under_own_component(
     return np.stack([measure(own, x) for own in mixture.components])[groups, np.arange(len(x))]
 
 
-def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Section:
+def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Table:
     n, log_likelihood = float(mixture.n_obs), float(mixture.log_likelihood)
     bic = -2 * log_likelihood + int(mixture.n_parameters) * float(np.log(n))
     values = {
@@ -52,10 +53,10 @@ def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Section:
         "BIC": bic,
         "ICL": bic + 2 * float(mixture.entropy),
     }
-    return Section("Fit", tuple(values), {"value": list(values.values())})
+    return Table("Fit", tuple(values), {"value": list(values.values())})
 
 
-def _component_section(mixture: MixtureFit, chances: np.ndarray, weights: np.ndarray) -> Section:
+def _component_section(mixture: MixtureFit, chances: np.ndarray, weights: np.ndarray) -> Table:
     count = len(mixture.components)
     members = np.bincount(chances.argmax(1), weights, count)
     certainty = np.bincount(chances.argmax(1), weights * chances.max(1), count)
@@ -65,7 +66,7 @@ def _component_section(mixture: MixtureFit, chances: np.ndarray, weights: np.nda
         "their mean responsibility": certainty / np.where(members > 0, members, np.nan),
         "ν": [float(own.nu) for own in mixture.components],
     }
-    return Section("Components", tuple(f"component {k}" for k in range(count)), columns)
+    return Table("Components", tuple(f"component {k}" for k in range(count)), columns)
 
 
 def _cell_scatters(params: Params) -> np.ndarray:
@@ -75,7 +76,7 @@ def _cell_scatters(params: Params) -> np.ndarray:
     return cells.ravel()
 
 
-def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Section]:
+def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Table]:
     means = np.stack([np.asarray(own.mean, float).ravel() for own in mixture.components])
     proportions = np.asarray(mixture.proportions, float)
     within = proportions @ np.stack([_cell_scatters(own) for own in mixture.components])
@@ -83,9 +84,9 @@ def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Sectio
     columns = {f"component {k}": mean for k, mean in enumerate(means)}
     columns["scatter between/within"] = ratio
 
-    def table(title: str, cells: np.ndarray) -> Section:
+    def table(title: str, cells: np.ndarray) -> Table:
         names = tuple(cell_name(data.labels[1:], cell) for cell in cells)
-        return Section(title, names, {name: column[cells] for name, column in columns.items()})
+        return Table(title, names, {name: column[cells] for name, column in columns.items()})
 
     return {
         "means": table("Means", np.arange(len(ratio))),
@@ -95,7 +96,7 @@ def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Sectio
 
 def _loading_sections(
     params: Params, k: int, data: LabelledArray, rotation: str, standardized: bool
-) -> dict[str, Section]:
+) -> dict[str, Table]:
     rotated = jax.device_get(rotate(params, rotation, standardize=standardized))
     form, sections = f"{'standardised ' * standardized}{rotation}", {}
     for axis, (dim, labels) in enumerate(zip(data.dims[1:], data.labels[1:], strict=True)):
@@ -104,11 +105,11 @@ def _loading_sections(
         psi = 1 - common if standardized else params.modes[axis].uniquenesses
         columns = dict(zip(names, matrix.T, strict=True))
         columns |= {"uniqueness": np.broadcast_to(psi, len(matrix)), "communality": common}
-        sections[f"component {k} mode {axis}"] = Section(
+        sections[f"component {k} mode {axis}"] = Table(
             f"Component {k}, {dim}: {form} loadings", labels, columns
         )
         if ((phi := rotated.correlations[axis]) != np.eye(len(names))).any():
-            sections[f"component {k} correlations {axis}"] = Section(
+            sections[f"component {k} correlations {axis}"] = Table(
                 f"Component {k}, {dim}: factor correlations",
                 names,
                 dict(zip(names, phi.T, strict=True)),
@@ -118,7 +119,7 @@ def _loading_sections(
 
 def _observation_sections(
     mixture: MixtureFit, data: LabelledArray, chances: np.ndarray, count: int
-) -> dict[str, Section]:
+) -> dict[str, Table]:
     groups, measures = chances.argmax(1), (robust_weights, outlier_pvalues, outlier_contributions)
     tau, pvalues, contributions = (
         under_own_component(f, mixture, data.values, groups) for f in measures
@@ -127,7 +128,7 @@ def _observation_sections(
     columns = {"component": groups.tolist()}
     columns |= {f"responsibility {k}": column for k, column in enumerate(chances.T)}
     return {
-        "memberships": Section("Memberships", data.labels[0], columns),
+        "memberships": Table("Memberships", data.labels[0], columns),
         "unusual": unusual_table((names, *data.labels[1:]), tau, pvalues, contributions, count),
     }
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.inference.fit_tests.goodness import effect_name
-from tbfa_jax.report.summary import Section
+from tbfa_jax.report.table import Table
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.estimates import Estimates, factor_names, nu_limits
 from tbfa_jax.results.findings import Fitted
@@ -21,7 +21,7 @@ def cell_name(labels: Sequence[Sequence[str]], number: Any) -> str:
     return ", ".join(names[k] for names, k in zip(labels, cell, strict=True))
 
 
-def fit_section(fitted: Fitted) -> Section:
+def fit_section(fitted: Fitted) -> Table:
     fit, n = fitted.fit, float(fitted.fit.n_obs)
     log_likelihood, size = float(fit.log_likelihood), int(fit.n_parameters)
     count = "observations" if fitted.sampling_weights is None else "effective observations"
@@ -42,7 +42,7 @@ def fit_section(fitted: Fitted) -> Section:
         values["standard error of ν"] = float(error)
         values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(fitted)
     values["standard errors"] = error_kind(fitted)
-    return Section("Fit", tuple(values), {"value": list(values.values())})
+    return Table("Fit", tuple(values), {"value": list(values.values())})
 
 
 def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]
     return columns
 
 
-def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dict[str, Section]:
+def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dict[str, Table]:
     dim, formulas = fitted.data.dims[axis + 1], fitted._errors.values
     if fitted.standardized:
         loadings, psi = found[f"loadings {axis}"], found[f"uniquenesses {axis}"]
@@ -68,10 +68,10 @@ def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dic
         ) | {"communality": formulas.rotation.communalities[axis]}
     form = f"{'standardised ' * fitted.standardized}{fitted.rotation}"
     title = f"{dim}: {form} loadings (standard errors)"
-    sections = {f"mode {axis}": Section(title, fitted.data.labels[axis + 1], columns)}
+    sections = {f"mode {axis}": Table(title, fitted.data.labels[axis + 1], columns)}
     phi = found[f"correlations {axis}"]
     if (phi.estimate.values != np.eye(len(phi.estimate))).any():
-        sections[f"correlations {axis}"] = Section(
+        sections[f"correlations {axis}"] = Table(
             f"{dim}: factor correlations (standard errors)",
             phi.estimate.labels[0],
             _factor_columns(phi.estimate, phi.error),
@@ -79,7 +79,7 @@ def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dic
     return sections
 
 
-def misfit_sections(fitted: Fitted) -> dict[str, Section]:
+def misfit_sections(fitted: Fitted) -> dict[str, Table]:
     tests, dims, labels = fitted._tests, fitted.data.dims[1:], fitted.data.labels[1:]
     names = {f"mode {axis}": f"rank of {dim}" for axis, dim in enumerate(dims)}
     names |= {name: name for name in ("separability", "tails", "independence")}
@@ -98,12 +98,12 @@ def misfit_sections(fitted: Fitted) -> dict[str, Section]:
             pairs.append(f"{dim}: {first} with {second}")
             values.append(matrix[rows[k], others[k]])
     return {
-        "tests": Section("Tests of fit", tuple(names.values()), columns),
-        "residuals": Section("Largest residual correlations", tuple(pairs), {"value": values}),
+        "tests": Table("Tests of fit", tuple(names.values()), columns),
+        "residuals": Table("Largest residual correlations", tuple(pairs), {"value": values}),
     }
 
 
-def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Section]:
+def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Table]:
     """The joint tests, all coefficients, and those furthest from zero in standard errors."""
     assert fitted.design is not None
     sections, (names, *labels) = {}, coefficients.estimate.labels
@@ -117,16 +117,16 @@ def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Sec
             "df": [float(test.df) for test in tests],
             "p-value": [float(test.pvalue) for test in tests],
         }
-        sections["covariates"] = Section("Covariates: joint tests", tuple(terms), columns)
+        sections["covariates"] = Table("Covariates: joint tests", tuple(terms), columns)
     value, error, low, high = (part.values.reshape(len(names), -1) for part in coefficients)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = value / error
 
-    def table(title: str, cells: Any) -> Section:
+    def table(title: str, cells: Any) -> Table:
         rows = np.repeat(np.arange(len(names)), cells.shape[1]), cells.ravel()
         parts = {"coefficient": value, "coefficient s.e.": error, "z": z, "low": low, "high": high}
         text = (f"{names[k]}; {cell_name(labels, cell)}" for k, cell in zip(*rows, strict=True))
-        return Section(title, tuple(text), {name: part[rows] for name, part in parts.items()})
+        return Table(title, tuple(text), {name: part[rows] for name, part in parts.items()})
 
     limits = f"(standard errors) with {100 * fitted.level:g}% limits"
     largest = np.argsort(-np.abs(z), 1)[:, :_LARGEST]
@@ -138,7 +138,7 @@ def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Sec
 
 def unusual_table(
     labels: Sequence[Sequence[str]], weights: Any, pvalues: Any, contributions: Any, count: int
-) -> Section:
+) -> Table:
     contributions = contributions.reshape(len(weights), -1)
     order = np.lexsort((-contributions.sum(1), pvalues))[:count]
     cells = contributions[order].argmax(1)
@@ -148,9 +148,9 @@ def unusual_table(
         "δ": contributions[order].sum(1),
         "cell with the largest share": [cell_name(labels[1:], cell) for cell in cells],
     }
-    return Section("Most unusual observations", tuple(labels[0][k] for k in order), columns)
+    return Table("Most unusual observations", tuple(labels[0][k] for k in order), columns)
 
 
-def unusual_section(fitted: Fitted, count: int) -> Section:
+def unusual_section(fitted: Fitted, count: int) -> Table:
     each = fitted._observations
     return unusual_table(fitted.data.labels, each.weights, each.pvalues, each.contributions, count)

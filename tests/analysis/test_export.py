@@ -20,7 +20,8 @@ from scipy import stats
 import tbfa_jax as tbfa
 from tbfa_jax.cli.main import main
 from tbfa_jax.report import spreadsheets
-from tbfa_jax.report.summary import Section, Summary
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.table import Table
 from tbfa_jax.solver.result import Status
 from tests.helpers import RANKS, B, close, dense_scatter
 
@@ -101,7 +102,7 @@ def test_latex_escapes_labels_and_sets_numbers_as_mathematics():
         assert wanted in text
     assert text.isascii() and r"$\delta$" in text and "<script" not in text
     columns = {"a": [-0.5, np.inf, np.nan, 2e-7] * 20, "p-value": [0.0] * 80}
-    summary = Summary("", ("a note",), {"long": Section("", ("1e-05",) * 80, columns)})
+    summary = Summary("", ("a note",), {"long": Table("", ("1e-05",) * 80, columns)})
     text = summary.to_latex("long")
     for cell in ("$-0.500$", r"$\infty$", "n/a", r"$2.0\times10^{-7}$"):
         assert text.count(f"1e-05 & {cell} & ${{<}}10^{{-300}}$") == 20
