@@ -9,7 +9,7 @@ import numpy as np
 from tbfa_jax.plot.pictures import pictures
 from tbfa_jax.report.files import check_writable, write_files
 from tbfa_jax.report.page import as_page
-from tbfa_jax.report.spreadsheets import as_csv, as_workbook
+from tbfa_jax.report.spreadsheets import as_csv, as_frame, as_workbook
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.frames import NAMES, tables
 from tbfa_jax.results.summary import title
@@ -75,9 +75,8 @@ def _options(analysis: "Analysis", command: str | None = None) -> dict[str, str]
 
 
 def to_frames(analysis: "Analysis") -> dict[str, Any]:
-    frame = require("pandas", "io").DataFrame
     found = tables(analysis, analysis.summary(), _options(analysis))
-    return {name: frame(table.rows, columns=list(table.header)) for name, table in found.items()}
+    return {name: as_frame(table) for name, table in found.items()}
 
 
 def export(analysis: "Analysis", location: Location, command: str | None = None) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Tables as CSV and as a workbook, with every digit, and with no text that runs as a formula."""
+"""Tables with every digit: data frames, and CSV and workbooks in which no text is a formula."""
 
 import csv
 import io
@@ -20,6 +20,15 @@ _NARROWEST, _WIDEST = 12, 100  # columns, in characters
 
 def _is_nan(value: Any) -> bool:
     return isinstance(value, float) and math.isnan(value)
+
+
+def as_frame(table: Table) -> Any:
+    """A pandas frame, whose index is the labels if there are any."""
+    frame = require("pandas", "io").DataFrame
+    if table.labels:
+        return frame(table.columns, index=list(table.labels))
+    header, *rows = table.records()
+    return frame(rows, columns=list(header))
 
 
 def as_csv(table: Table) -> bytes:
