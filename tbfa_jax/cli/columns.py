@@ -10,7 +10,7 @@ import numpy as np
 
 from tbfa_jax import io
 from tbfa_jax.data.labelled import LabelledArray
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io import keys, tables
 from tbfa_jax.io.numbers import apply_codes, holds_number, is_missing
 from tbfa_jax.io.packed import MAX_CELLS
@@ -57,7 +57,7 @@ def _advice(arguments: argparse.Namespace, others: list[str], columns: bool) -> 
             options = propose(table._replace(names=names, columns=cells))
     except ValueError:
         return ""
-    text = f" The columns are {tables.shown(table.names, _SHOWN_COLUMNS)}." * columns
+    text = f" The columns are {quote_some(table.names, _SHOWN_COLUMNS)}." * columns
     if options:
         options |= {n: [own] for n in _KEPT if (own := getattr(arguments, n)) is not None}
         options["missing"] = arguments.missing or []

@@ -10,15 +10,9 @@ import numpy as np
 from tbfa_jax.data.arrays import host_array, is_null
 from tbfa_jax.data.inputs import as_weights
 from tbfa_jax.data.labelled import LabelledArray, axis_labels, has_labels
+from tbfa_jax.data.messages import quote_some
 
 Labels = tuple[str, ...]
-_MOST_NAMED = 5
-
-
-def quote_some(labels: Sequence[str]) -> str:
-    """A few labels, for a message."""
-    more = len(labels) - _MOST_NAMED
-    return ", ".join(map(repr, labels[:_MOST_NAMED])) + (f" and {more} more" if more > 0 else "")
 
 
 def _only_counts(labels: Labels) -> bool:
@@ -40,7 +34,7 @@ def places(wanted: Labels, given: Labels, what: str, *, spare: bool = False) -> 
         return np.arange(len(given))
     if missing or unknown:
         faults = (("lacks", missing), ("has the unknown", unknown))
-        found = ", and ".join(f"{fault} {quote_some(labels)}" for fault, labels in faults if labels)
+        found = ", and ".join(f"{fault} {quote_some(own, 5)}" for fault, own in faults if own)
         raise ValueError(f"{what} {found}. Labels must match; a plain array goes by position.")
     for labels in (given,) if spare else (given, wanted):
         if repeated := [label for label, n in collections.Counter(labels).items() if n > 1]:

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tbfa_jax.data.alignment import Labels, one_per_observation, quote_some
+from tbfa_jax.data.alignment import Labels, one_per_observation
 from tbfa_jax.data.arrays import REAL
 from tbfa_jax.data.frames import categories_of, columns_of, is_frame
 from tbfa_jax.data.labelled import LabelledArray, axis_labels, has_labels
+from tbfa_jax.data.messages import quote_some
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -22,6 +22,12 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
+def quote_some(labels: Sequence[str], most: int = 12) -> str:
+    """A few labels, for a message."""
+    more = len(labels) - most
+    return ", ".join(map(repr, labels[:most])) + (f" and {more} more" if more > 0 else "")
+
+
 def first_index(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(np.argmax(mask), mask.shape))
 

@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import ndtri
 
@@ -13,9 +14,7 @@ from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, default_floor
 # The log scale serves a positive parameter up to this relative error. Beyond it, the likelihood is
 # far from quadratic in the logarithm, and the upper limit would grow without bound.
 _WELL_DETERMINED = 0.25
-_BISECTIONS = 30  # of the range of ln ν, to eight digits
 _SCALE_STEPS = 8  # Newton's, from a scale that is already close
-_ANGLES = 20_001  # for the t quantile, to six digits
 
 
 def _uniqueness_limit(mode: Mode, error: Array, z: Array) -> Array:
@@ -69,12 +68,8 @@ def confidence_intervals(
 
 
 def t_quantile(level: float, df: float) -> float:
-    """The t for which P(|T| < t) = level. The angle arctan(T/√df) has the density cos^(df − 1)."""
-    df = min(max(df, 1), NU_MAX)
-    angles = np.linspace(0, min(np.pi / 2, 10 / df**0.5), _ANGLES)
-    density = np.cos((angles[1:] + angles[:-1]) / 2) ** (df - 1)
-    inside = np.concatenate([[0], density.cumsum() / density.sum()])
-    return df**0.5 * math.tan(np.interp(level, inside, angles))
+    """The t for which P(|T| < t) = level."""
+    return float(scipy.special.stdtrit(np.clip(df, 1, NU_MAX), (1 + level) / 2))
 
 
 def profile_limits(
@@ -87,7 +82,6 @@ def profile_limits(
     """
     used = (weights > 0) & (size > 0)
     delta, size, weights = (np.asarray(a, float)[used] for a in (delta, size, weights))
-    sizes, place = np.unique(size, return_inverse=True)
 
     def profile(nu: float) -> float:
         scaled = delta
@@ -96,17 +90,16 @@ def profile_limits(
             step = weights @ (tau_delta - size) / (weights @ (tau_delta * nu / (nu + scaled)))
             scaled = scaled * math.exp(-np.clip(step, -1, 1))
         log_scale = math.log(delta.max() / scaled.max())
-        gammas = np.array([math.lgamma((nu + p) / 2) - math.lgamma(nu / 2) for p in sizes])
+        gammas = scipy.special.gammaln((nu + size) / 2) - math.lgamma(nu / 2)
         terms = size * (math.log(nu) + log_scale) + (nu + size) * np.log1p(scaled / nu)
-        return weights @ (gammas[place] - terms / 2)
+        return weights @ (gammas - terms / 2)
 
     cutoff = profile(nu) - drop
 
-    def crossing(outside: float) -> float:
-        inside = nu
-        for _ in range(_BISECTIONS):
-            middle = math.sqrt(inside * outside)
-            inside, outside = (middle, outside) if profile(middle) > cutoff else (inside, middle)
-        return inside
+    def crossing(bound: float, otherwise: float) -> float:
+        if not profile(bound) < cutoff:
+            return otherwise
+        ends = math.log(nu), math.log(bound)
+        return math.exp(scipy.optimize.brentq(lambda t: profile(math.exp(t)) - cutoff, *ends))
 
-    return crossing(NU_MIN), math.inf if profile(NU_MAX) > cutoff else crossing(NU_MAX)
+    return crossing(NU_MIN, NU_MIN), crossing(NU_MAX, math.inf)

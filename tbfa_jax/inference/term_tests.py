@@ -1,16 +1,16 @@
 """The joint test that a covariate, or a group of them, has no effect on any cell."""
 
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+import scipy
 from jax import Array
 
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs
-from tbfa_jax.numerics.special import distance_tail
+from tbfa_jax.model.params import Mode, whiteners_of
+from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.runtime.compiling import compiled
 
 
@@ -22,18 +22,9 @@ class TermTest(NamedTuple):
     pvalue: float
 
 
-@compiled("most", once=True)
-def _f_tail(statistics: Array, df: Array, denominator_df: Array, most: int) -> Array:
-    return jax.vmap(functools.partial(distance_tail, most_cells=most))(
-        statistics, denominator_df, df
-    )
-
-
-def _whitened(values: np.ndarray, scatters: Sequence[np.ndarray]) -> np.ndarray:
-    for axis, scatter in enumerate(scatters):
-        root = np.linalg.inv(np.linalg.cholesky(scatter))
-        values = np.moveaxis(np.tensordot(root, values, (1, axis)), 0, axis)
-    return values
+@compiled(once=True)
+def _whitened(modes: tuple[Mode, ...], x: Any) -> Array:
+    return whiten_all(whiteners_of(modes), x)
 
 
 def _scaled_statistic(estimate: np.ndarray, root: np.ndarray) -> tuple[float, float, float]:
@@ -62,16 +53,17 @@ def term_tests(
     assert inputs.sample is not None and covariance.mean_root is not None
     design, weights = np.asarray(inputs.sample.design, float), np.asarray(inputs.sample.weights)
     of_design = np.linalg.inv(design.T * weights @ design)[1:, 1:]
-    scatters = [a @ a.T + psi * np.eye(len(a)) for a, psi in jax.device_get(inputs.params.modes)]
-    root = np.asarray(covariance.mean_root, float).reshape(
+    root = np.asarray(covariance.mean_root).reshape(
         1 + len(coefficients), *coefficients.shape[1:], -1
     )
-    both, rows = np.concatenate([coefficients[..., None], root[1:]], -1), []
+    both = np.concatenate([coefficients[..., None], root[1:]], -1)
+    both = np.asarray(_whitened(inputs.params.modes, np.moveaxis(both, 0, -2)), float)
+    tests = []
     for columns in map(list, terms):
-        white = _whitened(both[columns], [of_design[np.ix_(columns, columns)], *scatters])
-        white = white.reshape(-1, white.shape[-1])
+        design_root = np.linalg.cholesky(of_design[np.ix_(columns, columns)])
+        white = (np.linalg.inv(design_root) @ both[..., columns, :]).reshape(-1, both.shape[-1])
         statistic, df, denominator_df = _scaled_statistic(white[:, 0], white[:, 1:])
-        rows.append((statistic, df, min(denominator_df, df * float(covariance.df or np.inf))))
-    statistics, df, denominator_df = np.array(rows, coefficients.dtype).T
-    pvalues = np.asarray(_f_tail(statistics, df, denominator_df, coefficients.size))
-    return tuple(TermTest(*map(float, row)) for row in zip(statistics, df, pvalues, strict=True))
+        denominator_df = min(denominator_df, df * float(covariance.df or np.inf))
+        pvalue = scipy.special.fdtrc(df, denominator_df, statistic / df)
+        tests.append(TermTest(float(statistic), float(df), float(pvalue)))
+    return tuple(tests)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import calendar_positions, times_of
-from tbfa_jax.io.tables import Table, as_text, shown
+from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.runtime.extras import require
 
 _READINGS = ("day first", "month first", "year first")
@@ -53,8 +53,8 @@ def check_order(order: Any) -> dict[str, Any]:
     for name, how in (order or {}).items():
         if how not in ORDERS if isinstance(how, str) else not np.iterable(how):
             raise ValueError(
-                f"The order of {name!r} must be a list of its labels or one of {shown(ORDERS)}, "
-                f"not {how!r}."
+                f"The order of {name!r} must be a list of its labels or one of "
+                f"{quote_some(ORDERS)}, not {how!r}."
             )
     return {as_text(name): how for name, how in (order or {}).items()}
 
@@ -96,12 +96,12 @@ def arranged(labels: Sequence[str], name: str, how: Any) -> list[str]:
             ("has the unknown", [label for label in counts if label not in own]),
         ):
             if odd:
-                raise ValueError(f"The order of {name!r} {fault} {shown(odd)}.")
+                raise ValueError(f"The order of {name!r} {fault} {quote_some(odd)}.")
         return listed
     if how in ("file", "sorted"):
         return list(labels) if how == "file" else _sorted(labels)
     if (timed := in_time(labels, name, None if how == "time" else how)) is None:
-        raise ValueError(f"The labels of {name!r} are not all dates ({how}): {shown(labels)}.")
+        raise ValueError(f"The labels of {name!r} are not all dates ({how}): {quote_some(labels)}.")
     return timed
 
 
@@ -116,7 +116,7 @@ def reordered(data: LabelledArray, order: dict[str, Any]) -> LabelledArray:
             index = [position[label] for label in arranged(list(position), name, how)]
             values, labels[axis] = values.take(index, axis), tuple(labels[axis][k] for k in index)
     for name in order:
-        raise ValueError(f"order names {name!r}, but the axes are {shown(data.dims)}.")
+        raise ValueError(f"order names {name!r}, but the axes are {quote_some(data.dims)}.")
     return LabelledArray(values, data.dims, tuple(labels))
 
 
@@ -141,8 +141,8 @@ def _one_column(table: Table, column: int, how: Any, timed: bool) -> Axis:
         labels = _sorted(labels)
         if (positions := calendar_positions(labels)) and positions != sorted(positions):
             warn(
-                f"The keys in {name!r} are sorted by the alphabet: {shown(labels, 3)}. For the "
-                f"calendar's order give order={{{name!r}: 'time'}} (--order '{name}=time')."
+                f"The keys in {name!r} are sorted by the alphabet: {quote_some(labels, 3)}. For "
+                f"the calendar's order give order={{{name!r}: 'time'}} (--order '{name}=time')."
             )
     position = {label: k for k, label in enumerate(labels)}
     return Axis(name, labels, np.array([position[text] for text in texts], np.int64)[codes])

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray, labelled
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import is_date, without_code
 from tbfa_jax.io.keys import arranged, axis_of, in_time, take_order, warn_of_typing_errors
 from tbfa_jax.io.numbers import is_missing, is_number
 from tbfa_jax.io.packed import check_size
-from tbfa_jax.io.tables import LayoutError, Table, as_text, shown, split_keys
+from tbfa_jax.io.tables import LayoutError, Table, as_text, split_keys
 from tbfa_jax.io.values import (
     Spelling,
     is_text,
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 def _without_remarks(table: Table, columns: Sequence[int], spelling: Spelling) -> list[int]:
     remarks = [c for c in columns if is_text(table.columns[c], spelling.missing)]
     if len(remarks) == len(columns):
-        texts = f": {shown([table.names[c] for c in remarks])} hold text" if remarks else ""
+        texts = f": {quote_some([table.names[c] for c in remarks])} hold text" if remarks else ""
         raise LayoutError(f"The table has no column of values besides its keys{texts}.")
     return leave_out(table, columns, remarks, "text, and no key")
 

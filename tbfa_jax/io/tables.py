@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbfa_jax.data.messages import quote_some
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.notes import Record, table_end, warn_of_skipped
 from tbfa_jax.io.numbers import holds_number, is_missing, is_number
@@ -19,10 +20,6 @@ _HARD_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
 
 class LayoutError(ValueError):
     """The options that name a table's columns do not fit it."""
-
-
-def shown(names: Sequence[str], most: int = 12) -> str:
-    return ", ".join(map(repr, names[:most])) + ", …" * (len(names) > most)
 
 
 class Table(NamedTuple):
@@ -46,7 +43,7 @@ class Table(NamedTuple):
             if len(matches) == 1:
                 return matches[0]
         problem = "Several columns are" if matches else "No column is"
-        raise LayoutError(f"{problem} named {name!r}. The columns are {shown(self.names)}.")
+        raise LayoutError(f"{problem} named {name!r}. The columns are {quote_some(self.names)}.")
 
 
 def as_text(value: Any) -> str:

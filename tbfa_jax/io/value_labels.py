@@ -7,8 +7,8 @@ import collections
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from tbfa_jax.data.messages import warn
-from tbfa_jax.io.tables import Table, as_text, shown
+from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.runtime.extras import require
 
 _LABELS = "tbfa_value_labels"
@@ -54,7 +54,7 @@ def warn_of_value_labels(table: Table, columns: Iterable[int]) -> None:
     """Of the columns that are taken as numbers."""
     if coded := [k for k in columns if _labels(table.columns[k])]:
         code, text = next(iter(_labels(table.columns[coded[0]]).items()))
-        names = shown([table.names[k] for k in coded], 8)
+        names = quote_some([table.names[k] for k in coded], 8)
         warn(
             f"Value labels, such as {text!r} for {as_text(code)}, are ignored and the numbers "
             f"kept in {names}. Drop a column that is no "

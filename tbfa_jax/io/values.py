@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.data.codes import warn_of_keys
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.numbers import holds_number, is_missing, parse_numbers
-from tbfa_jax.io.tables import Table, shown
+from tbfa_jax.io.tables import Table
 from tbfa_jax.io.value_labels import warn_of_value_labels
 from tbfa_jax.runtime.extras import require
 
@@ -43,7 +43,7 @@ def is_text(column: Any, missing: Sequence[str] = ()) -> bool:
 
 def leave_out(table: Table, columns: Sequence[int], left: Sequence[int], why: str) -> list[int]:
     if left:
-        names = shown([table.names[column] for column in left])
+        names = quote_some([table.names[column] for column in left])
         warn(f"Left out the column{'s' * (len(left) > 1)} {names}: {why}.")
     gone = set(left)
     return [column for column in columns if column not in gone]

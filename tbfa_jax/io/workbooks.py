@@ -30,7 +30,7 @@ class _Survey:
     formulas: dict[tuple[int, int], str | None] = dataclasses.field(default_factory=dict)
 
 
-def _survey(sheet: Any) -> _Survey:
+def _survey(archive: zipfile.ZipFile, part: str) -> _Survey:
     survey, position = _Survey(), require("openpyxl.utils.cell", "io").coordinate_to_tuple
     row, column, kind, tag = 0, 0, "", ""
 
@@ -71,7 +71,7 @@ def _survey(sheet: Any) -> _Survey:
     parser.buffer_text = True
     parser.StartElementHandler, parser.CharacterDataHandler = start, content
     parser.EntityDeclHandler = refuse
-    with sheet._get_source() as source:
+    with archive.open(part) as source:
         parser.ParseFile(source)
     return survey
 
@@ -148,20 +148,24 @@ def _choose(file: File, sheets: dict[str, Any], hidden: set[str], keys: Sequence
 def read_sheet(
     file: File, sheet: str | int | None, keys: Sequence[Any], decimal: str | None, max_cells: int
 ) -> list[Record]:
-    openpyxl = require("openpyxl", "io")
+    excel = require("openpyxl.reader.excel", "io")
     with file.open() as stream, readable(file.path, ".xlsx workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions it drops
         allowance = Allowance(file.path, max_cells)
         with zipfile.ZipFile(stream) as archive:
             for member in archive.infolist():
                 allowance.measure_member(archive, member)
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        pages = {page.title: page for page in book.worksheets}
+        reader = excel.ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
+        reader.read()  # as `load_workbook` does, but the reader knows where each sheet lies
+        parts = {page.name: link.target for page, link in reader.parser.find_sheets()}
+        pages = {page.title: page for page in reader.wb.worksheets}
         if isinstance(sheet, int) and -len(pages) <= sheet < len(pages):
             sheet = list(pages)[sheet]
         if sheet is not None and sheet not in pages:
             raise ChoiceError(f"{file.path} has the sheets {list(pages)}. Choose one as the sheet.")
-        surveys = {name: _survey(page) for name, page in pages.items() if sheet in (None, name)}
+        surveys = {
+            name: _survey(reader.archive, parts[name]) for name in pages if sheet in (None, name)
+        }
         allowance = Allowance(file.path, max_cells)
         sheets = {name: _cells(pages[name], own, allowance) for name, own in surveys.items()}
         hidden = {name for name, page in pages.items() if page.sheet_state != "visible"}

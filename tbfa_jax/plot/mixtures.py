@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray, labels_of
+from tbfa_jax.estimation.mixtures.groups import under_own_component
 from tbfa_jax.estimation.mixtures.result import MixtureFit
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.plot.drawing import new_axes, new_figure, plain
-from tbfa_jax.results.mixtures import posterior, under_own_component
 
 Draw = Callable[..., Any]
 _WIDTH, _HEIGHTS = 12, {"loadings": 4, "overview": 7}  # inches for each component
@@ -23,7 +23,7 @@ def _grouped(mixture: MixtureFit, x: Any, labels: Any) -> tuple[LabelledArray, n
     if x is None:
         raise ValueError("This plot of a mixture needs its data.")
     data = LabelledArray(np.asarray(as_sample(x)), *labels_of(x, labels))
-    return data, posterior(mixture, data.values)[0].argmax(1)
+    return data, np.asarray(mixture.predict_proba(data.values)).argmax(1)
 
 
 def _members(data: LabelledArray, mask: np.ndarray) -> LabelledArray:

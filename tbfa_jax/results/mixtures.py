@@ -1,16 +1,14 @@
 """The summary of a mixture."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import warn
+from tbfa_jax.estimation.mixtures.groups import membership, separation, under_own_component
 from tbfa_jax.estimation.mixtures.result import MixtureFit
 from tbfa_jax.inference.rotations.rotate import rotate
-from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
@@ -25,62 +23,34 @@ from tbfa_jax.solver.result import Status
 _CLEAREST = 10  # cells whose means are printed
 
 
-def posterior(mixture: MixtureFit, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The responsibilities, (N, K), and the log-densities, with no new program to compile."""
-    joint = np.stack([np.asarray(log_prob(own, x), float) for own in mixture.components], 1)
-    joint += np.log(np.asarray(mixture.proportions, float))
-    log_densities = np.logaddexp.reduce(joint, 1)
-    return np.exp(joint - log_densities[:, None]), log_densities
-
-
-def under_own_component(
-    measure: Any, mixture: MixtureFit, x: np.ndarray, groups: np.ndarray
-) -> np.ndarray:
-    """`measure(params, x)` of each observation, at the parameters of its group."""
-    return np.stack([measure(own, x) for own in mixture.components])[groups, np.arange(len(x))]
-
-
 def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Table:
-    n, log_likelihood = float(mixture.n_obs), float(mixture.log_likelihood)
-    bic = -2 * log_likelihood + int(mixture.n_parameters) * float(np.log(n))
+    n = float(mixture.n_obs)
     values = {
         "status": Status(int(mixture.status)).name,
         "iterations": int(mixture.n_iter),
         "observations": int(n) if n.is_integer() else n,
         "missing cells": int(np.isnan(x).sum()),
         "parameters": int(mixture.n_parameters),
-        "log-likelihood": log_likelihood,
-        "BIC": bic,
-        "ICL": bic + 2 * float(mixture.entropy),
+        "log-likelihood": float(mixture.log_likelihood),
+        "BIC": float(mixture.bic),
+        "ICL": float(mixture.icl),
     }
     return Table("Fit", tuple(values), {"value": list(values.values())})
 
 
 def _component_section(mixture: MixtureFit, chances: np.ndarray, weights: np.ndarray) -> Table:
-    count = len(mixture.components)
-    members = np.bincount(chances.argmax(1), weights, count)
-    certainty = np.bincount(chances.argmax(1), weights * chances.max(1), count)
+    members, certainty = membership(chances, weights)
     columns = {
         "proportion": mixture.proportions,
         "members": [int(n) if n.is_integer() else n for n in members.tolist()],
-        "their mean responsibility": certainty / np.where(members > 0, members, np.nan),
+        "their mean responsibility": certainty,
         "ν": [float(own.nu) for own in mixture.components],
     }
-    return Table("Components", tuple(f"component {k}" for k in range(count)), columns)
-
-
-def _cell_scatters(params: Params) -> np.ndarray:
-    cells = np.ones(())
-    for mode in params.modes:
-        cells = np.multiply.outer(cells, np.square(mode.loadings).sum(1) + mode.uniquenesses)
-    return cells.ravel()
+    return Table("Components", tuple(f"component {k}" for k in range(len(members))), columns)
 
 
 def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Table]:
-    means = np.stack([np.asarray(own.mean, float).ravel() for own in mixture.components])
-    proportions = np.asarray(mixture.proportions, float)
-    within = proportions @ np.stack([_cell_scatters(own) for own in mixture.components])
-    ratio = proportions @ (means - proportions @ means) ** 2 / within
+    means, ratio = separation(mixture)
     columns = {f"component {k}": mean for k, mean in enumerate(means)}
     columns["scatter between/within"] = ratio
 
@@ -168,7 +138,8 @@ def summarise_mixture(
     weights = ~is_empty(x) * (1.0 if weights is None else weights)
     dtype, notes = mixture.proportions.dtype, _notes(mixture, data)
     with jax.enable_x64(dtype == np.float64):
-        chances, log_densities = posterior(mixture, x)
+        chances = np.asarray(mixture.predict_proba(x), float)
+        log_densities = np.asarray(mixture.log_prob(x), float)
         tables = {
             "fit": _fit_section(mixture, x),
             "components": _component_section(mixture, chances, weights),

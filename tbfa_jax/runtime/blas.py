@@ -16,10 +16,11 @@ _holder = threading.Lock()
 @functools.cache
 def _libraries() -> list[Any]:
     try:
-        import scipy.linalg  # noqa: F401 (jaxlib calls its LAPACK, which must be loaded by now)
         import threadpoolctl
     except ImportError:
         return []
+    import scipy.linalg  # noqa: F401 (jaxlib calls its LAPACK, which must be loaded by now)
+
     return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 

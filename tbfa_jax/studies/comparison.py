@@ -1,11 +1,11 @@
 """`compare`: the likelihood-ratio test of two nested fits."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 
 from tbfa_jax.data.inputs import as_floats, as_weights, check_count
@@ -13,8 +13,6 @@ from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.fit_tests.goodness import format_pvalue
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.missing import is_empty
-from tbfa_jax.numerics.chi_square import chi_square_tail
-from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.studies import calibration
@@ -142,9 +140,6 @@ def _likelihood_ratio(refits: list[Refit], *_: Any) -> Array:
     return 2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
 
 
-_tail: Callable[[Any, int], Array] = compiled("df")(chi_square_tail)
-
-
 def compare(
     smaller: Fit | RegressionFit,
     larger: Fit | RegressionFit,
@@ -214,9 +209,8 @@ def compare(
     if sampling_weights is not None:
         reason = "with sampling weights the log-likelihood is not the data's"
     if not (bool(reason) if simulate is None else simulate):
-        return Comparison(
-            statistic, df, float(_tail(np.asarray(statistic, x.dtype), df)), 0, reason
-        )
+        pvalue = float(scipy.special.chdtrc(df, max(statistic, 0))) if df else math.nan
+        return Comparison(statistic, df, pvalue, 0, reason)
     null = calibration.simulate(
         jax.random.key(0) if key is None else key,
         small.fit.params,

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 
 from tbfa_jax.inference.rotations.rotate import Rotation, rotate
@@ -93,11 +94,10 @@ def _matching(own: Rotation, estimate: Rotation, axis: int) -> tuple[np.ndarray,
         own.standardized_loadings[axis] @ theirs, estimate.standardized_loadings[axis] @ ours
     )
     cosines = theirs @ turn @ ours.T  # the rows of T⁻¹ are the factors, of unit length
-    matching, left = np.zeros_like(cosines), np.abs(cosines)
-    for _ in cosines:
-        i, j = np.unravel_index(left.argmax(), left.shape)
-        matching[i, j], left[i], left[:, j] = np.copysign(1, cosines[i, j]), -1, -1
-    least = np.min(np.abs(cosines[matching != 0]), initial=1)
+    pairs = scipy.optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
+    matching = np.zeros_like(cosines)
+    matching[pairs] = np.copysign(1, cosines[pairs])
+    least = np.min(np.abs(cosines[pairs]), initial=1)
     return matching, float(np.degrees(np.arccos(least)))
 
 

@@ -25,7 +25,7 @@ def triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> np.ndarray:
-    """By substitution, row by row. NumPy has no such solver."""
+    """By substitution, row by row. SciPy's solver loops over a batch in Python, or refuses it."""
     if transpose_a == left_side:
         a, lower = a.mT, not lower
     solution, size = (b if left_side else b.mT).copy(), a.shape[-1]

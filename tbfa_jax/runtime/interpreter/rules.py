@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from tbfa_jax.runtime.interpreter.indexing import Axes, gather, scatter
 from tbfa_jax.runtime.interpreter.linalg import cholesky, eigh, qr, svd, triangular_solve
@@ -92,10 +93,6 @@ def _cumulative(ufunc: np.ufunc, a: np.ndarray, *, axis: int, reverse: bool) -> 
     return np.flip(ufunc.accumulate(np.flip(a, flipped), axis), flipped)
 
 
-def _lgamma(value: float) -> float:
-    return math.inf if value <= 0 and value % 1 == 0 else math.lgamma(value)  # at a pole
-
-
 def _sums(*arrays: np.ndarray, dimensions: Axes, jaxpr: Any, computation: Any) -> list[Any]:
     """A reduction of several arrays at once, if it adds up each. Their first values come last."""
     count, body = len(arrays) // 2, getattr(jaxpr, "jaxpr", jaxpr)
@@ -114,8 +111,9 @@ RULES: dict[str, Callable[..., Any]] = {
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     "div": _divide,
-    "lgamma": np.vectorize(_lgamma, otypes=[float]),
-    "erfc": np.vectorize(math.erfc, otypes=[float]),
+    # SciPy loads a submodule at its first use, which these two put off.
+    "lgamma": lambda a: scipy.special.gammaln(a),
+    "erfc": lambda a: scipy.special.erfc(a),
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "integer_pow": lambda a, *, y: a**y,
     "convert_element_type": _convert,
