@@ -23,6 +23,8 @@ from tbfa_jax.estimation.options import (
 from tbfa_jax.estimation.rank_search import Candidates, Ranks, search_stepwise, table_of
 from tbfa_jax.estimation.regression import as_result
 from tbfa_jax.model.params import max_rank
+from tbfa_jax.report.table import Formatted, Table
+from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.result import Status, is_sound
@@ -67,19 +69,19 @@ class Selection:
     criterion: str
 
     def __str__(self) -> str:
-        def text(name: str, value: Any) -> str:
+        def column(name: str) -> list[Any]:
+            values = self.table[name].tolist()
             if name == "status":
-                return Status(value).name
-            if isinstance(value, float):
-                return f"{value:.4g}" if name == "nu" else f"{value:.2f}"
-            return str(tuple(value) if name == "ranks" else value)
+                return [Status(status).name for status in values]
+            if name == "ranks":
+                return [str(tuple(ranks)) for ranks in values]
+            is_float = self.table[name].dtype.kind == "f"
+            return Formatted(values, ".4g" if name == "nu" else ".2f") if is_float else values
 
-        names = [name for name in _COLUMNS if name in self.table]
-        columns = [[name, *(text(name, v) for v in self.table[name].tolist())] for name in names]
-        cells = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
         scores = np.where(is_sound(self.table["status"]), self.table[self.criterion], np.inf)
-        marks = [" ", *np.where(np.arange(len(scores)) == scores.argmin(), "*", " ")]
-        return "\n".join("  ".join(row) for row in zip(marks, *cells, strict=True))
+        marks = tuple("*" if k == scores.argmin() else "" for k in range(len(scores)))
+        columns = {name: column(name) for name in _COLUMNS if name in self.table}
+        return table_as_text(Table("", marks, columns))
 
 
 def _as_ranges(candidates: Any, shape: Sequence[int], isotropic: Sequence[bool]) -> list[list[int]]:

@@ -19,6 +19,8 @@ from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.tensor import mode_products
+from tbfa_jax.report.table import MONTE_CARLO_ERROR, Formatted, Table
+from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
@@ -76,11 +78,12 @@ class InformationCheck:
 
     def __str__(self) -> str:
         method = "exact cubature" if self.exact else "Monte Carlo"
-        lines = [f"Information check by {method}: {'passed' if self.passed else 'FAILED'}"]
-        for key, error in self.errors.items():
-            bar = "" if self.exact else f" ± {self.error_bars[key]:.1e}"
-            lines.append(f"  {' × '.join(key):22}{error:.1e}{bar}")
-        return "\n".join(lines)
+        title = f"Information check by {method}: {'passed' if self.passed else 'FAILED'}"
+        columns = {"value": Formatted(self.errors.values(), ".1e")}
+        if not self.exact:
+            bars = (self.error_bars[key] for key in self.errors)
+            columns["value" + MONTE_CARLO_ERROR] = Formatted(bars, ".1e")
+        return table_as_text(Table(title, tuple(map(" × ".join, self.errors)), columns))
 
 
 def _sphere_rule(p: int, degree: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,7 +3,7 @@
 import re
 import sys
 
-_SPELLINGS = {"ν": "nu", "δ": "delta", "×": "x", "−": "-"}
+_SPELLINGS = {"ν": "nu", "δ": "delta", "×": "x", "−": "-", "±": "+/-"}
 # A symbol stands alone. The same letter within a word belongs to someone's label.
 _SYMBOL = re.compile(rf"(?<!\w)[{''.join(_SPELLINGS)}](?!\w)")
 

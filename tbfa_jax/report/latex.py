@@ -1,11 +1,11 @@
-"""The tables of a summary as LaTeX, for the packages booktabs and longtable."""
+"""Tables as LaTeX, for the packages booktabs and longtable."""
 
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
 from tbfa_jax.report.characters import printable
-from tbfa_jax.report.table import Table
+from tbfa_jax.report.table import Cell, Table
 
 # What fits the text of the standard article class, in a small font.
 _MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
@@ -48,15 +48,18 @@ def _numbers(text: str) -> str:
     """Set the numbers of a cell, such as "-0.120 (3.0e-05)", as mathematics."""
 
     def typeset(found: re.Match[str]) -> str:
+        if not found[1]:  # between the numbers, such as ± or %
+            return escape(found[0])
         digits, _, power = found[0].replace("inf", r"\infty").partition("e")
         if power:
             digits = ("{<}" if digits == "<1" else rf"{digits}\times") + f"10^{{{int(power)}}}"
         return f"${digits}$"
 
-    return re.sub(r"[<-]?(inf|[\d.]+(e[-+]\d+)?)", typeset, text)
+    return re.sub(r"([<-]?(?:inf|[\d.]+(?:e[-+]\d+)?))|.", typeset, text)
 
 
-def _cell(text: str, is_text: bool) -> str:
+def _cell(cell: Cell) -> str:
+    text, is_text = cell
     if not is_text:
         return _numbers(text)
     if len(text) <= _LONGEST_TEXT:
@@ -79,17 +82,18 @@ def _panels(rows: Sequence[Sequence[str]]) -> Iterator[list[int]]:
     yield panel
 
 
-def _table(section: Table) -> list[str]:
-    rows, texts = section.rows(), section.is_text()
-    cells = [list(map(_cell, row, text)) for row, text in zip(rows, texts, strict=True)]
+def _table(table: Table) -> list[str]:
+    shown = table.cells()
+    rows = [[cell.text for cell in row] for row in shown]
+    cells = [list(map(_cell, row)) for row in shown]
     # A wrapped text takes several lines.
     height = sum(1 + max(map(len, row)) // (_LONGEST_TEXT + 1) for row in rows)
     lines = []
     for number, panel in enumerate(_panels(rows)):
-        caption = rf"\caption{{{escape(section.title)}{', continued' * bool(number)}}}"
-        form = "".join("l" if all(text[k] for text in texts) else "r" for k in panel)
+        caption = rf"\caption{{{escape(table.title)}{', continued' * bool(number)}}}"
+        form = "".join("l" if all(row[k].is_text for row in shown) else "r" for k in panel)
         names, *body = (" & ".join(row[k] for k in panel) + r" \\" for row in cells)
-        head = [r"\toprule", *([] if rows[0][1:] == ["value"] else [names, r"\midrule"])]
+        head = [r"\toprule", *([names, r"\midrule"] if table.shows_header else [])]
         if height <= _MOST_ROWS:
             lines += [r"\begin{table}[!htbp]", r"\centering\small", caption, r"\smallskip"]
             lines += [rf"\begin{{tabular}}{{{form}}}", *head, *body, r"\bottomrule"]
@@ -102,10 +106,10 @@ def _table(section: Table) -> list[str]:
     return lines
 
 
-def as_latex(title: str, sections: Sequence[Table], notes: Sequence[str]) -> str:
+def as_latex(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
     lines = [f"% {escape(title)}", r"% Needs \usepackage{booktabs,longtable}", ""]
-    for section in sections:
-        lines += _table(section)
+    for table in tables:
+        lines += _table(table)
     if notes:
         items = (rf"\item {escape(note)}" for note in notes)
         lines += [r"\subsection*{Notes}", r"\begin{itemize}", *items, r"\end{itemize}", ""]

@@ -1,12 +1,11 @@
 """A summary with its figures as one HTML file, which runs no script and fetches nothing."""
 
 import base64
-import html
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from tbfa_jax.report.characters import printable
-from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.markup import escape, notes_as_html, table_as_html
+from tbfa_jax.report.summary import Summary, printed_tables, unprinted_tables
 from tbfa_jax.report.table import Table
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -56,7 +55,6 @@ img { display: block; width: 100% }
   tbody th { position: static }
 }
 """
-_LONG_TEXT, _SHORT_TABLE = 20, 30  # characters that stay on a line, and rows that stay on a page
 
 
 class Picture(NamedTuple):
@@ -66,70 +64,52 @@ class Picture(NamedTuple):
     inches: float
 
 
-def _text(text: str) -> str:
-    return html.escape(printable(text))
-
-
-def _table(section: Table) -> str:
-    rows, texts = section.rows(), section.is_text()
-    left = list(map(all, zip(*texts, strict=True)))
-
-    def cell(row: int, k: int) -> str:
-        text = rows[row][k] if texts[row][k] else rows[row][k].replace("-", "−")
-        classes = ["text"] * left[k] + ["long"] * (texts[row][k] and len(text) > _LONG_TEXT)
-        name, scope = ("td", "") if row and k else ("th", f' scope="{"row" if row else "col"}"')
-        style = f' class="{" ".join(classes)}"' if classes else ""
-        return f"<{name}{scope}{style}>{_text(text)}</{name}>"
-
-    head, *body = (
-        f"<tr>{''.join(cell(row, k) for k in range(len(left)))}</tr>\n" for row in range(len(rows))
-    )
-    head = "" if rows[0][1:] == ["value"] else f"<thead>{head}</thead>"
-    box = "wide short" if len(body) <= _SHORT_TABLE else "wide"
-    return f'<div class="{box}"><table>{head}<tbody>\n{"".join(body)}</tbody></table></div>'
-
-
 def _tables(summary: Summary) -> list[str]:
-    parts = [f"<h3>{_text(s.title)}</h3>\n{_table(s)}" for s in summary._printed()]
-    for name in summary._unprinted:
+    parts = [f"<h3>{escape(t.title)}</h3>\n{table_as_html(t)}" for t in printed_tables(summary)]
+    for name, table in unprinted_tables(summary).items():
         if name != "clearest coefficients":  # those are then among the ones printed
-            section = summary._sections[name]
-            title = f"{_text(section.title)}: all {len(section.labels)}"
-            parts.append(f"<details><summary>{title}</summary>{_table(section)}</details>")
+            title = f"{escape(table.title)}: all {table.n_rows}"
+            parts.append(f"<details><summary>{title}</summary>{table_as_html(table)}</details>")
     return parts
 
 
 def _figure(picture: Picture) -> str:
     return (
-        f'<figure><img alt="{_text(picture.name)}" '
+        f'<figure><img alt="{escape(picture.name)}" '
         f'style="max-width: {picture.inches * _PIXELS_PER_INCH:.0f}px" '
         f'src="data:image/png;base64,{base64.b64encode(picture.png).decode()}">'
-        f"<figcaption><b>{_text(picture.name)}.</b> {_text(picture.caption)}</figcaption></figure>"
+        f"<figcaption><b>{escape(picture.name)}.</b> {escape(picture.caption)}</figcaption>"
+        "</figure>"
     )
 
 
 def as_page(
-    summary: Summary, pictures: Sequence[Picture], options: Mapping[str, str], alarm: str | None
+    summary: Summary,
+    pictures: Sequence[Picture] = (),
+    options: Mapping[str, str] | None = None,
+    alarm: str | None = None,
 ) -> str:
-    notes = [f"<li>{_text(note)}</li>" for note in summary.notes]
+    """`options` say what produced the results, and `alarm` is a warning to stand above them."""
     chapters = {
-        "Notes": ["<ul>", *notes, "</ul>"] if notes else [],
+        "Notes": notes_as_html(summary.notes),
         "Tables": _tables(summary),
         "Figures": list(map(_figure, pictures)),
-        "Options": [_table(Table("", tuple(options), {"value": list(options.values())}))],
     }
+    if options:
+        listed = Table("", tuple(options), {"value": list(options.values())})
+        chapters["Options"] = [table_as_html(listed)]
     chapters = {name: parts for name, parts in chapters.items() if parts}
     links = (f'<a href="#{name.lower()}">{name}</a>' for name in chapters)
-    heading = _text(summary.title).replace(" × ", "&nbsp;×&nbsp;")
+    heading = escape(summary.title).replace(" × ", "&nbsp;×&nbsp;")
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{_text(summary.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
+        f"<title>{escape(summary.title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         f"<h1>{heading}</h1>\n<nav>{' '.join(links)}</nav>",
     ]
     if alarm:
-        lines.append(f'<p class="alarm">{_text(alarm)}</p>')
+        lines.append(f'<p class="alarm">{escape(alarm)}</p>')
     for name, parts in chapters.items():
         lines += [f'<h2 id="{name.lower()}">{name}</h2>', *parts]
     return "\n".join([*lines, "</body>\n</html>\n"])

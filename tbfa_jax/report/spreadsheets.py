@@ -25,7 +25,7 @@ def _is_nan(value: Any) -> bool:
 def as_frame(table: Table) -> Any:
     """A pandas frame, whose index is the labels if there are any."""
     frame = require("pandas", "io").DataFrame
-    if table.labels:
+    if table.labels or not table.n_rows:
         return frame(table.columns, index=list(table.labels))
     header, *rows = table.records()
     return frame(rows, columns=list(header))

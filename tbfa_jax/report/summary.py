@@ -1,14 +1,13 @@
-"""Tables for people, as text, HTML, LaTeX and data frames."""
+"""Tables under one title, with notes."""
 
 import dataclasses
-import html
-import textwrap
 from typing import Any
 
-from tbfa_jax.report.characters import for_console, printable
 from tbfa_jax.report.latex import as_latex
+from tbfa_jax.report.markup import as_html
+from tbfa_jax.report.spreadsheets import as_frame
 from tbfa_jax.report.table import Table
-from tbfa_jax.runtime.extras import require
+from tbfa_jax.report.text import as_text
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -25,45 +24,12 @@ class Summary:
     _sections: dict[str, Table]
     _unprinted: tuple[str, ...] = ()  # tables that only `to_frames` gives
 
-    def _printed(self) -> list[Table]:
-        return [s for name, s in self._sections.items() if name not in self._unprinted and s.labels]
-
     def __repr__(self) -> str:
-        def shown(text: str) -> str:
-            return for_console(printable(text))
-
-        lines = [shown(self.title), "=" * len(shown(self.title))]
-        for section in self._printed():
-            rows = [list(map(for_console, row)) for row in section.rows()]
-            first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-            lines += ["", shown(section.title)]
-            for label, *cells in rows[1:] if rows[0][1:] == ["value"] else rows:
-                padded = (cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
-                lines.append("  ".join(["", label.ljust(first), *padded]))
-        if self.notes:
-            lines += ["", "Notes"]
-            lines += [
-                textwrap.fill(shown(n), 100, initial_indent="  - ", subsequent_indent="    ")
-                for n in self.notes
-            ]
-        return "\n".join(lines)
+        return as_text(self.title, printed_tables(self), self.notes)
 
     def to_html(self) -> str:
         """A fragment in which all labels are escaped."""
-
-        def tag(name: str, text: str) -> str:
-            return f"<{name}>{html.escape(text)}</{name}>"
-
-        # These classes keep a notebook's MathJax from reading dollar signs in labels.
-        parts = ['<div class="tex2jax_ignore mathjax_ignore">', tag("h3", self.title)]
-        for section in self._printed():
-            head, *body = section.rows()
-            parts += ["<table>", tag("caption", section.title)]
-            parts += ["<tr>", *(tag("th", name) for name in head), "</tr>"]
-            for label, *cells in body:
-                parts += ["<tr>", tag("th", label), *(tag("td", cell) for cell in cells), "</tr>"]
-            parts.append("</table>")
-        return "".join([*parts, "<ul>", *(tag("li", note) for note in self.notes), "</ul></div>"])
+        return as_html(self.title, printed_tables(self), self.notes)
 
     def to_latex(self, *names: str) -> str:
         """LaTeX for a document that loads booktabs and longtable. All labels are escaped.
@@ -80,7 +46,7 @@ class Summary:
             raise ValueError(f"There is no table {unknown[0]!r} among {list(self._sections)}.")
         if names:
             return as_latex(self.title, [self._sections[name] for name in names], ())
-        return as_latex(self.title, self._printed(), self.notes)
+        return as_latex(self.title, printed_tables(self), self.notes)
 
     def _repr_html_(self) -> str:
         return self.to_html()
@@ -91,10 +57,18 @@ class Summary:
         An oblique rotation adds "correlations 0" and so on. Covariates add "covariates",
         "coefficients" and "clearest coefficients". It needs the `io` extra.
         """
-        frame = require("pandas", "io").DataFrame
-        return {name: frame(s.columns, index=list(s.labels)) for name, s in self._sections.items()}
+        return {name: as_frame(table) for name, table in self._sections.items()}
 
 
 def tables_of(summary: Summary) -> dict[str, Table]:
     """Every table, printed or not, under its key in `Summary.to_frames`."""
     return dict(summary._sections)
+
+
+def printed_tables(summary: Summary) -> list[Table]:
+    hidden = summary._unprinted
+    return [t for name, t in summary._sections.items() if name not in hidden and t.n_rows]
+
+
+def unprinted_tables(summary: Summary) -> dict[str, Table]:
+    return {name: summary._sections[name] for name in summary._unprinted}

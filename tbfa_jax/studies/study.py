@@ -12,6 +12,8 @@ from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.intervals import confidence_intervals
 from tbfa_jax.model.coordinates import flatten, free_mask, parameter_names
 from tbfa_jax.model.params import Params
+from tbfa_jax.report.table import MONTE_CARLO_ERROR, Formatted, Table
+from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.trees import exportable, take
 from tbfa_jax.solver.result import Status
 
@@ -61,20 +63,14 @@ class StudySummary:
 
     def __str__(self) -> str:
         counts = ", ".join(f"{n} {name}" for name, n in self.counts.items())
-        width = max(map(len, self.names))
-        titles = ("bias", "RMSE", "spread", "mean s.e.", f"{100 * self.level:g}% coverage")
-        lines = [
-            f"Replicates: {counts}. The table is of those that converged, ± Monte Carlo error.",
-            f"{'':{width}}{'truth':>11}" + "".join(f"{t:>20}" for t in titles) + "  intervals",
-        ]
-        for i, name in enumerate(self.names):
-            cells = (f"{self[m][i]:.3g} ± {self[f'{m}_error'][i]:.2g}" for m in _MEASURES)
-            lines.append(
-                f"{name:{width}}{self['truth'][i]:11.4g}"
-                + "".join(f"{cell:>20}" for cell in cells)
-                + f"{self['n_intervals'][i]:11d}"
-            )
-        return "\n".join(lines)
+        title = f"Replicates: {counts}. The table is of those that converged, ± Monte Carlo error."
+        headings = ("bias", "RMSE", "spread", "mean s.e.", f"{100 * self.level:g}% coverage")
+        columns = {"truth": Formatted(self["truth"], ".4g")}
+        for heading, measure in zip(headings, _MEASURES, strict=True):
+            columns[heading] = Formatted(self[measure], ".3g")
+            columns[heading + MONTE_CARLO_ERROR] = Formatted(self[f"{measure}_error"], ".2g")
+        columns["intervals"] = Formatted(self["n_intervals"], "d")
+        return table_as_text(Table(title, self.names, columns))
 
 
 def nearest_rotation(loadings: Any, target: Any) -> np.ndarray:

@@ -19,6 +19,8 @@ from tbfa_jax.numerics.chi_square import chi_square_tail
 from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import along, squared_norms
+from tbfa_jax.report.table import Formatted, Table
+from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import exportable, is_concrete
 
@@ -68,17 +70,19 @@ class FitTests(NamedTuple):
         if not is_concrete(self) or np.ndim(self.pvalues["tails"]):
             return repr(self)
         tests = jax.device_get(self)
-        lines = [f"{'Test':12} {'Statistic':>12} {'df':>9} {'p-value':>8}  Effect size"]
-        for name, df in tests.df.items():
-            if df == 0:
-                lines.append(f"{name:12} {'':12} {0:9} {'':8}  does not apply")
-                continue
-            lines.append(
-                f"{name:12} {tests.statistics[name]:12.1f} {df:9.0f} "
-                f"{format_pvalue(float(tests.pvalues[name])):>8} "
-                f"{tests.effect_sizes[name]:6.3f} {effect_name(name)}"
-            )
-        return "\n".join(lines)
+        applies = {name: df != 0 for name, df in tests.df.items()}
+
+        def column(values: Mapping[str, Array], form: Any) -> Formatted:
+            return Formatted((values[name] if applies[name] else "" for name in applies), form)
+
+        columns = {
+            "statistic": column(tests.statistics, ".1f"),
+            "df": Formatted(tests.df.values(), ".0f"),
+            "p-value": column(tests.pvalues, format_pvalue),
+            "effect size": column(tests.effect_sizes, ".3f"),
+            "measured as": [effect_name(n) if applies[n] else "does not apply" for n in applies],
+        }
+        return table_as_text(Table("Tests of fit", tuple(applies), columns))
 
 
 def _whiten(
