@@ -7,17 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.analysis.estimators import ESTIMATORS, SELECTION_OPTIONS, Sample, choose_ranks
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.alignment import as_cluster_numbers, as_host_weights, as_labelled
+from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import as_design
 from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
 from tbfa_jax.data.labelled import has_labels
+from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import near_dependences
+from tbfa_jax.estimation.estimator import make_estimator
+from tbfa_jax.estimation.whole_data import SELECTION_OPTIONS, choose_ranks, estimate
 from tbfa_jax.inference.dependence import check_lags
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.rotations.simplicity import METHODS
-from tbfa_jax.results.findings import Noting
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import is_sound
 
@@ -93,7 +95,6 @@ def analyze(
     """
     if not is_concrete([data] if isinstance(data, jax.Array) else []):
         raise ValueError("analyze cannot run under jit or vmap. Use fit there.")
-    check_choice(estimator, "estimator", ESTIMATORS)
     check_choice(rotation, "rotation", ROTATIONS)
     check_number(confidence, "confidence", 0, 1 - 1e-9)
     if weights is not None and sampling_weights is not None:
@@ -101,6 +102,7 @@ def analyze(
     search = {name: fit_options.pop(name) for name in SELECTION_OPTIONS if name in fit_options}
     if search and ranks is not None:
         raise ValueError(f"{', '.join(search)} is for choosing the ranks, so leave out ranks.")
+    method = make_estimator(estimator, ranks, fit_options, thorough=True)
     named = has_labels(data) or labels is not None
     data = as_labelled(data, labels)
     own = len(data), data.labels[0] if named else None
@@ -109,23 +111,25 @@ def analyze(
     sampling_weights = as_host_weights(sampling_weights, *own, "sampling_weights")
     clusters = as_cluster_numbers(clusters, *own)
     _check_errors(kind, len(data), clusters, lags, sampling_weights)
-    sampled, selection = sampling_weights is not None, None
-    sample = Sample(data, design, sampling_weights if sampled else weights, sampled)
+    dataset, selection = Dataset(data, design, weights, sampling_weights), None
     notes: list[str] = []
     with jax.enable_x64(True), Noting(notes):
         warn_unless_counts(weights)
         if ranks is None:
-            outcome, selection = choose_ranks(estimator, sample, fit_options, search)
+            outcome, selection = choose_ranks(method, dataset, search)
             selection = dataclasses.replace(selection, best=outcome.fit)
         else:
-            outcome = ESTIMATORS[estimator](sample, ranks, fit_options)
+            outcome = estimate(method, dataset)
     if is_sound(outcome.fit.status):
-        notes += near_dependences(
-            data, np.ones(len(data), bool) if sample.weights is None else sample.weights > 0
-        )
+        notes += near_dependences(data, dataset.any_weights() > 0)
     return Analysis(
         data,
-        **outcome._asdict(),
+        outcome.fit,
+        outcome.params,
+        slopes=outcome.coefficients,
+        inliers=outcome.inliers,
+        flagged=outcome.flagged,
+        rivals=outcome.rivals,
         rotation=rotation,
         kind=kind,
         level=float(confidence),

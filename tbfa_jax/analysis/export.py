@@ -1,7 +1,7 @@
 """Write an analysis in the format that a path's suffix names."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,15 +11,13 @@ from tbfa_jax.report.files import check_writable, write_files
 from tbfa_jax.report.page import as_page
 from tbfa_jax.report.spreadsheets import as_csv, as_frame, as_workbook
 from tbfa_jax.results.advice import error_kind
+from tbfa_jax.results.findings import Findings
 from tbfa_jax.results.frames import NAMES, tables
-from tbfa_jax.results.summary import title
+from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.version import __version__
-
-if TYPE_CHECKING:
-    from tbfa_jax.analysis.result import Analysis
 
 # For each suffix, the module that it needs and that module's extra.
 _FORMATS = {
@@ -46,54 +44,56 @@ def destinations(location: Location) -> list[Path]:
 def _option(value: Any) -> str:
     if hasattr(value, "_fields") or callable(value):  # such as the parameters to start from
         return "given"
-    return str(value.tolist() if isinstance(value, np.ndarray) else value)
+    return str(np.asarray(value).tolist())
 
 
-def _options(analysis: "Analysis", command: str | None = None) -> dict[str, str]:
+def _options(findings: Findings, command: str | None = None) -> dict[str, str]:
     """What produced the results. Options that were not given are left out."""
-    selection, design = analysis.selection, analysis.design
+    selection, design, estimator = findings.selection, findings.design, findings.estimator
+    assert estimator is not None
     options = {
         "tbfa_jax": __version__,
         "jax": jax.__version__,
         "command": command,
-        "model": title(analysis),
-        "axes": ", ".join(analysis.data.dims),
+        "model": title(findings),
+        "axes": ", ".join(findings.data.dims),
         "ranks": "given" if selection is None else f"chosen by {selection.criterion.upper()}",
-        "estimator": analysis.estimator,
-        "rotation": analysis.rotation,
-        "standard errors": error_kind(analysis),
-        "confidence": analysis.level,
+        "estimator": estimator.name,
+        "rotation": findings.rotation,
+        "standard errors": error_kind(findings),
+        "confidence": findings.level,
         "covariates": None if design is None else ", ".join(design.levels),
         **{
-            name: None if getattr(analysis, name) is None else "given"
+            name: None if getattr(findings.dataset, name) is None else "given"
             for name in ("weights", "sampling_weights", "clusters")
         },
-        "lags": analysis.lags,
-        **analysis.options,
+        "lags": findings.dataset.lags,
+        **dict(estimator.static),
+        **estimator.traced,
     }
     return {name: _option(value) for name, value in options.items() if value is not None}
 
 
-def to_frames(analysis: "Analysis") -> dict[str, Any]:
-    found = tables(analysis, analysis.summary(), _options(analysis))
+def to_frames(findings: Findings) -> dict[str, Any]:
+    found = tables(findings, summarise(findings), _options(findings))
     return {name: as_frame(table) for name, table in found.items()}
 
 
-def export(analysis: "Analysis", location: Location, command: str | None = None) -> list[Path]:
+def export(findings: Findings, location: Location, command: str | None = None) -> list[Path]:
     paths, suffix = destinations(location), Path(location).suffix.lower()
-    summary, options = analysis.summary(), _options(analysis, command)
+    summary, options = summarise(findings), _options(findings, command)
     if suffix == ".csv":
-        contents = list(map(as_csv, tables(analysis, summary, options).values()))
+        contents = list(map(as_csv, tables(findings, summary, options).values()))
     elif suffix == ".xlsx":
-        contents = [as_workbook(tables(analysis, summary, options))]
+        contents = [as_workbook(tables(findings, summary, options))]
     elif suffix == ".tex":
         contents = [f"% tbfa_jax {__version__}\n{summary.to_latex()}".encode()]
     else:
-        status = Status(int(analysis.fit.status)).name
+        status = Status(int(findings.fit.status)).name
         alarm = f"The fit did not converge ({status}). Read the notes before using these numbers."
-        drawn = pictures(analysis, summary)
+        drawn = pictures(findings, summary)
         contents = [
-            as_page(summary, drawn, options, None if analysis.fit.converged else alarm).encode()
+            as_page(summary, drawn, options, None if findings.fit.converged else alarm).encode()
         ]
     write_files(dict(zip(paths, contents, strict=True)))
     return paths

@@ -1,41 +1,41 @@
 """Hand an analysis to the tests that refit simulated samples."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.messages import warn
-from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.fit_tests.goodness import FitTests
+from tbfa_jax.results.findings import Findings
 from tbfa_jax.studies.calibration import REFIT_OPTIONS, simulate_goodness_of_fit
 from tbfa_jax.studies.comparison import Comparison, compare
 
-if TYPE_CHECKING:
-    from tbfa_jax.analysis.result import Analysis
+
+def _options(findings: Findings) -> dict[str, Any]:
+    estimator = findings.estimator
+    assert estimator is not None
+    if estimator.name != "ml":
+        raise ValueError(f"This test is for maximum likelihood, not a {estimator.name} fit.")
+    given = {name: value for name, value in estimator.options.items() if name in REFIT_OPTIONS}
+    return given | findings.dataset.weighting()
 
 
-def _options(analysis: "Analysis") -> dict[str, Any]:
-    if analysis.estimator != "ml":
-        raise ValueError(f"This test is for maximum likelihood, not a {analysis.estimator} fit.")
-    given = {name: analysis.options.get(name) for name in REFIT_OPTIONS}
-    return {n: value for n, value in given.items() if value is not None} | analysis._weighting()
-
-
-def simulated_tests(analysis: "Analysis", key: Array, replicates: int) -> FitTests:
+def simulated_tests(findings: Findings, key: Array, replicates: int) -> FitTests:
     return simulate_goodness_of_fit(
         key,
-        analysis.params,
-        analysis.adjusted().values,
+        findings.params,
+        findings.adjusted().values,
         replicates,
-        covariates=None if analysis.design is None else analysis.design.values,
-        fixed_nu=not analysis.fit.nu_estimated,
-        **_options(analysis),
+        covariates=findings.dataset.covariates,
+        fixed_nu=not findings.fit.nu_estimated,
+        **_options(findings),
     )
 
 
-def _check_same_sample(first: "Analysis", second: "Analysis") -> None:
-    if not np.array_equal(first.data.values, second.data.values, equal_nan=True):
+def _check_same_sample(first: Dataset, second: Dataset) -> None:
+    if not first.holds(second.data):
         raise ValueError("The two analyses must be of the same data, in the same order.")
     for name in ("weights", "sampling_weights"):
         if not np.array_equal(getattr(first, name), getattr(second, name)):
@@ -47,7 +47,7 @@ def _check_same_sample(first: "Analysis", second: "Analysis") -> None:
         )
 
 
-def _shared_first(smaller: "Analysis", larger: "Analysis") -> list[int]:
+def _shared_first(smaller: Findings, larger: Findings) -> list[int]:
     """The larger's columns of covariates, beginning with those of the smaller."""
     names = () if larger.design is None else larger.design.names
     shared = () if smaller.design is None else smaller.design.names
@@ -56,20 +56,17 @@ def _shared_first(smaller: "Analysis", larger: "Analysis") -> list[int]:
     return [names.index(name) for name in dict.fromkeys([*shared, *names])]
 
 
-def _result(analysis: "Analysis", order: Any) -> Any:
-    if (slopes := analysis.slopes) is None:
-        return analysis.fit
-    return RegressionFit(analysis.params, slopes[order], analysis.fit.status, analysis.fit)
-
-
-def likelihood_ratio(first: "Analysis", second: "Analysis", **options: Any) -> Comparison:
+def likelihood_ratio(first: Findings, second: Findings, **options: Any) -> Comparison:
     smaller, larger = sorted((first, second), key=lambda a: int(a.fit.n_parameters))
     options = _options(smaller) | _options(larger) | options
-    _check_same_sample(smaller, larger)
+    _check_same_sample(smaller.dataset, larger.dataset)
     order = _shared_first(smaller, larger)
+    outcome: Any = larger.outcome
+    if order:
+        outcome = outcome._replace(coefficients=outcome.coefficients[order])
     return compare(
-        _result(smaller, slice(None)),
-        _result(larger, order),
+        smaller.outcome,  # type: ignore[arg-type]
+        outcome,
         larger.data.values,
         covariates=None if larger.design is None else larger.design.values[:, order],
         **options,

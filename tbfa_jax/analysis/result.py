@@ -1,6 +1,7 @@
 """`Analysis`: everything that is asked of it refers to the model that was fitted."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -9,32 +10,37 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax import plot
-from tbfa_jax.analysis.estimators import ESTIMATORS, Outcome, Sample
 from tbfa_jax.analysis.export import export, to_frames
 from tbfa_jax.analysis.likelihood_tests import likelihood_ratio, simulated_tests
+from tbfa_jax.data.dataset import Dataset
+from tbfa_jax.data.design import Design
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import warn
+from tbfa_jax.estimation.estimator import make_estimator
+from tbfa_jax.estimation.outcome import Outcome
+from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.whole_data import estimate
 from tbfa_jax.inference.fit_tests.goodness import FitTests
 from tbfa_jax.model import density, observations
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
-from tbfa_jax.model.params import ranks_of
+from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.report.characters import for_console
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.results.advice import resample_notes
 from tbfa_jax.results.cells import FlaggedCells, flagged_cells
 from tbfa_jax.results.estimates import Estimates, estimates, factor_names
-from tbfa_jax.results.findings import Fitted, in_own_precision
+from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.outliers import Outliers
 from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.solver.result import Status, is_sound
+from tbfa_jax.solver.result import Fit, Status, is_sound
 from tbfa_jax.studies import resampling
 from tbfa_jax.studies.comparison import Comparison
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Fitted):
+class Analysis:
     """The result of `analyze`. It is immutable, holds NumPy arrays, and is not for transforms.
 
     A method that takes `x` uses the fitted data without it. New data are aligned by label, and
@@ -55,6 +61,25 @@ class Analysis(Fitted):
             Clusters are numbered, and `options` holds those of the fit.
     """
 
+    data: LabelledArray
+    fit: Fit
+    params: Params
+    rotation: str = "varimax"
+    standardized: bool = True
+    kind: str | None = None
+    level: float = 0.95
+    weights: np.ndarray | None = None
+    sampling_weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+    lags: int | str | None = None
+    inliers: np.ndarray | None = None
+    flagged: np.ndarray | None = None
+    rivals: tuple[float, ...] = ()
+    design: Design | None = None
+    slopes: np.ndarray | None = None
+    selection: Selection | None = None
+    resamples: resampling.Resamples | None = None
+    notes: tuple[str, ...] = ()
     estimator: str = "ml"
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -67,8 +92,48 @@ class Analysis(Fitted):
             if isinstance(leaf, np.ndarray):
                 leaf.setflags(write=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle also holds what its release computed, which may since be corrected."""
+        vars(self).update({name: v for name, v in state.items() if not name.startswith("_")})
+
+    @functools.cached_property
+    def _findings(self) -> Findings:
+        """The same fields, in the form that the rest of the package works on."""
+        return Findings(
+            Dataset(
+                self.data,
+                self.design,
+                self.weights,
+                self.sampling_weights,
+                self.clusters,
+                self.lags,
+            ),
+            Outcome(
+                self.params,
+                self.fit.status,
+                self.fit,
+                self.slopes,
+                self.inliers,
+                self.flagged,
+                self.rivals,
+            ),
+            rotation=self.rotation,
+            standardized=self.standardized,
+            kind=self.kind,
+            level=self.level,
+            estimator=make_estimator(self.estimator, self.ranks, self.options, thorough=True),
+            selection=self.selection,
+            resamples=self.resamples,
+            notes=self.notes,
+        )
+
     def __repr__(self) -> str:
-        return for_console(f"Analysis({title(self)}; {Status(int(self.fit.status)).name})")
+        return for_console(
+            f"Analysis({title(self._findings)}; {Status(int(self.fit.status)).name})"
+        )
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -83,9 +148,19 @@ class Analysis(Fitted):
         dims, labels = self.data.dims[1:], self.data.labels[1:]
         return LabelledArray(self.slopes, ("covariate", *dims), (self.design.names, *labels))
 
+    def observations(
+        self, x: Any = None, covariates: Any = None
+    ) -> tuple[LabelledArray, np.ndarray | None]:
+        """The fitted data, or new data aligned with them, and the columns of their covariates."""
+        return self._findings.dataset.observations(x, covariates)
+
+    def adjusted(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+        """The data that `params` describe: aligned by label, and less the covariates' part."""
+        return self._findings.adjusted(x, covariates)
+
     def summary(self, *, n_unusual: int = 5) -> Summary:
         """Standardised, rotated loadings with errors, the tests of fit, and what they mean."""
-        return summarise(self, n_unusual)
+        return summarise(self._findings, n_unusual)
 
     def estimates(self) -> dict[str, Estimates]:
         """Estimates, errors and limits by label.
@@ -98,7 +173,7 @@ class Analysis(Fitted):
             >>> loadings.low.shape, bool(loadings.high.values.max() < 1)
             ((6, 2), True)
         """
-        return estimates(self)
+        return estimates(self._findings)
 
     def to_frames(self) -> dict[str, Any]:
         """Every result as an unrounded data frame. It needs the `io` extra.
@@ -111,7 +186,7 @@ class Analysis(Fitted):
             >>> list(tbfa.analyze(x, (2, 1)).to_frames()["loadings"])
             ['mode', 'variable', 'factor', 'estimate', 'error', 'low', 'high']
         """
-        return to_frames(self)
+        return to_frames(self._findings)
 
     def export(self, path: Location) -> list[Path]:
         """Write the results in the format of the suffix, and return the files that were written.
@@ -127,14 +202,14 @@ class Analysis(Fitted):
             >>> tbfa.analyze(x, (2, 1)).export("results.csv")[2].name
             'results-loadings.csv'
         """
-        return export(self, path)
+        return export(self._findings, path)
 
     @in_own_precision
     def goodness_of_fit(self, key: Array | None = None, replicates: int = 199) -> FitTests:
         """The tests of fit. With a key, the p-values come from refitting simulated samples."""
         if key is None:
-            return jax.tree.map(np.copy, self._tests)
-        return simulated_tests(self, key, replicates)
+            return jax.tree.map(np.copy, self._findings.tests)
+        return simulated_tests(self._findings, key, replicates)
 
     @in_own_precision
     def compare(
@@ -148,11 +223,13 @@ class Analysis(Fitted):
         """The likelihood-ratio test of `compare`, for two nested analyses in either order."""
         if not isinstance(other, Analysis):
             raise ValueError(f"compare takes another Analysis, not a {type(other).__name__}.")
-        return likelihood_ratio(self, other, key=key, replicates=replicates, simulate=simulate)
+        return likelihood_ratio(
+            self._findings, other._findings, key=key, replicates=replicates, simulate=simulate
+        )
 
     def flagged_cells(self) -> FlaggedCells:
         """For estimator="cellwise": the bad cells by label, with the values that were expected."""
-        return flagged_cells(self)
+        return flagged_cells(self._findings)
 
     def plot(self, *, figure: Any = None) -> Any:
         """The figure of `plot.overview`. The other functions of `plot` take an analysis too."""
@@ -173,8 +250,8 @@ class Analysis(Fitted):
 
         For the fitted data of a cellwise analysis, flagged cells count as missing.
         """
-        data = self._without_bad_cells(x, covariates)
-        scores = self._rotated.factor_scores(self.params, data.values, method=method)
+        data = self._findings.without_bad_cells(x, covariates)
+        scores = self._findings.rotated.factor_scores(self.params, data.values, method=method)
         dims = data.dims[0], *(f"{dim} factor" for dim in data.dims[1:])
         return LabelledArray(
             np.array(scores), dims, (data.labels[0], *map(factor_names, self.ranks))
@@ -183,8 +260,7 @@ class Analysis(Fitted):
     def _leverages(self, columns: np.ndarray) -> np.ndarray:
         """z'(Z'WZ)⁻¹z for these covariates, where Z holds the fitted ones and an intercept."""
         assert self.design is not None
-        (weights,) = self._weighting().values()
-        weights = np.ones(len(self.data)) if weights is None else weights
+        weights = self._findings.kept.any_weights()
         return self.design.relative_leverages(columns, weights) / self.fit.n_obs
 
     @in_own_precision
@@ -201,7 +277,7 @@ class Analysis(Fitted):
         data = self.adjusted(x, covariates)
         allowance: dict[str, Any] = {}
         given, columns = self.observations(x, covariates)
-        if not self._was_fitted(given):
+        if not self._findings.dataset.holds(given):
             leverage = None if columns is None else self._leverages(columns)
             allowance = {"n_fitted": self.fit.n_obs, "leverage": leverage}
         contributions = np.array(outlier_contributions(self.params, data.values))
@@ -220,34 +296,19 @@ class Analysis(Fitted):
         For the fitted data of a cellwise analysis, flagged cells stay, but do not inform the holes.
         """
         data, columns = self.observations(x, covariates)
-        part = self._explained(columns)
-        good = self._without_bad_cells().values if x is None else data.values - part
+        part = self._findings.explained(columns)
+        good = self._findings.without_bad_cells().values if x is None else data.values - part
         filled, std = map(np.asarray, observations.impute(self.params, good, return_std=True))
         holes = np.isnan(data.values)
         filled, std = np.where(holes, filled + part, data.values), np.where(holes, std, 0)
         both = [dataclasses.replace(data, values=np.array(values)) for values in (filled, std)]
         return tuple(both) if return_std else both[0]
 
-    def _fit_options(self) -> dict[str, Any]:
-        key = self.options.get("key")
-        return self.options | ({} if key is None else {"key": jax.random.wrap_key_data(key)})
-
-    def _scheme(self, block: int | None) -> tuple[resampling.Draw, str]:
-        counts = np.ones(len(self.data)) if self.weights is None else self.weights
-        if self.clusters is not None:
-            if block is not None:
-                raise ValueError("This analysis has clusters, so it resamples those, not blocks.")
-            return resampling.draw_clusters(self.clusters, counts), "clusters"
-        if block is None and self.lags is not None:
-            lags = self._errors.values.lags if self.lags == "auto" else self.lags
-            if lags is None:
-                raise ValueError("The lags could not be chosen. Pass the length of a block.")
-            block = int(lags) + 1  # such blocks weight the lags as Bartlett's kernel does
-        if block is None:
-            return resampling.draw_cases(counts), "cases"
-        if check_count(block, "block") > len(counts) // 2:
-            raise ValueError(f"A block of {block} is more than half of the observations.")
-        return resampling.draw_blocks(block, counts), f"blocks of {block}"
+    def _block_length(self) -> int:
+        lags = self._findings.errors.values.lags if self.lags == "auto" else self.lags
+        if lags is None:
+            raise ValueError("The lags could not be chosen. Pass the length of a block.")
+        return int(lags) + 1  # such blocks weight the lags as Bartlett's kernel does
 
     @in_own_precision
     def bootstrap(
@@ -272,15 +333,15 @@ class Analysis(Fitted):
         """
         if not is_sound(self.fit.status):
             raise ValueError("There is no bootstrap, because the fit is not at a maximum.")
-        draw, scheme = self._scheme(block)
-        sampled, options = self.sampling_weights is not None, self._fit_options()
-        sample = Sample(self.data, self.design, self.sampling_weights, sampled)
+        if block is None and self.lags is not None:
+            block = self._block_length()
+        dataset, estimator = self._findings.dataset, self._findings.estimator
+        draw, scheme = resampling.draw_for(dataset, block)
+        uncounted = dataclasses.replace(dataset, weights=None)  # a draw includes the frequencies
 
-        near = Outcome(self.fit, self.params, self.slopes)
-
-        def refit(counts: np.ndarray) -> tuple[Any, Any, Any]:
-            outcome = ESTIMATORS[self.estimator](sample.times(counts), self.ranks, options, near)
-            return outcome.params, outcome.slopes, outcome.fit.status
+        def refit(counts: np.ndarray) -> Outcome:
+            assert estimator is not None
+            return estimate(estimator, uncounted.times(counts), self._findings.outcome)
 
         resamples = resampling.resample(
             key,
@@ -288,10 +349,13 @@ class Analysis(Fitted):
             draw,
             refit,
             scheme=scheme,
-            estimate=self._rotated,
+            estimate=self._findings.rotated,
             method=self.rotation,
             progress=progress,
         )
         for note in resample_notes(resamples, self.data.dims[1:]):
             warn(note)
         return dataclasses.replace(self, resamples=resamples)
+
+
+findings_of.register(Analysis, lambda analysis: analysis._findings)

@@ -11,31 +11,20 @@ import numpy as np
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray
-from tbfa_jax.estimation.cellwise import CellwiseFit
+from tbfa_jax.estimation.estimator import ESTIMATORS
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.estimation.trimming.fit import TrimmedFit
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.resampling import Resamples
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
-    CellwiseFit,
-    Fit,
-    Params,
-    Mode,
-    Selection,
-    TrimmedFit,
-    MixtureFit,
-    MixtureStarts,
-    RegressionFit,
-    Study,
-    Analysis,
+    *(own.result for own in ESTIMATORS.values()),
+    *(Params, Mode, Selection, MixtureFit, MixtureStarts, RegressionFit, Study, Analysis),
 )
 # The classes that a file may hold. Their names and fields are part of the format.
 _TYPES: dict[str, Any] = {

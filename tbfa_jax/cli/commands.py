@@ -19,6 +19,7 @@ from tbfa_jax.cli.demo import analyse_serology, verdict
 from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.report.files import check_writable, write_files
+from tbfa_jax.results.findings import findings_of
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.host import heartbeat
 
@@ -78,7 +79,7 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
 
 def _write_results(analysis: Analysis, arguments: argparse.Namespace) -> None:
     for name in arguments.export:
-        export(analysis, name, shlex.join(["tbfa", *arguments.words]))
+        export(findings_of(analysis), name, shlex.join(["tbfa", *arguments.words]))
     if arguments.plot:
         path, image = Path(arguments.plot), io.BytesIO()
         figure = require("matplotlib.figure", "plot").Figure((12, 7), layout="constrained")

@@ -10,6 +10,7 @@ import numpy as np
 from tbfa_jax import datasets
 from tbfa_jax.analysis.analyze import analyze
 from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.results.findings import findings_of
 
 _RANKS = (2, 3)  # few enough to read; a third factor for the antigens is a Heywood case
 # The data name no patients, so there are no clusters. But neighbours are alike, for longer than
@@ -49,7 +50,7 @@ def _factors(analysis: Analysis) -> str:
 
 
 def _status(analysis: Analysis) -> str:
-    errors = analysis._errors.values
+    errors = findings_of(analysis).errors.values
     pvalue = errors.term_tests[0].pvalue
     finding = "differ" if pvalue < _TEST_LEVEL else "are not shown to differ"
     text = f"The status groups {finding}: p = {pvalue:.2g}"
@@ -57,7 +58,7 @@ def _status(analysis: Analysis) -> str:
         text += ", if the samples are independent"
     elif 2 * errors.lags < len(analysis.data):
         longer = dataclasses.replace(analysis, lags=2 * int(errors.lags), resamples=None)
-        pvalue = longer._errors.values.term_tests[0].pvalue
+        pvalue = findings_of(longer).errors.values.term_tests[0].pvalue
         text += f" with {errors.lags} lags, and {pvalue:.2g} with {longer.lags}"
     return f"{text}. The data name no patients, so repeated samples cannot be clustered."
 

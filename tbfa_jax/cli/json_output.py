@@ -9,8 +9,10 @@ import numpy as np
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.report.summary import tables_of
 from tbfa_jax.results.advice import error_kind
+from tbfa_jax.results.cells import has_flagged_cells
 from tbfa_jax.results.estimates import nu_limits
-from tbfa_jax.solver.result import Status, is_sound
+from tbfa_jax.results.findings import findings_of
+from tbfa_jax.solver.result import Status
 
 
 def _plain(value: Any) -> Any:
@@ -26,12 +28,12 @@ def _plain(value: Any) -> Any:
 
 
 def _inference(analysis: Analysis) -> dict[str, Any]:
-    summary = analysis.summary()
+    summary, findings = analysis.summary(), findings_of(analysis)
     fields = {
         "estimator": analysis.estimator,
         "rotation": analysis.rotation,
-        "errors": error_kind(analysis),
-        "nu_limits": nu_limits(analysis),
+        "errors": error_kind(findings),
+        "nu_limits": nu_limits(findings),
         "estimates": {
             name: {"labels": parts.estimate.labels}
             | {part: array.values for part, array in parts._asdict().items()}
@@ -52,11 +54,11 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
             for name in tests.df
         }
     if analysis.design is not None:
-        pairs = zip(analysis.design.levels, analysis._errors.values.term_tests, strict=False)
+        pairs = zip(analysis.design.levels, findings.errors.values.term_tests, strict=False)
         fields["covariates"] = {name: test._asdict() for name, test in pairs}
     if analysis.inliers is not None:
         fields["set_aside"] = np.array(analysis.data.labels[0])[~analysis.inliers]
-    if analysis.flagged is not None and is_sound(analysis.fit.status):
+    if has_flagged_cells(findings):
         cells = analysis.flagged_cells()._asdict()
         fields["flagged_cells"] = {name: value for name, value in cells.items() if name != "map"}
     return fields

@@ -51,6 +51,10 @@ class Design:
         white = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
         return 1 + (white**2).sum(0)
 
+    def leverages(self, weights: np.ndarray) -> np.ndarray:
+        """Each observation's share in its own fitted value, w z'(Z'WZ)⁻¹z."""
+        return self.relative_leverages(self.values, weights) * weights / weights.sum()
+
 
 def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     """The covariates one by one, and whether the names are their own."""

@@ -75,3 +75,26 @@ class Names:
 
 
 NO_NAMES = Names()
+
+
+class Noting:
+    """Keep the warnings of a block as notes, and issue each once.
+
+    It is a class, because a generator's warnings would point into contextlib, not at the user.
+    """
+
+    def __init__(self, notes: list[str]) -> None:
+        self.notes, self.catcher = notes, warnings.catch_warnings(record=True)
+
+    def __enter__(self) -> None:
+        self.caught = self.catcher.__enter__()
+        warnings.simplefilter("always", RuntimeWarning)
+
+    def __exit__(self, *error: Any) -> None:
+        self.catcher.__exit__(*error)
+        for message in self.caught:
+            if message.category is not RuntimeWarning:
+                warnings.warn(message.message, stacklevel=2)
+            elif str(message.message) not in self.notes:
+                self.notes.append(str(message.message))
+                warn(self.notes[-1])

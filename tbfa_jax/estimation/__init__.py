@@ -2,14 +2,14 @@
 
 Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for all of them.
 
+- `estimator`, `outcome`: the one form of an estimator and of its answer, which the layers above
+  use. `whole_data` runs one on a `Dataset`.
+- `maximum_likelihood`, `trimming/`, `cellwise`: the three that are registered there.
 - `data_checks`, `padding`: what `options` looks for in the values, and how `fit` rounds N up.
-- `result`: only the released home of `Fit` and `Status`, which pickles name.
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.
 - `regression`: covariates in the mean.
 - `gradient`: a fit by an optax optimiser.
-- `trimmed`, `trimming/`: a fit to the clean majority, and its rules.
-- `mixture`, `mixture_em`, `mixture_result`, `partition`: mixtures: program, result and starts.
+- `mixtures/`: mixtures of the model.
 - `maxima`, `identification`, `diagnosis`: rival maxima, and what in the data hinders a fit.
-- `cellwise`: a fit without the bad cells.
 """

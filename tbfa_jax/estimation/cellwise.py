@@ -13,9 +13,11 @@ from tbfa_jax.data.inputs import check_count, check_number, is_readable
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem, with_start
+from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.model.cells import flag_cells
 from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.missing import find_holes, widest
+from tbfa_jax.model.observations import impute
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
@@ -27,6 +29,7 @@ from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status, is_sound
 from tbfa_jax.solver.solve import Solution, blank_solution, solve
 
+_LEVEL = 0.999  # the default
 # By default a quarter of an observation's cells may be bad, up to this many. The work grows as the
 # cube of the bound.
 _CELLS_PER_FLAG, _DEFAULT_MOST = 4, 32
@@ -63,11 +66,6 @@ class CellwiseFit(NamedTuple):
         return self.status == int(Status.CONVERGED)
 
 
-def bad_cells(flagged: np.ndarray, inliers: np.ndarray) -> np.ndarray:
-    """The flagged cells of the observations that were kept. Those dropped are flagged whole."""
-    return flagged & np.expand_dims(inliers, tuple(range(1, flagged.ndim)))
-
-
 class _Round(NamedTuple):
     flagged: Array  # for the next fit
     solution: Solution
@@ -90,7 +88,7 @@ def _far_from_medians(x: Array, used: Array, most: int) -> Array:
 
 def _flag_and_fit(
     plan: Plan, most: int, max_missing: int, problem: Problem, cutoff: Array
-) -> CellwiseFit:
+) -> Outcome:
     x, controls, cell_axes = problem.x, problem.controls, tuple(range(1, problem.x.ndim))
     used = jnp.ones(len(x), bool) if problem.weights is None else problem.weights > 0
     # An observation with no cell at all is ignored, so it counts as having no holes.
@@ -122,23 +120,61 @@ def _flag_and_fit(
         _far_from_medians(x, used, most), blank_solution(plan, problem), jnp.int32(0), no, no
     )
     end = loops.while_loop(lambda last: ~last.done, next_round, first)
-    fit, inliers = end.solution.fit, end.flagged.sum(cell_axes) <= most
-    return CellwiseFit(fit.params, end.flagged, fit.status, inliers, fit)
+    (fit, coefficients), inliers = end.solution, end.flagged.sum(cell_axes) <= most
+    return Outcome(fit.params, fit.status, fit, coefficients, inliers, end.flagged)
 
 
 @compiled("plan", "most", "max_missing")
-def _fit_cellwise(
-    plan: Plan, most: int, max_missing: int, problem: Problem, level: Any
-) -> CellwiseFit:
+def _fit_cellwise(plan: Plan, most: int, max_missing: int, problem: Problem, level: Any) -> Outcome:
     cutoff = ndtri(jnp.asarray((1 - level) / 2, problem.x.dtype)) ** 2
     return lane_by_lane(functools.partial(_flag_and_fit, plan, most, max_missing))(problem, cutoff)
+
+
+def most_flagged(p: int, max_flagged: int | None = None, **_: Any) -> int:
+    """The most bad cells in an observation of p cells that is kept."""
+    if p < 2:
+        raise ValueError("An observation of one cell has no others to test it by. Use fit_trimmed.")
+    most = max(1, min(p // _CELLS_PER_FLAG, _DEFAULT_MOST))
+    most = most if max_flagged is None else check_count(max_flagged, "max_flagged")
+    if most > p // 2:
+        raise ValueError(f"max_flagged must be at most half of the {p} cells, not {most}.")
+    return most
+
+
+def cellwise_outcome(
+    x: Any, ranks: Any, *, level: float = _LEVEL, max_flagged: int | None = None, **fit_options: Any
+) -> Outcome:
+    """`fit_cellwise`, with the coefficients of any covariates."""
+    check_number(level, "level", 0.95, 1 - 1e-7)
+    if "init" in fit_options:
+        raise ValueError("fit_cellwise takes no init; it makes a robust start of its own.")
+    plan, problem = make_problem(x, ranks, **fit_options)
+    p = problem.x.size // len(problem.x)
+    most = most_flagged(p, max_flagged)
+    max_missing = widest(problem.holes)
+    if problem.holes and is_readable(problem.x):  # the groups of holes are padded
+        max_missing = int((np.isnan(np.asarray(problem.x)).reshape(-1, p).sum(1) % p).max())
+    with one_blas_thread(), heartbeat("flagging and fitting", show=is_concrete(problem)):
+        result = _fit_cellwise(
+            plan, most, max_missing, problem._replace(holes=(), slices=None), level
+        )
+        report(result.status, problem, (result.params, x))
+    if (
+        is_readable(result, problem)
+        and (dropped := 1 - np.average(result.inliers, weights=problem.weights)) > _MANY_DROPPED
+    ):
+        warn(
+            f"{dropped:.0%} of the observations have more than {most} bad cells, and were dropped. "
+            "Raise max_flagged, or use fit_trimmed if whole observations are bad."
+        )
+    return result
 
 
 def fit_cellwise(
     x: Any,
     ranks: int | Sequence[int],
     *,
-    level: float = 0.999,
+    level: float = _LEVEL,
     max_flagged: int | None = None,
     **fit_options: Any,
 ) -> CellwiseFit:
@@ -162,31 +198,21 @@ def fit_cellwise(
         >>> int(cleaned.flagged[:, 0, 0].sum())
         30
     """
-    check_number(level, "level", 0.95, 1 - 1e-7)
-    if "init" in fit_options:
-        raise ValueError("fit_cellwise takes no init; it makes a robust start of its own.")
-    plan, problem = make_problem(x, ranks, **fit_options)
-    p = problem.x.size // len(problem.x)
-    if p < 2:
-        raise ValueError("An observation of one cell has no others to test it by. Use fit_trimmed.")
-    most = max(1, min(p // _CELLS_PER_FLAG, _DEFAULT_MOST))
-    most = most if max_flagged is None else check_count(max_flagged, "max_flagged")
-    if most > p // 2:
-        raise ValueError(f"max_flagged must be at most half of the {p} cells, not {most}.")
-    max_missing = widest(problem.holes)
-    if problem.holes and is_readable(problem.x):  # the groups of holes are padded
-        max_missing = int((np.isnan(np.asarray(problem.x)).reshape(-1, p).sum(1) % p).max())
-    with one_blas_thread(), heartbeat("flagging and fitting", show=is_concrete(problem)):
-        result = _fit_cellwise(
-            plan, most, max_missing, problem._replace(holes=(), slices=None), level
-        )
-        report(result.status, problem, (result.params, x))
-    if (
-        is_readable(result, problem)
-        and (dropped := 1 - np.average(result.inliers, weights=problem.weights)) > _MANY_DROPPED
-    ):
-        warn(
-            f"{dropped:.0%} of the observations have more than {most} bad cells, and were dropped. "
-            "Raise max_flagged, or use fit_trimmed if whole observations are bad."
-        )
-    return result
+    outcome = cellwise_outcome(x, ranks, level=level, max_flagged=max_flagged, **fit_options)
+    return CellwiseFit(
+        outcome.params, outcome.flagged, outcome.status, outcome.inliers, outcome.fit
+    )
+
+
+def cell_residuals(outcome: Outcome, adjusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the good cells predict for each bad one, and how many deviations it lies from that.
+
+    Both have the shape of `adjusted`, the data less any covariates' part. The second is zero in the
+    cells that were kept, and NaN in holes and dropped observations.
+    """
+    good, bad = outcome.kept_cells(adjusted), outcome.bad_cells()
+    expected, deviations = map(np.asarray, impute(outcome.params, good, return_std=True))
+    residuals = np.where(np.isnan(adjusted), np.nan, 0)
+    residuals[~outcome.inliers] = np.nan
+    residuals[bad] = (adjusted - expected)[bad] / deviations[bad]
+    return expected, residuals

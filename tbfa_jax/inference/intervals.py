@@ -1,6 +1,7 @@
 """Confidence intervals whose limits stay in the possible range."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -103,3 +104,18 @@ def profile_limits(
         return math.exp(scipy.optimize.brentq(lambda t: profile(math.exp(t)) - cutoff, *ends))
 
     return crossing(NU_MIN, NU_MIN), crossing(NU_MAX, math.inf)
+
+
+def wald_limits(value: np.ndarray, margin: np.ndarray, bounds: tuple[int, int] | None) -> Any:
+    """value ± margin; between bounds, on the scale of Fisher's z, or of the logit."""
+    if bounds is None:
+        return value - margin, value + margin
+    middle, half = np.mean(bounds), np.ptp(bounds) / 2
+    r = np.clip((value - middle) / half, -1, 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z, step = np.arctanh(r), np.where(margin == 0, 0, margin / half / (1 - r**2))
+        return middle + half * np.tanh(z - step), middle + half * np.tanh(z + step)
+
+
+def percentile_limits(draws: np.ndarray, level: float) -> np.ndarray:
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf")

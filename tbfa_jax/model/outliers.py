@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.inputs import as_floats, check_number
+from tbfa_jax.model.cells import normal_square
 from tbfa_jax.model.density import Distances, as_observations, measure, per_observation, residuals
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import (
@@ -110,8 +111,8 @@ class Observations(NamedTuple):
     weights: Array
     pvalues: Array
     contributions: Array
-    solved: Array  # Σ⁻¹ times the residuals, with the holes filled
-    precision_diagonal: Array  # in the shape of one observation
+    distances: Array
+    cell_squares: Array  # `normal_square` of each cell given the others, and NaN in holes
 
 
 @compiled(once=True)
@@ -125,13 +126,20 @@ def _describe(params: Params, x: Array, holes: tuple[Holes, ...]) -> Observation
         solved = whitener.whiten_transposed(solved, axis)
     residual, solved = (jnp.moveaxis(a, -1, 0) for a in (residual, solved))
     distances = Distances(delta, log_determinant(whiteners) + completion.log_det, size)
+    squares = solved**2 / outer([own.noise_fraction() * own.scale**2 for own in whiteners])[None]
+    each = (-1, *[1] * len(whiteners))
+    rest, others = jnp.maximum(delta.reshape(each) - squares, 0), size.reshape(each) - 1
     return Observations(
         log_densities=distances.log_density(params.nu),
         weights=expected_weight(delta, 1 / params.nu, size),
         pvalues=distance_tail(delta, params.nu, size, params.mean.size),
         contributions=jnp.where(jnp.isnan(x), 0, residual * solved),
-        solved=solved,
-        precision_diagonal=outer([own.noise_fraction() * own.scale**2 for own in whiteners]),
+        distances=delta,
+        cell_squares=jnp.where(
+            jnp.isnan(x),
+            jnp.nan,
+            jnp.maximum(normal_square(squares, rest, others, 1 / params.nu), 0),
+        ),
     )
 
 

@@ -7,9 +7,7 @@ For a mixture, each observation is drawn under its most probable component.
 """
 
 from tbfa_jax.plot.fits import (
-    bic_grid,
     contributions,
-    convergence,
     factor_scores,
     flagged_cells,
     loadings,
@@ -18,6 +16,7 @@ from tbfa_jax.plot.fits import (
     residual_correlations,
     weights,
 )
+from tbfa_jax.plot.searches import bic_grid, convergence
 
 __all__ = [
     "bic_grid",

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from tbfa_jax.data.inputs import as_floats, check_count
 from tbfa_jax.data.labelled import axis_labels, labels_of
 from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.outcome import outcome_of
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit
 from tbfa_jax.inference.rotations.rotate import rotate
 from tbfa_jax.model.checks import as_params
@@ -22,20 +22,19 @@ from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.plot.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
 from tbfa_jax.plot.mixtures import or_of_a_mixture
 from tbfa_jax.results import cells
-from tbfa_jax.results.findings import Fitted
+from tbfa_jax.results.findings import Findings, findings_of
 from tbfa_jax.results.sections import cell_name
-from tbfa_jax.solver.result import is_sound
 
 _NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation matters
 
 
 def _params(result: Any) -> Params:
-    result = getattr(result, "best", result)
-    return as_params(getattr(result, "params", result))
+    outcome = outcome_of(result)
+    return as_params(getattr(result, "params", result) if outcome is None else outcome.params)
 
 
 def _or_of_an_analysis(
-    draw: Callable[..., Any], data_of: Callable[..., Any] = Fitted.adjusted
+    draw: Callable[..., Any], data_of: Callable[..., Any] = Findings.adjusted
 ) -> Callable[..., Any]:
     """Fill in the arguments that an `Analysis` remembers."""
     signature = inspect.signature(draw)
@@ -43,7 +42,7 @@ def _or_of_an_analysis(
     @functools.wraps(draw)
     def call(*args: Any, **kwargs: Any) -> Any:
         given = signature.bind_partial(*args, **kwargs).arguments
-        if not isinstance(analysis := given.get("result"), Fitted):
+        if (analysis := findings_of(given.get("result"))) is None:
             return draw(*args, **kwargs)
         if "x" in signature.parameters:
             given["x"] = data_of(analysis, given.get("x"))
@@ -92,63 +91,6 @@ def loadings(
         )
         ax.set_title(plain(f"{dim} loadings"))
     return figure
-
-
-def bic_grid(selection: Selection | Fitted, *, ax: Any = None) -> Any:
-    """How far each candidate's criterion is above the best: a grid for two modes, else curves.
-
-    Each curve holds the other modes at their best. Unsound fits are left blank.
-
-    Example:
-        >>> from tbfa_jax import plot
-        >>> plot.bic_grid(tbfa.select(x)).get_title()
-        'BIC above the best'
-    """
-    if isinstance(selection, Fitted):
-        if selection.selection is None:
-            raise ValueError("This analysis was given its ranks, so it has no candidates.")
-        selection = selection.selection
-    ax, table = new_axes(ax), selection.table
-    ranks = table["ranks"] if "ranks" in table else table["n_components"][:, None]
-    excess = np.where(is_sound(table["status"]), table[selection.criterion], np.nan)
-    excess -= np.nanmin(excess)
-    levels = [np.unique(column) for column in ranks.T]
-    if len(levels) == 2:
-        grid = np.full([len(level) for level in levels], np.nan)
-        grid[tuple(map(np.searchsorted, levels, ranks.T))] = excess
-        names = [list(map(str, level)) for level in levels]
-        heat_map(ax, grid, names, ("rank of mode 0", "rank of mode 1"), "{:.0f}", signed=False)
-    else:
-        for axis, level in enumerate(levels):
-            best = [np.fmin.reduce(excess[ranks[:, axis] == rank]) for rank in level]
-            ax.plot(level, best, "o-", label=f"mode {axis}")
-        ax.set(xlabel="rank" if "ranks" in table else "components", xticks=np.unique(ranks))
-        if len(levels) > 1:
-            ax.legend()
-    ax.set_title(f"{selection.criterion.upper()} above the best")
-    return ax
-
-
-def convergence(results: Any, *, ax: Any = None) -> Any:
-    """The log-likelihood's gap to the best final value, for one fit or a mapping of named fits.
-
-    Example:
-        >>> from tbfa_jax import plot
-        >>> plot.convergence({"auto": result}).get_xlabel()
-        'iteration'
-    """
-    ax, named = new_axes(ax), results if isinstance(results, Mapping) else {"": results}
-    named = {name: getattr(r, "best", r) for name, r in named.items()}
-    named = {name: r.fit if isinstance(r, Fitted) else r for name, r in named.items()}
-    best = max(float(fit.log_likelihood) for fit in named.values())
-    for fit in named.values():
-        gaps = best - np.asarray(fit.trace[: int(fit.n_iter) + 1], float)
-        ax.semilogy(np.where(gaps > 0, gaps, np.nan), marker="." if len(gaps) < 50 else "")
-    ax.set(xlabel="iteration", ylabel="log-likelihood below the best")
-    ax.locator_params(axis="x", integer=True)
-    if isinstance(results, Mapping):
-        legend(ax, list(map(str, named)))
-    return ax
 
 
 @_or_of_an_analysis
@@ -231,7 +173,7 @@ def contributions(
     return ax
 
 
-@functools.partial(_or_of_an_analysis, data_of=Fitted._without_bad_cells)
+@functools.partial(_or_of_an_analysis, data_of=Findings.without_bad_cells)
 @or_of_a_mixture
 def factor_scores(
     result: Any, x: Any, labels: Any = None, *, rotation: str = "varimax", figure: Any = None
@@ -274,14 +216,16 @@ def residual_correlations(
         >>> plot.residual_correlations(result, x).axes[0].get_title()
         'row: residual correlations'
     """
-    if isinstance(result, Fitted) != (x is None):
+    findings, outcome = findings_of(result), outcome_of(result)
+    if (findings is None) == (x is None):
         raise ValueError("Pass an Analysis alone, or a fit with its data.")
-    if x is None:
-        x, tests = result.data, result._tests
+    if findings is not None:
+        x, tests = findings.data, findings.tests
+    elif outcome is None:
+        tests = goodness_of_fit(_params(result), x)
     else:
-        flagged = getattr(result, "flagged", None)
-        kept = x if flagged is None else np.where(flagged, np.nan, as_sample(x))
-        tests = goodness_of_fit(_params(result), kept, weights=getattr(result, "inliers", None))
+        kept = outcome.kept_cells(as_sample(x))
+        tests = goodness_of_fit(outcome.fit.params, kept, weights=outcome.inliers)
     dims, names = labels_of(x, labels)
     modes = zip(tests.residual_correlations, dims[1:], names[1:], strict=True)
     if not (shown := [mode for mode in modes if len(mode[0]) > 1]):
@@ -300,9 +244,9 @@ def flagged_cells(analysis: Any, *, n_observations: int = 30, ax: Any = None) ->
 
     The colour is the standardised residual, and cells that were kept are blank.
     """
-    if not isinstance(analysis, Fitted):
+    if (findings := findings_of(analysis)) is None:
         raise ValueError("flagged_cells takes an Analysis, from analyze(estimator='cellwise').")
-    ax, found = new_axes(ax), cells.flagged_cells(analysis).map
+    ax, found = new_axes(ax), cells.flagged_cells(findings).map
     values = np.nan_to_num(found.values).reshape(len(found), -1)
     worst = np.argsort(-np.abs(values).max(1))[: check_count(n_observations, "n_observations")]
     rows = np.sort(worst[values[worst].any(1)])
@@ -330,11 +274,12 @@ def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> 
         >>> plot.overview(result, x).savefig("overview.png")
     """
     figure, (dims, names) = new_figure(figure, 12, 7), labels_of(x, labels)
-    params, rotation = _params(result), result.rotation if isinstance(result, Fitted) else "varimax"
+    params, findings = _params(result), findings_of(result)
+    rotation = "varimax" if findings is None else findings.rotation
     (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
     loadings(params, dict(zip(dims, names, strict=True)), rotation=rotation, figure=first)
     weights(params, x, labels, ax=second.subplots())
-    if isinstance(result, Fitted) and result.flagged is not None:
+    if findings is not None and cells.has_flagged_cells(findings):
         flagged_cells(result, n_observations=15, ax=third.subplots())
     else:
         worst = int(np.argmin(outlier_pvalues(params, as_sample(x))))

@@ -6,11 +6,12 @@ from typing import Any
 
 from tbfa_jax.plot import fits
 from tbfa_jax.plot.drawing import plain
+from tbfa_jax.plot.searches import bic_grid
 from tbfa_jax.report.page import Picture
 from tbfa_jax.report.summary import Summary, tables_of
-from tbfa_jax.results.findings import Fitted, in_own_precision
+from tbfa_jax.results.cells import has_flagged_cells
+from tbfa_jax.results.findings import Findings, in_own_precision
 from tbfa_jax.runtime.extras import require
-from tbfa_jax.solver.result import is_sound
 
 _DOTS_PER_INCH = 150  # sharp in print, at the width of a page
 _MARGIN_INCHES, _CELL_INCHES = 2.5, 0.45  # room for the labels, and for a number
@@ -47,34 +48,34 @@ def _side(cells: int, most: float) -> float:
     return min(_MARGIN_INCHES + _CELL_INCHES * cells, most)
 
 
-def _figures(fitted: Fitted, summary: Summary) -> Iterator[tuple[str, Any]]:
-    dims, sound = fitted.data.dims[1:], is_sound(fitted.fit.status)
-    if not sound:
+def _figures(findings: Findings, summary: Summary) -> Iterator[tuple[str, Any]]:
+    dims = findings.data.dims[1:]
+    if not findings.sound:
         return
-    yield "Overview", fits.overview(fitted, figure=_blank(12, 8))
-    matrices = fitted._tests.residual_correlations if "tests" in tables_of(summary) else ()
+    yield "Overview", fits.overview(findings, figure=_blank(12, 8))
+    matrices = findings.tests.residual_correlations if "tests" in tables_of(summary) else ()
     if sizes := [len(matrix) for matrix in matrices if len(matrix) > 1]:
         side = _side(max(sizes), 6.5)
         figure = _blank(side * len(sizes), 0.85 * side)
-        yield "Residual correlations", fits.residual_correlations(fitted, figure=figure)
-    if fitted.selection is not None:
-        ax = fits.bic_grid(fitted, ax=_blank(6, 4).subplots())
+        yield "Residual correlations", fits.residual_correlations(findings, figure=figure)
+    if findings.selection is not None:
+        ax = bic_grid(findings, ax=_blank(6, 4).subplots())
         if ax.images:
             ax.set(ylabel=plain(f"rank of {dims[0]}"), xlabel=plain(f"rank of {dims[1]}"))
         yield "Choice of ranks", ax.figure
     if "cells" in tables_of(summary) and (count := len(tables_of(summary)["cells"].labels)):
         ax = _blank(1 + _side(count, 10), _side(count, 8)).subplots()
-        yield "Flagged cells", fits.flagged_cells(fitted, ax=ax).figure
+        yield "Flagged cells", fits.flagged_cells(findings, ax=ax).figure
 
 
 @in_own_precision
-def pictures(fitted: Fitted, summary: Summary) -> list[Picture]:
+def pictures(findings: Findings, summary: Summary) -> list[Picture]:
     shares = "each cell's share in the most unusual observation's distance"
-    cells = shares if fitted.flagged is None else "the worst of the flagged cells"
+    cells = "the worst of the flagged cells" if has_flagged_cells(findings) else shares
     above = " The distances include what the fit set aside, which lifts them above the line."
-    aside, drawn = "" if fitted.inliers is None else above, []
+    aside, drawn = "" if findings.outcome.inliers is None else above, []
     with require("matplotlib", "plot").rc_context(_SETTINGS):
-        for name, figure in _figures(fitted, summary):
+        for name, figure in _figures(findings, summary):
             figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
             caption = _CAPTIONS[name].format(cells=cells, aside=aside)
             drawn.append(Picture(name, caption, file.getvalue(), figure.get_figwidth()))

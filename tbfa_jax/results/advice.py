@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from tbfa_jax.inference.rotations.errors import turning_error
 from tbfa_jax.model.params import max_rank
-from tbfa_jax.results.findings import Fitted
-from tbfa_jax.solver.result import Status, is_sound
+from tbfa_jax.results.findings import Findings
+from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.resampling import JUMP_DEGREES, Resamples
 from tbfa_jax.studies.study import describe_failures
 
@@ -20,57 +21,55 @@ _CLOSE_RIVAL = 2  # in log-likelihood, the drop that bounds a 95% interval
 TOO_SMALL = "may be too small"
 
 
-def error_kind(fitted: Fitted) -> str:
+def error_kind(findings: Findings) -> str:
     """What the printed errors are, in a few words."""
-    errors = fitted._errors
-    if fitted.resamples is not None:
-        return f"bootstrap, {len(fitted.resamples.nu)} resamples of {fitted.resamples.scheme}"
+    errors = findings.errors
+    if findings.resamples is not None:
+        return f"bootstrap, {len(findings.resamples.nu)} resamples of {findings.resamples.scheme}"
     if errors.kind != "sandwich":
         return f"{errors.kind} information" if errors.kind else "none"
     parts = ["sandwich"]
-    if fitted.clusters is not None:
-        parts.append(f"{len(np.unique(fitted.clusters))} clusters")
-    if fitted.lags is not None:
+    if findings.dataset.clusters is not None:
+        parts.append(f"{len(np.unique(findings.dataset.clusters))} clusters")
+    if findings.dataset.lags is not None:
         parts.append(f"{errors.values.lags} lags")
-    if fitted.sampling_weights is not None:
+    if findings.dataset.sampling_weights is not None:
         parts.append("sampling weights")
     return ", ".join(parts)
 
 
-def _dominance_notes(fitted: Fitted) -> list[str]:
+def _dominance_notes(findings: Findings) -> list[str]:
     """Heavy tails can centre a small group on one member, and take the others for outliers."""
-    if (design := fitted.design) is None or not is_sound(fitted.fit.status):
+    if (design := findings.design) is None or not findings.sound:
         return []
-    (given,) = fitted._weighting().values()
-    counts = np.ones(len(fitted.data)) if given is None else given
-    plain, robust = (
-        design.relative_leverages(design.values, weights) * weights / weights.sum()
-        for weights in (counts, counts * np.nan_to_num(fitted._observations.weights))
-    )
+    counts, tau = findings.kept.any_weights(), np.nan_to_num(findings.observations.weights)
+    plain, robust = design.leverages(counts), design.leverages(counts * tau)
     return [
-        f"Some coefficients rest on observation {fitted.data.labels[0][n]} alone: the robust "
+        f"Some coefficients rest on observation {findings.data.labels[0][n]} alone: the robust "
         f"weights raise its leverage from {plain[n]:.2f} to {robust[n]:.2f}, and treat the others "
         "of its kind as outliers. Do not use them. Merge small levels, or fix ν higher."
         for n in np.flatnonzero((robust > _DOMINANT) & (plain <= _SHARED))
     ]
 
 
-def fit_notes(fitted: Fitted) -> list[str]:
-    fit, notes = fitted.fit, []
+def fit_notes(findings: Findings) -> list[str]:
+    fit, notes = findings.fit, []
     advice = Status(int(fit.status)).advice
-    if not fit.converged and not any(advice in note for note in fitted.notes):
+    if not fit.converged and not any(advice in note for note in findings.notes):
         notes.append(advice)
-    notes += [*fitted.notes, *_dominance_notes(fitted)]
-    if fitted.inliers is not None:
+    notes += [*findings.notes, *_dominance_notes(findings)]
+    if (inliers := findings.outcome.inliers) is not None:
         cells = (
-            "" if fitted.flagged is None else f" and {fitted.flagged[fitted.inliers].sum()} cells"
+            ""
+            if findings.outcome.flagged is None
+            else f" and {findings.outcome.bad_cells().sum()} cells"
         )
         notes.append(
-            f"The fit sets aside {np.count_nonzero(~fitted.inliers)} observations{cells}. The tests"
-            f"{' and errors' * (fitted.resamples is None)} are of the fit to the inliers, and "
+            f"The fit sets aside {np.count_nonzero(~inliers)} observations{cells}. The tests"
+            f"{' and errors' * (findings.resamples is None)} are of the fit to the inliers, and "
             "ignore how they were chosen."
         )
-    if rivals := fitted.rivals:
+    if rivals := findings.outcome.rivals:
         close = "That is close, so its loadings have nearly as much support. " * (
             rivals[0] < _CLOSE_RIVAL
         )
@@ -79,12 +78,12 @@ def fit_notes(fitted: Fitted) -> list[str]:
             f"{rivals[0]:.2f} below this one. {close}A still higher one may exist; try more "
             "n_starts, or lower ranks."
         )
-    if (selection := fitted.selection) is not None:
+    if (selection := findings.selection) is not None:
         notes.append(
             f"{selection.criterion.upper()} chose these ranks among {len(selection.table['bic'])} "
             "candidates. The errors and tests take them as given."
         )
-    axes = zip(fitted.data.dims[1:], fitted.data.labels[1:], fit.at_floor, strict=True)
+    axes = zip(findings.data.dims[1:], findings.data.labels[1:], fit.at_floor, strict=True)
     for dim, own, held in axes:
         if held.any():
             which = ", ".join(np.array(own)[np.broadcast_to(held, len(own))])
@@ -94,11 +93,11 @@ def fit_notes(fitted: Fitted) -> list[str]:
     return notes
 
 
-def _rank_note(fitted: Fitted, axis: int) -> str:
-    mode, dim = fitted.params.modes[axis], fitted.data.dims[axis + 1]
+def _rank_note(findings: Findings, axis: int) -> str:
+    mode, dim = findings.params.modes[axis], findings.data.dims[axis + 1]
     (d, q), isotropic = mode.loadings.shape, not mode.uniquenesses.ndim
     remedy = "try a higher rank" if q < max_rank(d, isotropic) else "no higher rank is identified"
-    if fitted._tests.effect_sizes[f"mode {axis}"] < _CLOSE_FIT:
+    if findings.tests.effect_sizes[f"mode {axis}"] < _CLOSE_FIT:
         remedy = "the misfit is small, and large samples reject any model"
     return (
         f"Rank {q} is rejected for {dim}: its variables correlate in ways that the factors do not "
@@ -106,13 +105,13 @@ def _rank_note(fitted: Fitted, axis: int) -> str:
     )
 
 
-def _independence_note(fitted: Fitted) -> str:
+def _independence_note(findings: Findings) -> str:
     found = "Independence is rejected: neighbouring observations are alike."
-    if fitted.clusters is not None or fitted.lags is not None:
+    if findings.dataset.clusters is not None or findings.dataset.lags is not None:
         memory = " Long memory needs more lags than 'auto' finds; see if doubling them matters."
         return (
             f"{found} The errors allow for dependence, but the other tests and BIC do not."
-            + memory * (fitted.lags == "auto")
+            + memory * (findings.dataset.lags == "auto")
         )
     return (
         f"{found} The errors {TOO_SMALL}, and the other tests too ready to reject. Pass "
@@ -121,16 +120,16 @@ def _independence_note(fitted: Fitted) -> str:
     )
 
 
-def rejection_notes(fitted: Fitted) -> list[str]:
+def rejection_notes(findings: Findings) -> list[str]:
     """A note for each test that rejects at 5%, and what that means for the errors."""
-    rejected = {name for name, p in fitted._tests.pvalues.items() if p < _TEST_LEVEL}
-    axes = range(len(fitted.params.modes))
-    notes = [_rank_note(fitted, axis) for axis in axes if f"mode {axis}" in rejected]
+    rejected = {name for name, p in findings.tests.pvalues.items() if p < _TEST_LEVEL}
+    axes = range(len(findings.params.modes))
+    notes = [_rank_note(findings, axis) for axis in axes if f"mode {axis}" in rejected]
     if "separability" in rejected:
         notes.append(
             "Separability is rejected: the correlations along one mode change along another, so "
             "the loadings describe an average pattern. More factors cannot mend that; try "
-            f"{'further ' * (fitted.design is not None)}covariates, or analyse groups or slices "
+            f"{'further ' * (findings.design is not None)}covariates, or analyse groups or slices "
             "apart."
         )
     if "tails" in rejected:
@@ -138,15 +137,15 @@ def rejection_notes(fitted: Fitted) -> list[str]:
         notes.append(
             "The tails are rejected: the distances do not follow the fitted distribution, so "
             "outliers' p-values are only a ranking. See the QQ plot; "
-            f"{remedy if fitted.fit.nu_estimated else 'try estimating ν'}."
+            f"{remedy if findings.fit.nu_estimated else 'try estimating ν'}."
         )
     if "independence" in rejected:
-        notes.append(_independence_note(fitted))
-    if rejected - {"independence"} and fitted.resamples is None and fitted._errors.kind:
+        notes.append(_independence_note(findings))
+    if rejected - {"independence"} and findings.resamples is None and findings.errors.kind:
         notes.append(
             f"Sandwich errors allow for misfit, but {TOO_SMALL} where the rotation or the fit is "
             "unstable. Check them with Analysis.bootstrap before you publish."
-            if fitted._errors.kind == "sandwich"
+            if findings.errors.kind == "sandwich"
             else f"These errors assume the model that was rejected, and {TOO_SMALL}. Use the "
             "sandwich, or Analysis.bootstrap."
         )
@@ -174,34 +173,25 @@ def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
     return notes
 
 
-def _turning_error(fitted: Fitted, axis: int) -> float:
-    """In degrees, the part of the loadings' errors that leaves the lengths of their rows alone."""
-    values = fitted._errors.values
-    shared = values.rotation.communalities[axis]
-    of_shared = np.nan_to_num(values.rotation_errors.communalities[axis])
-    of_lengths = (of_shared**2 / (4 * np.where(shared > 0, shared, np.inf))).sum()
-    of_loadings = (values.rotation_errors.standardized_loadings[axis] ** 2).sum()
-    return float(np.degrees(np.sqrt(np.maximum(of_loadings - of_lengths, 0) / shared.sum())))
-
-
-def _loose_rotation_notes(fitted: Fitted) -> list[str]:
+def _loose_rotation_notes(findings: Findings) -> list[str]:
+    values = findings.errors.values
     return [
         f"The directions of the factors of {dim} are uncertain by about {degrees:.0f}°. Such a "
         f"rotation can jump, and then its errors {TOO_SMALL}. Check them with Analysis.bootstrap."
-        for axis, dim in enumerate(fitted.data.dims[1:])
-        if fitted.params.modes[axis].loadings.shape[1] > 1
-        and (degrees := _turning_error(fitted, axis)) > _LOOSE_DEGREES
+        for axis, dim in enumerate(findings.data.dims[1:])
+        if findings.params.modes[axis].loadings.shape[1] > 1
+        and (degrees := turning_error(values.rotation, values.rotation_errors, axis))
+        > _LOOSE_DEGREES
     ]
 
 
-def _small_level_notes(fitted: Fitted) -> list[str]:
-    if (design := fitted.design) is None:
+def _small_level_notes(findings: Findings) -> list[str]:
+    if (design := findings.design) is None:
         return []
     notes = []
     for (name, levels), columns in zip(design.levels.items(), design.terms, strict=True):
         if levels is not None:
-            (weights,) = fitted._weighting().values()
-            used = design.values[:, columns][slice(None) if weights is None else weights > 0]
+            used = design.values[:, columns][findings.kept.any_weights() > 0]
             sizes = np.array([len(used) - used.sum(), *used.sum(0)], int)
             notes += [
                 f"The level {level} of {name} has only {size} observations, so the errors of its "
@@ -212,20 +202,20 @@ def _small_level_notes(fitted: Fitted) -> list[str]:
     return notes
 
 
-def error_notes(fitted: Fitted) -> list[str]:
-    if (resamples := fitted.resamples) is None:
+def error_notes(findings: Findings) -> list[str]:
+    if (resamples := findings.resamples) is None:
         # `fit_notes` names the floors by label, and standardised loadings have no scale.
-        moot = ("Uniquenesses [", *["The scale of mode"] * fitted.standardized)
-        notes = [note for note in fitted._errors.notes if not note.startswith(moot)]
-        if fitted.design is not None and fitted._errors.kind not in (None, "sandwich"):
+        moot = ("Uniquenesses [", *["The scale of mode"] * findings.standardized)
+        notes = [note for note in findings.errors.notes if not note.startswith(moot)]
+        if findings.design is not None and findings.errors.kind not in (None, "sandwich"):
             notes.append("The joint tests of the covariates use the sandwich all the same.")
-        return notes + _loose_rotation_notes(fitted) + _small_level_notes(fitted)
-    notes = resample_notes(resamples, fitted.data.dims[1:])
+        return notes + _loose_rotation_notes(findings) + _small_level_notes(findings)
+    notes = resample_notes(resamples, findings.data.dims[1:])
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
         notes.append(
             f"With {count} resamples the errors are uncertain by {(2 * count - 2) ** -0.5:.0%} "
             "or more, and the limits are rough."
         )
-    if fitted.design is not None:
+    if findings.design is not None:
         notes.append("The joint tests of the covariates do not come from the resamples.")
     return notes

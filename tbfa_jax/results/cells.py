@@ -1,25 +1,15 @@
 """Bad cells for people: the table of those that were flagged, and the signs of others."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
-from tbfa_jax.estimation.cellwise import bad_cells
-from tbfa_jax.model.observations import impute
-from tbfa_jax.model.params import NU_MAX
+from tbfa_jax.estimation.cellwise import cell_residuals
+from tbfa_jax.inference.fit_tests.cells import bad_cell_signs
 from tbfa_jax.report.table import Table
-from tbfa_jax.results.findings import Fitted, in_own_precision
-
-# Good cells pass the first χ²_1 value once in a thousand. Several times that many are a sign, if
-# they are also too many for chance, by this many Poisson deviations.
-_CUTOFF, _RATE, _EXCESS, _DEVIATIONS = 10.83, 1e-3, 3, 4
-# Many bad cells raise the fitted uniquenesses and hide below the cutoff. They still raise the
-# residuals' kurtosis from 3, by more than this and by more than its own error.
-_EXCESS_KURTOSIS = 1
-_FALSE_ALARM = 1e-3  # for the largest of all cells, by Bonferroni
+from tbfa_jax.results.findings import Findings, in_own_precision
 
 
 class FlaggedCells(NamedTuple):
@@ -42,17 +32,11 @@ class FlaggedCells(NamedTuple):
 
 
 @in_own_precision
-def flagged_cells(fitted: Fitted) -> FlaggedCells:
-    if fitted.flagged is None or fitted.inliers is None:
+def flagged_cells(findings: Findings) -> FlaggedCells:
+    if findings.outcome.flagged is None:
         raise ValueError("Only an analysis with estimator='cellwise' has flagged cells.")
-    data, adjusted = fitted.data, fitted.adjusted().values
-    filled, deviations = map(
-        np.asarray, impute(fitted.params, fitted._kept(adjusted), return_std=True)
-    )
-    cells = bad_cells(fitted.flagged, fitted.inliers)
-    residuals = np.where(np.isnan(adjusted), np.nan, 0)
-    residuals[~fitted.inliers] = np.nan
-    residuals[cells] = (adjusted - filled)[cells] / deviations[cells]
+    data, adjusted, cells = findings.data, findings.adjusted().values, findings.outcome.bad_cells()
+    filled, residuals = cell_residuals(findings.outcome, adjusted)
     places = np.argwhere(cells)[np.argsort(-np.abs(residuals[cells]), kind="stable")]
     index = tuple(places.T)
     return FlaggedCells(
@@ -78,35 +62,22 @@ def cell_section(cells: FlaggedCells, count: int | None = None) -> Table:
     )
 
 
-def _normal_squares(fitted: Fitted) -> np.ndarray:
-    """`normal_square` of each cell in use, given all the other cells of its observation."""
-    each, seen = fitted._observations, ~np.isnan(fitted.data.values)
-    (weights,) = fitted._weighting().values()
-    axes, nu = tuple(range(1, seen.ndim)), min(float(fitted.params.nu), NU_MAX)
-    squares, others = each.solved**2 / each.precision_diagonal, seen.sum(axes, keepdims=True) - 1
-    rest = np.maximum(each.contributions.sum(axes, keepdims=True) - squares, 0)
-    values = np.maximum(nu + others - 0.5, 0) * np.log1p(squares / (nu + rest))
-    if weights is not None:
-        seen[weights == 0] = False
-    return np.where(seen, values, np.nan)
+def has_flagged_cells(findings: Findings) -> bool:
+    """Whether the estimator looked for bad cells, and came to a fit."""
+    return findings.outcome.flagged is not None and findings.sound
 
 
-@in_own_precision
-def signs_of_bad_cells(fitted: Fitted) -> list[str]:
-    values = _normal_squares(fitted)
-    own = values[~np.isnan(values)]
-    count, usual = int((own > _CUTOFF).sum()), _RATE * own.size
-    too_many = count > max(_EXCESS * usual, usual + _DEVIATIONS * (usual**0.5 + 1))
-    kurtosis = (own**2).mean() / own.mean() ** 2
-    peaked = kurtosis > 3 + max(_EXCESS_KURTOSIS, 2 * _DEVIATIONS * (24 / own.size) ** 0.5)
-    one_far = math.erfc((own.max() / 2) ** 0.5) < _FALSE_ALARM / own.size
-    if not (too_many or peaked or one_far):
+def signs_of_bad_cells(findings: Findings) -> list[str]:
+    squares = np.array(findings.observations.cell_squares)
+    squares[findings.kept.any_weights() == 0] = np.nan
+    if (signs := bad_cell_signs(squares)) is None:
         return []
-    place = np.unravel_index(np.nanargmax(values), values.shape)
-    worst = ", ".join(labels[k] for labels, k in zip(fitted.data.labels, place, strict=True))
+    worst = ", ".join(
+        labels[k] for labels, k in zip(findings.data.labels, signs.worst, strict=True)
+    )
     return [
-        f"There are signs of bad cells: {count} disagree with the rest of their observation, "
-        f"where about {usual:.2g} would by chance, and the cells' residuals have a kurtosis of "
-        f"{kurtosis:.1f}. The worst is {worst}. Heavy tails and trimming act on whole "
-        "observations; estimator='cellwise' (fit_cellwise) leaves out single cells."
+        f"There are signs of bad cells: {signs.n_far} disagree with the rest of their observation, "
+        f"where about {signs.n_usual:.2g} would by chance, and the cells' residuals have a "
+        f"kurtosis of {signs.kurtosis:.1f}. The worst is {worst}. Heavy tails and trimming act on "
+        "whole observations; estimator='cellwise' (fit_cellwise) leaves out single cells."
     ]

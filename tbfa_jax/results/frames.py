@@ -9,10 +9,10 @@ import numpy as np
 from tbfa_jax.model.params import ranks_of
 from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.report.table import Table
-from tbfa_jax.results.cells import flagged_cells
+from tbfa_jax.results.cells import flagged_cells, has_flagged_cells
 from tbfa_jax.results.estimates import Estimates, estimates
-from tbfa_jax.results.findings import Fitted, in_own_precision
-from tbfa_jax.solver.result import Status, is_sound
+from tbfa_jax.results.findings import Findings, in_own_precision
+from tbfa_jax.solver.result import Status
 
 # Every analysis has them all, some perhaps without rows. So the names of the CSV files are known
 # before the fit, and none is left over from the export of another model.
@@ -50,8 +50,8 @@ def _entries(found: Estimates | None) -> list[tuple[Any, ...]]:
     return [(*place, *values) for place, *values in zip(places, *parts, strict=True)]
 
 
-def _estimate_tables(fitted: Fitted, summary: Summary) -> dict[str, Table]:
-    found, dims = estimates(fitted), fitted.data.dims[1:]
+def _estimate_tables(findings: Findings, summary: Summary) -> dict[str, Table]:
+    found, dims = estimates(findings), findings.data.dims[1:]
 
     def by_mode(name: str) -> list[tuple[Any, ...]]:
         # The summary has no correlations where the rotation fixes them.
@@ -72,63 +72,62 @@ def _estimate_tables(fitted: Fitted, summary: Summary) -> dict[str, Table]:
     return {name: _table((*keys, *Estimates._fields), rows) for name, (keys, rows) in parts.items()}
 
 
-def _scores(fitted: Fitted) -> Table:
-    (first, *dims), labels = fitted.data.dims, fitted.data.labels[0]
-    ranks = ranks_of(fitted.params)
+def _scores(findings: Findings) -> Table:
+    (first, *dims), labels = findings.data.dims, findings.data.labels[0]
+    ranks = ranks_of(findings.params)
     names = [
         " × ".join(f"{dim} factor {k + 1}" for dim, k in zip(dims, entry, strict=True))
         for entry in np.ndindex(*ranks)
     ]
-    if not names or not is_sound(fitted.fit.status):
+    if not names or not findings.sound:
         return _table((first, *names), [])
     scores = np.asarray(
-        fitted._rotated.factor_scores(fitted.params, fitted._without_bad_cells().values)
+        findings.rotated.factor_scores(findings.params, findings.without_bad_cells().values)
     )
     return _table((first, *names), zip(labels, *scores.reshape(len(labels), -1).T, strict=True))
 
 
-def _observations(fitted: Fitted) -> Table:
-    header = (fitted.data.dims[0], "weight", "p-value", "distance", "kept")
-    if not is_sound(fitted.fit.status):
+def _observations(findings: Findings) -> Table:
+    header = (findings.data.dims[0], "weight", "p-value", "distance", "kept")
+    if not findings.sound:
         return _table(header, [])
-    each, n = fitted._observations, len(fitted.data)
-    distances = each.contributions.reshape(n, -1).sum(1)
-    kept = np.ones(n, bool) if fitted.inliers is None else fitted.inliers
-    columns = map(np.asarray, (each.weights, each.pvalues, distances, kept))
-    return _table(header, zip(fitted.data.labels[0], *columns, strict=True))
+    each, n = findings.observations, len(findings.data)
+    kept = np.ones(n, bool) if findings.outcome.inliers is None else findings.outcome.inliers
+    columns = map(np.asarray, (each.weights, each.pvalues, each.distances, kept))
+    return _table(header, zip(findings.data.labels[0], *columns, strict=True))
 
 
-def _cells(fitted: Fitted) -> Table:
-    header = (*fitted.data.dims, "value", "expected", "residual")
-    if fitted.flagged is None or not is_sound(fitted.fit.status):
+def _cells(findings: Findings) -> Table:
+    header = (*findings.data.dims, "value", "expected", "residual")
+    if not has_flagged_cells(findings):
         return _table(header, [])
-    cells = flagged_cells(fitted)
+    cells = flagged_cells(findings)
     rows = zip(cells.labels, cells.values, cells.expected, cells.residuals, strict=True)
     return _table(header, ((*labels, *values) for labels, *values in rows))
 
 
-def _candidates(fitted: Fitted) -> Table:
-    header = (*(f"rank of {dim}" for dim in fitted.data.dims[1:]), *_CANDIDATE, "status")
-    if fitted.selection is None:
+def _candidates(findings: Findings) -> Table:
+    header = (*(f"rank of {dim}" for dim in findings.data.dims[1:]), *_CANDIDATE, "status")
+    if findings.selection is None:
         return _table(header, [])
-    table = fitted.selection.table
+    table = findings.selection.table
     statuses = [Status(int(status)).name for status in table["status"]]
     columns = *table["ranks"].T, *(table[name] for name in _CANDIDATE), statuses
     return _table(header, zip(*columns, strict=True))
 
 
 @in_own_precision
-def tables(fitted: Fitted, summary: Summary, options: Mapping[str, str]) -> dict[str, Table]:
+def tables(findings: Findings, summary: Summary, options: Mapping[str, str]) -> dict[str, Table]:
     sections = tables_of(summary)
-    found = _estimate_tables(fitted, summary) | {
+    found = _estimate_tables(findings, summary) | {
         "fit": _of_section(sections["fit"], "quantity", ["value"]),
         "notes": _table(["note"], zip(summary.notes)),
         "covariates": _of_section(sections.get("covariates"), "covariate", _TEST),
         "tests": _of_section(sections.get("tests"), "test", (*_TEST, "effect size", "measured as")),
-        "scores": _scores(fitted),
-        "observations": _observations(fitted),
-        "cells": _cells(fitted),
-        "candidates": _candidates(fitted),
+        "scores": _scores(findings),
+        "observations": _observations(findings),
+        "cells": _cells(findings),
+        "candidates": _candidates(findings),
         "options": _table(("option", "value"), options.items()),
     }
     return {name: found[name] for name in NAMES}

@@ -9,7 +9,7 @@ from tbfa_jax.inference.fit_tests.goodness import effect_name
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.estimates import Estimates, factor_names, nu_limits
-from tbfa_jax.results.findings import Fitted
+from tbfa_jax.results.findings import Findings
 from tbfa_jax.solver.result import Status
 
 _LARGEST = 3  # residual correlations per mode, and coefficients per covariate
@@ -21,27 +21,28 @@ def cell_name(labels: Sequence[Sequence[str]], number: Any) -> str:
     return ", ".join(names[k] for names, k in zip(labels, cell, strict=True))
 
 
-def fit_section(fitted: Fitted) -> Table:
-    fit, n = fitted.fit, float(fitted.fit.n_obs)
-    log_likelihood, size = float(fit.log_likelihood), int(fit.n_parameters)
-    count = "observations" if fitted.sampling_weights is None else "effective observations"
+def fit_section(findings: Findings) -> Table:
+    fit, n = findings.fit, float(findings.fit.n_obs)
+    count = (
+        "observations" if findings.dataset.sampling_weights is None else "effective observations"
+    )
     values = {
         "status": Status(int(fit.status)).name,
         "iterations": int(fit.n_iter),
         count: int(n) if n.is_integer() else n,
-        "missing cells": int(np.isnan(fitted.data.values).sum()),
-        "parameters": size,
-        "log-likelihood": log_likelihood,
-        "BIC": -2 * log_likelihood + size * float(np.log(n)),
-        "AIC": -2 * log_likelihood + 2 * size,
+        "missing cells": int(np.isnan(findings.data.values).sum()),
+        "parameters": int(fit.n_parameters),
+        "log-likelihood": float(fit.log_likelihood),
+        "BIC": float(fit.bic),
+        "AIC": float(fit.aic),
         "ν" if fit.nu_estimated else "ν (fixed)": float(fit.params.nu),
     }
     if fit.nu_estimated:
-        resamples, limit = fitted.resamples, f"{100 * fitted.level:g}% limit of ν"
-        error = fitted._errors.values.nu_error if resamples is None else resamples.nu.std(ddof=1)
+        resamples, limit = findings.resamples, f"{100 * findings.level:g}% limit of ν"
+        error = findings.errors.values.nu_error if resamples is None else resamples.nu.std(ddof=1)
         values["standard error of ν"] = float(error)
-        values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(fitted)
-    values["standard errors"] = error_kind(fitted)
+        values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(findings)
+    values["standard errors"] = error_kind(findings)
     return Table("Fit", tuple(values), {"value": list(values.values())})
 
 
@@ -55,20 +56,20 @@ def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]
     return columns
 
 
-def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dict[str, Table]:
-    dim, formulas = fitted.data.dims[axis + 1], fitted._errors.values
-    if fitted.standardized:
+def mode_sections(findings: Findings, found: dict[str, Estimates], axis: int) -> dict[str, Table]:
+    dim, formulas = findings.data.dims[axis + 1], findings.errors.values
+    if findings.standardized:
         loadings, psi = found[f"loadings {axis}"], found[f"uniquenesses {axis}"]
         columns = _factor_columns(loadings.estimate, loadings.error, (psi.estimate, psi.error))
     else:
         columns = _factor_columns(
-            fitted.params.modes[axis].loadings @ formulas.rotation.transforms[axis],
+            findings.params.modes[axis].loadings @ formulas.rotation.transforms[axis],
             formulas.rotation_errors.loadings[axis],
-            (fitted.params.modes[axis].uniquenesses, formulas.uniqueness_errors[axis]),
+            (findings.params.modes[axis].uniquenesses, formulas.uniqueness_errors[axis]),
         ) | {"communality": formulas.rotation.communalities[axis]}
-    form = f"{'standardised ' * fitted.standardized}{fitted.rotation}"
+    form = f"{'standardised ' * findings.standardized}{findings.rotation}"
     title = f"{dim}: {form} loadings (standard errors)"
-    sections = {f"mode {axis}": Table(title, fitted.data.labels[axis + 1], columns)}
+    sections = {f"mode {axis}": Table(title, findings.data.labels[axis + 1], columns)}
     phi = found[f"correlations {axis}"]
     if (phi.estimate.values != np.eye(len(phi.estimate))).any():
         sections[f"correlations {axis}"] = Table(
@@ -79,8 +80,8 @@ def mode_sections(fitted: Fitted, found: dict[str, Estimates], axis: int) -> dic
     return sections
 
 
-def misfit_sections(fitted: Fitted) -> dict[str, Table]:
-    tests, dims, labels = fitted._tests, fitted.data.dims[1:], fitted.data.labels[1:]
+def misfit_sections(findings: Findings) -> dict[str, Table]:
+    tests, dims, labels = findings.tests, findings.data.dims[1:], findings.data.labels[1:]
     names = {f"mode {axis}": f"rank of {dim}" for axis, dim in enumerate(dims)}
     names |= {name: name for name in ("separability", "tails", "independence")}
     columns = {
@@ -103,14 +104,14 @@ def misfit_sections(fitted: Fitted) -> dict[str, Table]:
     }
 
 
-def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Table]:
+def covariate_sections(findings: Findings, coefficients: Estimates) -> dict[str, Table]:
     """The joint tests, all coefficients, and those furthest from zero in standard errors."""
-    assert fitted.design is not None
+    assert findings.design is not None
     sections, (names, *labels) = {}, coefficients.estimate.labels
-    if len(tests := fitted._errors.values.term_tests):
+    if len(tests := findings.errors.values.term_tests):
         terms = [
             name if levels is None else f"{name} (against {levels[0]})"
-            for name, levels in fitted.design.levels.items()
+            for name, levels in findings.design.levels.items()
         ]
         columns = {
             "statistic": [float(test.statistic) for test in tests],
@@ -128,7 +129,7 @@ def covariate_sections(fitted: Fitted, coefficients: Estimates) -> dict[str, Tab
         text = (f"{names[k]}; {cell_name(labels, cell)}" for k, cell in zip(*rows, strict=True))
         return Table(title, tuple(text), {name: part[rows] for name, part in parts.items()})
 
-    limits = f"(standard errors) with {100 * fitted.level:g}% limits"
+    limits = f"(standard errors) with {100 * findings.level:g}% limits"
     largest = np.argsort(-np.abs(z), 1)[:, :_LARGEST]
     return sections | {
         "coefficients": table(f"Coefficients {limits}", np.indices(z.shape)[1]),
@@ -151,6 +152,8 @@ def unusual_table(
     return Table("Most unusual observations", tuple(labels[0][k] for k in order), columns)
 
 
-def unusual_section(fitted: Fitted, count: int) -> Table:
-    each = fitted._observations
-    return unusual_table(fitted.data.labels, each.weights, each.pvalues, each.contributions, count)
+def unusual_section(findings: Findings, count: int) -> Table:
+    each = findings.observations
+    return unusual_table(
+        findings.data.labels, each.weights, each.pvalues, each.contributions, count
+    )

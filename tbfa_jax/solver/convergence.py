@@ -44,7 +44,7 @@ class Assessment(NamedTuple):
     may_stop: Array
 
 
-class Outcome(NamedTuple):
+class Ending(NamedTuple):
     state: Any  # the last one computed
     estimates: Any  # the last good ones
     log_likelihood: Array
@@ -90,7 +90,7 @@ def iterate(
     valid: Array,
     tol: Array,
     max_iter: int,
-) -> Outcome:
+) -> Ending:
     """Step until the log-likelihood is estimated to be within `tol` of its limit."""
 
     def body(last: _Progress) -> _Progress:
@@ -136,7 +136,7 @@ def iterate(
     )
     end = loops.while_loop(running, body, start)
     value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)
-    return Outcome(
+    return Ending(
         state=end.state,
         estimates=choose(end.kept, end.assessment.estimates, end.earlier_estimates),
         log_likelihood=value,

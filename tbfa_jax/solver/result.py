@@ -4,6 +4,7 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tbfa_jax.model.params import (
@@ -103,7 +104,7 @@ class Fit(NamedTuple):
     @property
     def bic(self) -> Array:
         """−2 log_likelihood + n_parameters · ln n_obs."""
-        return penalised(self.log_likelihood, self.n_parameters, jnp.log(self.n_obs))
+        return penalised(self.log_likelihood, self.n_parameters, log_size(self.n_obs))
 
     @property
     def aic(self) -> Array:
@@ -114,6 +115,11 @@ class Fit(NamedTuple):
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
+
+
+def log_size(n_obs: Any) -> Any:
+    """ln N. JAX in float32 would round the NumPy values of an analysis."""
+    return (jnp if isinstance(n_obs, Array) else np).log(n_obs)
 
 
 def penalised(log_likelihood: Array, n_parameters: Array, price: Array | int) -> Array:

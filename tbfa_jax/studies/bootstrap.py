@@ -9,15 +9,14 @@ from jax import Array
 
 from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.data.messages import warn
+from tbfa_jax.estimation.estimator import estimator_name, options_of
 from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.estimation.trimming.fit import TrimmedFit
+from tbfa_jax.estimation.outcome import outcome_of
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
-from tbfa_jax.runtime.trees import is_concrete, take
-from tbfa_jax.solver.result import Fit
+from tbfa_jax.runtime.trees import take
 from tbfa_jax.studies.monte_carlo import run_study
 from tbfa_jax.studies.study import Study
 
@@ -32,20 +31,6 @@ def _resample(key: Array, source: tuple[Params, Array], n: int) -> Array:
 
 def _simulate(key: Array, source: tuple[Params, Array], n: int) -> Array:
     return jnp.where(jnp.isnan(source[1]), jnp.nan, sample(key, source[0], n))
-
-
-def _estimator(result: Any) -> tuple[Params, bool, bool]:
-    """The estimates, whether they were trimmed, and whether their ν is known to be fixed."""
-    result = result.best if isinstance(result, Selection) else result
-    if isinstance(result, Params):
-        return result, False, False
-    trimmed = isinstance(result, TrimmedFit)
-    if not trimmed and not isinstance(result, Fit):
-        raise ValueError(
-            f"bootstrap takes a Fit, a TrimmedFit or Params, not a {type(result).__name__}. "
-            "For covariates, clusters or blocks, use the bootstrap of an Analysis."
-        )
-    return result.params, trimmed, not np.all((result.fit if trimmed else result).nu_estimated)
 
 
 def _warn_if_off_centre(study: Study) -> None:
@@ -79,8 +64,9 @@ def bootstrap(
 
     Args:
         key: The random key.
-        params: The result of `fit`, `select` or `fit_trimmed`, which is repeated with its ranks,
-            and its ν if that was fixed. Bare `Params` get `fit`, with ν free unless it is infinite.
+        params: The result of `fit`, `select`, `fit_trimmed` or `fit_cellwise`, which is repeated
+            with its ranks, and its ν if that was fixed. Bare `Params` get `fit`, with ν free
+            unless it is infinite.
         x: The data, (N, d_1, …, d_M).
         replicates: How many resamples.
         kind: "case" draws N observations of x with replacement. "parametric" draws them from the
@@ -95,17 +81,23 @@ def bootstrap(
         True
     """
     check_choice(kind, "kind", ("case", "parametric"))
-    params, trimmed, fixed_nu = _estimator(params)
+    outcome, estimator, fixed_nu = outcome_of(params), estimator_name(params), False
+    if outcome is not None and outcome.coefficients is None:
+        params, fixed_nu = outcome.params, not np.all(outcome.fit.nu_estimated)
+    elif not isinstance(params, Params):
+        raise ValueError(
+            f"bootstrap takes an estimator's result or Params, not a {type(params).__name__}. "
+            "For covariates, clusters or blocks, use the bootstrap of an Analysis."
+        )
     params, x, holes = as_observations(params, as_sample(x), None)
     if x.ndim != params.mean.ndim + 1:
         raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
     if kind == "case" and options.get("weights") is not None:
         raise ValueError("A case bootstrap takes no weights. Use the bootstrap of an Analysis.")
-    if is_concrete(params.nu) and (fixed_nu or np.isinf(params.nu)):
-        options.setdefault("nu", float(params.nu))
-    options = {"errors": None, "max_missing": widest(holes), **options}
+    options.setdefault("nu", options_of(params, fixed_nu)["nu"])
+    options = {"estimator": estimator, "errors": None, "max_missing": widest(holes), **options}
     generate = _resample if kind == "case" else _simulate
-    study = run_study(key, params, (params, x), len(x), replicates, generate, trimmed, **options)
+    study = run_study(key, params, (params, x), len(x), replicates, generate, **options)
     if kind == "case":
         _warn_if_off_centre(study)
     return study

@@ -13,13 +13,13 @@ from jax import Array
 from tbfa_jax.data.covariates import as_covariates
 from tbfa_jax.data.inputs import as_weights, check_count
 from tbfa_jax.data.messages import warn
-from tbfa_jax.estimation.fit import fit
+from tbfa_jax.estimation.estimator import Estimator, make_estimator, options_of
 from tbfa_jax.estimation.options import check_traced_options
-from tbfa_jax.estimation.regression import fit_regression
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
+from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.missing import is_empty
-from tbfa_jax.model.params import Params, isotropy_of, ranks_of
+from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
@@ -30,37 +30,35 @@ _BATCH = 25  # small enough to balance the cores
 REFIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
 
 
-class Model(NamedTuple):
+class Hypothesis(NamedTuple):
     """What a refit must repeat of a fit."""
 
-    ranks: tuple[int, ...]
-    isotropic: tuple[bool, ...]
-    nu: float | None  # None where it was estimated
-    n_covariates: int
+    estimator: Estimator
+    n_covariates: int  # the first so many columns
 
 
-class Design(NamedTuple):
+class Template(NamedTuple):
     """What every simulated sample shares with the data. Each row is one observation."""
 
     missing: np.ndarray  # a mask, (N, d_1, …, d_M)
     sampling_weights: np.ndarray | None
     covariates: np.ndarray | None
 
+    @property
+    def max_missing(self) -> int:
+        return int(self.missing.reshape(len(self.missing), -1).sum(1).max())
 
-def model_of(params: Params, fixed_nu: bool, n_covariates: int) -> Model:
-    return Model(
-        ranks_of(params),
-        isotropy_of(params),
-        float(params.nu) if fixed_nu or np.isinf(params.nu) else None,
-        n_covariates,
-    )
+
+def hypothesis_of(params: Params, fixed_nu: bool, n_covariates: int, **options: Any) -> Hypothesis:
+    options |= options_of(params, fixed_nu)
+    return Hypothesis(make_estimator("ml", ranks_of(params), options), n_covariates)
 
 
 def host_covariates(covariates: Any, x: Array) -> np.ndarray | None:
     return None if covariates is None else np.asarray(as_covariates(covariates, len(x), x.dtype))
 
 
-def design_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) -> Design:
+def template_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) -> Template:
     """A row that counts three times stands for three independent observations."""
     missing = np.isnan(np.asarray(x))
     counts = (~is_empty(x)).astype(float)
@@ -75,7 +73,7 @@ def design_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) ->
         sampling_weights = np.asarray(as_weights(sampling_weights, x.shape[:1], x.dtype))
         counts *= sampling_weights > 0
     rows = np.repeat(np.arange(len(x)), counts.astype(int))
-    return jax.tree.map(lambda a: a[rows], Design(missing, sampling_weights, covariates))
+    return jax.tree.map(lambda a: a[rows], Template(missing, sampling_weights, covariates))
 
 
 def check_fit_options(options: dict[str, Any]) -> None:
@@ -88,11 +86,11 @@ def check_fit_options(options: dict[str, Any]) -> None:
 
 
 class Refit(NamedTuple):
-    """One model, fitted to one simulated sample."""
+    """One model, fitted to one sample."""
 
-    model: Model
     fit: Fit
     residuals: Array  # the sample less the covariates' part
+    n_covariates: int
 
 
 # Of the refits, the sampling weights and `max_missing`.
@@ -103,46 +101,43 @@ Statistic = Callable[[list[Refit], Any, int], Any]
 class _Replicate:
     """Simulate, and fit each model. Equal settings share one compiled program."""
 
-    models: tuple[Model, ...]
+    hypotheses: tuple[Hypothesis, ...]
     statistic: Statistic
     max_missing: int
-    options: tuple[tuple[str, Any], ...]
 
-    def _refit(self, model: Model, x: Array, design: Design) -> Refit:
-        options: dict[str, Any] = dict(self.options, nu=model.nu, isotropic=model.isotropic)
-        options.update(weights=design.sampling_weights, max_missing=self.max_missing)
-        if design.covariates is None or not model.n_covariates:
-            return Refit(model, fit(x, model.ranks, **options), x)
-        covariates = design.covariates[:, : model.n_covariates]
-        result = fit_regression(x, covariates, model.ranks, **options)
-        return Refit(model, result.fit, result.residuals(x, covariates))
-
-    def __call__(self, key: Array, operands: tuple[Params, Design]) -> tuple[Any, Array]:
+    def __call__(self, key: Array, operands: tuple[Params, Template]) -> tuple[Any, Array]:
         # No statistic depends on the true coefficients, so they may as well be zero.
-        params, design = operands
-        x = jnp.where(design.missing, jnp.nan, sample(key, params, len(design.missing)))
-        refits = [self._refit(model, x, design) for model in self.models]
+        params, template = operands
+        x, refits = (
+            jnp.where(template.missing, jnp.nan, sample(key, params, len(template.missing))),
+            [],
+        )
+        for estimator, k in self.hypotheses:
+            covariates: Any = (
+                None if template.covariates is None or not k else template.covariates[:, :k]
+            )
+            outcome = estimator(x, template.sampling_weights, covariates)
+            refits.append(
+                Refit(outcome.fit, less_covariates(x, covariates, outcome.coefficients), k)
+            )
         status = jnp.stack([refit.fit.status for refit in refits]).max()
-        return self.statistic(refits, design.sampling_weights, self.max_missing), status
+        return self.statistic(refits, template.sampling_weights, self.max_missing), status
 
 
 def simulate(
     key: Array,
     params: Params,
-    design: Design,
-    models: tuple[Model, ...],
+    template: Template,
+    hypotheses: tuple[Hypothesis, ...],
     statistic: Statistic,
     replicates: int,
     progress: bool | None,
-    options: dict[str, Any],
 ) -> Any:
     """The statistic of each sample from `params` whose refits ended well, stacked in NumPy."""
-    max_missing = int(design.missing.reshape(len(design.missing), -1).sum(1).max())
-    static = tuple(sorted((name, np.asarray(value).item()) for name, value in options.items()))
-    replicate = _Replicate(models, statistic, max_missing, static)
+    replicate = _Replicate(hypotheses, statistic, template.max_missing)
     with one_blas_thread():
         values, status = run_replicates(
-            replicate, key, (params, design), replicates, _BATCH, None, None, progress
+            replicate, key, (params, template), replicates, _BATCH, None, None, progress
         )
     sound = is_sound(status)
     if not sound.all():
@@ -165,13 +160,13 @@ def _extremity(tests: FitTests) -> dict[str, Array]:
 
 
 def _retest(refits: list[Refit], sampling_weights: Any, max_missing: int) -> dict[str, Array]:
-    ((model, result, residuals),) = refits
+    ((result, residuals, n_covariates),) = refits
     tests = goodness_of_fit(
         result.params,
         residuals,
         sampling_weights=sampling_weights,
-        n_covariates=model.n_covariates,
-        fixed_nu=model.nu is not None,
+        n_covariates=n_covariates,
+        fixed_nu=~result.nu_estimated,
         max_missing=max_missing,
     )
     return _extremity(tests)
@@ -227,13 +222,13 @@ def simulate_goodness_of_fit(
         n_covariates=k,
         fixed_nu=fixed_nu,
     )
-    tests, design = jax.device_get(tests), design_of(x, weights, sampling_weights, covariates)
-    if design.sampling_weights is not None:  # a fit's tolerance is on the scale of its weights
-        design = design._replace(
-            sampling_weights=design.sampling_weights / design.sampling_weights.mean()
+    tests, template = jax.device_get(tests), template_of(x, weights, sampling_weights, covariates)
+    if template.sampling_weights is not None:  # a fit's tolerance is on the scale of its weights
+        template = template._replace(
+            sampling_weights=template.sampling_weights / template.sampling_weights.mean()
         )
-    models = (model_of(params, fixed_nu, k),)
-    null = simulate(key, params, design, models, _retest, replicates, progress, fit_options)
+    hypothesis = hypothesis_of(params, fixed_nu, k, max_missing=template.max_missing, **fit_options)
+    null = simulate(key, params, template, (hypothesis,), _retest, replicates, progress)
     pvalues: Any = OrderedDict()
     for name, observed in _extremity(tests).items():
         applies = not np.isnan(tests.pvalues[name])

@@ -9,14 +9,18 @@ import scipy
 from jax import Array
 
 from tbfa_jax.data.inputs import as_floats, as_weights, check_count
+from tbfa_jax.estimation.estimator import options_of
+from tbfa_jax.estimation.outcome import outcome_of, recomputed
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.fit_tests.goodness import format_pvalue
+from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.missing import is_empty
+from tbfa_jax.model.params import ranks_of
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.studies import calibration
-from tbfa_jax.studies.calibration import Model, Refit
+from tbfa_jax.studies.calibration import Refit
 
 _ROUNDINGS = 100  # of the float type, by which two sums of log-densities may differ
 _SHORTFALL = 0.01  # of a converged fit's log-likelihood, at most
@@ -56,10 +60,26 @@ class Comparison(NamedTuple):
         return text + f"\nChi-square does not hold here: {self.reason}." * bool(self.reason)
 
 
-def _as_refit(result: Any, name: str, x: Array, covariates: np.ndarray | None) -> Refit:
-    if not isinstance(result, Fit | RegressionFit):
+class _Structure(NamedTuple):
+    """What decides whether one fit is nested in another."""
+
+    ranks: tuple[int, ...]
+    isotropic: tuple[bool, ...]
+    nu: float | None  # None where it was estimated
+    n_covariates: int
+
+
+def _structure(refit: Refit) -> _Structure:
+    params = refit.fit.params
+    options = options_of(params, not refit.fit.nu_estimated)
+    return _Structure(ranks_of(params), n_covariates=refit.n_covariates, **options)
+
+
+def _as_refit(result: Any, name: str, x: Array, covariates: Any) -> Refit:
+    outcome = jax.device_get(outcome_of(result))
+    if outcome is None or outcome.inliers is not None:
         raise ValueError(f"{name} must be a Fit or a RegressionFit, not a {type(result).__name__}.")
-    fit = jax.device_get(result if isinstance(result, Fit) else result.fit)
+    fit, coefficients = outcome.fit, outcome.coefficients
     if np.ndim(fit.status) or fit.params.mean.shape != x.shape[1:]:
         raise ValueError(
             f"{name} is not one fit of x: its mean has shape {fit.params.mean.shape}, and x has "
@@ -67,35 +87,34 @@ def _as_refit(result: Any, name: str, x: Array, covariates: np.ndarray | None) -
         )
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         raise ValueError(f"{name} is not at a maximum: {status.name}. {status.advice}")
-    k = 0
-    if isinstance(result, RegressionFit):
-        k = len(result.coefficients)
-        if covariates is None or covariates.shape[1] < k:
-            raise ValueError(f"{name} was fitted with {k} covariates. Pass them as covariates.")
-        x = result.residuals(x, covariates[:, :k])
-    return Refit(calibration.model_of(fit.params, not fit.nu_estimated, k), fit, x)
+    if coefficients is None:
+        return Refit(fit, x, 0)
+    if covariates is None or covariates.shape[1] < len(coefficients):
+        raise ValueError(
+            f"{name} was fitted with {len(coefficients)} covariates. Pass them as covariates."
+        )
+    k = len(coefficients)
+    return Refit(fit, less_covariates(x, covariates[:, :k], coefficients), k)
 
 
 def _rounding(refit: Refit, name: str, weights: np.ndarray) -> float:
     """Check that the fit is of these data, and say how well its log-likelihood is known."""
-    used = weights > 0
-    terms = np.asarray(log_prob(refit.fit.params, refit.residuals))[used] * weights[used]
-    size = np.abs(terms).sum() + weights.sum() * refit.fit.params.mean.size
-    rounding = _ROUNDINGS * float(np.finfo(refit.residuals.dtype).eps) * size
-    if not abs(terms.sum() - refit.fit.log_likelihood) <= rounding + _SHORTFALL:
+    fit = refit.fit
+    again = recomputed(fit, fit.params, log_prob(fit.params, refit.residuals), weights)
+    if not again.agrees:
         raise ValueError(
             f"{name} was not fitted to these data: its log-likelihood is "
-            f"{refit.fit.log_likelihood:.2f}, but {terms.sum():.2f} on x. Pass the x, weights and "
+            f"{fit.log_likelihood:.2f}, but {again.value:.2f} on x. Pass the x, weights and "
             "covariates of the fits, with the smaller model's covariates in the first columns."
         )
-    return rounding
+    return _ROUNDINGS * float(np.finfo(refit.residuals.dtype).eps) * again.size
 
 
-def _is_unstructured(model: Model, axis: int, d: int) -> bool:
+def _is_unstructured(model: _Structure, axis: int, d: int) -> bool:
     return model.isotropic[axis] and model.ranks[axis] == d - 1
 
 
-def _check_nested(small: Model, large: Model, shape: tuple[int, ...], df: int) -> None:
+def _check_nested(small: _Structure, large: _Structure, shape: tuple[int, ...], df: int) -> None:
     faults = []
     for axis, d in enumerate(shape):
         if _is_unstructured(large, axis, d):
@@ -115,10 +134,10 @@ def _check_nested(small: Model, large: Model, shape: tuple[int, ...], df: int) -
         )
 
 
-def _against_chi_square(smaller: Refit, larger: Refit, df: int) -> str:
+def _against_chi_square(small: _Structure, large: _Structure, smaller: Fit, df: int) -> str:
     """The reason why the statistic is not χ², or an empty string."""
-    small, large, shape = smaller.model, larger.model, smaller.fit.params.mean.shape
-    n, p = float(smaller.fit.n_obs), math.prod(shape)
+    shape = smaller.params.mean.shape
+    n, p = float(smaller.n_obs), math.prod(shape)
     # Bartlett's corrections give the statistic's relative bias, roughly.
     lost = 1.0 + large.n_covariates + (max(shape) / 2 if large.n_covariates else 0)
     for axis, d in enumerate(shape):
@@ -128,7 +147,7 @@ def _against_chi_square(smaller: Refit, larger: Refit, df: int) -> str:
             lost += ((2 * d + 5) / 6 + 2 * small.ranks[axis] / 3) * d / p
     if small.nu == np.inf and large.nu is None:
         return "the Gaussian lies on the boundary of the t models"
-    if any(mask.any() for mask in smaller.fit.at_floor):
+    if any(mask.any() for mask in smaller.at_floor):
         return "a uniqueness of the smaller model is at its floor"
     if lost / n * math.sqrt(df / 2) > _TOLERATED_BIAS:
         return "the sample is small for so many parameters"
@@ -188,7 +207,8 @@ def compare(
     small = _as_refit(smaller, "smaller", x, covariates)
     large = _as_refit(larger, "larger", x, covariates)
     df = int(large.fit.n_parameters) - int(small.fit.n_parameters)
-    _check_nested(small.model, large.model, x.shape[1:], df)
+    structures = _structure(small), _structure(large)
+    _check_nested(*structures, x.shape[1:], df)
 
     total = (~is_empty(x)).astype(float)
     for given in (weights, sampling_weights):
@@ -205,21 +225,26 @@ def compare(
         )
     statistic = max(statistic, 0.0)
 
-    reason = _against_chi_square(small, large, df)
+    reason = _against_chi_square(*structures, small.fit, df)
     if sampling_weights is not None:
         reason = "with sampling weights the log-likelihood is not the data's"
     if not (bool(reason) if simulate is None else simulate):
         pvalue = float(scipy.special.chdtrc(df, max(statistic, 0))) if df else math.nan
         return Comparison(statistic, df, pvalue, 0, reason)
+    template = calibration.template_of(x, weights, sampling_weights, covariates)
+    fit_options["max_missing"] = template.max_missing
+    hypotheses = tuple(
+        calibration.hypothesis_of(fit.params, not fit.nu_estimated, k, **fit_options)
+        for fit, _, k in (small, large)
+    )
     null = calibration.simulate(
         jax.random.key(0) if key is None else key,
         small.fit.params,
-        calibration.design_of(x, weights, sampling_weights, covariates),
-        (small.model, large.model),
+        template,
+        hypotheses,
         _likelihood_ratio,
         replicates,
         progress,
-        fit_options,
     )
     # Where ν̂ is at its bound the statistic is zero but for the fits' tolerance, and these tie.
     pvalue = calibration.simulated_pvalue(statistic - _SHORTFALL, np.maximum(null, 0))

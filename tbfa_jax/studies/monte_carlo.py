@@ -5,16 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.data.messages import warn
-from tbfa_jax.estimation.fit import fit
-from tbfa_jax.estimation.options import as_sample, check_traced_options
-from tbfa_jax.estimation.trimming.fit import fit_trimmed
+from tbfa_jax.estimation.estimator import Estimator, make_estimator
+from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.model.checks import as_params
@@ -33,7 +31,6 @@ from tbfa_jax.studies.study import Study, describe_failures
 
 _BATCH_CELLS = 2**24
 _CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
-_TRACED_OPTIONS = ("nu", "init", "weights", "tol", "min_uniqueness")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,32 +41,22 @@ class _Replicate:
     statistic: Callable[[Fit, Array], Any] | None
     n: int
     errors: str | None
-    options: tuple[tuple[str, Any], ...]
-    trimmed: bool
 
-    def __call__(self, key: Array, operands: tuple[Any, dict[str, Any]]) -> dict[str, Any]:
-        source, options = operands[0], dict(self.options, **operands[1])
+    def __call__(self, key: Array, operands: tuple[Any, Estimator, Any]) -> dict[str, Any]:
+        source, estimator, weights = operands
         x = as_sample(self.generate(key, source, self.n))
-        weights = options.get("weights")
-        if self.trimmed:
-            found = fit_trimmed(x, **options)
-            result = found.fit._replace(params=found.params, status=found.status)
-            weights = jnp.where(
-                found.inliers, jnp.ones((), x.dtype) if weights is None else weights, 0
-            )
-        else:
-            result = fit(x, **options)
-        errors = None
+        outcome = estimator(x, weights)
+        result, errors = outcome.fit._replace(params=outcome.params), None
         if self.errors is not None:
             errors = standard_errors(
                 result.params,
                 result.n_obs,
                 self.errors,
-                x,
-                weights=weights,
+                outcome.kept_cells(x),
+                weights=outcome.kept_weights(weights),
                 fixed_nu=~result.nu_estimated,
                 at_floor=result.at_floor,
-                max_missing=options.get("max_missing"),
+                max_missing=estimator.most_holes(x[0].size),
             )
         return {
             "estimates": result.params,
@@ -80,10 +67,6 @@ class _Replicate:
         }
 
 
-def _hashable(value: Any) -> Any:
-    return tuple(np.asarray(value).tolist()) if np.ndim(value) else np.asarray(value).item()
-
-
 def run_study(
     key: Array,
     params: Params,
@@ -91,9 +74,9 @@ def run_study(
     n: int,
     replicates: int,
     generate: Callable[[Array, Any, int], Any],
-    trimmed: bool = False,
     /,
     *,
+    estimator: str = "ml",
     ranks: Any = None,
     statistic: Callable[[Fit, Array], Any] | None = None,
     errors: str | None = "auto",
@@ -106,30 +89,30 @@ def run_study(
     if not is_concrete(key, params, source):
         raise ValueError("A study cannot run under jit or vmap. Use jax.vmap over fit there.")
     n, replicates = check_count(n, "n", 2), check_count(replicates, "replicates")
-    if errors == "auto":
-        errors = "observed" if options.get("max_missing") else "expected"
-    if errors is not None:
-        check_choice(errors, "errors", KINDS)
     if ranks is None:
         ranks = ranks_of(params)
         options.setdefault("isotropic", isotropy_of(params))
-    options = {name: v for name, v in dict(options, ranks=ranks).items() if v is not None}
-    check_traced_options(options.get("nu"), options.get("tol"), options.get("min_uniqueness"))
-    traced = {name: options.pop(name) for name in _TRACED_OPTIONS if name in options}
-    static = tuple(sorted((name, _hashable(value)) for name, value in options.items()))
+    weights = options.pop("weights", None)
+    method = make_estimator(estimator, ranks, options)
+    if errors == "auto":
+        errors = "observed" if method.most_holes(params.mean.size) else "expected"
+    if errors is not None:
+        check_choice(errors, "errors", KINDS)
     mesh = None if mesh is None else automatic(mesh)
     if batch_size is None:
         batch_size = max(1, _BATCH_CELLS // (n * params.mean.size))
         on_cpu = runs_on_cpu(key, source) if mesh is None else mesh.devices.flat[0].platform == CPU
         batch_size = min(batch_size, _CPU_BATCH) if on_cpu else batch_size
         batch_size *= 1 if mesh is None else mesh.size
-    settings = dict(options, **traced, key=jax.random.key_data(key), source=source, n=n)
-    settings |= {"trimmed": True} if trimmed else {}
+    # Released checkpoints are recognised by these names and values.
+    given = dict(options, ranks=ranks, weights=weights, key=jax.random.key_data(key))
+    settings = {name: value for name, value in given.items() if value is not None}
+    settings |= {"source": source, "n": n} | ({} if estimator == "ml" else {estimator: True})
     with one_blas_thread():
         fields = run_replicates(
-            _Replicate(generate, statistic, n, errors, static, trimmed),
+            _Replicate(generate, statistic, n, errors),
             key,
-            (source, traced),
+            (source, method, weights),
             replicates,
             check_count(batch_size, "batch_size"),
             mesh,
@@ -137,7 +120,9 @@ def run_study(
             progress,
         )
     study = Study(
-        jax.device_get(identify(params)), nu_estimated=np.bool_("nu" not in traced), **fields
+        jax.device_get(identify(params)),
+        nu_estimated=np.bool_("nu" not in method.options),
+        **fields,
     )
     if study.status.any():
         warn(describe_failures(study.status))
@@ -158,6 +143,7 @@ def monte_carlo(
     mesh: Mesh | None = None,
     checkpoint: Location | None = None,
     progress: bool | None = None,
+    estimator: str = "ml",
     **fit_options: Any,
 ) -> Study:
     """Simulate, fit and compute standard errors, many times.
@@ -179,7 +165,8 @@ def monte_carlo(
         checkpoint: A file that keeps finished replicates. The same call resumes from it, and a
             larger `replicates` extends it.
         progress: Whether to report on standard error. The default does so after five seconds.
-        **fit_options: Any option of `fit` but `key`.
+        estimator: As in `analyze`.
+        **fit_options: Any option of the estimator but `key`.
 
     Example:
         >>> study = tbfa.monte_carlo(jax.random.key(0), params, 200, 20)
@@ -194,6 +181,7 @@ def monte_carlo(
         n,
         replicates,
         sample if generate is None else generate,
+        estimator=estimator,
         ranks=ranks,
         statistic=statistic,
         errors=errors,

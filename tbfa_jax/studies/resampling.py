@@ -14,8 +14,10 @@ import numpy as np
 import scipy
 from jax import Array
 
+from tbfa_jax.data.dataset import Dataset
+from tbfa_jax.data.inputs import check_count
+from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.rotations.rotate import Rotation, rotate
-from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import Progress, in_threads
 from tbfa_jax.solver.result import Status
@@ -24,8 +26,7 @@ from tbfa_jax.studies.study import nearest_rotation
 # Two axes in a plane can be no further than 45° from two others. Half of that is a jump.
 JUMP_DEGREES = 22.5
 
-# From the counts of a resample to its parameters, coefficients (or None) and status.
-Refit = Callable[[np.ndarray], tuple[Params, Any, Any]]
+Refit = Callable[[np.ndarray], Outcome]  # of the counts of a resample
 Draw = Callable[[np.random.Generator], np.ndarray]
 
 
@@ -84,6 +85,20 @@ def draw_blocks(length: int, counts: np.ndarray) -> Draw:
     return draw
 
 
+def draw_for(dataset: Dataset, block: int | None) -> tuple[Draw, str]:
+    """Clusters if there are any, blocks of this length if one is given, and otherwise cases."""
+    counts = np.ones(len(dataset.data)) if dataset.weights is None else dataset.weights
+    if dataset.clusters is not None:
+        if block is not None:
+            raise ValueError("This analysis has clusters, so it resamples those, not blocks.")
+        return draw_clusters(dataset.clusters, counts), "clusters"
+    if block is None:
+        return draw_cases(counts), "cases"
+    if check_count(block, "block") > len(counts) // 2:
+        raise ValueError(f"A block of {block} is more than half of the observations.")
+    return draw_blocks(block, counts), f"blocks of {block}"
+
+
 def _matching(own: Rotation, estimate: Rotation, axis: int) -> tuple[np.ndarray, float]:
     """The signed permutation that takes a resample's factors to the estimate's, and their angle.
 
@@ -130,14 +145,15 @@ def resample(
 
     def run(number: int) -> tuple[int, dict[str, Any] | None]:
         try:
-            params, coefficients, status = refit(draw(np.random.default_rng([*seed, number])))
+            outcome = refit(draw(np.random.default_rng([*seed, number])))
         except ValueError as error:  # it may have lost a rare category, or a rarely seen cell
             refusals.append(f" One was refused: {error}")
             return Status.INVALID_INPUT, None
-        if int(status):
-            return int(status), None
+        if int(outcome.status):
+            return int(outcome.status), None
+        params = outcome.params
         own = jax.device_get(rotate(params, method, standardize=True))
-        plain = {"mean": params.mean, "coefficients": coefficients, "nu": params.nu}
+        plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
         return Status.CONVERGED, _aligned(own, estimate) | jax.device_get(plain)
 
     shown = Progress("resamples", replicates, progress)

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import tbfa_jax as tbfa
+from tbfa_jax.estimation.estimator import options_of
 from tbfa_jax.studies import calibration, comparison
 from tests.helpers import RANKS, TRUTH, B, approx, fit_of_b, reference, simulate, with_holes
 
@@ -22,15 +23,15 @@ def test_simulated_pvalues_are_near_the_asymptotic_ones():
 def test_simulated_samples_keep_the_design():
     x, counts = with_holes(B[:4]), np.array([2, 0, 1, 1])
     x[3] = np.nan
-    design = calibration.design_of(x, counts, np.arange(1.0, 5), np.arange(4)[:, None])
-    np.testing.assert_array_equal(design.missing, np.isnan(x[[0, 0, 2]]))
-    assert design.sampling_weights.tolist() == [1, 1, 3]
-    assert design.covariates.ravel().tolist() == [0, 0, 2]
-    assert calibration.model_of(TRUTH, True, 0).nu == 4
-    assert calibration.model_of(TRUTH, False, 0).nu is None
-    assert calibration.model_of(TRUTH._replace(nu=np.inf), False, 0).nu == np.inf
+    template = calibration.template_of(x, counts, np.arange(1.0, 5), np.arange(4)[:, None])
+    np.testing.assert_array_equal(template.missing, np.isnan(x[[0, 0, 2]]))
+    assert template.sampling_weights.tolist() == [1, 1, 3]
+    assert template.covariates.ravel().tolist() == [0, 0, 2]
+    assert options_of(TRUTH, True)["nu"] == 4
+    assert options_of(TRUTH, False)["nu"] is None
+    assert options_of(TRUTH._replace(nu=np.inf), False)["nu"] == np.inf
     with pytest.raises(ValueError, match="whole numbers"):
-        calibration.design_of(x, counts / 2, None, None)
+        calibration.template_of(x, counts / 2, None, None)
 
 
 def test_the_likelihood_ratio_of_factanal():
@@ -56,11 +57,13 @@ def test_the_gaussian_is_tested_by_simulation():
 
 
 def test_ranks_are_not_left_to_chi_square():
-    def refit(ranks, isotropic=(False, False)):
-        return calibration.Refit(calibration.Model(ranks, isotropic, None, 0), fit_of_b(), B)
+    def reason(ranks, isotropic, df):
+        small = comparison._Structure(RANKS, (False, False), None, 0)
+        large = small._replace(ranks=ranks, isotropic=isotropic)
+        return comparison._against_chi_square(small, large, fit_of_b(), df)
 
-    assert "not identified" in comparison._against_chi_square(refit(RANKS), refit((2, 2)), 4)
-    assert not comparison._against_chi_square(refit(RANKS), refit((2, 4), (False, True)), 5)
+    assert "not identified" in reason((2, 2), (False, False), 4)
+    assert not reason((2, 4), (False, True), 5)
 
 
 def test_covariates():

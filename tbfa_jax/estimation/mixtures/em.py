@@ -24,7 +24,7 @@ from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import take
 from tbfa_jax.solver.auto import INNER_TOLERANCE, auto_step
 from tbfa_jax.solver.collapse import has_dependent_variables
-from tbfa_jax.solver.convergence import Assessment, Outcome, assess, iterate
+from tbfa_jax.solver.convergence import Assessment, Ending, assess, iterate
 from tbfa_jax.solver.data import Data, prepare
 from tbfa_jax.solver.e_step import expect
 from tbfa_jax.solver.problem import Controls, Plan, Problem
@@ -158,7 +158,7 @@ def _mix(
         whitened = jnp.where(is_pilot & jnp.isfinite(points).all(), points, whitened)
         return whitened, (result_of(end), judge(end.state).assessment.rounding)
 
-    def result_of(end: Outcome) -> MixtureFit:
+    def result_of(end: Ending) -> MixtureFit:
         _, log_proportions = end.estimates
         order = jnp.argsort(-log_proportions)
         ((params, whiteners, _), log_proportions), diagnostics = take(

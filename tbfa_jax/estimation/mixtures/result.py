@@ -10,7 +10,7 @@ from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.trees import exportable
-from tbfa_jax.solver.result import Status, penalised
+from tbfa_jax.solver.result import Status, log_size, penalised
 
 
 @exportable
@@ -49,7 +49,7 @@ class MixtureFit(NamedTuple):
     @property
     def bic(self) -> Array:
         """−2 log_likelihood + n_parameters · ln n_obs."""
-        return penalised(self.log_likelihood, self.n_parameters, jnp.log(self.n_obs))
+        return penalised(self.log_likelihood, self.n_parameters, log_size(self.n_obs))
 
     @property
     def icl(self) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from tbfa_jax.data.inputs import check_number, is_readable
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.trimming.clusters import in_clusters
 from tbfa_jax.estimation.trimming.cutoffs import consistency, tail_probabilities
 from tbfa_jax.estimation.trimming.start import untie, weighted_quantile
@@ -28,8 +29,9 @@ from tbfa_jax.runtime.trees import choose, exportable, is_concrete, take
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status, best_index, is_sound
-from tbfa_jax.solver.solve import solve
+from tbfa_jax.solver.solve import Solution, solve
 
+_KEEP, _LEVEL = 0.5, 0.999  # the defaults
 _MAX_CONCENTRATIONS = 8
 _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
 # After this many rounds the inliers may only grow, so that borderline cases cannot cycle.
@@ -65,10 +67,10 @@ class _Round(NamedTuple):
     concentrating: Array
     number: Array
     done: Array
-    fit: Fit
+    solution: Solution
 
 
-def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
+def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> Outcome:
     x, holes, controls, p = problem.x, problem.holes, problem.controls, problem.x[0].size
     weights = counted_weights(x, problem.weights, holes)
     infinite = jnp.full_like(keep, jnp.inf)
@@ -86,7 +88,7 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
 
     def advance(state: _Round) -> _Round:
         fitted = restricted(state.subset, state.concentrating)
-        fit, coefficients = solve(plan, fitted)
+        fit, coefficients = solution = solve(plan, fitted)
         adjusted = less_covariates(fitted.x, problem.covariates, coefficients)
         distances = measure(fit.params, adjusted, holes)
         per_cell = distances.delta / jnp.maximum(distances.size, 1)
@@ -113,10 +115,10 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
         done |= fit.status == int(Status.INVALID_INPUT)
         last = done | (state.number == _MAX_ROUNDS)
         subset = jnp.where(last, state.subset, jnp.where(again, core, inside))
-        return _Round(subset, core, again, state.number + 1, done, fit)
+        return _Round(subset, core, again, state.number + 1, done, solution)
 
     def from_start(subset: Array, _: None) -> tuple[Array, _Round]:
-        shapes = jax.eval_shape(functools.partial(solve, plan), whole).fit
+        shapes = jax.eval_shape(functools.partial(solve, plan), whole)
         blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         start = _Round(subset, subset, jnp.array(True), jnp.int32(0), jnp.array(False), blank)
         end = loops.while_loop(lambda s: ~s.done & (s.number <= _MAX_ROUNDS), advance, start)
@@ -126,24 +128,28 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> TrimmedFit:
     nearest = nearness <= weighted_quantile(nearness, weights, keep)
     ends = loops.scan(from_start, nearest, length=2)[1]
     status = jnp.where(
-        ends.done, ends.fit.status, jnp.maximum(ends.fit.status, int(Status.MAX_ITER))
+        ends.done,
+        ends.solution.fit.status,
+        jnp.maximum(ends.solution.fit.status, int(Status.MAX_ITER)),
     )
     # A fit that has taken outliers in explains more observations, and the likelihood would
     # reward it for a tight cluster. So the fewest inliers win, as long as they are a majority.
-    fractions = ends.fit.n_obs / weights.sum()
+    fractions = ends.solution.fit.n_obs / weights.sum()
     best = best_index(status, jnp.where(fractions >= _NEARLY * keep, -fractions, fractions - 2))
-    fit, last = take(ends.fit, best), len(plan.widths) - 1
+    (fit, coefficients), last = take(ends.solution, best), len(plan.widths) - 1
     mode = rescale(fit.params.modes[last], consistency(fit.params.nu, p, tail))
-    return TrimmedFit(with_mode(fit.params, last, mode), ends.subset[best], status[best], fit)
+    return Outcome(
+        with_mode(fit.params, last, mode), status[best], fit, coefficients, ends.subset[best]
+    )
 
 
 @compiled("plan")
-def _fit_trimmed(plan: Plan, problem: Problem, keep: Any, level: Any) -> TrimmedFit:
+def _fit_trimmed(plan: Plan, problem: Problem, keep: Any, level: Any) -> Outcome:
     keep, tail = (jnp.asarray(value, problem.x.dtype) for value in (keep, 1 - level))
     return lane_by_lane(functools.partial(_trim, plan))(problem, keep, tail)
 
 
-def _check_inliers(problem: Problem, result: TrimmedFit, ranks: Any, options: Any) -> None:
+def _check_inliers(problem: Problem, result: Outcome, ranks: Any, options: Any) -> None:
     """Name what the whole sample has and its inliers lack, such as variation in a rare item."""
     if not is_readable(problem, result) or is_sound(result.status):
         return
@@ -158,12 +164,28 @@ def _check_inliers(problem: Problem, result: TrimmedFit, ranks: Any, options: An
         ) from None
 
 
+def trimmed_outcome(
+    x: Any, ranks: Any, *, keep: float = _KEEP, level: float = _LEVEL, **fit_options: Any
+) -> Outcome:
+    """`fit_trimmed`, with the coefficients of any covariates."""
+    check_number(keep, "keep", 0.5 - 1e-9, 0.95)
+    check_number(level, "level", 0.95, 1 - 1e-7)
+    if "init" in fit_options:
+        raise ValueError("fit_trimmed takes no init; it makes robust starts of its own.")
+    plan, problem = make_problem(x, ranks, **fit_options)
+    with one_blas_thread(), heartbeat("trimming and fitting", show=is_concrete(problem)):
+        result = _fit_trimmed(plan, problem, keep, level)
+        _check_inliers(problem, result, ranks, fit_options)
+        report(result.status, problem)
+    return result
+
+
 def fit_trimmed(
     x: Any,
     ranks: int | Sequence[int],
     *,
-    keep: float = 0.5,
-    level: float = 0.999,
+    keep: float = _KEEP,
+    level: float = _LEVEL,
     **fit_options: Any,
 ) -> TrimmedFit:
     """Fit the clean majority of x, (N, d_1, …, d_M), and say which observations it is.
@@ -188,13 +210,5 @@ def fit_trimmed(
         >>> int(trimmed.inliers[:60].sum())
         0
     """
-    check_number(keep, "keep", 0.5 - 1e-9, 0.95)
-    check_number(level, "level", 0.95, 1 - 1e-7)
-    if "init" in fit_options:
-        raise ValueError("fit_trimmed takes no init; it makes robust starts of its own.")
-    plan, problem = make_problem(x, ranks, **fit_options)
-    with one_blas_thread(), heartbeat("trimming and fitting", show=is_concrete(problem)):
-        result = _fit_trimmed(plan, problem, keep, level)
-        _check_inliers(problem, result, ranks, fit_options)
-        report(result.status, problem)
-    return result
+    outcome = trimmed_outcome(x, ranks, keep=keep, level=level, **fit_options)
+    return TrimmedFit(outcome.params, outcome.inliers, outcome.status, outcome.fit)

@@ -2,4 +2,5 @@
 
 - `scatter`: each mode's factor model, and the Kronecker product.
 - `distances`: the tails, and independence.
+- `cells`: signs of single bad cells.
 """

@@ -1,0 +1,62 @@
+"""Run an estimator on a `Dataset`, with its ranks given or chosen."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.data.dataset import Dataset
+from tbfa_jax.estimation.estimator import Estimator
+from tbfa_jax.estimation.maximum_likelihood import wants_search
+from tbfa_jax.estimation.outcome import Outcome, outcome_of
+from tbfa_jax.estimation.selection import Selection, select_thoroughly
+from tbfa_jax.model.params import max_rank
+
+SELECTION_OPTIONS = ("candidates", "criterion", "search")
+_SELECTION_ROUNDS = 3  # setting aside and selecting in turn; each new set of ranks compiles
+
+
+def estimate(estimator: Estimator, dataset: Dataset, start: Outcome | None = None) -> Outcome:
+    """The outcome, in NumPy arrays."""
+    weights, names = dataset.fit_weights(), dataset.design and dataset.design.names
+    outcome = jax.device_get(
+        estimator(dataset.data, weights, dataset.covariates, start, names=names)
+    )
+    if dataset.sampling_weights is None or outcome.inliers is None:
+        return outcome
+    # The likelihood counts the effective size of the observations that were kept.
+    ratio = outcome.kept(dataset).fit_weights().sum() / outcome.kept_weights(weights).sum()
+    sums = ("log_likelihood", "trace", "n_obs")
+    scaled = {name: np.asarray(ratio * getattr(outcome.fit, name)) for name in sums}
+    return outcome._replace(fit=outcome.fit._replace(**scaled))
+
+
+def _select(dataset: Dataset, options: dict[str, Any], *, thorough: bool) -> tuple[Selection, Any]:
+    if dataset.design is not None:
+        options = options | {"covariates": dataset.design.values, "names": dataset.design.names}
+    selection, rivals = select_thoroughly(
+        dataset.data, thorough=thorough, **dataset.weighting(), **options
+    )
+    return jax.device_get(selection), rivals
+
+
+def choose_ranks(
+    estimator: Estimator, dataset: Dataset, search: dict[str, Any]
+) -> tuple[Outcome, Selection]:
+    """Select by likelihood. Outliers can buy factors, so a robust fit selects on what it keeps."""
+    options = estimator.fit_options | search
+    if estimator.name == "ml":
+        selection, rivals = _select(dataset, options, thorough=wants_search(options))
+        best = outcome_of(selection)
+        assert best is not None
+        return best._replace(rivals=rivals), selection
+    ranks = tuple(min(1, max_rank(d, isotropic=False)) for d in dataset.data.shape[1:])
+    outcome = estimate(dataclasses.replace(estimator, ranks=ranks), dataset)
+    for _ in range(_SELECTION_ROUNDS):
+        selection, _ = _select(outcome.kept(dataset), options, thorough=False)
+        if selection.ranks == ranks:
+            break
+        ranks = selection.ranks
+        outcome = estimate(dataclasses.replace(estimator, ranks=ranks), dataset)
+    return outcome, selection
