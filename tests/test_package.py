@@ -73,7 +73,7 @@ def test_no_files_import_each_other(tmp_path):
 
 
 def test_no_file_reads_the_private_members_of_another():
-    protocols = {"_replace", "_asdict", "_fields", "_make"}  # those of a named tuple
+    protocols = {"_replace", "_asdict", "_fields", "_make", "_batch_shape"}  # of tuples and NumPyro
     for path in PACKAGE.rglob("*.py"):
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}

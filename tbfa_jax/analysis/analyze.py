@@ -121,7 +121,7 @@ def analyze(
         else:
             outcome = estimate(method, dataset)
     if is_sound(outcome.fit.status):
-        notes += near_dependences(data, dataset.any_weights() > 0)
+        notes += near_dependences(data, outcome.kept(dataset).any_weights() > 0)
     return Analysis(
         data,
         outcome.fit,

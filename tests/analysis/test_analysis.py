@@ -13,6 +13,7 @@ from scipy import stats
 import tbfa_jax as tbfa
 from tbfa_jax import plot
 from tbfa_jax.results.advice import fit_notes
+from tbfa_jax.results.findings import findings_of
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -283,5 +284,5 @@ def test_a_small_level_that_is_centred_on_one_member_is_named():
     analysis = tbfa.analyze(data, (2, 3), covariates={"status": status}, n_starts=1)
     mild = analysis.outliers(data).distances[np.equal(status, "Mild")]
     assert np.sort(mild)[0] < 1 and np.sort(mild)[1] > 100
-    (note,) = (note for note in fit_notes(analysis) if "rest on" in note)
+    (note,) = (note for note in fit_notes(findings_of(analysis)) if "rest on" in note)
     assert "43 Mild" in note and not any("rest on" in note for note in fit_notes(adjusted()))
