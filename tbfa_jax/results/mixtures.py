@@ -18,22 +18,23 @@ from tbfa_jax.report.table import Table
 from tbfa_jax.results.estimates import factor_names
 from tbfa_jax.results.sections import cell_name, unusual_table
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
-from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.result import Status, penalised
 
 _CLEAREST = 10  # cells whose means are printed
 
 
 def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Table:
-    n = float(mixture.n_obs)
+    n, log_likelihood = float(mixture.n_obs), mixture.log_likelihood.astype(float)
+    bic = float(penalised(log_likelihood, mixture.n_parameters, np.log(n)))
     values = {
         "status": Status(int(mixture.status)).name,
         "iterations": int(mixture.n_iter),
         "observations": int(n) if n.is_integer() else n,
         "missing cells": int(np.isnan(x).sum()),
         "parameters": int(mixture.n_parameters),
-        "log-likelihood": float(mixture.log_likelihood),
-        "BIC": float(mixture.bic),
-        "ICL": float(mixture.icl),
+        "log-likelihood": float(log_likelihood),
+        "BIC": bic,
+        "ICL": bic + 2 * float(mixture.entropy),
     }
     return Table("Fit", tuple(values), {"value": list(values.values())})
 

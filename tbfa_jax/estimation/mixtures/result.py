@@ -9,8 +9,17 @@ from jax import Array
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
+from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.solver.result import Status, log_size, penalised
+
+
+@compiled(once=True)
+def _bayes(proportions: Array, log_densities: list[Array]) -> tuple[Array, Array]:
+    """The responsibilities and the mixture's log-density, from those of the components."""
+    pairs = zip(log_densities, jnp.log(proportions), strict=True)
+    joint = jnp.stack([own + prior for own, prior in pairs], -1)
+    return jax.nn.softmax(joint, -1), jax.nn.logsumexp(joint, -1)
 
 
 @exportable
@@ -66,24 +75,22 @@ class MixtureFit(NamedTuple):
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
 
-    def _joint(self, x: Any, max_missing: int | None) -> Array:
-        pairs = zip(self.components, jnp.log(self.proportions), strict=True)
-        return jnp.stack(
-            [log_prob(own, x, max_missing=max_missing) + prior for own, prior in pairs], -1
-        )
+    def _posterior(self, x: Any, max_missing: int | None) -> tuple[Array, Array]:
+        own = [log_prob(params, x, max_missing=max_missing) for params in self.components]
+        return _bayes(self.proportions, own)
 
     def log_prob(self, x: Any, *, max_missing: int | None = None) -> Array:
         """The mixture's log-density, with the leading shape of x, (..., d_1, …, d_M)."""
-        return jax.nn.logsumexp(self._joint(x, max_missing), -1)
+        return self._posterior(x, max_missing)[1]
 
     def predict_proba(self, x: Any, *, max_missing: int | None = None) -> Array:
         """The responsibilities of new observations, (..., K)."""
-        return jax.nn.softmax(self._joint(x, max_missing), -1)
+        return self._posterior(x, max_missing)[0]
 
     def predict(self, x: Any, *, max_missing: int | None = None) -> Array:
         """The most probable component of new observations, or −1 where the density is NaN."""
-        joint = self._joint(x, max_missing)
-        return jnp.where(jnp.isnan(joint).any(-1), -1, joint.argmax(-1))
+        chances = self.predict_proba(x, max_missing=max_missing)
+        return jnp.where(jnp.isnan(chances).any(-1), -1, chances.argmax(-1))
 
     def sample(self, key: Array, n: int) -> tuple[Array, Array]:
         """Draw n observations, (n, d_1, …, d_M), and return them with their components, (n,)."""
