@@ -101,7 +101,12 @@ def _parser() -> argparse.ArgumentParser:
         default=(),
         help="modes with one uniqueness, from 0",
     )
-    add("--estimator", metavar="NAME", default="ml", help="ml (the default), trimmed or cellwise")
+    add(
+        "--estimator",
+        metavar="NAME",
+        default="ml",
+        help="ml (the default), or another such as trimmed or cellwise",
+    )
     add = fit.add_argument_group("what is known of each observation").add_argument
     add("--covariate", metavar="COL", action="append", help="a covariate: numbers, or words")
     add("--category", metavar="COL", action="append", help="a covariate whose numbers are codes")
