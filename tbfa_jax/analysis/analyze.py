@@ -71,7 +71,9 @@ def analyze(
     Args:
         data: Shape (N, d_1, …, d_M), with NaN for missing cells: a `LabelledArray`, an xarray,
             a data frame or an array.
-        ranks: The number of factors in each mode. None chooses them as `select` does.
+        ranks: The number of factors in each mode. None chooses them as `select` does. Unless you
+            give `isotropic`, a mode of 2 to 4 variables beside others may also have the rank
+            d − 1, which leaves its scatter unstructured, and the search tries that too.
         estimator: "ml" for `fit`, "trimmed" for `fit_trimmed`, or "cellwise" for `fit_cellwise`.
             "ml" also looks for a better maximum from other starts, unless you give `n_starts`
             or `init`.

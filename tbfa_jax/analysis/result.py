@@ -29,9 +29,10 @@ from tbfa_jax.report.characters import for_console
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.results.advice import resample_notes
 from tbfa_jax.results.cells import FlaggedCells, flagged_cells
-from tbfa_jax.results.estimates import Estimates, estimates, factor_names
+from tbfa_jax.results.estimates import Estimates, estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.outliers import Outliers
+from tbfa_jax.results.scores import labelled_scores
 from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Fit, Status, is_sound
@@ -166,7 +167,8 @@ class Analysis:
         """Estimates, errors and limits by label.
 
         The keys are "loadings 0", "uniquenesses 0", "correlations 0" and so on for each mode, all
-        standardised, then "mean" and, with covariates, "coefficients".
+        standardised, then "mean" and, with covariates, "coefficients". An unstructured mode has
+        only "correlations", which are those of its variables.
 
         Example:
             >>> loadings = tbfa.analyze(x, (2, 1)).estimates()["loadings 0"]
@@ -248,14 +250,11 @@ class Analysis:
     ) -> LabelledArray:
         """The "regression" or "bartlett" scores of the printed factors, (N, q_1, …, q_M).
 
-        For the fitted data of a cellwise analysis, flagged cells count as missing.
+        For the fitted data of a cellwise analysis, flagged cells count as missing. An unstructured
+        mode keeps its d variables in place of factors, so that each occasion has its own scores.
         """
         data = self._findings.without_bad_cells(x, covariates)
-        scores = self._findings.rotated.factor_scores(self.params, data.values, method=method)
-        dims = data.dims[0], *(f"{dim} factor" for dim in data.dims[1:])
-        return LabelledArray(
-            np.array(scores), dims, (data.labels[0], *map(factor_names, self.ranks))
-        )
+        return labelled_scores(self._findings, data, method)
 
     def _leverages(self, columns: np.ndarray) -> np.ndarray:
         """z'(Z'WZ)⁻¹z for these covariates, where Z holds the fitted ones and an intercept."""
@@ -353,7 +352,7 @@ class Analysis:
             method=self.rotation,
             progress=progress,
         )
-        for note in resample_notes(resamples, self.data.dims[1:]):
+        for note in resample_notes(resamples, self._findings):
             warn(note)
         return dataclasses.replace(self, resamples=resamples)
 

@@ -70,7 +70,7 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
         arguments.ranks,
         estimator=arguments.estimator,
         nu=arguments.nu,
-        isotropic=[axis in arguments.isotropic for axis in modes],
+        isotropic=[axis in arguments.isotropic for axis in modes] if arguments.isotropic else None,
         **_error_options(arguments),
         **about,
     )

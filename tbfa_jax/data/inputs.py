@@ -1,7 +1,6 @@
 """Conversion and checks of what users pass: arrays, weights and options."""
 
 import numbers
-import warnings
 from typing import Any
 
 import jax
@@ -45,8 +44,8 @@ def check_number(value: Any, name: str, low: float, high: float) -> None:
 
 def _warn_of_rounding(exact: np.ndarray, name: str, names: Names) -> None:
     rows = np.where(np.isfinite(exact), exact, np.nan)[:: max(1, len(exact) // 1000)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    rows = np.where(np.isnan(rows).all(0), 0, rows)  # NumPy warns of a cell without values
+    with np.errstate(all="ignore"):
         spread = np.nanmedian(np.abs(rows - np.nanmedian(rows, 0)), 0)
         error = np.nanmedian(np.abs(rows.astype(np.float32) - rows), 0)
     if (lossy := (error > _NOTICEABLE_ROUNDING * spread) & (spread > 0)).any():

@@ -1,5 +1,6 @@
 """Messages: how they are issued, and words for the parts of the data, by label if there are any."""
 
+import contextvars
 import inspect
 import os
 import warnings
@@ -11,10 +12,15 @@ import numpy as np
 from tbfa_jax.data.frames import column_names, is_frame, row_names
 
 _MOST_LISTED = 8
+# Where `warn` puts its messages within `Noting`. Python's own filters are shared by all threads.
+_held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 
 
 def warn(message: str) -> None:
     """Issue a RuntimeWarning that points at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     package, level = os.path.dirname(os.path.dirname(__file__)), 1
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
@@ -78,23 +84,22 @@ NO_NAMES = Names()
 
 
 class Noting:
-    """Keep the warnings of a block as notes, and issue each once.
+    """Keep what this thread passes to `warn` in a block as notes, and issue each once, or never.
 
     It is a class, because a generator's warnings would point into contextlib, not at the user.
     """
 
-    def __init__(self, notes: list[str]) -> None:
-        self.notes, self.catcher = notes, warnings.catch_warnings(record=True)
+    def __init__(self, notes: list[str], *, quiet: bool = False) -> None:
+        self.notes, self.quiet = notes, quiet
 
     def __enter__(self) -> None:
-        self.caught = self.catcher.__enter__()
-        warnings.simplefilter("always", RuntimeWarning)
+        self.caught: list[str] = []
+        self.token = _held.set(self.caught)
 
     def __exit__(self, *error: Any) -> None:
-        self.catcher.__exit__(*error)
+        _held.reset(self.token)
         for message in self.caught:
-            if message.category is not RuntimeWarning:
-                warnings.warn(message.message, stacklevel=2)
-            elif str(message.message) not in self.notes:
-                self.notes.append(str(message.message))
-                warn(self.notes[-1])
+            if message not in self.notes:
+                self.notes.append(message)
+                if not self.quiet:
+                    warn(message)

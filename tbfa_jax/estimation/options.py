@@ -33,6 +33,7 @@ from tbfa_jax.model.params import (
     ranks_of,
 )
 from tbfa_jax.model.slices import find_slices
+from tbfa_jax.model.unstructured import is_short
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.solve import STEPS, Solution, blank_solution
@@ -77,6 +78,8 @@ def as_ranks(ranks: Any, shape: Sequence[int], isotropic: Sequence[bool]) -> tup
             raise ValueError(
                 f"The rank of mode {axis} (length {shape[axis]}) must be an integer from 0 to "
                 f"its limit {limit}, not {rank!r}."
+                + f" Rank {shape[axis] - 1} with isotropic=True for that mode is any scatter."
+                * (limit < shape[axis] - 1 and is_short(shape, axis))
             )
     return tuple(map(int, values))
 

@@ -82,9 +82,10 @@ def search_stepwise(fits: Candidates, ranges: list[list[int]]) -> None:
             here = fits.winner()
 
 
-def table_of(fits: Candidates) -> dict[str, np.ndarray]:
+def table_of(searches: Sequence[Candidates]) -> dict[str, np.ndarray]:
+    fits = {ranks: fit for search in searches for ranks, fit in search.items()}
     order = sorted(fits)
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(fits.get, order))
     names = ("log_likelihood", "n_parameters", "bic", "aic", "status")
-    columns = {name: np.asarray(getattr(stacked, name)) for name in names}
-    return {"ranks": np.array(order), **columns, "nu": stacked.params.nu}
+    columns = {name: np.array([getattr(fits[ranks], name) for ranks in order]) for name in names}
+    nu = np.array([fits[ranks].params.nu for ranks in order])
+    return {"ranks": np.array(order), **columns, "nu": nu}

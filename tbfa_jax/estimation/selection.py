@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,7 @@ from tbfa_jax.estimation.options import (
 from tbfa_jax.estimation.rank_search import Candidates, Ranks, search_stepwise, table_of
 from tbfa_jax.estimation.regression import as_result
 from tbfa_jax.model.params import max_rank
+from tbfa_jax.model.unstructured import is_short, unstructured_at
 from tbfa_jax.report.table import Formatted, Table
 from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.blas import one_blas_thread
@@ -32,6 +33,8 @@ from tbfa_jax.solver.solve import Solution
 
 _MOST_FACTORS = 10  # per mode, when no candidates are given
 _LARGEST_GRID = 200
+# At length 3, one factor can give the very same scatter with as many parameters. It then stays.
+_CLEAR_GAIN = 0.1
 _COLUMNS = (
     "ranks",
     "n_components",
@@ -79,16 +82,22 @@ class Selection:
             return Formatted(values, ".4g" if name == "nu" else ".2f") if is_float else values
 
         scores = np.where(is_sound(self.table["status"]), self.table[self.criterion], np.inf)
+        if "n_components" not in self.table:  # an unstructured mode does not win a tie
+            scores = np.where((self.table["ranks"] == self.ranks).all(1), -np.inf, scores)
         marks = tuple("*" if k == scores.argmin() else "" for k in range(len(scores)))
         columns = {name: column(name) for name in _COLUMNS if name in self.table}
         return table_as_text(Table("", marks, columns))
 
 
-def _as_ranges(candidates: Any, shape: Sequence[int], isotropic: Sequence[bool]) -> list[list[int]]:
+def _as_ranges(
+    candidates: Any, shape: Sequence[int], isotropic: Sequence[bool], unstructured: bool
+) -> list[list[int]]:
+    """Each mode's ranks in order. If `unstructured`, those of a short mode may end in d − 1."""
     if candidates is None:
         return [
-            list(range(min(max_rank(*m), _MOST_FACTORS) + 1))
-            for m in zip(shape, isotropic, strict=True)
+            [*range(min(max_rank(d, same), _MOST_FACTORS) + 1)]
+            + [d - 1] * (unstructured and is_short(shape, axis))
+            for axis, (d, same) in enumerate(zip(shape, isotropic, strict=True))
         ]
     candidates = [candidates] if np.isscalar(candidates) else list(candidates)
     if len(shape) == 1 and all(np.ndim(rank) == 0 for rank in candidates):
@@ -97,8 +106,31 @@ def _as_ranges(candidates: Any, shape: Sequence[int], isotropic: Sequence[bool])
     if len(ranges) != len(shape) or not all(ranges):
         raise ValueError(f"candidates needs one non-empty range for each of {len(shape)} modes.")
     for ranks in itertools.zip_longest(*ranges, fillvalue=0):
-        as_ranks(ranks, shape, isotropic)
+        as_ranks(ranks, shape, unstructured_at(shape, ranks) if unstructured else isotropic)
     return ranges
+
+
+def _search_short_modes(
+    search: Callable[[list[list[int]], Any], Candidates], ranges: list[list[int]], shape: Any
+) -> tuple[Candidates, list[Candidates]]:
+    """The search with the winner, and all searches. Each short mode in turn goes unstructured.
+
+    That changes the form of the parameters, so it takes a compiled program of its own.
+    """
+
+    def run(own: list[list[int]]) -> Candidates:
+        return search(own, unstructured_at(shape, [options[-1] for options in own]))
+
+    offered = unstructured_at(shape, [options[-1] for options in ranges])
+    kept = [own[:-1] or own if free else own for own, free in zip(ranges, offered, strict=True)]
+    searches = [best := run(kept)]
+    for axis, options in enumerate(ranges):
+        if options != kept[axis]:
+            trial = [*kept[:axis], options[-1:], *kept[axis + 1 :]]
+            searches.append(fits := run(trial))
+            if fits.score(fits.winner()) < best.score(best.winner()) - _CLEAR_GAIN:
+                best, kept = fits, trial
+    return best, searches
 
 
 def select(
@@ -141,12 +173,16 @@ def select_thoroughly(
     candidates: Any = None,
     *,
     thorough: bool,
+    unstructured: bool = False,
     criterion: str = "bic",
     search: str = "auto",
     sampling_weights: Any = None,
     **fit_options: Any,
 ) -> tuple[Selection, tuple[float, ...]]:
-    """`select`, and the `rivals` of the winner. If `thorough`, it looks for a better maximum."""
+    """`select`, and the `rivals` of the winner. If `thorough`, it looks for a better maximum.
+
+    If `unstructured`, a short mode is also offered any scatter at all, as the rank d − 1.
+    """
     check_choice(criterion, "criterion", ("bic", "aic"))
     check_choice(search, "search", ("auto", "grid", "stepwise"))
     if "init" in fit_options:
@@ -160,26 +196,33 @@ def select_thoroughly(
         fit_options["weights"] = as_sampling_weights(sampling_weights, len(x), x.dtype)
     else:
         raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
-    isotropic = as_isotropic(fit_options.get("isotropic", False), x.ndim - 1)
-    ranges = _as_ranges(candidates, x.shape[1:], isotropic)
-    fits = Candidates(
-        *make_problem(
-            x, labels=Names(given), ranks=[options[-1] for options in ranges], **fit_options
-        ),
-        criterion,
-    )
-    with one_blas_thread():
-        if search == "grid" or (search == "auto" and math.prod(map(len, ranges)) <= _LARGEST_GRID):
-            fits.add(list(itertools.product(*ranges)))
+    isotropic = as_isotropic(fit_options.pop("isotropic", False), x.ndim - 1)
+    ranges = _as_ranges(candidates, x.shape[1:], isotropic, unstructured)
+
+    def run(own: list[list[int]], isotropic: Any) -> Candidates:
+        widths = [options[-1] for options in own]
+        fits = Candidates(
+            *make_problem(x, widths, labels=Names(given), isotropic=isotropic, **fit_options),
+            criterion,
+        )
+        if search == "grid" or (search == "auto" and math.prod(map(len, own)) <= _LARGEST_GRID):
+            fits.add(list(itertools.product(*own)))
         else:
-            search_stepwise(fits, ranges)
+            search_stepwise(fits, own)
+        return fits
+
+    with one_blas_thread():
+        if unstructured:
+            fits, searches = _search_short_modes(run, ranges, x.shape[1:])
+        else:
+            searches = [fits := run(ranges, isotropic)]
         ranks = fits.winner()
         rivals: tuple[float, ...] = ()
         if thorough:
             first = Solution(fits[ranks], fits.coefficients[ranks])
             found, rivals = search_maxima(fits.plan, fits.problem, ranks, first=first)
             fits[ranks], fits.coefficients[ranks] = found
-    best, table = fits[ranks], table_of(fits)
+    best, table = fits[ranks], table_of(searches)
     if not is_sound(best.status):
         ended = Status(int(best.status))
         raise ValueError(f"No candidate has a sound fit; {ranks} is {ended.name}. {ended.advice}")

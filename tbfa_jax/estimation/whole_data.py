@@ -12,13 +12,25 @@ from tbfa_jax.estimation.maximum_likelihood import wants_search
 from tbfa_jax.estimation.outcome import Outcome, outcome_of
 from tbfa_jax.estimation.selection import Selection, select_thoroughly
 from tbfa_jax.model.params import max_rank
+from tbfa_jax.model.unstructured import unstructured_at
 
 SELECTION_OPTIONS = ("candidates", "criterion", "search")
 _SELECTION_ROUNDS = 3  # setting aside and selecting in turn; each new set of ranks compiles
 
 
+def _with_unstructured_modes(estimator: Estimator, shape: tuple[int, ...]) -> Estimator:
+    """Unless `isotropic` is given, the rank d − 1 makes a short mode unstructured."""
+    ranks = estimator.ranks
+    if "isotropic" in estimator.options or np.shape(ranks) != (len(shape),):
+        return estimator
+    if not any(free := unstructured_at(shape, ranks)):
+        return estimator
+    return dataclasses.replace(estimator, static=(*estimator.static, ("isotropic", free)))
+
+
 def estimate(estimator: Estimator, dataset: Dataset, start: Outcome | None = None) -> Outcome:
     """The outcome, in NumPy arrays."""
+    estimator = _with_unstructured_modes(estimator, dataset.data.shape[1:])
     weights, names = dataset.fit_weights(), dataset.design and dataset.design.names
     outcome = jax.device_get(
         estimator(dataset.data, weights, dataset.covariates, start, names=names)
@@ -36,7 +48,11 @@ def _select(dataset: Dataset, options: dict[str, Any], *, thorough: bool) -> tup
     if dataset.design is not None:
         options = options | {"covariates": dataset.design.values, "names": dataset.design.names}
     selection, rivals = select_thoroughly(
-        dataset.data, thorough=thorough, **dataset.weighting(), **options
+        dataset.data,
+        thorough=thorough,
+        unstructured="isotropic" not in options,
+        **dataset.weighting(),
+        **options,
     )
     return jax.device_get(selection), rivals
 

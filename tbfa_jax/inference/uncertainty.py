@@ -34,6 +34,7 @@ class Uncertainty(NamedTuple):
     rotation: Rotation
     rotation_errors: Rotation
     uniqueness_errors: tuple[np.ndarray, ...]
+    unstructured_errors: dict[int, np.ndarray]  # by mode, of the variables' correlations
     nu_error: float
     nu_limits: tuple[float, float]  # from the profile likelihood
     mean_errors: np.ndarray
@@ -125,6 +126,7 @@ def uncertainty(
         rotation=rotated,
         rotation_errors=errors.rotation,
         uniqueness_errors=errors.uniquenesses,
+        unstructured_errors=errors.unstructured,
         nu_error=float(errors.nu),
         nu_limits=_nu_limits(inputs, covariance, np.asarray(delta), float(errors.nu), quantile),
         mean_errors=of_mean[0],

@@ -3,6 +3,7 @@
 - `coordinates`: the parameters as one vector, or unconstrained.
 - `missing`: holes, and their distribution given the observed cells.
 - `observations`, `outliers`: weights, scores, imputation and p-values of each observation.
+- `unstructured`: the correlations and scores of a short mode with any scatter.
 - `covariates`: their part of the mean.
 - `slices`: as `missing`, for whole missing rows, which cost much less.
 - `gradient`: the log-likelihood's gradient in one pass.

@@ -18,6 +18,7 @@ from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
+from tbfa_jax.model.unstructured import correlations, scores_by_variable
 from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.plot.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
 from tbfa_jax.plot.mixtures import or_of_a_mixture
@@ -68,6 +69,8 @@ def loadings(
 ) -> Any:
     """A heat map of each mode's rotated loadings. `labels` may be the labelled data.
 
+    An unstructured mode of an `Analysis` shows its correlations.
+
     Example:
         >>> from tbfa_jax import plot
         >>> len(plot.loadings(result).axes)
@@ -77,10 +80,19 @@ def loadings(
     rotated = rotate(params, rotation, standardize=standardized)
     matrices = rotated.standardized_loadings if standardized else rotated.loadings
     dims, names = axis_labels((None, *params.mean.shape), labels)
+    free = findings.unstructured if (findings := findings_of(result)) else ()
+    matrices = tuple(
+        correlations(params.modes[k]) if k in free else matrix for k, matrix in enumerate(matrices)
+    )
     widths = [matrix.shape[1] + 1 for matrix in matrices]
     figure = new_figure(figure, 1 + 0.9 * sum(widths), 1.5 + 0.25 * min(30, max(params.mean.shape)))
     panels = figure.subplots(1, len(matrices), width_ratios=widths, squeeze=False)[0]
-    for ax, matrix, dim, own in zip(panels, matrices, dims[1:], names[1:], strict=True):
+    for axis, (ax, matrix) in enumerate(zip(panels, matrices, strict=True)):
+        dim, own = dims[axis + 1], names[axis + 1]
+        if axis in free:
+            heat_map(ax, np.asarray(matrix), (own, own), ("", ""), "{:.2f}")
+            ax.set_title(plain(f"{dim} correlations"))
+            continue
         factors = [str(k + 1) for k in range(matrix.shape[1])]
         heat_map(
             ax,
@@ -187,7 +199,8 @@ def factor_scores(
     """
     params, (dims, names) = _params(result), labels_of(x, labels)
     rotated = rotate(params, rotation, standardize=True)  # as in the plot of the loadings
-    scores = np.asarray(rotated.factor_scores(params, as_sample(x)))
+    free = findings.unstructured if (findings := findings_of(result)) else ()
+    scores = scores_by_variable(params, as_sample(x), rotated.transforms, free, "regression")
     if not scores.size:
         raise ValueError("There are no factor scores, because a mode has rank 0.")
     columns = scores.shape[-1] if scores.ndim > 2 else 1
@@ -196,7 +209,10 @@ def factor_scores(
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
     for ax, entry in zip(panels.flat, np.ndindex(scores.shape[1:]), strict=True):
         ax.plot(scores[:, *entry], linewidth=0.7)
-        title = " × ".join(f"{dim} {k + 1}" for dim, k in zip(dims[1:], entry, strict=True))
+        title = " × ".join(
+            f"{dims[axis + 1]} {names[axis + 1][k] if axis in free else k + 1}"
+            for axis, k in enumerate(entry)
+        )
         ax.set_title(plain(title), fontsize="medium")
         label_axis(ax.xaxis, names[0], 4)
     figure.supxlabel(plain(dims[0]), fontsize="medium")
@@ -277,7 +293,8 @@ def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> 
     params, findings = _params(result), findings_of(result)
     rotation = "varimax" if findings is None else findings.rotation
     (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
-    loadings(params, dict(zip(dims, names, strict=True)), rotation=rotation, figure=first)
+    shown = params if findings is None else findings
+    loadings(shown, dict(zip(dims, names, strict=True)), rotation=rotation, figure=first)
     weights(params, x, labels, ax=second.subplots())
     if findings is not None and cells.has_flagged_cells(findings):
         flagged_cells(result, n_observations=15, ax=third.subplots())

@@ -33,6 +33,8 @@ def bic_grid(selection: Any, *, ax: Any = None) -> Any:
         grid = np.full([len(level) for level in levels], np.nan)
         grid[tuple(map(np.searchsorted, levels, ranks.T))] = excess
         names = [list(map(str, level)) for level in levels]
+        for axis in findings.unstructured if findings else ():
+            names[axis][-1] = "unstructured"
         heat_map(ax, grid, names, ("rank of mode 0", "rank of mode 1"), "{:.0f}", signed=False)
     else:
         for axis, level in enumerate(levels):

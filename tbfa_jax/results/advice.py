@@ -5,6 +5,7 @@ import numpy as np
 from tbfa_jax.inference.rotations.errors import turning_error
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.results.findings import Findings
+from tbfa_jax.results.unstructured import unstructured_notes
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.resampling import JUMP_DEGREES, Resamples
 from tbfa_jax.studies.study import describe_failures
@@ -83,6 +84,7 @@ def fit_notes(findings: Findings) -> list[str]:
             f"{selection.criterion.upper()} chose these ranks among {len(selection.table['bic'])} "
             "candidates. The errors and tests take them as given."
         )
+    notes += unstructured_notes(findings)
     axes = zip(findings.data.dims[1:], findings.data.labels[1:], fit.at_floor, strict=True)
     for dim, own, held in axes:
         if held.any():
@@ -152,7 +154,7 @@ def rejection_notes(findings: Findings) -> list[str]:
     return notes
 
 
-def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
+def resample_notes(resamples: Resamples, findings: Findings) -> list[str]:
     """What the reader of a bootstrap must be warned of."""
     notes = []
     if resamples.status.any():
@@ -163,8 +165,9 @@ def resample_notes(resamples: Resamples, dims: tuple[str, ...]) -> list[str]:
         notes[0] += (
             " A resample is invalid if it lacks a covariate's level or all values of a cell."
         )
-    for dim, fraction in zip(dims, resamples.jumps, strict=True):
-        if fraction > _FREQUENT_JUMPS:
+    dims = findings.data.dims[1:]
+    for axis, (dim, fraction) in enumerate(zip(dims, resamples.jumps, strict=True)):
+        if fraction > _FREQUENT_JUMPS and axis not in findings.unstructured:
             notes.append(
                 f"The rotation of {dim} jumps: in {fraction:.0%} of resamples a factor turned by "
                 f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
@@ -180,6 +183,7 @@ def _loose_rotation_notes(findings: Findings) -> list[str]:
         f"rotation can jump, and then its errors {TOO_SMALL}. Check them with Analysis.bootstrap."
         for axis, dim in enumerate(findings.data.dims[1:])
         if findings.params.modes[axis].loadings.shape[1] > 1
+        and axis not in findings.unstructured
         and (degrees := turning_error(values.rotation, values.rotation_errors, axis))
         > _LOOSE_DEGREES
     ]
@@ -210,7 +214,7 @@ def error_notes(findings: Findings) -> list[str]:
         if findings.design is not None and findings.errors.kind not in (None, "sandwich"):
             notes.append("The joint tests of the covariates use the sandwich all the same.")
         return notes + _loose_rotation_notes(findings) + _small_level_notes(findings)
-    notes = resample_notes(resamples, findings.data.dims[1:])
+    notes = resample_notes(resamples, findings)
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
         notes.append(
             f"With {count} resamples the errors are uncertain by {(2 * count - 2) ** -0.5:.0%} "

@@ -38,18 +38,27 @@ def nu_limits(findings: Findings) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _among_variables(loadings: Any, rotation: Any, axis: int) -> np.ndarray:
+    """The variables' correlations, ΛΦΛ' off the diagonal, for an estimate or its resamples."""
+    common = loadings[axis] @ rotation.correlations[axis] @ loadings[axis].swapaxes(-1, -2)
+    return np.where(np.eye(common.shape[-1], dtype=bool), 1, common)
+
+
 def estimates(findings: Findings) -> dict[str, Estimates]:
     """Standardised loadings, uniquenesses and correlations by mode; the mean; the coefficients."""
     formulas, resamples = findings.errors.values, findings.resamples
     dims, labels = findings.data.dims[1:], findings.data.labels[1:]
     found = {}
 
-    def add(key: str, value: Any, error: Any, axes: Any, bounds: Any = None) -> None:
+    def add(
+        key: str, value: Any, error: Any, axes: Any, bounds: Any = None, draws: Any = None
+    ) -> None:
         if resamples is None:
             limits = wald_limits(value, formulas.quantile * error, bounds)
         else:
             field, _, axis = key.partition(" ")
-            draws = getattr(resamples, field)[int(axis) if axis else ...]
+            if draws is None:
+                draws = getattr(resamples, field)[int(axis) if axis else ...]
             error, limits = draws.std(0, ddof=1), percentile_limits(draws, findings.level)
         parts = (LabelledArray(np.array(a, float), *axes) for a in (value, error, *limits))
         found[key] = Estimates(*parts)
@@ -58,6 +67,14 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
     # The pattern of an oblique rotation may pass 1.
     reach = None if METHODS[findings.rotation].oblique[0] else (-1, 1)
     for k, (dim, own) in enumerate(zip(dims, labels, strict=True)):
+        if k in findings.unstructured:
+            value, draws = _among_variables(rotation.standardized_loadings, rotation, k), None
+            if resamples is not None:
+                draws = _among_variables(resamples.loadings, resamples, k)
+            error = formulas.unstructured_errors.get(k, np.nan * value)
+            pairs = (dim, f"other {dim}"), (own, own)
+            add(f"correlations {k}", value, error, pairs, (-1, 1), draws)
+            continue
         factors = factor_names(len(rotation.correlations[k]))
         loadings = rotation.standardized_loadings[k], errors.standardized_loadings[k]
         add(f"loadings {k}", *loadings, ((dim, "factor"), (own, factors)), reach)

@@ -21,7 +21,7 @@ from tbfa_jax.inference.rotations.errors import rotated_standard_errors
 from tbfa_jax.inference.rotations.rotate import Rotation, rotate
 from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty
 from tbfa_jax.model.outliers import Observations, describe_observations
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.params import Params, isotropy_of
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, is_sound
 from tbfa_jax.studies.resampling import Resamples
@@ -82,6 +82,13 @@ class Findings:
     @property
     def sound(self) -> bool:
         return bool(is_sound(self.outcome.status))
+
+    @property
+    def unstructured(self) -> tuple[int, ...]:
+        """The modes that have no factors to show. A mode that was asked to be isotropic has."""
+        if self.estimator is None or "isotropic" in self.estimator.options:
+            return ()
+        return tuple(axis for axis, same in enumerate(isotropy_of(self.params)) if same)
 
     @functools.cached_property
     def kept(self) -> Dataset:
@@ -154,6 +161,7 @@ class Findings:
             rotation=self.rotated,
             rotation_errors=blank(self.rotated),
             uniqueness_errors=blank(tuple(mode.uniquenesses for mode in self.params.modes)),
+            unstructured_errors={},
             nu_error=np.nan,
             nu_limits=(np.nan, np.nan),
             mean_errors=blank(self.params.mean),

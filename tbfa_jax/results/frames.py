@@ -10,8 +10,9 @@ from tbfa_jax.model.params import ranks_of
 from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.cells import flagged_cells, has_flagged_cells
-from tbfa_jax.results.estimates import Estimates, estimates
+from tbfa_jax.results.estimates import Estimates, estimates, factor_names
 from tbfa_jax.results.findings import Findings, in_own_precision
+from tbfa_jax.results.scores import labelled_scores
 from tbfa_jax.solver.result import Status
 
 # Every analysis has them all, some perhaps without rows. So the names of the CSV files are known
@@ -59,7 +60,7 @@ def _estimate_tables(findings: Findings, summary: Summary) -> dict[str, Table]:
             (dim, *row)
             for axis, dim in enumerate(dims)
             if name != "correlations" or f"{name} {axis}" in tables_of(summary)
-            for row in _entries(found[f"{name} {axis}"])
+            for row in _entries(found.get(f"{name} {axis}"))
         ]
 
     parts = {
@@ -74,16 +75,16 @@ def _estimate_tables(findings: Findings, summary: Summary) -> dict[str, Table]:
 
 def _scores(findings: Findings) -> Table:
     (first, *dims), labels = findings.data.dims, findings.data.labels[0]
-    ranks = ranks_of(findings.params)
-    names = [
-        " × ".join(f"{dim} factor {k + 1}" for dim, k in zip(dims, entry, strict=True))
-        for entry in np.ndindex(*ranks)
+    each = [
+        [f"{dim} {label}" for label in (own if axis in findings.unstructured else factor_names(q))]
+        for axis, (dim, own, q) in enumerate(
+            zip(dims, findings.data.labels[1:], ranks_of(findings.params), strict=True)
+        )
     ]
+    names = [" × ".join(entry) for entry in itertools.product(*each)]
     if not names or not findings.sound:
         return _table((first, *names), [])
-    scores = np.asarray(
-        findings.rotated.factor_scores(findings.params, findings.without_bad_cells().values)
-    )
+    scores = labelled_scores(findings, findings.without_bad_cells()).values
     return _table((first, *names), zip(labels, *scores.reshape(len(labels), -1).T, strict=True))
 
 

@@ -10,6 +10,7 @@ from tbfa_jax.report.table import Table
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.estimates import Estimates, factor_names, nu_limits
 from tbfa_jax.results.findings import Findings
+from tbfa_jax.results.unstructured import correlation_section
 from tbfa_jax.solver.result import Status
 
 _LARGEST = 3  # residual correlations per mode, and coefficients per covariate
@@ -58,6 +59,9 @@ def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]
 
 def mode_sections(findings: Findings, found: dict[str, Estimates], axis: int) -> dict[str, Table]:
     dim, formulas = findings.data.dims[axis + 1], findings.errors.values
+    if axis in findings.unstructured:
+        name = f"correlations {axis}"
+        return {name: correlation_section(findings, found[name], axis)}
     if findings.standardized:
         loadings, psi = found[f"loadings {axis}"], found[f"uniquenesses {axis}"]
         columns = _factor_columns(loadings.estimate, loadings.error, (psi.estimate, psi.error))
@@ -92,7 +96,10 @@ def misfit_sections(findings: Findings) -> dict[str, Table]:
         "measured as": [effect_name(name) for name in names],
     }
     pairs, values = [], []
-    for dim, own, matrix in zip(dims, labels, tests.residual_correlations, strict=True):
+    for axis, matrix in enumerate(tests.residual_correlations):
+        if axis in findings.unstructured:  # it leaves none
+            continue
+        dim, own = dims[axis], labels[axis]
         rows, others = np.triu_indices(len(matrix), 1)
         for k in np.argsort(-np.abs(matrix[rows, others]))[:_LARGEST]:
             first, second = sorted((own[rows[k]], own[others[k]]))

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import contextvars
 import functools
 import os
 import sys
@@ -54,10 +55,11 @@ class Progress:
 def _with_this_threads_settings(function: Callable[..., T]) -> Callable[..., T]:
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     device, path = default_device(), current_path()
+    context = contextvars.copy_context()  # so that its warnings go where the caller's go
 
     def run(*arguments: Any) -> T:
         with jax.enable_x64(x64), jax.default_device(device), on_path(path):
-            return function(*arguments)
+            return context.copy().run(function, *arguments)
 
     return run
 

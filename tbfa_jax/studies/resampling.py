@@ -5,7 +5,6 @@ resample runs one compiled program, and any estimator that takes weights can be 
 """
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from jax import Array
 
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.rotations.rotate import Rotation, rotate
 from tbfa_jax.runtime.blas import one_blas_thread
@@ -157,8 +157,7 @@ def resample(
         return Status.CONVERGED, _aligned(own, estimate) | jax.device_get(plain)
 
     shown = Progress("resamples", replicates, progress)
-    with warnings.catch_warnings(), one_blas_thread():
-        warnings.simplefilter("ignore", RuntimeWarning)  # the statuses are counted instead
+    with Noting([], quiet=True), one_blas_thread():  # the statuses are counted instead
         results = [run(0)]  # alone, so that the threads do not each compile
         for result in in_threads(run, range(1, replicates), jax.default_backend() == "cpu"):
             results.append(result)

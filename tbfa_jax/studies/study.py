@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -85,7 +84,8 @@ def _vectors(batch: Params) -> np.ndarray:
 
 def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = (~np.isnan(values)).sum(0)
-    return np.nanmean(values, 0), np.nanstd(values, 0, ddof=1) / np.sqrt(count)
+    mean = np.nansum(values, 0) / count  # `nanmean` warns of an empty column, whatever `errstate`
+    return mean, np.sqrt(np.nansum((values - mean) ** 2, 0) / (count - 1) / count)
 
 
 def _root(square: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -168,9 +168,8 @@ class Study(NamedTuple):
         target, count = _vectors(take(truth, None))[0, kept], len(values)
         usable = np.isfinite(error)
         covered = np.where(usable & np.isfinite(target), (low <= target) & (target <= high), np.nan)
-        with warnings.catch_warnings():  # too few replicates give NaN, and the counts say why
-            warnings.simplefilter("ignore")
-            squares = (values - values.mean(0)) ** 2 * count / np.float64(count - 1)
+        with np.errstate(all="ignore"):  # too few replicates give NaN, and the counts say why
+            squares = (values - _mean_and_error(values)[0]) ** 2 * count / np.float64(count - 1)
             measures = (
                 _mean_and_error(values - target),
                 _root(*_mean_and_error((values - target) ** 2)),

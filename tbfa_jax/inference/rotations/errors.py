@@ -22,7 +22,8 @@ from tbfa_jax.inference.rotations.rotate import (
 )
 from tbfa_jax.inference.rotations.simplicity import Optimum
 from tbfa_jax.model.coordinates import unflatten
-from tbfa_jax.model.params import Mode, Params, move_scale, nu_at_bound, variances
+from tbfa_jax.model.params import Mode, Params, move_scale, nu_at_bound, ranks_of, variances
+from tbfa_jax.model.unstructured import correlations, unstructured_at
 from tbfa_jax.numerics.factorisations import triangularising_rotation
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
@@ -34,6 +35,7 @@ class RotatedErrors(NamedTuple):
     rotation: Rotation
     uniquenesses: tuple[Array, ...]
     nu: Array
+    unstructured: dict[int, Array]  # by mode, of the variables' correlations
 
 
 def _pivoting(mode: Mode) -> tuple[Array, Array]:
@@ -94,7 +96,10 @@ def propagate(
         moved = move_scale(params._replace(modes=modes), ratios)
         rotation = rotation_at(style, moved, targets, optima, order)
         uniquenesses = tuple(mode.uniquenesses for mode in moved.modes)
-        return RotatedErrors(rotation._replace(converged=nu_step), uniquenesses, nu_step), rotation
+        free = unstructured_at([len(mode.loadings) for mode in modes], ranks_of(moved))
+        among = {axis: correlations(mode) for axis, mode in enumerate(modes) if free[axis]}
+        values = RotatedErrors(rotation._replace(converged=nu_step), uniquenesses, nu_step, among)
+        return values, rotation
 
     columns = jnp.hstack(roots)
     origin = jnp.zeros_like(columns[:, 0])
@@ -126,7 +131,7 @@ def propagate(
     )
     nu = jnp.where(inputs.fixed_nu, 0, jnp.where(nu_at_bound(params.nu), jnp.nan, errors.nu))
     uniquenesses = withheld(withheld(errors.uniquenesses, lost), inputs.at_floor)
-    return rotation, RotatedErrors(of_rotation, uniquenesses, nu)
+    return rotation, RotatedErrors(of_rotation, uniquenesses, nu, errors.unstructured)
 
 
 def _errors(kind: str, style: Style, inputs: ErrorInputs, targets: Any) -> Rotation:

@@ -1,0 +1,25 @@
+"""The scores of the printed factors, by label."""
+
+from typing import Any
+
+from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.model.params import ranks_of
+from tbfa_jax.model.unstructured import scores_by_variable
+from tbfa_jax.results.estimates import factor_names
+from tbfa_jax.results.findings import Findings, in_own_precision
+
+
+@in_own_precision
+def labelled_scores(findings: Findings, data: Any, method: str = "regression") -> LabelledArray:
+    """Of adjusted, labelled data: (N, q_1, …, q_M), with d in place of q where unstructured."""
+    params, free = findings.params, findings.unstructured
+    values = scores_by_variable(params, data.values, findings.rotated.transforms, free, method)
+    axes = zip(data.dims[1:], data.labels[1:], ranks_of(params), strict=True)
+    dims, labels = zip(
+        *(
+            (dim, own) if axis in free else (f"{dim} factor", factor_names(q))
+            for axis, (dim, own, q) in enumerate(axes)
+        ),
+        strict=True,
+    )
+    return LabelledArray(values, (data.dims[0], *dims), (data.labels[0], *labels))
