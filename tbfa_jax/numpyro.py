@@ -20,9 +20,20 @@ if not TYPE_CHECKING:
     require("numpyro", "numpyro")
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.transforms import IdentityTransform, biject_to
 from numpyro.distributions.util import validate_sample
 
 __all__ = ["TBFA"]
+
+
+class _RealOrMissing(type(constraints.real)):  # type: ignore[misc]
+    """A mixture checks values against its components' support, so that must admit holes."""
+
+    def __call__(self, x: Any) -> Any:
+        return ~jnp.isinf(x)
+
+
+biject_to.register(_RealOrMissing, lambda _: IdentityTransform())
 
 
 class TBFA(Distribution):
@@ -99,8 +110,9 @@ class TBFA(Distribution):
 
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:
-        """Any real array of the event shape."""
-        return constraints.independent(constraints.real, len(self.modes))
+        """Any real array of the event shape; with `max_missing`, it may hold NaN."""
+        cell = _RealOrMissing() if self.max_missing else constraints.real
+        return constraints.independent(cell, len(self.modes))
 
     def _core_dimensions(self) -> Any:
         modes = self.params.modes
@@ -142,11 +154,6 @@ class TBFA(Distribution):
 
         draws = self._over_batch(draw, 1 + len(self.modes), (jax.random.key_data(keys), 1))
         return jnp.moveaxis(draws, len(self.batch_shape), 0).reshape(self.shape(sample_shape))
-
-    def _validate_sample(self, value: Any) -> Any:
-        return super()._validate_sample(
-            jnp.where(jnp.isnan(value) & bool(self.max_missing), 0, value)
-        )
 
     @validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:

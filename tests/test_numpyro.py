@@ -99,3 +99,16 @@ def test_nuts_recovers_known_parameters():
     chain.run(KEY, simulate(build(**truth), 200))
     for name, draws in chain.get_samples().items():
         assert abs(draws.mean() - truth[name]) < 3.5 * draws.std() < 0.6 * truth[name], name
+
+
+def test_a_mixture_integrates_holes_out():
+    x = B[:4].copy()
+    x[0, 1, 2] = np.nan
+    means = jnp.stack([TRUTH.mean, TRUTH.mean + 0.5])
+    components = TBFA(TRUTH._replace(mean=means), max_missing=1, validate_args=True)
+    shares = dist.Categorical(jnp.array([0.3, 0.7]))
+    law = dist.MixtureSameFamily(shares, components, validate_args=True)
+    first, second = (dense_log_prob(TRUTH._replace(mean=mean), x) for mean in means)
+    close(law.log_prob(x), np.logaddexp(first + np.log(0.3), second + np.log(0.7)), 1e-10)
+    close(dist.biject_to(components.support)(B[0]), B[0], 0)
+    assert not components.support(B[0] + np.inf) and not TBFA(TRUTH).support(x[0])

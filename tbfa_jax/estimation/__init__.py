@@ -5,6 +5,7 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `estimator`, `outcome`: the one form of an estimator and of its answer, which the layers above
   use. `whole_data` runs one on a `Dataset`.
 - `maximum_likelihood`, `trimming/`, `cellwise`: the three that are registered there.
+- `median_regression`: what the two robust ones take off the data before they start.
 - `data_checks`, `padding`: what `options` looks for in the values, and how `fit` rounds N up.
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.

@@ -10,8 +10,10 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from tbfa_jax.data.inputs import check_count, check_number, is_readable
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import Names, Noting, first_index, warn
+from tbfa_jax.estimation.diagnosis import coarse_cells
 from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.median_regression import less_median_regression
 from tbfa_jax.estimation.options import make_problem, with_start
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.model.cells import flag_cells
@@ -116,9 +118,8 @@ def _flag_and_fit(
         return _Round(flagged, solution, last.number + 1, settled, done)
 
     no = jnp.array(False)
-    first = _Round(
-        _far_from_medians(x, used, most), blank_solution(plan, problem), jnp.int32(0), no, no
-    )
+    far = _far_from_medians(less_median_regression(x, used, problem.covariates), used, most)
+    first = _Round(far, blank_solution(plan, problem), jnp.int32(0), no, no)
     end = loops.while_loop(lambda last: ~last.done, next_round, first)
     (fit, coefficients), inliers = end.solution, end.flagged.sum(cell_axes) <= most
     return Outcome(fit.params, fit.status, fit, coefficients, inliers, end.flagged)
@@ -141,6 +142,29 @@ def most_flagged(p: int, max_flagged: int | None = None, **_: Any) -> int:
     return most
 
 
+def _explain_failure(problem: Problem, result: Outcome, x: Any, ranks: Any, options: Any) -> None:
+    """Raise if the flags took away what the fit needs, since the status would blame the data."""
+    if not is_readable(problem, result) or is_sound(result.status):
+        return
+    values, flagged = np.asarray(problem.x), np.asarray(result.flagged)
+    counts = np.asarray(flagged).sum(0) * coarse_cells(values)
+    if counts.any():
+        worst = first_index(counts == counts.max())
+        raise ValueError(
+            f"The cellwise fit fails on these tied answers. Cell {Names(x).cell(worst)} takes only "
+            f"a few values, and {counts.max()} of its rarer ones were flagged as bad. That shrinks "
+            "its scatter until only the commonest is left. Use the default estimator, 'ml' (fit)."
+        )
+    try:
+        with Noting([], quiet=True):
+            rest = np.where(flagged, np.nan, values)
+            make_problem(rest, ranks, labels=Names(x), **(options | {"max_missing": None}))
+    except ValueError as error:
+        raise ValueError(
+            f"Without the {flagged.sum()} flagged cells there is no fit. {error}"
+        ) from None
+
+
 def cellwise_outcome(
     x: Any, ranks: Any, *, level: float = _LEVEL, max_flagged: int | None = None, **fit_options: Any
 ) -> Outcome:
@@ -158,6 +182,7 @@ def cellwise_outcome(
         result = _fit_cellwise(
             plan, most, max_missing, problem._replace(holes=(), slices=None), level
         )
+        _explain_failure(problem, result, x, ranks, fit_options)
         report(result.status, problem, (result.params, x))
     if (
         is_readable(result, problem)

@@ -14,12 +14,22 @@ from tbfa_jax.model.params import Params, variances
 _COLLAPSED = 1e-6
 _NEARLY_DEPENDENT = 1e-3  # 1 − R², which rounding a sum to two digits leaves
 _INVOLVED = 0.05  # the least weight in that relation, beside the largest, for which one is named
+# Rating scales run up to 0 … 10. So few values are a sign only if each is given several times.
+_FEW_VALUES, _TIMES_EACH = 11, 4
+_MOST_SORTED = 2000  # observations in which a cell's values are counted
 _LONGEST = 1000  # mode whose sample scatter is decomposed
 
 
 def _fibres(x: np.ndarray, axis: int) -> np.ndarray:
     """One row for each variable of the mode."""
     return np.moveaxis(x, axis + 1, 0).reshape(x.shape[axis + 1], -1)
+
+
+def coarse_cells(x: np.ndarray) -> np.ndarray:
+    """A mask, (d_1, …, d_M), of the cells that take a few values, as answers on a scale do."""
+    ordered = np.sort(x[:: -(-len(x) // _MOST_SORTED)], 0)
+    values, seen = 1 + (ordered[1:] > ordered[:-1]).sum(0), (~np.isnan(ordered)).sum(0)
+    return (values > 1) & (values <= _FEW_VALUES) & (seen >= _TIMES_EACH * values)
 
 
 def collapse_on_ties(params: Params, data: Any) -> str | None:

@@ -20,6 +20,8 @@ from tbfa_jax.numerics.stacks import invert_each
 from tbfa_jax.numerics.tensor import mode_products, outer
 from tbfa_jax.runtime.compiling import compiled
 
+_HIDDEN = 9  # from here on, about nine tenths of a score's variance are due to the holes
+
 
 @compiled()
 def _distances(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
@@ -81,9 +83,12 @@ def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Arra
         each = group.add_rows(each, -at_holes.mT @ scatter @ at_holes)
     inverses, _ = invert_each(each)
     unbiased = (inverses * scores.reshape(len(x), 1, -1)).sum(2)
-    # Holes can hide a factor altogether. Its score's variance then grows to the size of 1/ε.
-    growth = jnp.abs(jnp.diagonal(inverses, axis1=1, axis2=2) * jnp.diagonal(whole)[None]).max(1)
-    seen = (growth < float(jnp.finfo(x.dtype).eps) ** -0.5) & (observed_counts(x, holes) > 0)
+    # Holes can hide a factor. Estimated cross-loadings are never zero, so it still gets a score,
+    # which is all noise. The eigenvalues of `added` are the variances that the holes add to the
+    # scores, as multiples of those of a complete observation, in whatever rotation.
+    added = inverses @ whole[None] - jnp.eye(len(whole), dtype=x.dtype)[None]
+    growth = jnp.sqrt(jnp.abs((added * added.mT).sum((1, 2))))
+    seen = (growth < _HIDDEN) & (observed_counts(x, holes) > 0)
     return jnp.where(seen[:, None], unbiased, jnp.nan).reshape(scores.shape)
 
 
@@ -94,7 +99,8 @@ def factor_scores(
 
     The "regression" scores are E[Z | X], for matrices C'Σ_c⁻¹ (X − W) Σ_r⁻¹R. They shrink towards
     zero. "bartlett" gives the unbiased ones, with (C'Ψ_c⁻¹C)⁻¹C'Ψ_c⁻¹ in place of C'Σ_c⁻¹, and
-    likewise for R. Those are NaN where an observation's holes hide a factor.
+    likewise for R. Those are NaN where an observation's holes hide a factor, which is when they
+    raise the variance of some score about tenfold or more.
 
     Example:
         >>> tbfa.factor_scores(params, x).shape

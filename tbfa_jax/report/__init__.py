@@ -4,6 +4,6 @@
 - `text`, `markup`, `latex`, `spreadsheets`: tables as text, HTML, LaTeX, and CSV, Excel or frames.
 - `summary`: tables under one title, with notes.
 - `page`: a summary with its figures as one HTML file.
-- `characters`: text that is safe to show.
+- `characters`, `latex_text`: text that is safe to show, and to typeset.
 - `files`: writing the files of an export.
 """

@@ -1,47 +1,16 @@
 """Tables as LaTeX, for the packages booktabs and longtable."""
 
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 
 from tbfa_jax.report.characters import printable
+from tbfa_jax.report.latex_text import escape
 from tbfa_jax.report.table import Cell, Table
 
 # What fits the text of the standard article class, in a small font.
 _MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
 _LONGEST_TEXT, _TEXT_WIDTH = 26, "12em"  # a longer text is wrapped, to this width
 _LONG_WORD = re.compile(r"[!-~]{18}(?=[!-~]{3})")  # may break here, or it would cover the numbers
-
-_GREEK = (
-    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
-    "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi "
-    "Omega times leq geq approx neq infty pm"
-)
-_LETTERS = "αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ×≤≥≈≠∞±"
-_ESCAPES = str.maketrans(
-    {letter: f"$\\{name}$" for letter, name in zip(_LETTERS, _GREEK.split(), strict=True)}
-    | {digit: f"$_{k}$" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")}
-    | {special: f"\\{special}" for special in "{}$&#%_"}
-    | {special: f"{{{special}}}" for special in "[]*"}  # \\ and \item would take them as options
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-        "'": r"\textquotesingle{}",
-        '"': r"\texttt{\char34}",  # the default encoding has it in no other font
-        "−": "$-$",
-        "°": r"$^\circ$",
-    }
-)
-
-
-def escape(text: str) -> str:
-    text = re.sub(r"\s", " ", printable(unicodedata.normalize("NFC", text)))
-    return re.sub(r"([-,])(?=\1)", r"\1{}", text.translate(_ESCAPES))  # no ligatures
 
 
 def _numbers(text: str) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from tbfa_jax.inference.rotations.errors import turning_error
 from tbfa_jax.model.params import max_rank
+from tbfa_jax.model.unstructured import is_short
 from tbfa_jax.results.findings import Findings
 from tbfa_jax.results.unstructured import unstructured_notes
 from tbfa_jax.solver.result import Status
@@ -19,6 +20,7 @@ _SMALL_GROUP = 15  # the sandwich estimates a level's errors from its own observ
 _DOMINANT, _SHARED = 0.9, 0.51  # leverages: nearly all of a fitted value, and at most about half
 _FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
 _CLOSE_RIVAL = 2  # in log-likelihood, the drop that bounds a 95% interval
+_REPEATS = 6  # about one resample in 250 of 60 observations holds one of them more often
 TOO_SMALL = "may be too small"
 
 
@@ -53,12 +55,44 @@ def _dominance_notes(findings: Findings) -> list[str]:
     ]
 
 
+def _coarse_notes(findings: Findings) -> list[str]:
+    """What a model of continuous values makes of answers on a scale."""
+    sets_aside, coarse = findings.outcome.inliers is not None, findings.coarse
+    if not coarse.any() or not (sets_aside or np.isfinite(findings.params.nu)):
+        return []
+    return [
+        f"{coarse.sum()} of the {coarse.size} cells take only a few values, as answers on a scale "
+        "do, but the model is for continuous ones. So a low weight marks rare answers, which need "
+        "not be wrong, and ν reflects the ties too. "
+        + (
+            "Setting rare answers aside shrinks those cells' scatter: compare estimator='ml'."
+            if sets_aside
+            else "Compare nu=inf, which weights all observations alike."
+        )
+    ]
+
+
+def _unbounded_notes(findings: Findings) -> list[str]:
+    """Below ν = p/(N − 1), the likelihood grows without end at any observation (eq. 9.1)."""
+    fit = findings.fit
+    bound = fit.params.mean.size / max(float(fit.n_obs) - 1, 1)
+    if not findings.sound or fit.params.nu >= bound:
+        return []
+    return [
+        f"This is a local maximum: with ν below p/(N − 1) = {bound:.3g}, the likelihood grows "
+        "without bound as the mean falls onto one observation. It is the maximum of use, but "
+        "refits may collapse, above all the bootstrap's, which repeat observations. If they do, "
+        f"fix nu above {_REPEATS * fit.params.mean.size / max(float(fit.n_obs) - _REPEATS, 1):.0f}."
+    ]
+
+
 def fit_notes(findings: Findings) -> list[str]:
     fit, notes = findings.fit, []
     advice = Status(int(fit.status)).advice
     if not fit.converged and not any(advice in note for note in findings.notes):
         notes.append(advice)
     notes += [*findings.notes, *_dominance_notes(findings)]
+    notes += _unbounded_notes(findings) + _coarse_notes(findings)
     if (inliers := findings.outcome.inliers) is not None:
         cells = (
             ""
@@ -99,6 +133,10 @@ def _rank_note(findings: Findings, axis: int) -> str:
     mode, dim = findings.params.modes[axis], findings.data.dims[axis + 1]
     (d, q), isotropic = mode.loadings.shape, not mode.uniquenesses.ndim
     remedy = "try a higher rank" if q < max_rank(d, isotropic) else "no higher rank is identified"
+    if q == max_rank(d, isotropic) and is_short(findings.params.mean.shape, axis):
+        implied = findings.estimator is not None and "isotropic" not in findings.estimator.options
+        how = "" if implied else ", with isotropic=True for this mode"
+        remedy = f"try rank {d - 1}{how}, which leaves its scatter unstructured"
     if findings.tests.effect_sizes[f"mode {axis}"] < _CLOSE_FIT:
         remedy = "the misfit is small, and large samples reject any model"
     return (
@@ -122,6 +160,15 @@ def _independence_note(findings: Findings) -> str:
     )
 
 
+def _tails_remedy(findings: Findings) -> str:
+    if findings.coarse.any():  # no transformation undoes ties, and trimming drops rare answers
+        return "cells that take only a few values can cause this by themselves"
+    if not findings.fit.nu_estimated:
+        return "try estimating ν"
+    trimmed = ", a trimmed fit" * (findings.outcome.inliers is None)
+    return f"try a transformation{trimmed} or a mixture"
+
+
 def rejection_notes(findings: Findings) -> list[str]:
     """A note for each test that rejects at 5%, and what that means for the errors."""
     rejected = {name for name, p in findings.tests.pvalues.items() if p < _TEST_LEVEL}
@@ -130,16 +177,13 @@ def rejection_notes(findings: Findings) -> list[str]:
     if "separability" in rejected:
         notes.append(
             "Separability is rejected: the correlations along one mode change along another, so "
-            "the loadings describe an average pattern. More factors cannot mend that; try "
-            f"{'further ' * (findings.design is not None)}covariates, or analyse groups or slices "
-            "apart."
+            "the loadings describe an average pattern. More factors cannot mend that. To see how "
+            "the pattern changes, analyse slices apart, each with one variable of a mode."
         )
     if "tails" in rejected:
-        remedy = "try a transformation, a trimmed fit or a mixture"
         notes.append(
             "The tails are rejected: the distances do not follow the fitted distribution, so "
-            "outliers' p-values are only a ranking. See the QQ plot; "
-            f"{remedy if findings.fit.nu_estimated else 'try estimating ν'}."
+            f"outliers' p-values are only a ranking. See the QQ plot; {_tails_remedy(findings)}."
         )
     if "independence" in rejected:
         notes.append(_independence_note(findings))

@@ -70,14 +70,16 @@ def has_flagged_cells(findings: Findings) -> bool:
 def signs_of_bad_cells(findings: Findings) -> list[str]:
     squares = np.array(findings.observations.cell_squares)
     squares[findings.kept.any_weights() == 0] = np.nan
-    if (signs := bad_cell_signs(squares)) is None:
+    squares[:, findings.coarse] = np.nan  # a rare answer is no bad cell
+    if np.isnan(squares).all() or (signs := bad_cell_signs(squares)) is None:
         return []
     worst = ", ".join(
         labels[k] for labels, k in zip(findings.data.labels, signs.worst, strict=True)
     )
+    usual = np.format_float_positional(signs.n_usual, 2, fractional=False, trim="-")
     return [
         f"There are signs of bad cells: {signs.n_far} disagree with the rest of their observation, "
-        f"where about {signs.n_usual:.2g} would by chance, and the cells' residuals have a "
+        f"where about {usual} would by chance, and the cells' residuals have a "
         f"kurtosis of {signs.kurtosis:.1f}. The worst is {worst}. Heavy tails and trimming act on "
         "whole observations; estimator='cellwise' (fit_cellwise) leaves out single cells."
     ]

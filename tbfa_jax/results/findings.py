@@ -12,6 +12,7 @@ from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import Noting
+from tbfa_jax.estimation.diagnosis import coarse_cells
 from tbfa_jax.estimation.estimator import Estimator
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
@@ -89,6 +90,11 @@ class Findings:
         if self.estimator is None or "isotropic" in self.estimator.options:
             return ()
         return tuple(axis for axis, same in enumerate(isotropy_of(self.params)) if same)
+
+    @functools.cached_property
+    def coarse(self) -> np.ndarray:
+        """A mask of the cells that take only a few values."""
+        return coarse_cells(self.data.values)
 
     @functools.cached_property
     def kept(self) -> Dataset:

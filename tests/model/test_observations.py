@@ -72,3 +72,13 @@ def test_bartlett_scores_with_holes_are_generalised_least_squares():
             1e-9,
         )
     assert np.isnan(scores[3]).all()
+
+
+def test_bartlett_scores_are_withheld_when_only_stray_loadings_show_a_factor():
+    loadings = 0.8 * np.repeat(np.eye(2), 3, 0) + np.random.default_rng(0).normal(0, 0.05, (6, 2))
+    x = np.ones((2, 6))
+    x[0, :3] = x[1, :2] = np.nan  # all of the first factor's variables, and all but one
+    for turn in (np.eye(2), np.array([[0.6, 0.8], [-0.8, 0.6]])):
+        params = tbfa.Params(np.zeros(6), (tbfa.Mode(loadings @ turn, np.full(6, 0.36)),), np.inf)
+        scores = tbfa.factor_scores(params, x, method="bartlett")
+        assert np.isnan(scores[0]).all() and np.isfinite(scores[1]).all()

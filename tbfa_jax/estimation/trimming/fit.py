@@ -79,7 +79,7 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> Outcome:
     )
     half_cutoff = distance_quantile(1 - keep, infinite, p) / p
 
-    untied, nearness = untie(x, weights)
+    untied, nearness = untie(x, weights, problem.covariates)
     whole = problem._replace(weights=weights)
 
     def restricted(subset: Array, concentrating: Array) -> Problem:

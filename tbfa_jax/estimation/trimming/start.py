@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tbfa_jax.estimation.median_regression import less_median_regression
+
 # A value that more than a quarter of a cell's observations share is one of its quartiles.
 _QUARTILES, _TIED_SHARE = (0.25, 0.5, 0.75), 0.25
 
@@ -13,17 +15,19 @@ def weighted_quantile(values: Array, weights: Array, probability: Array) -> Arra
     return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= probability * weights.sum())]]
 
 
-def untie(x: Array, weights: Array) -> tuple[Array, Array]:
+def untie(x: Array, weights: Array, covariates: Array | None) -> tuple[Array, Array]:
     """x with noise on its common ties, and each observation's distance from the cells' medians.
 
     The nearest half of a sample is drawn to tied values, until a variable is constant in it. So
     the concentration steps see them spread out. The noise, and the unit of the distance, is the
-    median of a cell's nonzero deviations from its median.
+    median of a cell's nonzero deviations from its median. The distance is taken after the
+    covariates, or the nearest half would lack a small group that differs.
     """
     flat = x.reshape(len(x), -1)
     cells = jnp.where(weights[:, None] > 0, flat, jnp.nan)
     quartiles = jnp.nanquantile(cells, jnp.array(_QUARTILES, x.dtype), 0, method="lower")
-    gaps = jnp.abs(cells - quartiles[1][None])
+    adjusted = less_median_regression(cells, weights > 0, covariates)
+    gaps = jnp.abs(adjusted - jnp.nanquantile(adjusted, 0.5, 0, method="lower", keepdims=True))
     spread = jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan), 0, keepdims=True)
     equal = cells[None] == quartiles[:, None]
     rare = jnp.maximum(1, _TIED_SHARE * (~jnp.isnan(cells)).sum(0, dtype=x.dtype))
