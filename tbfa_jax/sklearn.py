@@ -12,7 +12,8 @@ from tbfa_jax.data.alignment import aligned
 from tbfa_jax.data.arrays import TextError, has_masks, host_array
 from tbfa_jax.data.frames import column_names, is_frame
 from tbfa_jax.data.inputs import as_weights, check_count
-from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of
+from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of, observation_keys
+from tbfa_jax.data.pairing import paired
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
@@ -58,7 +59,9 @@ def _seed(random_state: Any) -> int:
     return check_count(random_state, "random_state, unless None or a RandomState,", 0)
 
 
-def _weights(sample_weight: Any, count: int) -> np.ndarray:
+def _weights(sample_weight: Any, X: Any, count: int) -> np.ndarray:
+    if sample_weight is not None and has_labels(X):
+        sample_weight = paired(sample_weight, observation_keys(X), "sample_weight")
     with jax.enable_x64(True):
         given = as_weights(sample_weight, (count,), np.float64)
     weights = np.ones(count) if given is None else np.asarray(given)
@@ -166,7 +169,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Maximise the likelihood. `sample_weight` counts how often each observation occurs."""
         values, options = self._observations(X, True), self.get_params()
         ranks, seed, _ = (options.pop(name) for name in ("ranks", "random_state", "shape"))
-        weights = _weights(sample_weight, len(values))
+        weights = _weights(sample_weight, X, len(values))
         with jax.enable_x64(True):
             x: Any = _padded(values)
             if self._axes is not None and self.shape is None:  # for the messages
@@ -212,4 +215,4 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density. `sample_weight` counts how often each observation occurs."""
         values = self.score_samples(X)
-        return float(np.average(values, weights=_weights(sample_weight, len(values))))
+        return float(np.average(values, weights=_weights(sample_weight, X, len(values))))

@@ -8,11 +8,9 @@ import jax
 import numpy as np
 
 from tbfa_jax.analysis.result import Analysis
-from tbfa_jax.data.alignment import as_cluster_numbers, as_host_weights, as_labelled
-from tbfa_jax.data.dataset import Dataset
-from tbfa_jax.data.design import as_design
+from tbfa_jax.data.alignment import as_labelled
+from tbfa_jax.data.dataset import gather
 from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
-from tbfa_jax.data.labelled import has_labels
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import near_dependences
 from tbfa_jax.estimation.estimator import make_estimator
@@ -60,13 +58,14 @@ def analyze(
     kind: str | None = None,
     confidence: float = 0.95,
     labels: Any = None,
+    missing_covariates: str = "error",
     **fit_options: Any,
 ) -> Analysis:
     """Fit the model, and keep the data, labels and options with the result.
 
     It computes in float64, whatever JAX is set to, and cannot run under `jit` or `vmap`.
-    Covariates, weights and clusters are matched to the observations by label where both have
-    labels, and otherwise by position.
+    Covariates, weights and clusters are paired with the observations by id where both have ids,
+    and otherwise by position. Where that is in doubt, the error shows the call that settles it.
 
     Args:
         data: Shape (N, d_1, …, d_M), with NaN for missing cells: a `LabelledArray`, an xarray,
@@ -84,10 +83,12 @@ def analyze(
         sampling_weights: Inverse probabilities of selection, on any scale.
         clusters: A label for each observation. Those with the same one may be dependent.
         lags: For observations in order of time, the lags that the errors allow for, or "auto".
+            Those keyed by dates are put in that order.
         rotation: The `method` of `rotate`, but not "target". It sees standardised loadings.
         kind: That of `standard_errors`. The default is the sandwich.
         confidence: The level of the intervals.
         labels: As in `summary`, for data that have none.
+        missing_covariates: "drop" leaves out the observations that lack a covariate, with a note.
         **fit_options: Those of the estimator, such as `nu`; without ranks, also of `select`.
 
     Example:
@@ -105,17 +106,22 @@ def analyze(
     if search and ranks is not None:
         raise ValueError(f"{', '.join(search)} is for choosing the ranks, so leave out ranks.")
     method = make_estimator(estimator, ranks, fit_options, thorough=True)
-    named = has_labels(data) or labels is not None
-    data = as_labelled(data, labels)
-    own = len(data), data.labels[0] if named else None
-    design = None if covariates is None else as_design(covariates, *own)
-    weights = as_host_weights(weights, *own, "weights")
-    sampling_weights = as_host_weights(sampling_weights, *own, "sampling_weights")
-    clusters = as_cluster_numbers(clusters, *own)
-    _check_errors(kind, len(data), clusters, lags, sampling_weights)
-    dataset, selection = Dataset(data, design, weights, sampling_weights), None
+    check_choice(missing_covariates, "missing_covariates", ("error", "drop"))
+    selection = None
     notes: list[str] = []
+    data = as_labelled(data, labels)
     with jax.enable_x64(True), Noting(notes):
+        dataset, _ = gather(
+            data,
+            covariates=covariates,
+            drop=missing_covariates == "drop",
+            lags=lags,
+            weights=weights,
+            sampling_weights=sampling_weights,
+            clusters=clusters,
+        )
+        data, weights = dataset.data, dataset.weights
+        _check_errors(kind, len(data), dataset.clusters, lags, sampling_weights)
         warn_unless_counts(weights)
         if ranks is None:
             outcome, selection = choose_ranks(method, dataset, search)
@@ -136,10 +142,10 @@ def analyze(
         kind=kind,
         level=float(confidence),
         weights=weights,
-        sampling_weights=sampling_weights,
-        clusters=clusters,
+        sampling_weights=dataset.sampling_weights,
+        clusters=dataset.clusters,
         lags=lags if lags is None or isinstance(lags, str) else int(lags),
-        design=design,
+        design=dataset.design,
         selection=selection,
         notes=tuple(notes),
         estimator=estimator,

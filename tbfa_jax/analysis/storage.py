@@ -10,6 +10,7 @@ import numpy as np
 
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.design import Design
+from tbfa_jax.data.keys import Keys
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.estimator import ESTIMATORS
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
@@ -46,6 +47,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         plain = dataclasses.is_dataclass(value)
         names = [field.name for field in dataclasses.fields(value)] if plain else value._fields
         return {"type": kind.__name__, "fields": each((n, getattr(value, n)) for n in names)}
+    if kind is Keys:
+        return _encode(tuple(value), name, arrays) | {"keys": [value.origin, value.name]}
     if kind in (tuple, list):
         return {"type": kind.__name__, "fields": each(enumerate(value))}
     if kind is dict and all(isinstance(key, str) for key in value):
@@ -62,6 +65,8 @@ def _decode(node: Any, arrays: Archive) -> Any:
         lossless = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
         return jnp.asarray(array) if kind == "jax" and lossless else array
     fields = {key: _decode(item, arrays) for key, item in node["fields"].items()}
+    if "keys" in node:
+        return Keys(fields.values(), *node["keys"])
     if kind in ("tuple", "list"):
         return (tuple if kind == "tuple" else list)(fields.values())
     if kind != "dict" and kind not in _TYPES:

@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax import io
-from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io import keys, tables
+from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.numbers import apply_codes, holds_number, is_missing
 from tbfa_jax.io.packed import MAX_CELLS
 from tbfa_jax.io.proposal import propose
 from tbfa_jax.io.sources import Lines, open_source
+from tbfa_jax.io.value_labels import as_category
 from tbfa_jax.io.values import Spelling, numbers
 from tbfa_jax.report.characters import printable
+from tbfa_jax.runtime.extras import require
 
 _READING = "obs row col value across shape drop missing obs_axis variable sheet header decimal"
 _SHOWN_COLUMNS = 10
@@ -83,34 +86,40 @@ def _read(arguments: argparse.Namespace, others: list[str]) -> LabelledArray:
     return data
 
 
-def _column(
-    table: tables.Table,
-    name: str,
-    words: bool,
-    axis: keys.Axis | None,
-    arguments: argparse.Namespace,
-) -> Any:
-    """A value per observation: by its key if there is one, and else by line."""
-    place, codes = table.find(name), arguments.missing or []
-    texts = [tables.as_text(cell) for cell in table.columns[place]]
-    if words or not any(holds_number(text) for text in texts if text not in codes):
-        values = [None if is_missing(text) or text in codes else text for text in texts]
-    else:
+def _words(column: Any, codes: list[str]) -> list[str | None]:
+    """Among words, "None" is a level, as in a column of therapies."""
+    absent = require("pandas", "io").isna(column)
+    texts = ["" if gone else tables.as_text(c) for c, gone in zip(column, absent, strict=True)]
+    return [None if (is_missing(t) and t.lower() != "none") or t in codes else t for t in texts]
+
+
+def _column(table: tables.Table, name: str, role: str, arguments: argparse.Namespace) -> Any:
+    """A value per line. A "covariate" is what its file stores; "words" and "numbers" are so."""
+    pandas, place, codes = require("pandas", "io"), table.find(name), arguments.missing or []
+    stored = None if role == "numbers" else as_category(table.columns[place])
+    words = _words(table.columns[place] if stored is None else stored, codes)
+    present = [word for word in dict.fromkeys(words) if word is not None]
+    if stored is not None:
+        levels = dict.fromkeys(map(tables.as_text, stored.dtype.categories))
+        return pandas.Categorical(words, list(levels))
+    if role != "words" and any(map(holds_number, present)):
         parsed = numbers(table, [place], Spelling(arguments.decimal, codes))
-        values = [None if np.isnan(v) else v for v in apply_codes(parsed, codes)[:, 0].tolist()]
+        with warnings.catch_warnings(action="ignore" if role == "covariate" else None):
+            return apply_codes(parsed, codes)[:, 0]  # the fit warns of a covariate's codes
+    if role == "covariate" and present and all(is_date(w) and not w.isalpha() for w in present):
+        raise ValueError(
+            f"The covariate {name!r} holds dates. Make it a number, or for a level each, give it "
+            "with --category."
+        )
+    return np.array(words, object)
+
+
+def _with_ids(values: Any, axis: keys.Axis | None) -> Any:
+    """For `paired`: by the lines' keys if there are any, and else by line."""
+    pandas = require("pandas", "io")
     if axis is None:
         return values
-    found: dict[str, Any] = {}
-    labels = (axis.labels[k] for k in axis.places)
-    for row, (key, value) in enumerate(zip(labels, values, strict=True)):
-        if found.get(key) is None:  # people often fill in only an observation's first line
-            found[key] = value
-        elif value not in (None, found[key]):
-            raise ValueError(
-                f"{name!r} must be the same throughout an observation, but {key!r} has "
-                f"{found[key]!r}, and {value!r} on {table.place(row)}."
-            )
-    return LabelledArray(np.array(list(found.values()), object), (axis.name,), (tuple(found),))
+    return pandas.Series(values, pandas.Index(np.array(axis.labels)[axis.places], name=axis.name))
 
 
 def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dict[str, Any]]:
@@ -131,11 +140,17 @@ def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dic
         )
     data = _read(arguments, [] if arguments.about else names)
     table = _table(arguments, [*obs, *names], arguments.about)
+    if arguments.about and not obs and (ids := observation_keys(data)).are_ids:
+        obs = [name for name in table.names if name == ids.name]
     unsorted = dict.fromkeys(obs, "file")  # they are matched by label
     axis = keys.axis_of(table, list(map(table.find, obs)), unsorted, False) if obs else None
-    about = {o: _column(table, n, o == "clusters", axis, arguments) for o, n in singles.items()}
+
+    def column(name: str, role: str) -> Any:
+        return _with_ids(_column(table, name, role, arguments), axis)
+
+    about = {o: column(n, "words" if o == "clusters" else "numbers") for o, n in singles.items()}
     if covariates:
         about["covariates"] = {
-            n: _column(table, n, n in categories, axis, arguments) for n in covariates
+            n: column(n, "words" if n in categories else "covariate") for n in covariates
         }
     return data, about

@@ -71,6 +71,7 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
         estimator=arguments.estimator,
         nu=arguments.nu,
         isotropic=[axis in arguments.isotropic for axis in modes] if arguments.isotropic else None,
+        missing_covariates=arguments.missing_covariates,
         **_error_options(arguments),
         **about,
     )

@@ -110,6 +110,12 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("what is known of each observation").add_argument
     add("--covariate", metavar="COL", action="append", help="a covariate: numbers, or words")
     add("--category", metavar="COL", action="append", help="a covariate whose numbers are codes")
+    add(
+        "--missing-covariates",
+        choices=("error", "drop"),
+        default="error",
+        help="drop leaves out the observations that lack a covariate",
+    )
     add("--weights", metavar="COL", help="how often it occurs")
     add("--sampling-weights", metavar="COL", help="its inverse probability of selection")
     add("--clusters", metavar="COL", help="its group of dependent observations")

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.data.codes import equals_code, warn_of_keys
-from tbfa_jax.data.frames import categories_of, columns_of, is_frame
+from tbfa_jax.data.frames import columns_of, is_categorical, is_frame
 from tbfa_jax.data.messages import Names, first_index
+from tbfa_jax.data.stacking import is_stack, stack_aligned
 
 REAL = numbers.Real | decimal.Decimal | np.bool_  # the objects that count as numbers
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of an xarray that was opened undecoded
@@ -38,6 +39,11 @@ def is_null(value: Any) -> bool:
     return value is None or type(value).__name__ == "NAType"  # pandas' NA
 
 
+def quiet(array: np.ndarray) -> np.ndarray:
+    """R's NA is a signalling NaN, of which arithmetic would warn."""
+    return np.where(np.isnan(array), np.nan, array) if array.dtype.kind == "f" else array
+
+
 def _from_objects(array: np.ndarray, name: str, names: Names) -> np.ndarray:
     missing = np.vectorize(is_null, otypes=[bool])(array)
     if (bad := ~missing & ~np.vectorize(lambda v: isinstance(v, REAL), otypes=[bool])(array)).any():
@@ -45,7 +51,7 @@ def _from_objects(array: np.ndarray, name: str, names: Names) -> np.ndarray:
         raise TextError(
             f"{name} must hold real numbers, but has {array[index]!r} at {names.entry(index)}."
         )
-    return np.where(missing, np.nan, array).astype(float)
+    return quiet(np.where(missing, np.nan, array).astype(float))
 
 
 def _from_frame(frame: Any, name: str) -> np.ndarray:
@@ -53,7 +59,7 @@ def _from_frame(frame: Any, name: str) -> np.ndarray:
     pairs = columns_of(frame)
     if not pairs:
         return np.empty((len(frame), 0))
-    columns = [np.asarray(column) for _, column in pairs]
+    columns = [quiet(np.asarray(column)) for _, column in pairs]
     for (label, _), column in zip(pairs, columns, strict=True):
         if column.dtype.kind in "mM":
             raise ValueError(f"{name} must hold real numbers, but its column {label!r} has times.")
@@ -65,7 +71,7 @@ def _from_frame(frame: Any, name: str) -> np.ndarray:
         )
     if name != "covariates" and values.dtype.kind != "c":
         warn_of_keys(
-            (label, own, categories_of(column) is not None)
+            (label, own, is_categorical(column))
             for (label, column), own in zip(pairs, values.T, strict=True)
         )
     return values
@@ -75,12 +81,15 @@ def host_array(x: Any, name: str) -> np.ndarray:
     """Masks, nulls and declared fill values become NaN. The caller checks the type."""
     if is_frame(x):
         return _from_frame(x, name)
+    if is_stack(x):
+        return stack_aligned(x, [host_array(part, name) for part in x])
     try:
         array = np.asarray(_without_masks(x))
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its observations differ in shape.") from error
     if array.dtype == object:
         return _from_objects(array, name, Names(x))
+    array = quiet(array) if hasattr(x, "dims") else array
     declared = getattr(x, "attrs", {}) if array.dtype.kind in "iuf" else {}
     for code in (c for key in _FILL_ATTRIBUTES for c in np.ravel(declared.get(key, ()))):
         array = array.astype(np.promote_types(array.dtype, np.float32))

@@ -1,7 +1,8 @@
 """Numbers that are no measurements: codes for a missing value, and columns of keys."""
 
 import re
-from collections.abc import Iterable, Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _CODES = (*(sign * size for size in _NINES for sign in (-1, 1)), *_LIMITS)
 _FILL = 1e19  # fill values such as 1e20 and netCDF's 9.97e36 lie beyond this, and take any form
 _FILL_GAP = 1e6  # times the size of the other values
 _MOST_NEIGHBOURS = 0.2  # real values near a code, as a share of its count
+_NO_LEVEL = re.compile(r"\s*(|NA|N/A|n/a|nan|NaN|<NA>|\.|\?|(-9+|9{3,})(\.0)?)\s*")
 _KEY_NAME = re.compile(r"(?:^|[\W_]|(?<=[a-z])(?=[A-Z]))(?i:id|code|key|fips|iso\d?|zip)$")
 
 
@@ -42,7 +44,7 @@ def _candidates(values: np.ndarray) -> Iterator[float]:
     yield from (end for end in sorted({low, high}) if _FILL < abs(end) < np.inf)
 
 
-def warn_of_codes(values: np.ndarray) -> None:
+def warn_of_codes(values: np.ndarray, covariate: str | None = None) -> None:
     """Of values in a float array, (N, ...), that look like codes among their own cells' values."""
     for code in _candidates(values):
         if not (count := int(np.count_nonzero(hits := equals_code(values, code)))):
@@ -50,18 +52,44 @@ def warn_of_codes(values: np.ndarray) -> None:
         if _stands_apart(code, count, values[~hits & hits.any(0) & ~np.isnan(values)]):
             shown = f"{code:.10g}" if abs(code) < _FILL else str(np.float32(code))
             shown = shown if equals_code(values, float(shown)).any() else repr(code)
+            place = "" if covariate is None else f" in the covariate {covariate}"
+            remedy = ", or read the data with missing=" + shown if covariate is None else ""
             warn(
-                f"The value {shown} occurs {'once' if count == 1 else f'{count} times'}, far from "
-                "all others. If it is a missing-value code, write NaN in its place, or read the "
-                f"data with missing={shown} (--missing={shown})."
+                f"The value {shown} occurs {'once' if count == 1 else f'{count} times'}{place}, "
+                "far from all others. If it is a missing-value code, write NaN in its place"
+                f"{remedy} (--missing={shown})."
             )
+
+
+def lookalikes(labels: Iterable[str]) -> tuple[str, str] | None:
+    """The first two labels that differ only in case, spaces or a trailing .0."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().removesuffix(".0").rstrip(".")
+        if (other := seen.setdefault(" ".join(plain.split()), label)) != label:
+            return other, label
+    return None
+
+
+def warn_of_levels(name: str, levels: Sequence[str]) -> None:
+    """Of a category's levels that may be typing errors, or stand for a missing value."""
+    if alike := lookalikes(levels):
+        warn(f"The levels {alike[0]!r} and {alike[1]!r} of {name!r} are taken to differ.")
+    for level in filter(_NO_LEVEL.fullmatch, levels):
+        warn(
+            f"{level!r} is taken as a level of {name!r}. If it means a missing value, write None "
+            f"in its place (--missing={level!r})."
+        )
+
+
+def looks_like_key(name: Any, values: np.ndarray) -> bool:
+    return bool(_KEY_NAME.search(str(name))) and not (np.abs(values % 1) > 0).any()
 
 
 def warn_of_keys(columns: Iterable[tuple[Any, np.ndarray, bool]]) -> None:
     """Of would-be variables, each a name, its numbers and whether its type is categorical."""
     for name, values, categorical in columns:
-        whole = _KEY_NAME.search(str(name)) and not (np.abs(values % 1) > 0).any()
-        if categorical or whole:
+        if categorical or looks_like_key(name, values):
             warn(
                 f"The column {str(name)!r} is taken as a variable, but "
                 f"{'is categorical' if categorical else 'looks like a code'}. If it is no "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.inputs import as_floats, is_readable
 from tbfa_jax.data.messages import Names, first_index
 
@@ -54,10 +55,15 @@ def _dependence(z: np.ndarray, names: Sequence[str]) -> str | None:
 
 
 def check_identified(z: np.ndarray, missing: np.ndarray | None, names: Any, labels: Names) -> None:
-    """Refuse covariates whose coefficients the observations in use do not determine."""
+    """Refuse covariates whose coefficients the observations in use do not determine.
+
+    It warns of codes among them, as for a cell.
+    """
     if names is not None and len(names) != z.shape[1]:
         raise ValueError(f"There are {z.shape[1]} covariates, but {len(names)} names.")
     names = list(map(str, range(z.shape[1])) if names is None else (repr(str(n)) for n in names))
+    for name, column in zip(names, z.T, strict=True):
+        warn_of_codes(column, name)
     if len(z) < z.shape[1] + 2:
         raise ValueError(f"{len(z)} observations are too few for {z.shape[1]} covariates.")
     if fault := _dependence(z, names):

@@ -7,9 +7,25 @@ import numpy as np
 
 from tbfa_jax.data.alignment import aligned
 from tbfa_jax.data.codes import warn_of_codes
-from tbfa_jax.data.design import Design, as_design
+from tbfa_jax.data.design import Covariate, Design, as_design, design_of, paired_covariates
 from tbfa_jax.data.inputs import as_sampling_weights
-from tbfa_jax.data.labelled import LabelledArray, has_labels
+from tbfa_jax.data.keys import Keys
+from tbfa_jax.data.labelled import LabelledArray, observation_keys, take_observations
+from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.data.pairing import (
+    as_cluster_numbers,
+    as_host_weights,
+    is_absent,
+    paired,
+    require_all,
+    settled,
+)
+from tbfa_jax.data.time_order import time_order
+
+_DROP_ADVICE = (
+    " Fill it in, or leave such observations out with missing_covariates='drop' "
+    "(--missing-covariates drop)."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,5 +85,59 @@ class Dataset:
             if self.holds(data):
                 return data, self.design.values
             raise ValueError(f"New data need their covariates: {', '.join(self.design.levels)}.")
-        labels = data.labels[0] if has_labels(x) else None
-        return data, as_design(covariates, len(data), labels, self.design).values
+        design = as_design(covariates, observation_keys(data), self.design)
+        for name, column in zip(design.names, design.values.T, strict=True):
+            warn_of_codes(column, repr(name))
+        return data, design.values
+
+
+def _complete(covariates: dict[str, Covariate], keys: Keys) -> np.ndarray:
+    """The positions of the observations that have every covariate. The others are noted."""
+    absent = {name: is_absent(covariate.values) for name, covariate in covariates.items()}
+    dropped = np.any([np.zeros(len(keys), bool), *absent.values()], 0)
+    lacking = quote_some([name for name, mask in absent.items() if mask.any()])
+    if dropped.all():
+        raise ValueError(f"Every observation lacks one of the covariates {lacking}.")
+    if dropped.any():
+        warn(
+            f"Dropped {dropped.sum()} of {len(keys)} observations for a missing covariate "
+            f"({lacking}): {quote_some(keys.take(np.flatnonzero(dropped)), 8)}."
+        )
+    return np.flatnonzero(~dropped)
+
+
+def gather(
+    data: LabelledArray,
+    *,
+    covariates: Any = None,
+    drop: bool = False,
+    lags: int | str | None = None,
+    **columns: Any,
+) -> tuple[Dataset, np.ndarray]:
+    """Pair the covariates, and the `columns` of weights and clusters, with the data.
+
+    With `drop`, observations that lack a covariate are left out; with `lags`, the rest are put in
+    order of time. It also gives the positions in `data` of the dataset's observations.
+    """
+    keys = observation_keys(data)
+    terms = {} if covariates is None else paired_covariates(covariates, keys)
+    given = {n: paired(v, keys, n, partial=drop) for n, v in columns.items() if v is not None}
+    kept = _complete(terms, keys) if drop else np.arange(len(keys))
+    if lags is not None and (order := time_order(keys.take(kept))) is not None:
+        warn("The observations were put in order of time, for the lags.")
+        kept = kept[order]
+    if not np.array_equal(kept, np.arange(len(keys))):
+        data, keys = take_observations(data, kept), keys.take(kept)
+        terms = {name: term.take(kept) for name, term in terms.items()}
+        given = {name: column[kept] for name, column in given.items()}
+    for name, column in given.items():
+        require_all(column, keys, name)
+    dataset = Dataset(
+        settled(data),
+        design_of(terms, keys, advice=_DROP_ADVICE) if terms else None,
+        as_host_weights(given.get("weights")),
+        as_host_weights(given.get("sampling_weights")),
+        as_cluster_numbers(given.get("clusters")),
+        lags,
+    )
+    return dataset, kept

@@ -1,18 +1,22 @@
 """Turn covariates, with their categories, into the columns of a regression."""
 
 import dataclasses
+import datetime
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbfa_jax.data.alignment import Labels, one_per_observation
 from tbfa_jax.data.arrays import REAL
-from tbfa_jax.data.frames import categories_of, columns_of, is_frame
-from tbfa_jax.data.labelled import LabelledArray, axis_labels, has_labels
-from tbfa_jax.data.messages import quote_some
+from tbfa_jax.data.codes import looks_like_key, warn_of_levels
+from tbfa_jax.data.frames import is_categorical, is_frame, stored_levels
+from tbfa_jax.data.keys import Keys, Labels, comparable, in_natural_order
+from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.data.pairing import paired, require_all, table_columns
+
+_TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,12 +65,8 @@ def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     pairs: list[tuple[Any, Any]]
     if isinstance(covariates, Mapping):
         pairs = list(covariates.items())
-    elif is_frame(covariates):
-        pairs = columns_of(covariates)
-    elif has_labels(covariates) and np.ndim(covariates) == 2:
-        dims, (rows, names) = axis_labels(np.shape(covariates), covariates)
-        columns = (LabelledArray(column, dims[:1], (rows,)) for column in np.asarray(covariates).T)
-        pairs = list(zip(names, columns, strict=True))
+    elif is_frame(covariates) or (hasattr(covariates, "dims") and np.ndim(covariates) == 2):
+        pairs = table_columns(covariates)
     elif np.ndim(covariates) == 1:
         if getattr(covariates, "name", None) in (None, ""):
             return {"covariate": covariates}, False
@@ -82,24 +82,50 @@ def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
     return named, True
 
 
-def _levels(name: str, column: Any, values: np.ndarray) -> Labels | None:
-    categories = categories_of(column)
+class Covariate(NamedTuple):
+    """One covariate, paired with the observations. It may have missing values."""
+
+    values: np.ndarray
+    categorical: bool
+    order: list[str] | None  # of its levels, as they were stored
+
+    def take(self, positions: np.ndarray) -> "Covariate":
+        return self._replace(values=self.values[positions])
+
+
+def _is_time(value: Any) -> bool:
+    return isinstance(value, _TIMES) or type(value).__name__ == "Period"
+
+
+def _levels(name: str, covariate: Covariate) -> Labels | None:
+    values, categorical, order = covariate
+    if values.dtype.kind == "c" or (not categorical and any(map(_is_time, values))):
+        kind = type(values[0]).__name__ if values.dtype == object else values.dtype
+        raise ValueError(f"The covariate {name!r} has type {kind}. Make it a number.")
     numeric = [isinstance(value, REAL) for value in values]
-    if values.dtype.kind in "mMc":
-        raise ValueError(f"The covariate {name!r} has type {values.dtype}. Make it a number.")
-    if categories is None and all(numeric):
+    if not categorical and all(numeric):
+        if looks_like_key(name, numbers := values.astype(float)) and len(set(numbers)) > 2:
+            warn(
+                f"The covariate {name!r} gets one slope, but looks like a code. If it is no "
+                "measurement, make it a category, with astype('category') (--category)."
+            )
         return None
-    if categories is None and any(numeric):
+    if not categorical and any(numeric):
         word = values[numeric.index(False)]
         raise ValueError(f"The covariate {name!r} has {word!r} among its numbers.")
-    seen = set(map(str, values))
-    order = sorted(seen) if categories is None else categories
-    levels = tuple(level for level in order if level in seen)
+    seen = list(set(map(str, values)))
+    if order is not None:  # a column of integers with a hole gives its values as floats
+        ours, stored = comparable(seen, order)
+        place = {key: k for k, key in enumerate(stored)}
+        levels = tuple(order[k] for k in sorted(place[key] for key in ours))
+    else:
+        levels = tuple(in_natural_order(seen))
     if not 1 < len(levels) < len(values):
         raise ValueError(
             f"The covariate {name!r} has {len(levels)} levels in {len(values)} observations, "
             "so its effect cannot be estimated."
         )
+    warn_of_levels(name, levels)
     return levels
 
 
@@ -108,16 +134,21 @@ def _encoded(name: str, values: np.ndarray, levels: Labels | None) -> np.ndarray
         if not all(isinstance(v, REAL) and math.isfinite(v) for v in values):
             raise ValueError(f"The covariate {name!r} must hold finite numbers.")
         return values.astype(float)[:, None]
-    words = np.array(list(map(str, values)))
-    if unknown := sorted(set(words.tolist()) - set(levels)):
+    words = list(map(str, values))
+    ours, known = comparable(words, levels)
+    place = {key: k for k, key in enumerate(known)}
+    if unknown := sorted({w for w, key in zip(words, ours, strict=True) if key not in place}):
         raise ValueError(
             f"The covariate {name!r} was fitted without the level {quote_some(unknown)}."
         )
-    return (words[:, None] == np.array(levels[1:])).astype(float)
+    codes = np.array([place[key] for key in ours])
+    return (codes[:, None] == np.arange(1, len(levels))).astype(float)
 
 
-def as_design(covariates: Any, n: int, labels: Labels | None, like: Design | None = None) -> Design:
-    """The design for n observations. New ones get the columns of `like`, the fitted design."""
+def paired_covariates(
+    covariates: Any, keys: Keys, like: Design | None = None
+) -> dict[str, Covariate]:
+    """Each covariate by name. With `like`, a fitted design, those that it has."""
     columns, named = _columns(covariates)
     if like is not None:
         if not named and len(columns) == len(like.levels):
@@ -125,9 +156,30 @@ def as_design(covariates: Any, n: int, labels: Labels | None, like: Design | Non
         if missing := [name for name in like.levels if name not in columns]:
             raise ValueError(f"The covariates lack {quote_some(missing)}.")
         columns = {name: columns[name] for name in like.levels}
+    return {
+        name: Covariate(
+            paired(column, keys, f"The covariate {name!r}", partial=True),
+            is_categorical(column),
+            stored_levels(column),
+        )
+        for name, column in columns.items()
+    }
+
+
+def design_of(
+    covariates: dict[str, Covariate], keys: Keys, like: Design | None = None, advice: str = ""
+) -> Design:
+    """New observations get the columns of `like`. The `advice` is for a missing value."""
     levels, parts = {}, []
-    for name, column in columns.items():
-        values = one_per_observation(column, n, labels, f"The covariate {name!r}")
-        levels[name] = _levels(name, column, values) if like is None else like.levels[name]
-        parts.append(_encoded(name, values, levels[name]))
+    for name, covariate in covariates.items():
+        wordy = any(isinstance(value, str) for value in covariate.values)
+        hint = " pandas reads a level 'None' as missing, unless keep_default_na=False." * wordy
+        require_all(covariate.values, keys, f"The covariate {name!r}", advice + hint)
+        levels[name] = _levels(name, covariate) if like is None else like.levels[name]
+        parts.append(_encoded(name, covariate.values, levels[name]))
     return Design(np.hstack(parts), levels)
+
+
+def as_design(covariates: Any, keys: Keys, like: Design | None = None) -> Design:
+    """The design for the observations with these keys."""
+    return design_of(paired_covariates(covariates, keys, like), keys, like)

@@ -11,6 +11,10 @@ def is_frame(x: Any) -> bool:
     return hasattr(type(x), "columns") or "columns" in getattr(x, "__dict__", ())
 
 
+def is_series(values: Any) -> bool:
+    return hasattr(values, "index") and hasattr(values, "iloc") and np.ndim(values) == 1
+
+
 def column_names(frame: Any) -> Any:
     """Arrow's `columns` are the values."""
     return frame.column_names if hasattr(type(frame), "column_names") else frame.columns
@@ -31,11 +35,17 @@ def columns_of(frame: Any) -> list[tuple[Any, Any]]:
     return list(zip(column_names(frame), columns, strict=True))
 
 
-def categories_of(column: Any) -> list[str] | None:
-    """The levels of a categorical column, in its own order if it has one. None for any other."""
+def is_categorical(column: Any) -> bool:
     kind = column.dtype if hasattr(column, "dtype") else getattr(column, "type", "")
-    if not str(kind).lower().startswith(_CATEGORICAL):
-        return None
-    if hasattr(own := getattr(kind, "categories", None), "to_list"):
+    return str(kind).lower().startswith(_CATEGORICAL)
+
+
+def stored_levels(column: Any) -> list[str] | None:
+    """The levels of a categorical column in its own order, if it has one."""
+    own = getattr(getattr(column, "dtype", None), "categories", None)
+    if hasattr(own, "to_list"):
         return list(map(str, np.asarray(own)))
-    return sorted(set(map(str, np.asarray(column))))
+    if getattr(getattr(column, "type", None), "ordered", False):  # Arrow's
+        whole = column.combine_chunks() if hasattr(column, "chunks") else column
+        return list(map(str, whole.dictionary.to_pylist()))
+    return None

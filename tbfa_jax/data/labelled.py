@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.data.frames import column_names, is_frame, row_names
+from tbfa_jax.data.keys import Keys, as_text, comparable, counted, keys_of, only_counts, spelled
+from tbfa_jax.data.stacking import axes_of, is_stack
 from tbfa_jax.report.characters import for_console
 from tbfa_jax.runtime.extras import require
 
@@ -43,9 +45,10 @@ class LabelledArray:
             if dim not in self.dims:
                 raise ValueError(f"There is no axis {dim!r} among {self.dims}.")
             own = self.labels[axis := self.dims.index(dim)]
-            if (count := own.count(str(label))) != 1:
+            (key,), keys = comparable([label if isinstance(label, str) else as_text(label)], own)
+            if (count := keys.count(key)) != 1:
                 raise ValueError(f"The axis {dim!r} has the label {label!r} {count} times.")
-            index[axis] = own.index(str(label))
+            index[axis] = keys.index(key)
         return self.values[tuple(index)]
 
     def to_xarray(self) -> Any:
@@ -109,11 +112,16 @@ def axis_labels(
     given: list[Any] = [None] * (len(shape) - 1)
     names: list[Any] = []
     if isinstance(source, LabelledArray):
-        names, given = list(source.dims), list(source.labels)
+        names, given = list(source.dims), [observation_keys(source), *source.labels[1:]]
+    elif is_stack(source) and len(source) == shape[0] and np.shape(source[0]) == shape[1:]:
+        axes = axes_of(source[0])
+        given = [axis if axis.are_ids else None for axis in axes]
+        names = [axis.name or dim for axis, dim in zip(axes, dims[1:], strict=True)]
     elif is_frame(source):
         given = [row_names(source), column_names(source)]
     elif hasattr(source, "coords"):
         names, given = list(source.dims), [source[dim].to_index() for dim in source.dims]
+        given[0] = observation_keys(source)
     elif isinstance(source, Mapping):
         names, given = list(source), list(source.values())
     elif source is not None:
@@ -127,22 +135,54 @@ def axis_labels(
         )
     dims[len(dims) - len(names) :] = map(str, names)
     given = [None] * (len(shape) - len(given)) + given
-    labels = []
+    labels: list[tuple[str, ...]] = []
     for dim, n, items in zip(dims, shape, given, strict=True):
         if items is not None and n not in (None, len(items)):
             raise ValueError(f"The axis {dim!r} has length {n}, but {len(items)} labels.")
-        labels.append(tuple(map(str, range(n or 0) if items is None else items)))
+        if labels:
+            labels.append(spelled(range(n or 0) if items is None else items))
+        else:
+            name = None if dim == "observation" else dim
+            labels.append(counted(n or 0) if items is None else keys_of(items, name))
     return tuple(dims), tuple(labels)
 
 
 def has_labels(x: Any) -> bool:
-    """Whether x is labelled data: ours, xarray's or a data frame."""
-    return hasattr(x, "dims") or is_frame(x)
+    """Whether x is labelled data: ours, xarray's, a data frame, or a list of such."""
+    return hasattr(x, "dims") or is_frame(x) or is_stack(x)
+
+
+def observation_keys(x: Any) -> Keys:
+    """The labels of the first axis of any data, with their origin."""
+    if is_frame(x):
+        return counted(len(x)) if row_names(x) is None else keys_of(row_names(x))
+    if isinstance(x, LabelledArray):
+        dim, labels = x.dims[0], x.labels[0]
+    elif hasattr(x, "coords") and x.dims and x.dims[0] in x.coords:
+        dim, labels = str(x.dims[0]), keys_of(x[x.dims[0]].to_index())
+        labels = tuple(labels) if dim == "observation" else labels
+    else:
+        return counted(len(x) if np.ndim(x) else 0)
+    if isinstance(labels, Keys):
+        return labels
+    if dim == "observation":  # a count may be ours, from a released file or from `to_xarray`
+        return Keys(labels, "row numbers" if only_counts(labels) else "ids")
+    return Keys(labels, "ids", dim)
+
+
+def take_observations(data: LabelledArray, positions: np.ndarray) -> LabelledArray:
+    keys = observation_keys(data).take(positions)
+    return LabelledArray(data.values[positions], data.dims, (keys, *data.labels[1:]))
 
 
 def labels_of(x: Any, labels: Any) -> tuple[tuple[str, ...], tuple[tuple[str, ...], ...]]:
     """`axis_labels` of the data: their own, unless others are given."""
-    return axis_labels(np.shape(x), x if labels is None and has_labels(x) else labels)
+    if labels is None:
+        return axis_labels(np.shape(x), x if has_labels(x) else None)
+    dims, (keys, *modes) = axis_labels(np.shape(x), labels)
+    if getattr(keys, "origin", None) == "invented" and has_labels(x):  # only the modes are named
+        keys = observation_keys(x)
+    return dims, (keys, *modes)
 
 
 def labelled(values: np.ndarray, source: Any = None) -> LabelledArray:

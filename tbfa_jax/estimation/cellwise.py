@@ -11,6 +11,7 @@ from jax.scipy.special import ndtri
 
 from tbfa_jax.data.inputs import check_count, check_number, is_readable
 from tbfa_jax.data.messages import Names, Noting, first_index, warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.diagnosis import coarse_cells
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.median_regression import less_median_regression
@@ -195,6 +196,7 @@ def cellwise_outcome(
     return result
 
 
+@pairs_with_x
 def fit_cellwise(
     x: Any,
     ranks: int | Sequence[int],

@@ -8,6 +8,7 @@ from jax import Array
 
 from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.data.messages import warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.diagnosis import collapse_on_ties
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.padding import with_rounded_size
@@ -40,6 +41,7 @@ def report(status: Array, problem: Problem, fitted: tuple[Params, Any] | None = 
     warn(f"The fit did not converge: {ended.name}. {advice}")
 
 
+@pairs_with_x
 def fit(
     x: Any,
     ranks: int | Sequence[int],

@@ -11,6 +11,7 @@ import optax
 from jax import Array
 
 from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.density import weighted_log_density
@@ -211,6 +212,7 @@ def _check_optimizer(optimizer: optax.GradientTransformation, size: int, dtype: 
         ) from error
 
 
+@pairs_with_x
 def fit_gradient(
     x: Any,
     ranks: int | Sequence[int],

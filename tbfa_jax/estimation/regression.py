@@ -7,6 +7,7 @@ from jax import Array
 
 from tbfa_jax.data.covariates import as_covariates
 from tbfa_jax.data.inputs import as_floats
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.covariates import less_covariates
@@ -54,6 +55,7 @@ class RegressionFit(NamedTuple):
         """Whether the status is `CONVERGED`."""
         return self.fit.converged
 
+    @pairs_with_x
     def residuals(self, x: Any, covariates: Any) -> Array:
         """x − Σ_j z_j B_j, in the shape of x. It keeps the intercept, so `params` is its model."""
         x, (k, *shape) = as_floats(x), self.coefficients.shape
@@ -72,6 +74,7 @@ def as_result(solution: Solution) -> Fit | RegressionFit:
     return fit if coefficients is None else RegressionFit(fit.params, coefficients, fit.status, fit)
 
 
+@pairs_with_x
 def fit_regression(
     x: Any,
     covariates: Any,

@@ -12,6 +12,7 @@ import numpy as np
 
 from tbfa_jax.data.inputs import as_sampling_weights, as_weights, check_choice, warn_unless_counts
 from tbfa_jax.data.messages import Names, warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import (
@@ -133,6 +134,7 @@ def _search_short_modes(
     return best, searches
 
 
+@pairs_with_x
 def select(
     x: Any,
     candidates: Any = None,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.data.inputs import as_weights
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.options import make_controls, make_problem
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.params import Params, ranks_of
@@ -35,6 +36,7 @@ def _compiled_first_params(plan: Plan, problem: Problem) -> Params:
     return lane_by_lane(functools.partial(_first_params, plan))(problem)
 
 
+@pairs_with_x
 def initialize(
     x: Any,
     ranks: int | Sequence[int],
@@ -90,6 +92,7 @@ def _step(
     return _compiled_step(method, params, problem)
 
 
+@pairs_with_x
 def ecme_step(params: Params, x: Any, **options: Any) -> Params:
     """One compiled iteration of ECME on x of shape (N, d_1, …, d_M).
 
@@ -108,6 +111,7 @@ def ecme_step(params: Params, x: Any, **options: Any) -> Params:
     return _step("ecme", params, x, **options)
 
 
+@pairs_with_x
 def px_ecme_step(params: Params, x: Any, **options: Any) -> Params:
     """`ecme_step` with parameter expansion: each scatter S is divided by Στ in place of N.
 
@@ -118,6 +122,7 @@ def px_ecme_step(params: Params, x: Any, **options: Any) -> Params:
     return _step("px-ecme", params, x, **options)
 
 
+@pairs_with_x
 def aecm_step(params: Params, x: Any, **options: Any) -> Params:
     """One compiled iteration of AECM, with the shapes and options of `ecme_step`.
 
@@ -131,6 +136,7 @@ def aecm_step(params: Params, x: Any, **options: Any) -> Params:
     return _step("aecm", params, x, **options)
 
 
+@pairs_with_x
 def px_aecm_step(params: Params, x: Any, **options: Any) -> Params:
     """`aecm_step` with parameter expansion: the first cycle also fits τ's scale, α = Στ/N.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.curvature import Sample, derivatives, mean_block, weighted_sample
 from tbfa_jax.inference.information import free_part, require_square
 from tbfa_jax.model.coordinates import free_mask
@@ -20,6 +21,7 @@ def _score(params: Params, sample: Sample) -> Array:
     return (scores @ sample.weights)[np.flatnonzero(free_mask(params))]
 
 
+@pairs_with_x
 def score(params: Params, x: Any, *, weights: Any = None, max_missing: int | None = None) -> Array:
     """The gradient of `log_likelihood` in the coordinates of `to_vector`: (D,).
 
@@ -41,6 +43,7 @@ def _hessian(params: Params, sample: Sample) -> Array:
     return -free_part(params, jnp.block(blocks))
 
 
+@pairs_with_x
 def hessian(
     params: Params, x: Any, *, weights: Any = None, max_missing: int | None = None
 ) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.messages import warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.covariance import Covariance, expected_covariance, observed_covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.model import params as model
@@ -120,6 +121,7 @@ def explain(inputs: ErrorInputs, errors: Any) -> None:
         warn(" ".join(["Some standard errors are NaN.", *notes]))
 
 
+@pairs_with_x
 def standard_errors(
     params: Params,
     n: Any,

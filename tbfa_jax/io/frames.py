@@ -16,7 +16,7 @@ def from_pandas(frame: Any) -> Table:
     names = ["" if level.name is None else as_text(level.name) for level in levels]
     names += ["_".join(map(as_text, c)) if isinstance(c, tuple) else as_text(c) for c in frame]
     columns = [level.to_series() for level in levels] + [column for _, column in frame.items()]
-    return Table(names, columns, np.arange(len(frame)), "row")
+    return Table(names, columns, np.arange(len(frame)), "row", n_index=len(levels))
 
 
 def from_arrow(table: Any, plain: Any = ()) -> Table:

@@ -3,13 +3,14 @@
 import collections
 import decimal
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.codes import lookalikes
+from tbfa_jax.data.keys import Keys, spelled
+from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import calendar_positions, times_of
 from tbfa_jax.io.tables import Table, as_text
@@ -34,6 +35,12 @@ class Axis(NamedTuple):
     name: str
     labels: list[str]
     places: np.ndarray  # of each line
+
+    def keys(self) -> Keys:
+        """The labels as ids, which tell whether the lines had them in another order."""
+        first_lines = np.unique(self.places, return_index=True)[1]
+        moved = (np.diff(first_lines) < 0).any()
+        return Keys(self.labels, "sorted ids" if moved else "ids", self.name or None)
 
 
 def time_unit(name: str) -> int | None:
@@ -115,6 +122,10 @@ def reordered(data: LabelledArray, order: dict[str, Any]) -> LabelledArray:
                 raise ValueError(f"The axis {name!r} repeats labels, so it cannot be ordered.")
             index = [position[label] for label in arranged(list(position), name, how)]
             values, labels[axis] = values.take(index, axis), tuple(labels[axis][k] for k in index)
+            if axis == 0:
+                keys = observation_keys(data).take(index)
+                moved = keys.are_ids and index != sorted(index)
+                labels[0] = Keys(keys, "sorted ids", keys.name) if moved else keys
     for name in order:
         raise ValueError(f"order names {name!r}, but the axes are {quote_some(data.dims)}.")
     return LabelledArray(values, data.dims, tuple(labels))
@@ -124,7 +135,7 @@ def _one_column(table: Table, column: int, how: Any, timed: bool) -> Axis:
     pandas, name, cells = require("pandas", "io"), table.names[column], table.columns[column]
     categorical = how is None and isinstance(cells.dtype, pandas.CategoricalDtype)
     codes, distinct = pandas.factorize(cells, sort=categorical)
-    texts = [as_text(value) for value in distinct]
+    texts = list(map(as_text, spelled(distinct)))
     if (empty := np.array([not text for text in texts] + [True])[codes]).any():
         row = int(empty.argmax())
         rest = table.key(row, [k for k in range(len(table.names)) if k != column][:3])
@@ -184,9 +195,5 @@ def warn_of_typing_errors(table: Table, axis: Axis) -> None:
             f"{table.place((axis.places == lone).argmax())}. Is it mistyped?"
         )
         return
-    seen: dict[str, str] = {}
-    for label in axis.labels:
-        plain = unicodedata.normalize("NFKC", label).casefold().removesuffix(".0").rstrip(".")
-        if (other := seen.setdefault(" ".join(plain.split()), label)) != label:
-            warn(f"The keys {other!r} and {label!r} in {axis.name!r} are taken to differ.")
-            return
+    if alike := lookalikes(axis.labels):
+        warn(f"The keys {alike[0]!r} and {alike[1]!r} in {axis.name!r} are taken to differ.")

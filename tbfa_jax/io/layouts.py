@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbfa_jax.data.keys import Keys, spelled
 from tbfa_jax.data.labelled import LabelledArray, labelled
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import is_date, without_code
@@ -91,17 +92,24 @@ def by_keys(
         warn_of_codes_as_variables(table, columns, found)
     dims = (*(axis.name or "observation" for axis in axes), "variable")
     labels = [*(axis.labels for axis in axes), [table.names[column] for column in columns]]
-    return LabelledArray(values.reshape(*shape, -1), dims, tuple(map(tuple, labels)))
+    own = axes[0].keys() if timed else tuple(labels[0])
+    return LabelledArray(values.reshape(*shape, -1), dims, (own, *map(tuple, labels[1:])))
 
 
 def _by_lines(table: Table, columns: list[int], spelling: Spelling, chosen: bool) -> LabelledArray:
     """A line per observation. A first column that is unnamed or has no number labels them."""
     lines: Any = None
-    if len(columns) > 1 and columns[0] == 0:
+    if index := [c for c in range(table.n_index) if (c in columns) != chosen]:
+        lines = map(" ".join, zip(*(spelled(table.columns[c]) for c in index), strict=True))
+        lines = Keys(lines, "ids", " ".join(table.names[c] for c in index).strip() or None)
+        columns = [c for c in columns if c not in index]
+    elif len(columns) > 1 and columns[0] == 0:
         texts = [as_text(cell) for cell in table.columns[0]]
         wordy = not any(map(is_number, texts)) and not all(map(is_missing, texts))
         if table.names[0] in _INDEX_NAMES or (wordy and table.columns[0].dtype != bool):
-            lines, columns = texts, columns[1:]
+            numbered = all(map(str.isdecimal, texts))
+            lines = Keys(texts, "row numbers" if numbered else "ids", table.names[0] or None)
+            columns = columns[1:]
     distinct = lines is not None and len(set(lines)) == len(lines)
     if not chosen:
         for c in (
@@ -134,7 +142,8 @@ def _turned(data: LabelledArray, name: str, axis: int, how: Any) -> LabelledArra
     values = np.moveaxis(data.values[..., [position[label] for label in own]], -1, axis)
     dims, labels = list(data.dims[:-1]), list(data.labels[:-1])
     dims.insert(axis, name)
-    labels.insert(axis, tuple(own))
+    moved = axis == 0 and own != list(position)
+    labels.insert(axis, Keys(own, "sorted ids", name) if moved else tuple(own))
     return LabelledArray(np.ascontiguousarray(values), tuple(dims), tuple(labels))
 
 
@@ -148,6 +157,7 @@ def from_table(
         raise LayoutError("One column is named twice among obs, row, col and value.")
     taken = {*keys, *map(table.find, layout.drop)}
     taken |= {0} if keys and table.names[0] in _INDEX_NAMES else set()
+    taken |= set(range(table.n_index)) if keys else set()
     columns = chosen or [k for k in range(len(table.names)) if k not in taken]
     if not keys:
         if columns[:1] == [0] and re.fullmatch(r"\w+(,\w+)+(\\\w+)?", table.names[0]):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.data.keys import counted
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, expanded, readable
 from tbfa_jax.io.tables import Table, as_text
@@ -102,7 +103,8 @@ def _array(array: _Object) -> LabelledArray:
         raise ValueError("the dimnames do not match the array.")
     labels = [own if len(own) else range(1, n + 1) for own, n in zip(given, shape, strict=True)]
     dims = tuple(name or f"dim {k + 1}" for k, name in enumerate(names))
-    return LabelledArray(values, dims, tuple(tuple(map(as_text, own)) for own in labels))
+    first, *rest = (tuple(map(as_text, own)) for own in labels)
+    return LabelledArray(values, dims, (first if len(given[0]) else counted(shape[0], 1), *rest))
 
 
 def _table(frame: _Object) -> Table:

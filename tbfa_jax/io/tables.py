@@ -1,21 +1,19 @@
 """Find the table among the lines of a text file or a sheet."""
 
 import collections
-import datetime
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbfa_jax.data.keys import as_text as as_text
 from tbfa_jax.data.messages import quote_some
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.notes import Record, table_end, warn_of_skipped
 from tbfa_jax.io.numbers import holds_number, is_missing, is_number
 
 SNIFFED_LINES = 300
-_HARD_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
 
 
 class LayoutError(ValueError):
@@ -28,6 +26,7 @@ class Table(NamedTuple):
     lines: np.ndarray
     unit: str = "line"
     separator: str = ","
+    n_index: int = 0  # how many of the first columns were a frame's index
 
     def place(self, row: Any) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -44,18 +43,6 @@ class Table(NamedTuple):
                 return matches[0]
         problem = "Several columns are" if matches else "No column is"
         raise LayoutError(f"{problem} named {name!r}. The columns are {quote_some(self.names)}.")
-
-
-def as_text(value: Any) -> str:
-    """A label or a cell as people would write it."""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        value = int(value)
-    elif isinstance(value, datetime.datetime):
-        value = str(value).removesuffix(" 00:00:00")
-    if (text := str(value)).isascii():
-        return text.strip()
-    text = unicodedata.normalize("NFC", text).translate(_HARD_SPACES)
-    return text.strip().strip("\ufeff\u200b")
 
 
 def _joined_names(name: str) -> list[str]:

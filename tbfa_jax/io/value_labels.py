@@ -40,6 +40,15 @@ def _as_categorical(column: Any) -> Any:
     return pandas.Series(pandas.Categorical.from_codes(places, texts))
 
 
+def as_category(column: Any) -> Any:
+    """A factor, or codes that all have labels, as a categorical. None for any other column."""
+    if column.dtype.name == "category":
+        return column
+    if _labels(column) and set(column.dropna().unique()) <= set(_labels(column)):
+        return _as_categorical(column)
+    return None
+
+
 def with_labels(table: Table, keys: Sequence[Any]) -> Table:
     """The table with labels for codes in the columns that `keys` names."""
     wanted = {as_text(key).casefold() for key in keys}

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from tbfa_jax.data.inputs import as_floats, as_weights
 from tbfa_jax.data.messages import Names
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
@@ -133,6 +134,7 @@ def log_prob(params: Params, x: Any, *, max_missing: int | None = None) -> Array
     return per_observation(log_densities, params, x, max_missing)
 
 
+@pairs_with_x
 def log_likelihood(
     params: Params, x: Any, weights: Any = None, *, max_missing: int | None = None
 ) -> Array:

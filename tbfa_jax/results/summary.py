@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.data.alignment import as_cluster_numbers, as_host_weights
-from tbfa_jax.data.dataset import Dataset
+from tbfa_jax.data.dataset import gather
 from tbfa_jax.data.inputs import check_count
-from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of
+from tbfa_jax.data.labelled import LabelledArray, labels_of
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.cellwise import CellwiseFit
 from tbfa_jax.estimation.mixtures.result import MixtureFit
@@ -156,16 +155,15 @@ def summary(
             raise ValueError(
                 "A mixture has no standard errors, so no kind, sampling_weights, clusters or lags."
             )
-        weights = as_host_weights(weights, len(data), None, "weights")
+        weights = gather(data, weights=weights)[0].weights
         return summarise_mixture(fit, data, weights, rotation, standardized, n_unusual)
-    own = len(data), labels_of(x, None)[1][0] if has_labels(x) else None
-    dataset = Dataset(
-        data,
-        # `fit` took its weights by position.
-        weights=as_host_weights(weights, len(data), None, "weights"),
-        sampling_weights=as_host_weights(sampling_weights, len(data), None, "sampling_weights"),
-        clusters=as_cluster_numbers(clusters, *own),
-        lags=lags,
+    dataset, order = gather(
+        data, lags=lags, weights=weights, sampling_weights=sampling_weights, clusters=clusters
+    )
+    assert outcome is not None
+    outcome = outcome._replace(
+        inliers=None if outcome.inliers is None else outcome.inliers[order],
+        flagged=None if outcome.flagged is None else outcome.flagged[order],
     )
     findings = Findings(dataset, outcome, rotation, standardized, kind)
     if difference := _difference(findings):

@@ -9,6 +9,7 @@ from jax import Array
 
 from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.data.messages import warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.estimator import estimator_name, options_of
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.outcome import outcome_of
@@ -55,6 +56,7 @@ def _warn_if_off_centre(study: Study) -> None:
             return
 
 
+@pairs_with_x
 def bootstrap(
     key: Array, params: Any, x: Any, replicates: int, *, kind: str = "case", **options: Any
 ) -> Study:

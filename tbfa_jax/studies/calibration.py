@@ -13,6 +13,7 @@ from jax import Array
 from tbfa_jax.data.covariates import as_covariates
 from tbfa_jax.data.inputs import as_weights, check_count
 from tbfa_jax.data.messages import warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.estimator import Estimator, make_estimator, options_of
 from tbfa_jax.estimation.options import check_traced_options
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
@@ -172,6 +173,7 @@ def _retest(refits: list[Refit], sampling_weights: Any, max_missing: int) -> dic
     return _extremity(tests)
 
 
+@pairs_with_x
 def simulate_goodness_of_fit(
     key: Array,
     params: Params,

@@ -9,6 +9,7 @@ import scipy
 from jax import Array
 
 from tbfa_jax.data.inputs import as_floats, as_weights, check_count
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.estimator import options_of
 from tbfa_jax.estimation.outcome import outcome_of, recomputed
 from tbfa_jax.estimation.regression import RegressionFit
@@ -159,6 +160,7 @@ def _likelihood_ratio(refits: list[Refit], *_: Any) -> Array:
     return 2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
 
 
+@pairs_with_x
 def compare(
     smaller: Fit | RegressionFit,
     larger: Fit | RegressionFit,

@@ -8,6 +8,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tbfa_jax.data.inputs import as_floats, as_weights
+from tbfa_jax.data.pairing import pairs_with_x
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -17,6 +18,7 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names)
 
 
+@pairs_with_x
 def shard(x: Any, mesh: Mesh, weights: Any = None) -> tuple[Array, Array]:
     """Split x, (N, d_1, …, d_M), along its observations. Returns it with weights for `fit`.
 

@@ -14,6 +14,7 @@ from tbfa_jax import plot
 from tbfa_jax.data.arrays import host_array
 from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.design import as_design
+from tbfa_jax.data.keys import counted
 from tbfa_jax.sklearn import TBFA
 from tests.helpers import RANKS, B, approx
 
@@ -77,7 +78,7 @@ def test_categorical_covariates_of_any_library():
         pl.DataFrame({"g": pl.Series(groups, dtype=pl.Categorical)}),
         pa.table({"g": pa.array([7, 3, 7, 3]).dictionary_encode()}),
     )
-    names = [as_design(frame, 4, None).names for frame in frames]
+    names = [as_design(frame, counted(4)).names for frame in frames]
     assert names == [("g: high",), ("g: high",), ("g: low",), ("g: 7",)]
 
 

@@ -319,7 +319,7 @@ def test_the_command_matches_about_by_value_labels(tmp_path, monkeypatch):
     assert main(["fit", str(tmp_path / "a.dta"), *options, str(tmp_path / "about.sav")]) == 2
     soil = seen[1]["covariates"]["soil"]
     assert seen[0].labels[0] == tuple(SITES)
-    assert [soil.sel(site=site) for site in SITES] == ["sand", "clay", "clay"]
+    assert [soil.loc[site] for site in SITES] == ["sand", "clay", "clay"]
 
 
 def test_parquet_with_a_column_of_lists_or_a_damaged_footer(tmp_path):

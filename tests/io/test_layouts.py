@@ -11,6 +11,8 @@ import pytest
 
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.main import _parser
+from tbfa_jax.data.labelled import observation_keys
+from tbfa_jax.data.pairing import paired
 from tbfa_jax.io import read, read_french
 from tests.helpers import data_file
 
@@ -136,13 +138,13 @@ def test_the_commands_columns_follow_joined_keys_and_notes(tmp_path):
     text = frame.assign(heat=frame.day * 2).to_csv(index=False) + "\nSource: us\n"
     keys = ["--obs", "year", "--obs", "month", "--obs", "day", "--row", "site"]
     (data, about), _ = told(command, written(tmp_path, text), *keys, "--covariate", "heat")
-    assert [about["covariates"]["heat"].sel(date=day) for day in data.labels[0]] == [50, 28, 6, 4]
+    assert paired(about["covariates"]["heat"], data.labels[0], "heat").tolist() == [50, 28, 6, 4]
     other = written(
         tmp_path, "day,w\n" + "".join(f"{d},{d[-1]}\n" for d in data.labels[0]), "w.csv"
     )
     keys = ["--across", "day", "--row", "site", "--col", "measure", "--weights", "w"]
     data, about = command(FILES / "days_across.csv", *keys, "--about", other)
-    assert [about["weights"].sel(day=day) for day in data.labels[0]] == [5, 4, 3, 2]
+    assert paired(about["weights"], observation_keys(data), "w").tolist() == [5, 4, 3, 2]
     with pytest.raises(ValueError, match="--about"):
         command(FILES / "days_across.csv", *keys)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.data.messages import warn
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.mixtures.em import LEAST_MEMBERS, solve_mixture
 from tbfa_jax.estimation.mixtures.partition import as_group_numbers
@@ -75,6 +76,7 @@ def fit_mixture(
     return_starts: Literal[True],
     **options: Any,
 ) -> tuple[MixtureFit, MixtureStarts]: ...
+@pairs_with_x
 def fit_mixture(
     x: Any,
     ranks: int | Sequence[int],
@@ -100,7 +102,7 @@ def fit_mixture(
         key: For the starts, which are k-means partitions of whitened and of scaled data in turn.
         shared_nu: Estimate one ν for all components.
         n_starts: How many starts to keep the best of.
-        init_labels: Shape (N,), by position: the groups of the first start, which observations
+        init_labels: Shape (N,): the groups of the first start, which observations
             may then leave. Any labels will do, but traced ones are integers below K. None, NaN
             and −1 mean unlabelled. With `n_starts=1` this is the only start.
         return_starts: Return a pair: the fit, and a `MixtureStarts` of where each start ended.
@@ -120,6 +122,7 @@ def fit_mixture(
     return (result, starts) if return_starts else result
 
 
+@pairs_with_x
 def select_mixture(
     x: Any,
     ranks: int | Sequence[int],

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.inputs import check_number, is_readable
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.outcome import Outcome
@@ -180,6 +181,7 @@ def trimmed_outcome(
     return result
 
 
+@pairs_with_x
 def fit_trimmed(
     x: Any,
     ranks: int | Sequence[int],

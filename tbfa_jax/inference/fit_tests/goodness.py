@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.inputs import as_weights, check_count, is_readable
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.fit_tests.distances import independence_test, tails_test
 from tbfa_jax.inference.fit_tests.scatter import Whitened, scatter_tests
 from tbfa_jax.model.density import as_observations, residuals
@@ -170,6 +171,7 @@ def _check_size(counts: np.ndarray, sampling: np.ndarray, n_covariates: int) -> 
         )
 
 
+@pairs_with_x
 def goodness_of_fit(
     params: Params,
     x: Any,

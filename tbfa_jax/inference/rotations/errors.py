@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.inference.errors import covariance, explain, row_norms, unscaled
@@ -148,6 +149,7 @@ def _rotation_errors(kind: str, style: Style, inputs: ErrorInputs, targets: Any)
     return lane_by_lane(functools.partial(_errors, kind, style))(inputs, targets)
 
 
+@pairs_with_x
 def rotated_standard_errors(
     params: Params,
     n: Any,
