@@ -110,8 +110,8 @@ def fit_notes(findings: Findings) -> list[str]:
         )
         notes.append(
             f"The likelihood has rival maxima: other starts found {len(rivals)}, the nearest "
-            f"{rivals[0]:.2f} below this one. {close}A still higher one may exist; try more "
-            "n_starts, or lower ranks."
+            f"{rivals[0]:.2f} below this one. {close}A still higher one may exist; try "
+            "n_starts=50, or lower ranks."
         )
     if (selection := findings.selection) is not None:
         notes.append(
@@ -215,7 +215,7 @@ def resample_notes(resamples: Resamples, findings: Findings) -> list[str]:
             notes.append(
                 f"The rotation of {dim} jumps: in {fraction:.0%} of resamples a factor turned by "
                 f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
-                "factors one by one; try a lower rank or another rotation."
+                "factors one by one; try a lower rank."
             )
     return notes
 
