@@ -34,7 +34,6 @@ class Uncertainty(NamedTuple):
     rotation: Rotation
     rotation_errors: Rotation
     uniqueness_errors: tuple[np.ndarray, ...]
-    unstructured_errors: dict[int, np.ndarray]  # by mode, of the variables' correlations
     nu_error: float
     nu_limits: tuple[float, float]  # from the profile likelihood
     mean_errors: np.ndarray
@@ -43,6 +42,8 @@ class Uncertainty(NamedTuple):
     lags: int | None  # the number used
     quantile: float  # the multiple of an error that gives an interval
     notes: tuple[str, ...]  # why some errors are NaN
+    # By mode, of the variables' correlations. A released pickle lacks this field.
+    unstructured_errors: dict[int, np.ndarray] | None = None
 
 
 @compiled("kind", once=True)

@@ -71,7 +71,7 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
             value, draws = _among_variables(rotation.standardized_loadings, rotation, k), None
             if resamples is not None:
                 draws = _among_variables(resamples.loadings, resamples, k)
-            error = formulas.unstructured_errors.get(k, np.nan * value)
+            error = (formulas.unstructured_errors or {}).get(k, np.nan * value)
             pairs = (dim, f"other {dim}"), (own, own)
             add(f"correlations {k}", value, error, pairs, (-1, 1), draws)
             continue

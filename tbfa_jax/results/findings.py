@@ -167,7 +167,6 @@ class Findings:
             rotation=self.rotated,
             rotation_errors=blank(self.rotated),
             uniqueness_errors=blank(tuple(mode.uniquenesses for mode in self.params.modes)),
-            unstructured_errors={},
             nu_error=np.nan,
             nu_limits=(np.nan, np.nan),
             mean_errors=blank(self.params.mean),
