@@ -12,6 +12,7 @@ import jax
 
 from benchmarks import (
     cells,
+    covariates,
     coverage,
     fit_tests,
     mixtures,
@@ -36,6 +37,7 @@ CASES = {
     **trimming.CASES,
     **cells.CASES,
     **coverage.CASES,
+    **covariates.CASES,
     **mixtures.CASES,
     **fit_tests.CASES,
     **real_errors.CASES,

@@ -1,4 +1,4 @@
-"""How often the intervals that a summary prints hold the truth, and the level of its joint test."""
+"""How often the intervals that a summary prints hold the truth."""
 
 import jax
 import numpy as np
@@ -9,8 +9,15 @@ from tbfa_jax.inference.uncertainty import uncertainty
 
 REPLICATES, RANKS, SHAPE, NU = 400, (2, 2), (6, 6), 5.0
 _LOADINGS = np.array([[0.9, 0.8, 0.7, 0.2, 0.1, 0.3], [0.1, 0.3, 0.2, 0.8, 0.9, 0.7]]).T
-_MODE = _LOADINGS @ _LOADINGS.T + np.diag(np.linspace(0.4, 0.7, 6))
-SCATTER = np.kron(_MODE, _MODE)
+
+
+def mode_scatter(d):
+    """Six variables' loadings, repeated to fill d."""
+    loadings = np.resize(_LOADINGS, (d, 2))
+    return loadings @ loadings.T + np.diag(np.linspace(0.4, 0.7, d))
+
+
+SCATTER = np.kron(mode_scatter(6), mode_scatter(6))
 
 
 def _observations(normals, uniforms, scatter=SCATTER):
@@ -92,27 +99,4 @@ def intervals():
     return rows
 
 
-def joint_tests():
-    rows, rng = [], np.random.default_rng(0)
-    for title, (generate, n) in DESIGNS.items():
-        pvalues = []
-        for _ in range(REPLICATES):
-            x, design = generate(rng, n)
-            # A trend, and a group of a tenth of the sample. Both share any dependence in x.
-            z = np.column_stack([np.linspace(0, 1, n), np.arange(n) // 5 % 10 == 0])
-            result = tbfa.fit_regression(x, z, RANKS, weights=design.get("sampling_weights"))
-            regression = {"covariates": z, "coefficients": result.coefficients, "terms": [[0], [1]]}
-            tests = uncertainty(result.params, x, **regression, **design).term_tests
-            pvalues.append([test.pvalue for test in tests])
-        trend, group = np.mean(np.array(pvalues) < 0.05, 0)
-        rows.append(
-            {
-                "Rejected at 5%, with no effect": title,
-                "A trend": f"{trend:.1%}",
-                "A small group": f"{group:.1%}",
-            }
-        )
-    return rows
-
-
-CASES = {"intervals": intervals, "joint-tests": joint_tests}
+CASES = {"intervals": intervals}

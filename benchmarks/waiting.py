@@ -88,12 +88,16 @@ def _run(name, folder):
     )
 
 
+def unpack(commit, folder):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise FileNotFoundError(f"This needs a clone that holds the commit {commit}.")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+
+
 def beside_the_release(name):
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-        if archive.returncode:
-            raise FileNotFoundError(f"This needs a clone that holds the commit {RELEASE}.")
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        unpack(RELEASE, folder)
         theirs, ours = _run(name, folder), _run(name, ROOT)
     assert ours.pop("ln L", 0) > theirs.get("ln L", 0) - 1e-3
     return [

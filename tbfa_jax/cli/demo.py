@@ -51,14 +51,14 @@ def _factors(analysis: Analysis) -> str:
 
 def _status(analysis: Analysis) -> str:
     errors = findings_of(analysis).errors.values
-    pvalue = errors.term_tests[0].pvalue
+    pvalue = findings_of(analysis).term_tests[0].pvalue
     finding = "differ" if pvalue < _TEST_LEVEL else "are not shown to differ"
     text = f"The status groups {finding}: p = {pvalue:.2g}"
     if not errors.lags:
         text += ", if the samples are independent"
     elif 2 * errors.lags < len(analysis.data):
         longer = dataclasses.replace(analysis, lags=2 * int(errors.lags), resamples=None)
-        pvalue = findings_of(longer).errors.values.term_tests[0].pvalue
+        pvalue = findings_of(longer).term_tests[0].pvalue
         text += f" with {errors.lags} lags, and {pvalue:.2g} with {longer.lags}"
     return f"{text}. The data name no patients, so repeated samples cannot be clustered."
 

@@ -54,7 +54,7 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
             for name in tests.df
         }
     if analysis.design is not None:
-        pairs = zip(analysis.design.levels, findings.errors.values.term_tests, strict=False)
+        pairs = zip(analysis.design.levels, findings.term_tests, strict=False)
         fields["covariates"] = {name: test._asdict() for name, test in pairs}
     if analysis.inliers is not None:
         fields["set_aside"] = np.array(analysis.data.labels[0])[~analysis.inliers]

@@ -9,7 +9,7 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `data_checks`, `padding`: what `options` looks for in the values, and how `fit` rounds N up.
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.
-- `regression`: covariates in the mean.
+- `regression`: covariates in the mean. `null_fit` leaves one out, for its joint test.
 - `gradient`: a fit by an optax optimiser.
 - `mixtures/`: mixtures of the model.
 - `maxima`, `identification`, `diagnosis`: rival maxima, and what in the data hinders a fit.

@@ -4,9 +4,10 @@
 - `forms`, `missing_information`, `curvature`, `derivatives`: the score and the Hessian.
 - `check`: the check of an information matrix by autodiff.
 - `covariance`, `dependence`: the estimates' covariance, and the sandwich's middle for each design.
+- `leverages`: how many clusters or observations each regression coefficient rests on.
 - `error_inputs`: the checked arguments of every kind of error.
 - `errors`, `intervals`, `term_tests`: standard errors, limits, and joint tests of covariates.
 - `rotations/`: the search for a simple structure, and its errors.
-- `uncertainty`: all of that at once, for a summary.
+- `uncertainty`: all the errors at once, for a summary.
 - `fit_tests/`: the tests of fit.
 """

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.inference.curvature import Derivatives, Sample, derivatives, mean_block
-from tbfa_jax.inference.dependence import Dependence, meat
+from tbfa_jax.inference.curvature import Derivatives, Sample, derivatives, mean_block, with_design
+from tbfa_jax.inference.dependence import Dependence, cluster_sums, meat
 from tbfa_jax.inference.information import efficiency, scatter_information
 from tbfa_jax.model.coordinates import flatten
 from tbfa_jax.model.params import Mode, Params, variances
@@ -31,7 +31,6 @@ class Covariance(NamedTuple):
     delta: Array | None = None  # the distances, where the data were read
     # The rest is only for the sandwich.
     nu_variance: Array | None = None  # by the information alone
-    mean_root: Array | None = None  # ((1 + k) p, r)
     df: Array | None = None
     lags: Array | None = None
 
@@ -40,7 +39,7 @@ class _MeanBlock(NamedTuple):
     """The inverse of the mean's block of the observed information."""
 
     solve: Callable[[Array], Array]  # on ((1 + k) p, columns)
-    diagonal: Array
+    diagonal: Array  # for the reported coefficients
 
 
 def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
@@ -56,21 +55,31 @@ def _inverse_root(information: Array, free: Array) -> tuple[Array, Array]:
     return root * scale[:, None], ridge_root * scale[:, None]
 
 
-def _kronecker_diagonal(params: Params, of_design: Array) -> Array:
+def _reported(root: Array, contrasts: Array | None) -> Array:
+    """The variances of the reported coefficients, from a root for those of the design."""
+    if contrasts is not None:
+        root = (contrasts @ root.reshape(len(contrasts), -1)).reshape(root.shape)
+    return (root**2).sum(1)
+
+
+def _kronecker_diagonal(params: Params, moments: Array, contrasts: Array | None) -> Array:
+    of_design = _reported(inverse_root(moments).T, contrasts)
     return outer([of_design, *map(variances, params.modes)]).ravel()
 
 
-def expected_covariance(params: Params, moments: Array, free: Array) -> Covariance:
+def expected_covariance(
+    params: Params, moments: Array, free: Array, contrasts: Array | None = None
+) -> Covariance:
     """`moments` is Σ w z z' of the design, whose first entry is the number of observations."""
-    of_mean = _kronecker_diagonal(params, (inverse_root(moments) ** 2).sum(0)) / efficiency(params)
+    of_mean = _kronecker_diagonal(params, moments, contrasts) / efficiency(params)
     return Covariance(of_mean, *_inverse_root(moments[0, 0] * scatter_information(params), free))
 
 
-def _mean_block(params: Params, parts: Derivatives) -> _MeanBlock:
+def _mean_block(params: Params, parts: Derivatives, contrasts: Array | None) -> _MeanBlock:
     size, n = parts.columns.shape
     if parts.missing is not None or n > size:
         root = inverse_root(mean_block(params, parts))
-        return _MeanBlock(lambda b: root.T @ (root @ b), (root**2).sum(0))
+        return _MeanBlock(lambda b: root.T @ (root @ b), _reported(root.T, contrasts))
     # The block is a Kronecker product less a matrix of rank N, which Woodbury's formula inverts.
     of_design = inverse_root(parts.moments)
     inverses = [of_design.T @ of_design, *(mode.scatter() for mode in params.modes)]
@@ -80,7 +89,7 @@ def _mean_block(params: Params, parts: Derivatives) -> _MeanBlock:
 
     solved = by_kronecker(parts.columns)
     extra = inverse_root(jnp.eye(n, dtype=solved.dtype) - parts.columns.T @ solved) @ solved.T
-    diagonal = _kronecker_diagonal(params, jnp.diagonal(inverses[0])) + (extra**2).sum(0)
+    diagonal = _kronecker_diagonal(params, parts.moments, contrasts) + _reported(extra.T, contrasts)
     return _MeanBlock(lambda b: by_kronecker(b) + extra.T @ (extra @ b), diagonal)
 
 
@@ -95,25 +104,26 @@ def observed_covariance(
 ) -> Covariance:
     """The inverse of the observed information or, with a `dependence`, the sandwich."""
     parts = derivatives(params, sample)
-    block = _mean_block(params, parts)
+    block = _mean_block(params, parts, sample.contrasts)
     response = block.solve(parts.cross)  # how the mean follows the other parameters
     root, ridge_root = _inverse_root(parts.rest - parts.cross.T @ response, free)
     if dependence is None:
-        return Covariance(
-            block.diagonal + ((response @ root) ** 2).sum(1), root, ridge_root, parts.delta
-        )
+        of_mean = block.diagonal + _reported(response @ root, sample.contrasts)
+        return Covariance(of_mean, root, ridge_root, parts.delta)
     scores, size = jnp.vstack([parts.mean_scores, parts.rest_scores]), len(response)
     middle = meat(scores, sample.design, parts.tau, dependence, _not_loadings(params, size))
     mean_sums, rest_sums = middle.root[:size], middle.root[size:]
+    if sample.adjusted is not None:  # CR2; the intercept's scores are the first p
+        adjusted = with_design(sample.adjusted, parts.mean_scores[: params.mean.size])
+        mean_sums = cluster_sums(adjusted, dependence)
     influence = root @ (root.T @ (rest_sums - response.T @ mean_sums))
     on_mean = block.solve(mean_sums) - response @ influence
     return Covariance(
-        mean=(on_mean**2).sum(1),
+        mean=_reported(on_mean, sample.contrasts),
         root=influence,
         ridge_root=ridge_root,
         delta=parts.delta,
         nu_variance=(root[-1] ** 2).sum(),
-        mean_root=on_mean,
         df=middle.df,
         lags=middle.lags,
     )

@@ -34,6 +34,8 @@ class Sample(NamedTuple):
     weights: Array  # (N,)
     holes: tuple[Holes, ...]
     design: Array  # a column of ones and any covariates, (N, 1 + k)
+    contrasts: Array | None = None  # take the design's coefficients to those that are reported
+    adjusted: Array | None = None  # the design for the scores of clusters, from `leverages`
 
 
 class Derivatives(NamedTuple):
@@ -63,7 +65,7 @@ def weighted_sample(
     return params, Sample(x, ones[:, 0] if weights is None else weights.ravel(), holes, ones)
 
 
-def _with_design(design: Array, vectors: Array) -> Array:
+def with_design(design: Array, vectors: Array) -> Array:
     """z_n ⊗ vec(v_n) for each of the last axis's n: ((1 + k) p, n)."""
     flat = vectors.reshape(-1, len(design))
     return (design.T[:, None, :] * flat[None]).reshape(-1, len(design))
@@ -107,7 +109,7 @@ def derivatives(params: Params, sample: Sample) -> Derivatives:
 
     by_delta_twice = weighted_tau * shrink / 2  # w ∂²h/∂δ²
     by_delta_and_nu = weights * (delta - size) * shrink * shrink / 2  # −w ∂²h/∂δ∂ν
-    of_mean, scaled_forms = _with_design(z, v), forms * by_delta_twice[None]
+    of_mean, scaled_forms = with_design(z, v), forms * by_delta_twice[None]
     totals = jnp.moveaxis(weighted @ z, -1, 0)
     cross = jnp.hstack(
         [

@@ -21,7 +21,8 @@ _ANDREWS = 1.1447  # the constant of his optimal bandwidth for Bartlett's kernel
 _MOST_CORRELATION = 0.97  # his formula has a pole at 1
 _MOST_AUTO_LAGS = 1 / 4  # of N; with fewer than four windows the errors are mostly noise
 _BARTLETT_DF = 1.5  # degrees of freedom per window's length of data, 1/∫k² of the kernel
-_MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its own variance
+MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its own variance
+LEAST_DF = 1.5  # between what two equal clusters give, and three
 
 
 class Dependence(NamedTuple):
@@ -31,6 +32,11 @@ class Dependence(NamedTuple):
     sampling_weights: Array | None
     clusters: Array | None  # numbers below N, (N,)
     lags: Array | None
+
+    def host_weights(self) -> np.ndarray:
+        """The product of both kinds of weights, in NumPy."""
+        sampling = 1 if self.sampling_weights is None else np.asarray(self.sampling_weights)
+        return np.asarray(self.counts, float) * sampling
 
 
 class Meat(NamedTuple):
@@ -79,6 +85,36 @@ def as_dependence(counts: Array, sampling_weights: Any, clusters: Any, lags: Any
     )
 
 
+def cluster_df(dependence: Dependence) -> float:
+    """The effective number of clusters less one, as `meat` finds it; infinite without clusters."""
+    if dependence.clusters is None:
+        return np.inf
+    totals = np.bincount(dependence.clusters, dependence.host_weights())
+    return float(totals.sum() ** 2 / (totals**2).sum() - 1)
+
+
+def too_few_clusters(dependence: Dependence) -> str | None:
+    """The reason, if the clusters are too few for any error."""
+    if (df := cluster_df(dependence)) >= LEAST_DF:
+        return None
+    return (
+        f"By their weights the clusters count as {df + 1:.1f}, which is too few to show how "
+        "clusters vary. Make them a covariate in place of clusters, if these are all that matter."
+    )
+
+
+def cluster_sums(scores: Array, dependence: Dependence) -> Array:
+    """The weighted sums of scores (entries, N), with no correction, in the columns of `meat`."""
+    counts, sampling, clusters, _ = dependence
+    weights = counts if sampling is None else counts * sampling
+    return jnp.zeros_like(scores).at[:, clusters].add(scores * weights[None])
+
+
+def rule_of_thumb(n: int) -> float:
+    """Newey and West's number of lags."""
+    return 4 * (n / 100) ** (2 / 9)
+
+
 def _automatic_lags(series: Array) -> Array:
     """Andrews's choice from an AR(1) for each row, and at least Newey and West's rule of thumb."""
     n = series.shape[1]
@@ -87,7 +123,7 @@ def _automatic_lags(series: Array) -> Array:
     rho = jnp.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION)
     spectrum = jnp.where(squares > 0, ((1 + rho) / (1 - rho)) ** 2, 0)  # squared, at frequency 0
     alpha = (spectrum * (2 * rho / (1 - rho**2)) ** 2).sum() / spectrum.sum()
-    lags = jnp.maximum(_ANDREWS * jnp.cbrt(alpha * n), 4 * (n / 100) ** (2 / 9))
+    lags = jnp.maximum(_ANDREWS * jnp.cbrt(alpha * n), rule_of_thumb(n))
     return jnp.minimum(lags, _MOST_AUTO_LAGS * n).astype(jnp.int32)
 
 
@@ -101,13 +137,17 @@ def _windows(scores: Array, lags: Array) -> Array:
 
 
 def _inflation(leverage: Array) -> Array:
-    return 1 / jnp.sqrt(1 - jnp.minimum(leverage, _MOST_LEVERAGE))
+    return 1 / jnp.sqrt(1 - jnp.minimum(leverage, MOST_LEVERAGE))
 
 
 def meat(
     scores: Array, design: Array, tau: Array, dependence: Dependence, gauge_free: np.ndarray
 ) -> Meat:
-    """For scores (entries, N). The `gauge_free` rows, which no rotation changes, set the lags."""
+    """For unweighted scores (entries, N), a `design` (N, 1 + k) and robust weights `tau` (N,).
+
+    Without a regression, both are ones. The mask `gauge_free` picks the rows that set automatic
+    lags, which no rotation may change.
+    """
     counts, sampling, clusters, lags = dependence
     plain = sampling is None and clusters is None and lags is None and design.shape[1] == 1
     if plain:

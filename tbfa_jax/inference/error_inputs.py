@@ -13,6 +13,7 @@ from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.curvature import Sample, weighted_sample
 from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.inference.information import as_size
+from tbfa_jax.inference.leverages import Support
 from tbfa_jax.model import params as model
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import free_mask
@@ -34,17 +35,19 @@ class ErrorInputs(NamedTuple):
     fixed_nu: Array
 
 
-def _checked_sample(
-    params: Params, x: Any, weights: Any, max_missing: int | None, covariates: Any, **design: Any
+def checked_sample(
+    params: Params, x: Any, weights: Any, max_missing: int | None, **design: Any
 ) -> tuple[Params, Sample, Dependence]:
     params, sample = weighted_sample(params, x, weights, max_missing)
-    dependence = as_dependence(sample.weights, **design)
+    counts = sample.weights
+    if sample.holes:  # an empty observation counts for nothing
+        xp: Any = np if is_readable(sample.x, counts) else jnp
+        counts = xp.asarray(counts) * ~xp.isnan(sample.x).reshape(len(counts), -1).all(1)
+    dependence = as_dependence(counts, **design)
     if dependence.sampling_weights is None:
         warn_unless_counts(sample.weights)
     else:
         sample = sample._replace(weights=sample.weights * dependence.sampling_weights)
-    if covariates is not None:
-        sample = sample._replace(design=np.hstack([sample.design, covariates]))  # type: ignore[arg-type]
     return params, sample, dependence
 
 
@@ -74,7 +77,7 @@ def error_inputs(
     clusters: Any = None,
     lags: Any = None,
     sampling_weights: Any = None,
-    covariates: np.ndarray | None = None,
+    support: Support | None = None,
 ) -> tuple[str, ErrorInputs]:
     """The checked form of the arguments of `standard_errors`. With n = None, x tells the size."""
     design = {"sampling_weights": sampling_weights, "clusters": clusters, "lags": lags}
@@ -83,9 +86,11 @@ def error_inputs(
     if x is None:
         params = as_params(params)
     else:
-        params, sample, dependence = _checked_sample(
-            params, x, weights, max_missing, covariates, **design
-        )
+        params, sample, dependence = checked_sample(params, x, weights, max_missing, **design)
+        if support is not None:
+            (columns, contrasts), adjusted = support.basis, support.adjusted
+            given = {"design": columns, "contrasts": contrasts, "adjusted": adjusted}
+            sample = sample._replace(**jax.tree.map(lambda a: a.astype(params.nu.dtype), given))
     incomplete = sample is not None and bool(sample.holes)
     if kind is None:
         kind = "sandwich" if designed else "observed" if incomplete else "expected"

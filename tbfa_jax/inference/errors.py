@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.covariance import Covariance, expected_covariance, observed_covariance
+from tbfa_jax.inference.dependence import too_few_clusters
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
@@ -59,7 +61,7 @@ def covariance(
         return expected_covariance(params, inputs.n.reshape(1, 1), free)
     if kind == "expected":
         moments = (sample.design.T * sample.weights[None]) @ sample.design
-        return expected_covariance(params, moments, free)
+        return expected_covariance(params, moments, free, sample.contrasts)
     return observed_covariance(params, sample, free, inputs.dependence)
 
 
@@ -117,6 +119,9 @@ def reasons(inputs: ErrorInputs, errors: Any) -> list[str]:
 
 
 def explain(inputs: ErrorInputs, errors: Any) -> None:
+    dependence = inputs.dependence
+    if dependence is not None and is_readable(dependence) and (few := too_few_clusters(dependence)):
+        warn(f"Do not use these standard errors. {few}")
     if is_concrete(errors) and (notes := reasons(inputs, errors)):
         warn(" ".join(["Some standard errors are NaN.", *notes]))
 

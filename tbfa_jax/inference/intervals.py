@@ -68,9 +68,9 @@ def confidence_intervals(
     return limit(-z), limit(z)
 
 
-def t_quantile(level: float, df: float) -> float:
+def t_quantile(level: float, df: Any) -> Any:
     """The t for which P(|T| < t) = level."""
-    return float(scipy.special.stdtrit(np.clip(df, 1, NU_MAX), (1 + level) / 2))
+    return scipy.special.stdtrit(np.clip(df, 1, NU_MAX), (1 + level) / 2)
 
 
 def profile_limits(

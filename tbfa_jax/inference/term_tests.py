@@ -1,69 +1,166 @@
-"""The joint test that a covariate, or a group of them, has no effect on any cell."""
+"""The joint test that a covariate has no effect on any cell: a score test, with flipped signs.
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+The model is fitted without the covariate. V holds that fit's whitened residuals, and Z the
+covariate's columns less their projection on the others, both times the roots of the weights. The
+statistic is the ratio t = ‖V'Z‖²/tr Z'ΩZ, for a working covariance Ω of the observations. Its null
+distribution is that of t when the rows of Z change sign by independent units, and are projected
+again. Both parts of the ratio are quadratic forms in those signs, so nothing is simulated.
+
+It runs in NumPy, on the host, and forms no p × p matrix unless there are more units than cells.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 from jax import Array
 
-from tbfa_jax.inference.covariance import Covariance
-from tbfa_jax.inference.error_inputs import ErrorInputs
-from tbfa_jax.model.params import Mode, whiteners_of
+from tbfa_jax.inference.dependence import Dependence
+from tbfa_jax.inference.leverages import centred_basis, projection_terms, unit_sums
+from tbfa_jax.model.density import as_observations, residuals
+from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.lowrank import whiten_all
+from tbfa_jax.numerics.sign_flips import flip_pvalue
+from tbfa_jax.numerics.special import expected_weight
+from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
+
+_WINDOWS_PER_BLOCK = 4  # of lags + 1 observations, so that little dependence crosses a block's ends
+_FEW_BLOCKS, _MOST_BLOCKS = 16, 64  # fewer cost power, and more add none
+_BIAS_STEPS = 5  # each leaves a fraction of the bias, about the design's columns times lags/N
+_TINY = np.finfo(float).tiny
+
+Covary = Callable[[np.ndarray], np.ndarray]  # multiplies columns (N, m) by a matrix (N, N)
 
 
 class TermTest(NamedTuple):
-    """That some covariates have no effect on any cell. The statistic is about χ² on `df`."""
+    """That some covariates have no effect on any cell. NaN marks a test that is withheld."""
 
-    statistic: float
-    df: float
+    statistic: float  # about `df` on average, if there is no effect
+    df: float  # the number of coefficients
     pvalue: float
 
 
 @compiled(once=True)
-def _whitened(modes: tuple[Mode, ...], x: Any) -> Array:
-    return whiten_all(whiteners_of(modes), x)
+def _whitened(params: Params, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+    """The whitened residuals, (N, p), with holes at their conditional means; and τ."""
+    whiteners = whiteners_of(params.modes)
+    filled = complete(params.mean, whiteners, x, holes).x
+    white = whiten_all(whiteners, residuals(params.mean, filled))
+    tau = expected_weight(squared_norms(white), 1 / params.nu, observed_counts(x, holes))
+    return white.reshape(-1, len(x)).T, tau
 
 
-def _scaled_statistic(estimate: np.ndarray, root: np.ndarray) -> tuple[float, float, float]:
-    """Satterthwaite's χ² for ‖estimate‖², its df, and those of the variance in its denominator.
+def _orthonormal(columns: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return columns @ np.linalg.inv(np.linalg.qr(columns * np.sqrt(counts)[:, None], "r"))
 
-    Under the null, ‖estimate‖² is Σ λ_i χ², where λ are the eigenvalues of V = root root'. Wald's
-    statistic would need V⁻¹, which a sample of a few times p observations cannot estimate.
+
+def _less_projection(columns: np.ndarray, basis: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return columns - basis @ (basis.T * counts @ columns)
+
+
+def _exchangeable(directions: np.ndarray, counts: np.ndarray, clusters: np.ndarray) -> Covary:
+    """One correlation within clusters, pooled over the cells."""
+    sizes, sums = np.bincount(clusters, counts), unit_sums(clusters, counts, directions)
+    pairs = (sizes * (sizes - 1)).clip(0).sum()
+    rho = np.clip(((sums**2).sum() - sizes.sum()) / pairs, 0, 1) if pairs else 0
+    return lambda y: (1 - rho) * y + rho * unit_sums(clusters, counts, y)[clusters]
+
+
+def _continued(known: np.ndarray, n: int) -> np.ndarray:
+    """n correlations of the autoregression that has these first ones, by Yule and Walker."""
+    recursion = np.r_[1, -scipy.linalg.solve_toeplitz(known[:-1], known[1:])]
+    state = scipy.signal.lfiltic([1], recursion, known[:0:-1])
+    return np.r_[known, scipy.signal.lfilter([1], recursion, np.zeros(n), zi=state)[0]][:n]
+
+
+def _autoregressive(directions: np.ndarray, design: np.ndarray, lags: int) -> Covary:
+    """The correlations of an AR(lags), pooled over the cells.
+
+    Residuals are less alike than the errors that the orthonormal `design` was taken from, most of
+    all after a trend. So the correlations are moved until they predict those of the residuals.
     """
-    lengths = (root**2).sum(0)
-    gram = root.T @ root if root.shape[1] < len(root) else root @ root.T
-    # The products of each column with itself would bias tr V² upwards, and are left out.
-    own = (lengths**2).sum()
-    df = np.clip(
-        (lengths.sum() ** 2 - own) / max((gram**2).sum() - own, own / len(root) ** 2), 1, len(root)
-    )
-    return df * (estimate**2).sum() / lengths.sum(), df, df * max(lengths.sum() ** 2 / own - 1, 1)
+    n, used = len(design), 1.0 * design.any(1)
+
+    def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.array([np.vdot(a[k:], b[: n - k]) for k in range(lags + 1)])
+
+    seen = products(directions, directions) / (directions**2).sum()
+    known = seen
+    for _ in range(_BIAS_STEPS):
+        of_design = used[:, None] * scipy.linalg.matmul_toeplitz(_continued(known, n), design)
+        terms = projection_terms(design, of_design, design.T @ of_design)
+        expected = known * products(used, used) + products(*terms)
+        moved = known + seen - expected / expected[0]
+        if not scipy.linalg.eigvalsh(scipy.linalg.toeplitz(moved))[0] > 0:
+            break
+        known = moved
+    return functools.partial(scipy.linalg.matmul_toeplitz, _continued(known, n))
 
 
-def term_tests(
-    inputs: ErrorInputs,
-    coefficients: np.ndarray,
-    covariance: Covariance,
-    terms: Sequence[Sequence[int]],
-) -> tuple[TermTest, ...]:
-    """The coefficients' length is measured as the model would, and referred to the sandwich."""
-    assert inputs.sample is not None and covariance.mean_root is not None
-    design, weights = np.asarray(inputs.sample.design, float), np.asarray(inputs.sample.weights)
-    of_design = np.linalg.inv(design.T * weights @ design)[1:, 1:]
-    root = np.asarray(covariance.mean_root).reshape(
-        1 + len(coefficients), *coefficients.shape[1:], -1
-    )
-    both = np.concatenate([coefficients[..., None], root[1:]], -1)
-    both = np.asarray(_whitened(inputs.params.modes, np.moveaxis(both, 0, -2)), float)
-    tests = []
-    for columns in map(list, terms):
-        design_root = np.linalg.cholesky(of_design[np.ix_(columns, columns)])
-        white = (np.linalg.inv(design_root) @ both[..., columns, :]).reshape(-1, both.shape[-1])
-        statistic, df, denominator_df = _scaled_statistic(white[:, 0], white[:, 1:])
-        denominator_df = min(denominator_df, df * float(covariance.df or np.inf))
-        pvalue = scipy.special.fdtrc(df, denominator_df, statistic / df)
-        tests.append(TermTest(float(statistic), float(df), float(pvalue)))
-    return tuple(tests)
+def _blocks(n: int, lags: int) -> np.ndarray:
+    windows = n // (lags + 1)
+    count = np.clip(windows // _WINDOWS_PER_BLOCK, min(windows, _FEW_BLOCKS), _MOST_BLOCKS)
+    return np.arange(n) * count // n
+
+
+def term_test(
+    null: Params, x: np.ndarray, tested: np.ndarray, others: np.ndarray, dependence: Dependence
+) -> TermTest:
+    """Test the columns `tested`, (N, J), given the `others`, (N, k − J), and an intercept.
+
+    `null` is the fit without them, and x the data less that fit's part of the others. Any lags
+    must be a number.
+    """
+    white, tau = (np.asarray(a, float) for a in _whitened(*as_observations(null, x, None)))
+    weights, counts = dependence.host_weights(), np.asarray(dependence.counts, float)
+    (n, p), width, lags = white.shape, tested.shape[1], int(dependence.lags or 0)
+    used = weights > 0
+    # An observation counts as its copies, except in a time series, where it is one step.
+    counts = used * (1.0 if lags else counts)
+    roots = np.sqrt(np.divide(weights * tau, counts, out=np.zeros(n), where=used))[:, None]
+    design = centred_basis(np.hstack([others, tested]), weights).design
+    design = _orthonormal(design * roots, counts)
+    rest, z = design[:, :-width], design[:, -width:]
+    v = _less_projection(np.where(used[:, None], white, 0) * roots, rest, counts)
+
+    # Ω has each observation's own variance. Its correlations come from what the covariate leaves,
+    # since an effect would pass for dependence.
+    spread = np.sqrt((v**2).mean(1) / np.maximum(1 - (rest**2).sum(1), 1e-8))[:, None]
+    units, within, copies = np.arange(n), np.ones(n), counts
+    correlate: Covary = np.asarray
+    if lags or dependence.clusters is not None:
+        left_over = _less_projection(v, z, counts)
+        directions = left_over / np.linalg.norm(left_over, axis=1, keepdims=True).clip(_TINY)
+        units = _blocks(n, lags) if lags else np.asarray(dependence.clusters)
+        within, copies = counts, 1.0 * (np.bincount(units, counts) > 0)
+        correlate = (
+            _autoregressive(directions, design, lags)
+            if lags
+            else _exchangeable(directions, counts, units)
+        )
+
+    def covary(y: np.ndarray) -> np.ndarray:
+        return spread * correlate(spread * y)
+
+    z = z @ np.linalg.inv(np.linalg.cholesky(z.T * counts @ covary(z))).T  # so that Z'ΩZ = I
+    statistic = ((z.T * counts @ v) ** 2).sum()
+    ratio, of_rest = statistic / width, covary(rest)
+    middle = rest.T * counts @ of_rest
+    # Signs s give a ratio at least as large where s'(left right')s ≥ 0. The diagonal is the same
+    # for all signs, so y_g'Ωy_h is needed only between blocks of time.
+    factors = []
+    for column in z.T:
+        scores, along, covariances = (
+            unit_sums(units, within * column, a) for a in (v, rest, of_rest)
+        )
+        left, right = projection_terms(along, covariances, middle)
+        factors += [(scores, scores), (-ratio * left, right)]
+        if lags:
+            by_block = column[:, None] * (units[:, None] == np.arange(len(copies)))
+            factors.append((-ratio * by_block.T @ covary(by_block), np.eye(len(copies))))
+    left, right = map(np.hstack, zip(*factors, strict=True))
+    return TermTest(float(statistic), float(width * p), flip_pvalue(left, right, copies))

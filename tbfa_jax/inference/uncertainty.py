@@ -1,18 +1,17 @@
 """All that a summary says of the estimates' errors, from one covariance and one rotation."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.covariates import as_covariates
-from tbfa_jax.data.inputs import as_floats, check_number
+from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.inference.errors import reasons
 from tbfa_jax.inference.intervals import profile_limits, t_quantile
+from tbfa_jax.inference.leverages import Support
 from tbfa_jax.inference.rotations.errors import pivoted_covariance, propagate
 from tbfa_jax.inference.rotations.rotate import (
     Rotation,
@@ -22,7 +21,6 @@ from tbfa_jax.inference.rotations.rotate import (
     warn_if_unconverged,
     warn_of_units,
 )
-from tbfa_jax.inference.term_tests import TermTest, term_tests
 from tbfa_jax.model.density import measure
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.compiling import compiled
@@ -38,7 +36,7 @@ class Uncertainty(NamedTuple):
     nu_limits: tuple[float, float]  # from the profile likelihood
     mean_errors: np.ndarray
     coefficient_errors: np.ndarray | None
-    term_tests: tuple[TermTest, ...]
+    mean_quantiles: np.ndarray  # `quantile` for the mean and each coefficient, (1 + k, d_1, …)
     lags: int | None  # the number used
     quantile: float  # the multiple of an error that gives an interval
     notes: tuple[str, ...]  # why some errors are NaN
@@ -50,8 +48,6 @@ class Uncertainty(NamedTuple):
 def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array, ...], Array]:
     covariance, frames = pivoted_covariance(kind, inputs)
     assert inputs.sample is not None
-    if inputs.sample.design.shape[1] == 1:
-        covariance = covariance._replace(mean_root=None)
     delta = covariance.delta
     if delta is None:
         delta = measure(inputs.params, inputs.sample.x, inputs.sample.holes).delta
@@ -71,7 +67,7 @@ def _nu_limits(
     if inputs.fixed_nu:
         return nu, nu
     assert inputs.sample is not None
-    x, weights, _, _ = jax.device_get(inputs.sample)
+    x, weights = jax.device_get((inputs.sample.x, inputs.sample.weights))
     size = (~np.isnan(x)).reshape(len(x), -1).sum(1)
     inflation = 1.0
     if covariance.nu_variance is not None and np.isfinite(error):
@@ -86,23 +82,16 @@ def uncertainty(
     kind: str = "sandwich",
     rotation: str = "varimax",
     standardize: bool = True,
-    covariates: Any = None,
-    coefficients: Any = None,
-    terms: Sequence[Sequence[int]] | None = None,
+    support: Support | None = None,
     level: float = 0.95,
     **options: Any,
 ) -> Uncertainty:
     """For concrete data x. The `options` are those of `standard_errors`.
 
-    Each of the `terms` lists columns of the covariates that are tested together.
+    With covariates, x is the data less their part, and `support` describes them.
     """
     check_number(level, "level", 0, 1)
-    x = as_floats(x)
-    if covariates is not None:
-        coefficients = np.asarray(coefficients)
-        covariates = np.asarray(as_covariates(covariates, len(x), x.dtype))
-        x = np.asarray(x) - np.tensordot(covariates, coefficients, 1).astype(x.dtype)
-    kind, inputs = error_inputs(params, None, kind, x, covariates=covariates, **options)
+    kind, inputs = error_inputs(params, None, kind, x, support=support, **options)
     style, targets = as_style(inputs.params, rotation, standardize=standardize)
     warn_of_units(style, inputs.params)
     covariance, frames, delta = _covariance(kind, inputs)
@@ -115,14 +104,12 @@ def uncertainty(
     covariance = jax.device_get(covariance)
     warn_if_unconverged(rotated)
     of_mean = np.sqrt(covariance.mean).reshape(-1, *inputs.params.mean.shape)
-    tests: tuple[TermTest, ...] = ()
-    if covariates is not None and terms:
-        robust = covariance
-        if kind != "sandwich":
-            _, own = error_inputs(params, None, "sandwich", x, covariates=covariates, **options)
-            robust, *_ = jax.device_get(_covariance("sandwich", own))
-        tests = term_tests(inputs, coefficients, robust, terms)
-    quantile = t_quantile(level, np.inf if covariance.df is None else float(covariance.df))
+    df = np.inf if covariance.df is None else float(covariance.df)
+    quantile, mean_df = t_quantile(level, df), np.full(of_mean.shape, df)
+    if support is not None and kind == "sandwich":
+        own = support.cell_df.reshape(of_mean.shape)
+        mean_df = own if covariance.lags is None else np.minimum(own, df)
+        of_mean = np.where(np.isnan(own), np.nan, of_mean)
     return Uncertainty(
         rotation=rotated,
         rotation_errors=errors.rotation,
@@ -131,8 +118,8 @@ def uncertainty(
         nu_error=float(errors.nu),
         nu_limits=_nu_limits(inputs, covariance, np.asarray(delta), float(errors.nu), quantile),
         mean_errors=of_mean[0],
-        coefficient_errors=None if covariates is None else of_mean[1:],
-        term_tests=tests,
+        coefficient_errors=None if support is None else of_mean[1:],
+        mean_quantiles=t_quantile(level, mean_df),
         lags=None if covariance.lags is None else int(covariance.lags),
         quantile=quantile,
         notes=tuple(reasons(inputs, (errors.rotation, errors.nu))),

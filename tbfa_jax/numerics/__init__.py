@@ -5,4 +5,5 @@
 - `factorisations`, `stacks`: inverses and roots of small matrices.
 - `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.
 - `special`, `gamma`, `chi_square`: the t density's special functions, gamma draws, χ² tails.
+- `sign_flips`: the tail of a quadratic form in random signs.
 """

@@ -3,7 +3,7 @@
 - `estimates`, `outliers`, `cells`: estimates, unusual observations and bad cells, by label.
 - `scores`: factor scores, by label.
 - `unstructured`: the table and the note of a mode that has correlations and no factors.
-- `summary`: puts the tables of `sections` and the notes of `advice` together.
+- `summary`: puts the tables of `sections` and the notes of `advice` and `error_notes` together.
 - `mixtures`: the summary of a mixture. `wording` has the sentences that the two share.
 - `frames`: every result as an unrounded table.
 """

@@ -33,7 +33,7 @@ def error_kind(findings: Findings) -> str:
         return f"{errors.kind} information" if errors.kind else "none"
     parts = ["sandwich"]
     if findings.dataset.clusters is not None:
-        parts.append(f"{len(np.unique(findings.dataset.clusters))} clusters")
+        parts.append(f"{len(np.unique(findings.dataset.clusters[findings.used]))} clusters")
     if findings.dataset.lags is not None:
         parts.append(f"{errors.values.lags} lags")
     if findings.dataset.sampling_weights is not None:
@@ -45,7 +45,10 @@ def _dominance_notes(findings: Findings) -> list[str]:
     """Heavy tails can centre a small group on one member, and take the others for outliers."""
     if (design := findings.design) is None or not findings.sound:
         return []
-    counts, tau = findings.kept.any_weights(), np.nan_to_num(findings.observations.weights)
+    counts, tau = (
+        findings.kept.any_weights() * findings.used,
+        np.nan_to_num(findings.observations.weights),
+    )
     plain, robust = design.leverages(counts), design.leverages(counts * tau)
     return [
         f"Some coefficients rest on observation {findings.data.labels[0][n]} alone: the robust "
@@ -239,8 +242,9 @@ def _small_level_notes(findings: Findings) -> list[str]:
     notes = []
     for (name, levels), columns in zip(design.levels.items(), design.terms, strict=True):
         if levels is not None:
-            used = design.values[:, columns][findings.kept.any_weights() > 0]
-            sizes = np.array([len(used) - used.sum(), *used.sum(0)], int)
+            counts = findings.dependence.counts * findings.used
+            others = counts @ design.values[:, columns]
+            sizes = np.array([counts.sum() - others.sum(), *others]).round().astype(int)
             notes += [
                 f"The level {level} of {name} has only {size} observations, so the errors of its "
                 f"coefficients {TOO_SMALL}."
@@ -256,9 +260,11 @@ def error_notes(findings: Findings) -> list[str]:
         moot = ("Uniquenesses [", *["The scale of mode"] * findings.standardized)
         notes = [note for note in findings.errors.notes if not note.startswith(moot)]
         if findings.design is not None and findings.errors.kind not in (None, "sandwich"):
-            notes.append("The joint tests of the covariates use the sandwich all the same.")
+            notes.append("The joint tests of the covariates do not rest on these errors.")
         return notes + _loose_rotation_notes(findings) + _small_level_notes(findings)
     notes = resample_notes(resamples, findings)
+    if findings.errors.kind is None and findings.dataset.clusters is not None:
+        notes += findings.errors.notes
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
         notes.append(
             f"With {count} resamples the errors are uncertain by {(2 * count - 2) ** -0.5:.0%} "

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.inference.dependence import too_few_clusters
 from tbfa_jax.inference.intervals import percentile_limits, wald_limits
 from tbfa_jax.inference.rotations.simplicity import METHODS
 from tbfa_jax.results.findings import Findings
@@ -30,8 +31,21 @@ def factor_names(q: int) -> tuple[str, ...]:
     return tuple(f"factor {k + 1}" for k in range(q))
 
 
+def _withheld(findings: Findings, rows: Any = None) -> Any:
+    """Where too few units leave no error. Resampling them would only hide that."""
+    if rows is None or findings.support is None:
+        return too_few_clusters(findings.dependence) is not None
+    return np.isnan(findings.support.cell_df).reshape(-1, *findings.params.mean.shape)[rows]
+
+
+def nu_error(findings: Findings) -> float:
+    if findings.resamples is None or _withheld(findings):
+        return findings.errors.values.nu_error
+    return float(findings.resamples.nu.std(ddof=1))
+
+
 def nu_limits(findings: Findings) -> tuple[float, float]:
-    if findings.resamples is None:
+    if findings.resamples is None or _withheld(findings):
         low, high = findings.errors.values.nu_limits
     else:
         low, high = percentile_limits(findings.resamples.nu, findings.level)
@@ -51,14 +65,23 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
     found = {}
 
     def add(
-        key: str, value: Any, error: Any, axes: Any, bounds: Any = None, draws: Any = None
+        key: str,
+        value: Any,
+        error: Any,
+        axes: Any,
+        bounds: Any = None,
+        draws: Any = None,
+        rows: Any = None,
     ) -> None:
+        """The mean and the coefficients are these `rows` of the regression."""
         if resamples is None:
-            limits = wald_limits(value, formulas.quantile * error, bounds)
+            quantile = formulas.quantile if rows is None else formulas.mean_quantiles[rows]
+            limits = wald_limits(value, quantile * error, bounds)
         else:
             field, _, axis = key.partition(" ")
             if draws is None:
                 draws = getattr(resamples, field)[int(axis) if axis else ...]
+            draws = np.where(_withheld(findings, rows), np.nan, draws)
             error, limits = draws.std(0, ddof=1), percentile_limits(draws, findings.level)
         parts = (LabelledArray(np.array(a, float), *axes) for a in (value, error, *limits))
         found[key] = Estimates(*parts)
@@ -82,8 +105,14 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
         add(f"uniquenesses {k}", *uniquenesses, ((dim,), (own,)), (0, 1))
         square = ("factor", "other factor"), (factors, factors)
         add(f"correlations {k}", rotation.correlations[k], errors.correlations[k], square, (-1, 1))
-    add("mean", findings.params.mean, formulas.mean_errors, (dims, labels))
+    add("mean", findings.params.mean, formulas.mean_errors, (dims, labels), rows=0)
     if findings.design is not None:
         axes = ("covariate", *dims), (findings.design.names, *labels)
-        add("coefficients", findings.outcome.coefficients, formulas.coefficient_errors, axes)
+        add(
+            "coefficients",
+            findings.outcome.coefficients,
+            formulas.coefficient_errors,
+            axes,
+            rows=slice(1, None),
+        )
     return found

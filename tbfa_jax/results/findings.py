@@ -13,16 +13,22 @@ from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import coarse_cells
-from tbfa_jax.estimation.estimator import Estimator
+from tbfa_jax.estimation.estimator import Estimator, options_of
+from tbfa_jax.estimation.null_fit import null_fit
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.inference.dependence import Dependence, rule_of_thumb, too_few_clusters
+from tbfa_jax.inference.error_inputs import checked_sample
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
+from tbfa_jax.inference.leverages import Support, centred_basis, support_of
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors
 from tbfa_jax.inference.rotations.rotate import Rotation, rotate
+from tbfa_jax.inference.term_tests import TermTest, term_test
 from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.outliers import Observations, describe_observations
-from tbfa_jax.model.params import Params, isotropy_of
+from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.solver.result import Fit, is_sound
 from tbfa_jax.studies.resampling import Resamples
@@ -101,6 +107,16 @@ class Findings:
         """The data set without what the estimator set aside."""
         return self.outcome.kept(self.dataset)
 
+    @functools.cached_property
+    def counted(self) -> np.ndarray:
+        """The mask of the observations that the estimator saw: with some weight and some cell."""
+        return (self.dataset.any_weights() > 0) & ~is_empty(self.data.values)
+
+    @functools.cached_property
+    def used(self) -> np.ndarray:
+        """The mask of those that it also kept."""
+        return self.counted & (self.kept.any_weights() > 0)
+
     def explained(self, covariates: np.ndarray | None) -> Any:
         """The part of the mean that these columns of the design give."""
         return 0 if covariates is None else np.tensordot(covariates, self.outcome.coefficients, 1)
@@ -141,16 +157,69 @@ class Findings:
     def observations(self) -> Observations:
         return describe_observations(self.params, self.adjusted().values)
 
+    @functools.cached_property
+    @in_own_precision
+    def dependence(self) -> Dependence:
+        kept = self.kept
+        design = {name: getattr(kept, name) for name in ("sampling_weights", "clusters", "lags")}
+        with Noting([], quiet=True):  # what there is to say of the data has been said
+            return jax.device_get(
+                checked_sample(self.fit.params, kept.data.values, kept.weights, None, **design)[2]
+            )
+
+    @functools.cached_property
+    @in_own_precision
+    def support(self) -> Support | None:
+        """What the coefficients rest on, if there are any to speak of."""
+        if self.design is None or not self.sound or too_few_clusters(self.dependence):
+            return None
+        x = self.without_bad_cells().values
+        plain = self.outcome.inliers is None
+        each = self.observations if plain else describe_observations(self.fit.params, x)
+        observed = ~np.isnan(x).reshape(len(x), -1)
+        return support_of(self.design.values, np.asarray(each.weights), observed, self.dependence)
+
+    def is_testable(self, columns: tuple[int, ...]) -> bool:
+        """Whether any of these columns of the design rests on enough units."""
+        return self.support is not None and bool(np.isfinite(self.support.df[1:][[*columns]]).any())
+
+    def _term_test(self, columns: tuple[int, ...]) -> TermTest:
+        assert self.design is not None
+        withheld = TermTest(np.nan, float(len(columns) * self.params.mean.size), np.nan)
+        if not self.is_testable(columns):
+            return withheld
+        dependence, x = self.dependence, self.kept.data.values
+        if self.dataset.lags == "auto":
+            lags: Any = self.errors.values.lags or int(rule_of_thumb(len(x)))
+            dependence = dependence._replace(lags=lags)
+        others = np.delete(self.design.values, columns, 1)
+        others = centred_basis(others, dependence.host_weights()).design[:, 1:]
+        options = options_of(self.fit.params, not self.fit.nu_estimated)
+        options["weights"] = self.kept.fit_weights()
+        if self.estimator is not None:
+            options["min_uniqueness"] = self.estimator.options.get("min_uniqueness")
+        with Noting([], quiet=True):  # what there is to say of the data has been said
+            null = null_fit(x, others, ranks_of(self.params), **options)
+        if null is None:
+            return withheld
+        return term_test(*null, self.design.values[:, columns], others, dependence)
+
+    @functools.cached_property
+    @in_own_precision
+    def term_tests(self) -> tuple[TermTest, ...]:
+        """The joint test of each covariate. Each costs a fit."""
+        if self.design is None or not self.sound:
+            return ()
+        return tuple(map(self._term_test, self.design.terms))
+
     def _uncertainty(self, kind: str) -> Uncertainty:
         return uncertainty(
             self.fit.params,
-            self.kept.data.values,
+            self.without_bad_cells().values,
             kind=kind,
             rotation=self.rotation,
             standardize=self.standardized,
-            covariates=self.dataset.covariates,
-            coefficients=self.outcome.coefficients,
-            terms=None if self.design is None else self.design.terms,
+            support=self.support,
             clusters=self.dataset.clusters,
             lags=self.dataset.lags,
             fixed_nu=not self.fit.nu_estimated,
@@ -163,6 +232,7 @@ class Findings:
         def blank(tree: Any) -> Any:
             return jax.tree.map(lambda leaf: np.full(np.shape(leaf), np.nan), tree)
 
+        k = 0 if self.design is None else len(self.design.names)
         values = Uncertainty(
             rotation=self.rotated,
             rotation_errors=blank(self.rotated),
@@ -171,7 +241,7 @@ class Findings:
             nu_limits=(np.nan, np.nan),
             mean_errors=blank(self.params.mean),
             coefficient_errors=blank(self.outcome.coefficients),
-            term_tests=(),
+            mean_quantiles=np.full((1 + k, *self.params.mean.shape), np.nan),
             lags=None,
             quantile=np.nan,
             notes=(),
@@ -207,6 +277,8 @@ class Findings:
             )
         if self.of_other_data:
             return self._errors_without_data()
+        if few := too_few_clusters(self.dependence):
+            return self._without_errors(f"There are no standard errors or joint tests. {few}")
         kept, notes = self.kept, list(self.notes)  # so that none is issued again
         plain = kept.clusters is None and kept.lags is None and kept.sampling_weights is None
         may_fall_back = self.kind is None and plain and not np.isnan(kept.data.values).any()

@@ -92,9 +92,8 @@ def _observations(findings: Findings) -> Table:
     header = (findings.data.dims[0], "weight", "p-value", "distance", "kept")
     if not findings.sound:
         return _table(header, [])
-    each, n = findings.observations, len(findings.data)
-    kept = np.ones(n, bool) if findings.outcome.inliers is None else findings.outcome.inliers
-    columns = map(np.asarray, (each.weights, each.pvalues, each.distances, kept))
+    each = findings.observations
+    columns = map(np.asarray, (each.weights, each.pvalues, each.distances, findings.used))
     return _table(header, zip(findings.data.labels[0], *columns, strict=True))
 
 

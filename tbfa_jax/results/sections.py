@@ -8,7 +8,7 @@ import numpy as np
 from tbfa_jax.inference.fit_tests.goodness import effect_name
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.advice import error_kind
-from tbfa_jax.results.estimates import Estimates, factor_names, nu_limits
+from tbfa_jax.results.estimates import Estimates, factor_names, nu_error, nu_limits
 from tbfa_jax.results.findings import Findings
 from tbfa_jax.results.unstructured import correlation_section
 from tbfa_jax.solver.result import Status
@@ -39,9 +39,8 @@ def fit_section(findings: Findings) -> Table:
         "ν" if fit.nu_estimated else "ν (fixed)": float(fit.params.nu),
     }
     if fit.nu_estimated:
-        resamples, limit = findings.resamples, f"{100 * findings.level:g}% limit of ν"
-        error = findings.errors.values.nu_error if resamples is None else resamples.nu.std(ddof=1)
-        values["standard error of ν"] = float(error)
+        limit = f"{100 * findings.level:g}% limit of ν"
+        values["standard error of ν"] = nu_error(findings)
         values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(findings)
     values["standard errors"] = error_kind(findings)
     return Table("Fit", tuple(values), {"value": list(values.values())})
@@ -115,7 +114,7 @@ def covariate_sections(findings: Findings, coefficients: Estimates) -> dict[str,
     """The joint tests, all coefficients, and those furthest from zero in standard errors."""
     assert findings.design is not None
     sections, (names, *labels) = {}, coefficients.estimate.labels
-    if len(tests := findings.errors.values.term_tests):
+    if len(tests := findings.term_tests):
         terms = [
             name if levels is None else f"{name} (against {levels[0]})"
             for name, levels in findings.design.levels.items()
@@ -160,7 +159,9 @@ def unusual_table(
 
 
 def unusual_section(findings: Findings, count: int) -> Table:
-    each = findings.observations
-    return unusual_table(
-        findings.data.labels, each.weights, each.pvalues, each.contributions, count
-    )
+    each, rows = findings.observations, np.flatnonzero(findings.counted)
+    first, *others = findings.data.labels
+    columns = (np.asarray(a)[rows] for a in (each.weights, each.pvalues, each.contributions))
+    weights, pvalues, contributions = columns
+    labels = [first[k] for k in rows], *others
+    return unusual_table(labels, weights, pvalues, contributions, count)

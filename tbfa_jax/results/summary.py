@@ -26,6 +26,7 @@ from tbfa_jax.results.cells import (
     has_flagged_cells,
     signs_of_bad_cells,
 )
+from tbfa_jax.results.error_notes import support_notes
 from tbfa_jax.results.estimates import estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.mixtures import summarise_mixture
@@ -70,7 +71,7 @@ def summarise(findings: Findings, n_unusual: int = 5) -> Summary:
                 tables["worst cells"] = cell_section(cells, _MOST_CELLS)
                 unprinted += ("cells",)
     tables["unusual"] = sections.unusual_section(findings, count)
-    notes += advice.error_notes(findings)
+    notes += support_notes(findings) + advice.error_notes(findings)
     return Summary(title(findings), tuple(dict.fromkeys(notes)), tables, unprinted)
 
 

@@ -18,6 +18,7 @@ from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.rotations.rotate import Rotation, rotate
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import Progress, in_threads
 from tbfa_jax.solver.result import Status
@@ -88,6 +89,7 @@ def draw_blocks(length: int, counts: np.ndarray) -> Draw:
 def draw_for(dataset: Dataset, block: int | None) -> tuple[Draw, str]:
     """Clusters if there are any, blocks of this length if one is given, and otherwise cases."""
     counts = np.ones(len(dataset.data)) if dataset.weights is None else dataset.weights
+    counts = counts * (dataset.any_weights() > 0) * ~is_empty(dataset.data.values)
     if dataset.clusters is not None:
         if block is not None:
             raise ValueError("This analysis has clusters, so it resamples those, not blocks.")

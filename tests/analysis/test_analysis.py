@@ -107,9 +107,7 @@ def test_covariates_are_fitted_tested_and_remembered():
     expected = np.linalg.lstsq(root * columns, root * WINDY.values.reshape(200, 30))[0]
     close(analysis.coefficients.values.reshape(3, 30), expected[1:], 1e-5)
     frames = analysis.summary().to_frames()
-    assert frames["covariates"]["df"].to_dict() == pytest.approx(
-        {"wind": 30, "season (against p)": 60}, rel=0.25
-    )
+    assert frames["covariates"]["df"].to_dict() == {"wind": 30, "season (against p)": 60}
     assert frames["covariates"]["p-value"].lt(0.01).tolist() == [True, False]
     assert frames["coefficients"].loc["wind; e, x", "coefficient"] == approx(
         expected[1, 7], rel=1e-4

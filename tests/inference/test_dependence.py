@@ -8,7 +8,9 @@ import pytest
 from scipy import optimize, stats
 
 import tbfa_jax as tbfa
+from tbfa_jax.inference.dependence import as_dependence
 from tbfa_jax.inference.intervals import t_quantile
+from tbfa_jax.inference.leverages import support_of
 from tbfa_jax.inference.uncertainty import uncertainty
 from tests.helpers import RANKS, TRUTH, B, approx, close, fit_of_b, simulate, with_holes
 
@@ -114,11 +116,12 @@ def test_the_errors_of_a_regression_equal_those_by_autodiff(n, share):
     leverage = np.diag(design @ np.linalg.pinv(design))
     scores = np.array([gradient(theta, one) for one in np.eye(n)]) / np.sqrt(1 - leverage)[:, None]
     expected = np.linalg.norm(scores @ np.linalg.inv(hessian), axis=0)
-    ours = uncertainty(params, x, covariates=z, coefficients=coefficients, terms=[[0]])
+    dependence = as_dependence(np.ones(n), None, None, None)
+    support = support_of(z, np.asarray(tau), ~np.isnan(x).reshape(n, -1), dependence)
+    ours = uncertainty(params, x - z[:, :, None] * coefficients, support=support)
     close(ours.coefficient_errors.ravel(), expected[:30], 1e-5)
     close((ours.mean_errors.ravel(), ours.nu_error), (expected[30:60], expected[-1]), 1e-5)
     close(ours.uniqueness_errors[1], expected[-6:-1], 1e-5)
-    assert ours.term_tests[0].pvalue < 1e-6
 
 
 @pytest.mark.parametrize("nu", [4.0, np.inf])

@@ -1,0 +1,174 @@
+"""The level and power of a covariate's joint test, and the coverage of its coefficients."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy import signal, stats
+
+import tbfa_jax as tbfa
+from benchmarks.coverage import NU, RANKS, REPLICATES, mode_scatter
+from benchmarks.waiting import unpack
+from tbfa_jax.data.dataset import Dataset
+from tbfa_jax.data.design import Design
+from tbfa_jax.data.labelled import LabelledArray, labels_of
+from tbfa_jax.estimation.outcome import outcome_of
+from tbfa_jax.results.estimates import estimates
+from tbfa_jax.results.findings import Findings
+
+RELEASE = "567b8b1"  # 0.2.0
+_IN_THE_RELEASE = """
+import json, sys, numpy as np, tbfa_jax as tbfa
+from tbfa_jax.inference.uncertainty import uncertainty
+saved, pvalues = dict(np.load(sys.argv[1])), []
+z, samples = saved.pop("z"), saved.pop("x")
+for x in samples:
+    fit = tbfa.fit_regression(x, z, (2, 2))
+    found = uncertainty(
+        fit.params, x, covariates=z, coefficients=fit.coefficients, terms=[[0]], **saved
+    )
+    pvalues.append(found.term_tests[0].pvalue)
+print(json.dumps(pvalues))
+"""
+
+
+def _draw(rng, n, d=6, clusters=None, rho=0.0):
+    """t observations of d × d. Clusters and time share their normals, and with them their τ."""
+    normals = rng.standard_normal((n + 50, d * d + 1))
+    normals = signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], normals, axis=0)[50:]
+    if clusters is not None:
+        shared = rng.standard_normal((clusters.max() + 1, d * d + 1))
+        normals = (normals + shared[clusters]) / np.sqrt(2)
+    root = np.linalg.cholesky(mode_scatter(d))
+    tau = stats.gamma.ppf(stats.norm.cdf(normals[:, 0]), NU / 2, scale=2 / NU)
+    return root @ normals[:, 1:].reshape(n, d, d) @ root.T / np.sqrt(tau)[:, None, None]
+
+
+def trend(rng, n, d=6):
+    return _draw(rng, n, d), np.linspace(0, 1, n), {}
+
+
+def group(rng, n, d=6, share=0.1):
+    return _draw(rng, n, d), 1.0 * (np.arange(n) < share * n), {}
+
+
+def treated(rng, count, sizes=(5,) * 20, d=6):
+    clusters = np.repeat(np.arange(len(sizes)), sizes)
+    return _draw(rng, len(clusters), d, clusters), 1.0 * (clusters < count), {"clusters": clusters}
+
+
+def in_time(rng, n, d=6, lags="auto"):
+    return _draw(rng, n, d, rho=0.5), np.linspace(0, 1, n), {"lags": lags}
+
+
+def sampled(rng, n):
+    return *trend(rng, n)[:2], {"sampling_weights": rng.lognormal(size=n)}
+
+
+def _of(generate, *args, **options):
+    return lambda rng: generate(rng, *args, **options)
+
+
+_UNEQUAL = (2, 8) * 5 + (1, 2, 3, 4, 15) * 2
+LEVELS = {
+    "N = 100, a trend": _of(trend, 100),
+    "N = 100, a group of a tenth": _of(group, 100),
+    "N = 500, a trend": _of(trend, 500),
+    "N = 500, a group of a tenth": _of(group, 500),
+    "32 × 32, N = 60, a group of a half": _of(group, 60, 32, 0.5),
+    "10 of 20 clusters of five treated": _of(treated, 10),
+    "3 of 20 clusters of five treated": _of(treated, 3),
+    "10 of 20 clusters of 1 to 15 treated": _of(treated, 10, _UNEQUAL),
+    "AR(1) of 0.5, N = 500, a trend, automatic lags": _of(in_time, 500),
+    "AR(1) of 0.5, N = 100, a trend, 4 lags": _of(in_time, 100, lags=4),
+    "AR(1) of 0.5, 32 × 32, N = 60, a trend, 3 lags": _of(in_time, 60, 32, 3),
+    "Log-normal sampling weights, N = 500, a trend": _of(sampled, 500),
+}
+# With the effect on the first row's cells. Their scatters are about 1.6.
+ALTERNATIVES = {
+    "N = 100, a group of a tenth": (_of(group, 100), 1.0),
+    "32 × 32, N = 60, a group of a half": (_of(group, 60, 32, 0.5), 0.7),
+    "10 of 20 clusters of five treated": (_of(treated, 10), 1.0),
+}
+
+
+def _findings(x, z, design):
+    """What `analyze` would hold, without its search for rival maxima."""
+    data = LabelledArray(x, *labels_of(x, None))
+    dataset = Dataset(data, Design(z[:, None], {"z": None}), **design)
+    result = tbfa.fit_regression(x, z, RANKS, weights=dataset.fit_weights())
+    return Findings(dataset, outcome_of(result))
+
+
+def _samples(generate):
+    rng = np.random.default_rng(0)
+    return (generate(rng) for _ in range(REPLICATES))
+
+
+def _pvalues(samples):
+    tests = (_findings(*sample).term_tests for sample in samples)
+    return np.array([own[0].pvalue if own else np.nan for own in tests])
+
+
+def _rejected(pvalues, level=0.05):
+    return f"{np.mean(pvalues[np.isfinite(pvalues)] <= level):.1%}"
+
+
+def level(title):
+    pvalues = _pvalues(_samples(LEVELS[title]))
+    rates = {"At 5%": _rejected(pvalues), "At 1%": _rejected(pvalues, 0.01)}
+    return {"No effect": title, **rates, "Withheld": int(np.isnan(pvalues).sum())}
+
+
+def _in_the_release(samples):
+    (_, z, design), x = samples[0], np.array([sample[0] for sample in samples])
+    with tempfile.TemporaryDirectory() as folder:
+        unpack(RELEASE, folder)
+        np.savez(Path(folder, "samples.npz"), x=x, z=z, **design)
+        done = subprocess.run(
+            [sys.executable, "-c", _IN_THE_RELEASE, "samples.npz"],
+            cwd=folder,
+            env={**os.environ, "PYTHONPATH": folder, "JAX_ENABLE_X64": "1"},
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+    return np.array(json.loads(done.stdout))
+
+
+def power(title):
+    generate, effect = ALTERNATIVES[title]
+    samples = list(_samples(generate))
+    for x, z, _ in samples:
+        x[:, 0] += effect * z[:, None]
+    ours, theirs = _rejected(_pvalues(samples)), _rejected(_in_the_release(samples))
+    return {"Alternative": title, "Effect": effect, "This test": ours, "That of 0.2.0": theirs}
+
+
+def coverage(title):
+    shares = []
+    for sample in _samples(LEVELS[title]):
+        _, _, low, high = (part.values for part in estimates(_findings(*sample))["coefficients"])
+        if np.isfinite(low).all():
+            shares.append(np.mean((low <= 0) & (high >= 0)))
+    return {
+        "Data": title,
+        "Covered": f"{np.mean(shares):.1%}",
+        "Withheld": REPLICATES - len(shares),
+    }
+
+
+def _rows(measure, titles):
+    return list(map(measure, titles))
+
+
+COVERED = ("3 of 20 clusters of five treated", "N = 100, a group of a tenth")
+CASES = {
+    "joint-tests": functools.partial(_rows, level, LEVELS),
+    "joint-power": functools.partial(_rows, power, ALTERNATIVES),
+    "coefficients": functools.partial(_rows, coverage, COVERED),
+}

@@ -1,0 +1,32 @@
+"""The fit without a covariate, from which its joint test starts."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.model.params import Params
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.solver.result import Status
+from tbfa_jax.solver.solve import solve
+
+
+def null_fit(
+    x: np.ndarray, others: np.ndarray, ranks: Any, **options: Any
+) -> tuple[Params, np.ndarray] | None:
+    """The estimates given the `others`, (N, k ≥ 0), and x less their part; None if the fit fails.
+
+    It starts cold, so that it knows nothing of the covariate that was left out. The test's level
+    needs no more than that, so a Gaussian fit stands in for one whose mean collapses.
+    """
+    covariates = others if others.shape[1] else None
+    for nu in (options.pop("nu", None), np.inf):
+        plan, problem = make_problem(x, ranks, covariates=covariates, nu=nu, **options)
+        with one_blas_thread(), heartbeat("fitting without a covariate"):
+            fit, coefficients = jax.device_get(solve(plan, problem))
+        if fit.status in (Status.CONVERGED, Status.MAX_ITER):
+            explained = 0 if coefficients is None else np.tensordot(others, coefficients, 1)
+            return fit.params, (x - explained).astype(x.dtype)
+    return None
