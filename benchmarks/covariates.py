@@ -22,17 +22,18 @@ from tbfa_jax.results.estimates import estimates
 from tbfa_jax.results.findings import Findings
 
 RELEASE = "567b8b1"  # 0.2.0
+# The steps of its summary that give the joint test.
 _IN_THE_RELEASE = """
-import json, sys, numpy as np, tbfa_jax as tbfa
-from tbfa_jax.inference.uncertainty import uncertainty
-saved, pvalues = dict(np.load(sys.argv[1])), []
-z, samples = saved.pop("z"), saved.pop("x")
+import json, sys, jax, numpy as np, tbfa_jax as tbfa
+from tbfa_jax.inference.uncertainty import _covariance, error_inputs, term_tests
+sandwich = jax.jit(lambda inputs: _covariance("sandwich", inputs)[0])
+design, pvalues = dict(np.load(sys.argv[1])), []
+z, samples = design.pop("z")[:, None], design.pop("x")
 for x in samples:
-    fit = tbfa.fit_regression(x, z, (2, 2))
-    found = uncertainty(
-        fit.params, x, covariates=z, coefficients=fit.coefficients, terms=[[0]], **saved
-    )
-    pvalues.append(found.term_tests[0].pvalue)
+    params, slopes, _, _ = jax.device_get(tbfa.fit_regression(x, z, (2, 2)))
+    rest = x - np.tensordot(z, slopes, 1)
+    _, inputs = error_inputs(params, None, "sandwich", rest, covariates=z, **design)
+    pvalues.append(term_tests(inputs, slopes, jax.device_get(sandwich(inputs)), [[0]])[0].pvalue)
 print(json.dumps(pvalues))
 """
 
