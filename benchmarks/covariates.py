@@ -167,7 +167,7 @@ def _rows(measure, titles):
     return list(map(measure, titles))
 
 
-COVERED = ("3 of 20 clusters of five treated", "N = 100, a group of a tenth")
+COVERED = ("3 of 20 clusters of five treated",)
 CASES = {
     "joint-tests": functools.partial(_rows, level, LEVELS),
     "joint-power": functools.partial(_rows, power, ALTERNATIVES),

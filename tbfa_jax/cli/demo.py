@@ -56,10 +56,11 @@ def _status(analysis: Analysis) -> str:
     text = f"The status groups {finding}: p = {pvalue:.2g}"
     if not errors.lags:
         text += ", if the samples are independent"
-    elif 2 * errors.lags < len(analysis.data):
-        longer = dataclasses.replace(analysis, lags=2 * int(errors.lags), resamples=None)
-        pvalue = findings_of(longer).term_tests[0].pvalue
-        text += f" with {errors.lags} lags, and {pvalue:.2g} with {longer.lags}"
+    else:
+        pvalue = findings_of(dataclasses.replace(analysis, lags=None)).term_tests[0].pvalue
+        text += f" with {errors.lags} lags, and {pvalue:.2g} if the samples were independent"
+        runs = 1 + np.diff(findings_of(analysis).dataset.covariates, axis=0).any(1).sum()
+        text += f". The groups lie in {runs} runs, so status is hard to tell from a slow drift"
     return f"{text}. The data name no patients, so repeated samples cannot be clustered."
 
 

@@ -83,7 +83,7 @@ def _autoregressive(directions: np.ndarray, design: np.ndarray, lags: int) -> Co
     Residuals are less alike than the errors that the orthonormal `design` was taken from, most of
     all after a trend. So the correlations are moved until they predict those of the residuals.
     """
-    n, used = len(design), 1.0 * design.any(1)
+    n, used = len(design), np.asarray(design.any(1), float)
 
     def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.array([np.vdot(a[k:], b[: n - k]) for k in range(lags + 1)])

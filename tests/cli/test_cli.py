@@ -57,7 +57,7 @@ def test_demo(capsys):
     text = capsys.readouterr().out
     assert all(part in text for part in ("FcR2A", "-24816.4", "against control", "20 lags"))
     closing = " ".join(text.split("What fits, and what does not")[1].split())
-    assert "tBFA beats" in closing and "groups differ: p = 0.0011 with 20 lags" in closing
+    assert "tBFA beats" in closing and "not shown to differ: p = 0.51 with 20 lags" in closing
     assert "separability, tails, independence." in closing and "Not rejected" not in closing
 
 

@@ -154,6 +154,7 @@ def test_the_order_and_the_unit_of_sampling_weights_change_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Ignoring 50 empty")
 @pytest.mark.parametrize("how", ["empty", "weights", "sampling_weights"])
 def test_empty_and_weightless_observations_are_as_if_deleted(how):
     gone, x = TWENTY >= 15, X.copy()
