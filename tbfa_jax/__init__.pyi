@@ -11,6 +11,8 @@ from tbfa_jax.estimation.mixtures.fit import fit_mixture as fit_mixture
 from tbfa_jax.estimation.mixtures.fit import select_mixture as select_mixture
 from tbfa_jax.estimation.mixtures.result import MixtureFit as MixtureFit
 from tbfa_jax.estimation.mixtures.result import MixtureStarts as MixtureStarts
+from tbfa_jax.estimation.models.fit import ModelFit as ModelFit
+from tbfa_jax.estimation.models.model import Model as Model
 from tbfa_jax.estimation.regression import RegressionFit as RegressionFit
 from tbfa_jax.estimation.regression import fit_regression as fit_regression
 from tbfa_jax.estimation.selection import Selection as Selection

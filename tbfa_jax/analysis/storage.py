@@ -14,6 +14,7 @@ from tbfa_jax.data.keys import Keys
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.estimator import ESTIMATORS
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
+from tbfa_jax.estimation.models.fit import ModelFit
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.model.params import Mode, Params
@@ -25,7 +26,7 @@ from tbfa_jax.studies.study import Study
 _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
     *(own.result for own in ESTIMATORS.values()),
-    *(Params, Mode, Selection, MixtureFit, MixtureStarts, RegressionFit, Study, Analysis),
+    *(Params, Mode, Selection, MixtureFit, MixtureStarts, ModelFit, RegressionFit, Study, Analysis),
 )
 # The classes that a file may hold. Their names and fields are part of the format.
 _TYPES: dict[str, Any] = {

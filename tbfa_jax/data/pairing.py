@@ -26,7 +26,7 @@ from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.data.time_order import time_order
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_PER_OBSERVATION = ("covariates", "weights", "sampling_weights", "clusters", "init_labels")
+_PER_OBSERVATION = ("covariates", "weights", "sampling_weights", "clusters", "init_labels", "inputs")
 _TABLE_LIBRARIES = ("polars", "pyarrow")  # their columns have rows, but no index
 
 
@@ -232,8 +232,14 @@ def _paired_argument(values: Any, keys: Keys, name: str) -> Any:
     return values
 
 
+def _each_array(function: Callable[[Any], Any], values: Any, name: str) -> Any:
+    """A model's inputs are a pytree of arrays. Every other argument is one array."""
+    is_one = name != "inputs" or (isinstance(values, list) and all(map(np.isscalar, values)))
+    return function(values) if is_one else jax.tree.map(function, values)
+
+
 def pairs_with_x(function: Function) -> Function:
-    """If x has labels, put the function's weights, covariates and clusters in its order.
+    """If x has labels, put the function's weights, covariates, inputs and clusters in its order.
 
     With `lags`, all of them are put in order of time, so the result must be none per observation.
     A call with a plain or traced x goes straight through.
@@ -251,10 +257,11 @@ def pairs_with_x(function: Function) -> Function:
         if not present and given.get("lags") is None:
             return function(*args, **options)
         keys = observation_keys(x)
-        given |= {name: _paired_argument(given[name], keys, name) for name in present}
+        for name in present:
+            given[name] = _each_array(functools.partial(_paired_argument, keys=keys, name=name), given[name], name)
         given["x"] = settled(x)
         if given.get("lags") is not None and (order := time_order(keys)) is not None:
-            given |= {name: np.asarray(given[name])[order] for name in present}
+            given |= {name: _each_array(lambda a: np.asarray(a)[order], given[name], name) for name in present}
             given["x"] = take_observations(as_labelled(given["x"]), order)
         return function(*map(given.get, names[: len(args)]), **{n: given[n] for n in options})
 

@@ -9,5 +9,7 @@
 - `errors`, `intervals`, `term_tests`: standard errors, limits, and joint tests of covariates.
 - `rotations/`: the search for a simple structure, and its errors.
 - `uncertainty`: all the errors at once, for a summary.
+- `models/`: the information and the errors of a user's own model.
+- `uncertainty`: all of that at once, for a summary.
 - `fit_tests/`: the tests of fit.
 """

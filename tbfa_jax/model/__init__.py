@@ -8,6 +8,7 @@
 - `slices`: as `missing`, for whole missing rows, which cost much less.
 - `gradient`: the log-likelihood's gradient in one pass.
 - `cells`: which cells the others contradict.
+- `laws`: a user's own model, as a function of one vector.
 - `sampling`: draws.
 - `checks`: of the parameters that users pass.
 """

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from tbfa_jax.numerics.factorisations import triangularising_rotation
+from tbfa_jax.data.inputs import as_floats
+from tbfa_jax.numerics.factorisations import inverse_root, triangularising_rotation
 from tbfa_jax.numerics.lowrank import Whitener, make_whitener
 from tbfa_jax.numerics.tensor import along, mode_product
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.trees import exportable
+from tbfa_jax.runtime.trees import exportable, is_concrete
 
 # An estimate of ν stays in this range. At the upper end the model is Gaussian for all purposes.
 NU_MIN, NU_MAX = 0.01, 1e8
@@ -37,6 +38,32 @@ class Mode(NamedTuple):
     loadings: Array
     uniquenesses: Array
 
+    @classmethod
+    def from_scatter(cls, matrix: Any) -> "Mode":
+        """The mode with any positive definite scatter Σ, (d, d). It is differentiable.
+
+        Ψ is a small part of Σ's diagonal, and L the Cholesky factor of Σ − Ψ. So there are d
+        factors, and only their sum with Ψ means anything. Under a transform, a matrix that is not
+        positive definite gives NaN.
+
+        Example:
+            >>> lags = jnp.abs(jnp.arange(3)[:, None] - jnp.arange(3))
+            >>> tbfa.Mode.from_scatter(0.5**lags).scatter()[0].round(6).tolist()
+            [1.0, 0.5, 0.25]
+        """
+        matrix = as_floats(matrix, "The scatter")
+        if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
+            raise ValueError(f"The scatter must be a square matrix, not of shape {matrix.shape}.")
+        mode = _split_scatter(matrix)
+        if is_concrete(mode):
+            values = np.asarray(matrix)
+            size = np.abs(np.outer(values.diagonal(), values.diagonal())) ** 0.5
+            if (np.abs(values - values.T) > np.finfo(values.dtype).eps ** 0.5 * size).any():
+                raise ValueError("The scatter must be symmetric.")
+            if not np.isfinite(mode.loadings).all():
+                raise ValueError("The scatter must be finite and positive definite.")
+        return mode
+
     def scatter(self) -> Array:
         """Σ = LL' + Ψ, of shape (d, d)."""
         loadings, psi = jnp.asarray(self.loadings), jnp.asarray(self.uniquenesses)
@@ -44,6 +71,18 @@ class Mode(NamedTuple):
         batch = loadings.shape[:-2]
         identity = jnp.broadcast_to(jnp.eye(loadings.shape[-2], dtype=common.dtype), common.shape)
         return common + identity * psi.reshape(*batch, -1, 1)
+
+
+@compiled()
+def _split_scatter(matrix: Array) -> Mode:
+    matrix = (matrix + matrix.T) / 2
+    # Every Ψ gives the same Σ, so it needs no derivative. With C the correlations, 1/tr C⁻¹ is at
+    # most their least eigenvalue, and half of that leaves Σ − Ψ nearly as well conditioned as Σ.
+    fixed = lax.stop_gradient(matrix)
+    diagonal = jnp.diagonal(fixed)
+    psi = diagonal / (2 * (inverse_root(fixed) ** 2).sum(0) @ diagonal)
+    common = matrix - jnp.diag(psi)
+    return Mode(jnp.tril(common @ inverse_root(common).T), psi)
 
 
 @exportable

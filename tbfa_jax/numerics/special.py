@@ -139,7 +139,7 @@ def log_minus_digamma(eta: Array, offset: Array) -> Array:
     return eta / (1 + offset * eta) + 2 * eta**2 * stirling_remainder(eta, offset).first
 
 
-def eta_information(eta: Array, p: int) -> Array:
+def eta_information(eta: Array, p: Array | int) -> Array:
     """One observation's Fisher information for η. That for ν is η⁴ times it."""
     a, b = 1 / (1 + p * eta), 1 / (1 + (p + 2) * eta)
     rational = p * (p + 4 * b) * a**2 / 2

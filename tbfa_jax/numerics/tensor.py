@@ -97,7 +97,8 @@ def fibre_sum(x: Array, axis: int) -> Array:
 def mode_gram(x: Array, y: Array, axis: int) -> Array:
     """The sum of outer products of the fibres of x and y along `axis`."""
     if axis == x.ndim - 1:
-        return x.reshape(-1, x.shape[-1]).T @ y.reshape(-1, y.shape[-1])
+        fibres = math.prod(x.shape[:-1])  # −1 would fail where a mode has no factor
+        return x.reshape(fibres, x.shape[-1]).T @ y.reshape(fibres, y.shape[-1])
     if not is_spread(x):  # with two axes to contract, XLA would transpose a copy
         x, y = (a.reshape(*a.shape[: axis + 1], math.prod(a.shape[axis + 1 :])) for a in (x, y))
     batch, rest = tuple(range(axis)), tuple(range(axis + 1, x.ndim))

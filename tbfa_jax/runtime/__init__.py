@@ -4,11 +4,13 @@ Start with `compiling`, whose decorator wraps every program.
 
 - `xla_options`: the compiler's options on a CPU.
 - `interpreter/`: runs a small program without compiling it.
+- `closures`: users' functions as values, which follow what they close over.
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
 - `packing`: jobs that few lanes of a wide batch need, side by side.
 - `loops`: JAX's loops, made to work inside `jax.shard_map`.
 - `unstable`: every use of JAX outside its stable API, each with a fallback.
 - `trees`: small operations on pytrees, and their registration for `jax.export`.
+- `vectors`: a pytree as one vector, and the names of its entries.
 - `host`, `blas`, `memory`: threads, progress, and the refusal of what cannot fit.
 - `extras`: optional packages, which are imported only when used.
 - `files`, `archive`: writing whole files, and those that results and checkpoints are kept in.

@@ -1,6 +1,7 @@
-"""Every use of JAX outside its stable API, but for the jaxprs that `interpreter` reads.
+"""Every use of JAX outside its stable API, but for reading jaxprs elsewhere in this folder.
 
-Each has a fallback that gives the same numbers, so a JAX that drops one costs only speed.
+Each has a fallback that gives the same numbers, so a JAX that drops one costs only speed. The
+exception is rebuilding and evaluating a jaxpr, which `closures` needs.
 """
 
 import contextlib
@@ -74,6 +75,35 @@ def merging_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
 
     merging.def_vmap(rule)
     return merging
+
+
+def with_values_as_arguments(traced: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr that takes its constants and its float literals first, and the values of those."""
+    from jax.extend.core import Jaxpr, Literal, Var
+
+    jaxpr, values = (
+        traced.jaxpr,
+        [a if isinstance(a, jax.Array) else np.array(a) for a in traced.consts],
+    )
+    variables = list(jaxpr.constvars)
+
+    def lifted(atom: Any) -> Any:
+        kind = atom.aval
+        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(kind.dtype, np.floating):
+            return atom
+        values.append(np.array(atom.val, kind.dtype))
+        variables.append(Var(kind))
+        return variables[-1]
+
+    steps = [step.replace(invars=list(map(lifted, step.invars))) for step in jaxpr.eqns]
+    results = list(map(lifted, jaxpr.outvars))
+    arguments = [*variables, *jaxpr.invars]
+    names = jaxpr.debug_info._replace(arg_names=None)
+    return Jaxpr([], arguments, results, steps, jaxpr.effects, names), values
+
+
+def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 
 
 def mesh_of(array: Any) -> Any:

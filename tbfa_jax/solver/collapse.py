@@ -19,7 +19,7 @@ _TIED = 1e-5
 # Once the others hold less of Σ wτ than this, they no longer move the mean back.
 _NEGLIGIBLE_WEIGHT = 1e-4
 # In a Heywood case ψ_i Σ⁻¹_ii goes to zero with ψ_i. Among k dependent variables it stays near 1/k.
-_DEPENDENT_NOISE_FRACTION = 0.25
+DEPENDENT_NOISE_FRACTION = 0.25
 # With only d or d + 1 fibres, a scatter can be singular to rounding by chance.
 _SPARE_FIBRES = 2
 # A scatter has collapsed once it has shrunk by ε to this power. Rounding takes over near ε².
@@ -65,5 +65,5 @@ def has_dependent_variables(
         enough_fibres = residuals * (params.mean.size // d) >= d + _SPARE_FIBRES
         signs.append(is_singular(own.unexplained) & enough_fibres)
         held = at_floor(mode, jnp.minimum(floor, default_floor(floor.dtype)))
-        signs.append((held & (whitener.noise_fraction() > _DEPENDENT_NOISE_FRACTION)).any())
+        signs.append((held & (whitener.noise_fraction() > DEPENDENT_NOISE_FRACTION)).any())
     return jnp.stack(signs).any()

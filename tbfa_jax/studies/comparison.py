@@ -11,6 +11,7 @@ from jax import Array
 from tbfa_jax.data.inputs import as_floats, as_weights, check_count
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.estimator import options_of
+from tbfa_jax.estimation.models.fit import ModelFit, checksum
 from tbfa_jax.estimation.outcome import outcome_of, recomputed
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.fit_tests.goodness import format_pvalue
@@ -160,11 +161,49 @@ def _likelihood_ratio(refits: list[Refit], *_: Any) -> Array:
     return 2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
 
 
+def _checksum(result: Any, name: str, x: Any, weights: Any, covariates: Any) -> tuple[Any, float]:
+    """One fit at its maximum, and the checksum of its data."""
+    if isinstance(result, ModelFit):
+        if np.ndim(result.status) or not result.converged or result.penalty:
+            raise ValueError(f"{name} must be one fit that has converged, without a penalty.")
+        return jax.device_get(result), float(result.checksum)
+    if x is None:
+        raise ValueError(f"{name} is no ModelFit, so compare needs x, the data of both fits.")
+    x = as_floats(x)
+    total = (~is_empty(x) * (1 if weights is None else np.asarray(weights))).astype(x.dtype)
+    refit = _as_refit(result, name, x, calibration.host_covariates(covariates, x))
+    _rounding(refit, name, total)
+    return refit.fit, float(checksum(x, total))
+
+
+def _compare_models(smaller: Any, larger: Any, x: Any, weights: Any, covariates: Any) -> Comparison:
+    small, first = _checksum(smaller, "smaller", x, weights, covariates)
+    large, second = _checksum(larger, "larger", x, weights, covariates)
+    eps = max(float(np.finfo(fit.log_likelihood.dtype).eps) for fit in (small, large))
+    if not np.allclose([first, small.n_obs], [second, large.n_obs], _ROUNDINGS * eps, 0):
+        raise ValueError("The two fits must be of the same data, with the same weights.")
+    if (df := int(large.n_parameters) - int(small.n_parameters)) <= 0:
+        raise ValueError(
+            f"The models are not nested: smaller has {small.n_parameters} parameters, and larger "
+            f"{large.n_parameters}. Give the smaller model first, or compare them by BIC."
+        )
+    statistic = 2 * (float(large.log_likelihood) - float(small.log_likelihood))
+    if statistic < -2 * (_ROUNDINGS * eps * abs(small.log_likelihood) + _SHORTFALL):
+        raise ValueError(
+            f"larger has a log-likelihood {-statistic / 2:.3g} below smaller's. So it is at a "
+            "local maximum, or the models are not nested. Refit it from smaller's estimates."
+        )
+    statistic, reason = max(statistic, 0.0), ""
+    if any(isinstance(fit, ModelFit) and fit.at_boundary for fit in (small, large)):
+        reason = "a uniqueness or ν lies on its boundary"
+    return Comparison(statistic, df, float(scipy.special.chdtrc(df, statistic)), 0, reason)
+
+
 @pairs_with_x
 def compare(
-    smaller: Fit | RegressionFit,
-    larger: Fit | RegressionFit,
-    x: Any,
+    smaller: Fit | RegressionFit | ModelFit,
+    larger: Fit | RegressionFit | ModelFit,
+    x: Any = None,
     *,
     key: Array | None = None,
     replicates: int = 199,
@@ -182,6 +221,9 @@ def compare(
     uniqueness at its floor, with sampling weights, or in small samples. There both models are
     refitted to samples from the smaller. Either way the smaller model is taken to be true in all
     other respects; see `goodness_of_fit`. It cannot run under jit.
+
+    Where either is a `ModelFit`, the p-value is from χ², and that the models are nested is for you
+    to know. Two such fits need no x.
 
     Args:
         smaller: The fit of the null hypothesis.
@@ -204,6 +246,12 @@ def compare(
     if not is_concrete(smaller, larger, x, key, weights, sampling_weights, covariates):
         raise ValueError("compare cannot run under jit or vmap.")
     calibration.check_fit_options(fit_options)
+    if isinstance(smaller, ModelFit) or isinstance(larger, ModelFit):
+        if simulate or sampling_weights is not None:
+            raise ValueError("A ModelFit is compared by χ² alone, so without sampling weights.")
+        return _compare_models(smaller, larger, x, weights, covariates)
+    if x is None:
+        raise ValueError("compare needs x, the data of both fits.")
     replicates, x = check_count(replicates, "replicates"), as_floats(x)
     covariates = calibration.host_covariates(covariates, x)
     small = _as_refit(smaller, "smaller", x, covariates)

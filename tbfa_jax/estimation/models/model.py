@@ -1,0 +1,390 @@
+"""`Model`: a function of free parameters, with its fit, its information and its errors."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tbfa_jax.data.codes import warn_of_codes
+from tbfa_jax.data.inputs import (
+    as_floats,
+    check_choice,
+    check_count,
+    check_number,
+    is_readable,
+    warn_unless_counts,
+)
+from tbfa_jax.data.messages import Names
+from tbfa_jax.estimation.models import arguments
+from tbfa_jax.estimation.models.arguments import Point, as_inputs, as_point
+from tbfa_jax.estimation.models.fit import ModelFit, fit_model
+from tbfa_jax.estimation.models.messages import explain_errors, explain_invalid, warn_of_status
+from tbfa_jax.estimation.models.newton import Objective
+from tbfa_jax.estimation.options import check_traced_options
+from tbfa_jax.inference.dependence import as_dependence
+from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.models.covariance import model_covariance
+from tbfa_jax.inference.models.information import information_matrix
+from tbfa_jax.model.density import log_prob
+from tbfa_jax.model.laws import Family, Inputs, Law, Observed
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.trees import is_concrete, take
+from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
+from tbfa_jax.solver.result import Status
+from tbfa_jax.data.pairing import pairs_with_x
+
+_TOL = 1e-6  # the last step is Newton's, and ends far nearer than this
+_DRAWS = 20_000  # which give an entry of the information to about 1% of its diagonal
+
+
+class Bound(NamedTuple):
+    """A model at one θ, with a sample: all that the compiled programs take."""
+
+    law: Law
+    point: Point
+    sample: Observed
+
+
+@compiled()
+def _log_densities(law: Law, theta: Array, sample: Observed) -> Array:
+    return law.log_densities(theta, sample)
+
+
+@compiled("n")
+def _draw(law: Family, key: Array, theta: Array, n: int, inputs: Inputs | None) -> Array:
+    return law.draw(key, theta, n, inputs)
+
+
+@compiled()
+def _information(law: Law, theta: Array, sample: Observed, n: Any) -> Array:
+    return n * information_matrix(law, theta, sample)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A model of your own: any differentiable function from a pytree θ to `Params`.
+
+    Every method is pure, and works under `jit` and `vmap`. Matrices are in the order of
+    `jax.flatten_util.ravel_pytree(theta)`. The function is traced on each call, so it may close
+    over values that change; new values compile nothing.
+
+    Attributes:
+        build: `build(theta)`; or, for methods that are given `inputs`, a pytree with a leading axis
+            of observations, `build(theta, one observation's inputs)`. It must give valid parameters
+            for every θ, so write a uniqueness or ν as an exponential. None after `from_density`.
+
+    Example:
+        >>> def build(theta):  # the rows are exchangeable, and the columns have one factor
+        ...     rows = tbfa.Mode(jnp.full((6, 1), theta["common"]), 1.0)
+        ...     columns = tbfa.Mode(theta["loadings"], jnp.exp(theta["log_psi"]))
+        ...     return tbfa.Params(params.mean, (rows, columns), 4.0)
+        >>> model = tbfa.Model(build)
+        >>> start = {"common": 1.0, "loadings": jnp.ones((5, 1)), "log_psi": jnp.zeros(5)}
+        >>> found = model.fit(start, x)
+        >>> model.standard_errors(found.theta, x)["loadings"].shape
+        (5, 1)
+    """
+
+    build: Callable[..., Any] | None
+    _log_prob: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    _sample: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if not callable(function := self._log_prob or self.build):
+            raise ValueError(f"A model is made from a function, not a {type(function).__name__}.")
+
+    @classmethod
+    def from_density(
+        cls, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None
+    ) -> "Model":
+        """A model with any law. Autodiff and simulation take the place of closed forms.
+
+        Args:
+            log_prob: `log_prob(theta, x)`, or with inputs `log_prob(theta, x, inputs)`: the
+                log-density of one observation. It gets any NaN as it is.
+            sample: `sample(key, theta, n)`, or `sample(key, theta, n, inputs)` with the inputs of
+                all n. Only `sample`, the expected information and its check need it.
+
+        Example:
+            >>> law = tbfa.Model.from_density(lambda rate, y: jnp.log(rate) - rate * y)
+            >>> round(float(law.fit(1.0, jnp.array([0.2, 0.3])).theta), 4)
+            4.0
+        """
+        return cls(None, log_prob, sample)
+
+    def _shape(self, point: Point, inputs: Inputs | None) -> tuple[int, ...]:
+        assert self.build is not None
+        return arguments.as_family(self.build, point, inputs).build.result.mean.shape
+
+    def _bind(
+        self, theta: Any, x: Any, inputs: Any, weights: Any = None, max_missing: int | None = None
+    ) -> Bound:
+        names, x = Names(x), as_floats(x)
+        if not x.ndim or not x.size:
+            raise ValueError(
+                f"x must have a leading axis of observations, but has shape {x.shape}."
+            )
+        point = as_point(theta, x.dtype)
+        x = x if x.dtype == point.vector.dtype else x.astype(point.vector.dtype)
+        own = as_inputs(inputs, len(x), x.dtype, merge=self.build is not None)
+        law: Law
+        if self.build is None:
+            assert self._log_prob is not None
+            law = arguments.as_density(self._log_prob, point, x, own)
+        else:
+            law = arguments.as_family(self.build, point, own)
+            if (shape := law.build.result.mean.shape) != x.shape[1:]:
+                raise ValueError(
+                    f"The model is of observations of shape {shape}, not {x.shape[1:]}."
+                )
+        in_family = self.build is not None
+        return Bound(
+            law, point, arguments.as_observed(x, weights, own, max_missing, names, in_family)
+        )
+
+    @pairs_with_x
+    def log_prob(
+        self, theta: Any, x: Any, inputs: Any = None, *, max_missing: int | None = None
+    ) -> Array:
+        """The log-density of each observation of x, (N, d_1, …, d_M), with NaN for missing cells.
+
+        Without inputs, x may have any leading axes. `max_missing` is as in `tbfa_jax.log_prob`.
+        """
+        if self.build is not None and inputs is None:
+            return log_prob(self.build(theta), x, max_missing=max_missing)
+        law, point, sample = self._bind(theta, x, inputs, max_missing=max_missing)
+        return _log_densities(law, point.vector, sample)
+
+    def sample(self, key: Array, theta: Any, n: int, inputs: Any = None) -> Array:
+        """Draw n independent observations, (n, d_1, …, d_M): one for each of any inputs."""
+        n, point = check_count(n, "n"), as_point(theta)
+        own = as_inputs(inputs, n, point.vector.dtype, merge=False)
+        if self.build is not None:
+            return _draw(arguments.as_family(self.build, point, own), key, point.vector, n, own)
+        if self._sample is None:
+            raise ValueError(
+                "This needs draws from the model: give from_density a sample function."
+            )
+        x = as_floats(self._sample(key, theta, n, *([] if own is None else [own.values])))
+        if x.shape[:1] != (n,):
+            raise ValueError(f"sample must return {n} observations, not shape {x.shape}.")
+        return x
+
+    @pairs_with_x
+    def fit(
+        self,
+        start: Any,
+        x: Any,
+        inputs: Any = None,
+        weights: Any = None,
+        penalty: Callable[[Any], Any] | None = None,
+        tol: Any = None,
+        max_iter: int = 500,
+        max_missing: int | None = None,
+    ) -> ModelFit:
+        """Maximise Σ_n w_n `log_prob(theta, x_n)` − `penalty(theta)`, from a rough start.
+
+        It takes Newton steps in a trust region, which begin as Fisher scoring. Parameters need not
+        be identified. With concrete arrays, bad input raises `ValueError` and a fit that did not
+        converge warns; under a transform, see `status`. The estimates and the log-likelihood can be
+        differentiated with respect to the data, and to whatever the functions close over.
+
+        Args:
+            start: A pytree, in the form that the estimates will have.
+            x: Shape (N, d_1, …, d_M), with NaN for missing cells.
+            inputs: A pytree whose arrays have a leading axis N.
+            weights: Shape (N,). How often each observation counts.
+            penalty: A scalar function of theta, with two derivatives.
+            tol: Stop after a step that gains less than this. The default is 1e-6.
+            max_iter: The most steps to take.
+            max_missing: The most NaN cells in one observation. Needed only when x is traced.
+        """
+        check_traced_options(None, tol, None)
+        law, point, sample = self._bind(start, x, inputs, weights, max_missing)
+        if isinstance(law, Family) and is_readable(sample.x):
+            warn_of_codes(np.asarray(sample.x))
+        cost = None if penalty is None else arguments.as_scalar_closure(penalty, point, "penalty")
+        objective, tol = Objective(law, sample, cost), _TOL if tol is None else tol
+        limits: Any = (
+            (np if is_concrete(tol) else jnp).asarray(tol, sample.x.dtype),
+            np.int32(check_count(max_iter, "max_iter", 0)),
+        )
+        with one_blas_thread(), heartbeat("fitting", show=is_concrete(objective, point.vector)):
+            found = fit_model(objective, point.vector, *limits)
+            if is_concrete(found.status) and found.status == Status.INVALID_INPUT:
+                law, vector, sample = jax.lax.stop_gradient((law, point.vector, sample))
+                values = np.asarray(_log_densities(law, vector, sample))
+                raise ValueError(explain_invalid(values, law, vector, sample, Names(x)))
+            warn_of_status(found.status)
+        return found._replace(theta=point.layout.tree(found.theta))
+
+    def _simulated(
+        self, theta: Any, inputs: Any, weights: Any, pattern: Any, key: Any, draws: int
+    ) -> Bound:
+        """Equally many draws for each observation, which together weigh as much as it."""
+        rows = np.tile(np.arange(len(weights)), copies := math.ceil(draws / len(weights)))
+        inputs = None if inputs is None else take(inputs.values, rows)
+        x = self.sample(jax.random.key(0) if key is None else key, theta, len(rows), inputs)
+        x = x if pattern is None else x + pattern[rows]
+        return self._bind(theta, x, inputs, weights[rows] / copies)
+
+    def _typical(self, theta: Any, inputs: Any, observed: Any, key: Any, draws: int) -> Bound:
+        """A sample with these inputs and holes, whose information is theirs."""
+        point = as_point(theta)
+        dtype = point.vector.dtype
+        own = as_inputs(inputs, None, dtype, merge=False)
+        count = None if own is None else arguments.count_of(own)
+        if self.build is None:
+            one = jax.eval_shape(lambda: self.sample(jax.random.key(0), theta, count or 1, inputs))
+            shape = one.shape[1:]
+        else:
+            shape = self._shape(point, own)
+        x = arguments.as_pattern(
+            np.ones(shape, bool) if observed is None else observed, shape, count, dtype
+        )
+        if self.build is None:
+            return self._simulated(
+                theta, own, np.ones(len(x), dtype), x, key, check_count(draws, "draws")
+            )
+        return self._bind(
+            theta, x, inputs, max_missing=None if is_concrete(x) else math.prod(shape)
+        )
+
+    def information(
+        self,
+        theta: Any,
+        n: Any = 1,
+        inputs: Any = None,
+        observed: Any = None,
+        *,
+        key: Array | None = None,
+        draws: int = _DRAWS,
+    ) -> Array:
+        """The expected information, n Σ_i J_i' I_i J_i, of shape (D, D).
+
+        J_i is the Jacobian of observation i's parameters, and I_i their information in closed form.
+        The sum is over the inputs or the masks; without either, it has one term.
+
+        Args:
+            theta: Where to take it. It has D entries.
+            n: The number of such observations, or of such samples.
+            inputs: A pytree with a leading axis of observations.
+            observed: A mask of the cells that are seen: (d_1, …, d_M), or one for each observation.
+            key: After `from_density`, the result is the mean outer product of simulated scores.
+                The default is a fixed key.
+            draws: How many are simulated, at least.
+        """
+        check_number(n, "n", 0, np.inf)
+        law, (vector, _), sample = self._typical(theta, inputs, observed, key, draws)
+        require_memory("The information", len(vector), len(vector), vector.dtype)
+        return _information(
+            law, vector, sample, (np if is_concrete(n) else jnp).asarray(n, vector.dtype)
+        )
+
+    def _errors(
+        self,
+        whole: bool,
+        theta: Any,
+        x: Any,
+        inputs: Any,
+        kind: str,
+        weights: Any,
+        of: Any,
+        max_missing: int | None,
+        **design: Any,
+    ) -> tuple[Array, Layout]:
+        check_choice(kind, "kind", KINDS)
+        if kind != "sandwich" and (given := [k for k, v in design.items() if v is not None]):
+            raise ValueError(f"Errors with {given[0]} are a sandwich, not kind={kind!r}.")
+        law, point, sample = self._bind(theta, x, inputs, weights, max_missing)
+        size, dependence = len(point.vector), as_dependence(sample.weights, **design)
+        require_memory(
+            "The covariance", size, size + len(sample.x) * (kind == "sandwich"), sample.x.dtype
+        )
+        if dependence.sampling_weights is None:
+            warn_unless_counts(sample.weights)
+        else:
+            sample = sample._replace(weights=sample.weights * dependence.sampling_weights)
+        simulated, function, layout = None, None, point.layout
+        if kind == "expected" and self.build is None:
+            simulated = self._simulated(
+                theta, sample.inputs, sample.weights, 0 * sample.x, None, _DRAWS
+            ).sample
+        if of is not None:
+            layout = layout_of_tree(point.closure(of).result, "the function")
+            function = point.closure(lambda own: jnp.asarray(as_vector(of(own)), sample.x.dtype))
+        found, spread = model_covariance(
+            kind, whole, law, point.vector, sample, simulated, dependence, function
+        )
+        explain_errors(spread, layout, design["clusters"] is not None)
+        return found, layout
+
+    @pairs_with_x
+    def covariance(
+        self,
+        theta: Any,
+        x: Any,
+        inputs: Any = None,
+        kind: str = "sandwich",
+        weights: Any = None,
+        clusters: Any = None,
+        lags: int | str | None = None,
+        sampling_weights: Any = None,
+        *,
+        of: Callable[[Any], Any] | None = None,
+        max_missing: int | None = None,
+    ) -> Array:
+        """The covariance of the estimates, (D, D): I⁻¹, H⁻¹ or the sandwich H⁻¹(Σ ss')H⁻¹.
+
+        It is for a maximum of the likelihood, without a penalty. A row and column are NaN, and a
+        warning says why, for an entry that is not identified, lies on a boundary, or rests on one
+        cluster. Entries on a boundary are held there.
+
+        Args:
+            theta: The estimates.
+            x: The data of the fit, with its `inputs`, `weights` and `max_missing`.
+            kind: "expected", "observed" or "sandwich".
+            clusters: This, `lags` and `sampling_weights` are as in `tbfa_jax.standard_errors`.
+            of: A function from theta to any pytree. The result is then G V G' for its Jacobian G.
+                A function that is identified has errors, even where theta has none.
+        """
+        design = {"clusters": clusters, "lags": lags, "sampling_weights": sampling_weights}
+        return self._errors(True, theta, x, inputs, kind, weights, of, max_missing, **design)[0]
+
+    @pairs_with_x
+    def standard_errors(
+        self,
+        theta: Any,
+        x: Any,
+        inputs: Any = None,
+        kind: str = "sandwich",
+        weights: Any = None,
+        clusters: Any = None,
+        lags: int | str | None = None,
+        sampling_weights: Any = None,
+        *,
+        of: Callable[[Any], Any] | None = None,
+        max_missing: int | None = None,
+    ) -> Any:
+        """The roots of the diagonal of `covariance`, as a pytree like theta, or like `of(theta)`.
+
+        Example:
+            >>> model = tbfa.Model(tbfa.from_unconstrained)  # its loadings may turn freely
+            >>> theta = tbfa.to_unconstrained(result.params)
+            >>> errors = model.standard_errors(theta, x, of=lambda own: jnp.exp(own["log_nu"]))
+            >>> round(float(errors), 1)
+            0.5
+        """
+        design = {"clusters": clusters, "lags": lags, "sampling_weights": sampling_weights}
+        errors, layout = self._errors(
+            False, theta, x, inputs, kind, weights, of, max_missing, **design
+        )
+        return layout.tree(errors)
