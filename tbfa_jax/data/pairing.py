@@ -26,7 +26,14 @@ from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.data.time_order import time_order
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_PER_OBSERVATION = ("covariates", "weights", "sampling_weights", "clusters", "init_labels", "inputs")
+_PER_OBSERVATION = (
+    "covariates",
+    "weights",
+    "sampling_weights",
+    "clusters",
+    "init_labels",
+    "inputs",
+)
 _TABLE_LIBRARIES = ("polars", "pyarrow")  # their columns have rows, but no index
 
 
@@ -258,10 +265,15 @@ def pairs_with_x(function: Function) -> Function:
             return function(*args, **options)
         keys = observation_keys(x)
         for name in present:
-            given[name] = _each_array(functools.partial(_paired_argument, keys=keys, name=name), given[name], name)
+            given[name] = _each_array(
+                functools.partial(_paired_argument, keys=keys, name=name), given[name], name
+            )
         given["x"] = settled(x)
         if given.get("lags") is not None and (order := time_order(keys)) is not None:
-            given |= {name: _each_array(lambda a: np.asarray(a)[order], given[name], name) for name in present}
+            given |= {
+                name: _each_array(lambda a: np.asarray(a)[order], given[name], name)
+                for name in present
+            }
             given["x"] = take_observations(as_labelled(given["x"]), order)
         return function(*map(given.get, names[: len(args)]), **{n: given[n] for n in options})
 

@@ -283,4 +283,6 @@ def test_a_small_level_that_is_centred_on_one_member_is_named():
     mild = analysis.outliers(data).distances[np.equal(status, "Mild")]
     assert np.sort(mild)[0] < 1 and np.sort(mild)[1] > 100
     (note,) = (note for note in fit_notes(findings_of(analysis)) if "rest on" in note)
-    assert "43 Mild" in note and not any("rest on" in note for note in fit_notes(adjusted()))
+    assert "43 Mild" in note and not any(
+        "rest on" in note for note in fit_notes(findings_of(adjusted()))
+    )

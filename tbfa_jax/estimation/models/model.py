@@ -20,6 +20,7 @@ from tbfa_jax.data.inputs import (
     warn_unless_counts,
 )
 from tbfa_jax.data.messages import Names
+from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.models import arguments
 from tbfa_jax.estimation.models.arguments import Point, as_inputs, as_point
 from tbfa_jax.estimation.models.fit import ModelFit, fit_model
@@ -39,7 +40,6 @@ from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.trees import is_concrete, take
 from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
 from tbfa_jax.solver.result import Status
-from tbfa_jax.data.pairing import pairs_with_x
 
 _TOL = 1e-6  # the last step is Newton's, and ends far nearer than this
 _DRAWS = 20_000  # which give an entry of the information to about 1% of its diagonal

@@ -213,6 +213,8 @@ def _advance(
 
 def maximise(objective: Objective, start: Array, tol: Array, max_iter: Array) -> Search:
     """With `max_iter` 0 it only evaluates the start."""
+    # Autodiff can fail at exactly zero, as for the second derivative of ρ to the power 0.
+    start = jnp.where((start == 0) & (max_iter > 0), float(jnp.finfo(start.dtype).eps), start)
     size, stages, no, zero = (
         len(start),
         _first_stages(objective, start),

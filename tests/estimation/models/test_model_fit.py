@@ -3,6 +3,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -22,7 +23,6 @@ from tests.helpers import (
     with_holes,
 )
 from tests.own_models import PAPERS, SERIES, THETA, rough_start, series
-import pandas as pd
 
 KEY = jax.random.key(0)
 SAMPLES = {
