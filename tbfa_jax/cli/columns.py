@@ -34,6 +34,8 @@ def _obs(arguments: argparse.Namespace) -> list[str]:
 def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -> tables.Table:
     path = Path(about or arguments.file)
     own = {} if about else vars(arguments)
+    if own.get("more") or path.is_dir():
+        raise ValueError("Each file is an observation. Name a table about them, with --about.")
     opened = open_source(
         path,
         variable=own.get("variable"),
@@ -42,9 +44,11 @@ def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -
         max_cells=MAX_CELLS,
         keys=[*_obs(arguments), arguments.clusters, *(arguments.category or ())],
         decimal=arguments.decimal,
+        skip_lines=own.get("skip_lines"),
     )
     if isinstance(opened, Lines):
-        opened = tables.from_records(opened.records, names, True, opened.separator)
+        guess = own.get("skip_lines") is None
+        opened = tables.from_records(opened.records, names, True, opened.separator, guess)
     if not isinstance(opened, tables.Table):
         raise ValueError(f"{path} has no columns. Name a table that has, with --about.")
     return tables.split_keys(opened, names or None)
@@ -64,9 +68,12 @@ def _advice(arguments: argparse.Namespace, others: list[str], columns: bool) -> 
     if options:
         options |= {n: [own] for n in _KEPT if (own := getattr(arguments, n)) is not None}
         options["missing"] = arguments.missing or []
+        if arguments.skip_lines is not None:
+            options["skip-lines"] = [",".join(map(str, arguments.skip_lines)) or "none"]
         words = ["tbfa", "fit", arguments.file]
         for flag, own in ((flag, own) for flag, listed in options.items() for own in listed):
             words += [f"--{flag}={own}"] if own.startswith("-") else [f"--{flag}", own]
+        words += ["--header"] * bool(arguments.header)
         text += f" Try: {printable(shlex.join(words))}"
     return text
 
@@ -75,8 +82,10 @@ def _read(arguments: argparse.Namespace, others: list[str]) -> LabelledArray:
     reading = {name: getattr(arguments, name) for name in _READING.split()}
     reading["drop"] = [*(arguments.drop or []), *others] or None
     order = dict(arguments.order or [])
+    reading["skip_lines"] = arguments.skip_lines
+    source = [arguments.file, *arguments.more] if arguments.more else arguments.file
     try:
-        data = io.read(arguments.file, **reading, order=order, encoding=arguments.encoding)
+        data = io.read(source, **reading, order=order, encoding=arguments.encoding)
     except tables.LayoutError as error:
         advice = _advice(arguments, others, "The columns are" not in str(error))
         raise ValueError(f"{error}{advice}") from error

@@ -40,7 +40,9 @@ def _same_file(path: Path, other: Path) -> bool:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Before any work, so that none is lost."""
-    inputs = (arguments.file, arguments.about) if arguments.command == "fit" else ()
+    inputs = (
+        (arguments.file, *arguments.more, arguments.about) if arguments.command == "fit" else ()
+    )
     names = arguments.save, arguments.save_analysis, arguments.plot
     outputs = [Path(name) for name in names if name]
     outputs += [path for name in arguments.export for path in destinations(name)]

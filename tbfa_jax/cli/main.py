@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import functools
 import os
 import sys
 import warnings
@@ -31,6 +32,19 @@ def _lags(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _axis(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _lines(text: str) -> list[int]:
+    try:
+        spans = [part.split("-") for part in text.split(",") if text != "none"]
+        lines = [range(min(map(int, span)), max(map(int, span)) + 1) for span in spans]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 2,3 or 1-4 or none") from None
+    return [number for span in lines for number in span]
+
+
 def _order(text: str) -> tuple[str, str | list[str]]:
     name, _, how = text.partition("=")
     if not how:
@@ -56,7 +70,14 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz or .mat; also zipped",
+        help="CSV, TSV, .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz, .mat or .nc",
+    )
+    fit.add_argument(
+        "more",
+        metavar="FILE",
+        nargs="*",
+        default=[],
+        help="or a file per observation, or their folder",
     )
     add = fit.add_argument_group("layout").add_argument
     add(
@@ -83,12 +104,23 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--shape", metavar="D,D", type=_integers, help="fold each line of a wide table, row by row")
     add("--drop", metavar="COL", action="append", help="a column to ignore")
-    add("--obs-axis", metavar="K", type=int, default=0, help="an array's axis of observations")
-    add("--variable", metavar="NAME", help="the object in an .npz, .mat or R file")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add(
+        "--obs-axis",
+        metavar="K",
+        type=_axis,
+        help="an array's axis of observations: 0, -1 or a name",
+    )
+    add("--variable", metavar="NAME", help="the object in an .npz, .mat, .nc or R file")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook; '*' if each is an observation")
     add = fit.add_argument_group("spelling").add_argument
     add("--missing", metavar="CODE", action="append", help="a value that means missing")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there are column names")
+    add(
+        "--skip-lines",
+        metavar="N,N-N",
+        type=_lines,
+        help="lines to ignore, by number from 1; or none",
+    )
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark")
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1250")
     add = fit.add_argument_group("model").add_argument
@@ -159,7 +191,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", RuntimeWarning)
-            warnings.showwarning = lambda message, *_: _say("warning", message)
+            once = functools.cache(functools.partial(_say, "warning"))  # a file may be read twice
+            warnings.showwarning = lambda message, *_: once(str(message))
             from tbfa_jax.cli.commands import run
 
             return run(arguments)

@@ -38,6 +38,8 @@ def report(status: Array, problem: Problem, fitted: tuple[Params, Any] | None = 
         n = len(problem.x) if problem.weights is None else float(problem.weights.sum())
         bound = math.prod(problem.x.shape[1:]) / max(n - 1, 1)
         advice = cause or f"{advice} Here p/(N − 1) = {bound:.4g}."
+        if problem.x.shape[-1] > len(problem.x):
+            advice += " If the observations are on the last axis, use io.read(x, obs_axis=-1)."
     warn(f"The fit did not converge: {ended.name}. {advice}")
 
 

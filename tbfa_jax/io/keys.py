@@ -135,6 +135,11 @@ def _one_column(table: Table, column: int, how: Any, timed: bool) -> Axis:
     pandas, name, cells = require("pandas", "io"), table.names[column], table.columns[column]
     categorical = how is None and isinstance(cells.dtype, pandas.CategoricalDtype)
     codes, distinct = pandas.factorize(cells, sort=categorical)
+    if distinct.dtype.kind == "f":  # float32's 0.1 may have been widened, as Stata's floats are
+        with np.errstate(over="ignore"):
+            narrow = np.asarray(distinct, np.float32)
+        if (narrow == distinct).all() and max(map(len, map(str, distinct)), default=0) > 13:
+            distinct = [float(str(value)) if value % 1 else float(value) for value in narrow]
     texts = list(map(as_text, spelled(distinct)))
     if (empty := np.array([not text for text in texts] + [True])[codes]).any():
         row = int(empty.argmax())

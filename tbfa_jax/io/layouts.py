@@ -1,6 +1,5 @@
 """Arrange a table in long, panel or wide form as an array."""
 
-import itertools
 import math
 import re
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ from tbfa_jax.data.labelled import LabelledArray, labelled
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import is_date, without_code
 from tbfa_jax.io.keys import arranged, axis_of, in_time, take_order, warn_of_typing_errors
-from tbfa_jax.io.numbers import is_missing, is_number
+from tbfa_jax.io.numbers import is_boolean, is_missing, is_number
 from tbfa_jax.io.packed import check_size
 from tbfa_jax.io.tables import LayoutError, Table, as_text, split_keys
 from tbfa_jax.io.values import (
@@ -106,7 +105,7 @@ def _by_lines(table: Table, columns: list[int], spelling: Spelling, chosen: bool
     elif len(columns) > 1 and columns[0] == 0:
         texts = [as_text(cell) for cell in table.columns[0]]
         wordy = not any(map(is_number, texts)) and not all(map(is_missing, texts))
-        if table.names[0] in _INDEX_NAMES or (wordy and table.columns[0].dtype != bool):
+        if table.names[0] in _INDEX_NAMES or (wordy and not any(map(is_boolean, texts))):
             numbered = all(map(str.isdecimal, texts))
             lines = Keys(texts, "row numbers" if numbered else "ids", table.names[0] or None)
             columns = columns[1:]
@@ -185,29 +184,3 @@ def from_table(
     if len(groups) > 1 and data.shape[-1] == 1:
         return LabelledArray(data.values[..., 0], data.dims[:-1], data.labels[:-1])
     return data
-
-
-def _split_names(names: Sequence[str], shape: tuple[int, ...]) -> list[Any]:
-    """The axes' labels, from names such as ME1_BM2 that run through them in row-major order."""
-    parts = [tuple(re.split(r"[_ .:/]+", name)) for name in names]
-    if all(len(part) == len(shape) for part in parts):
-        levels = [list(dict.fromkeys(level)) for level in zip(*parts, strict=True)]
-        if math.prod(map(len, levels)) == len(set(parts)) == len(parts):
-            for step in (1, -1):
-                in_order = list(itertools.product(*levels[::step])) == [p[::step] for p in parts]
-                if in_order and tuple(map(len, levels[::step])) == shape:
-                    return levels[::step]
-            warn(f"The column names suggest another layout than shape {shape} in row-major order.")
-    return [None] * len(shape)
-
-
-def reshaped(data: LabelledArray, shape: tuple[int, ...]) -> LabelledArray:
-    """Fold each observation's values, in row-major order."""
-    if (count := math.prod(data.shape[1:])) != math.prod(shape):
-        raise LayoutError(
-            f"The shape {shape} needs {math.prod(shape)} values per observation, but there are "
-            f"{count}, starting with {', '.join(map(repr, data.labels[-1][:3]))}. Name a column "
-            "of labels as obs, and drop any others."
-        )
-    labels = [data.labels[0], *_split_names(data.labels[-1], shape)]
-    return labelled(data.values.reshape(len(data), *shape), labels)

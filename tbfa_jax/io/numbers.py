@@ -12,6 +12,7 @@ from tbfa_jax.data.messages import warn
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "\\n", "missing"}
 _MISSING |= {".", "..", "...", "…", ":", "-", "--", "–", "—", "?"}
+_BOOLEANS = {"true": "1", "false": "0"}
 _SPACES = " \u00a0\u202f\u2009'’"
 # Eurostat's letters, such as p for provisional. Its m stands only by a missing value, since 5 m
 # may be five million.
@@ -43,6 +44,15 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(_narrow(text)) for pattern in _PATTERNS.values())
 
 
+def is_boolean(text: str) -> bool:
+    return text.strip().lower() in _BOOLEANS
+
+
+def with_spaced_flag(text: str) -> str:
+    """Only for Eurostat's own tables, since elsewhere 5d or 2b is no number with a flag."""
+    return re.sub(r"(?<=[0-9:])(?=[a-z]{1,3}\s*$)", " ", text)
+
+
 def holds_number(text: str) -> bool:
     """With or without a flag."""
     flagged = _FLAGGED.fullmatch(text.strip())
@@ -72,13 +82,14 @@ def parse_numbers(
     cells = [cell.strip() if cell.isascii() else _narrow(cell) for cell in cells]
     flags = _strip_flags(cells)
     present = [i for i, cell in enumerate(cells) if cell.lower() not in spellings]
+    cells = [_BOOLEANS.get(cell.lower(), cell) for cell in cells]
     doubtful = separator == ";" or any("," in cell for cell in cells)
     marks = decimal or (".," if doubtful else ".")
     faults = {m: [i for i in present if not _PATTERNS[m].fullmatch(cells[i])] for m in marks}
     mark = min(marks, key=lambda m: len(faults[m]))
     if faults[mark]:
         index = faults[mark][0]
-        advice = "Correct it, name it as a missing value, or drop the column."
+        advice = "Correct it, name it as a missing value, skip the line or drop the column."
         if re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", cells[index]):
             advice = "If it is negative, write the minus sign first."
         elif is_number(cells[index]):

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.runtime.memory import TooLargeError
 
 CHUNK = 2**20
@@ -25,7 +25,7 @@ _STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     ".bz2": (b"BZh", bz2.open),
     ".xz": (b"\xfd7zXZ", lzma.open),
 }
-_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.[^/]*$)|/$")
+_CLUTTER = re.compile(r"(^|/)(__MACOSX/|(\.|~\$)[^/]*$|Thumbs\.db$|desktop\.ini$)|/$")
 _NOTES = re.compile(r"metadata|readme|licen[cs]e|\.(pdf|docx?|html?|md|json|xml)$", re.IGNORECASE)
 
 
@@ -88,6 +88,20 @@ class ChoiceError(ValueError):
     """The file is sound, and the message says what to do."""
 
 
+def choose(
+    file: File, shapes: dict[str, Any], fitting: list[str], variable: str | None, advice: str = ""
+) -> str:
+    """The array that was asked for, or else the only one that fits."""
+    if variable is None and len(fitting) == 1:
+        return fitting[0]
+    if variable is None or variable not in shapes:
+        held = (
+            f"the arrays {shapes}. Choose one as the variable" if shapes else "no array of numbers"
+        )
+        raise ChoiceError(f"{file.path} holds {held}. {advice}".strip())
+    return variable
+
+
 @contextlib.contextmanager
 def readable(path: Path, kind: str) -> Iterator[None]:
     """Other people's readers raise many kinds of error on a damaged file."""
@@ -111,18 +125,29 @@ def expanded(file: File, max_cells: int) -> bytes:
     return raw  # a browser may have expanded it and kept its name
 
 
-def _choose_member(path: Path, names: list[str], wanted: str | None) -> str:
+def data_files(path: Path, names: list[str]) -> list[str]:
+    """Of the files in a folder or an archive, those that are no metadata, readme or licence."""
     names = [name for name in names if not _CLUTTER.search(name)]
     data = [name for name in names if not _NOTES.search(PurePosixPath(name).name)] or names
+    if skipped := [name for name in names if name not in data]:
+        verb = "are" if data[1:] else "is"
+        warn(f"Of {path}, {quote_some(data, 2)} {verb} read, and not {skipped}.")
+    return data
+
+
+def _choose_member(path: Path, names: list[str], wanted: str | None) -> str:
+    names = [name for name in names if not _CLUTTER.search(name)]
     if wanted in names:
         return str(wanted)
     if not names:
         raise ChoiceError(f"{path} holds no file.")
+    data = [name for name in names if not _NOTES.search(PurePosixPath(name).name)] or names
     if wanted is not None or len(data) > 1:
-        raise ChoiceError(f"{path} holds {names}. Name one, as in {f'{path}/{data[0]}'!r}.")
-    if skipped := [name for name in names if name != data[0]]:
-        warn(f"Of {path}, {data[0]!r} is read, and not {skipped}.")
-    return data[0]
+        raise ChoiceError(
+            f"{path} holds {names}. Name one, as in {f'{path}/{data[0]}'!r}. If each is an "
+            "observation, unzip them and name the folder."
+        )
+    return data_files(path, names)[0]
 
 
 def _unzipped(file: File, wanted: str | None, max_cells: int) -> File:

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from tbfa_jax.io.dates import is_date
+from tbfa_jax.io.folding import named_shape
 from tbfa_jax.io.keys import DAY, time_unit
 from tbfa_jax.io.numbers import is_missing
 from tbfa_jax.io.tables import Table, as_text
-from tbfa_jax.io.values import is_text
+from tbfa_jax.io.values import is_text, texts_of
 from tbfa_jax.runtime.extras import require
 
 _SPARSEST = 20  # combinations of keys per line; more, and they are whole numbers measured
@@ -42,7 +43,12 @@ def propose(table: Table) -> dict[str, list[str]]:
     cells = math.prod(int(candidates[k].max()) + 1 for k in keys if k not in timed)
     if not keys or places.max() + 1 < count or cells > _SPARSEST * count:
         return {}
-    spare = words | {k for k in candidates if k < keys[-1]}
+    spare = words | {k for k in candidates if k < keys[-1] or k in timed}
+    for k in (k for k in range(len(names)) if count > 2 and k not in spare):
+        # No model fits a column that is empty or constant. A date's may be constant by chance.
+        texts = set(texts_of(table.columns[k]))
+        if sum(not is_missing(text) for text in texts) <= (k not in dated):
+            spare.add(k)
     options = {"drop": [k for k in sorted(spare) if k not in keys and names[k]]}
     values = [k for k, name in enumerate(names) if name and k not in spare and k not in keys]
     if "OBS_VALUE" in names:
@@ -55,4 +61,6 @@ def propose(table: Table) -> dict[str, list[str]]:
     col = [rows.pop()] if len(rows) > 1 and (dated or len(values) == 1) else []
     chosen = {"obs": obs, "row": rows, "col": col, **options}
     named = {option: [names[k] for k in columns] for option, columns in chosen.items() if columns}
+    if not rows and not dated and (shape := named_shape([names[k] for k in values])):
+        named["shape"] = [",".join(map(str, shape))]
     return {"across": ["time"], **named} if dated else named

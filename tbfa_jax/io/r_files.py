@@ -12,6 +12,7 @@ import numpy as np
 from tbfa_jax.data.keys import counted
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, expanded, readable
+from tbfa_jax.io.stacks import stack
 from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.io.value_labels import attach_labels
 from tbfa_jax.runtime.extras import require
@@ -67,8 +68,9 @@ class _Object:
         return raw.astype(float).filled(np.nan) if np.ma.is_masked(raw) else np.asarray(raw)
 
 
-def _series(column: _Object) -> Any:
-    pandas, classes, values = require("pandas", "io"), column.listed("class"), column.values()
+def _series(column: _Object, kind: str | None = None) -> Any:
+    pandas, values = require("pandas", "io"), column.values()
+    classes = [kind] if kind else column.listed("class")
     if "factor" in classes:
         levels = ["NA" if level is None else level for level in column.listed("levels")]
         codes = np.nan_to_num(values).astype(int) - 1
@@ -92,13 +94,33 @@ def _series(column: _Object) -> Any:
     return series
 
 
+def _times(series: _Object, count: int) -> list[Any] | None:
+    """Those of the rows of a ts, a zoo or an xts."""
+    if clock := series.listed("tsp"):
+        years, frequency = clock[0] + np.arange(count) / clock[2], clock[2]
+    elif "zoo" not in series.listed("class"):
+        return None
+    elif kinds := {"yearmon", "yearqtr"} & {*(index := series.attribute("index")).listed("class")}:
+        years, frequency = index.values(), 12 if "yearmon" in kinds else 4
+    else:
+        return list(_series(index, "POSIXct" if "xts" in series.listed("class") else None))
+    if frequency not in (4, 12):
+        return np.round(years, 6).tolist()
+    periods = (divmod(round(year * frequency), int(frequency)) for year in years)
+    return [f"{y}-{k + 1:02}" if frequency == 12 else f"{y}Q{k + 1}" for y, k in periods]
+
+
 def _array(array: _Object) -> LabelledArray:
     shape, dimnames = array.listed("dim"), array.attribute("dimnames")
-    given = [[]] * len(shape) if dimnames is None else [p.values() for p in dimnames.parts()]
+    given: list[Any] = (
+        [[]] * len(shape) if dimnames is None else [p.values() for p in dimnames.parts()]
+    )
     names = (dimnames and dimnames.listed("names")) or [""] * len(shape)
     if 0 in shape:
         raise ChoiceError(f"The array is empty: it has shape {tuple(shape)}.")
     values = array.values().astype(float).reshape(shape, order="F")
+    if (times := _times(array, shape[0])) is not None:
+        given, names = [times, *given[1:]], ["time", *names[1:]]
     if any(len(own) not in (0, n) for own, n in zip(given, shape, strict=True)):
         raise ValueError("the dimnames do not match the array.")
     labels = [own if len(own) else range(1, n + 1) for own, n in zip(given, shape, strict=True)]
@@ -130,13 +152,34 @@ def _table(frame: _Object) -> Table:
     return Table(list(map(as_text, names)), columns, np.arange(lengths.pop()) + 1, "row")
 
 
+def _is_sample(own: _Object) -> bool:
+    """Whether it is a plain list of arrays of one shape. Two are more often an x and a y."""
+    if own.kind != "VEC" or own.listed("class") or len(parts := own.parts()) < 3:
+        return False
+    shapes = {tuple(part.listed("dim")) if part.kind in _NUMBERS else () for part in parts}
+    return len(shapes) == 1 and len(shapes.pop()) > 1
+
+
+def _sample(own: _Object, max_cells: int) -> LabelledArray:
+    names = own.listed("names")
+    ids = names if len(set(filter(None, names))) == len(parts := own.parts()) else None
+    labels = counted(len(parts), 1) if ids is None else tuple(ids)
+    data = stack(dict(zip(labels, map(_array, parts), strict=True)), max_cells)
+    return LabelledArray(data.values, data.dims, (labels, *data.labels[1:]))
+
+
 def _candidates(name: str, own: _Object) -> Iterator[tuple[str, _Object]]:
-    """The data frames and arrays, also inside lists, by the names that R would reach them by."""
+    """The data frames and arrays, also in lists and slots, by their names in R."""
     if own.kind == "LIST":
         for inner, part in own.pairs():
             yield from _candidates(inner, part)
+    elif own.kind == "S4" and own.node.attributes is not None:
+        for slot, part in _Object(own.node.attributes, own.encoding).pairs():
+            yield from _candidates(f"{name}@{slot}".removeprefix("@"), part)
     elif own.kind == "VEC" and "data.frame" not in own.listed("class"):
         names = own.listed("names")
+        if _is_sample(own):
+            yield name, own
         for k, part in enumerate(own.parts()):
             step = f"${names[k]}" if names and names[k] else f"[[{k + 1}]]"
             yield from _candidates((name + step).removeprefix("$"), part)
@@ -171,7 +214,15 @@ def _parse(content: bytes, allowance: Allowance) -> Any:
     if not content.startswith(_STARTS):
         raise ValueError("it was written by neither save() nor saveRDS().")
     extension = ".rda" if content.startswith(b"RD") else ".rds"
-    return parser.parse_data(content, altrep_constructor_dict=builders, extension=extension)
+    try:
+        return parser.parse_data(content, altrep_constructor_dict=builders, extension=extension)
+    except (ValueError, NotImplementedError) as error:
+        if "RObjectType" not in str(error):
+            raise
+        raise ValueError(
+            "it holds an object that is not read, such as a fitted model or a function, or it is "
+            'damaged. In R, save the data alone: saveRDS(frame, "frame.rds").'
+        ) from error
 
 
 def read_r(
@@ -183,11 +234,15 @@ def read_r(
         root = _Object(parsed.object, encoding or parsed.extra.encoding or "utf-8")
         if not (found := dict(_candidates("", root))):
             raise ChoiceError(
-                f"{file.path} holds no data frame, and no matrix or array of numbers."
+                f"{file.path} holds no data frame, and no matrix or array of numbers. In R, "
+                "convert the object with as.data.frame() or as.array(), and saveRDS() that."
             )
-        if "" in found or (variable is None and len(found) == 1):
-            variable = next(iter(found))
+        first = next(iter(found))
+        whole = _is_sample(found[first]) and len(found) == len(found[first].parts()) + 1
+        if list(found) == [""] or (variable is None and (len(found) == 1 or whole)):
+            variable = first
         if variable is None or variable not in found:
             raise ChoiceError(f"{file.path} holds {list(found)}. Choose one as the variable.")
-        chosen = found[variable]
+        if _is_sample(chosen := found[variable]):
+            return _sample(chosen, max_cells)
         return _table(chosen) if chosen.kind == "VEC" else _array(chosen)

@@ -1,5 +1,6 @@
 """`read`: choose a reader for the source, and lay its values out."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,14 +8,19 @@ import numpy as np
 
 from tbfa_jax.data.arrays import host_array
 from tbfa_jax.data.inputs import check_choice, check_count
+from tbfa_jax.data.keys import Keys
 from tbfa_jax.data.labelled import LabelledArray, axis_labels
-from tbfa_jax.io import layouts, tables
+from tbfa_jax.data.messages import Noting, warn
+from tbfa_jax.io import folding, layouts, stacks, tables
 from tbfa_jax.io.french import french_table, is_french
+from tbfa_jax.io.headers import Levels
 from tbfa_jax.io.keys import check_order, reordered
 from tbfa_jax.io.numbers import apply_codes
 from tbfa_jax.io.packed import MAX_CELLS, check_size
 from tbfa_jax.io.sources import Lines, open_source
 from tbfa_jax.io.values import Spelling
+from tbfa_jax.io.workbooks import EVERY_SHEET
+from tbfa_jax.runtime.memory import TooLargeError
 
 
 def _listed(value: Any) -> list[Any]:
@@ -59,6 +65,29 @@ def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) ->
     return layout
 
 
+def _warn_of_observations_last(array: Any) -> None:
+    """MATLAB and R store arrays column by column, and their users put the observations last."""
+    values = getattr(array, "values", array)
+    shape, by_column = values.shape, values.flags.f_contiguous
+    if by_column and len(shape) > 2 and shape[-1] > 2 * max(shape[:-1]):
+        warn(
+            f"The array has shape {shape}, and is read as {shape[0]} observations. If they are "
+            "on its last axis, give obs_axis=-1 (--obs-axis -1); if not, obs_axis=0."
+        )
+
+
+def _line_numbers(lines: Any) -> list[int] | None:
+    if lines is not None and (isinstance(lines, str) or not np.iterable(lines)):
+        raise ValueError(f"skip_lines lists lines by number, from 1, as in [2, 3], not {lines!r}.")
+    return None if lines is None else [check_count(n, "Each entry of skip_lines") for n in lines]
+
+
+def _folded(data: LabelledArray, shape: Any, header: Levels | None) -> LabelledArray:
+    if shape is None:
+        return folding.by_header(data, header) if header else data
+    return data if shape == data.shape[1:] else folding.reshaped(data, shape, header)
+
+
 def read(
     source: Any,
     *,
@@ -71,10 +100,11 @@ def read(
     shape: Sequence[int] | None = None,
     drop: Any = None,
     missing: Any = None,
-    obs_axis: int | str = 0,
+    obs_axis: int | str | None = None,
     variable: str | None = None,
     sheet: str | int | None = None,
     header: bool | None = None,
+    skip_lines: Sequence[int] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     max_cells: int = MAX_CELLS,
@@ -88,8 +118,9 @@ def read(
 
     Args:
         source: A pandas, polars or Arrow table, an array, an xarray, or the path of a text table
-            (CSV, TSV) or of an .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz or .mat file,
-            which may be inside a .gz or .zip file.
+            (CSV, TSV) or of an .xlsx, .parquet, .dta, .sav, .rds, .rda, .npy, .npz, .mat or .nc
+            file, which may be inside a .gz or .zip file. Or one of these for each observation: a
+            folder, a list of paths or a dict. Then `obs` only names their axis.
         obs: The column that names the observation, or several that do so together.
         row: The column that names the row. A list gives one mode each.
         col: The column that names the matrix's column.
@@ -101,10 +132,12 @@ def read(
         shape: Fold each line of a wide table to this shape, in row-major order.
         drop: Columns to ignore.
         missing: Numbers or words that mean a missing value, besides the usual spellings of NA.
-        obs_axis: An array's axis of observations; a name for an xarray.
-        variable: The object to take from an .npz, .mat or R file that holds several.
-        sheet: The sheet to take from a workbook that has several.
+        obs_axis: An array's axis of observations, by position or name. The default is the first.
+        variable: The object to take from an .npz, .mat, .nc or R file that holds several.
+        sheet: The sheet to take from a workbook that has several; "*" if each is an observation.
         header: Whether a table has column names, where its first line does not show it.
+        skip_lines: Lines of a text file or a sheet to ignore, by number from 1. Then no others
+            are skipped as units or codes, so [] keeps them all.
         decimal: "." or ",", where the numbers do not show it.
         encoding: That of a text file in a legacy code page other than Windows-1252.
         max_cells: Refuse data that would be larger. The default takes 2 GB.
@@ -116,38 +149,79 @@ def read(
         >>> read("panel.csv", obs="year", row="month")
         LabelledArray(year: 1, month: 2, variable: 2; 1 missing)
     """
-    layout, order = _layout(obs, row, col, value, drop, across), check_order(order)
-    keys, codes = layout.keys, _listed(missing)
     if shape is not None and row is not None:
         raise tables.LayoutError(
             "shape is for a wide table, and row for a long one. Give one of them."
         )
     if decimal is not None:
         check_choice(decimal, "decimal", (".", ","))
-    opened = open_source(
-        source,
-        variable=variable,
-        sheet=sheet,
-        encoding=encoding,
-        max_cells=max_cells,
-        keys=keys,
-        decimal=decimal,
-    )
-    whole = not keys and value is None and drop is None
-    if isinstance(opened, Lines) and whole and is_french(opened.records):
-        data = french_table(*opened)
-    elif isinstance(opened, Lines | tables.Table):
-        if isinstance(opened, Lines):
-            opened = tables.from_records(opened.records, keys, header, opened.separator)
-        spelling = Spelling(decimal, list(map(str, codes)))
-        data = layouts.from_table(opened, layout, spelling, order, max_cells)
-    elif across is not None or len(keys) > hasattr(opened, "coords"):
-        raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
-    else:
-        data = _from_array(opened, keys[0] if keys else obs_axis, max_cells)
     if shape is not None:
         shape = tuple(check_count(d, "Each entry of shape") for d in _listed(shape))
-        data = data if shape == data.shape[1:] else layouts.reshaped(data, shape)
+    order, codes, skipped = check_order(order), _listed(missing), _line_numbers(skip_lines)
+    parts, modes = stacks.members(source), _listed(row) + _listed(col)
+    # Where each member is an observation, its own first axis is the first mode.
+    several = parts is not None or sheet == EVERY_SHEET
+    first, rows, last = (modes[:1], modes[1:], None) if several else (obs, row, col)
+    layout = _layout(first, rows, last, value, drop, across)
+
+    def opened(own: Any) -> Any:
+        return open_source(
+            own,
+            variable=variable,
+            sheet=sheet,
+            encoding=encoding,
+            max_cells=max_cells,
+            keys=layout.keys,
+            decimal=decimal,
+            skip_lines=skipped,
+        )
+
+    def laid_out(own: Any, axis: Any, order: dict[str, Any]) -> LabelledArray:
+        if skipped and not isinstance(own, Lines):
+            raise ValueError("skip_lines is for text files and sheets.")
+        if isinstance(own, Lines):
+            if not layout.keys and value is None and drop is None and is_french(own.records):
+                return _folded(french_table(*own), shape, None)
+            guess = skipped is None
+            own = tables.from_records(own.records, layout.keys, header, own.separator, guess)
+        if isinstance(own, tables.Table):
+            if several and obs is not None and set(_listed(obs)) & set(own.names):
+                raise ValueError(
+                    f"Each file or sheet is an observation, but {obs!r} is a column. Name it as "
+                    "row; or, for parts of one table, pass the frame from pandas.concat."
+                )
+            spelling = Spelling(decimal, list(map(str, codes)))
+            data = layouts.from_table(own, layout, spelling, order, max_cells)
+            return _folded(data, shape, None if across else own.levels)
+        if across is not None or len(layout.keys) > hasattr(own, "sel"):
+            raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
+        if not several and axis is None and isinstance(source, str | os.PathLike):
+            _warn_of_observations_last(own)
+        axis = layout.keys[0] if layout.keys else axis or 0
+        return _folded(_from_array(own, axis, max_cells), shape, None)
+
+    whole = opened(source) if parts is None else parts
+    if isinstance(whole, dict) and (parts or isinstance(source, str | os.PathLike)):
+        found = {}
+        with Noting([]):  # what holds for every member is said once
+            for name, member in whole.items():
+                try:
+                    own = member if parts is None else opened(member)
+                    found[name] = laid_out(own, 0, dict(order))
+                except TooLargeError:
+                    raise
+                except ValueError as error:
+                    raise ValueError(f"In {name!r}: {error}") from error
+                check_size((len(whole), *found[name].shape), max_cells)
+        data = stacks.stack(found, max_cells)
+        dims = (" ".join(map(str, _listed(obs))) or data.dims[0], *data.dims[1:])
+        # A folder has no order of its own, so nothing may be paired with it by position.
+        folder = parts is not None and isinstance(source, str | os.PathLike)
+        ids = Keys(found, "sorted ids" if folder else "ids", None if obs is None else dims[0])
+        data = LabelledArray(data.values, dims, (ids, *data.labels[1:]))
+        data = _from_array(data, obs_axis, max_cells) if obs_axis else data
+    else:
+        data = laid_out(whole, obs_axis, order)
     data = reordered(data, order) if order else data
     apply_codes(data.values, codes)
     return data

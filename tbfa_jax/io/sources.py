@@ -6,14 +6,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tbfa_jax.data.frames import is_frame
-from tbfa_jax.io import frames, r_files, stored_tables, text, workbooks
-from tbfa_jax.io.arrays import read_array
+from tbfa_jax.io import arrays, frames, matlab, r_files, stored_tables, text, workbooks
 from tbfa_jax.io.notes import Record
 from tbfa_jax.io.packed import File, unpack
 from tbfa_jax.io.tables import Table
 from tbfa_jax.io.value_labels import with_labels
 
-_OTHER_FILES = ".pkl .pickle .xls .xlsb .ods .json .feather .arrow .sas7bdat .tar .tgz .7z"
+_NOT_READ = {
+    ".xls .xlsb .ods": "Save it as .xlsx, or pass the frame from pandas.read_excel.",
+    ".sas7bdat .xpt": "Pass the frame from pandas.read_sas.",
+    ".feather .arrow": "Pass the frame from pandas.read_feather.",
+    ".json .jsonl": "Pass the frame from pandas.read_json.",
+    ".pkl .pickle": "Loading one can run code. If you trust it, load it and pass the data.",
+    ".h5 .hdf5 .hdf": "Pass the array from h5py, or the frame from pandas.read_hdf.",
+    ".nii": "Pass the array from nibabel.",
+    ".edf .bdf .fif .set": "Pass the array of epochs from MNE.",
+    ".grib .grb .grib2 .tif .tiff": "Open it with xarray, and pass that.",
+    ".tar .tgz .7z .rar": "Unpack it first.",
+}
 
 
 class Lines(NamedTuple):
@@ -25,13 +35,15 @@ class Lines(NamedTuple):
 
 def _open_binary(file: File, variable: str | None, encoding: str | None, max_cells: int) -> Any:
     """None if the suffix is that of no binary format."""
-    if file.suffix in _OTHER_FILES.split():
-        raise ValueError(
-            f"{file.suffix} files are not read. Pass a data frame, or use CSV, .xlsx, .parquet, "
-            ".dta, .sav, .rds, .rda, .npy, .npz or .mat."
-        )
-    if file.suffix in (".npy", ".npz", ".mat"):
-        return read_array(file, variable, max_cells)
+    for suffixes, way_round in _NOT_READ.items():
+        if file.suffix in suffixes.split():
+            raise ValueError(f"{file.suffix} files are not read. {way_round}")
+    if file.suffix in (".npy", ".npz"):
+        return arrays.read_numpy(file, variable, max_cells)
+    if file.suffix == ".mat":
+        return matlab.read_matlab(file, variable, max_cells)
+    if file.suffix in (".nc", ".nc4", ".cdf", ".netcdf"):
+        return arrays.read_netcdf(file, variable, max_cells)
     if file.suffix in (".parquet", ".pq"):
         return stored_tables.read_parquet(file, max_cells)
     if file.suffix in (".dta", ".sav", ".zsav"):
@@ -50,17 +62,24 @@ def open_source(
     max_cells: int,
     keys: Sequence[Any] = (),
     decimal: str | None = None,
+    skip_lines: Sequence[int] | None = None,
 ) -> Any:
-    """`Lines`, a `Table`, or an array with or without labels.
+    """`Lines`, a `Table`, an array with or without labels, or several sheets' `Lines` by name.
 
     The columns named in `keys` take their value labels, and fill their merged cells.
     """
+    skipped = set(skip_lines or ())
     if isinstance(source, str | os.PathLike):
         file = unpack(Path(source), max_cells)
         if file.suffix in (".xlsx", ".xlsm"):
-            return Lines(workbooks.read_sheet(file, sheet, keys, decimal, max_cells), ",")
+            sheets = workbooks.read_sheets(file, sheet, keys, decimal, max_cells)
+            found = {
+                name: Lines([record for record in records if record[0] not in skipped], ",")
+                for name, records in sheets.items()
+            }
+            return found if len(found) > 1 else found.popitem()[1]
         if (opened := _open_binary(file, variable, encoding, max_cells)) is None:
-            return Lines(*text.split_text(text.decode(file.read(), file.path, encoding)))
+            return Lines(*text.split_text(text.decode(file.read(), file.path, encoding), skipped))
         return with_labels(opened, keys) if isinstance(opened, Table) else opened
     if hasattr(source, "data_vars"):
         if variable is None:

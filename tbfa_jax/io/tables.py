@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.data.keys import as_text as as_text
-from tbfa_jax.data.messages import quote_some
-from tbfa_jax.io.dates import is_date
+from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.io.headers import Levels, descriptions, is_header, is_word, stacked
 from tbfa_jax.io.notes import Record, table_end, warn_of_skipped
-from tbfa_jax.io.numbers import holds_number, is_missing, is_number
+from tbfa_jax.io.numbers import holds_number, is_missing, is_number, with_spaced_flag
 
 SNIFFED_LINES = 300
+_TOP = 8  # lines, which hold any header and some data
 
 
 class LayoutError(ValueError):
@@ -27,6 +28,7 @@ class Table(NamedTuple):
     unit: str = "line"
     separator: str = ","
     n_index: int = 0  # how many of the first columns were a frame's index
+    levels: Levels | None = None
 
     def place(self, row: Any) -> str:
         return f"{self.unit} {self.lines[row]}"
@@ -91,54 +93,89 @@ def _header_index(records: list[Record], keys: Sequence[str]) -> int:
     return 0
 
 
-def _is_header(line: int, fields: list[str], below: list[str]) -> bool:
-    def words(cells: list[str]) -> list[bool]:
-        return [not (holds_number(cell) or is_missing(cell)) for cell in cells]
+def _without_comments(records: list[Record], separator: str) -> tuple[list[Record], list[Record]]:
+    """And the comments. NumPy writes its header as the last of them."""
+    width = len(records[len(records) // 2][1]) if records else 0
+    kept, comments = [], []
+    for k, (line, fields) in enumerate(records):
+        if not fields[0].startswith(("#", "```")) or is_missing(fields[0]):
+            kept.append((line, fields))
+        elif separator == " " and fields[0] == "#" and (kept or len(fields) != width):
+            heads = not kept and len(fields) == width + 1 and k + 1 < len(records)
+            if heads and not any(map(is_word, records[k + 1][1])):
+                kept.append((line, fields[1:]))
+            else:
+                comments.append((line, fields))
+        else:
+            (comments if _filled(fields) == 1 else kept).append((line, fields))
+    return kept, comments
 
-    rest, wordy = [field.strip() for field in fields[1:]], words(fields)
-    fractions = sum(is_number(field) and not field.isdecimal() for field in rest)
-    if any(wordy[1:]):  # among many fractions, a word is a fault in the data
-        return fractions <= len(rest) / 2
-    if wordy[0] and (not words(below)[0] or "\\TIME" in fields[0].upper()):
-        return True
-    if all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", field) for field in rest):
-        steps = np.diff([float(field) for field in rest])
-        years = len(rest) > 2 and np.all(steps == -1) and is_date(rest[0])
-        if years or (np.all(steps > 0) and (not fractions or len(rest) > 9)):
+
+def _has_row_names(first: list[str], body: list[Record], separator: str) -> bool:
+    """R's write.table gives the column of row names no field in the header."""
+    if not body or any(len(fields) != len(first) + 1 for _, fields in body):
+        return False
+    labels, last = ([fields[k].strip() for _, fields in body] for k in (0, -1))
+    split = separator == "," and all(map(str.isdecimal, last))  # perhaps at a decimal comma
+    named = all(label.isdecimal() or is_word(label) for label in labels)
+    return named and any(last) and not split and len(set(labels)) == len(labels) > 1
+
+
+def _header(
+    records: list[Record], keys: Sequence[str], header: bool | None
+) -> tuple[int, int, list[str], Levels | None]:
+    """Where it starts, how many lines it has, the columns' names, and their levels."""
+    start = _header_index(records, keys)
+    for top in dict.fromkeys((min(_header_index(records, ()), start), start)):
+        lines = [list(map(as_text, own)) for _, own in records[top : top + _TOP]]
+        found = None if header is False else stacked(lines, {as_text(k).casefold() for k in keys})
+        if found and top + found[0] > start:
+            if header or keys or any(is_word(c) for own in lines[: found[0]] for c in own):
+                return top, *found
             raise LayoutError(
-                f"Line {line} holds {'years' if years else 'rising numbers'}, which may be column "
-                "names or data. Say whether the file has a header."
+                f"Line {records[top][0]} and the next hold numbers that may label the columns. "
+                "Say whether the file has a header."
             )
-    return False
+    line, first = records[start]
+    last = records[start + table_end(records[start + 1 :], len(first))][1]
+    answer = (bool(keys) or is_header(first, last)) if header is None else header
+    if isinstance(answer, str):
+        raise LayoutError(
+            f"Line {line} holds {answer}, which may be column names or data. Say whether the "
+            "file has a header."
+        )
+    return start, int(answer), list(map(as_text, first if answer else range(len(first)))), None
 
 
 def from_records(
-    records: list[Record], keys: Sequence[str], header: bool | None, separator: str
+    records: list[Record],
+    keys: Sequence[str],
+    header: bool | None,
+    separator: str,
+    guess: bool = True,
 ) -> Table:
-    def is_comment(fields: list[str]) -> bool:
-        return (
-            fields[0].startswith(("#", "```"))
-            and _filled(fields) == 1
-            and not is_missing(fields[0])
-        )
-
-    comments = [record for record in records if is_comment(record[1])]
-    records = [record for record in records if not is_comment(record[1])] if comments else records
+    """Unless told not to `guess`, it skips the lines under the header that describe the columns."""
+    records, comments = _without_comments(records, separator)
     if len(records) < 2:
         raise ValueError("The file holds no table: it has fewer than two lines.")
-    start = _header_index(records, keys)
+    if any(re.search(r"\w\\[A-Za-z_]+\s*$", fields[0]) for _, fields in records[:_TOP]):
+        records[1:] = [(n, [own[0], *map(with_spaced_flag, own[1:])]) for n, own in records[1:]]
+    start, depth, names, levels = _header(records, keys, header)
     line, first = records[start]
-    end = start + 1 + table_end(records[start + 1 :], len(first))
-    titles, records, notes = records[:start], records[start:end], records[end:]
-    if header is None:
-        header = bool(keys) or _is_header(line, first, records[-1][1])
-    names = [as_text(field) for field in first] if header else list(map(str, range(len(first))))
+    heading = [fields for _, fields in records[start : start + depth]]
+    body = start + max(depth, 1)
+    end = body + table_end(records[body:], len(first))
+    titles, records, notes = records[:start], records[start + depth : end], records[end:]
+    if depth and _has_row_names(first, records, separator):
+        names = ["", *names]
+        if separator not in " \t":
+            warn(f"Line {line} has a field fewer than the others, so their first is a label.")
     repeats = []
-    if header:
-        records = records[1:]
-        if not all(map(is_number, first)):  # files that were joined repeat it
-            repeats = [record for record in records if record[1] == first]
-            records = [record for record in records if record[1] != first]
+    if depth and not all(map(is_number, first)):  # files that were joined repeat it
+        repeats = [record for record in records if record[1] in heading]
+        records = [record for record in records if record[1] not in heading]
+    described = descriptions(records) if depth and guess else []
+    records = records[len(described) :]
     while (
         len(names) > 1
         and not names[-1]
@@ -155,8 +192,10 @@ def from_records(
                 f"Line {number} has {len(fields)} fields, but line {line} has {len(names)}."
             )
     warn_of_skipped(titles, "above the table")
+    warn_of_skipped(described, "under the header, as units, codes or descriptions")
     warn_of_skipped(comments, "as comments")
     warn_of_skipped(repeats, "as repeats of the header")
     warn_of_skipped(notes, "as notes under the table")
     columns = [np.array([f[k] for _, f in records], object) for k in range(len(names))]
-    return Table(names, columns, np.array([number for number, _ in records]), "line", separator)
+    lines = np.array([number for number, _ in records])
+    return Table(names, columns, lines, "line", separator, levels=levels)

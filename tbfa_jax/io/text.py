@@ -6,7 +6,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from tbfa_jax.data.messages import warn
@@ -66,8 +66,11 @@ def _records(text: str, separator: str, strict: bool = True) -> Iterator[Record]
         raise ValueError(f"Line {start} cannot be read: {error}. Check its quotes.") from error
 
 
-def split_text(text: str) -> tuple[list[Record], str]:
+def split_text(text: str, skipped: Collection[int] = ()) -> tuple[list[Record], str]:
     """The lines that hold something, split by the separator that most of them agree on."""
+    if skipped:  # emptied, so that the others keep their numbers
+        lines = enumerate(io.StringIO(text, newline=""), 1)
+        text = "".join(" \n" if number in skipped else line for number, line in lines)
     if text[:4].lower() == "sep=" and text[5:6] in ("\r", "\n"):
         return list(_records(text[5:], text[4])), text[4]
 

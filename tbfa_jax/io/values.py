@@ -9,7 +9,7 @@ import numpy as np
 from tbfa_jax.data.codes import warn_of_keys
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import is_date
-from tbfa_jax.io.numbers import holds_number, is_missing, parse_numbers
+from tbfa_jax.io.numbers import holds_number, is_boolean, is_missing, parse_numbers
 from tbfa_jax.io.tables import Table
 from tbfa_jax.io.value_labels import warn_of_value_labels
 from tbfa_jax.runtime.extras import require
@@ -37,7 +37,7 @@ def is_text(column: Any, missing: Sequence[str] = ()) -> bool:
     for text in map(str.strip, dict.fromkeys(texts_of(column))):
         if holds_number(text) or (_NEARLY_A_NUMBER.fullmatch(text) and not is_date(text)):
             return False
-        wordy = wordy or not (is_missing(text) or text.lower() in codes)
+        wordy = wordy or not (is_missing(text) or is_boolean(text) or text.lower() in codes)
     return wordy
 
 

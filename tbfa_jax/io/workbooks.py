@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 from xml.parsers import expat
 
-from tbfa_jax.data.messages import warn
+from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.notes import Record
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, readable
 from tbfa_jax.io.tables import SNIFFED_LINES, as_text
 from tbfa_jax.runtime.extras import require
 
+EVERY_SHEET = "*"  # which no sheet may be named
 _UNSTORED = "=formula with no stored value"
 _MOST_ROWS = 2**20  # of a sheet
 _COMMA_NUMBER = re.compile(r"[-+−]?[0-9.]+,[0-9]+")
@@ -132,22 +133,36 @@ def _records(rows: dict[int, list[Any]], decimal: str | None) -> list[Record]:
     return [(number, fields[used[0] : used[-1] + 1]) for number, fields in records]
 
 
-def _choose(file: File, sheets: dict[str, Any], hidden: set[str], keys: Sequence[Any]) -> str:
-    """The only sheet with data, the only visible one, or the only such one with the keys."""
+def _choose(
+    file: File, sheets: dict[str, Any], hidden: set[str], keys: Sequence[Any], every: bool
+) -> list[str]:
+    """The visible sheets with data. Unless `every`, the only one with the keys, or all if alike."""
     names = [name for name, rows in sheets.items() if rows]
     fitting = [name for name in names if name not in hidden] or names
-    if len(fitting) > 1 and keys:
+    if len(fitting) > 1 and keys and not every:
         fitting = [name for name in fitting if len(_key_cells(sheets[name], keys)[1]) >= len(keys)]
-    if len(fitting) != 1:
-        raise ChoiceError(f"{file.path} has data in the sheets {names}. Choose one as the sheet.")
-    if others := [name for name in names if name != fitting[0]]:
-        warn(f"Of {file.path}, the sheet {fitting[0]!r} is read, and not {others}.")
-    return fitting[0]
+    tops = {frozenset(map(as_text, next(iter(sheets[name].values())))) for name in fitting}
+    alike = len(fitting) > 2 and len(tops) == 1 and not keys  # two are more often two versions
+    if not fitting or (len(fitting) > 1 and not (every or alike)):
+        raise ChoiceError(
+            f"{file.path} has data in the sheets {names}. Choose one as the sheet, or "
+            f"{EVERY_SHEET!r} if each is an observation."
+        )
+    if alike and not every:
+        warn(
+            f"Each of the {len(fitting)} sheets of {file.path} is read as an observation. Give a "
+            f"sheet to read it alone, or the sheet {EVERY_SHEET!r} to confirm this."
+        )
+    if others := [name for name in names if name not in fitting]:
+        read = f"sheets {quote_some(fitting, 2)} are" if fitting[1:] else f"sheet {fitting[0]!r} is"
+        warn(f"Of {file.path}, the {read} read, and not {others}.")
+    return fitting
 
 
-def read_sheet(
+def read_sheets(
     file: File, sheet: str | int | None, keys: Sequence[Any], decimal: str | None, max_cells: int
-) -> list[Record]:
+) -> dict[str, list[Record]]:
+    sheet, every = (None, True) if sheet == EVERY_SHEET else (sheet, False)
     excel = require("openpyxl.reader.excel", "io")
     with file.open() as stream, readable(file.path, ".xlsx workbook"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions it drops
@@ -169,11 +184,13 @@ def read_sheet(
         allowance = Allowance(file.path, max_cells)
         sheets = {name: _cells(pages[name], own, allowance) for name, own in surveys.items()}
         hidden = {name for name, page in pages.items() if page.sheet_state != "visible"}
-        name = _choose(file, sheets, hidden, keys) if sheet is None else str(sheet)
-        _fill_merged_keys(sheets[name], surveys[name].merged, keys)
-    if len(stored := list(surveys[name].formulas.values())) > 1 and set(stored) == {"0"}:
+        names = _choose(file, sheets, hidden, keys, every) if sheet is None else [str(sheet)]
+        for name in names:
+            _fill_merged_keys(sheets[name], surveys[name].merged, keys)
+    stored = [value for name in names for value in surveys[name].formulas.values()]
+    if len(stored) > 1 and set(stored) == {"0"}:
         warn(
             f"All {len(stored)} formulas in {file.path} have the stored value 0, as when a program "
             "wrote them. If so, recalculate the workbook in a spreadsheet and save it."
         )
-    return _records(sheets[name], decimal)
+    return {name: _records(sheets[name], decimal) for name in names}

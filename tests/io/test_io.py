@@ -81,7 +81,7 @@ def test_frames_and_workbooks_in_all_forms(tmp_path):
     assert_clean(read_text(tmp_path, wide.to_csv(), shape=(3, 2)))
     bare = read_text(tmp_path, wide.to_csv(index=False, header=False), shape=(3, 2))
     np.testing.assert_array_equal(bare, CLEAN)
-    with pytest.warns(RuntimeWarning, match="another layout"):
+    with pytest.raises(ValueError, match="another layout"):
         read(wide, shape=(2, 3))
 
 

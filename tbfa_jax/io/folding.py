@@ -1,0 +1,119 @@
+"""Fold the columns of a wide table into modes, by a shape, by their names or by their header."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from tbfa_jax.data.labelled import LabelledArray, labelled
+from tbfa_jax.data.messages import warn
+from tbfa_jax.io.headers import Levels
+from tbfa_jax.io.tables import LayoutError
+
+Parts = Sequence[Sequence[str]]  # for each column, its label in each mode
+_SPLITS = (
+    r"[^_ .:/]+",  # ME1_BM2
+    r"^.+(?=[_ .:/])|[^_ .:/]+$",  # blood_pressure_pre
+    r"^[^_ .:/]+|(?<=[_ .:/]).+",  # pre_blood_pressure
+    r"[^\W\d_]*\d+",  # y1t1, x[1,2]
+    r"[^\W\d]+|\d+",  # calm1
+    r"^.*\d(?=[1-9]$)|[1-9]$",  # x11
+)
+
+
+def _levels(parts: Parts) -> list[list[str]]:
+    """Each mode's labels, if there are several modes and every combination occurs once."""
+    if len(set(map(len, parts))) != 1:
+        return []
+    levels = [list(dict.fromkeys(level)) for level in zip(*parts, strict=True)]
+    crossed = math.prod(map(len, levels)) == len(set(map(tuple, parts))) == len(parts)
+    return levels if crossed and len(levels) > 1 else []
+
+
+def _readings(names: Sequence[str], levels: Levels | None) -> Iterator[Parts]:
+    if levels and all(name in levels.labels for name in names):
+        yield [levels.labels[name] for name in names]
+    for pattern in _SPLITS:
+        parts = [re.findall(pattern, name) for name in names]
+        if pattern == _SPLITS[0]:
+            yield parts
+        if len(set(map(len, parts))) == 1:  # a prefix that all share is no mode
+            varying = [level for level in zip(*parts, strict=True) if len(set(level)) > 1]
+            yield list(zip(*varying, strict=True))
+
+
+def _slowest_first(parts: Parts) -> list[int]:
+    changes = [sum(a != b for a, b in itertools.pairwise(own)) for own in zip(*parts, strict=True)]
+    return sorted(range(len(changes)), key=changes.__getitem__)
+
+
+def named_shape(names: Sequence[str]) -> tuple[int, ...]:
+    """The shape that these names of columns show, if any."""
+    for parts in _readings(names, None):
+        if (levels := _levels(parts)) and min(map(len, levels)) > 1:
+            return tuple(len(levels[k]) for k in _slowest_first(parts))
+    return ()
+
+
+def _by_label(data: LabelledArray, parts: Parts, header: Levels | None) -> LabelledArray:
+    """The last axis becomes a mode for each part. The labels place a column, not its position."""
+    axes, levels = _slowest_first(parts), _levels(parts)
+    place = {tuple(own[k] for k in axes): column for column, own in enumerate(parts)}
+    labels = [levels[k] for k in axes]
+    columns = np.reshape([place[own] for own in itertools.product(*labels)], [*map(len, labels)])
+    folded = labelled(data.values.take(columns, -1), [*data.labels[:-1], *labels])
+    dims = [*data.dims[:-1], *folded.dims[len(data.dims) - 1 :]]
+    if header and len(header.names) == len(axes):
+        for k, axis in enumerate(axes, len(data.dims) - 1):
+            dims[k] = header.names[axis] or dims[k]
+    return LabelledArray(folded.values, tuple(dims), folded.labels)
+
+
+def by_header(data: LabelledArray, header: Levels) -> LabelledArray:
+    """A mode for each line of the header, if their labels are crossed."""
+    parts = [header.labels.get(name, ()) for name in data.labels[-1]]
+    if levels := _levels(parts):
+        return _by_label(data, parts, header) if min(map(len, levels)) > 1 else data
+    if any(parts):
+        warn(
+            f"The header has {len(header.names)} lines, but the columns are not just every "
+            f"combination of their labels, so they stay one mode: {data.labels[-1][0]!r}, … "
+            "Name any column of labels as obs, and drop any others."
+        )
+    return data
+
+
+def reshaped(data: LabelledArray, shape: tuple[int, ...], header: Levels | None) -> LabelledArray:
+    """Fold each observation's values in row-major order, unless their names contradict that."""
+    names = data.labels[-1]
+    if (count := math.prod(data.shape[1:])) != math.prod(shape):
+        raise LayoutError(
+            f"The shape {shape} needs {math.prod(shape)} values per observation, but there are "
+            f"{count}, starting with {', '.join(map(repr, names[:3]))}. Name a column "
+            "of labels as obs, and drop any others."
+        )
+    if len(data.shape) == 2:
+        for parts in _readings(names, header):
+            levels = _levels(parts)
+            if levels and tuple(len(levels[k]) for k in _slowest_first(parts)) == shape:
+                folded = _by_label(data, parts, header)
+                if not np.array_equal(folded.values.ravel(), data.values.ravel(), equal_nan=True):
+                    warn("The columns are not in row-major order, so their names place them.")
+                return LabelledArray(
+                    folded.values, ("observation", *folded.dims[1:]), folded.labels
+                )
+        # A shape may split or join the modes that the names show, but not cut across them.
+        own = named_shape(names)
+        cuts = np.cumprod(own, dtype=int)[:, None], np.cumprod(shape)
+        across = ((cuts[0] % cuts[1] > 0) & (cuts[1] % cuts[0] > 0)).any()
+        if across or len(own) == len(shape):
+            said = (
+                f"The column names, {names[0]!r}, {names[1]!r}, …, show another layout than {shape}"
+            )
+            if across or sorted(own) == sorted(shape):
+                flag = ",".join(map(str, own))
+                raise LayoutError(f"{said}. Give shape={own} (--shape {flag}).")
+            warn(f"{said}: {own}.")
+    return labelled(data.values.reshape(len(data), *shape), [data.labels[0], *[None] * len(shape)])

@@ -1,0 +1,158 @@
+"""The lines at the top of a table: which are its header, and which under that are no data."""
+
+import collections
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tbfa_jax.data.messages import warn
+from tbfa_jax.io.dates import is_date
+from tbfa_jax.io.notes import Record
+from tbfa_jax.io.numbers import holds_number, is_boolean, is_missing, is_number
+
+_MOST_LINES = 4  # of a header, and of descriptions under it
+_SAMPLE = 50  # lines and columns that show what the data look like
+_RARE = 1e-4  # the chance below which a line of whole numbers is no accident
+_DESCRIPTION = re.compile(r"\W*(units?|einheit(en)?|unités?|t?codes?|transform\w*)\W*|.*:", re.I)
+_FAULTY = re.compile(r"\W{1,3}[0-9.,]+|[0-9.,]+\W{1,3}|#\S+[!?]|=.+")  # <0.1, 12%, #DIV/0!
+
+
+class Levels(NamedTuple):
+    """A header of several lines: each line's name, and the labels of the columns it spans."""
+
+    names: tuple[str, ...]
+    labels: dict[str, tuple[str, ...]]  # by the column's name, in which "_" joins them
+
+
+def is_word(cell: str) -> bool:
+    return not (holds_number(cell) or is_missing(cell) or is_boolean(cell))
+
+
+def _steps(cells: Sequence[str]) -> np.ndarray:
+    """The differences of neighbours, or NaN unless all are plain numbers."""
+    try:
+        return np.diff([float(cell.replace(",", ".").replace("−", "-")) for cell in cells])
+    except ValueError:
+        return np.array([np.nan])
+
+
+def is_header(fields: Sequence[str], last: Sequence[str]) -> bool | str:
+    """Or, where the line cannot show it, what it holds. `last` is a line of data."""
+    rest = [field.strip() for field in fields[1:]]
+    fractions = sum(is_number(field) and not field.isdecimal() for field in rest)
+    if any(map(is_word, rest)):  # among many fractions, a word is a fault in the data
+        return fractions <= len(rest) / 2
+    if is_word(fields[0]) and (not is_word(last[0]) or "\\TIME" in fields[0].upper()):
+        return True
+    steps, below = _steps(rest), _steps(last[1:])
+    if len(rest) > 2 and np.all(steps == -1) and is_date(rest[0]):
+        return "years"
+    plain = all(re.fullmatch(r"[0-9]+(\.[0-9]+)?", field) for field in rest)
+    for sign, word in ((1, "rising"), (-1, "falling")):
+        if np.all(sign * steps > 0):
+            # Ten numbers are in order by chance once in millions, but curves that decay all are.
+            even = len(rest) > 3 and np.allclose(steps, steps[0], rtol=0.01, atol=0)
+            whole = len(rest) > 2 and not any("." in field or "," in field for field in rest)
+            unlike = (len(rest) > 9 and not np.all(sign * below > 0)) or (
+                whole and np.any(below % 1 > 0)
+            )
+            if even or unlike or (sign > 0 and plain and (not fractions or len(rest) > 9)):
+                return f"{word} numbers"
+    return False
+
+
+def _spanned(lines: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+    """Each column's labels. As in merged cells, a label runs on over the blanks to its right."""
+    columns, counts = list(zip(*lines, strict=True)), collections.Counter(lines[-1])
+    for k, own in enumerate(columns):
+        if k and own[-1] and counts[own[-1]] > 1 and columns[k - 1][-1]:
+            blanks = next(depth for depth, label in enumerate(own) if label)
+            columns[k] = columns[k - 1][:blanks] + own[blanks:]
+    return columns
+
+
+def stacked(top: Sequence[list[str]], keys: set[str]) -> tuple[int, list[str], Levels] | None:
+    """A header of several lines: their number, the columns' names, and their labels.
+
+    It is known by names that repeat, which the next lines tell apart by labels that repeat too.
+    """
+    for depth in range(2, min(_MOST_LINES, len(top) - 1) + 1):
+        if len(top[depth - 1]) != len(top[0]):
+            break
+        columns = _spanned(top[:depth])
+        counts = [collections.Counter(level) for level in zip(*columns, strict=True)]
+        shared = [[n[t] > 1 for n, t in zip(counts, own, strict=True)] for own in columns]
+        inner = [own for own, s in zip(columns, shared, strict=True) if all(own) and any(s)]
+        crossed = sum(all(own) and all(s) for own, s in zip(columns, shared, strict=True))
+        if crossed < max(4, len(inner) / 2) or len(set(inner)) < len(inner):
+            continue
+        labels = {"_".join(own): own for own in inner}
+        # pandas gives the names of the index a line of their own.
+        below = top[depth] if len(top[depth]) == len(columns) else ["?"] * len(columns)
+        named = not any(
+            cell for cell, own in zip(below, columns, strict=True) if "_".join(own) in labels
+        ) and any(
+            is_word(cell) and cell != later for cell, later in zip(below, top[-1], strict=False)
+        )
+        corner = columns[max(columns.index(inner[0]) - 1, 0)]
+        names = []
+        for own, under in zip(columns, below, strict=True):
+            found = [*filter(None, [under] * named + list(own)), ""]
+            wanted = [name for name in found if name.casefold() in keys]
+            names.append("_".join(own) if "_".join(own) in labels else (wanted or found)[0])
+        axes = corner if corner not in inner else ("",) * depth
+        axes = tuple("" if name in names else name for name in axes)
+        return depth + named, names, Levels(axes, labels)
+    return None
+
+
+def _is_value(cell: str) -> bool:
+    return holds_number(cell) or is_boolean(cell) or is_date(cell)
+
+
+def _describes(line: int, fields: list[str], later: list[list[str]]) -> bool:
+    """Whether this line tells of the columns, by units, questions or codes. If in doubt, warn."""
+    label, others = fields[0], [own[0] for own in later]
+    if label and label in others and is_word(label):  # a key of a panel
+        return False
+    columns = [[c for c in own if not is_missing(c)] for own in zip(*later, strict=False)]
+    pairs = list(zip(fields, columns, strict=False))
+    cells = [cell for cell, own in pairs if sum(map(_is_value, own)) > len(own) / 2]
+    if _DESCRIPTION.fullmatch(label) and not all(map(_DESCRIPTION.fullmatch, others[-2:])):
+        return True
+    words = [cell for cell in cells if is_word(cell)]
+    if words and not any(_is_value(cell) or _FAULTY.fullmatch(cell) for cell in cells):
+        # One word throughout a labelled line may be a way to write "missing".
+        return len(set(words)) > 1 or (len(words) == sum(map(bool, fields)) and len(fields) > 1)
+
+    def whole(cell: str) -> bool:
+        return cell.lstrip("-").isdecimal()
+
+    shares = [(sum(map(whole, own)) + 1) / (len(own) + 1) for c, own in pairs[1:] if whole(c)]
+    codes = all(whole(c) or not holds_number(c) for c in fields[1:]) and math.prod(shares) < _RARE
+    dated = len(others) > 3 and all(map(_is_value, others[_MOST_LINES - 1 :]))
+    stray = dated and is_word(label) and not is_date(label)
+    unlabelled = not label and all(map(is_word, others[-2:]) if not dated else others[-2:])
+    if codes and (stray or unlabelled):
+        return True
+    if stray or (codes and not is_date(label) and len(set(fields[1:])) > 1):
+        warn(
+            f"Line {line} is read as data, but unlike the next lines it has "
+            f"{f'the label {label!r}' if stray else 'only whole numbers'}. If it describes the "
+            f"columns, give skip_lines=[{line}] (--skip-lines {line})."
+        )
+    return False
+
+
+def descriptions(records: Sequence[Record]) -> list[Record]:
+    """Of the lines under a header, the first few that describe the columns."""
+    top = [[cell.strip() for cell in own[:_SAMPLE]] for _, own in records[:_SAMPLE]]
+    found = itertools.takewhile(
+        lambda k: _describes(records[k][0], top[k], top[k + 1 :]),
+        range(min(_MOST_LINES, len(top) - 1)),
+    )
+    return [records[k] for k in found]
