@@ -89,12 +89,13 @@ def test_it_is_immutable_and_keeps_float64():
 
 
 def test_limits_stay_in_the_possible_range():
-    """With two clusters, estimate ± t·error leaves it."""
-    found = tbfa.analyze(B, RANKS, clusters=np.arange(200) % 2).estimates()
+    """With three clusters, estimate ± t·error leaves it."""
+    analysis = tbfa.analyze(B, RANKS, clusters=np.arange(200) % 3)
+    found = dataclasses.replace(analysis, level=0.999).estimates()
     for name, least in (("loadings 0", -1), ("uniquenesses 0", 0)):
         estimate, error, low, high = (part.values for part in found[name])
         assert ((least <= low) & (low < estimate) & (estimate < high) & (high <= 1)).all()
-    assert (estimate - stats.t.ppf(0.975, 1) * error < 0).any()
+    assert (estimate - stats.t.ppf(0.9995, 2) * error < 0).any()
     estimate, error, low, high = (part.values for part in plain().estimates()["loadings 1"])
     close(high - low, 2 * 1.96 * error, 0.02)
 
