@@ -36,6 +36,7 @@ from tbfa_jax.inference.intervals import confidence_intervals as confidence_inte
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors as rotated_standard_errors
 from tbfa_jax.inference.rotations.rotate import Rotation as Rotation
 from tbfa_jax.inference.rotations.rotate import rotate as rotate
+from tbfa_jax.model.alignment import align as align
 from tbfa_jax.model.coordinates import from_unconstrained as from_unconstrained
 from tbfa_jax.model.coordinates import from_vector as from_vector
 from tbfa_jax.model.coordinates import identify as identify

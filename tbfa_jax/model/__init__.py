@@ -1,6 +1,7 @@
 """The distribution. Start with `params`, then `density`.
 
 - `coordinates`: the parameters as one vector, or unconstrained.
+- `alignment`: their form that is nearest to a target.
 - `missing`: holes, and their distribution given the observed cells.
 - `observations`, `outliers`: weights, scores, imputation and p-values of each observation.
 - `unstructured`: the correlations and scores of a short mode with any scatter.

@@ -64,3 +64,27 @@ def _rotation_change(change: Array, rotation: Array, square: Array) -> Array:
 
 
 triangularising_rotation.defjvps(_rotation_change)
+
+
+@jax.custom_jvp
+def orthogonal_factor(square: Array) -> Array:
+    """The Q of the polar form A = QH: the nearest orthogonal matrix. NaN unless A is finite."""
+
+    def factorise(square: Array) -> Array:
+        finite = jnp.isfinite(square).all()  # LAPACK's SVD may not return otherwise
+        left, _, right = jnp.linalg.svd(jnp.where(finite, square, 0))
+        return jnp.where(finite, jnp.matmul(left, right, precision="highest"), jnp.nan)
+
+    return lane_by_lane(factorise)(square)
+
+
+def _orthogonal_change(change: Array, factor: Array, square: Array) -> Array:
+    """dQ = QΩ, where H stays symmetric if HΩ + ΩH = Q'dA − dA'Q."""
+    symmetric, turned = (jnp.matmul(factor.T, a, precision="highest") for a in (square, change))
+    identity = jnp.eye(len(square), dtype=square.dtype)
+    system = inverse(jnp.kron(symmetric, identity) + jnp.kron(identity, symmetric))
+    skew = jnp.matmul(system, (turned - turned.T).ravel(), precision="highest")
+    return jnp.matmul(factor, skew.reshape(square.shape), precision="highest")
+
+
+orthogonal_factor.defjvps(_orthogonal_change)
