@@ -108,6 +108,7 @@ def _parser() -> argparse.ArgumentParser:
         "--obs-axis",
         metavar="K",
         type=_axis,
+        default=0,
         help="an array's axis of observations: 0, -1 or a name",
     )
     add("--variable", metavar="NAME", help="the object in an .npz, .mat, .nc or R file")

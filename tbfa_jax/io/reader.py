@@ -72,7 +72,8 @@ def _warn_of_observations_last(array: Any) -> None:
     if by_column and len(shape) > 2 and shape[-1] > 2 * max(shape[:-1]):
         warn(
             f"The array has shape {shape}, and is read as {shape[0]} observations. If they are "
-            "on its last axis, give obs_axis=-1 (--obs-axis -1); if not, obs_axis=0."
+            "on its last axis, give obs_axis=-1 (--obs-axis -1). To confirm the first, count it "
+            f"from the end: obs_axis={-len(shape)}."
         )
 
 
@@ -100,7 +101,7 @@ def read(
     shape: Sequence[int] | None = None,
     drop: Any = None,
     missing: Any = None,
-    obs_axis: int | str | None = None,
+    obs_axis: int | str = 0,
     variable: str | None = None,
     sheet: str | int | None = None,
     header: bool | None = None,
@@ -132,7 +133,7 @@ def read(
         shape: Fold each line of a wide table to this shape, in row-major order.
         drop: Columns to ignore.
         missing: Numbers or words that mean a missing value, besides the usual spellings of NA.
-        obs_axis: An array's axis of observations, by position or name. The default is the first.
+        obs_axis: An array's axis of observations, by position or name.
         variable: The object to take from an .npz, .mat, .nc or R file that holds several.
         sheet: The sheet to take from a workbook that has several; "*" if each is an observation.
         header: Whether a table has column names, where its first line does not show it.
@@ -195,9 +196,9 @@ def read(
             return _folded(data, shape, None if across else own.levels)
         if across is not None or len(layout.keys) > hasattr(own, "sel"):
             raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
-        if not several and axis is None and isinstance(source, str | os.PathLike):
+        if not several and axis == 0 and not layout.keys and isinstance(source, str | os.PathLike):
             _warn_of_observations_last(own)
-        axis = layout.keys[0] if layout.keys else axis or 0
+        axis = layout.keys[0] if layout.keys else axis
         return _folded(_from_array(own, axis, max_cells), shape, None)
 
     whole = opened(source) if parts is None else parts
