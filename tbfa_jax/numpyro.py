@@ -141,7 +141,10 @@ class TBFA(Distribution):
             for i, core in enumerate([*cores, output])
         )
         vectorized = jnp.vectorize(single, signature=f"{','.join(inputs)}->{result}")
-        return vectorized(*leaves, *(array for array, _ in extra))
+        # Batches of equal rank need no promotion, which a user may have forbidden.
+        pairs = list(zip([*leaves, *(array for array, _ in extra)], cores, strict=True))
+        rank = max(jnp.ndim(a) - core for a, core in pairs)
+        return vectorized(*(jnp.expand_dims(a, range(rank + k - jnp.ndim(a))) for a, k in pairs))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draws of shape sample_shape + batch_shape + event_shape."""

@@ -112,3 +112,12 @@ def test_a_mixture_integrates_holes_out():
     close(law.log_prob(x), np.logaddexp(first + np.log(0.3), second + np.log(0.7)), 1e-10)
     close(dist.biject_to(components.support)(B[0]), B[0], 0)
     assert not components.support(B[0] + np.inf) and not TBFA(TRUTH).support(x[0])
+
+
+def test_the_density_needs_no_rank_promotion():
+    law = TBFA(TRUTH._replace(nu=np.array([3.0, 30.0])))
+    with jax.numpy_rank_promotion("raise"):
+        single, batch = TBFA(TRUTH).log_prob(B), law.log_prob(B[:, None])
+        assert law.sample(jax.random.key(0)).shape == law.variance.shape == (2, 6, 5)
+    close(single, dense_log_prob(TRUTH, B), 1e-12)
+    close(batch[:, 1], dense_log_prob(TRUTH._replace(nu=30.0), B), 1e-12)

@@ -13,11 +13,13 @@ from jax import Array
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.optimizers import Searching, Traced, as_optimizer
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.density import weighted_log_density
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import choose
@@ -41,9 +43,18 @@ _ADAM_RATE = 0.01  # in the chart, a hundredth of what one observation can tell
 
 
 class _Recipe(NamedTuple):
-    optimizer: optax.GradientTransformation | None
-    penalty: Callable[[Params], Array] | None
+    """The static part of what the user chose."""
+
+    optimizer: Searching | None
     batches: int
+
+
+class _Task(NamedTuple):
+    """The traced part."""
+
+    problem: Problem
+    optimizer: Traced | None
+    penalty: Closure | None
 
 
 class _Best(NamedTuple):
@@ -77,23 +88,24 @@ def _placed(chart: Chart, vector: Array, free_nu: Array, floor: Array) -> Params
 
 def _optimizer(recipe: _Recipe, max_iter: int) -> optax.GradientTransformationExtraArgs:
     if recipe.optimizer is not None:
-        return optax.with_extra_args_support(recipe.optimizer)
+        return recipe.optimizer.optimizer
     if recipe.batches == 1:
         return optax.lbfgs(memory_size=_LBFGS_MEMORY)
     return optax.adam(optax.cosine_decay_schedule(_ADAM_RATE, max(1, max_iter * recipe.batches)))
 
 
-def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
+def _descend(plan: Plan, recipe: _Recipe, task: _Task) -> Fit:
+    problem, optimizer = task.problem, task.optimizer or _optimizer(recipe, plan.max_iter)
     data, controls, in_range = prepare(problem)
     first, valid = cold_start(plan, data, controls)
     start = with_loadings(first, data, controls) if problem.init is None else problem.init
-    chart, optimizer = Chart(start, _LEAST_NOISE_FRACTION), _optimizer(recipe, plan.max_iter)
+    chart = Chart(start, _LEAST_NOISE_FRACTION)
     x, total, valid = problem.x, data.total, valid & in_range
 
     def loss(vector: Array, x: Array, weights: Array, holes: Any) -> tuple[Array, Array]:
         params = _placed(chart, vector, controls.free_nu, controls.floor)
         value = weighted_log_density(params, x, weights, holes)
-        cost = 0.0 if recipe.penalty is None else recipe.penalty(identified(params))
+        cost = 0.0 if task.penalty is None else task.penalty(identified(params))
         return (cost - value) / total, value
 
     whole = (x, data.weights, problem.holes)
@@ -178,38 +190,27 @@ def _descend(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
 
 
 @compiled("plan", "recipe")
-def _fit_gradient(plan: Plan, recipe: _Recipe, problem: Problem) -> Fit:
+def _fit_gradient(plan: Plan, recipe: _Recipe, task: _Task) -> Fit:
     # optax's line searches are loops of its own.
-    return lane_by_lane(loops.with_foreign_loops(functools.partial(_descend, plan, recipe)))(
-        problem
-    )
+    return lane_by_lane(loops.with_foreign_loops(functools.partial(_descend, plan, recipe)))(task)
 
 
-@functools.lru_cache(maxsize=16)  # tracing a line search takes longer than a small fit
-def _check_optimizer(optimizer: optax.GradientTransformation, size: int, dtype: Any) -> None:
-    """Trace a loop of steps on a plain vector, which is all that the fit asks of an optimiser."""
-    driven = optax.with_extra_args_support(optimizer)
+def _shapes_of_params(plan: Plan, x: Array) -> Params:
+    def like(*shape: int) -> Any:
+        return jax.ShapeDtypeStruct(shape, x.dtype)
 
-    def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        vector, memory = carry
-        change, memory = driven.update(
-            vector, memory, vector, value=vector.sum(), grad=vector, value_fn=jnp.sum
-        )
-        if change.shape != vector.shape:
-            raise TypeError(f"a gradient of shape {vector.shape} gave a step of {change.shape}")
-        return vector + change, memory
+    triples = zip(x.shape[1:], plan.widths, plan.isotropic, strict=True)
+    modes = tuple(Mode(like(d, q), like() if same else like(d)) for d, q, same in triples)
+    return Params(like(*x.shape[1:]), modes, like())
 
-    try:
-        jax.eval_shape(
-            lambda vector: loops.fori_loop(0, 1, step, (vector, driven.init(vector))),
-            jax.ShapeDtypeStruct((size,), dtype),
-        )
-    except Exception as error:  # each optimiser fails in its own way
-        raise ValueError(
-            "fit_gradient cannot drive this optimizer. It must update one plain vector from its "
-            "gradient, and at most `value`, `grad` and `value_fn`, as optax.adam and optax.lbfgs "
-            f"do. A trial step raised {type(error).__name__}: {error}"
-        ) from error
+
+def _as_penalty(penalty: Callable[[Params], Array], like: Params) -> Closure:
+    def checked(params: Params) -> Array:
+        if (value := jnp.asarray(penalty(params), like.nu.dtype)).shape:
+            raise ValueError(f"penalty must return a scalar, not shape {value.shape}.")
+        return value
+
+    return closure_of(checked, like)
 
 
 @pairs_with_x
@@ -227,7 +228,9 @@ def fit_gradient(
 
     The optimiser sees the loss per observation, in coordinates that the start's information has
     whitened, so a learning rate does not depend on the data's units. The best parameters seen
-    are returned. Their `log_likelihood` and the `trace` leave the penalty out.
+    are returned. Their `log_likelihood` and the `trace` leave the penalty out. The penalty and
+    the optimiser are traced on each call, so they may close over values that change. `vmap` can
+    run over those, but for the settings of an optimiser with a line search.
 
     Args:
         x: Shape (N, d_1, …, d_M).
@@ -256,11 +259,15 @@ def fit_gradient(
     if fit_options.get("tol") is None:
         fit_options["tol"] = _TOL if batch_size is None else _MINIBATCH_TOL
     plan, problem = make_problem(x, ranks, **fit_options)
-    if optimizer is not None:
-        _check_optimizer(optimizer, math.prod(problem.x.shape[1:]), problem.x.dtype)
+    like = _shapes_of_params(plan, problem.x)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(like))
+    own = None if optimizer is None else as_optimizer(optimizer, entries, problem.x.dtype)
+    cost = None if penalty is None else _as_penalty(penalty, like)
     size = len(problem.x) if batch_size is None else check_count(batch_size, "batch_size")
-    recipe = _Recipe(optimizer, penalty, math.ceil(len(problem.x) / size))
+    recipe = _Recipe(own if isinstance(own, Searching) else None, math.ceil(len(problem.x) / size))
     problem = problem._replace(key=jax.random.key(0) if key is None else key)
-    result = _fit_gradient(plan, recipe, problem)
+    result = _fit_gradient(
+        plan, recipe, _Task(problem, own if isinstance(own, Traced) else None, cost)
+    )
     report(result.status, problem)
     return result

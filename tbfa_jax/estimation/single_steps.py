@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import as_weights
+from tbfa_jax.data.inputs import as_weights, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.options import make_controls, make_problem
 from tbfa_jax.model.density import as_observations
+from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
@@ -88,8 +90,14 @@ def _step(
         raise ValueError(f"x must hold two or more observations on one axis, not shape {x.shape}.")
     ranks = ranks_of(params)
     controls = make_controls(x.dtype, ranks, params.nu, not fixed_nu, None, min_uniqueness)
-    problem = Problem(x, as_weights(weights, x.shape[:1], x.dtype), holes, controls)
-    return _compiled_step(method, params, problem)
+    weights = as_weights(weights, x.shape[:1], x.dtype)
+    if is_readable(weights):
+        used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
+        if not (used & ~is_empty(x) if holes and is_readable(x) else used).any():
+            raise ValueError(
+                "A step needs data, but every observation is empty or has weight zero."
+            )
+    return _compiled_step(method, params, Problem(x, weights, holes, controls))
 
 
 @pairs_with_x
@@ -101,7 +109,8 @@ def ecme_step(params: Params, x: Any, **options: Any) -> Params:
     maximises the likelihood. The result is not identified, and an infinite ν stays infinite.
 
     The options of all four steps are `weights`, `min_uniqueness` and `max_missing`, as in `fit`,
-    and `fixed_nu=True` to keep ν.
+    and `fixed_nu=True` to keep ν. Each can be differentiated with respect to the parameters, the
+    data and the weights that are positive. If traced weights are all zero, the result is NaN.
 
     Example:
         >>> after = tbfa.ecme_step(params, x)

@@ -18,6 +18,9 @@ def identify(params: Params) -> Params:
     loadings are lower triangular with a positive diagonal, and the first uniqueness is 1 in
     every mode but the last.
 
+    Where a mode's first q variables do not span its q factors, as in a simple structure, that form
+    may jump. The gradient is then still right for any function of the scatters.
+
     Example:
         >>> col, row = tbfa.identify(params).modes
         >>> float(col.uniquenesses[0]), abs(float(col.loadings[0, 1]))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -166,11 +167,22 @@ def move_scale(params: Params, references: Sequence[Array]) -> Params:
     return params._replace(modes=(*leading, rescale(params.modes[-1], total)))
 
 
+@jax.custom_jvp
+def _without_rounding_above(loadings: Array) -> Array:
+    return jnp.tril(loadings)
+
+
+# Where the first rows are dependent, no small turn keeps the triangle. The change above it is then
+# part of the scatter's, and must not be dropped.
+_without_rounding_above.defjvps(lambda change, *_: change)
+
+
 def triangular(loadings: Array) -> Array:
     """Turn the loadings so that they form a lower triangle with a positive diagonal."""
     if not loadings.size:
         return loadings
-    return jnp.tril(loadings @ triangularising_rotation(loadings[: loadings.shape[1]]))
+    turn = triangularising_rotation(loadings[: loadings.shape[1]])
+    return _without_rounding_above(loadings @ turn)
 
 
 @compiled()

@@ -57,9 +57,16 @@ def triangularising_rotation(square: Array) -> Array:
 
 
 def _rotation_change(change: Array, rotation: Array, square: Array) -> Array:
-    """dQ = QΩ, with the skew Ω that keeps the entries of AQ above the diagonal at zero."""
+    """dQ = QΩ, with the skew Ω that keeps the entries of AQ above the diagonal at zero.
+
+    A row that depends on those before it fixes no direction, so Ω leaves its column alone.
+    """
     lower = jnp.matmul(square, rotation, precision="highest")
-    above = jnp.triu(_product(inverse(lower), change, rotation), 1)
+    # Below √ε of its row, a pivot would cost the derivative half of its digits.
+    least = float(jnp.finfo(lower.dtype).eps) ** 0.5 * jnp.abs(lower).max(1)
+    dependent = (jnp.abs(diagonal_of(lower)) <= least)[:, None]
+    lower = jnp.where(dependent, jnp.eye(len(lower), dtype=lower.dtype), lower)
+    above = jnp.triu(_product(inverse(lower), jnp.where(dependent, 0, change), rotation), 1)
     return jnp.matmul(rotation, above.T - above, precision="highest")
 
 

@@ -107,3 +107,8 @@ def closure_of(function: Callable[..., Any], *arguments: Any) -> Closure:
     jaxpr, values = unstable.with_values_as_arguments(traced)
     program = _Program(_Operations(_operations(jaxpr)), jax.tree.structure(shapes), jaxpr)
     return Closure(values, program)
+
+
+def contents_of(closure: Closure) -> Any:
+    """A hashable record of its operations and its values, which must be concrete."""
+    return closure.program, tuple(map(_of_array, closure.values))

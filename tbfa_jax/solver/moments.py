@@ -11,6 +11,7 @@ from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.slices import SliceCovariance, Slices, slice_moment
 from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.lowrank import Whitener
+from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.numerics.tensor import along, fibre_sum, mode_gram, mode_product, other_axes, outer
 from tbfa_jax.numerics.thin import is_thin, thin_gram, whiten_block
 from tbfa_jax.runtime import loops
@@ -102,7 +103,7 @@ def dense_scatter(
         y = (y * along(scale, place, y.ndim)).astype(jnp.float32)  # no units, so within its range
         return mode_gram(y, y, place).astype(mean.dtype) / outer([scale, scale])
 
-    scatter = data.blocks.sum(gram, jnp.sqrt(data.weights), (d, d))
+    scatter = data.blocks.sum(gram, safe_sqrt(data.weights), (d, d))
     for index, entries in _of_holes(whiteners, data, axis):
         scatter = scatter.at[index[:, :, None], index[:, None, :]].add(entries)
     if data.slices is not None:
@@ -142,7 +143,7 @@ def scatter_operator(
     def squares(block: Array, roots: Array) -> Array:
         return fibre_sum(fibres(block, roots) ** 2, place)
 
-    diagonal = blocks.sum(squares, jnp.sqrt(data.weights), (d,))
+    diagonal = blocks.sum(squares, safe_sqrt(data.weights), (d,))
     for index, entries in holes:
         same = index[:, :, None] == index[:, None, :]
         diagonal = diagonal.at[index].add(jnp.where(same, entries, 0).sum(2))

@@ -13,33 +13,35 @@ from tbfa_jax.runtime import loops
 from tbfa_jax.solver.data import Data
 from tbfa_jax.solver.e_step import expect_at, latent_weights, pass_whiteners
 from tbfa_jax.solver.mode.bounds import floor_for
+from tbfa_jax.solver.mode.leading import leading_part
 from tbfa_jax.solver.mode.long import Operator
-from tbfa_jax.solver.mode.spectrum import Spectrum, graded_eigh, normalise
+from tbfa_jax.solver.mode.spectrum import normalise
 from tbfa_jax.solver.moments import dense_scatter, scatter_operator, weigh, weighted_mean
 from tbfa_jax.solver.problem import Controls
 from tbfa_jax.solver.state import State, Step
-from tbfa_jax.solver.tails import em_tails, maximise_tails
+from tbfa_jax.solver.tails import ecme_tails, em_tails
 
 _EXACT = 1e-8  # of the fit's tolerance, since the paper's ECME solves for ν exactly
 
 
 def _ecme_mode(scatter: Array, mode: Mode, active: Array, relative_floor: Array) -> Mode:
     """Loadings from the leading eigenvectors, then one sweep over the uniquenesses."""
-    (d, q), psi = mode.loadings.shape, mode.uniquenesses
+    d, psi = len(mode.loadings), mode.uniquenesses
     floor = floor_for(mode, diagonal_of(scatter), relative_floor)
     normalised = normalise(scatter, psi)
-    values, vectors = spectrum = graded_eigh(normalised)
+    spectrum, rest, precision = leading_part(normalised, active)
     if not psi.ndim:  # the exact maximum, as in probabilistic PCA
-        new = jnp.maximum(psi * values.mean(where=~jnp.pad(active, (0, d - q))), floor)
-        return Mode(Spectrum(values * psi / new, vectors).loadings(new, active), new)
-    loadings, kept = spectrum.loadings(psi, active), spectrum.kept(active)
+        new = jnp.maximum(psi * rest / (d - active.sum()).astype(psi.dtype), floor)
+        return Mode(
+            spectrum._replace(values=spectrum.values * psi / new).loadings(new, active), new
+        )
+    loadings = spectrum.loadings(psi, active)
 
     def update(precision: Array, i: Array) -> tuple[Array, Array]:
         b = precision[i]
         ratio = jnp.maximum(1 + (b @ normalised @ b - b[i]) / b[i] ** 2, floor[i] / psi[i])
         return precision - (ratio - 1) / (1 + (ratio - 1) * b[i]) * jnp.outer(b, b), ratio
 
-    precision = (vectors / jnp.where(kept, values, 1)[None, :]) @ vectors.T
     return Mode(loadings, psi * loops.scan(update, precision, jnp.arange(d))[1])
 
 
@@ -56,8 +58,8 @@ def _ecme(state: State, data: Data, controls: Controls, _: Array, *, expanded: b
         params = with_mode(params, axis, _ecme_mode(scatter, mode, active, controls.floor))
     expectation = expect_at(params, data)
     tol = _EXACT * controls.tol
-    nu, _, log_densities = maximise_tails(
-        expectation.distances, data.weights, params.nu, controls.free_nu, tol, with_scale=False
+    nu, _, log_densities = ecme_tails(
+        expectation.distances, data.weights, params.nu, controls.free_nu, tol
     )
     return state._replace(
         params=params._replace(nu=nu), expectation=expectation, log_densities=log_densities

@@ -1,13 +1,16 @@
 """The steps for ν, which need only the distances."""
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from tbfa_jax.model.density import Distances
-from tbfa_jax.model.params import NU_MAX, NU_MIN
+from tbfa_jax.model.params import NU_MAX, NU_MIN, nu_at_bound
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.special import expected_weight, log_minus_digamma, radial_log_density
 from tbfa_jax.numerics.tensor import weighted_sums
@@ -83,6 +86,39 @@ def maximise_tails(
     return Tails(jnp.where(free, 1 / eta, nu), jnp.exp(log_scale), log_densities)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_root(equation: Callable[[Array, Any], Array], nu: Array, given: Any) -> Array:
+    """A ν that solves `equation(ν, given) = 0`, with the derivative that keeps it a solution."""
+    return nu
+
+
+@_as_root.defjvp
+def _root_change(equation: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    nu, given = _as_root(equation, *primals), primals[1]
+    held = nu_at_bound(nu)
+    inside = jnp.where(held, 1, nu)
+    _, moved = jax.jvp(functools.partial(equation, inside), (given,), (tangents[1],))
+    return nu, moved * jnp.where(held, 0, -1 / jax.grad(equation)(inside, given))
+
+
+def _likelihood_equation(nu: Array, given: tuple[Distances, Array]) -> Array:
+    distances, weights = given
+    return (weights * radial_log_density(distances.delta, 1 / nu, distances.size)[1]).sum()
+
+
+def ecme_tails(distances: Distances, weights: Array, nu: Array, free: Array, tol: Array) -> Tails:
+    """ECME's ν: that of `maximise_tails`, with a derivative."""
+    found = maximise_tails(
+        *lax.stop_gradient((distances, weights, nu, free, tol)), with_scale=False
+    )
+    root = _as_root(_likelihood_equation, found.nu, (distances, weights))
+    return found._replace(nu=jnp.where(free, root, nu))
+
+
+def _em_equation(nu: Array, target: Array) -> Array:
+    return log_minus_digamma(1 / nu, jnp.zeros_like(nu)) - target
+
+
 def em_tails(distances: Distances, weights: Array, nu: Array, alpha: Array) -> Array:
     """AECM's ν, which maximises the expected log-density of τ ~ α Gamma(ν/2, ν/2)."""
     tau = expected_weight(distances.delta, 1 / nu, distances.size) / alpha
@@ -92,9 +128,9 @@ def em_tails(distances: Distances, weights: Array, nu: Array, alpha: Array) -> A
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        above = log_minus_digamma(jnp.exp(-middle), jnp.zeros_like(nu)) > target
+        above = _em_equation(jnp.exp(middle), target) > 0
         return jnp.where(above, middle, low), jnp.where(above, high, middle)
 
     bounds = jnp.full_like(nu, math.log(NU_MIN)), jnp.full_like(nu, math.log(NU_MAX))
     log_nu, _ = loops.fori_loop(0, _BISECTIONS, halve, bounds)
-    return jnp.exp(log_nu)
+    return _as_root(_em_equation, jnp.exp(log_nu), target)

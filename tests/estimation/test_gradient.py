@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax.estimation.optimizers import as_optimizer
 from tests.helpers import RANKS, B, approx, close, fit_of_b, heywood_sample, make_params, with_holes
 
 
@@ -77,3 +78,35 @@ def test_a_mean_that_depends_on_covariates():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         tbfa.fit_gradient(B, RANKS, **options)
+
+
+@pytest.mark.slow
+def test_a_penalty_and_an_optimiser_follow_the_values_that_they_close_over():
+    held = {"weight": 1.0, "rate": 0.0}
+    optimizer = optax.sgd(lambda _: held["rate"])
+
+    def ridge(params):
+        return held["weight"] * (params.mean**2).sum()
+
+    def fitted(weight, rate):
+        held.update(weight=weight, rate=rate)
+        return tbfa.fit_gradient(B, RANKS, optimizer, penalty=ridge, max_iter=3000)
+
+    with pytest.warns(RuntimeWarning, match="MAX_ITER"):
+        fitted(1.0, 0.0)
+    weights = np.array([0.5, 2.0])
+    lanes = jax.vmap(fitted)(weights, np.array([0.2, 0.1]))
+    for lane, weight in enumerate(weights.tolist()):
+        params = fitted(weight, 0.2).params
+        close(tbfa.score(params, B)[:30], 2 * weight * params.mean.ravel(), 1e-2)
+        close(lanes.params.mean[lane], params.mean, 1e-4)
+
+
+def test_a_line_search_is_known_by_its_values():
+    held = {"rate": 1.0}
+    optimizer = optax.lbfgs(lambda _: held["rate"])
+    first, same = (as_optimizer(optimizer, 3, float).contents for _ in range(2))
+    held["rate"] = 0.5
+    assert first == same != as_optimizer(optimizer, 3, float).contents
+    with pytest.raises(ValueError, match="line search cannot hold traced"):
+        jax.vmap(lambda rate: tbfa.fit_gradient(B, RANKS, optax.lbfgs(rate)))(np.ones(2))

@@ -1,11 +1,14 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import optimize, special
 
 import tbfa_jax as tbfa
 from tests.helpers import (
     RANKS,
+    TRUTH,
     B,
     approx,
     balanced,
@@ -14,6 +17,8 @@ from tests.helpers import (
     dense_scatter,
     fit_of_b,
     largest_gradient,
+    make_params,
+    simulate,
 )
 
 STEPS = {
@@ -113,3 +118,46 @@ def test_steps_take_weights_and_keep_float32_under_vmap():
     assert ours.mean.dtype == np.float32
     twice = tbfa.px_aecm_step(params, np.concatenate([B[:100], B[:100]]))
     close(jax.tree.map(lambda leaf: leaf[0], ours), twice, 1e-4)
+
+
+def slopes(function, point, seed=0):
+    """Along one random direction: by reverse mode, and by central differences."""
+    vector, unravel = ravel_pytree(point)
+    direction = np.random.default_rng(seed).normal(size=vector.shape) * (vector != 0)
+    ends = [function(unravel(vector + h * direction)) for h in (1e-5, -1e-5)]
+    return ravel_pytree(jax.grad(function)(point))[0] @ direction, (ends[0] - ends[1]) / 2e-5
+
+
+def everything(params):
+    scatters = sum(jnp.sin(mode.scatter()).sum() for mode in params.modes)
+    return scatters + jnp.sin(params.mean).sum() + 10 / params.nu
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", STEPS)
+def test_the_gradient_of_a_step_is_that_of_finite_differences(method):
+    start = make_params((6, 5), RANKS, isotropic=(1,) * method.startswith("px"))
+    point = start, B, np.arange(200.0) % 3
+    ours, expected = slopes(lambda p: everything(STEPS[method](*p[:2], weights=p[2])), point)
+    assert ours == approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nu", [4.0, np.inf])
+def test_the_gradient_of_ecme_where_eigenvalues_tie(nu):
+    """Three observations leave the long mode a scatter of rank 4, and so four zero eigenvalues."""
+    start = make_params((8, 2), (2, 0))
+    x = simulate(start, 3)
+
+    def after(free):
+        params = tbfa.Params(*free[:2], nu * free[2] if np.isfinite(nu) else nu)
+        return everything(tbfa.ecme_step(params, x, fixed_nu=True))
+
+    ours, expected = slopes(after, start._replace(nu=1.0))
+    assert ours == approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", STEPS)
+def test_a_step_without_weight_is_refused(method):
+    with pytest.raises(ValueError, match="weight zero"):
+        STEPS[method](TRUTH, B, weights=np.zeros(200))

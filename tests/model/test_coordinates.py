@@ -45,3 +45,17 @@ def test_unconstrained_round_trip(nu):
     close(tbfa.from_unconstrained(tree), params, 1e-15)
     gradient = jax.grad(lambda t: tbfa.log_likelihood(tbfa.from_unconstrained(t), B))(tree)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_gradient_of_a_scatter_passes_through_identify_at_simple_structure(turned):
+    rng = np.random.default_rng(0)
+    loadings = np.kron(np.eye(3), [[0.9], [0.8], [0.7]])
+    loadings = loadings @ np.linalg.qr(rng.normal(size=(3, 3)))[0] if turned else loadings
+    mix = rng.normal(size=(9, 9))
+
+    def total(loadings):
+        params = tbfa.Params(np.zeros(9), (tbfa.Mode(loadings, np.ones(9)),), 4.0)
+        return (mix * tbfa.identify(params).modes[0].scatter()).sum()
+
+    close(jax.jit(jax.grad(total))(loadings), (mix + mix.T) @ loadings, 1e-12)

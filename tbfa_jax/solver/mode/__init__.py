@@ -5,6 +5,7 @@ floor. For given Ψ, the best L comes from the eigenpairs (λ, u) of Ψ^-½ S Ψ
 function of ψ, the profile. Sections 3, 4 and 7 of docs/algorithm.md derive it. Start with `dense`.
 
 - `spectrum`: the eigenpairs, and the loadings that they give.
+- `leading`: those that the paper's ECME needs, with their derivatives.
 - `profile`: the profile's value, gradient and Hessian.
 - `bounds`: steps that respect the floor.
 - `dense`: Newton's method, for a mode whose S is formed.

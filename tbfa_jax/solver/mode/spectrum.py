@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.numerics.tensor import diagonal_of, matmul
 
 # A correlation matrix's eigenvalues are known to about this many ε, so they are raised by as much.
@@ -26,7 +27,7 @@ class Spectrum(NamedTuple):
     def loadings(self, psi: Array, active: Array) -> Array:
         """The best loadings for these uniquenesses (eq. 3.1)."""
         q = len(active)
-        lengths = jnp.sqrt(jnp.where(self.kept(active), self.values - 1, 0))[:q]
+        lengths = safe_sqrt(jnp.where(self.kept(active), self.values - 1, 0))[:q]
         return jnp.sqrt(psi).reshape(-1, 1) * self.vectors[:, :q] * lengths[None, :]
 
 
