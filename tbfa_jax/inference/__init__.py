@@ -7,9 +7,9 @@
 - `leverages`: how many clusters or observations each regression coefficient rests on.
 - `error_inputs`: the checked arguments of every kind of error.
 - `errors`, `intervals`, `term_tests`: standard errors, limits, and joint tests of covariates.
+- `covariance_matrix`: the whole covariance, of which those errors are the diagonal's roots.
 - `rotations/`: the search for a simple structure, and its errors.
 - `uncertainty`: all the errors at once, for a summary.
 - `models/`: the information and the errors of a user's own model.
-- `uncertainty`: all of that at once, for a summary.
 - `fit_tests/`: the tests of fit.
 """

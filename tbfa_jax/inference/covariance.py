@@ -1,5 +1,6 @@
 """The covariance of the estimates, from the block structure of the information."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,6 +34,8 @@ class Covariance(NamedTuple):
     nu_variance: Array | None = None  # by the information alone
     df: Array | None = None
     lags: Array | None = None
+    # On request, the mean's rows of the whole matrix, (p, p + P + 1). It is not for covariates.
+    mean_rows: Array | None = None
 
 
 class _MeanBlock(NamedTuple):
@@ -68,11 +71,16 @@ def _kronecker_diagonal(params: Params, moments: Array, contrasts: Array | None)
 
 
 def expected_covariance(
-    params: Params, moments: Array, free: Array, contrasts: Array | None = None
+    params: Params, moments: Array, free: Array, contrasts: Array | None = None, *, whole: bool = False
 ) -> Covariance:
     """`moments` is Σ w z z' of the design, whose first entry is the number of observations."""
     of_mean = _kronecker_diagonal(params, moments, contrasts) / efficiency(params)
-    return Covariance(of_mean, *_inverse_root(moments[0, 0] * scatter_information(params), free))
+    found = Covariance(of_mean, *_inverse_root(moments[0, 0] * scatter_information(params), free))
+    if not whole:
+        return found
+    scatter = functools.reduce(jnp.kron, [mode.scatter() for mode in params.modes])
+    own = scatter / (moments[0, 0] * efficiency(params))
+    return found._replace(mean_rows=jnp.pad(own, ((0, 0), (0, len(free)))))
 
 
 def _mean_block(params: Params, parts: Derivatives, contrasts: Array | None) -> _MeanBlock:
@@ -100,7 +108,7 @@ def _not_loadings(params: Params, mean_size: int) -> np.ndarray:
 
 
 def observed_covariance(
-    params: Params, sample: Sample, free: Array, dependence: Dependence | None
+    params: Params, sample: Sample, free: Array, dependence: Dependence | None, *, whole: bool = False
 ) -> Covariance:
     """The inverse of the observed information or, with a `dependence`, the sandwich."""
     parts = derivatives(params, sample)
@@ -108,8 +116,12 @@ def observed_covariance(
     response = block.solve(parts.cross)  # how the mean follows the other parameters
     root, ridge_root = _inverse_root(parts.rest - parts.cross.T @ response, free)
     if dependence is None:
-        of_mean = block.diagonal + _reported(response @ root, sample.contrasts)
-        return Covariance(of_mean, root, ridge_root, parts.delta)
+        following, rows = -response @ root, None
+        of_mean = block.diagonal + _reported(following, sample.contrasts)
+        if whole:
+            own = block.solve(jnp.eye(len(response), dtype=root.dtype))
+            rows = jnp.hstack([(own + own.T) / 2 + following @ following.T, following @ root.T])
+        return Covariance(of_mean, root, ridge_root, parts.delta, mean_rows=rows)
     scores, size = jnp.vstack([parts.mean_scores, parts.rest_scores]), len(response)
     middle = meat(scores, sample.design, parts.tau, dependence, _not_loadings(params, size))
     mean_sums, rest_sums = middle.root[:size], middle.root[size:]
@@ -126,4 +138,5 @@ def observed_covariance(
         nu_variance=(root[-1] ** 2).sum(),
         df=middle.df,
         lags=middle.lags,
+        mean_rows=on_mean @ jnp.vstack([on_mean, influence]).T if whole else None,
     )

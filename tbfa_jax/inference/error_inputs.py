@@ -64,6 +64,20 @@ def _check_size(n: Any, sample: Sample) -> None:
             raise ValueError(f"n is {n}, but x holds {least:g} observations, counting weights.")
 
 
+def _warn_of_fixed_zeros(params: Params) -> None:
+    """No free estimate is exactly zero, but for the whole column of a factor that is unused."""
+    for axis, mode in enumerate(jax.device_get(params.modes)):
+        zeros = np.tril((mode.loadings == 0) & mode.loadings.any(0))
+        if zeros.any():
+            row, column = np.argwhere(zeros)[0]
+            warn(
+                f"modes[{axis}].loadings[{row},{column}] is exactly zero, as if it had been fixed. "
+                "These errors are for the model in which it is free. For those of a constrained "
+                "model, write it as a Model, and use Model.standard_errors."
+            )
+            return
+
+
 def error_inputs(
     params: Params,
     n: Any,
@@ -87,6 +101,8 @@ def error_inputs(
         params = as_params(params)
     else:
         params, sample, dependence = checked_sample(params, x, weights, max_missing, **design)
+        if is_readable(params, sample.x):
+            _warn_of_fixed_zeros(params)
         if support is not None:
             (columns, contrasts), adjusted = support.basis, support.adjusted
             given = {"design": columns, "contrasts": contrasts, "adjusted": adjusted}

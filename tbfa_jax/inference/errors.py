@@ -40,8 +40,8 @@ def unscaled(inputs: ErrorInputs) -> list[Any]:
     return [*leading, functools.reduce(operator.or_, leading, np.False_)]
 
 
-def covariance(
-    kind: str, inputs: ErrorInputs, free_loadings: Sequence[Any], *, pin_any: bool
+def pinned_covariance(
+    kind: str, inputs: ErrorInputs, free_loadings: Sequence[Any], *, pin_any: bool, whole: bool = False
 ) -> Covariance:
     """The covariance with boundary values held, and one uniqueness pinned per leading mode.
 
@@ -58,11 +58,11 @@ def covariance(
     free = _mask(params, modes, ~inputs.fixed_nu & ~model.nu_at_bound(params.nu))
     sample = inputs.sample
     if sample is None:
-        return expected_covariance(params, inputs.n.reshape(1, 1), free)
+        return expected_covariance(params, inputs.n.reshape(1, 1), free, whole=whole)
     if kind == "expected":
         moments = (sample.design.T * sample.weights[None]) @ sample.design
-        return expected_covariance(params, moments, free, sample.contrasts)
-    return observed_covariance(params, sample, free, inputs.dependence)
+        return expected_covariance(params, moments, free, sample.contrasts, whole=whole)
+    return observed_covariance(params, sample, free, inputs.dependence, whole=whole)
 
 
 def row_norms(root: Array, ridge_root: Array) -> Array:
@@ -73,10 +73,15 @@ def row_norms(root: Array, ridge_root: Array) -> Array:
     )
 
 
-def _errors(kind: str, inputs: ErrorInputs) -> Params:
-    params = inputs.params
-    triangles = [lower_triangle(mode.loadings) for mode in params.modes]
-    of_mean, root, ridge_root, *_ = covariance(kind, inputs, triangles, pin_any=False)
+def triangular_covariance(kind: str, inputs: ErrorInputs, *, whole: bool = False) -> Covariance:
+    """That in the form of `identify`."""
+    triangles = [lower_triangle(mode.loadings) for mode in inputs.params.modes]
+    return pinned_covariance(kind, inputs, triangles, pin_any=False, whole=whole)
+
+
+def errors_from(covariance: Covariance, inputs: ErrorInputs) -> Params:
+    """The errors of `triangular_covariance`, with NaN for those that are withheld."""
+    params, (of_mean, root, ridge_root, *_) = inputs.params, covariance
     lost = [Mode(a, a | b) for a, b in zip(unscaled(inputs), inputs.at_floor, strict=True)]
     rest = jnp.where(
         _mask(params, lost, model.nu_at_bound(params.nu)), jnp.nan, row_norms(root, ridge_root)
@@ -87,7 +92,7 @@ def _errors(kind: str, inputs: ErrorInputs) -> Params:
 
 @compiled("kind")
 def _compiled_errors(kind: str, inputs: ErrorInputs) -> Params:
-    return lane_by_lane(functools.partial(_errors, kind))(inputs)
+    return lane_by_lane(lambda own: errors_from(triangular_covariance(kind, own), own))(inputs)
 
 
 def reasons(inputs: ErrorInputs, errors: Any) -> list[str]:
@@ -146,6 +151,10 @@ def standard_errors(
     They are the roots of the diagonal of I⁻¹, or of H⁻¹(Σ ss')H⁻¹ for the sandwich, in the
     coordinates of `to_vector`; pinned entries get zero. A value at a boundary is held there.
     Its error is NaN, as is any that a singular information affects, and a warning says why.
+
+    They are for the paper's model, in which every other entry was estimated. For an estimate under
+    a constraint, such as a loading fixed at zero, they are wrong: write that model as a `Model`,
+    and use its `standard_errors`. If x is given, a free loading of exactly zero gets a warning.
 
     Args:
         params: The estimates, in the form of `identify`.

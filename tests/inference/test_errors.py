@@ -146,3 +146,39 @@ def test_limits_stay_in_the_possible_range():
         < high.modes[0].uniquenesses[2]
         < col.scatter()[2, 2]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "design"),
+    [("expected", {}), ("observed", {}), ("sandwich", {"clusters": np.arange(200) % 23})],
+)
+def test_the_covariance_is_that_of_the_same_model_by_autodiff(kind, design):
+    params = fit_of_b().params
+    model = tbfa.Model(lambda theta: tbfa.from_vector(theta, params))
+    ours = tbfa.covariance(params, 200, kind, B, **design)
+    close(ours, model.covariance(tbfa.to_vector(params), B, kind=kind, **design), 1e-8)
+    close(roots(ours), tbfa.to_vector(tbfa.standard_errors(params, 200, kind, B, **design)), 1e-10)
+
+
+def test_the_covariance_withholds_what_the_errors_do():
+    params = tbfa.fit(heywood_sample(), RANKS, nu=4.0).params
+    with pytest.warns(RuntimeWarning, match="Heywood"):
+        matrix = tbfa.covariance(params, 200, fixed_nu=True)
+    with pytest.warns(RuntimeWarning, match="Heywood"):
+        errors = tbfa.to_vector(tbfa.standard_errors(params, 200, fixed_nu=True))
+    lost = np.isnan(errors)
+    assert lost.sum() == 1 and (np.isnan(matrix) == lost[:, None] | lost[None]).all()
+    assert not matrix[-1, ~lost].any()
+    np.testing.assert_allclose(roots(matrix), errors, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["standard_errors", "covariance", "rotated_standard_errors"])
+@pytest.mark.filterwarnings("error")
+def test_a_loading_fixed_at_zero_gets_a_warning_if_there_are_data(name):
+    params = fit_of_b().params
+    col, row = params.modes
+    params = params._replace(modes=(col._replace(loadings=col.loadings.at[4, 1].set(0)), row))
+    with pytest.raises(RuntimeWarning, match=r"modes\[0\].loadings\[4,1\].*Model"):
+        getattr(tbfa, name)(params, 200, x=B)
+    assert np.isfinite(tbfa.standard_errors(params, 200).nu)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
-from tbfa_jax.inference.errors import covariance, explain, row_norms, unscaled
+from tbfa_jax.inference.errors import explain, pinned_covariance, row_norms, unscaled
 from tbfa_jax.inference.rotations.rotate import (
     Rotation,
     Style,
@@ -66,7 +66,7 @@ def pivoted_covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tupl
     pairs = zip(params.modes, frames, strict=True)
     modes = tuple(mode._replace(loadings=mode.loadings @ frame) for mode, frame in pairs)
     inputs = inputs._replace(params=params._replace(modes=modes))
-    return covariance(kind, inputs, free, pin_any=True), frames
+    return pinned_covariance(kind, inputs, free, pin_any=True), frames
 
 
 def propagate(
