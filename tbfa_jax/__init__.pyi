@@ -26,9 +26,9 @@ from tbfa_jax.estimation.trimming.fit import TrimmedFit as TrimmedFit
 from tbfa_jax.estimation.trimming.fit import fit_trimmed as fit_trimmed
 from tbfa_jax.inference.check import InformationCheck as InformationCheck
 from tbfa_jax.inference.check import check_information as check_information
+from tbfa_jax.inference.covariance_matrix import covariance as covariance
 from tbfa_jax.inference.derivatives import hessian as hessian
 from tbfa_jax.inference.derivatives import score as score
-from tbfa_jax.inference.covariance_matrix import covariance as covariance
 from tbfa_jax.inference.errors import standard_errors as standard_errors
 from tbfa_jax.inference.fit_tests.goodness import FitTests as FitTests
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit as goodness_of_fit

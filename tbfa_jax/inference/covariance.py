@@ -71,7 +71,12 @@ def _kronecker_diagonal(params: Params, moments: Array, contrasts: Array | None)
 
 
 def expected_covariance(
-    params: Params, moments: Array, free: Array, contrasts: Array | None = None, *, whole: bool = False
+    params: Params,
+    moments: Array,
+    free: Array,
+    contrasts: Array | None = None,
+    *,
+    whole: bool = False,
 ) -> Covariance:
     """`moments` is Σ w z z' of the design, whose first entry is the number of observations."""
     of_mean = _kronecker_diagonal(params, moments, contrasts) / efficiency(params)
@@ -108,7 +113,12 @@ def _not_loadings(params: Params, mean_size: int) -> np.ndarray:
 
 
 def observed_covariance(
-    params: Params, sample: Sample, free: Array, dependence: Dependence | None, *, whole: bool = False
+    params: Params,
+    sample: Sample,
+    free: Array,
+    dependence: Dependence | None,
+    *,
+    whole: bool = False,
 ) -> Covariance:
     """The inverse of the observed information or, with a `dependence`, the sandwich."""
     parts = derivatives(params, sample)

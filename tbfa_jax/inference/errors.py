@@ -41,7 +41,12 @@ def unscaled(inputs: ErrorInputs) -> list[Any]:
 
 
 def pinned_covariance(
-    kind: str, inputs: ErrorInputs, free_loadings: Sequence[Any], *, pin_any: bool, whole: bool = False
+    kind: str,
+    inputs: ErrorInputs,
+    free_loadings: Sequence[Any],
+    *,
+    pin_any: bool,
+    whole: bool = False,
 ) -> Covariance:
     """The covariance with boundary values held, and one uniqueness pinned per leading mode.
 

@@ -16,7 +16,7 @@ from tbfa_jax.model.laws import Density, Family, Inputs, Observed
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.closures import Closure, closure_of
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.trees import is_concrete, take
 from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
 
 # Up to this many distinct inputs, as of groups, each is built once and costs a pass over the data.
@@ -80,7 +80,9 @@ def _distinct(values: Any) -> Inputs:
     return Inputs(jax.tree.map(lambda leaf: np.asarray(leaf)[first], values), places)
 
 
-def as_inputs(inputs: Any, n: int | None, dtype: Any, merge: bool) -> Inputs | None:
+def as_inputs(
+    inputs: Any, n: int | None, dtype: Any, merge: bool, rows: np.ndarray | None = None
+) -> Inputs | None:
     """Checked inputs of n observations. With `merge`, a few distinct ones are kept once each."""
     if inputs is None:
         return None
@@ -98,7 +100,20 @@ def as_inputs(inputs: Any, n: int | None, dtype: Any, merge: bool) -> Inputs | N
                 f"Each array of inputs needs a leading axis of the {n} observations, but {path} "
                 f"has shape {shape}. What they all share belongs in the function."
             )
+    values = values if rows is None else take(values, rows)
     return _distinct(values) if merge else Inputs(values)
+
+
+def stand_ins(x: Array, *weights: Any) -> np.ndarray | None:
+    """Rows to read, with a counted observation in the place of each that has a concrete weight 0.
+
+    Such a one may have no finite density or inputs, and zero times that would be NaN.
+    """
+    used = np.ones(len(x), bool)
+    for own in weights:
+        if own is not None and is_readable(own := as_weights(own, x.shape[:1], x.dtype)):
+            used &= np.asarray(own) > 0
+    return None if used.all() else np.where(used, np.arange(len(x)), used.argmax())
 
 
 def count_of(inputs: Inputs) -> int:
@@ -125,12 +140,15 @@ def as_density(
     log_prob: Callable[..., Any], point: Point, x: Any, inputs: Inputs | None
 ) -> Density:
     def checked(theta: Any, x: Array, own: Any) -> Array:
-        value = jnp.asarray(log_prob(theta, x) if inputs is None else log_prob(theta, x, own))
+        rule = f"log_prob gets one observation, of shape {x.shape}, and must return a scalar"
+        advice = "If it was written for a batch, call it on x[None] and take entry 0 of the result."
+        try:
+            value = jnp.asarray(log_prob(theta, x) if inputs is None else log_prob(theta, x, own))
+        except (IndexError, TypeError, ValueError) as error:  # as a wrong axis or shape raises
+            error.add_note(f"{rule}. {advice}")
+            raise
         if value.shape:
-            raise ValueError(
-                f"log_prob gets one observation, of shape {x.shape}, and must return a scalar, not "
-                f"shape {value.shape}."
-            )
+            raise ValueError(f"{rule}, not shape {value.shape}. {advice}")
         return value.astype(point.vector.dtype)
 
     return Density(point.closure(checked, _one_of(x), inputs and _one_of(inputs.values)))

@@ -62,7 +62,9 @@ def explain_invalid(
         return "A fit needs observations with a positive weight and data."
     if np.isfinite(values).all():
         return "The penalty, or the gradient at the start, is not finite. Try another start."
-    (first,), own = first_index(~np.isfinite(values)), None
+    lacking = ~np.isfinite(values)
+    counted = lacking & (np.asarray(sample.weights) > 0)
+    (first,), own = first_index(counted if counted.any() else lacking), None
     if sample.inputs is not None:
         place = first if sample.inputs.places is None else sample.inputs.places[first]
         own = jax.tree.map(lambda leaf: leaf[place], sample.inputs.values)

@@ -13,6 +13,7 @@ from jax import Array
 from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.inputs import (
     as_floats,
+    check_cells,
     check_choice,
     check_count,
     check_number,
@@ -125,7 +126,13 @@ class Model:
         return arguments.as_family(self.build, point, inputs).build.result.mean.shape
 
     def _bind(
-        self, theta: Any, x: Any, inputs: Any, weights: Any = None, max_missing: int | None = None
+        self,
+        theta: Any,
+        x: Any,
+        inputs: Any,
+        weights: Any = None,
+        max_missing: int | None = None,
+        sampling_weights: Any = None,
     ) -> Bound:
         names, x = Names(x), as_floats(x)
         if not x.ndim or not x.size:
@@ -134,7 +141,11 @@ class Model:
             )
         point = as_point(theta, x.dtype)
         x = x if x.dtype == point.vector.dtype else x.astype(point.vector.dtype)
-        own = as_inputs(inputs, len(x), x.dtype, merge=self.build is not None)
+        if (rows := arguments.stand_ins(x, weights, sampling_weights)) is not None:
+            if self.build is not None and is_readable(x):
+                check_cells(x, names)  # while each index is still the user's
+            x = x[rows]
+        own = as_inputs(inputs, len(x), x.dtype, merge=self.build is not None, rows=rows)
         law: Law
         if self.build is None:
             assert self._log_prob is not None
@@ -201,7 +212,8 @@ class Model:
             start: A pytree, in the form that the estimates will have.
             x: Shape (N, d_1, …, d_M), with NaN for missing cells.
             inputs: A pytree whose arrays have a leading axis N.
-            weights: Shape (N,). How often each observation counts.
+            weights: Shape (N,). How often each observation counts. One of weight zero is not
+                read; if the weights are traced, it still needs a finite density.
             penalty: A scalar function of theta, with two derivatives.
             tol: Stop after a step that gains less than this. The default is 1e-6.
             max_iter: The most steps to take.
@@ -210,7 +222,9 @@ class Model:
         check_traced_options(None, tol, None)
         law, point, sample = self._bind(start, x, inputs, weights, max_missing)
         if isinstance(law, Family) and is_readable(sample.x):
-            warn_of_codes(np.asarray(sample.x))
+            used = np.asarray(sample.weights) > 0 if is_readable(sample.weights) else slice(None)
+            if (values := np.asarray(sample.x)[used]).size:
+                warn_of_codes(values)
         cost = None if penalty is None else arguments.as_scalar_closure(penalty, point, "penalty")
         objective, tol = Objective(law, sample, cost), _TOL if tol is None else tol
         limits: Any = (
@@ -304,7 +318,9 @@ class Model:
         check_choice(kind, "kind", KINDS)
         if kind != "sandwich" and (given := [k for k, v in design.items() if v is not None]):
             raise ValueError(f"Errors with {given[0]} are a sandwich, not kind={kind!r}.")
-        law, point, sample = self._bind(theta, x, inputs, weights, max_missing)
+        law, point, sample = self._bind(
+            theta, x, inputs, weights, max_missing, design["sampling_weights"]
+        )
         size, dependence = len(point.vector), as_dependence(sample.weights, **design)
         require_memory(
             "The covariance", size, size + len(sample.x) * (kind == "sandwich"), sample.x.dtype

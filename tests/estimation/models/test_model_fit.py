@@ -188,3 +188,24 @@ def test_inputs_are_paired_with_labelled_data_by_id():
     z = pd.Series(np.linspace(0, 1, 200), frame.index)
     ours = tbfa.Model(build).log_prob(np.ones(5), frame, {"z": z[::-1]})
     close(ours, stats.norm.logpdf(B[:, 0], z.to_numpy()[:, None]).sum(1), 1e-12)
+
+
+def test_an_observation_of_weight_zero_needs_no_density_and_no_inputs():
+    law = tbfa.Model.from_density(lambda t, y, z: -((jnp.log(y) - t * z) ** 2) / 2)
+    y, z = np.array([-1.0, 2.0, 3.0, 5.0, 4.0]), np.array([1.0, 1.0, 2.0, np.nan, 1.0])
+    weights = np.array([0, 1, 1, 0, 1])
+    kept = y[weights > 0], z[weights > 0]
+    slope = law.fit(0.0, y, z, weights).theta
+    assert slope == approx(np.log(kept[0]) @ kept[1] / (kept[1] @ kept[1]), rel=1e-8)
+    for name in ("weights", "sampling_weights"):
+        expected = law.standard_errors(slope, *kept, **{name: np.ones(3)})
+        close(law.standard_errors(slope, y, z, **{name: weights}), expected, 1e-10)
+    with pytest.raises(ValueError, match="positive weight"):
+        law.fit(0.0, y, z, 0 * weights)
+
+
+@pytest.mark.parametrize("part", [lambda x: x.sum(1), lambda x: x[:, 0], lambda x: x.sum(0) * x])
+def test_a_density_for_a_batch_gets_advice(part):
+    law = tbfa.Model.from_density(lambda t, x: -((part(x) - t) ** 2))
+    with pytest.raises((IndexError, ValueError), match=r"one observation.*x\[None\]"):
+        law.fit(0.0, B[:, 0])
