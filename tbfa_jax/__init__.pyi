@@ -1,5 +1,7 @@
 # The public names. __init__.py reads this list, and imports each name when it is first used.
 from tbfa_jax.analysis.analyze import analyze as analyze
+from tbfa_jax.analysis.experiment import Experiment as Experiment
+from tbfa_jax.analysis.experiment import experiment as experiment
 from tbfa_jax.analysis.result import Analysis as Analysis
 from tbfa_jax.analysis.storage import load as load
 from tbfa_jax.analysis.storage import save as save
@@ -22,6 +24,8 @@ from tbfa_jax.estimation.single_steps import ecme_step as ecme_step
 from tbfa_jax.estimation.single_steps import initialize as initialize
 from tbfa_jax.estimation.single_steps import px_aecm_step as px_aecm_step
 from tbfa_jax.estimation.single_steps import px_ecme_step as px_ecme_step
+from tbfa_jax.estimation.traced_selection import RankChoice as RankChoice
+from tbfa_jax.estimation.traced_selection import select_ranks as select_ranks
 from tbfa_jax.estimation.trimming.fit import TrimmedFit as TrimmedFit
 from tbfa_jax.estimation.trimming.fit import fit_trimmed as fit_trimmed
 from tbfa_jax.inference.check import InformationCheck as InformationCheck
@@ -46,6 +50,8 @@ from tbfa_jax.model.coordinates import to_unconstrained as to_unconstrained
 from tbfa_jax.model.coordinates import to_vector as to_vector
 from tbfa_jax.model.density import log_likelihood as log_likelihood
 from tbfa_jax.model.density import log_prob as log_prob
+from tbfa_jax.model.discrepancies import scatter_error as scatter_error
+from tbfa_jax.model.discrepancies import subspace_distance as subspace_distance
 from tbfa_jax.model.observations import factor_scores as factor_scores
 from tbfa_jax.model.observations import impute as impute
 from tbfa_jax.model.observations import reconstruct as reconstruct

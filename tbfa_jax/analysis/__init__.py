@@ -1,9 +1,8 @@
-"""One call from labelled data to a result that remembers them. Start with `analyze`.
+"""Calls whose results remember what they were made from. Start with `analyze`.
 
-- `estimators`: how each estimator is run, for the fit and for each resample.
 - `result`: `Analysis`. It adds no mathematics: it aligns data, and calls the pure functions.
 - `likelihood_tests`: simulated p-values, and the comparison of two analyses.
-- `outliers`: the table of unusual observations.
-- `export`, `figures`: results as files, and the figures of the report.
+- `export`: an analysis as files.
+- `experiment`: a design crossed with methods, and its result.
 - `storage`: `save` and `load`.
 """

@@ -7,38 +7,15 @@ import jax
 import numpy as np
 
 from tbfa_jax.plot.pictures import pictures
-from tbfa_jax.report.files import check_writable, write_files
-from tbfa_jax.report.page import as_page
-from tbfa_jax.report.spreadsheets import as_csv, as_frame, as_workbook
+from tbfa_jax.report.export import destinations, write_tables
+from tbfa_jax.report.spreadsheets import as_frame
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.findings import Findings
 from tbfa_jax.results.frames import NAMES, tables
 from tbfa_jax.results.summary import summarise, title
-from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Status
 from tbfa_jax.version import __version__
-
-# For each suffix, the module that it needs and that module's extra.
-_FORMATS = {
-    ".csv": None,
-    ".xlsx": ("openpyxl", "io"),
-    ".tex": None,
-    ".html": ("matplotlib.figure", "plot"),
-}
-
-
-def destinations(location: Location) -> list[Path]:
-    """The files that an export would write. It raises now if the export could not be made."""
-    path = Path(location)
-    if (suffix := path.suffix.lower()) not in _FORMATS:
-        raise ValueError(f"Cannot export to {path}: it must end in one of {', '.join(_FORMATS)}.")
-    if needed := _FORMATS[suffix]:
-        require(*needed)
-    paths = [path.with_stem(f"{path.stem}-{n}") for n in NAMES] if suffix == ".csv" else [path]
-    for each in paths:
-        check_writable(each)
-    return paths
 
 
 def _option(value: Any) -> str:
@@ -80,20 +57,15 @@ def to_frames(findings: Findings) -> dict[str, Any]:
 
 
 def export(findings: Findings, location: Location, command: str | None = None) -> list[Path]:
-    paths, suffix = destinations(location), Path(location).suffix.lower()
+    destinations(location, NAMES)  # before the work
     summary, options = summarise(findings), _options(findings, command)
-    if suffix == ".csv":
-        contents = list(map(as_csv, tables(findings, summary, options).values()))
-    elif suffix == ".xlsx":
-        contents = [as_workbook(tables(findings, summary, options))]
-    elif suffix == ".tex":
-        contents = [f"% tbfa_jax {__version__}\n{summary.to_latex()}".encode()]
-    else:
-        status = Status(int(findings.fit.status)).name
-        alarm = f"The fit did not converge ({status}). Read the notes before using these numbers."
-        drawn = pictures(findings, summary)
-        contents = [
-            as_page(summary, drawn, options, None if findings.fit.converged else alarm).encode()
-        ]
-    write_files(dict(zip(paths, contents, strict=True)))
-    return paths
+    status = Status(int(findings.fit.status)).name
+    alarm = f"The fit did not converge ({status}). Read the notes before using these numbers."
+    return write_tables(
+        location,
+        summary,
+        tables(findings, summary, options),
+        lambda: pictures(findings, summary),
+        options=options,
+        alarm=None if findings.fit.converged else alarm,
+    )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tbfa_jax.analysis.experiment import Experiment
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.design import Design
 from tbfa_jax.data.keys import Keys
@@ -17,20 +18,34 @@ from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.models.fit import ModelFit
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.traced_selection import RankChoice
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
 from tbfa_jax.runtime.files import Location
+from tbfa_jax.studies.experiments.records import Record
 from tbfa_jax.studies.resampling import Resamples
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
     *(own.result for own in ESTIMATORS.values()),
-    *(Params, Mode, Selection, MixtureFit, MixtureStarts, ModelFit, RegressionFit, Study, Analysis),
+    *(
+        Params,
+        Mode,
+        Selection,
+        MixtureFit,
+        MixtureStarts,
+        ModelFit,
+        RegressionFit,
+        Study,
+        Analysis,
+        Experiment,
+        RankChoice,
+    ),
 )
 # The classes that a file may hold. Their names and fields are part of the format.
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Resamples)
+    kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Record, Resamples)
 }
 
 

@@ -11,15 +11,17 @@ from typing import Any
 import jax
 
 from tbfa_jax.analysis.analyze import analyze
-from tbfa_jax.analysis.export import destinations, export
+from tbfa_jax.analysis.export import export
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.analysis.storage import save
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.demo import analyse_serology, verdict
 from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.data.inputs import check_count
+from tbfa_jax.report.export import destinations
 from tbfa_jax.report.files import check_writable, write_files
 from tbfa_jax.results.findings import findings_of
+from tbfa_jax.results.frames import NAMES
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.host import heartbeat
 
@@ -45,7 +47,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
     )
     names = arguments.save, arguments.save_analysis, arguments.plot
     outputs = [Path(name) for name in names if name]
-    outputs += [path for name in arguments.export for path in destinations(name)]
+    outputs += [path for name in arguments.export for path in destinations(name, NAMES)]
     taken = [Path(name).resolve() for name in inputs if name]
     for path in map(Path.resolve, outputs):
         if any(_same_file(path, other) for other in taken):

@@ -9,6 +9,7 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `data_checks`, `padding`: what `options` looks for in the values, and how `fit` rounds N up.
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.
+- `traced_selection`: the same choice as one program. `watching`: the statuses within a function.
 - `regression`: covariates in the mean. `null_fit` leaves one out, for its joint test.
 - `gradient`: a fit by an optax optimiser. `optimizers` traces the user's own.
 - `models/`: `Model`, for a model of the user's own.

@@ -12,6 +12,7 @@ from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.diagnosis import collapse_on_ties
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.padding import with_rounded_size
+from tbfa_jax.estimation.watching import record_status
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat
@@ -26,6 +27,7 @@ def report(status: Array, problem: Problem, fitted: tuple[Params, Any] | None = 
 
     With `fitted`, the estimates and the data as given, it can name the variable that collapsed.
     """
+    record_status(status)
     if not is_concrete(status) or (ended := Status(int(status))) == Status.CONVERGED:
         return
     if ended == Status.INVALID_INPUT:

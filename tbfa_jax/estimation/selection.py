@@ -90,7 +90,7 @@ class Selection:
         return table_as_text(Table("", marks, columns))
 
 
-def _as_ranges(
+def as_ranges(
     candidates: Any, shape: Sequence[int], isotropic: Sequence[bool], unstructured: bool
 ) -> list[list[int]]:
     """Each mode's ranks in order. If `unstructured`, those of a short mode may end in d − 1."""
@@ -147,7 +147,8 @@ def select(
     """Fit a grid of ranks and choose the one with the least −2 ln L + penalty.
 
     Only fits that converged or ran out of iterations can win. One program is compiled for all
-    candidates. The result's shapes depend on the data, so `select` cannot run under `jit`.
+    candidates. The result's shapes depend on the data, so `select` cannot run under `jit`;
+    `select_ranks` can.
 
     Args:
         x: Shape (N, d_1, …, d_M).
@@ -191,7 +192,10 @@ def select_thoroughly(
         raise ValueError("select takes no init, because its candidates differ in shape.")
     given, x = x, as_sample(x)
     if not is_concrete(x):
-        raise ValueError("select cannot run under jit or vmap: its result's shape depends on x.")
+        raise ValueError(
+            "select cannot run under jit or vmap: its result's shape depends on x. "
+            "Use select_ranks there."
+        )
     if sampling_weights is None:
         warn_unless_counts(as_weights(fit_options.get("weights"), x.shape[:1], x.dtype))
     elif fit_options.get("weights") is None:
@@ -199,7 +203,7 @@ def select_thoroughly(
     else:
         raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
     isotropic = as_isotropic(fit_options.pop("isotropic", False), x.ndim - 1)
-    ranges = _as_ranges(candidates, x.shape[1:], isotropic, unstructured)
+    ranges = as_ranges(candidates, x.shape[1:], isotropic, unstructured)
 
     def run(own: list[list[int]], isotropic: Any) -> Candidates:
         widths = [options[-1] for options in own]

@@ -10,6 +10,7 @@
 - `gradient`: the log-likelihood's gradient in one pass.
 - `cells`: which cells the others contradict.
 - `laws`: a user's own model, as a function of one vector.
+- `discrepancies`: how far an estimate lies from the truth.
 - `sampling`: draws.
 - `checks`: of the parameters that users pass.
 """

@@ -100,6 +100,11 @@ def parameter_names(params: Params) -> list[str]:
         ('mean[0,0]', 'modes[0].loadings[0,0]', 'nu')
     """
     params = as_params(params, check_values=False)
+    return entry_names(params)[free_mask(params)].tolist()
+
+
+def entry_names(params: Params) -> np.ndarray:
+    """Those of `flatten`."""
 
     def names(prefix: str, shape: tuple[int, ...]) -> Any:
         places = [f"[{','.join(map(str, index))}]" if index else "" for index in np.ndindex(shape)]
@@ -109,8 +114,7 @@ def parameter_names(params: Params) -> list[str]:
         Mode(*(names(f"modes[{axis}].{name}", leaf.shape) for name, leaf in mode._asdict().items()))
         for axis, mode in enumerate(params.modes)
     )
-    every = flatten(Params(names("mean", params.mean.shape), modes, names("nu", ())), np)
-    return every[free_mask(params)].tolist()
+    return flatten(Params(names("mean", params.mean.shape), modes, names("nu", ())), np)
 
 
 def to_unconstrained(params: Params) -> dict[str, Any]:

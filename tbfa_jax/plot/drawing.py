@@ -23,8 +23,9 @@ def plain(text: str) -> str:
 
 
 def new_figure(figure: Any, width: float, height: float) -> Any:
+    """`figure` may also be a function that makes one of this size."""
     if figure is not None:
-        return figure
+        return figure(width, height) if callable(figure) else figure
     return require("matplotlib.pyplot", "plot").figure(
         figsize=(width, height), layout="constrained"
     )

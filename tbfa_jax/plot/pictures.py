@@ -1,7 +1,7 @@
 """The figures of a report: those that apply to this analysis, with their captions."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from tbfa_jax.plot import fits
@@ -68,15 +68,25 @@ def _figures(findings: Findings, summary: Summary) -> Iterator[tuple[str, Any]]:
         yield "Flagged cells", fits.flagged_cells(findings, ax=ax).figure
 
 
+def _picture(name: str, caption: str, figure: Any) -> Picture:
+    figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
+    return Picture(name, caption, file.getvalue(), figure.get_figwidth())
+
+
+def drawn(name: str, caption: str, draw: Callable[..., Any]) -> Picture:
+    """The figure that `draw(figure=...)` returns."""
+    with require("matplotlib", "plot").rc_context(_SETTINGS):
+        return _picture(name, caption, draw(figure=_blank))
+
+
 @in_own_precision
 def pictures(findings: Findings, summary: Summary) -> list[Picture]:
     shares = "each cell's share in the most unusual observation's distance"
     cells = "the worst of the flagged cells" if has_flagged_cells(findings) else shares
     above = " The distances include what the fit set aside, which lifts them above the line."
-    aside, drawn = "" if findings.outcome.inliers is None else above, []
+    aside = "" if findings.outcome.inliers is None else above
     with require("matplotlib", "plot").rc_context(_SETTINGS):
-        for name, figure in _figures(findings, summary):
-            figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
-            caption = _CAPTIONS[name].format(cells=cells, aside=aside)
-            drawn.append(Picture(name, caption, file.getvalue(), figure.get_figwidth()))
-    return drawn
+        return [
+            _picture(name, _CAPTIONS[name].format(cells=cells, aside=aside), figure)
+            for name, figure in _figures(findings, summary)
+        ]

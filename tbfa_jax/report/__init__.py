@@ -6,4 +6,5 @@
 - `page`: a summary with its figures as one HTML file.
 - `characters`, `latex_text`: text that is safe to show, and to typeset.
 - `files`: writing the files of an export.
+- `export`: all of them, by the suffix of a path.
 """

@@ -5,5 +5,6 @@
 - `unstructured`: the table and the note of a mode that has correlations and no factors.
 - `summary`: puts the tables of `sections` and the notes of `advice` and `error_notes` together.
 - `mixtures`: the summary of a mixture. `wording` has the sentences that the two share.
+- `experiments`: the tables of an experiment.
 - `frames`: every result as an unrounded table.
 """

@@ -84,6 +84,14 @@ class Closure:
         return self.program.structure.unflatten(flat)
 
     @property
+    def reads_arguments(self) -> bool:
+        jaxpr = self.program.jaxpr
+        read = {id(atom) for step in jaxpr.eqns for atom in step.invars} | set(
+            map(id, jaxpr.outvars)
+        )
+        return any(id(variable) in read for variable in jaxpr.invars[len(self.values) :])
+
+    @property
     def result(self) -> Any:
         """The shapes and types of what it gives."""
         avals = (atom.aval for atom in self.program.jaxpr.outvars)

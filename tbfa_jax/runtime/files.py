@@ -4,11 +4,24 @@ import contextlib
 import os
 import stat
 import uuid
+import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
 Location = str | os.PathLike[str]
+
+
+def _partial_prefix(path: Path) -> str:
+    """It says whose a partial file is, and is short however long that name."""
+    return f".{zlib.crc32(os.fsencode(path.name)):08x}-"
+
+
+def remove_partial_files(path: Path) -> None:
+    """Those that a killed writer of this file has left."""
+    path = path.resolve()
+    for partial in path.parent.glob(f"{_partial_prefix(path)}*.partial"):
+        partial.unlink(missing_ok=True)
 
 
 def _create_like(partial: Path, path: Path) -> BinaryIO:
@@ -32,7 +45,7 @@ def replace_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
     try:
         for name, write in writers.items():
             path = name.resolve()
-            partials[path] = path.with_name(f".{uuid.uuid4().hex}.partial")
+            partials[path] = path.with_name(f"{_partial_prefix(path)}{uuid.uuid4().hex}.partial")
             with _create_like(partials[path], path) as file:
                 write(file)
                 file.flush()

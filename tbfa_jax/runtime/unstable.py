@@ -45,6 +45,11 @@ def is_tracer(value: Any) -> bool:
     return isinstance(value, _TRACER)
 
 
+def trace_state() -> Any:
+    """Equal only within one trace. Where JAX does not tell, it equals nothing."""
+    return object() if _TRACE_STATE is None else _TRACE_STATE()
+
+
 def outside_transforms() -> bool:
     """Whether no transform is active. False, the safe answer, where JAX does not tell."""
     return _NO_TRANSFORM is not None and _TRACE_STATE() == _NO_TRANSFORM

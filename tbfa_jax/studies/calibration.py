@@ -25,9 +25,8 @@ from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit, Status, is_sound
-from tbfa_jax.studies.runner import run_replicates
+from tbfa_jax.studies.runner import make_engine, run_replicates
 
-_BATCH = 25  # small enough to balance the cores
 REFIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
 
 
@@ -100,7 +99,7 @@ Statistic = Callable[[list[Refit], Any, int], Any]
 
 @dataclasses.dataclass(frozen=True)
 class _Replicate:
-    """Simulate, and fit each model. Equal settings share one compiled program."""
+    """Simulate, and fit each model."""
 
     hypotheses: tuple[Hypothesis, ...]
     statistic: Statistic
@@ -136,9 +135,11 @@ def simulate(
 ) -> Any:
     """The statistic of each sample from `params` whose refits ended well, stacked in NumPy."""
     replicate = _Replicate(hypotheses, statistic, template.max_missing)
+    engine = make_engine(None, key, params)
+    size = engine.size(None, replicates, template.missing.size)
     with one_blas_thread():
         values, status = run_replicates(
-            replicate, key, (params, template), replicates, _BATCH, None, None, progress
+            replicate, key, (params, template), replicates, engine, size, None, progress
         )
     sound = is_sound(status)
     if not sound.all():

@@ -3,15 +3,18 @@
 import hashlib
 import os
 import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
-from tbfa_jax.runtime.files import Location
+from tbfa_jax.runtime.files import Location, remove_partial_files
 
 _KIND, _VERSION = "tbfa_jax checkpoint", 1
+_AGREEMENT = 1e-4  # of the largest value: the fits' own tolerance
 _WORK_PER_WRITE = 20  # writing takes at most one part in this many of the time
 
 
@@ -33,46 +36,81 @@ def _fields(archive: Archive) -> list[np.ndarray]:
     return fields
 
 
-class Checkpoint:
-    """Holds lists of arrays whose leading axis counts the replicates."""
+def begins_like(stored: np.ndarray, new: np.ndarray) -> bool:
+    """Whether the replicates that both hold agree, to what another device or JAX might change."""
+    if stored.shape[1:] != new.shape[1:] or (stored.dtype.kind == "U") != (new.dtype.kind == "U"):
+        return False
+    stored, new = stored[: len(new)], new[: len(stored)]
+    if stored.dtype.kind == "U":
+        return bool((stored == new).all())
+    stored, new = stored.astype(float), new.astype(float)
+    size = np.max(np.abs(stored), initial=0, where=np.isfinite(stored))
+    return np.allclose(stored, new, rtol=0, atol=_AGREEMENT * size, equal_nan=True)
 
-    def __init__(self, path: Location, settings: dict[str, Any]) -> None:
-        self.path, self.fingerprint, self.due = path, _fingerprint(settings), 0.0
+
+class Keeper:
+    """Writes one file again and again, as often as that costs little."""
+
+    def __init__(self, path: Location, kind: str, version: int) -> None:
+        self.path, self.kind, self.version, self.due = path, kind, version, 0.0
+        if jax.process_index() == 0:
+            remove_partial_files(Path(path))
+
+    def write(self, arrays: Callable[[], dict[str, Any]], force: bool) -> None:
+        start = time.monotonic()
+        if jax.process_index() == 0 and (force or start >= self.due):
+            write_archive(self.path, self.kind, self.version, arrays())
+            self.due = start + _WORK_PER_WRITE * (time.monotonic() - start)
+
+    def foreign(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{self.path} is the checkpoint of another study: {reason}. Name a new file."
+        )
+
+
+class Checkpoint:
+    """Holds lists of arrays whose leading axis counts the replicates.
+
+    Stored results under the name `renewed` may be of an earlier release's kind, and then become
+    NaN.
+    """
+
+    def __init__(
+        self, path: Location, settings: dict[str, Any], renewed: str | None = None
+    ) -> None:
+        self.keeper, self.renewed = Keeper(path, _KIND, _VERSION), renewed
+        self.fingerprint = _fingerprint(settings)
         self.stored: list[np.ndarray] = []
         if os.path.exists(path):
             with open_archive(path, _KIND, _VERSION) as archive:
                 ours = str(archive["fingerprint"]) == self.fingerprint
                 self.stored = _fields(archive) if ours else []
             if not ours:
-                raise self._foreign("its key, parameters, data, size or options differ")
+                raise self.keeper.foreign("its key, parameters, data, size or options differ")
 
-    def _foreign(self, reason: str) -> ValueError:
-        return ValueError(
-            f"{self.path} is the checkpoint of another study: {reason}. Name a new file."
-        )
-
-    def resume(self, first: list[np.ndarray]) -> list[np.ndarray]:
-        """The stored replicates, if they begin like this batch.
+    def resume(self, first: list[np.ndarray], result: Any) -> list[np.ndarray]:
+        """The stored replicates, if they begin like this batch, whose leaves are those of `result`.
 
         Python cannot tell whether two functions are the same, so their results are compared.
         """
-
-        def same(old: np.ndarray, new: np.ndarray) -> bool:
-            if (old.shape[1:], old.dtype) != (new.shape[1:], new.dtype):
-                return False
-            old, new = old[: len(new)].astype(float), new[: len(old)].astype(float)
-            size = np.max(np.abs(old), initial=0, where=np.isfinite(old))
-            return np.allclose(old, new, rtol=0, atol=1e-4 * size, equal_nan=True)
-
-        if len(self.stored) != len(first) or not all(map(same, self.stored, first)):
-            raise self._foreign("its generator or statistic gave other results")
-        return self.stored if len(self.stored[0]) > len(first[0]) else first
+        paths = [path for path, _ in jax.tree.leaves_with_path(result)]
+        foreign = self.keeper.foreign("its generator or statistic gave other results")
+        if [field.dtype for field in self.stored] != [field.dtype for field in first]:
+            raise foreign
+        kept = []
+        for path, stored, new in zip(paths, self.stored, first, strict=True):
+            if not begins_like(stored, new):
+                if path[0].key != self.renewed:
+                    raise foreign
+                stored = np.concatenate([new, np.full_like(stored[len(new) :], np.nan)])
+            kept.append(stored)
+        return kept if len(kept[0]) > len(first[0]) else first
 
     def write(self, parts: list[list[np.ndarray]], force: bool = False) -> None:
-        start = time.monotonic()
-        if jax.process_index() == 0 and (force or start >= self.due):
-            fields = {
-                f"field_{i}": np.concatenate(f) for i, f in enumerate(zip(*parts, strict=True))
+        def arrays() -> dict[str, Any]:
+            fields = map(np.concatenate, zip(*parts, strict=True))
+            return {"fingerprint": self.fingerprint} | {
+                f"field_{i}": f for i, f in enumerate(fields)
             }
-            write_archive(self.path, _KIND, _VERSION, {"fingerprint": self.fingerprint, **fields})
-            self.due = start + _WORK_PER_WRITE * (time.monotonic() - start)
+
+        self.keeper.write(arrays, force)

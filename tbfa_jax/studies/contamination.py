@@ -11,7 +11,7 @@ from tbfa_jax.data.inputs import as_floats, check_choice, check_number
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
-from tbfa_jax.numerics.tensor import mode_products
+from tbfa_jax.numerics.tensor import along, mode_products
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import is_concrete
@@ -35,14 +35,27 @@ def _outliers(key: Array, params: Params, count: int, kind: str, low: Array, hig
 
 
 def contaminate(
-    key: Array, params: Params, x: Any, fraction: float, kind: str, low: Any, high: Any
-) -> Array:
+    key: Array,
+    params: Params,
+    x: Any,
+    fraction: Any,
+    kind: str,
+    low: Any,
+    high: Any,
+    *,
+    replace: bool = False,
+    return_mask: bool = False,
+) -> Any:
     """Append outliers to x, (N, d_1, …, d_M), until they are that fraction of the result.
 
     There are N·fraction/(1 − fraction) of them, rounded, from index N on. Each is a draw from
     the model plus C_o Z R_o', where the entries of Z are uniform between `low` and `high`.
     C_o and R_o are the loadings for `kind="fc"`, orthonormal bases of their complements for
     "oc", and the two side by side for "both".
+
+    With `replace`, the last N·fraction observations, rounded, become outliers. The shape then
+    stays, so the fraction may be traced. `return_mask` gives a pair: the data, and a mask of the
+    outliers.
 
     Example:
         >>> tbfa.contaminate(jax.random.key(0), params, x, 0.2, "fc", 100, 110).shape
@@ -55,9 +68,10 @@ def contaminate(
         raise ValueError(
             f"x must hold observations of shape {params.mean.shape}, not {x.shape[1:]}."
         )
-    if not is_concrete(fraction) or np.ndim(fraction) or not 0 <= fraction < 1:
+    if np.ndim(fraction) or not (0 <= fraction < 1 if is_concrete(fraction) else replace):
         raise ValueError(
-            f"fraction must be a static number, at least 0 and below 1, not {fraction}."
+            f"fraction must be a static number, at least 0 and below 1, not {fraction}. With "
+            "replace=True it may be traced."
         )
     for name, limit in (("low", low), ("high", high)):
         check_number(limit, name, -np.inf, float(jnp.finfo(x.dtype).max))
@@ -65,6 +79,13 @@ def contaminate(
         raise ValueError(f"low must not exceed high, but {low} > {high}.")
     if kind == "fc" and not all(mode.loadings.size for mode in params.modes):
         raise ValueError("kind='fc' needs at least one factor in every mode.")
-    count = round(len(x) * float(fraction) / (1 - float(fraction)))
-    outliers = _outliers(key, params, count, kind, low, high)
-    return jnp.concatenate([x.astype(outliers.dtype), outliers])
+    if replace:
+        outliers = _outliers(key, params, len(x), kind, low, high)
+        mask = jnp.arange(len(x), 0, -1) <= jnp.round(len(x) * fraction).astype(int)
+        x = jnp.where(along(mask, 0, x.ndim), outliers, x.astype(outliers.dtype))
+    else:
+        count = round(len(x) * float(fraction) / (1 - float(fraction)))
+        outliers = _outliers(key, params, count, kind, low, high)
+        mask = jnp.arange(len(x) + count) >= len(x)
+        x = jnp.concatenate([x.astype(outliers.dtype), outliers])
+    return (x, mask) if return_mask else x

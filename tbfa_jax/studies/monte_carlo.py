@@ -1,6 +1,7 @@
 """Monte Carlo studies."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.estimator import Estimator, make_estimator
 from tbfa_jax.estimation.options import as_sample
+from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.model.checks import as_params
@@ -21,43 +23,48 @@ from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.runtime.placement import CPU, runs_on_cpu
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit
+from tbfa_jax.studies.anchors import Orders, anchor_orders, anchored, permuted, restored
 from tbfa_jax.studies.checkpoint import Checkpoint
-from tbfa_jax.studies.runner import run_replicates
-from tbfa_jax.studies.sharding import automatic
+from tbfa_jax.studies.runner import make_engine, run_replicates, warn_if_identical
 from tbfa_jax.studies.study import Study, describe_failures
-
-_BATCH_CELLS = 2**24
-_CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
 
 
 @dataclasses.dataclass(frozen=True)
 class _Replicate:
-    """Simulate, fit and assess. Equal settings share one compiled program."""
+    """Simulate, fit and assess."""
 
     generate: Callable[[Array, Any, int], Any]
     statistic: Callable[[Fit, Array], Any] | None
     n: int
     errors: str | None
+    orders: Orders | None
+
+    def _errors(self, estimator: Estimator, outcome: Outcome, x: Array, weights: Any) -> Params:
+        params, x, at_floor = outcome.params, outcome.kept_cells(x), outcome.fit.at_floor
+        if (orders := self.orders) is not None:
+            params, x = identify(permuted(params, orders)), x[:, *np.ix_(*orders)]
+            pairs = zip(at_floor, map(np.array, orders), strict=True)
+            at_floor = tuple(mask[order] if mask.ndim else mask for mask, order in pairs)
+        errors = standard_errors(
+            params,
+            outcome.fit.n_obs,
+            self.errors,
+            x,
+            weights=outcome.kept_weights(weights),
+            fixed_nu=~outcome.fit.nu_estimated,
+            at_floor=at_floor,
+            max_missing=estimator.most_holes(x[0].size),
+        )
+        return errors if orders is None else restored(errors, orders)
 
     def __call__(self, key: Array, operands: tuple[Any, Estimator, Any]) -> dict[str, Any]:
         source, estimator, weights = operands
         x = as_sample(self.generate(key, source, self.n))
         outcome = estimator(x, weights)
-        result, errors = outcome.fit._replace(params=outcome.params), None
-        if self.errors is not None:
-            errors = standard_errors(
-                result.params,
-                result.n_obs,
-                self.errors,
-                outcome.kept_cells(x),
-                weights=outcome.kept_weights(weights),
-                fixed_nu=~result.nu_estimated,
-                at_floor=result.at_floor,
-                max_missing=estimator.most_holes(x[0].size),
-            )
+        result = outcome.fit._replace(params=outcome.params)
+        errors = None if self.errors is None else self._errors(estimator, outcome, x, weights)
         return {
             "estimates": result.params,
             "standard_errors": errors,
@@ -74,6 +81,7 @@ def run_study(
     n: int,
     replicates: int,
     generate: Callable[[Array, Any, int], Any],
+    anchor: bool = False,
     /,
     *,
     estimator: str = "ml",
@@ -86,6 +94,7 @@ def run_study(
     progress: bool | None = None,
     **options: Any,
 ) -> Study:
+    """With `anchor`, loadings that the usual form does not identify get that of `anchors`."""
     if not is_concrete(key, params, source):
         raise ValueError("A study cannot run under jit or vmap. Use jax.vmap over fit there.")
     n, replicates = check_count(n, "n", 2), check_count(replicates, "replicates")
@@ -98,32 +107,35 @@ def run_study(
         errors = "observed" if method.most_holes(params.mean.size) else "expected"
     if errors is not None:
         check_choice(errors, "errors", KINDS)
-    mesh = None if mesh is None else automatic(mesh)
-    if batch_size is None:
-        batch_size = max(1, _BATCH_CELLS // (n * params.mean.size))
-        on_cpu = runs_on_cpu(key, source) if mesh is None else mesh.devices.flat[0].platform == CPU
-        batch_size = min(batch_size, _CPU_BATCH) if on_cpu else batch_size
-        batch_size *= 1 if mesh is None else mesh.size
+    engine, truth = make_engine(mesh, key, source), jax.device_get(identify(params))
+    orders = (
+        anchor_orders(truth, n)
+        if anchor and np.array_equal(np.ravel(ranks), ranks_of(params))
+        else None
+    )
     # Released checkpoints are recognised by these names and values.
     given = dict(options, ranks=ranks, weights=weights, key=jax.random.key_data(key))
     settings = {name: value for name, value in given.items() if value is not None}
     settings |= {"source": source, "n": n} | ({} if estimator == "ml" else {estimator: True})
+    renewed = None if orders is None else "standard_errors"
     with one_blas_thread():
         fields = run_replicates(
-            _Replicate(generate, statistic, n, errors),
+            _Replicate(generate, statistic, n, errors, orders),
             key,
             (source, method, weights),
             replicates,
-            check_count(batch_size, "batch_size"),
-            mesh,
-            None if checkpoint is None else Checkpoint(checkpoint, settings),
+            engine,
+            engine.size(batch_size, replicates, n * params.mean.size),
+            None if checkpoint is None else Checkpoint(checkpoint, settings, renewed),
             progress,
         )
-    study = Study(
-        jax.device_get(identify(params)),
-        nu_estimated=np.bool_("nu" not in method.options),
-        **fields,
-    )
+    if orders is not None:
+        in_form = functools.partial(anchored, orders=orders)
+        truth, fields["estimates"] = jax.device_get(
+            (in_form(truth), jax.vmap(in_form)(fields["estimates"]))
+        )
+    study = Study(truth, nu_estimated=np.bool_("nu" not in method.options), **fields)
+    warn_if_identical(study.estimates.mean[study.status == 0])
     if study.status.any():
         warn(describe_failures(study.status))
     return study
@@ -181,6 +193,7 @@ def monte_carlo(
         n,
         replicates,
         sample if generate is None else generate,
+        True,
         estimator=estimator,
         ranks=ranks,
         statistic=statistic,

@@ -1,9 +1,8 @@
 """Run independent replicates in batches, on one device or on a mesh."""
 
-import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,65 +10,117 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.messages import warn
+from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.host import Progress, in_threads
-from tbfa_jax.runtime.placement import lane_by_lane, runs_on_cpu
+from tbfa_jax.runtime.placement import (
+    ACCELERATOR,
+    CPU,
+    current_path,
+    lane_by_lane,
+    on_path,
+    runs_on_cpu,
+)
 from tbfa_jax.studies.checkpoint import Checkpoint
+from tbfa_jax.studies.sharding import automatic
 
-# A hashable function of one replicate's key and of operands that all replicates share.
-Replicate = Callable[[Array, Any], Any]
+_BATCH_CELLS = 2**24
+_CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
 
 
-@compiled("replicate", "size", "mesh")
-def _batch(
-    replicate: Replicate, size: int, mesh: Mesh | None, key: Array, start: Any, operands: Any
-) -> Any:
-    def run(numbers: Array, key: Array, operands: Any) -> Any:
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-        return jax.vmap(lane_by_lane(replicate), (0, None))(keys, operands)
+@compiled("size")
+def _keys(key: Array, start: Any, size: int) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, start + jnp.arange(size, dtype=start.dtype))
 
-    numbers = start + jnp.arange(size, dtype=start.dtype)
+
+@compiled("mesh")
+def _batch(mesh: Mesh | None, function: Closure, lanes: Any, shared: Any) -> Any:
+    def run(function: Closure, lanes: Any, shared: Any) -> Any:
+        each = lane_by_lane(lambda function, lane, shared: function(lane, *shared))
+        return jax.vmap(each, (None, 0, None))(function, lanes, shared)
+
     if mesh is None:
-        return run(numbers, key, operands)
+        return run(function, lanes, shared)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     spread = jax.shard_map(
-        run, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
+        run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )
     return jax.lax.with_sharding_constraint(
-        spread(numbers, key, operands), NamedSharding(mesh, whole)
+        spread(function, lanes, shared), NamedSharding(mesh, whole)
     )
+
+
+class Engine(NamedTuple):
+    """Where batches run. Every process gets the whole of each result."""
+
+    mesh: Mesh | None
+    on_cpu: bool
+
+    @property
+    def threaded(self) -> bool:
+        """Whether batches may run side by side. On a mesh they must start in one order."""
+        return self.mesh is None and self.on_cpu
+
+    def size(self, batch_size: int | None, count: int, cells: int) -> int:
+        """The lanes of a batch, for `count` replicates whose samples have that many cells."""
+        devices = 1 if self.mesh is None else self.mesh.size
+        if batch_size is None:
+            batch_size = max(1, _BATCH_CELLS // max(cells, 1))
+            batch_size = devices * (min(batch_size, _CPU_BATCH) if self.on_cpu else batch_size)
+        return devices * math.ceil(min(check_count(batch_size, "batch_size"), count) / devices)
+
+    def trace(self, function: Callable[..., Any], lane: Any, *shared: Any) -> Closure:
+        """`function(lane, *shared)` as it is now, with whatever it closes over."""
+        with on_path(current_path() or (CPU if self.on_cpu else ACCELERATOR)):
+            return closure_of(function, lane, *shared)
+
+    def keys(self, key: Array, start: int, size: int) -> Array:
+        """Replicate i has the key `fold_in(key, i)`."""
+        return _keys(key, np.uint32(start), size)
+
+    def run(self, function: Closure, lanes: Any, *shared: Any) -> Any:
+        """The function on each entry along the leading axis of `lanes`."""
+        if self.mesh is None:
+            return _batch(None, function, lanes, shared)
+        function, shared = jax.device_get((function, shared))
+        with jax.set_mesh(self.mesh):
+            return _batch(self.mesh, function, lanes, shared)
+
+
+def make_engine(mesh: Mesh | None, *arguments: Any) -> Engine:
+    if mesh is None:
+        return Engine(None, runs_on_cpu(*arguments))
+    mesh = automatic(mesh)
+    return Engine(mesh, mesh.devices.flat[0].platform == CPU)
 
 
 def run_replicates(
-    replicate: Replicate,
+    replicate: Callable[[Array, Any], Any],
     key: Array,
     operands: Any,
     count: int,
-    batch_size: int,
-    mesh: Mesh | None,
+    engine: Engine,
+    size: int,
     checkpoint: Checkpoint | None,
     show_progress: bool | None,
 ) -> Any:
-    """The results of replicates 0 to count − 1, stacked as NumPy arrays."""
-    devices = 1 if mesh is None else mesh.size
-    size = devices * math.ceil(min(batch_size, count) / devices)
-    operands = jax.device_put(operands) if mesh is None else jax.device_get(operands)
+    """`replicate(its key, operands)` for replicates 0 to count − 1, stacked as NumPy arrays."""
+    operands = jax.device_put(operands) if engine.mesh is None else operands
+    function = engine.trace(replicate, key, operands)
 
-    def run(start: int) -> tuple[list[np.ndarray], Any]:
-        with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):
-            results = _batch(replicate, size, mesh, key, np.uint32(start), operands)
-        leaves, structure = jax.tree.flatten(results)
-        return [np.asarray(leaf)[: count - start] for leaf in leaves], structure
+    def run(start: int) -> list[np.ndarray]:
+        results = engine.run(function, engine.keys(key, start, size), operands)
+        return [np.asarray(leaf)[: count - start] for leaf in jax.tree.leaves(results)]
 
     parts, done = [], 0
     if checkpoint is not None and checkpoint.stored:
-        first, structure = run(0)
-        parts = [checkpoint.resume(first)]
+        parts = [checkpoint.resume(run(0), function.result)]
         done = len(parts[0][0])
     progress = Progress("replicates", count, show_progress, done)
-    threaded = mesh is None and runs_on_cpu(key, operands)
     try:
-        for part, structure in in_threads(run, range(done, count, size), threaded):  # noqa: B007
+        for part in in_threads(run, range(done, count, size), engine.threaded):
             parts.append(part)
             done += len(part[0])
             if checkpoint is not None:
@@ -78,4 +129,14 @@ def run_replicates(
     finally:
         if checkpoint is not None and parts:
             checkpoint.write(parts, force=True)
-    return structure.unflatten([np.concatenate(f)[:count] for f in zip(*parts, strict=True)])
+    fields = [np.concatenate(field)[:count] for field in zip(*parts, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(function.result), fields)
+
+
+def warn_if_identical(results: Any) -> None:
+    """Of the replicates along the leading axis."""
+    if len(results) > 1 and (results == results[:1]).all():
+        warn(
+            "All replicates are identical. The generator is traced once, so it must draw with "
+            "jax.random from the key that it is given, and not with NumPy."
+        )

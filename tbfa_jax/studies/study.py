@@ -9,12 +9,13 @@ import numpy as np
 
 from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.intervals import confidence_intervals
-from tbfa_jax.model.coordinates import flatten, free_mask, parameter_names
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.coordinates import entry_names, flatten, free_mask
+from tbfa_jax.model.params import Params, nu_at_bound
 from tbfa_jax.report.table import MONTE_CARLO_ERROR, Formatted, Table
 from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.trees import exportable, take
 from tbfa_jax.solver.result import Status
+from tbfa_jax.studies.measures import mean_and_error, median_and_error, root_and_error
 
 _MEASURES = ("bias", "rmse", "spread", "mean_standard_error", "coverage")
 
@@ -46,8 +47,9 @@ class StudySummary:
         table: Columns with one entry per name: "truth", "bias", "rmse", "spread" (the standard
             deviation), "mean_standard_error" and "coverage"; the Monte Carlo error of each of
             the last five, as "bias_error" and so on; and "n_intervals", the replicates with a
-            finite standard error, on which the last two rest. `summary["bias"]` is short for
-            `summary.table["bias"]`.
+            finite standard error, on which the last two rest; "median"; and "n_at_bound", the fits
+            whose ν ended at a bound. If there are any, ν has no bias, RMSE or spread.
+            `summary["bias"]` is short for `summary.table["bias"]`.
         counts: The number of replicates with each status.
         level: That of the intervals.
     """
@@ -69,7 +71,12 @@ class StudySummary:
             columns[heading] = Formatted(self[measure], ".3g")
             columns[heading + MONTE_CARLO_ERROR] = Formatted(self[f"{measure}_error"], ".2g")
         columns["intervals"] = Formatted(self["n_intervals"], "d")
-        return table_as_text(Table(title, self.names, columns))
+        text = table_as_text(Table(title, self.names, columns))
+        if count := self.table.get("n_at_bound", [0])[-1]:
+            text += (
+                f"\nnu ended at a bound in {count} fits. Its median is {self['median'][-1]:.4g}."
+            )
+        return text
 
 
 def nearest_rotation(loadings: Any, target: Any) -> np.ndarray:
@@ -79,17 +86,7 @@ def nearest_rotation(loadings: Any, target: Any) -> np.ndarray:
 
 
 def _vectors(batch: Params) -> np.ndarray:
-    return np.asarray(jax.vmap(flatten)(batch), float)[:, free_mask(take(batch, 0))]
-
-
-def _mean_and_error(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = (~np.isnan(values)).sum(0)
-    mean = np.nansum(values, 0) / count  # `nanmean` warns of an empty column, whatever `errstate`
-    return mean, np.sqrt(np.nansum((values - mean) ** 2, 0) / (count - 1) / count)
-
-
-def _root(square: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.sqrt(square), error / (2 * np.sqrt(square))
+    return np.asarray(jax.vmap(flatten)(batch), float)
 
 
 @exportable
@@ -97,7 +94,8 @@ class Study(NamedTuple):
     """Every replicate of `monte_carlo` or `bootstrap`, as NumPy arrays with a leading axis.
 
     Attributes:
-        truth: The parameters that the study started from, in the form of `identify`.
+        truth: The parameters that the study started from, in the form of `identify`. Where a
+            mode's first variables do not span its factors, `monte_carlo` takes others for them.
         estimates: The replicates' parameters, in the same form.
         standard_errors: Theirs, or None if they were not asked for.
         status: Each replicate's `Status`.
@@ -158,28 +156,40 @@ class Study(NamedTuple):
 
         return percentile((1 - level) / 2), percentile((1 + level) / 2)
 
+    def _free_entries(self) -> np.ndarray:
+        """A mask over `flatten`. What a study's own anchors pin is 0 or 1 in every replicate."""
+        free = free_mask(take(self.estimates, 0))
+        values = _vectors(self.estimates)[self.status == 0]
+        if not np.isin(values[:, ~free], (0, 1)).all():
+            free = np.asarray(~np.isin(values, (0, 1)).all(0))
+        free[-1] = self.nu_estimated
+        return free
+
     def summary(self, level: float = 0.95) -> StudySummary:
         """Bias, RMSE, spread, mean standard error and the coverage of `confidence_intervals`."""
         truth, estimates = self._aligned()
         errors = self.standard_errors or jax.tree.map(lambda a: np.full_like(a, np.nan), estimates)
-        kept = slice(None if self.nu_estimated else -1)
+        kept = self._free_entries()
         batches = estimates, errors, *confidence_intervals(estimates, errors, level)
-        values, error, low, high = (_vectors(batch)[self.status == 0, kept] for batch in batches)
+        values, error, low, high = (_vectors(batch)[self.status == 0][:, kept] for batch in batches)
         target, count = _vectors(take(truth, None))[0, kept], len(values)
+        at_bound = np.zeros(values.shape[1], int)
+        at_bound[-1] = self.nu_estimated and np.count_nonzero(nu_at_bound(values[:, -1]))
+        table = {"truth": target, "median": median_and_error(values)[0], "n_at_bound": at_bound}
+        values = np.where(at_bound > 0, np.nan, values)  # the bound's own value would decide a mean
         usable = np.isfinite(error)
         covered = np.where(usable & np.isfinite(target), (low <= target) & (target <= high), np.nan)
         with np.errstate(all="ignore"):  # too few replicates give NaN, and the counts say why
-            squares = (values - _mean_and_error(values)[0]) ** 2 * count / np.float64(count - 1)
+            squares = (values - mean_and_error(values)[0]) ** 2 * count / np.float64(count - 1)
             measures = (
-                _mean_and_error(values - target),
-                _root(*_mean_and_error((values - target) ** 2)),
-                _root(*_mean_and_error(squares)),
-                _mean_and_error(np.where(usable, error, np.nan)),
-                _mean_and_error(covered),
+                mean_and_error(values - target),
+                root_and_error(*mean_and_error((values - target) ** 2)),
+                root_and_error(*mean_and_error(squares)),
+                mean_and_error(np.where(usable, error, np.nan)),
+                mean_and_error(covered),
             )
-        table = {"truth": target}
         for name, (value, its_error) in zip(_MEASURES, measures, strict=True):
             table |= {name: value, f"{name}_error": its_error}
-        names = parameter_names(take(estimates, 0))[kept]
+        names = entry_names(take(estimates, 0))[kept].tolist()
         table["n_intervals"] = usable.sum(0)
         return StudySummary(tuple(names), table, _count(self.status), level)

@@ -19,9 +19,11 @@ if __name__ == "__main__":
 
     import tbfa_jax as tbfa
     from tests.helpers import RANKS, TRUTH, B, simulate, with_holes
+    from tests.studies.designs import on_any_devices
 
     mesh = jax.make_mesh((4,), ("devices",))
     study = tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, 10, mesh=mesh)
+    found = on_any_devices(jax.sharding.Mesh(jax.devices(), ("devices",)))
     x, weights = tbfa.shard(with_holes(B[:199]), mesh)
     fits = {"holes": tbfa.fit(x, RANKS, weights=weights, max_missing=7)}
     exchanged = []
@@ -38,4 +40,13 @@ if __name__ == "__main__":
     results = {
         name: tbfa.to_vector(jax.device_get(fit.params)).tolist() for name, fit in fits.items()
     }
-    print(json.dumps({"nu": study.estimates.nu.tolist(), "exchanged": exchanged, **results}))
+    print(
+        json.dumps(
+            {
+                "nu": study.estimates.nu.tolist(),
+                "experiment": found,
+                "exchanged": exchanged,
+                **results,
+            }
+        )
+    )

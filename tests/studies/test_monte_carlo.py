@@ -120,3 +120,35 @@ def test_bootstrap_spread_matches_the_information(kind, x):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         study(5, **options)
+
+
+def test_a_loop_over_what_the_generator_closes_over_gives_each_cells_own_result():
+    def generate(key, params, n):
+        return tbfa.sample(key, params, n) + shift
+
+    means = []
+    for shift in (0.0, 5.0):  # noqa: B007
+        means.append(study(20, generate=generate, errors=None).estimates.mean)
+    close(means[1], means[0] + 5, 1e-6)
+    with pytest.warns(RuntimeWarning, match="identical"):
+        study(2, generate=lambda *_: B, errors=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [range(9), [8, 0, 1, 3, 6, 2, 4, 5, 7]])
+def test_three_factors_with_three_variables_each(order):
+    loadings = np.kron(np.eye(3), np.array([[0.8], [0.7], [0.6]]))[list(order)]
+    truth = tbfa.Params(np.zeros(9), (tbfa.Mode(loadings, 1 - (loadings**2).sum(1)),), 5.0)
+    summary = tbfa.monte_carlo(KEY, truth, 1000, 200).summary()
+    assert len(summary.names) == 9 + 24 + 9 + 1
+    assert np.abs(summary["bias"][:-1]).max() < 0.02
+    assert summary["coverage"].min() > 0.89 and summary["coverage"].mean() == approx(0.95, abs=0.01)
+
+
+def test_fits_with_nu_at_its_bound_are_counted():
+    result = study(20)
+    nu = np.where(np.arange(20) < 2, 1e8, result.estimates.nu)
+    summary = result._replace(estimates=result.estimates._replace(nu=nu)).summary()
+    assert summary["n_at_bound"][-1] == 2 and summary["median"][-1] == np.median(nu)
+    assert np.isnan(summary["bias"][-1]) and np.isfinite(summary["bias"][:-1]).all()
+    assert "at a bound in 2 fits" in str(summary)

@@ -8,6 +8,7 @@ import pytest
 
 import tbfa_jax as tbfa
 from tests.helpers import RANKS, TRUTH, B, close, run, simulate, with_holes
+from tests.studies.designs import on_any_devices
 
 WORKER = [sys.executable, "-m", "tests.studies.on_a_mesh"]
 # Gloo listens on the address of the host's name, so the processes get a network of their own.
@@ -29,6 +30,7 @@ def assert_equal_to_one_device(line):
     results = json.loads(line)
     alone = tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, 20, batch_size=20)
     close(np.array(results["nu"]), alone.estimates.nu[:10], 1e-10)
+    close(np.array(results["experiment"]), np.array(on_any_devices(None)), 1e-12)
     weights = np.arange(200) < 199
     x = np.concatenate([with_holes(B[:199]), B[199:]])
     close(

@@ -17,6 +17,7 @@ from tbfa_jax.estimation.mixtures.partition import as_group_numbers
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.watching import record_status
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
@@ -37,6 +38,7 @@ def _make_problem(
 
 
 def _report(result: MixtureFit, starts: MixtureStarts, problem: Problem) -> None:
+    record_status(result.status)
     if not is_concrete(result, starts):
         return
     result, starts = jax.device_get((result, starts))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.messages import Names, first_index, warn
+from tbfa_jax.estimation.watching import record_status
 from tbfa_jax.inference.models.covariance import Spread
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.laws import Family, Observed
@@ -28,6 +29,7 @@ _ADVICE = {
 
 
 def warn_of_status(status: Array) -> None:
+    record_status(status)
     if is_concrete(status) and (ended := Status(int(status))) in _ADVICE:
         warn(f"The fit did not converge: {ended.name}. {_ADVICE[ended]}")
 

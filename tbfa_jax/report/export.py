@@ -1,0 +1,63 @@
+"""Write results in the format that a path's suffix names."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+from tbfa_jax.report.files import check_writable, write_files
+from tbfa_jax.report.page import Picture, as_page
+from tbfa_jax.report.spreadsheets import as_csv, as_workbook
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.table import Table
+from tbfa_jax.runtime.extras import require
+from tbfa_jax.runtime.files import Location
+from tbfa_jax.version import __version__
+
+# For each suffix, the module that it needs and that module's extra.
+_FORMATS = {
+    ".csv": None,
+    ".xlsx": ("openpyxl", "io"),
+    ".tex": None,
+    ".html": ("matplotlib.figure", "plot"),
+}
+
+
+def destinations(location: Location, names: Iterable[str], main: str | None = None) -> list[Path]:
+    """The files that an export would write. It raises now if the export could not be made.
+
+    Each table gets a CSV file with its name added to the path; the `main` one gets the path itself.
+    """
+    path = Path(location)
+    if (suffix := path.suffix.lower()) not in _FORMATS:
+        raise ValueError(f"Cannot export to {path}: it must end in one of {', '.join(_FORMATS)}.")
+    if needed := _FORMATS[suffix]:
+        require(*needed)
+    paths = [path]
+    if suffix == ".csv":
+        paths = [path if name == main else path.with_stem(f"{path.stem}-{name}") for name in names]
+    for each in paths:
+        check_writable(each)
+    return paths
+
+
+def write_tables(
+    location: Location,
+    summary: Summary,
+    tables: Mapping[str, Table],
+    pictures: Callable[[], Sequence[Picture]] = tuple,
+    *,
+    main: str | None = None,
+    options: Mapping[str, str] | None = None,
+    alarm: str | None = None,
+) -> list[Path]:
+    """Spreadsheets get the tables. LaTeX gets the summary, and HTML that with the pictures."""
+    paths, suffix = destinations(location, tables, main), Path(location).suffix.lower()
+    if suffix == ".csv":
+        contents = list(map(as_csv, tables.values()))
+    elif suffix == ".xlsx":
+        contents = [as_workbook(tables)]
+    elif suffix == ".tex":
+        contents = [f"% tbfa_jax {__version__}\n{summary.to_latex()}".encode()]
+    else:
+        contents = [as_page(summary, pictures(), options, alarm).encode()]
+    write_files(dict(zip(paths, contents, strict=True)))
+    return paths
