@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from tbfa_jax import io
 from tbfa_jax.data.labelled import LabelledArray, observation_keys
-from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.data.messages import Noting, quote_some, warn
 from tbfa_jax.io import keys, tables
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.numbers import apply_codes, holds_number, is_missing
@@ -19,6 +18,7 @@ from tbfa_jax.io.proposal import propose
 from tbfa_jax.io.sources import Lines, open_source
 from tbfa_jax.io.value_labels import as_category
 from tbfa_jax.io.values import Spelling, numbers
+from tbfa_jax.io.workbooks import EVERY_SHEET
 from tbfa_jax.report.characters import printable
 from tbfa_jax.runtime.extras import require
 
@@ -57,7 +57,7 @@ def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -
 def _advice(arguments: argparse.Namespace, others: list[str], columns: bool) -> str:
     """The file's columns, and a call that fits them. `others` have a use besides the layout."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with Noting([], quiet=True):
             table = _table(arguments, [], None)
             rest = [k for k, name in enumerate(table.names) if name not in others]
             names, cells = ([own[k] for k in rest] for own in (table.names, table.columns))
@@ -113,7 +113,7 @@ def _column(table: tables.Table, name: str, role: str, arguments: argparse.Names
         return pandas.Categorical(words, list(levels))
     if role != "words" and any(map(holds_number, present)):
         parsed = numbers(table, [place], Spelling(arguments.decimal, codes))
-        with warnings.catch_warnings(action="ignore" if role == "covariate" else None):
+        with Noting([], quiet=role == "covariate"):
             return apply_codes(parsed, codes)[:, 0]  # the fit warns of a covariate's codes
     if role == "covariate" and present and all(is_date(w) and not w.isalpha() for w in present):
         raise ValueError(
@@ -146,6 +146,12 @@ def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dic
         raise ValueError(
             f"The observations run across the columns, so {names[0]!r} must come from a table "
             f"with a line for each {arguments.across!r}. Name it with --about."
+        )
+    several = arguments.more or arguments.sheet == EVERY_SHEET or Path(arguments.file).is_dir()
+    if several and not (arguments.about and obs):  # a folder or a pattern has no order of its own
+        raise ValueError(
+            "Each file or sheet is an observation. Name a table about them with --about. Give "
+            "--obs the column that holds their names, without the suffix."
         )
     data = _read(arguments, [] if arguments.about else names)
     table = _table(arguments, [*obs, *names], arguments.about)

@@ -9,7 +9,7 @@ import numpy as np
 from tbfa_jax.data.codes import equals_code, warn_of_keys
 from tbfa_jax.data.frames import columns_of, is_categorical, is_frame
 from tbfa_jax.data.messages import Names, first_index
-from tbfa_jax.data.stacking import is_stack, stack_aligned
+from tbfa_jax.data.stacking import axes_of, is_stack, stack_aligned
 
 REAL = numbers.Real | decimal.Decimal | np.bool_  # the objects that count as numbers
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of an xarray that was opened undecoded
@@ -82,7 +82,7 @@ def host_array(x: Any, name: str) -> np.ndarray:
     if is_frame(x):
         return _from_frame(x, name)
     if is_stack(x):
-        return stack_aligned(x, [host_array(part, name) for part in x])
+        return stack_aligned({n: (axes_of(own), host_array(own, name)) for n, own in enumerate(x)})
     try:
         array = np.asarray(_without_masks(x))
     except ValueError as error:

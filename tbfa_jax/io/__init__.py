@@ -6,8 +6,8 @@ Start with `reader`, then `tables`, which finds the table in a file.
 - `headers`, `notes`: the lines at the top of a table and under it that are no data.
 - `layouts`: from a table to a labelled array, with `keys` and `dates` for its axes and `values`
   for its cells. `folding` makes modes of a wide table's columns. `proposal` guesses a layout.
-- `stacks`: a file, a sheet or a frame for each observation.
-- `sources`, `packed`: which reader a source needs; what a compressed file holds, and size limits.
+- `sources`, `packed`: the files of a source, and the reader of each; what a compressed file holds,
+  and size limits.
 - `text`: from bytes to lines and fields.
 - `frames`, `workbooks`, `stored_tables`, `r_files`, `value_labels`: other programs' tables.
   `readstat_child` reads Stata's and SPSS's in a process of its own.

@@ -1,14 +1,17 @@
-"""Read one array from a file of NumPy's or a NetCDF file. Nothing is unpickled."""
+"""One array from a NumPy or NetCDF file, or from one per observation. Nothing is unpickled."""
 
 import contextlib
 import io
 import math
 import zipfile
+from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
 
-from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.keys import Keys
+from tbfa_jax.data.labelled import LabelledArray, labelled
+from tbfa_jax.data.stacking import every_label, stack_aligned
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, check_size, choose, readable
 from tbfa_jax.io.tables import as_text
 from tbfa_jax.runtime.archive import npy_header
@@ -16,6 +19,27 @@ from tbfa_jax.runtime.extras import require
 
 _NPY_HEADER = 2**14  # NumPy refuses a longer one, but only after reading it
 _UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill, which xarray masks only if declared
+
+
+def stack(
+    parts: Mapping[str, LabelledArray], max_cells: int, row_numbers: Mapping[str, Keys]
+) -> LabelledArray:
+    """Each part is an observation. Those that were frames may have `row_numbers` for labels."""
+    leader, first = next(iter(parts.items()))
+    axes = {name: list(map(Keys, part.labels)) for name, part in parts.items()}
+    for name, part in parts.items():
+        if len(part.dims) != len(first.dims) or (
+            part.dims != first.dims and set(part.dims) == set(first.dims)
+        ):
+            raise ValueError(f"{name!r} has the axes {part.dims}, but {leader!r} {first.dims}.")
+        axes[name][0] = row_numbers.get(name, axes[name][0])
+    every = [every_label({n: own[k] for n, own in axes.items()}) for k in range(len(first.dims))]
+    check_size((len(parts), *map(len, every)), max_cells)
+    values = stack_aligned({n: (axes[n], part.values) for n, part in parts.items()}, every)
+    data = labelled(values, [list(parts), *(own if own.are_ids else None for own in every)])
+    if first.dims[0] == "observation":  # the parts' axes have no names of their own
+        return data
+    return LabelledArray(values, ("observation", *first.dims), data.labels)
 
 
 def _shape_and_bytes(stream: IO[bytes]) -> tuple[tuple[int, ...], int]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.io.headers import Levels
 from tbfa_jax.io.packed import Allowance
 from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.runtime.extras import require
@@ -14,9 +15,14 @@ def from_pandas(frame: Any) -> Table:
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     levels = [level for level in levels if level.name is not None or level.dtype.kind not in "iu"]
     names = ["" if level.name is None else as_text(level.name) for level in levels]
-    names += ["_".join(map(as_text, c)) if isinstance(c, tuple) else as_text(c) for c in frame]
+    labels = [tuple(map(as_text, c if isinstance(c, tuple) else [c])) for c in frame]
+    names += ["_".join(own if any(own[1:]) else own[:1]) for own in labels]
     columns = [level.to_series() for level in levels] + [column for _, column in frame.items()]
-    return Table(names, columns, np.arange(len(frame)), "row", n_index=len(levels))
+    table = Table(names, columns, np.arange(len(frame)), "row", n_index=len(levels))
+    if frame.columns.nlevels == 1:
+        return table
+    axes = tuple("" if name is None else as_text(name) for name in frame.columns.names)
+    return table._replace(levels=Levels(axes, {"_".join(own): own for own in labels if all(own)}))
 
 
 def from_arrow(table: Any, plain: Any = ()) -> Table:

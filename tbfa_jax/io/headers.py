@@ -18,6 +18,7 @@ _MOST_LINES = 4  # of a header, and of descriptions under it
 _SAMPLE = 50  # lines and columns that show what the data look like
 _RARE = 1e-4  # the chance below which a line of whole numbers is no accident
 _DESCRIPTION = re.compile(r"\W*(units?|einheit(en)?|unités?|t?codes?|transform\w*)\W*|.*:", re.I)
+_TOTAL = re.compile(r"(grand )?totals?|sum(me)?|mean|average|(ins)?gesamt", re.I)
 _FAULTY = re.compile(r"\W{1,3}[0-9.,]+|[0-9.,]+\W{1,3}|#\S+[!?]|=.+")  # <0.1, 12%, #DIV/0!
 
 
@@ -75,6 +76,20 @@ def _spanned(lines: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
     return columns
 
 
+def _whole(cell: str) -> bool:
+    return cell.lstrip("-").isdecimal()
+
+
+def _is_chance(inner: Sequence[tuple[str, ...]], later: Sequence[list[str]]) -> bool:
+    """Whether these would-be labels may be data. Answers on a scale repeat as labels do."""
+    lines = list(zip(*inner, strict=True))
+    if list(itertools.product(*map(dict.fromkeys, lines))) == list(inner):
+        return False
+    numeric = [all(is_number(c) or not (is_word(c) or is_date(c)) for c in own) for own in lines]
+    counts = all(_whole(cell) for own in later for cell in own if is_number(cell))
+    return numeric[0] or (counts and any(numeric))
+
+
 def stacked(top: Sequence[list[str]], keys: set[str]) -> tuple[int, list[str], Levels] | None:
     """A header of several lines: their number, the columns' names, and their labels.
 
@@ -89,6 +104,8 @@ def stacked(top: Sequence[list[str]], keys: set[str]) -> tuple[int, list[str], L
         inner = [own for own, s in zip(columns, shared, strict=True) if all(own) and any(s)]
         crossed = sum(all(own) and all(s) for own, s in zip(columns, shared, strict=True))
         if crossed < max(4, len(inner) / 2) or len(set(inner)) < len(inner):
+            continue
+        if _is_chance(inner, top[depth:]):
             continue
         labels = {"_".join(own): own for own in inner}
         # pandas gives the names of the index a line of their own.
@@ -114,6 +131,13 @@ def _is_value(cell: str) -> bool:
     return holds_number(cell) or is_boolean(cell) or is_date(cell)
 
 
+def _warn_of_line(line: int, doubt: str) -> None:
+    warn(
+        f"Line {line} is read as data, but it {doubt}. If it is none, give skip_lines=[{line}] "
+        f"(--skip-lines {line}); if it is, skip_lines=[] (--skip-lines none)."
+    )
+
+
 def _describes(line: int, fields: list[str], later: list[list[str]]) -> bool:
     """Whether this line tells of the columns, by units, questions or codes. If in doubt, warn."""
     label, others = fields[0], [own[0] for own in later]
@@ -129,23 +153,29 @@ def _describes(line: int, fields: list[str], later: list[list[str]]) -> bool:
         # One word throughout a labelled line may be a way to write "missing".
         return len(set(words)) > 1 or (len(words) == sum(map(bool, fields)) and len(fields) > 1)
 
-    def whole(cell: str) -> bool:
-        return cell.lstrip("-").isdecimal()
-
-    shares = [(sum(map(whole, own)) + 1) / (len(own) + 1) for c, own in pairs[1:] if whole(c)]
-    codes = all(whole(c) or not holds_number(c) for c in fields[1:]) and math.prod(shares) < _RARE
+    shares = [(sum(map(_whole, own)) + 1) / (len(own) + 1) for c, own in pairs[1:] if _whole(c)]
+    codes = all(_whole(c) or not holds_number(c) for c in fields[1:]) and math.prod(shares) < _RARE
     dated = len(others) > 3 and all(map(_is_value, others[_MOST_LINES - 1 :]))
     stray = dated and is_word(label) and not is_date(label)
     unlabelled = not label and all(map(is_word, others[-2:]) if not dated else others[-2:])
-    if codes and (stray or unlabelled):
+    varied = len(set(fields[1:])) > 1  # a base period has 0 or 100 throughout
+    if codes and varied and (stray or unlabelled):
         return True
-    if stray or (codes and not is_date(label) and len(set(fields[1:])) > 1):
-        warn(
-            f"Line {line} is read as data, but unlike the next lines it has "
-            f"{f'the label {label!r}' if stray else 'only whole numbers'}. If it describes the "
-            f"columns, give skip_lines=[{line}] (--skip-lines {line})."
-        )
+    if stray or (codes and (unlabelled or (varied and not is_date(label)))):
+        unlike = f"the label {label!r}" if stray else "only whole numbers"
+        _warn_of_line(line, f"has {unlike}, unlike the next lines")
     return False
+
+
+def warn_of_doubtful_data(names: Sequence[str], records: Sequence[Record]) -> None:
+    """A first line that may tell repeated names apart, and a last one that may sum the others."""
+    (line, first), (end, last) = records[0], records[-1]
+    pairs = [(name, cell.strip()) for name, cell in zip(names, first, strict=False) if name]
+    repeated = len(dict(pairs)) < len(pairs) - 1
+    if repeated and len(set(pairs)) == len(pairs) and all(_whole(c) for _, c in pairs[1:]):
+        _warn_of_line(line, "tells apart the columns that share a name")
+    if _TOTAL.fullmatch(last[0].strip()) and all(own[0] != last[0] for _, own in records[:-1]):
+        _warn_of_line(end, f"has the label {last[0]!r}")
 
 
 def descriptions(records: Sequence[Record]) -> list[Record]:

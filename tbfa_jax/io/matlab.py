@@ -1,6 +1,7 @@
 """Arrays in MATLAB's files, also those in structs and in cells. SciPy parses them."""
 
 import io
+import math
 import re
 import struct
 import zlib
@@ -39,7 +40,12 @@ def _variables(content: bytes, most: int) -> Iterator[tuple[io.BytesIO, int]]:
 
 
 def _is_numeric(value: Any) -> bool:
-    return type(value) is np.ndarray and value.dtype.kind in "biufc"
+    dense = type(value) is np.ndarray and value.dtype.kind in "biufc"
+    return dense or scipy.sparse.issparse(value)
+
+
+def _dense(value: Any) -> np.ndarray:
+    return value.toarray() if scipy.sparse.issparse(value) else value
 
 
 def _is_matrix(shape: tuple[int, ...]) -> bool:
@@ -48,7 +54,7 @@ def _is_matrix(shape: tuple[int, ...]) -> bool:
 
 def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """By the names that MATLAB reaches them by. A cell of arrays is given whole."""
-    if _is_numeric(value) or scipy.sparse.issparse(value):
+    if _is_numeric(value):
         yield name, value
     elif type(value) is not np.ndarray:
         return
@@ -67,16 +73,18 @@ def _shape(value: Any) -> tuple[int, ...]:
     """The axes of a cell come first. MATLAB's vectors have an axis of length 1 to spare."""
     if value.dtype != object:
         return value.shape
-    return tuple(d for d in (*value.shape, *max(value.flat, key=np.size).shape) if d != 1)
+    largest = max((own.shape for own in value.flat), key=math.prod)
+    return tuple(d for d in (*value.shape, *largest) if d != 1)
 
 
 def _stacked(name: str, cell: np.ndarray) -> np.ndarray:
-    if len(shapes := list(dict.fromkeys(own.squeeze().shape for own in cell.flat))) > 1:
+    arrays = [_dense(own).squeeze() for own in cell.flat]
+    if len(shapes := list(dict.fromkeys(own.shape for own in arrays))) > 1:
         raise ChoiceError(
             f"The arrays in {name!r} differ in shape: {shapes[0]} and {shapes[1]}. Pad them with "
             "NaN, which is missing."
         )
-    return np.array([own.squeeze() for own in cell.flat], order="C").reshape(_shape(cell))
+    return np.array(arrays, order="C").reshape(_shape(cell))
 
 
 def read_matlab(file: File, variable: str | None, max_cells: int) -> Any:
@@ -121,6 +129,5 @@ def read_matlab(file: File, variable: str | None, max_cells: int) -> Any:
             variable = None
         name = choose(file, shapes, fitting, variable, advice)
         check_size(shapes[name], max_cells)
-        if scipy.sparse.issparse(value := found[name]):
-            return value.toarray()
-        return _stacked(name, value) if value.dtype == object else value
+        value = found[name]
+        return _stacked(name, value) if value.dtype == object else _dense(value)

@@ -125,10 +125,14 @@ def expanded(file: File, max_cells: int) -> bytes:
     return raw  # a browser may have expanded it and kept its name
 
 
+def _without_notes(names: list[str]) -> list[str]:
+    return [name for name in names if not _NOTES.search(PurePosixPath(name).name)] or names
+
+
 def data_files(path: Path, names: list[str]) -> list[str]:
     """Of the files in a folder or an archive, those that are no metadata, readme or licence."""
     names = [name for name in names if not _CLUTTER.search(name)]
-    data = [name for name in names if not _NOTES.search(PurePosixPath(name).name)] or names
+    data = _without_notes(names)
     if skipped := [name for name in names if name not in data]:
         verb = "are" if data[1:] else "is"
         warn(f"Of {path}, {quote_some(data, 2)} {verb} read, and not {skipped}.")
@@ -141,7 +145,7 @@ def _choose_member(path: Path, names: list[str], wanted: str | None) -> str:
         return str(wanted)
     if not names:
         raise ChoiceError(f"{path} holds no file.")
-    data = [name for name in names if not _NOTES.search(PurePosixPath(name).name)] or names
+    data = _without_notes(names)
     if wanted is not None or len(data) > 1:
         raise ChoiceError(
             f"{path} holds {names}. Name one, as in {f'{path}/{data[0]}'!r}. If each is an "

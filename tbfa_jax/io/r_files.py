@@ -11,8 +11,8 @@ import numpy as np
 
 from tbfa_jax.data.keys import counted
 from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.io.arrays import stack
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, expanded, readable
-from tbfa_jax.io.stacks import stack
 from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.io.value_labels import attach_labels
 from tbfa_jax.runtime.extras import require
@@ -160,11 +160,10 @@ def _is_sample(own: _Object) -> bool:
     return len(shapes) == 1 and len(shapes.pop()) > 1
 
 
-def _sample(own: _Object, max_cells: int) -> LabelledArray:
-    names = own.listed("names")
-    ids = names if len(set(filter(None, names))) == len(parts := own.parts()) else None
-    labels = counted(len(parts), 1) if ids is None else tuple(ids)
-    data = stack(dict(zip(labels, map(_array, parts), strict=True)), max_cells)
+def _sample(names: list[Any], parts: list[LabelledArray], max_cells: int) -> LabelledArray:
+    named = len(set(filter(None, names))) == len(parts)
+    labels = tuple(names) if named else counted(len(parts), 1)
+    data = stack(dict(zip(labels, parts, strict=True)), max_cells, {})
     return LabelledArray(data.values, data.dims, (labels, *data.labels[1:]))
 
 
@@ -243,6 +242,7 @@ def read_r(
             variable = first
         if variable is None or variable not in found:
             raise ChoiceError(f"{file.path} holds {list(found)}. Choose one as the variable.")
-        if _is_sample(chosen := found[variable]):
-            return _sample(chosen, max_cells)
-        return _table(chosen) if chosen.kind == "VEC" else _array(chosen)
+        if not _is_sample(chosen := found[variable]):
+            return _table(chosen) if chosen.kind == "VEC" else _array(chosen)
+        names, parts = chosen.listed("names"), list(map(_array, chosen.parts()))
+    return _sample(names, parts, max_cells)

@@ -1,23 +1,26 @@
 """`read`: choose a reader for the source, and lay its values out."""
 
+import functools
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tbfa_jax.data.arrays import host_array
+from tbfa_jax.data.frames import is_frame
 from tbfa_jax.data.inputs import check_choice, check_count
-from tbfa_jax.data.keys import Keys
-from tbfa_jax.data.labelled import LabelledArray, axis_labels
+from tbfa_jax.data.keys import Keys, Origin
+from tbfa_jax.data.labelled import LabelledArray, axis_labels, observation_keys
 from tbfa_jax.data.messages import Noting, warn
-from tbfa_jax.io import folding, layouts, stacks, tables
+from tbfa_jax.io import folding, layouts, tables
+from tbfa_jax.io.arrays import stack
 from tbfa_jax.io.french import french_table, is_french
 from tbfa_jax.io.headers import Levels
 from tbfa_jax.io.keys import check_order, reordered
 from tbfa_jax.io.numbers import apply_codes
 from tbfa_jax.io.packed import MAX_CELLS, check_size
-from tbfa_jax.io.sources import Lines, open_source
+from tbfa_jax.io.sources import Lines, members, open_source
 from tbfa_jax.io.values import Spelling
 from tbfa_jax.io.workbooks import EVERY_SHEET
 from tbfa_jax.runtime.memory import TooLargeError
@@ -67,7 +70,8 @@ def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) ->
 
 def _warn_of_observations_last(array: Any) -> None:
     """MATLAB and R store arrays column by column, and their users put the observations last."""
-    values = getattr(array, "values", array)
+    if not isinstance(values := getattr(array, "values", array), np.ndarray):
+        return
     shape, by_column = values.shape, values.flags.f_contiguous
     if by_column and len(shape) > 2 and shape[-1] > 2 * max(shape[:-1]):
         warn(
@@ -83,10 +87,72 @@ def _line_numbers(lines: Any) -> list[int] | None:
     return None if lines is None else [check_count(n, "Each entry of skip_lines") for n in lines]
 
 
-def _folded(data: LabelledArray, shape: Any, header: Levels | None) -> LabelledArray:
-    if shape is None:
-        return folding.by_header(data, header) if header else data
-    return data if shape == data.shape[1:] else folding.reshaped(data, shape, header)
+class _Request(NamedTuple):
+    """What `read` was told about the layout of a source, or of each of its members."""
+
+    layout: layouts.Layout
+    spelling: Spelling
+    shape: tuple[int, ...] | None
+    header: bool | None
+    skip_lines: list[int] | None
+    max_cells: int
+
+    def folded(self, data: LabelledArray, levels: Levels | None = None) -> LabelledArray:
+        if self.shape is None:
+            return folding.by_header(data, levels) if levels else data
+        return data if self.shape == data.shape[1:] else folding.reshaped(data, self.shape, levels)
+
+    def laid_out(
+        self, own: Any, order: dict[str, Any], axis: int | str, no_columns: list[Any]
+    ) -> LabelledArray:
+        """One opened source. `no_columns` name the axis along which it will be stacked."""
+        layout = self.layout
+        if isinstance(own, Lines):
+            if not (layout.keys or layout.value or layout.drop) and is_french(own.records):
+                return self.folded(french_table(*own))
+            guess = self.skip_lines is None
+            own = tables.from_records(own.records, layout.keys, self.header, own.separator, guess)
+        elif self.skip_lines:
+            raise ValueError("skip_lines is for text files and sheets.")
+        if isinstance(own, tables.Table):
+            if taken := [name for name in no_columns if name in own.names]:
+                raise ValueError(
+                    f"Each file or sheet is an observation, but {taken[0]!r} is a column. Name it "
+                    "as row; or, for parts of one table, pass the frame from pandas.concat."
+                )
+            data = layouts.from_table(own, layout, self.spelling, order, self.max_cells)
+            return self.folded(data, None if layout.across else own.levels)
+        if layout.across is not None or len(layout.keys) > hasattr(own, "sel"):
+            raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
+        axis = layout.keys[0] if layout.keys else axis
+        return self.folded(_from_array(own, axis, self.max_cells))
+
+    def stacked(
+        self,
+        parts: dict[str, Any],
+        opened: Callable[[Any], Any] | None,
+        order: dict[str, Any],
+        obs: list[Any],
+        origin: Origin,
+    ) -> LabelledArray:
+        """Each part is an observation. Sheets are open already, and files one at a time."""
+        found, row_numbers = {}, {}
+        with Noting([]):  # what holds for every member is said once
+            for name, part in parts.items():
+                try:
+                    own = opened(part) if opened else part
+                    found[name] = self.laid_out(own, dict(order), 0, obs)
+                except TooLargeError:
+                    raise
+                except ValueError as error:
+                    raise ValueError(f"In {name!r}: {error}") from error
+                check_size((len(parts), *found[name].shape), self.max_cells)
+                if is_frame(part) and observation_keys(found[name]).origin == "invented":
+                    row_numbers[name] = Keys(observation_keys(part), "row numbers")
+        data, axis = stack(found, self.max_cells, row_numbers), " ".join(map(str, obs))
+        ids = Keys(found, origin, axis or None)
+        dims = (axis or data.dims[0], *data.dims[1:])
+        return LabelledArray(data.values, dims, (ids, *data.labels[1:]))
 
 
 def read(
@@ -159,70 +225,34 @@ def read(
     if shape is not None:
         shape = tuple(check_count(d, "Each entry of shape") for d in _listed(shape))
     order, codes, skipped = check_order(order), _listed(missing), _line_numbers(skip_lines)
-    parts, modes = stacks.members(source), _listed(row) + _listed(col)
+    parts, modes = members(source), _listed(row) + _listed(col)
     # Where each member is an observation, its own first axis is the first mode.
     several = parts is not None or sheet == EVERY_SHEET
     first, rows, last = (modes[:1], modes[1:], None) if several else (obs, row, col)
     layout = _layout(first, rows, last, value, drop, across)
-
-    def opened(own: Any) -> Any:
-        return open_source(
-            own,
-            variable=variable,
-            sheet=sheet,
-            encoding=encoding,
-            max_cells=max_cells,
-            keys=layout.keys,
-            decimal=decimal,
-            skip_lines=skipped,
-        )
-
-    def laid_out(own: Any, axis: Any, order: dict[str, Any]) -> LabelledArray:
-        if skipped and not isinstance(own, Lines):
-            raise ValueError("skip_lines is for text files and sheets.")
-        if isinstance(own, Lines):
-            if not layout.keys and value is None and drop is None and is_french(own.records):
-                return _folded(french_table(*own), shape, None)
-            guess = skipped is None
-            own = tables.from_records(own.records, layout.keys, header, own.separator, guess)
-        if isinstance(own, tables.Table):
-            if several and obs is not None and set(_listed(obs)) & set(own.names):
-                raise ValueError(
-                    f"Each file or sheet is an observation, but {obs!r} is a column. Name it as "
-                    "row; or, for parts of one table, pass the frame from pandas.concat."
-                )
-            spelling = Spelling(decimal, list(map(str, codes)))
-            data = layouts.from_table(own, layout, spelling, order, max_cells)
-            return _folded(data, shape, None if across else own.levels)
-        if across is not None or len(layout.keys) > hasattr(own, "sel"):
-            raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
-        if not several and axis == 0 and not layout.keys and isinstance(source, str | os.PathLike):
-            _warn_of_observations_last(own)
-        axis = layout.keys[0] if layout.keys else axis
-        return _folded(_from_array(own, axis, max_cells), shape, None)
-
-    whole = opened(source) if parts is None else parts
-    if isinstance(whole, dict) and (parts or isinstance(source, str | os.PathLike)):
-        found = {}
-        with Noting([]):  # what holds for every member is said once
-            for name, member in whole.items():
-                try:
-                    own = member if parts is None else opened(member)
-                    found[name] = laid_out(own, 0, dict(order))
-                except TooLargeError:
-                    raise
-                except ValueError as error:
-                    raise ValueError(f"In {name!r}: {error}") from error
-                check_size((len(whole), *found[name].shape), max_cells)
-        data = stacks.stack(found, max_cells)
-        dims = (" ".join(map(str, _listed(obs))) or data.dims[0], *data.dims[1:])
+    spelling = Spelling(decimal, list(map(str, codes)))
+    request = _Request(layout, spelling, shape, header, skipped, max_cells)
+    opened = functools.partial(
+        open_source,
+        variable=variable,
+        sheet=sheet,
+        encoding=encoding,
+        max_cells=max_cells,
+        keys=layout.keys,
+        decimal=decimal,
+        skip_lines=skipped,
+    )
+    is_path = isinstance(source, str | os.PathLike)
+    whole = parts or opened(source)
+    if parts or (is_path and isinstance(whole, dict)):
         # A folder has no order of its own, so nothing may be paired with it by position.
-        folder = parts is not None and isinstance(source, str | os.PathLike)
-        ids = Keys(found, "sorted ids" if folder else "ids", None if obs is None else dims[0])
-        data = LabelledArray(data.values, dims, (ids, *data.labels[1:]))
+        origin: Origin = "sorted ids" if parts and is_path else "ids"
+        data = request.stacked(whole, opened if parts else None, order, _listed(obs), origin)
         data = _from_array(data, obs_axis, max_cells) if obs_axis else data
     else:
-        data = laid_out(whole, obs_axis, order)
+        if is_path and obs_axis == 0 and not layout.keys:
+            _warn_of_observations_last(whole)
+        data = request.laid_out(whole, order, obs_axis, _listed(obs) if several else [])
     data = reordered(data, order) if order else data
     apply_codes(data.values, codes)
     return data

@@ -1,14 +1,20 @@
 """Open whatever `read` is given, by its kind or its file's suffix."""
 
+import collections
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tbfa_jax.data.frames import is_frame
+from tbfa_jax.data.keys import as_text
+from tbfa_jax.data.messages import quote_some
 from tbfa_jax.io import arrays, frames, matlab, r_files, stored_tables, text, workbooks
+from tbfa_jax.io.keys import arranged, in_time
 from tbfa_jax.io.notes import Record
-from tbfa_jax.io.packed import File, unpack
+from tbfa_jax.io.packed import File, data_files, unpack
 from tbfa_jax.io.tables import Table
 from tbfa_jax.io.value_labels import with_labels
 
@@ -31,6 +37,51 @@ class Lines(NamedTuple):
 
     records: list[Record]
     separator: str
+
+
+def _in_folder(folder: Path) -> dict[str, Any]:
+    names = data_files(folder, sorted(path.name for path in folder.iterdir()))
+    kinds = {"a folder" if (folder / n).is_dir() else Path(n).suffix.lower() for n in names}
+    if any(name.startswith("part-") for name in names):
+        raise ValueError(
+            f"{folder} is one table in parts. Open it with pandas, and pass the frame."
+        )
+    if len(kinds) != 1 or "a folder" in kinds:
+        raise ValueError(
+            f"A folder must hold a file for each observation, all of one kind, but {folder} holds "
+            f"{quote_some(sorted(kinds)) or 'none'}. List the files that you mean."
+        )
+    files = _by_name([folder / name for name in names])
+    order = in_time(list(files), folder.name) or arranged(list(files), folder.name, "sorted")
+    return {name: files[name] for name in order}
+
+
+def _by_name(paths: list[Path]) -> dict[str, Any]:
+    """Labelled by the shortest of these that tells them apart."""
+    for label in (lambda path: path.stem, lambda path: path.parent.name, str):
+        if len(files := {label(path): path for path in paths}) == len(paths):
+            return files
+    raise ValueError(f"{collections.Counter(paths).most_common(1)[0][0]} is listed twice.")
+
+
+def members(source: Any) -> dict[str, Any] | None:
+    """By the observations' labels; None for a source that is not made of such members."""
+    if isinstance(source, str | os.PathLike):
+        return _in_folder(Path(source)) if Path(source).is_dir() else None
+    if isinstance(source, dict) and source:
+        own = source.values()
+        if all(isinstance(s, str | os.PathLike) or is_frame(s) or np.ndim(s) > 1 for s in own):
+            if len(named := {as_text(k): member for k, member in source.items()}) < len(source):
+                raise ValueError("Two keys of the dict are spelled alike. Rename one.")
+            return named
+        raise ValueError(
+            "A dict must hold a path, a frame or a matrix for each observation. If it holds "
+            "columns, pass pandas.DataFrame(columns)."
+        )
+    listed = source if isinstance(source, list | tuple) else ()
+    if listed and all(isinstance(member, str | os.PathLike) for member in listed):
+        return _by_name(list(map(Path, listed)))
+    return None
 
 
 def _open_binary(file: File, variable: str | None, encoding: str | None, max_cells: int) -> Any:

@@ -9,11 +9,19 @@ import numpy as np
 
 from tbfa_jax.data.keys import as_text as as_text
 from tbfa_jax.data.messages import quote_some, warn
-from tbfa_jax.io.headers import Levels, descriptions, is_header, is_word, stacked
+from tbfa_jax.io.headers import (
+    Levels,
+    descriptions,
+    is_header,
+    is_word,
+    stacked,
+    warn_of_doubtful_data,
+)
 from tbfa_jax.io.notes import Record, table_end, warn_of_skipped
 from tbfa_jax.io.numbers import holds_number, is_missing, is_number, with_spaced_flag
 
 SNIFFED_LINES = 300
+_FEW_COLUMNS = 12  # under more, a line of data is hardly ever in the order of labels
 _TOP = 8  # lines, which hold any header and some data
 
 
@@ -39,7 +47,8 @@ class Table(NamedTuple):
         return ", ".join(f"{self.names[k]}={as_text(cell)!r}" for k, cell in pairs)
 
     def find(self, name: Any) -> int:
-        for fold in (str, str.casefold):
+        # In a frame with two levels of columns, id_ also names ("id", "").
+        for fold in (str, str.casefold, lambda text: text.rstrip("_") or text):
             matches = [i for i, own in enumerate(self.names) if fold(own) == fold(as_text(name))]
             if len(matches) == 1:
                 return matches[0]
@@ -131,6 +140,14 @@ def _header(
         found = None if header is False else stacked(lines, {as_text(k).casefold() for k in keys})
         if found and top + found[0] > start:
             if header or keys or any(is_word(c) for own in lines[: found[0]] for c in own):
+                labels = found[2].labels.values()
+                numeric = all(is_number(own[-1]) for own in labels)
+                if header is None and numeric and len(labels) <= _FEW_COLUMNS:
+                    warn(
+                        f"The numbers on line {records[top + found[0] - 1][0]} are read as labels "
+                        "of the columns. Confirm it with header=True (--header). If they are "
+                        "data, give each column a name of its own."
+                    )
                 return top, *found
             raise LayoutError(
                 f"Line {records[top][0]} and the next hold numbers that may label the columns. "
@@ -191,6 +208,8 @@ def from_records(
             raise ValueError(
                 f"Line {number} has {len(fields)} fields, but line {line} has {len(names)}."
             )
+    if guess:
+        warn_of_doubtful_data(names, records)
     warn_of_skipped(titles, "above the table")
     warn_of_skipped(described, "under the header, as units, codes or descriptions")
     warn_of_skipped(comments, "as comments")

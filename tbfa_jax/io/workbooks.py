@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import threading
 import warnings
 import zipfile
 from collections.abc import Sequence
@@ -16,6 +17,8 @@ from tbfa_jax.runtime.extras import require
 
 EVERY_SHEET = "*"  # which no sheet may be named
 _UNSTORED = "=formula with no stored value"
+# Only Python's filters silence openpyxl, and two threads would restore them in the wrong order.
+_FILTERS = threading.Lock()
 _MOST_ROWS = 2**20  # of a sheet
 _COMMA_NUMBER = re.compile(r"[-+−]?[0-9.]+,[0-9]+")
 _LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
@@ -164,7 +167,12 @@ def read_sheets(
 ) -> dict[str, list[Record]]:
     sheet, every = (None, True) if sheet == EVERY_SHEET else (sheet, False)
     excel = require("openpyxl.reader.excel", "io")
-    with file.open() as stream, readable(file.path, ".xlsx workbook"), warnings.catch_warnings():
+    with (
+        file.open() as stream,
+        readable(file.path, ".xlsx workbook"),
+        _FILTERS,
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions it drops
         allowance = Allowance(file.path, max_cells)
         with zipfile.ZipFile(stream) as archive:
