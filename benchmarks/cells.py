@@ -7,7 +7,7 @@ import numpy as np
 
 import tbfa_jax as tbfa
 from benchmarks.data import path, returns
-from benchmarks.designs import convergence_design, scatter_error
+from benchmarks.designs import convergence_design
 from tbfa_jax.io import read
 from tbfa_jax.runtime.host import in_threads
 
@@ -31,7 +31,7 @@ def _row(title, design, *spoiling):
     def one(seed):
         x, bad, whole = _spoiled(design, seed, *spoiling)
         found, plain = jax.device_get((tbfa.fit_cellwise(x, RANKS), tbfa.fit(x, RANKS)))
-        errors = [scatter_error(own.params, design.params()) for own in (plain, found)]
+        errors = [tbfa.scatter_error(own.params, design.params()) for own in (plain, found)]
         bad, flagged = bad[~whole], found.flagged[~whole]
         return *errors, flagged[bad].sum() / max(1, bad.sum()), flagged[~bad].mean()
 
@@ -67,7 +67,7 @@ def real():
     x = returns().values
     market = read(path("ff100_1964_2015.csv"), value="Mkt-RF").values[:, :, None]
     coded = tbfa.fit_cellwise(np.where(np.isnan(x), -99.99 - market, x), (2, 3))
-    gap = scatter_error(coded.params, tbfa.fit_cellwise(x, (2, 3)).params)
+    gap = tbfa.scatter_error(coded.params, tbfa.fit_cellwise(x, (2, 3)).params)
     found = f"{np.asarray(coded.flagged)[np.isnan(x)].sum()} of {np.isnan(x).sum()} codes flagged"
     return [
         {"Data": "track", "Result": "; ".join(f"{' '.join(cell)} {z:.0f}" for cell, z in pairs)},

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import signal, stats
 
 import tbfa_jax as tbfa
-from benchmarks.coverage import NU, RANKS, REPLICATES, mode_scatter
+from benchmarks.coverage import NU, RANKS, mode_scatter
 from benchmarks.waiting import unpack
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import Design
@@ -21,6 +21,7 @@ from tbfa_jax.estimation.outcome import outcome_of
 from tbfa_jax.results.estimates import estimates
 from tbfa_jax.results.findings import Findings
 
+REPLICATES = 400
 RELEASE = "567b8b1"  # 0.2.0
 # The steps of its summary that give the joint test.
 _IN_THE_RELEASE = """

@@ -2,13 +2,18 @@
 
 import jax
 import numpy as np
-from scipy import signal, stats
 
 import tbfa_jax as tbfa
+from benchmarks.designs import autoregression
 from tbfa_jax.inference.uncertainty import uncertainty
 
-REPLICATES, RANKS, SHAPE, NU = 400, (2, 2), (6, 6), 5.0
+REPLICATES, RANKS, NU = 100, (2, 2), 5
 _LOADINGS = np.array([[0.9, 0.8, 0.7, 0.2, 0.1, 0.3], [0.1, 0.3, 0.2, 0.8, 0.9, 0.7]]).T
+CELLS = [
+    {"data": "the model", "n": 100},
+    *({"data": data, "n": 500} for data in ("the model", "not separable", "clusters", "weights")),
+    {"data": "AR(1)", "n": 1000},
+]
 
 
 def mode_scatter(d):
@@ -17,86 +22,60 @@ def mode_scatter(d):
     return loadings @ loadings.T + np.diag(np.linspace(0.4, 0.7, d))
 
 
-SCATTER = np.kron(mode_scatter(6), mode_scatter(6))
+def _draw(key, data, n):
+    """Each observation is t, whatever the dependence among the normals: ν of them make its τ."""
+    (normals, other), design = jax.random.normal(key, (2, n, 36 + NU)), {}
+    scatter = np.kron(mode_scatter(6), mode_scatter(6))
+    if data == "not separable":
+        extra = np.random.default_rng(0).standard_normal((36, 3)) * 0.45
+        scatter += extra @ extra.T
+    elif data == "clusters":
+        design = {"clusters": np.arange(n) // 5}
+        normals = (normals + other[design["clusters"]]) / np.sqrt(2)
+    elif data == "weights":
+        design = {"sampling_weights": np.e ** other[:, 0]}
+    elif data == "AR(1)":
+        normals, design = autoregression(normals, 0.5), {"lags": True}
+    tau = (normals[:, 36:] ** 2).mean(1, keepdims=True)
+    return (normals[:, :36] @ np.linalg.cholesky(scatter).T / tau**0.5).reshape(n, 6, 6), design
 
 
-def _observations(normals, uniforms, scatter=SCATTER):
-    """Each is t, whatever the dependence among the normals and among the uniforms."""
-    tau = stats.gamma.ppf(uniforms, NU / 2, scale=2 / NU)
-    return (normals @ np.linalg.cholesky(scatter).T / np.sqrt(tau)[:, None]).reshape(-1, *SHAPE)
-
-
-def _from_normals(normals, scatter=SCATTER):
-    return _observations(normals[:, 1:], stats.norm.cdf(normals[:, 0]), scatter)
-
-
-def under_the_model(rng, n):
-    return _from_normals(rng.standard_normal((n, 37))), {}
-
-
-def not_separable(rng, n):
-    extra = np.random.default_rng(0).standard_normal((36, 3)) * 0.45
-    return _from_normals(rng.standard_normal((n, 37)), SCATTER + extra @ extra.T), {}
-
-
-def clustered(rng, n):
-    shared = np.repeat(rng.standard_normal((n // 5, 37)), 5, 0)
-    normals = (shared + rng.standard_normal((n, 37))) / np.sqrt(2)
-    return _from_normals(normals), {"clusters": np.arange(n) // 5}
-
-
-def sampled(rng, n):
-    return under_the_model(rng, n)[0], {"sampling_weights": rng.lognormal(size=n)}
-
-
-def autoregressive(rng, n):
-    series = signal.lfilter([np.sqrt(0.75)], [1, -0.5], rng.standard_normal((n + 50, 37)), axis=0)
-    return _from_normals(series[50:]), {"lags": "auto"}
-
-
-DESIGNS = {
-    "the model, N = 100": (under_the_model, 100),
-    "the model, N = 500": (under_the_model, 500),
-    "a scatter that is not separable, N = 500": (not_separable, 500),
-    "clusters of five, N = 500": (clustered, 500),
-    "log-normal sampling weights, N = 500": (sampled, 500),
-    "AR(1) of 0.5, N = 1000": (autoregressive, 1000),
-}
-
-
-def _covered(rotation, errors, quantile, truth):
+def _covered(found, truth):
     hits = []
-    for own, error, target in zip(
-        rotation.standardized_loadings, errors.standardized_loadings, truth, strict=True
-    ):
+    pairs = found.rotation.standardized_loadings, found.rotation_errors.standardized_loadings
+    for own, error, target in zip(*pairs, truth, strict=True):
         order = np.abs(own.T @ target).argmax(0)  # factors of equal strength may swap places
-        hits.append(np.abs(own[:, order] - target) <= quantile * error[:, order])
+        hits.append(np.abs(own[:, order] - target) <= found.quantile * error[:, order])
     return np.mean(hits)
 
 
+def _coverages(sample):
+    """On the host, as a summary is."""
+    x, design, truth = sample
+    design = {"lags": "auto"} if "lags" in design else design
+    params = tbfa.fit(np.asarray(x), RANKS, weights=design.get("sampling_weights")).params
+    return {
+        "Printed errors": _covered(uncertainty(params, x, **design), truth),
+        "The information's": _covered(uncertainty(params, x, kind="expected"), truth),
+    }
+
+
 def intervals():
-    rows = []
-    for title, (generate, n) in DESIGNS.items():
-        # Without a true model, the target is what the fit tends to.
-        limit = tbfa.fit(generate(np.random.default_rng(1), 500_000)[0], RANKS).params
-        truth = jax.device_get(tbfa.rotate(limit, standardize=True).standardized_loadings)
-        rng, shares = np.random.default_rng(0), []
-        for _ in range(REPLICATES):
-            x, design = generate(rng, n)
-            params = tbfa.fit(x, RANKS, weights=design.get("sampling_weights")).params
-            both = uncertainty(params, x, **design), uncertainty(params, x, kind="expected")
-            shares.append(
-                [_covered(u.rotation, u.rotation_errors, u.quantile, truth) for u in both]
-            )
-        printed, expected = np.mean(shares, 0)
-        rows.append(
-            {
-                "Data": title,
-                "Printed errors": f"{printed:.1%}",
-                "The information's": f"{expected:.1%}",
-            }
-        )
-    return rows
+    mode = tbfa.Mode(_LOADINGS, np.linspace(0.4, 0.7, 6))
+    model = tbfa.Params(np.zeros((6, 6)), (mode, mode), float(NU))
+    # Without a true model, the target is what the fit tends to.
+    limit = tbfa.fit(_draw(jax.random.key(1), "not separable", 500_000)[0], RANKS).params
+    targets = [tbfa.rotate(own, standardize=True).standardized_loadings for own in (model, limit)]
+
+    def generate(key, data, n):
+        return *_draw(key, data, n), targets[data == "not separable"]
+
+    found = tbfa.experiment(jax.random.key(0), CELLS, generate, {"fit": _coverages}, REPLICATES)
+    rows = {(cell["data"], cell["n"]): dict(cell) for cell in CELLS}
+    for line in found.summary().to_frames()["estimates"].to_dict("records"):
+        share = f"{line['mean']:.1%} ± {100 * line['mean Monte Carlo error']:.1f}"
+        rows[line["data"], line["n"]] |= {"Converged": line["replicates"], line["output"]: share}
+    return list(rows.values())
 
 
 CASES = {"intervals": intervals}

@@ -1,6 +1,5 @@
-"""The paper's simulation designs, in NumPy."""
+"""The paper's simulation designs, and what other designs share."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -68,10 +67,10 @@ def corrected_accuracy_design() -> Design:
 SITUATIONS = {"I": (-100, 100), "II": (-10_000, 10_000), "III": (100, 110), "IV": (10_000, 11_000)}
 
 
-def scatter_error(estimate, truth) -> float:
-    """The paper's measure, ‖Σ̂ − Σ‖/‖Σ‖ in the Frobenius norm, for parameters of any modes."""
-    ours, true = (
-        functools.reduce(np.kron, [a @ a.T + psi * np.eye(len(a)) for a, psi in modes])
-        for modes in jax.device_get([estimate.modes, truth.modes])
-    )
-    return float(np.linalg.norm(ours - true) / np.linalg.norm(true))
+def autoregression(noise, rho):
+    """A stationary AR(1) along the first axis, with the variance of the noise."""
+
+    def step(last, new):
+        return rho * last + (1 - rho**2) ** 0.5 * new, last
+
+    return jax.lax.scan(step, noise[0], jnp.roll(noise, -1, 0))[1]

@@ -1,155 +1,108 @@
 """How often the 5% tests of fit reject: under the model, and under each kind of misfit."""
 
 import functools
-import warnings
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import random
 
 import tbfa_jax as tbfa
+from benchmarks.designs import autoregression
 
-REPLICATES = 400
-LEVEL = 0.05
-NU = 5.0
+REPLICATES, NU = 400, 5
 MOST_HOLES = 8  # the rare observation with more is left out, so that one program serves all
 TESTS = ("mode 0", "mode 1", "separability", "tails", "independence")
-SMALL = (6, 5), (2, 1)
+RANKS = {(6, 5): (2, 1), (10,): (2,), (30, 30): (2, 2), (60,): (2,)}
+SMALL, HOLES = (6, 5), "t, 10% holes"
+DATA = ("t", "Gaussian", "Gaussian, `nu=inf`", HOLES, "t, a row missing in half")
+LEVELS = [
+    *((SMALL, n, data) for n in (50, 500) for data in DATA),
+    (SMALL, 500, "t, sampling weights"),
+    *(((10,), n, data) for data in ("t", HOLES) for n in (50, 500)),
+    ((30, 30), 40, "t"),
+    ((60,), 50, "t"),
+]
 
 
-@functools.cache
-def _root(d, q):
-    """Of a scatter with standard normal loadings, and uniquenesses from 0.5 to 1.5."""
-    rng = np.random.default_rng([d, q])
-    loadings = rng.normal(size=(d, q))
-    return np.linalg.cholesky(loadings @ loadings.T + np.diag(rng.uniform(0.5, 1.5, d)))
-
-
-def _coloured(noise, ranks):
-    for axis, q in enumerate(ranks, 1):
-        noise = np.moveaxis(np.tensordot(noise, _root(noise.shape[axis], q), (axis, 1)), -1, axis)
+def _coloured(noise, ranks=(2, 1)):
+    """Each mode has standard normal loadings, and uniquenesses from 0.5 to 1.5."""
+    for axis, (d, q) in enumerate(zip(noise.shape[1:], ranks, strict=True), 1):
+        rng = np.random.default_rng([d, q])
+        loadings = rng.normal(size=(d, q))
+        root = np.linalg.cholesky(loadings @ loadings.T + np.diag(rng.uniform(0.5, 1.5, d)))
+        noise = jnp.moveaxis(jnp.tensordot(noise, root, (axis, 1)), -1, axis)
     return noise
 
 
-def _times(factors, x):
-    return (x.T * factors).T
+def _t_scales(key, n):
+    return (random.normal(key, (n, NU)) ** 2).mean(1) ** -0.5
 
 
-def _heavy(rng, x, nu=NU):
-    return x if np.isinf(nu) else _times(rng.gamma(nu / 2, 2 / nu, len(x)) ** -0.5, x)
+def _under_the_model(key, shape, n, data):
+    first, second, third = random.split(key, 3)
+    x = _coloured(random.normal(first, (n, *shape)), RANKS[shape])
+    sample = {"x": x if "Gaussian" in data else (x.T * _t_scales(second, n)).T}
+    if data == HOLES:
+        holes = random.bernoulli(third, 0.1, x.shape)
+        sample["holes"] = (holes.T | (holes.reshape(n, -1).sum(1) > MOST_HOLES)).T
+    if "a row missing" in data:
+        sample["holes"] = jnp.zeros(x.shape, bool).at[: n // 2, 0].set(True)
+    if "weights" in data:
+        sample["weights"] = random.lognormal(third, 0.5, (n,))
+    return sample | ({"nu": np.inf} if "nu=inf" in data else {})
 
 
-def _autoregression(noise, rho):
-    for n in range(1, len(noise)):
-        noise[n] = rho * noise[n - 1] + np.sqrt(1 - rho**2) * noise[n]
-    return noise
-
-
-def _scattered_holes(rng, shape):
-    return rng.uniform(size=shape) < 0.1
-
-
-def _lost_row(rng, shape):
-    holes = np.zeros(shape, bool)
-    holes[: shape[0] // 2, 0] = True
-    return holes
-
-
-def _rates(draw, ranks, holes=None, sampled=False, nu=None):
-    """Percentages of rejections. `draw` makes a sample from a generator."""
-    rng, rejected = np.random.default_rng(0), []
-    for _ in range(REPLICATES):
-        x, options, weights = draw(rng), {}, None
-        if holes is not None:
-            x[holes(rng, x.shape)] = np.nan
-            options["max_missing"] = MOST_HOLES
-            x[np.isnan(x).reshape(len(x), -1).sum(1) > MOST_HOLES] = np.nan
-        if sampled:
-            weights = rng.lognormal(0, 0.5, len(x))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # fits that stop early count as they are
-            params = tbfa.fit(x, ranks, nu=nu, weights=weights, **options).params
-        tests = tbfa.goodness_of_fit(params, x, sampling_weights=weights, **options)
-        rejected.append([jax.device_get(tests.pvalues.get(name, np.nan)) for name in TESTS])
-    columns = zip(TESTS, np.transpose(rejected), strict=True)
+def _misfits(key, n=500):
+    """Each is a Gaussian sample, and the scales of its observations."""
+    keys = random.split(key, 4)
+    z, other = random.normal(keys[0], (2, n, *SMALL))
+    t, u, x = _t_scales(keys[1], n), random.uniform(keys[2], (n,)), _coloured(z)
+    signs = 0.5 * (-1.0) ** np.arange(6)
+    tied = z.at[:, 0, 0].set(0.5 * z[:, 1, 1] + 0.75**0.5 * z[:, 0, 0])
+    clustered = 0.95**0.5 * z + 0.05**0.5 * other[::5].repeat(5, 0)
+    places = autoregression(random.normal(keys[3], (n,)), 0.3).argsort().argsort()
     return {
-        k: "" if np.isnan(p).all() else f"{100 * np.mean(~(p >= LEVEL)):.1f}" for k, p in columns
+        "One more factor in mode 0": (x + signs[:, None] * _coloured(other, (0, 1))[:, :1], t),
+        "One more factor in mode 1": (x + signs[:5] * _coloured(other, (2, 0))[:, :, :1], t),
+        "Two whitened cells correlate 0.5": (_coloured(tied), t),
+        "t data, `nu=inf`": (x, t),
+        "Gaussian, a fifth 3 times as wide": (x, 1 + 2 * (u < 0.2)),
+        "Laplace: an exponential variance": (x, (-jnp.log1p(-u)) ** 0.5),
+        "AR(1) of 0.05": (_coloured(autoregression(z, 0.05)), t),
+        "Sorted clusters of 5, correlation 0.05": (_coloured(clustered), t),
+        "Volatility with AR(1) of 0.3": (x, t.sort()[places]),
     }
 
 
-def _level(design, n, note="", true_nu=NU, **options):
-    shape, ranks = design
-
-    def draw(rng):
-        return _heavy(rng, _coloured(rng.normal(size=(n, *shape)), ranks), true_nu)
-
-    name = f"{' × '.join(map(str, shape))}, q = {', '.join(map(str, ranks))}"
-    return {"Design": name, "N": n, "Data": note or "t", **_rates(draw, ranks, **options)}
+def _with_misfit(key, misfit):
+    x, scales = _misfits(key)[misfit]
+    return {"x": (x.T * scales).T} | ({"nu": np.inf} if "nu=inf" in misfit else {})
 
 
-def levels():
-    variants = {
-        "t": {},
-        "Gaussian": {"true_nu": np.inf},
-        "Gaussian, `nu=inf`": {"true_nu": np.inf, "nu": np.inf},
-        "t, 10% holes": {"holes": _scattered_holes},
-        "t, a row missing in half": {"holes": _lost_row},
-    }
-    rows = [_level(SMALL, n, note, **how) for n in (50, 500) for note, how in variants.items()]
-    return [
-        *rows,
-        _level(SMALL, 500, "t, sampling weights", sampled=True),
-        *(_level(((10,), (2,)), n) for n in (50, 500)),
-        *(_level(((10,), (2,)), n, "t, 10% holes", holes=_scattered_holes) for n in (50, 500)),
-        _level(((30, 30), (2, 2)), 40),
-        _level(((60,), (2,)), 50),
-    ]
+def _tests(sample):
+    x, weights, options = sample["x"], sample.get("weights"), {}
+    if "holes" in sample:
+        x, options = jnp.where(sample["holes"], np.nan, x), {"max_missing": MOST_HOLES}
+    fit = tbfa.fit(x, RANKS[x.shape[1:]], nu=sample.get("nu"), weights=weights, **options)
+    tests = tbfa.goodness_of_fit(fit.params, x, sampling_weights=weights, **options)
+    # Fits that stop early count as they are.
+    return {f"{name} pvalue": p for name, p in tests.pvalues.items()} | {"status": 0}
 
 
-def power(n=500):
-    shape, ranks = SMALL
-
-    def normal(rng):
-        return rng.normal(size=(n, *shape))
-
-    def weak_factor(axis):
-        def draw(rng):
-            x = _coloured(normal(rng), ranks)
-            signs = np.expand_dims((-1.0) ** np.arange(shape[axis]), (0, 2 - axis))
-            scores = _coloured(normal(rng), (0, ranks[1]) if axis == 0 else (ranks[0], 0))
-            return _heavy(rng, x + 0.5 * signs * np.take(scores, [0], axis + 1))
-
-        return draw
-
-    def tied_cells(rng):
-        noise = normal(rng)
-        noise[:, 0, 0] = 0.5 * noise[:, 1, 1] + np.sqrt(0.75) * noise[:, 0, 0]
-        return _heavy(rng, _coloured(noise, ranks))
-
-    def scaled(factors):
-        return lambda rng: _times(factors(rng), _coloured(normal(rng), ranks))
-
-    def serial(make):
-        return lambda rng: _heavy(rng, _coloured(make(rng), ranks))
-
-    def clusters(rng):
-        return np.sqrt(0.95) * normal(rng) + np.sqrt(0.05) * normal(rng)[::5].repeat(5, 0)
-
-    def volatility(rng):
-        tau = np.sort(rng.gamma(NU / 2, 2 / NU, n))
-        return tau[_autoregression(rng.normal(size=n), 0.3).argsort().argsort()] ** -0.5
-
-    cases = {
-        "One more factor in mode 0": (weak_factor(0), None),
-        "One more factor in mode 1": (weak_factor(1), None),
-        "Two whitened cells correlate 0.5": (tied_cells, None),
-        "t data, `nu=inf`": (serial(normal), np.inf),
-        "Gaussian, a fifth 3 times as wide": (scaled(lambda r: 1 + 2 * (r.random(n) < 0.2)), None),
-        "Laplace: an exponential variance": (scaled(lambda r: r.exponential(size=n) ** 0.5), None),
-        "AR(1) of 0.05": (serial(lambda rng: _autoregression(normal(rng), 0.05)), None),
-        "Sorted clusters of 5, correlation 0.05": (serial(clusters), None),
-        "Volatility with AR(1) of 0.3": (scaled(volatility), None),
-    }
-    return [{"Misfit": name, **_rates(draw, ranks, nu=nu)} for name, (draw, nu) in cases.items()]
+def _rates(cells, generate):
+    """Percentages of rejections, with the number of p-values in brackets if some are NaN."""
+    found = tbfa.experiment(random.key(0), cells, generate, {"tests": _tests}, REPLICATES)
+    rows = {tuple(cell.values()): cell | dict.fromkeys(TESTS, "") for cell in found.cells}
+    for line in found.summary().to_frames()["tests"].query("replicates > 0").to_dict("records"):
+        count = f" [{line['replicates']}]" * (line["replicates"] < REPLICATES)
+        row = rows[tuple(line[name] for name in cells[0])]
+        row[line["output"].removesuffix(" pvalue")] = f"{100 * line['rejection']:.1f}{count}"
+    return list(rows.values())
 
 
-CASES = {"test-levels": levels, "test-power": power}
+def power():
+    return _rates([{"misfit": name} for name in _misfits(random.key(0))], _with_misfit)
+
+
+_CELLS = [{"shape": shape, "n": n, "data": data} for shape, n, data in LEVELS]
+CASES = {"test-levels": functools.partial(_rates, _CELLS, _under_the_model), "test-power": power}

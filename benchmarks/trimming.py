@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import tbfa_jax as tbfa
-from benchmarks.designs import SITUATIONS, convergence_design, scatter_error
+from benchmarks.designs import SITUATIONS, convergence_design
 
 SAMPLES = 20
 RANKS = (3, 3)
@@ -30,7 +30,7 @@ def _errors(title, samples, clean):
         trimmed = tbfa.fit_trimmed(x, RANKS)
         fits = tbfa.fit(x, RANKS), tbfa.fit(x, RANKS, weights=1.0 * good), trimmed
         kept = np.asarray(trimmed.inliers)
-        errors = [scatter_error(own.params, truth) for own in fits]
+        errors = [tbfa.scatter_error(own.params, truth) for own in fits]
         records.append([*errors, 1 - kept[good].mean(), kept[~good].sum() / max(1, (~good).sum())])
     plain, ideal, ours, dropped, missed = np.mean(records, 0)
     return {

@@ -1,4 +1,6 @@
-"""RMSE, empirical spread (ESTD) and mean standard error (IMSE) on the 5 × 5 design."""
+"""RMSE, empirical spread (ESTD) and standard error (IMSE) on the 5 × 5 design."""
+
+import functools
 
 import jax
 import numpy as np
@@ -32,7 +34,7 @@ PUBLISHED = {
         "IMSE": "18 16 17 23 28 32 52 26 25 60 4 22 7 11 5 15 14 15 12",
     },
 }
-TITLES = {"rmse": "RMSE", "spread": "ESTD", "mean_standard_error": "IMSE"}
+TITLES = {"RMSE": "RMSE", "empirical error": "ESTD", "model error": "IMSE"}
 
 
 def published(n, title):
@@ -62,36 +64,32 @@ def _each_change():
     ]
 
 
+def _estimates(x):
+    params = tbfa.fit(x, (2, 2)).params
+    errors = tbfa.standard_errors(params, len(x))
+    parts = map(tbfa.to_vector, (params, errors, *tbfa.confidence_intervals(params, errors)))
+    return dict(zip(("θ", "θ_error", "θ_low", "θ_high"), parts, strict=True))
+
+
 def run(quick):
     if not quick:
         yield "Errors from the information at the true values, N = 5000", _each_change()
-    truth, overall = corrected_accuracy_design().params(), []
-    for n in [500] if quick else PUBLISHED:
-        study = tbfa.monte_carlo(jax.random.key(n), truth, n, 25 if quick else 100, progress=False)
-        summary = study.summary()
-        places = [summary.names.index(name) for name in PARAMETERS.values()]
-        rows, ratios = [{"Parameter": name} for name in PARAMETERS], {}
-        for measure, title in TITLES.items():
-            ours, theirs = summary[measure][places], published(n, title)
-            for row, a, b in zip(rows, ours, theirs, strict=True):
+    truth, overall = tbfa.identify(corrected_accuracy_design().params()), []
+    design, replicates = ({"n": 500}, 25) if quick else ({"n": list(PUBLISHED)}, 100)
+    generate = functools.partial(tbfa.sample, params=truth)
+    found = tbfa.experiment(jax.random.key(0), design, generate, {"ML": _estimates}, replicates)
+    for n, table in found.summary(tbfa.to_vector(truth)).to_frames()["estimates"].groupby("n"):
+        table = table.rename(columns=TITLES).set_axis(tbfa.parameter_names(truth))
+        rows, own = [{"Parameter": name} for name in PARAMETERS], table.loc[[*PARAMETERS.values()]]
+        total = {"N": n, "Converged": table["replicates"].max()}
+        for title in TITLES.values():
+            for row, a, b in zip(rows, own[title], published(n, title), strict=True):
                 row[title] = f"{a:.3f} ({b:.3f})"
-            ratios[f"{title} / published"] = "{:.2f} ({:.2f} to {:.2f})".format(
-                *np.quantile(ours / theirs, [0.5, 0, 1])
-            )
-        for row, coverage in zip(rows, summary["coverage"][places], strict=True):
-            row["Coverage"] = f"{coverage:.2f}"
-        yield f"N = {n}: ours (published)", rows
-        ratio = np.nanmedian(summary["mean_standard_error"] / summary["spread"])
-        overall.append(
-            {
-                "N": n,
-                "Converged": summary.counts["CONVERGED"],
-                "With an error at a boundary": int(
-                    (summary["n_intervals"].max() - summary["n_intervals"]).max()
-                ),
-                **ratios,
-                "Median IMSE/ESTD": f"{ratio:.2f}",
-                "Mean coverage of 95% intervals": f"{np.nanmean(summary['coverage']):.3f}",
-            }
-        )
+            ratios = np.quantile(own[title] / published(n, title), [0.5, 0, 1])
+            total[f"{title} / published"] = "{:.2f} ({:.2f} to {:.2f})".format(*ratios)
+        pairs = zip(rows, own["coverage"], strict=True)
+        yield f"N = {n}: ours (published)", [row | {"Coverage": f"{c:.2f}"} for row, c in pairs]
+        total["At a boundary"] = np.isnan(found.outputs("ML", n=n)["θ_error"]).any(1).sum()
+        total["Median IMSE/ESTD"] = f"{(table['IMSE'] / table['ESTD']).median():.2f}"
+        overall.append(total | {"Mean coverage": f"{table['coverage'].mean():.3f}"})
     yield "Ratios to the 19 published values, as median (range); the rest over all", overall

@@ -6,8 +6,8 @@ from scipy.stats import ortho_group
 
 import tbfa_jax as tbfa
 from benchmarks import baseline
-from benchmarks.designs import SITUATIONS, convergence_design, scatter_error
-from benchmarks.paper.robustness import PUBLISHED, SHARES, clean_samples
+from benchmarks.designs import SITUATIONS, convergence_design
+from benchmarks.paper.robustness import PUBLISHED, SHARES, repetition_keys
 
 # Orthonormal bases of the complement of the loadings. `contaminate` uses the first.
 BASES = {
@@ -67,13 +67,13 @@ def _group(errors, leads, members):
 
 def run(quick):
     truth, means, groups = convergence_design().params(), [], []
-    samples = list(zip(*clean_samples(truth, 2 if quick else 50), strict=True))
+    samples = [(b, tbfa.sample(a, truth, 1000)) for a, b in repetition_keys(2 if quick else 50).T]
     for basis, share in CASES[2:3] if quick else CASES:
         rng, results = np.random.default_rng(0), []
         for key, clean in samples:
             x = _sample(key, truth, clean, share, basis, rng)
             auto, (value, params) = tbfa.fit(x, (3, 3), nu=np.inf), papers_bfa(x, (3, 3), rng)
-            errors = scatter_error(auto.params, truth), scatter_error(params, truth)
+            errors = tbfa.scatter_error(auto.params, truth), tbfa.scatter_error(params, truth)
             results.append((*errors, float(auto.log_likelihood) - value, int(auto.status)))
         ours, theirs, leads, status = np.transpose(results)
         case = {"Basis": basis, "Outliers": f"{100 * share:g}%"}

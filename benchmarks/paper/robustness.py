@@ -1,15 +1,12 @@
 """The error of the fitted scatter as outliers are added to 1000 observations of Data1."""
 
-import functools
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import tbfa_jax as tbfa
-from benchmarks.designs import SITUATIONS, convergence_design, scatter_error
+from benchmarks.designs import SITUATIONS, convergence_design
 
 SHARES = (0, 0.005, 0.01, 0.02, 0.05, 0.09, 0.2, 0.4)
 # Without outliers, then at 0.5% to 9% in situation I, then in situation III.
@@ -30,41 +27,47 @@ PUBLISHED = {
 VECTOR_RANK = 9  # the paper gives none; this is the number of entries of Z
 
 
-@functools.partial(jax.jit, static_argnames=("fitter", "ranks", "method"))
-def _fits(xs, fitter, ranks, nu, method="auto", tol=None):
-    def one(x):
-        result = fitter(
-            x if len(ranks) == 2 else x.reshape(len(x), -1), ranks, nu=nu, method=method, tol=tol
-        )
-        return result.params, result.status
+def _method(fitter, ranks, **options):
+    def method(x):
+        result = fitter(x if len(ranks) == 2 else x.reshape(len(x), -1), ranks, **options)
+        error = tbfa.scatter_error(result.params, convergence_design().params())
+        return {"error": error, "stopped": result.status != 0, "status": 0}  # all fits count
 
-    return jax.vmap(one)(xs)
+    return method
 
 
 # A model that has broken down crawls to its maximum. To save time, the three that the paper
 # compares with have tol = 1, and the vector ones skip the search for other maxima.
-METHODS = {
-    "tBFA": (tbfa.fit, (3, 3), None),
-    "BFA": (tbfa.fit, (3, 3), np.inf, "auto", 1.0),
-    "tFA": (tbfa.fit, (VECTOR_RANK,), None, "px-ecme", 1.0),
-    "FA": (tbfa.fit, (VECTOR_RANK,), np.inf, "px-ecme", 1.0),
-    "trimmed": (tbfa.fit_trimmed, (3, 3), None),
+MATRICES = {
+    "tBFA": _method(tbfa.fit, (3, 3)),
+    "BFA": _method(tbfa.fit, (3, 3), nu=np.inf, tol=1.0),
+    "trimmed": _method(tbfa.fit_trimmed, (3, 3)),
+}
+VECTORS = {
+    "tFA": _method(tbfa.fit, (VECTOR_RANK,), method="px-ecme", tol=1.0),
+    "FA": _method(tbfa.fit, (VECTOR_RANK,), nu=np.inf, method="px-ecme", tol=1.0),
 }
 
 
-def _cell(xs, truth, method, kind, situation):
-    """The mean error, with the number of fits that did not converge."""
-    if (method, kind, situation) == ("BFA", "oc", "III"):
-        # Here tol = 1 can end far below the maximum, at a fraction of its error. The samples go
-        # one by one, because a batch would wait for its slowest.
-        fits = [tbfa.fit(x, (3, 3), nu=np.inf) for x in xs]
-        each, status = [fit.params for fit in fits], np.array([fit.status for fit in fits])
-    else:
-        params, status = jax.device_get(_fits(xs, *METHODS[method]))
-        each = [jax.tree.map(lambda leaf, i=i: leaf[i], params) for i in range(len(xs))]
-    mean = np.mean([scatter_error(own, truth) for own in each])
-    text = f"{mean:.2f}" if mean < 10 else f"{mean:.0f}" if mean < 1e4 else f"{mean:.1e}"
-    return text + (f" [{np.count_nonzero(status)}]" if status.any() else "")
+def repetition_keys(repetitions):
+    """Those of the clean samples, which `experiment` makes of key 0, and those of the outliers."""
+    return jax.random.split(jax.random.key(0), (2, repetitions))
+
+
+def _errors(cells, methods, repetitions):
+    """The mean error by cell and method, with the number of fits that did not converge."""
+    truth, (clean_keys, keys) = convergence_design().params(), repetition_keys(repetitions)
+
+    def generate(key, kind, situation, share):
+        x, second = tbfa.sample(key, truth, 1000), keys[(clean_keys == key).argmax()]
+        return tbfa.contaminate(second, truth, x, share, kind, *SITUATIONS[situation])
+
+    design = [dict(zip(("kind", "situation", "share"), cell, strict=True)) for cell in cells]
+    found = tbfa.experiment(jax.random.key(0), design, generate, methods, repetitions)
+    for cell, own in found.to_frame().groupby(["kind", "situation", "share", "method"]):
+        mean, stopped = own["error"].mean(), own["stopped"].sum()
+        text = f"{mean:.2f}" if mean < 10 else f"{mean:.0f}" if mean < 1e4 else f"{mean:.1e}"
+        yield cell, text + (f" [{stopped}]" if stopped else "")
 
 
 def _published(kind, situation, method, share):
@@ -74,45 +77,27 @@ def _published(kind, situation, method, share):
     return f" ({PUBLISHED[kind, method].split()[place]})"
 
 
-def clean_samples(truth, repetitions):
-    """The keys for each repetition's outliers, and its sample without them."""
-    keys = jax.random.split(jax.random.key(0), (2, repetitions))
-    return keys[1], [tbfa.sample(key, truth, 1000) for key in keys[0]]
-
-
 def run(quick):
-    truth, repetitions = convergence_design().params(), 2 if quick else 50
-    shares, methods = ([0.09], ["tBFA"]) if quick else (SHARES, list(METHODS))
-    keys, clean = clean_samples(truth, repetitions)
-    scenarios = list(itertools.product(("fc",) if quick else ("fc", "oc", "both"), SITUATIONS))
-
-    def measure(kind, situation, share):
-        pairs = zip(keys, clean, strict=True)
-        xs = jnp.stack(
-            [tbfa.contaminate(k, truth, x, share, kind, *SITUATIONS[situation]) for k, x in pairs]
-        )
+    kinds, shares = (["fc"], [0.09]) if quick else (["fc", "oc", "both"], SHARES)
+    cells, methods = list(itertools.product(kinds, SITUATIONS, shares)), MATRICES | VECTORS
+    parts = [
+        (cells, MATRICES),
         # The vector models have broken down long before the shares that the paper leaves out.
-        fitted = (m for m in methods if share <= 0.09 or m not in ("tFA", "FA"))
-        return {method: _cell(xs, truth, method, kind, situation) for method in fitted}
-
-    tasks = {
-        (*s, share): (*(s if share else scenarios[0]), share) for share in shares for s in scenarios
-    }
-    distinct = list(dict.fromkeys(tasks.values()))
-    with ThreadPoolExecutor(2) as pool:
-        results = dict(zip(distinct, pool.map(measure, *zip(*distinct, strict=True)), strict=True))
+        ([cell for cell in cells if cell[2] <= 0.09], VECTORS),
+        # Here tol = 1 can end far below the maximum, at a fraction of its error.
+        ([("oc", "III", s) for s in shares], {"BFA": _method(tbfa.fit, (3, 3), nu=np.inf)}),
+    ]
+    if quick:
+        parts = [(cells, methods := {"tBFA": MATRICES["tBFA"]})]
+    errors = dict(pair for part in parts for pair in _errors(*part, 2 if quick else 50))
     for situation, limits in SITUATIONS.items():
         rows = [
             {"Kind": kind, "Method": method}
             | {
-                f"{100 * share:g}%": results[tasks[kind, situation, share]].get(method, "")
+                f"{100 * share:g}%": errors.get((kind, situation, share, method), "")
                 + _published(kind, situation, method, share)
                 for share in shares
             }
-            for kind in dict(scenarios)
-            for method in methods
+            for kind, method in itertools.product(kinds, methods)
         ]
-        yield (
-            f"Situation {situation}, U{limits}: ours [fits that did not converge] (published)",
-            rows,
-        )
+        yield f"Situation {situation}, U{limits}: ours [not converged] (published)", rows

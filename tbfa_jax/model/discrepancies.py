@@ -1,5 +1,6 @@
 """How far an estimate lies from the truth, in ways that no rotation or shift of scale changes."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,8 +19,10 @@ def _scatter_error(estimate: Params, truth: Params) -> Array:
     """With r the ratio of the norms and c the cosine between them, its square is
     (r − 1)² + 2r(1 − c). Both r and c are products over the modes, and nothing cancels."""
     ratio, gap = jnp.ones_like(truth.nu), jnp.zeros_like(truth.nu)  # r, and 1 − c
-    for ours, theirs in zip(estimate.modes, truth.modes, strict=True):
-        first, second = ours.scatter(), theirs.scatter()
+    scatters = [[mode.scatter() for mode in own.modes] for own in (estimate, truth)]
+    if len(estimate.modes) != len(truth.modes):
+        scatters = [[functools.reduce(jnp.kron, own)] for own in scatters]
+    for first, second in zip(*scatters, strict=True):
         size, true_size = jnp.linalg.norm(first), jnp.linalg.norm(second)
         ratio *= size / true_size
         gap += (1 - gap) * ((first / size - second / true_size) ** 2).sum() / 2
@@ -29,7 +32,8 @@ def _scatter_error(estimate: Params, truth: Params) -> Array:
 def scatter_error(estimate: Params, truth: Params) -> Array:
     """The paper's measure, ‖Σ̂ − Σ‖/‖Σ‖ in the Frobenius norm, with no p × p matrix.
 
-    The ranks may differ, but not the shape of an observation.
+    The ranks may differ. One of the two may be a model of the flattened observations,
+    `x.reshape(N, -1)`, and only then is such a matrix formed.
 
     Example:
         >>> bool(tbfa.scatter_error(result.params, params) < 0.3)
@@ -37,7 +41,8 @@ def scatter_error(estimate: Params, truth: Params) -> Array:
     """
     estimate = as_params(estimate)
     truth = as_params(truth, estimate.mean.dtype)
-    if estimate.mean.shape != truth.mean.shape:
+    shorter, longer = sorted((estimate.mean, truth.mean), key=jnp.ndim)
+    if shorter.shape not in (longer.shape, (longer.size,)):
         raise ValueError(f"The shapes differ: {estimate.mean.shape} and {truth.mean.shape}.")
     return _scatter_error(as_params(estimate, truth.mean.dtype), truth)
 

@@ -16,18 +16,22 @@ _BARS = 1.96  # Monte Carlo errors to either side
 _DODGE = 0.012  # of the axis, between the methods' bars
 
 
-def _panels(figure: Any, count: int, columns: int) -> tuple[Any, list[Any]]:
+def _panels(figure: Any, count: int, columns: int, sharex: Any = False) -> tuple[Any, list[Any]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = new_figure(figure, 1.2 + _PANEL_INCHES[0] * columns, 0.5 + _PANEL_INCHES[1] * rows)
-    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    panels = figure.subplots(rows, columns, sharex=sharex, sharey=True, squeeze=False).ravel()
     for ax in panels[count:]:
         ax.remove()
     return figure, list(panels[:count])
 
 
+def _shown(value: Any) -> str:
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
 def _words(conditions: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name} = {value}" for name, value in conditions.items())
+    return ", ".join(f"{name} = {_shown(value)}" for name, value in conditions.items())
 
 
 def measure_over(
@@ -67,9 +71,12 @@ def measure_over(
             )
         ticks = levels if numeric else range(len(levels))
         if not numeric or len(levels) <= 2 * _COLUMNS:
-            ax.set_xticks(ticks, [plain(str(level)) for level in levels])
+            ax.set_xticks(ticks, [plain(_shown(level)) for level in levels])
         ax.set(xlabel=plain(over or ""), title=plain(title or rows[0].output))
-    panels[0].set_ylabel(plain(f"{measure} of {rows[0].output}"))
+    output = rows[0].output
+    label = f"rejection rate ({output})" if measure == "rejection" else f"{measure} of {output}"
+    for ax in panels[::_COLUMNS]:
+        ax.set_ylabel(plain(label))
     legend(panels[min(_COLUMNS, len(panels)) - 1], methods, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
@@ -82,7 +89,7 @@ def zip_plots(
     figure: Any,
 ) -> Any:
     """The intervals, ranked by their distance from the truth. Misses should begin at the line."""
-    figure, panels = _panels(figure, len(found), columns)
+    figure, panels = _panels(figure, len(found), columns, "row")  # so that widths compare
     for ax, (cell, method, estimated) in zip(panels, found, strict=True):
         low, high = (limit - estimated.truth for limit in estimated.limits(level))
         usable = ~np.isnan(low) & ~np.isnan(high)
@@ -96,5 +103,6 @@ def zip_plots(
         ax.axhline(100 * level, color="grey", linewidth=0.8)
         ax.set_xlabel(plain(f"{output} less the truth"))
         ax.set_title(f"{plain(method)}\n{plain(_words(cell))}".strip(), fontsize="medium")
-    panels[0].set_ylabel("centile of the distance from the truth")
+    for ax in panels[::columns]:
+        ax.set_ylabel("centile of the distance")
     return figure

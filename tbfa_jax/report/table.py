@@ -78,7 +78,7 @@ class Table(NamedTuple):
             if name + suffix in self.columns:
                 pairs = zip(cells, self._rounded(name + suffix), strict=True)
                 cells = [Cell(v.text + beside.format(error.text), v.is_text) for v, error in pairs]
-        return cells
+        return [cell._replace(text="n/a") if cell.text == "n/a ± n/a" else cell for cell in cells]
 
     def _rounded(self, name: str) -> list[Cell]:
         column = self.columns[name]

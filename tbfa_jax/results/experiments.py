@@ -63,6 +63,8 @@ def _table(name: str, title: str, cells: Cells, rows: list[Row]) -> Table:
                 measure + MONTE_CARLO_ERROR: Formatted(errors, ".2g"),
             }
     own["replicates"] = [row.n for row in rows]
+    if any(0 < row.intervals < row.n for row in rows):
+        own["intervals"] = [row.intervals for row in rows]
     conditions = _condition_columns(cells, [row.cell for row in rows])
     columns = {} if name == "failures" else {"output": [row.output for row in rows]}
     columns |= {f"{key} condition" if key in own else key: a for key, a in conditions.items()}
@@ -93,6 +95,8 @@ def summarise_experiment(
         notes.append(
             "Failed replicates are left out, which flatters a method that fails on hard samples."
         )
+    if "intervals" in tables["estimates"].columns:
+        notes.append("Some replicates gave no interval. The coverage is of those that did.")
     counts = ((len(cells), "cell"), (len(methods), "method"), (replicates, "replicate"))
     title = "Experiment of " + " × ".join(f"{n} {word}{'s' * (n != 1)}" for n, word in counts)
     return Summary(title, tuple(notes), tables)

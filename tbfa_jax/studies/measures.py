@@ -86,15 +86,18 @@ class Estimated(NamedTuple):
             own, self.high, self.values + margin
         )
 
+    @np.errstate(all="ignore")
+    def covered(self, level: float) -> np.ndarray:
+        """One or zero, and NaN without an interval or a truth."""
+        (low, high), truth = self.limits(level), self.truth
+        unknown = np.isnan(low + truth) & np.isnan(high + truth)
+        return np.where(unknown, np.nan, (low <= truth) & (truth <= high))
+
 
 @np.errstate(all="ignore")
 def measures_of(estimated: Estimated, level: float) -> dict[str, Measure]:
     values, truth, errors, _, _ = estimated
-    low, high = estimated.limits(level)
     misses = values - truth
-    covered = np.where(
-        np.isnan(low + truth) & np.isnan(high + truth), np.nan, (low <= truth) & (truth <= high)
-    )
     return {
         "mean": mean_and_error(values),
         "median": median_and_error(values),
@@ -103,5 +106,5 @@ def measures_of(estimated: Estimated, level: float) -> dict[str, Measure]:
         "empirical error": spread_and_error(np.where(np.isfinite(truth), misses, values)),
         "model error": root_and_error(*mean_and_error(errors**2)),
         "RMSE": root_and_error(*mean_and_error(misses**2)),
-        "coverage": rate_and_error(covered),
+        "coverage": rate_and_error(estimated.covered(level)),
     }

@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import tbfa_jax as tbfa
-from benchmarks.designs import scatter_error
 from tbfa_jax.cli.main import main
 from tbfa_jax.model.cells import flag_cells
 from tests.helpers import (
@@ -41,11 +40,11 @@ def test_bad_cells_are_found_and_the_rest_is_fitted_exactly(tmp_path):
     flagged = np.asarray(result.flagged)
     assert flagged[BAD].mean() > 0.95 and flagged[1:][~BAD[1:]].mean() < 0.005
     assert np.flatnonzero(~result.inliers).tolist() == [0] and flagged[0].all()
-    clean = scatter_error(fit_of_b().params, TRUTH)
+    clean = tbfa.scatter_error(fit_of_b().params, TRUTH)
     assert (
-        scatter_error(result.params, TRUTH)
+        tbfa.scatter_error(result.params, TRUTH)
         < 1.5 * clean
-        < scatter_error(tbfa.fit(DIRTY, RANKS).params, TRUTH)
+        < tbfa.scatter_error(tbfa.fit(DIRTY, RANKS).params, TRUTH)
     )
     rest = np.where(flagged, np.nan, DIRTY)
     assert result.fit.log_likelihood == approx(dense_log_prob(result.params, rest).sum(), rel=1e-10)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import tbfa_jax as tbfa
-from benchmarks.designs import SITUATIONS, convergence_design, scatter_error
+from benchmarks.designs import SITUATIONS, convergence_design
 from benchmarks.trimming import draws, leading_axis
 from tbfa_jax.estimation.trimming.cutoffs import consistency
 from tests.helpers import RANKS, TRUTH, B, approx, with_holes
@@ -15,7 +15,7 @@ CLEAN = DESIGN.draw(np.random.default_rng(0), 1000)
 
 
 def error(params):
-    return scatter_error(params, DESIGN.params())
+    return tbfa.scatter_error(params, DESIGN.params())
 
 
 def trim(x, weights=1.0, **options):

@@ -223,3 +223,35 @@ def test_the_traced_choice_of_ranks_is_selects():
     close(choice.criteria, theirs.table["bic"], 1e-6)
     shapes = jax.eval_shape(jax.vmap(lambda x: tbfa.select_ranks(x, candidates)), x[None])
     assert shapes.ranks.shape == (1, 2)
+
+
+def test_the_scatter_of_a_vector_model_is_compared_with_a_kronecker_product():
+    vector = make_params((30,), (2,), seed=3)
+    true, ours = dense_scatter(TRUTH), dense_scatter(vector)
+    gap = np.linalg.norm(ours - true)
+    assert tbfa.scatter_error(vector, TRUTH) == approx(gap / np.linalg.norm(true))
+    assert tbfa.scatter_error(TRUTH, vector) == approx(gap / np.linalg.norm(ours))
+    with pytest.raises(ValueError, match="shapes differ"):
+        tbfa.scatter_error(make_params((5, 6), (1, 1)), TRUTH)
+
+
+def test_the_summary_counts_missing_intervals_and_gives_a_boolean_only_its_rate():
+    def method(x):
+        return {"a": x, "a_error": jnp.where(x > 0, 1.0, jnp.nan), "up": x > 0}
+
+    with jax.enable_x64(False):
+        found = tbfa.experiment(KEY, {}, jax.random.normal, {"m": method}, 30)
+    summary, values = found.summary({"a": 0}), found.outputs("m")["a"]
+    table = summary.to_frames()["estimates"].set_index("output")
+    assert values.dtype == np.float32 and table["intervals"]["a"] == (values > 0).sum() < 30
+    assert table["mean"]["up"] == approx((values > 0).mean()) and np.isnan(table["median"]["up"])
+    assert "gave no interval" in str(summary) and "n/a ±" not in str(summary)
+
+
+def test_plots_name_the_rate_and_put_rival_intervals_on_one_scale():
+    panel = whole().plot("pvalue", over="shift").axes[0]
+    assert panel.get_ylabel() == "rejection rate (pvalue)"
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["0", "0.5"]
+    panels = whole().plot("centre", "zip", truth={"centre": "shift"}).axes
+    assert len({panel.get_xlim() for panel in panels}) == 1
+    plt.close("all")

@@ -36,6 +36,7 @@ class Row(NamedTuple):
     measures: dict[str, Measure]
     n: int  # the replicates that it rests on
     detail: str = ""  # the choice, the cause of failure, or the other method
+    intervals: int = 0  # the replicates that the coverage rests on
 
 
 def _truth(truth: Mapping[str, Any], name: str, cell: Mapping[str, Any], record: Record) -> Any:
@@ -136,7 +137,10 @@ def _rows_of_method(
                 yield Row("tests", number, method, entry, measures, n), compared
             elif words is None or values.dtype.kind == "b" or name in truth:
                 compared = {"mean": own.values, "squared error": (own.values - own.truth) ** 2}
-                yield Row("estimates", number, method, entry, measures_of(own, level), n), compared
+                measures, intervals = measures_of(own, level), _count(own.covered(level))
+                if values.dtype.kind == "b" and name not in truth:  # it has only a rate
+                    measures = {"mean": rate_and_error(own.values)}
+                yield Row("estimates", number, method, entry, measures, n, "", intervals), compared
 
 
 def performance(
