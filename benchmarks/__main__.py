@@ -12,6 +12,7 @@ import jax
 
 from benchmarks import (
     cells,
+    checking,
     covariates,
     coverage,
     experiments,
@@ -38,6 +39,7 @@ CASES = {
     **quality.CASES,
     **trimming.CASES,
     **cells.CASES,
+    **checking.CASES,
     **coverage.CASES,
     **covariates.CASES,
     **mixtures.CASES,

@@ -28,8 +28,8 @@ from tbfa_jax.estimation.traced_selection import RankChoice as RankChoice
 from tbfa_jax.estimation.traced_selection import select_ranks as select_ranks
 from tbfa_jax.estimation.trimming.fit import TrimmedFit as TrimmedFit
 from tbfa_jax.estimation.trimming.fit import fit_trimmed as fit_trimmed
-from tbfa_jax.inference.check import InformationCheck as InformationCheck
-from tbfa_jax.inference.check import check_information as check_information
+from tbfa_jax.inference.checking.check import check_information as check_information
+from tbfa_jax.inference.checking.result import InformationCheck as InformationCheck
 from tbfa_jax.inference.covariance_matrix import covariance as covariance
 from tbfa_jax.inference.derivatives import hessian as hessian
 from tbfa_jax.inference.derivatives import score as score

@@ -14,6 +14,7 @@ _MOVED: dict[str, dict[str, str]] = {
     ),
     "estimation.result": dict.fromkeys(["Fit", "Status"], "solver.result"),
     "estimation.trimmed": {"TrimmedFit": "estimation.trimming.fit"},
+    "inference.check": {"InformationCheck": "inference.checking.result"},
     "inference.goodness": {"FitTests": "inference.fit_tests.goodness"},
     "inference.rotation": {"Rotation": "inference.rotations.rotate"},
     "interface": {},

@@ -2,7 +2,7 @@
 
 - `traces`, `information`: the expected information.
 - `forms`, `missing_information`, `curvature`, `derivatives`: the score and the Hessian.
-- `check`: the check of an information matrix by autodiff.
+- `checking/`: the check of an information matrix by autodiff.
 - `covariance`, `dependence`: the estimates' covariance, and the sandwich's middle for each design.
 - `leverages`: how many clusters or observations each regression coefficient rests on.
 - `error_inputs`: the checked arguments of every kind of error.

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tbfa_jax.runtime import loops
+
 _MOST_ENTRIES = 2**21  # in the temporaries of the columns that are made together
 
 
@@ -20,7 +22,7 @@ def images_of_basis(product: Callable[[Array], Array], like: Array, entries: int
     numbers = jnp.arange(count * math.ceil(size / count)).reshape(count, -1)
 
     def images(numbers: Array) -> Array:
-        return jax.vmap(product)(jax.nn.one_hot(numbers, size, dtype=like.dtype))
+        return jax.vmap(product)(loops.varying(jax.nn.one_hot(numbers, size, dtype=like.dtype)))
 
     if count == 1:
         return images(numbers[0])

@@ -26,9 +26,12 @@ def table_as_text(table: Table) -> str:
     return "\n".join(lines)
 
 
+def note_as_text(note: str) -> str:
+    return textwrap.fill(_shown(note), _NOTE_WIDTH, initial_indent="  - ", subsequent_indent="    ")
+
+
 def as_text(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
     parts = [f"{_shown(title)}\n{'=' * len(_shown(title))}", *map(table_as_text, tables)]
     if notes:
-        wrapper = textwrap.TextWrapper(_NOTE_WIDTH, initial_indent="  - ", subsequent_indent="    ")
-        parts.append("\n".join(["Notes", *(wrapper.fill(_shown(note)) for note in notes)]))
+        parts.append("\n".join(["Notes", *map(note_as_text, notes)]))
     return "\n\n".join(parts)

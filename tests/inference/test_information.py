@@ -8,7 +8,6 @@ import pytest
 
 import tbfa_jax as tbfa
 from benchmarks.designs import accuracy_design
-from tbfa_jax.inference.check import cubature
 from tests.helpers import (
     TRUTH,
     B,
@@ -20,6 +19,7 @@ from tests.helpers import (
     make_params,
     simulate,
 )
+from tests.inference.cubature import cubature
 
 MODELS = {
     "matrix": ((6, 5), (2, 1), ()),
@@ -60,7 +60,7 @@ def test_the_papers_design_and_zero_loadings():
 
 def test_the_cubature_gives_the_papers_expectations():
     params, nu, p = make_params((3, 4), (1, 1), 5.0), 5.0, 12
-    points, weights = jax.jit(cubature)(params)
+    points, weights = cubature(params)
     e, sigma = np.reshape(points, (-1, p)), dense_scatter(params)
     solved = np.linalg.solve(sigma, e.T).T
     delta = (e * solved).sum(1)
@@ -93,7 +93,7 @@ def test_a_wrong_term_shows_in_its_block(entry, block):
 
 @pytest.mark.slow
 def test_monte_carlo_check_has_error_bars():
-    options = {"method": "monte-carlo", "draws": 20_000}
+    options = {"method": "monte-carlo", "resolution": 0.05}
     check = tbfa.check_information(TRUTH, **options)
     assert check.passed and not check.exact and 1e-4 < check.error_bars["nu", "nu"] < 0.1
     assert not tbfa.check_information(

@@ -28,6 +28,9 @@ from tbfa_jax.estimation.models.fit import ModelFit, fit_model
 from tbfa_jax.estimation.models.messages import explain_errors, explain_invalid, warn_of_status
 from tbfa_jax.estimation.models.newton import Objective
 from tbfa_jax.estimation.options import check_traced_options
+from tbfa_jax.inference.checking.check import RESOLUTION, check_law, part_of, rows_of
+from tbfa_jax.inference.checking.result import InformationCheck
+from tbfa_jax.inference.checking.simulated import BATCHES
 from tbfa_jax.inference.dependence import as_dependence
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.models.covariance import model_covariance
@@ -241,16 +244,26 @@ class Model:
         return found._replace(theta=point.layout.tree(found.theta))
 
     def _simulated(
-        self, theta: Any, inputs: Any, weights: Any, pattern: Any, key: Any, draws: int
+        self,
+        theta: Any,
+        inputs: Any,
+        weights: Any,
+        pattern: Any,
+        key: Any,
+        draws: int,
+        runs: int = 1,
     ) -> Bound:
         """Equally many draws for each observation, which together weigh as much as it."""
-        rows = np.tile(np.arange(len(weights)), copies := math.ceil(draws / len(weights)))
+        copies = runs * math.ceil(draws / len(weights) / runs)
+        rows = np.tile(np.arange(len(weights)), copies)
         inputs = None if inputs is None else take(inputs.values, rows)
         x = self.sample(jax.random.key(0) if key is None else key, theta, len(rows), inputs)
         x = x if pattern is None else x + pattern[rows]
         return self._bind(theta, x, inputs, weights[rows] / copies)
 
-    def _typical(self, theta: Any, inputs: Any, observed: Any, key: Any, draws: int) -> Bound:
+    def _typical(
+        self, theta: Any, inputs: Any, observed: Any, key: Any, draws: int, runs: int = 1
+    ) -> Bound:
         """A sample with these inputs and holes, whose information is theirs."""
         point = as_point(theta)
         dtype = point.vector.dtype
@@ -266,7 +279,7 @@ class Model:
         )
         if self.build is None:
             return self._simulated(
-                theta, own, np.ones(len(x), dtype), x, key, check_count(draws, "draws")
+                theta, own, np.ones(len(x), dtype), x, key, check_count(draws, "draws"), runs
             )
         return self._bind(
             theta, x, inputs, max_missing=None if is_concrete(x) else math.prod(shape)
@@ -302,6 +315,44 @@ class Model:
         return _information(
             law, vector, sample, (np if is_concrete(n) else jnp).asarray(n, vector.dtype)
         )
+
+    def check_information(
+        self,
+        theta: Any,
+        information: Any = None,
+        n: Any = 1,
+        inputs: Any = None,
+        observed: Any = None,
+        *,
+        order: Any = None,
+        resolution: Any = RESOLUTION,
+        key: Array | None = None,
+        draws: int = 5 * _DRAWS,
+    ) -> InformationCheck:
+        """Compare a matrix with E[−Hessian of the log-density], in a block for each two leaves.
+
+        It is exact, except after `from_density`, where it is simulated.
+
+        Args:
+            theta: Where to check. This, `n`, `inputs`, `observed`, `key` and `draws` are as in
+                `Model.information`.
+            information: Shape (D, D). The default is that of `Model.information`.
+            order: This and `resolution` are as in `tbfa_jax.check_information`. Names are paths in
+                theta, such as "loadings" or "loadings[2,0]".
+
+        Example:
+            >>> model = tbfa.Model(lambda theta: params._replace(nu=jnp.exp(theta["log_nu"])))
+            >>> mine = 4.0**2 * tbfa.fisher_information(params, 1)[-1:, -1:]  # by the chain rule
+            >>> bool(model.check_information({"log_nu": jnp.log(4.0)}, mine).passed)
+            True
+        """
+        law, (vector, layout), sample = self._typical(theta, inputs, observed, key, draws, BATCHES)
+        rows = rows_of(layout.names(), np.repeat(layout.paths, layout.sizes).tolist(), order)
+        if is_ours := information is None:
+            own = self.information(theta, n, inputs, observed, key=key, draws=draws)
+            information = part_of(own, rows)
+        exact = self.build is not None
+        return check_law(law, vector, sample, information, n, rows, resolution, exact, is_ours)
 
     def _errors(
         self,

@@ -1,0 +1,184 @@
+"""What a check of the information found, and how it is printed."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tbfa_jax.report.table import MONTE_CARLO_ERROR, Formatted, Table
+from tbfa_jax.report.text import note_as_text, table_as_text
+from tbfa_jax.runtime.trees import exportable
+
+ERROR_BARS = 6  # wide, because the largest of many entries is compared
+_MOST_PRINTED = 28  # blocks, as of seven arrays; beyond that, those that passed are only counted
+
+Block = tuple[str, str]
+
+
+def tolerance_of(dtype: Any) -> float:
+    """The error that a right formula may have from its own rounding."""
+    return 1e-9 if dtype == jnp.float64 else 1e-3
+
+
+@exportable
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class InformationCheck:
+    """How far an information matrix is from the expectation of minus the Hessian. Print it.
+
+    The error of entry (i, j) is the difference over √(I_ii I_jj), so it has no units. A block
+    fails if its error is above its limit. It passes if it is not, and the block is resolved.
+
+    Attributes:
+        expected: That expectation, (D, D), in the order of the matrix that was given.
+        errors: The largest error in each block, under keys such as ("mean", "modes[0]").
+        error_bars: The largest Monte Carlo standard error in each block; zero if `exact`.
+        exact: Whether the expectation is exact, and not simulated.
+        limits: The largest error that rounding and six error bars explain, in each block.
+        resolved: Whether that limit is small beside the block itself, or within `resolution`.
+        given: The matrix that was checked.
+        scale: The √I_ii that errors are divided by, kept above rounding.
+        names: The coordinate of each row.
+        blocks: The block of each row.
+    """
+
+    expected: Array
+    errors: dict[Block, Array]
+    error_bars: dict[Block, Array]
+    exact: bool
+    limits: dict[Block, Array] | None = None
+    resolved: dict[Block, Array] | None = None
+    given: Array | None = None
+    scale: Array | None = None
+    names: tuple[str, ...] = ()
+    blocks: tuple[str, ...] = ()
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        # `jax.export` cannot serialise a dict whose keys are pairs, so the keys are static.
+        keys = tuple(self.errors)
+        tables = (self.errors, self.error_bars, self.limits, self.resolved)
+        lists = (None if own is None else [own[key] for key in keys] for own in tables)
+        static = keys, self.exact, self.names, self.blocks
+        return (self.expected, *lists, self.given, self.scale), static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "InformationCheck":
+        keys, exact, *rows = static
+        tables: Any = [own and dict(zip(keys, own, strict=True)) for own in children[1:5]]
+        fields = children[0], *tables[:2], exact, *tables[2:], *children[5:], *rows
+        return cls(*fields)
+
+    def _limit(self, key: Block) -> Array:
+        if self.limits is None:  # as in the pickles of earlier releases
+            return tolerance_of(self.expected.dtype) + ERROR_BARS * self.error_bars[key]
+        return self.limits[key]
+
+    def _is_resolved(self, key: Block) -> Any:
+        return self.resolved is None or self.resolved[key]
+
+    @property
+    def max_error(self) -> Array:
+        """The largest error in any block."""
+        return jnp.stack(list(self.errors.values())).max(0)
+
+    @property
+    def failed(self) -> Array:
+        """Whether any block is shown to be wrong. A check that is unresolved has not failed."""
+        return jnp.stack([error > self._limit(key) for key, error in self.errors.items()]).any(0)
+
+    @property
+    def passed(self) -> Array:
+        """Whether every block is resolved, and within its limit."""
+        good = [(e <= self._limit(key)) & self._is_resolved(key) for key, e in self.errors.items()]
+        return jnp.stack(good).all(0)
+
+    def _verdict(self, key: Block) -> str:
+        if float(self.errors[key]) > float(self._limit(key)):
+            return "FAILED"
+        is_known = self._is_resolved(key) and not np.isnan(float(self.errors[key]))
+        return "passed" if is_known else "unresolved"
+
+    def _worst_entry(self, failing: list[Block]) -> str:
+        given, expected, scale = map(np.asarray, (self.given, self.expected, self.scale))
+        blocks, among = np.array(self.blocks), np.zeros(given.shape, bool)
+        for a, b in failing:
+            among |= np.outer(blocks == a, blocks == b)
+        errors = np.abs(given - expected) / np.outer(scale, scale)
+        i, j = np.unravel_index(np.where(among | among.T, errors, -1).argmax(), given.shape)
+        return (
+            f"The worst entry is [{i}, {j}], {self.names[i]} × {self.names[j]}: "
+            f"{given[i, j]:.10g}, where {expected[i, j]:.10g} was expected."
+        )
+
+    def _hints(self) -> list[str]:
+        """The two slips that make a right derivation fail."""
+        given, expected, scale = map(np.asarray, (self.given, self.expected, self.scale))
+        limit = max(float(self._limit(key)) for key in self.errors)
+        units = np.outer(scale, scale)
+        if not np.isfinite(given).all():
+            return []
+        factor = (given / units * (expected / units)).sum() / (((expected / units) ** 2).sum() or 1)
+        if factor and (np.abs(given / factor - expected) <= limit * units).all():
+            return [f"The matrix is {factor:.6g} times the expected one. Check n, and the sign."]
+        if self.exact and (moved := _as_reordered(given, expected, units, limit)) is not None:
+            return [
+                f"The matrix has the expected entries in another order: row {moved[0]} looks like "
+                f"{self.names[moved[1]]}, not {self.names[moved[0]]}. State yours with order=."
+            ]
+        return []
+
+    def _advice(self) -> str:
+        if not np.isfinite(self.expected).all():
+            return (
+                "The expectation is not finite. The model must be valid and smooth at this point."
+            )
+        if self.exact:
+            return (
+                "Rounding could hide a mistake in an unresolved block. Use float64, and a point "
+                "where no scatter is nearly singular."
+            )
+        widest = max(float(self._limit(key)) for key in self.errors if not self._is_resolved(key))
+        return (
+            "An unresolved block agrees within its limit, which could hide a mistake. Four times "
+            f"the draws halve the limits; resolution={1.06 * widest:.2g} accepts them, as a block "
+            "of zeros needs. If they do not shrink, the density has a kink or the draws follow "
+            "another law."
+        )
+
+    def __str__(self) -> str:
+        if self.expected.ndim != 2:  # a batch, from `vmap`
+            return f"Information checks: {np.sum(self.passed)} of {self.passed.size} passed"
+        verdicts = {key: self._verdict(key) for key in self.errors}
+        overall = next(v for v in ("FAILED", "unresolved", "passed") if v in verdicts.values())
+        is_long = len(verdicts) > _MOST_PRINTED
+        keys = [key for key, own in verdicts.items() if own != "passed" or not is_long]
+        columns: dict[str, Any] = {"error": Formatted((self.errors[key] for key in keys), ".1e")}
+        if not self.exact:
+            bars = (self.error_bars[key] for key in keys)
+            columns["error" + MONTE_CARLO_ERROR] = Formatted(bars, ".1e")
+        columns["limit"] = Formatted(map(self._limit, keys), ".1e")
+        columns["verdict"] = [verdicts[key] for key in keys]
+        notes = [f"{len(verdicts) - len(keys)} blocks passed, and are not listed."] * is_long
+        failing = [key for key in keys if verdicts[key] == "FAILED"]
+        if failing and self.given is not None:
+            notes += [self._worst_entry(failing), *self._hints()]
+        if "unresolved" in verdicts.values() and self.resolved is not None:
+            notes.append(self._advice())
+        method = "exact cubature" if self.exact else "Monte Carlo"
+        title = f"Information check by {method}: {overall}"
+        table = Table(title, tuple(map(" × ".join, keys)), columns)
+        return "\n".join([table_as_text(table) if keys else title, *map(note_as_text, notes)])
+
+
+def _as_reordered(given: Any, expected: Any, units: Any, limit: float) -> tuple[int, int] | None:
+    """If both have the same entries: a row that is out of place, and the row that it is like."""
+    ranks = np.argsort(expected, axis=None)
+    gaps = np.abs(np.sort(given, axis=None) - expected.ravel()[ranks])
+    if (gaps > limit * np.maximum(units.ravel()[ranks], np.median(units))).any():
+        return None
+    ours, theirs = expected.diagonal(), given.diagonal()
+    moved = np.flatnonzero(np.abs(theirs - ours) > limit * units.diagonal())
+    return (int(moved[0]), int(np.abs(ours - theirs[moved[0]]).argmin())) if len(moved) else None
