@@ -7,6 +7,8 @@ from tbfa_jax.analysis.storage import load as load
 from tbfa_jax.analysis.storage import save as save
 from tbfa_jax.estimation.cellwise import CellwiseFit as CellwiseFit
 from tbfa_jax.estimation.cellwise import fit_cellwise as fit_cellwise
+from tbfa_jax.estimation.extension.fit import fit_extended as fit_extended
+from tbfa_jax.estimation.extension.result import ExtendedFit as ExtendedFit
 from tbfa_jax.estimation.fit import fit as fit
 from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixtures.fit import fit_mixture as fit_mixture
@@ -52,8 +54,10 @@ from tbfa_jax.model.density import log_likelihood as log_likelihood
 from tbfa_jax.model.density import log_prob as log_prob
 from tbfa_jax.model.discrepancies import scatter_error as scatter_error
 from tbfa_jax.model.discrepancies import subspace_distance as subspace_distance
+from tbfa_jax.model.extended import ExtendedParams as ExtendedParams
 from tbfa_jax.model.observations import factor_scores as factor_scores
 from tbfa_jax.model.observations import impute as impute
+from tbfa_jax.model.observations import joint_scores as joint_scores
 from tbfa_jax.model.observations import reconstruct as reconstruct
 from tbfa_jax.model.observations import robust_weights as robust_weights
 from tbfa_jax.model.observations import squared_distances as squared_distances

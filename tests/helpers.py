@@ -94,6 +94,9 @@ def cast(tree, dtype):
 
 
 def dense_scatter(params):
+    if isinstance(params, tbfa.ExtendedParams):
+        scales, joint = np.ravel(params.scales), np.reshape(params.joint, (-1, params.mean.size))
+        return dense_scatter(params.separable) * np.outer(scales, scales) + joint.T @ joint
     modes = jax.tree.map(lambda leaf: np.asarray(leaf, float), params.modes)
     return functools.reduce(np.kron, [a @ a.T + psi * np.eye(len(a)) for a, psi in modes])
 
@@ -148,6 +151,11 @@ def balanced(params):
         tbfa.Mode(a * f**0.5, psi * f) for (a, psi), f in zip(params.modes, factors, strict=True)
     ]
     return params._replace(modes=tuple(modes))
+
+
+def extended(params, k, seed=0):
+    rng, shape = np.random.default_rng(seed), params.mean.shape
+    return tbfa.ExtendedParams(params, rng.lognormal(0, 0.3, shape), rng.normal(size=(k, *shape)))
 
 
 TRUTH = make_params((6, 5), RANKS)

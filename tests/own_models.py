@@ -52,7 +52,11 @@ def dense_information(build, theta, seen=None):
     def law(vector):
         params = build(unravel(vector))
         cells = np.arange(params.mean.size) if seen is None else np.flatnonzero(seen)
-        scatter = functools.reduce(jnp.kron, [mode.scatter() for mode in params.modes])
+        modes = getattr(params, "separable", params).modes
+        scatter = functools.reduce(jnp.kron, [mode.scatter() for mode in modes])
+        if isinstance(params, tbfa.ExtendedParams):
+            scales, joint = params.scales.ravel(), params.joint.reshape(-1, len(scatter))
+            scatter = scatter * jnp.outer(scales, scales) + joint.T @ joint
         return params.mean.ravel()[cells], scatter[np.ix_(cells, cells)], jnp.asarray(params.nu)
 
     (_, scatter, nu), (mean, change, tail) = jax.device_get(

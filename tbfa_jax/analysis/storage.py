@@ -14,11 +14,13 @@ from tbfa_jax.data.design import Design
 from tbfa_jax.data.keys import Keys
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.estimator import ESTIMATORS
+from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.models.fit import ModelFit
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.traced_selection import RankChoice
+from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
 from tbfa_jax.runtime.files import Location
@@ -29,6 +31,7 @@ from tbfa_jax.studies.study import Study
 _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
     *(own.result for own in ESTIMATORS.values()),
+    *(ExtendedParams, ExtendedFit),
     *(
         Params,
         Mode,

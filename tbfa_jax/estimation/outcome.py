@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbfa_jax.data.dataset import Dataset
+from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit
@@ -58,6 +59,8 @@ def outcome_of(result: Any) -> Outcome | None:
     result = getattr(result, "best", result)
     if isinstance(result, Fit):
         return Outcome(result.params, result.status, result)
+    if isinstance(result, ExtendedFit):
+        return Outcome(result.params, result.status, result, result.coefficients)  # type: ignore[arg-type]
     if not isinstance(result, tuple) or not isinstance(getattr(result, "fit", None), Fit):
         return None
     outcome = Outcome(**{n: getattr(result, n) for n in Outcome._fields if hasattr(result, n)})

@@ -2,6 +2,7 @@
 
 - `coordinates`: the parameters as one vector, or unconstrained.
 - `alignment`: their form that is nearest to a target.
+- `extended`, `precision`: cell scales and joint factors, and the inverse of either scatter.
 - `missing`: holes, and their distribution given the observed cells.
 - `observations`, `outliers`: weights, scores, imputation and p-values of each observation.
 - `unstructured`: the correlations and scores of a short mode with any scatter.

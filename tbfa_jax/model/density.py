@@ -14,11 +14,12 @@ from jax.custom_derivatives import SymbolicZero
 from tbfa_jax.data.inputs import as_floats, as_weights
 from tbfa_jax.data.messages import Names
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.model.checks import as_params
+from tbfa_jax.model.checks import as_any_params, as_params
+from tbfa_jax.model.extended import AnyParams, ExtendedParams
 from tbfa_jax.model.gradient import densities_and_gradient
-from tbfa_jax.model.missing import Holes, complete, find_holes, observed_counts
-from tbfa_jax.model.params import Params, log_determinant, whiteners_of
-from tbfa_jax.numerics.lowrank import whiten_all
+from tbfa_jax.model.missing import Holes, find_holes, observed_counts
+from tbfa_jax.model.params import Params
+from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -41,20 +42,20 @@ def residuals(mean: Array, x: Array) -> Array:
     return jnp.moveaxis(x, 0, -1) - mean[..., None]
 
 
-def measure(params: Params, x: Array, holes: Sequence[Holes]) -> Distances:
-    whiteners = whiteners_of(params.modes)
-    completion = complete(params.mean, whiteners, x, holes)
-    white = whiten_all(whiteners, residuals(params.mean, completion.x))
-    log_det = log_determinant(whiteners) + completion.log_det
+def measure(params: AnyParams, x: Array, holes: Sequence[Holes]) -> Distances:
+    precision = precision_of(params)
+    completion = precision.complete(params.mean, x, holes)
+    white = precision.whiten(residuals(params.mean, completion.x))
+    log_det = precision.log_det() + completion.log_det
     return Distances(squared_norms(white), log_det, observed_counts(x, holes))
 
 
 def as_observations(
-    params: Params, x: Any, max_missing: int | None
-) -> tuple[Params, Array, tuple[Holes, ...]]:
-    """Checked parameters and data of one float type, and the data's holes."""
+    params: Any, x: Any, max_missing: int | None, *, extended: bool = False
+) -> tuple[Any, Array, tuple[Holes, ...]]:
+    """Checked parameters, which may be `extended`, and data of one float type, with their holes."""
     names, x = Names(x), as_floats(x)
-    params = as_params(params, x.dtype)
+    params = (as_any_params if extended else as_params)(params, x.dtype)
     shape = params.mean.shape
     if x.shape[max(0, x.ndim - len(shape)) :] != shape:
         raise ValueError(f"x must end in the shape of the mean, {shape}, but has shape {x.shape}.")
@@ -63,20 +64,20 @@ def as_observations(
 
 
 def per_observation(
-    kernel: Callable[[Params, Array, tuple[Holes, ...]], Any],
-    params: Params,
+    kernel: Callable[[Any, Array, tuple[Holes, ...]], Any],
+    params: AnyParams,
     x: Any,
     max_missing: int | None,
 ) -> Any:
     """Run a kernel for data of shape (N, ...) on data with any leading axes."""
-    params, x, holes = as_observations(params, x, max_missing)
+    params, x, holes = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
     result = kernel(params, x.reshape(-1, *params.mean.shape), holes)
     return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
 
 
 @compiled()
-def log_densities(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+def log_densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
     return measure(params, x, holes).log_density(params.nu)
 
 
@@ -105,21 +106,21 @@ def _complete_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
 
 @compiled()
 def weighted_log_density(
-    params: Params, x: Array, weights: Array, holes: tuple[Holes, ...]
+    params: AnyParams, x: Array, weights: Array, holes: tuple[Holes, ...]
 ) -> Array:
-    if holes or not len(x):
+    if holes or not len(x) or isinstance(params, ExtendedParams):
         return (weights * log_densities(params, x, holes)).sum()
     return _complete_sum(params, x, weights)
 
 
-def log_prob(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+def log_prob(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
     """The log-density of each observation.
 
     With p cells, Σ = Σ_1 ⊗ … ⊗ Σ_M and δ = vec(X − W)' Σ⁻¹ vec(X − W), it is
     ln Γ((ν + p)/2) − ln Γ(ν/2) − (p/2) ln(πν) − ½ ln det Σ − ((ν + p)/2) ln(1 + δ/ν).
 
     Args:
-        params: The model.
+        params: The model: `Params`, or `ExtendedParams` with their own Σ.
         x: Shape (..., d_1, …, d_M). NaN cells are integrated out.
         max_missing: The most NaN cells per observation. Needed only when x is traced; an
             observation with more gives NaN.
@@ -136,7 +137,7 @@ def log_prob(params: Params, x: Any, *, max_missing: int | None = None) -> Array
 
 @pairs_with_x
 def log_likelihood(
-    params: Params, x: Any, weights: Any = None, *, max_missing: int | None = None
+    params: AnyParams, x: Any, weights: Any = None, *, max_missing: int | None = None
 ) -> Array:
     """The scalar Σ_n w_n `log_prob(params, x_n)`, constants included.
 
@@ -147,7 +148,7 @@ def log_likelihood(
         >>> gradient.modes[0].loadings.shape
         (6, 2)
     """
-    params, x, holes = as_observations(params, x, max_missing)
+    params, x, holes = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
     weights = as_weights(weights, leading, x.dtype)
     weights = np.ones(math.prod(leading), x.dtype) if weights is None else weights.ravel()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.density import Distances, log_densities, measure, weighted_log_density
+from tbfa_jax.model.extended import with_separable
 from tbfa_jax.model.missing import Holes, find_holes, widest
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
@@ -34,7 +35,7 @@ class Observed(NamedTuple):
 class Each(NamedTuple):
     """Parameters that may differ from one input to the next."""
 
-    params: Params
+    params: Any  # `Params` or `ExtendedParams`
     axes: Any  # for `vmap`: 0 for a leaf that has a leading axis, None for one that is shared
 
     def at(self, index: Array | None) -> "Each":
@@ -90,7 +91,7 @@ class Family(NamedTuple):
             return each.params, sample.x
         assert sample.inputs is not None
         means = each.at(sample.inputs.places).params.mean
-        return each.params._replace(mean=jnp.zeros_like(means[0])), sample.x - means
+        return with_separable(each.params, mean=jnp.zeros_like(means[0])), sample.x - means
 
     def distances(self, theta: Array, sample: Observed) -> tuple[Distances, Array]:
         """Those of each observation, and its ν. Every array has shape (N,)."""

@@ -6,8 +6,9 @@ distance of the filled observation is that of its observed cells, and
 ln |Σ_oo| = ln |Σ| + ln |K_hh|. So an observation costs h³, not p³.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -157,6 +158,18 @@ def complete(
     mean: Array, whiteners: Sequence[Whitener], x: Array, holes: Sequence[Holes]
 ) -> Completion:
     """Fill the holes of x, of shape (N, ...), with their conditional means."""
+    solve = functools.partial(solve_all, whiteners)
+    return complete_under(mean, solve, lambda cells: hole_precision(whiteners, cells)[0], x, holes)
+
+
+def complete_under(
+    mean: Array,
+    solve: Callable[[Array], Array],
+    precision_at: Callable[[Array], Array],
+    x: Array,
+    holes: Sequence[Holes],
+) -> Completion:
+    """The same for any precision K, given by its products and by its blocks K_hh."""
     if not holes:
         return Completion(x, jnp.zeros((), x.dtype), ())
     n, p = len(x), mean.size
@@ -164,11 +177,11 @@ def complete(
     log_det, scatters = jnp.zeros(n, x.dtype), []
     for group in holes:
         cells, residual = group.cells, group.take(start) - mean.reshape(1, p)
-        solved = solve_all(whiteners, residual.T.reshape(*mean.shape, -1)).reshape(p, -1).T
+        solved = solve(residual.T.reshape(*mean.shape, -1)).reshape(p, -1).T
         at_holes = jnp.take_along_axis(solved, cells, axis=1, mode="fill", fill_value=0)
         identity = jnp.eye(cells.shape[1], dtype=x.dtype)[None]
         real = identity * (cells < p).astype(x.dtype)[:, :, None]
-        inverse, own_log_det = invert_each(hole_precision(whiteners, cells)[0] + (identity - real))
+        inverse, own_log_det = invert_each(precision_at(cells) + (identity - real))
         scatter = inverse - (identity - real)
         shift = -(scatter * at_holes[:, None, :]).sum(2)
         filled = group.add(filled, shift)

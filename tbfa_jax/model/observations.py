@@ -8,27 +8,36 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import check_choice
+from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.model.density import measure, per_observation, residuals
+from tbfa_jax.model.extended import (
+    AnyParams,
+    ExtendedParams,
+    cell_variances,
+    separable_of,
+    times_scatter,
+)
 from tbfa_jax.model.missing import Holes, complete, observed_counts
-from tbfa_jax.model.params import Params, variances, whiteners_of
+from tbfa_jax.model.params import Params, whiteners_of
+from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.factorisations import inverse
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.stacks import invert_each
-from tbfa_jax.numerics.tensor import mode_products, outer
+from tbfa_jax.numerics.tensor import mode_product, mode_products
 from tbfa_jax.runtime.compiling import compiled
 
 _HIDDEN = 9  # from here on, about nine tenths of a score's variance are due to the holes
 
 
 @compiled()
-def _distances(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+def _distances(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
     return measure(params, x, holes).delta
 
 
-def squared_distances(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+def squared_distances(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
     """δ = vec(X − W)' Σ⁻¹ vec(X − W) over the observed cells, with the leading shape of x.
 
     Example:
@@ -39,12 +48,12 @@ def squared_distances(params: Params, x: Any, *, max_missing: int | None = None)
 
 
 @compiled()
-def _weights(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+def _weights(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
     delta, _, size = measure(params, x, holes)
     return expected_weight(delta, 1 / params.nu, size)
 
 
-def robust_weights(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+def robust_weights(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
     """E[τ | X] = (ν + p)/(ν + δ), with the leading shape of x.
 
     This is the weight that the fit gives an observation. At a fit the weights average 1.
@@ -55,17 +64,49 @@ def robust_weights(params: Params, x: Any, *, max_missing: int | None = None) ->
     return per_observation(_weights, params, x, max_missing)
 
 
+def solved_residuals(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+    """Σ⁻¹(X − W) over the observed cells, (d_1, …, d_M, N)."""
+    precision = precision_of(params)
+    return precision.solve(residuals(params.mean, precision.complete(params.mean, x, holes).x))
+
+
+@compiled("mode")
+def _scores(params: AnyParams, x: Array, holes: tuple[Holes, ...], mode: int | None) -> Array:
+    separable = separable_of(params)
+    whiteners = whiteners_of(separable.modes)
+    if isinstance(params, ExtendedParams):  # E[E | X], which the modes' factors belong to
+        residual = times_scatter(
+            separable, params.scales[..., None] * solved_residuals(params, x, holes)
+        )
+    else:
+        residual = residuals(params.mean, complete(params.mean, whiteners, x, holes).x)
+    for axis in range(len(whiteners)) if mode is None else [mode]:
+        residual = mode_product(whiteners[axis].regression(), residual, axis)
+    return jnp.moveaxis(residual, -1, 0)
+
+
 @compiled()
-def _scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
-    whiteners = whiteners_of(params.modes)
-    residual = residuals(params.mean, complete(params.mean, whiteners, x, holes).x)
-    return jnp.moveaxis(mode_products([f.regression() for f in whiteners], residual), -1, 0)
+def _joint_scores(params: ExtendedParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+    return jnp.tensordot(params.joint, solved_residuals(params, x, holes), params.mean.ndim).T
+
+
+def joint_scores(params: ExtendedParams, x: Any, *, max_missing: int | None = None) -> Array:
+    """The joint factors' scores E[f | X] = G'Σ⁻¹ vec(X − W), of shape (..., k).
+
+    Example:
+        >>> extended = tbfa.ExtendedParams(params, jnp.ones((6, 5)), jnp.ones((1, 6, 5)))
+        >>> tbfa.joint_scores(extended, x).shape
+        (200, 1)
+    """
+    if not isinstance(params, ExtendedParams):
+        raise ValueError(f"Only ExtendedParams have joint factors, not a {type(params).__name__}.")
+    return per_observation(_joint_scores, params, x, max_missing)
 
 
 @compiled()
 def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
     """(Λ'Σ⁻¹Λ)⁻¹ E[Z | X] for the Kronecker product Λ of the loadings, over the observed cells."""
-    whiteners, scores = whiteners_of(params.modes), _scores(params, x, holes)
+    whiteners, scores = whiteners_of(params.modes), _scores(params, x, holes, None)
     if not scores.size:
         return scores
     regressions = [whitener.regression() for whitener in whiteners]
@@ -93,7 +134,12 @@ def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Arra
 
 
 def factor_scores(
-    params: Params, x: Any, *, method: str = "regression", max_missing: int | None = None
+    params: AnyParams,
+    x: Any,
+    *,
+    method: str = "regression",
+    mode: int | None = None,
+    max_missing: int | None = None,
 ) -> Array:
     """Each observation's factor scores Z, of shape (..., q_1, …, q_M).
 
@@ -102,13 +148,22 @@ def factor_scores(
     likewise for R. Those are NaN where an observation's holes hide a factor, which is when they
     raise the variance of some score about tenfold or more.
 
+    With `mode`, only that mode's variables become factors: for 1 the scores are (X − W) Σ_r⁻¹R, a
+    row of them for each row of X. That and `ExtendedParams`, whose scores are of what the joint
+    factors leave, need the method "regression".
+
     Example:
         >>> tbfa.factor_scores(params, x).shape
         (200, 2, 1)
     """
     check_choice(method, "method", ("regression", "bartlett"))
-    kernel = _scores if method == "regression" else _bartlett_scores
-    return per_observation(kernel, params, x, max_missing)
+    if mode is not None and check_count(mode, "mode", 0) >= np.ndim(getattr(params, "mean", 0)):
+        raise ValueError(f"There is no mode {mode}; they count from 0.")
+    if method == "regression":
+        return per_observation(functools.partial(_scores, mode=mode), params, x, max_missing)
+    if mode is not None or isinstance(params, ExtendedParams):
+        raise ValueError("Bartlett's scores are for all modes of a separable model.")
+    return per_observation(_bartlett_scores, params, x, max_missing)
 
 
 @compiled()
@@ -118,12 +173,20 @@ def expand_scores(params: Params, scores: Array) -> Array:
     return jnp.moveaxis(common, -1, 0) + params.mean[None]
 
 
-def _reconstruct(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
-    return expand_scores(params, _scores(params, x, holes))
+@compiled()
+def _reconstruct(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+    scores = _scores(params, x, holes, None)
+    if not isinstance(params, ExtendedParams):
+        return expand_scores(params, scores)
+    common = expand_scores(params.separable._replace(mean=0 * params.mean), scores)
+    joint = jnp.tensordot(_joint_scores(params, x, holes), params.joint, 1)
+    return params.mean[None] + params.scales[None] * common + joint
 
 
-def reconstruct(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+def reconstruct(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
     """The part of x that the common factors explain, in its shape: W + C E[Z | X] R'.
+
+    For `ExtendedParams` the second term is times the scales, and Σ_j E[f_j | X] G_j is added.
 
     Example:
         >>> tbfa.reconstruct(params, x).shape
@@ -133,14 +196,14 @@ def reconstruct(params: Params, x: Any, *, max_missing: int | None = None) -> Ar
 
 
 @compiled()
-def _impute(params: Params, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
-    filled, _, scatters = complete(params.mean, whiteners_of(params.modes), x, holes)
+def _impute(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+    filled, _, scatters = precision_of(params).complete(params.mean, x, holes)
     delta, _, size = measure(params, x, holes)
     own = jnp.zeros((len(x), params.mean.size), x.dtype)
     for group, scatter in zip(holes, scatters, strict=True):
         own = group.add(own, jnp.diagonal(scatter, axis1=1, axis2=2))
     missing, eta = jnp.isnan(x).reshape(own.shape), 1 / params.nu
-    marginal = outer([variances(mode) for mode in params.modes]).reshape(1, -1)
+    marginal = cell_variances(params).reshape(1, -1)
     own = jnp.where(missing.all(1, keepdims=True), marginal, own)
     stretch = (1 + delta * eta) / jnp.maximum(1 + (size - 2) * eta, 0)
     deviations = jnp.where(missing, jnp.sqrt(own * stretch[:, None]), 0)
@@ -148,7 +211,7 @@ def _impute(params: Params, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, 
 
 
 def impute(
-    params: Params, x: Any, *, return_std: bool = False, max_missing: int | None = None
+    params: AnyParams, x: Any, *, return_std: bool = False, max_missing: int | None = None
 ) -> Any:
     """x with each NaN replaced by its conditional mean, W_h + Σ_ho Σ_oo⁻¹ (X − W)_o.
 

@@ -11,29 +11,30 @@ from jax import Array
 from tbfa_jax.data.inputs import as_floats, check_number
 from tbfa_jax.model.cells import normal_square
 from tbfa_jax.model.density import Distances, as_observations, measure, per_observation, residuals
-from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.extended import AnyParams, ExtendedParams, count_extended, separable_of
+from tbfa_jax.model.missing import Holes, observed_counts
 from tbfa_jax.model.params import (
-    Params,
     count_parameters,
     isotropy_of,
-    log_determinant,
     ranks_of,
-    whiteners_of,
 )
-from tbfa_jax.numerics.lowrank import solve_all, whiten_all
+from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.special import distance_tail, expected_weight
-from tbfa_jax.numerics.tensor import outer, squared_norms
+from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
 
 
-def predictive_law(params: Params, n: Any, leverage: Any) -> tuple[Array, Array]:
+def predictive_law(params: AnyParams, n: Any, leverage: Any) -> tuple[Array, Array]:
     """c and m for which a new observation has δ/(c p) ~ F(p, m), if `params` were fitted to n.
 
     It is exact for a Gaussian with an unstructured scatter, where it is Hotelling's law, and nearly
     so for an isotropic one. Between them it goes by the scatter's parameters per cell.
     """
     shape, p = params.mean.shape, params.mean.size
-    count = count_parameters(shape, ranks_of(params), isotropy_of(params))
+    structure = shape, ranks_of(separable_of(params)), isotropy_of(separable_of(params))
+    count = count_parameters(*structure)
+    if isinstance(params, ExtendedParams):
+        count = int(count_extended(*structure, len(params.joint), scales=True))
     per_cell = 2 * (count - p) / p  # p + 1 if unstructured
     spare = jnp.maximum(n - 1 - per_cell, 1)
     df = p * (spare + 2) / max(1, per_cell - 1)
@@ -42,7 +43,7 @@ def predictive_law(params: Params, n: Any, leverage: Any) -> tuple[Array, Array]
 
 
 @compiled()
-def _pvalues(params: Params, x: Array, holes: tuple[Holes, ...], n: Any, leverage: Any) -> Array:
+def _pvalues(params: AnyParams, x: Array, holes: tuple[Holes, ...], n: Any, leverage: Any) -> Array:
     delta, _, size = measure(params, x, holes)
     multiplier, nu = jnp.ones_like(params.nu), params.nu
     if n is not None:
@@ -51,7 +52,7 @@ def _pvalues(params: Params, x: Array, holes: tuple[Holes, ...], n: Any, leverag
 
 
 def outlier_pvalues(
-    params: Params,
+    params: AnyParams,
     x: Any,
     *,
     n_fitted: Any = None,
@@ -82,14 +83,14 @@ def outlier_pvalues(
 
 
 @compiled()
-def _contributions(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
-    whiteners = whiteners_of(params.modes)
-    residual = residuals(params.mean, complete(params.mean, whiteners, x, holes).x)
-    contributions = jnp.moveaxis(residual * solve_all(whiteners, residual), -1, 0)
+def _contributions(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+    precision = precision_of(params)
+    residual = residuals(params.mean, precision.complete(params.mean, x, holes).x)
+    contributions = jnp.moveaxis(residual * precision.solve(residual), -1, 0)
     return jnp.where(jnp.isnan(x) & ~jnp.isnan(contributions), 0, contributions)
 
 
-def outlier_contributions(params: Params, x: Any, *, max_missing: int | None = None) -> Array:
+def outlier_contributions(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
     """Each cell's share of δ, in the shape of x: (X − W) ∘ Σ_c⁻¹ (X − W) Σ_r⁻¹ for matrices.
 
     These are the Shapley values of the squared distance. They sum to δ, may be negative, and are
@@ -116,18 +117,20 @@ class Observations(NamedTuple):
 
 
 @compiled(once=True)
-def _describe(params: Params, x: Array, holes: tuple[Holes, ...]) -> Observations:
-    whiteners = whiteners_of(params.modes)
-    completion = complete(params.mean, whiteners, x, holes)
+def _describe(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Observations:
+    precision = precision_of(params)
+    completion = precision.complete(params.mean, x, holes)
     residual = residuals(params.mean, completion.x)
-    white = whiten_all(whiteners, residual)
-    delta, size, solved = squared_norms(white), observed_counts(x, holes), white
-    for axis, whitener in enumerate(whiteners):
-        solved = whitener.whiten_transposed(solved, axis)
+    white = precision.whiten(residual)
+    delta, size, solved = (
+        squared_norms(white),
+        observed_counts(x, holes),
+        precision.whiten_transposed(white),
+    )
     residual, solved = (jnp.moveaxis(a, -1, 0) for a in (residual, solved))
-    distances = Distances(delta, log_determinant(whiteners) + completion.log_det, size)
-    squares = solved**2 / outer([own.noise_fraction() * own.scale**2 for own in whiteners])[None]
-    each = (-1, *[1] * len(whiteners))
+    distances = Distances(delta, precision.log_det() + completion.log_det, size)
+    squares = solved**2 / precision.diagonal()[None]
+    each = (-1, *[1] * params.mean.ndim)
     rest, others = jnp.maximum(delta.reshape(each) - squares, 0), size.reshape(each) - 1
     return Observations(
         log_densities=distances.log_density(params.nu),
@@ -143,6 +146,6 @@ def _describe(params: Params, x: Array, holes: tuple[Holes, ...]) -> Observation
     )
 
 
-def describe_observations(params: Params, x: Any) -> Observations:
+def describe_observations(params: AnyParams, x: Any) -> Observations:
     """In one program, which compiles sooner than the public functions together."""
-    return jax.device_get(_describe(*as_observations(params, x, None)))
+    return jax.device_get(_describe(*as_observations(params, x, None, extended=True)))

@@ -5,6 +5,7 @@
 - `factorisations`, `stacks`: inverses and roots of small matrices.
 - `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.
 - `special`, `gamma`, `chi_square`: the t density's special functions, gamma draws, χ² tails.
+- `secants`: quasi-Newton steps from those of EM.
 - `sign_flips`: the tail of a quadratic form in random signs.
 - `trust_region`, `columns`: Newton's step from products alone, and the matrix of such a product.
 """

@@ -14,7 +14,7 @@ from tbfa_jax.solver.e_step import expect, latent_weights
 from tbfa_jax.solver.mode.dense import solve_dense
 from tbfa_jax.solver.mode.long import Operator, is_long, solve_long
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
-from tbfa_jax.solver.moments import scatter_operator, scatter_within, weigh, weighted_mean
+from tbfa_jax.solver.moments import Weighted, scatter_operator, scatter_within, weigh, weighted_mean
 from tbfa_jax.solver.problem import Controls
 from tbfa_jax.solver.state import State
 from tbfa_jax.solver.tails import maximise_tails
@@ -26,34 +26,40 @@ INNER_TOLERANCE = 1e-2
 _SETTLED_LENGTH = 0.01
 
 
-class _ModeState(NamedTuple):
+class ModeState(NamedTuple):
     mode: Mode
     whitener: Whitener
     active: Array
     diagnostics: ModeDiagnostics
 
 
-def auto_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
-    """The steps of the pseudocode in docs/algorithm.md, in its order."""
-    params, tol = state.params, INNER_TOLERANCE * controls.tol
-    settled = last_length < _SETTLED_LENGTH * data.total
-    restart = ~state.restarted & settled
+def is_settled(last_length: Array, total: Array) -> Array:
+    return last_length < _SETTLED_LENGTH * total
 
-    tau = latent_weights(params, state.expectation)
-    weighted = weigh(data, state.expectation, tau, expanded=True)
-    mean = weighted_mean(weighted.blocks, weighted.weights, params.mean)
 
-    def scatter_of(axis: int, modes: list[_ModeState]) -> Array | Operator:
+def update_modes(
+    modes: list[ModeState],
+    mean: Array,
+    weighted: Weighted,
+    total: Array,
+    controls: Controls,
+    last_length: Array,
+    restart: Array,
+) -> list[ModeState]:
+    """Each mode in turn at its maximum, for weighted data that stand for `total` observations."""
+    tol, settled = INNER_TOLERANCE * controls.tol, is_settled(last_length, total)
+
+    def scatter_of(axis: int, modes: list[ModeState]) -> Array | Operator:
         whiteners = [own.whitener for own in modes]
         if is_long(modes[axis].mode):
             return scatter_operator(mean, whiteners, weighted, axis)
-        loss = jnp.where(settled, 0, controls.tol / (data.total * mean.size))
+        loss = jnp.where(settled, 0, controls.tol / (total * mean.size))
         return scatter_within(loss, mean, whiteners, weighted, axis)
 
-    def maximise(scatter: Array | Operator, own: _ModeState) -> _ModeState:
+    def maximise(scatter: Array | Operator, own: ModeState) -> ModeState:
         mode, diagnostics = own.mode, own.diagnostics
         # A unit of the mode's discrepancy is worth N p/(2d) of the log-likelihood (eq. 2.5).
-        own_tol = tol / data.total * (2 * len(mode.loadings) / mean.size)
+        own_tol = tol / total * (2 * len(mode.loadings) / mean.size)
         if isinstance(scatter, Operator):
             mode = solve_long(scatter, mode, own.active, controls.floor, own_tol)
         else:
@@ -67,11 +73,24 @@ def auto_step(state: State, data: Data, controls: Controls, last_length: Array) 
                 first_pass=jnp.isinf(last_length),
                 restart=restart,
             )
-        return _ModeState(mode, aligned_whitener(*mode).for_many(), own.active, diagnostics)
+        return ModeState(mode, aligned_whitener(*mode).for_many(), own.active, diagnostics)
+
+    alike = _are_alike(tuple(own.mode for own in modes))
+    return loops.update_in_turn(scatter_of, maximise, modes, alike=alike)
+
+
+def auto_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
+    """The steps of the pseudocode in docs/algorithm.md, in its order."""
+    params, tol = state.params, INNER_TOLERANCE * controls.tol
+    restart = ~state.restarted & is_settled(last_length, data.total)
+
+    tau = latent_weights(params, state.expectation)
+    weighted = weigh(data, state.expectation, tau, expanded=True)
+    mean = weighted_mean(weighted.blocks, weighted.weights, params.mean)
 
     fields = params.modes, state.expectation.whiteners, controls.active, state.diagnostics
-    modes = loops.update_in_turn(
-        scatter_of, maximise, list(map(_ModeState, *fields)), alike=_are_alike(params.modes)
+    modes = update_modes(
+        list(map(ModeState, *fields)), mean, weighted, data.total, controls, last_length, restart
     )
 
     expectation = expect(mean, [own.whitener for own in modes], data)

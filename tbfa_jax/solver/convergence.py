@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.model.params import variances
+from tbfa_jax.model.density import Distances
+from tbfa_jax.model.params import Params, variances
 from tbfa_jax.numerics.tensor import precise_dot, weighted_sums
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.trees import choose
@@ -64,19 +65,27 @@ class _Progress(NamedTuple):
     trace: Array
 
 
-def assess(state: State, weights: Array, floor: Array) -> Assessment:
-    """The assessment of one model. Its estimates are the parameters, whiteners and coefficients."""
-    params, distances, p = state.params, state.expectation.distances, state.params.mean.size
+def rounding_of(params: Params, distances: Distances, floor: Array) -> tuple[Array, Array]:
+    """The `rounding` and the `floor_cost` of an `Assessment`."""
+    p = params.mean.size
     least = jnp.concatenate([mode.uniquenesses / variances(mode) for mode in params.modes]).min()
     of_cells = p * (_ROUNDINGS_PER_CELL + _CANCELLATION * lax.rsqrt(least))
+    return (
+        float(jnp.finfo(least.dtype).eps) * (of_cells + jnp.abs(distances.log_det).max()),
+        jnp.where(least < _NEAR_FLOOR * floor, jnp.minimum(_FLOOR_MARGIN * floor, 1) * p, 0),
+    )
+
+
+def assess(state: State, weights: Array, floor: Array) -> Assessment:
+    """The assessment of one model. Its estimates are the parameters, whiteners and coefficients."""
+    params, distances = state.params, state.expectation.distances
+    rounding, floor_cost = rounding_of(params, distances, floor)
     has_rivals = jnp.stack([own.has_rivals for own in state.diagnostics]).any()
     return Assessment(
         estimates=(params, state.expectation.whiteners, state.coefficients),
         log_densities=state.log_densities,
-        rounding=float(jnp.finfo(least.dtype).eps) * (of_cells + jnp.abs(distances.log_det).max()),
-        floor_cost=jnp.where(
-            least < _NEAR_FLOOR * floor, jnp.minimum(_FLOOR_MARGIN * floor, 1) * p, 0
-        ),
+        rounding=rounding,
+        floor_cost=floor_cost,
         degenerate=has_collapsed(distances, weights, params.nu),
         may_stop=state.restarted | ~has_rivals,
     )

@@ -26,12 +26,16 @@ class State(NamedTuple):
 Step = Callable[[State, Data, Controls, Array], State]
 
 
-def first_state(params: Params, expectation: Expectation) -> State:
-    """A state in which nothing is known yet of the modes' scatters."""
-    diagnostics = tuple(
+def unknown_diagnostics(params: Params) -> tuple[ModeDiagnostics, ...]:
+    return tuple(
         ModeDiagnostics(unexplained=jnp.ones(d, params.nu.dtype), has_rivals=jnp.array(False))
         for d in params.mean.shape
     )
+
+
+def first_state(params: Params, expectation: Expectation) -> State:
+    """A state in which nothing is known yet of the modes' scatters."""
+    diagnostics = unknown_diagnostics(params)
     log_densities = expectation.distances.log_density(params.nu)
     return State(params, expectation, log_densities, diagnostics, restarted=jnp.array(False))
 

@@ -11,7 +11,8 @@ from jax import Array
 from tbfa_jax.data.arrays import host_array
 from tbfa_jax.data.inputs import as_floats, as_weights, is_readable
 from tbfa_jax.data.messages import Names
-from tbfa_jax.model.checks import as_params
+from tbfa_jax.model.checks import as_any_params
+from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.model.laws import Density, Family, Inputs, Observed
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import Params
@@ -128,9 +129,11 @@ def _one_of(values: Any) -> Any:
 def as_family(build: Callable[..., Any], point: Point, inputs: Inputs | None) -> Family:
     def checked(theta: Any, own: Any) -> Params:
         params = build(theta) if inputs is None else build(theta, own)
-        if not isinstance(params, Params):
-            raise ValueError(f"build must return a Params, not a {type(params).__name__}.")
-        params = as_params(params, check_values=False)
+        if not isinstance(params, AnyParams):
+            raise ValueError(
+                f"build must return a Params or ExtendedParams, not a {type(params).__name__}."
+            )
+        params = as_any_params(params, check_values=False)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, point.vector.dtype), params)
 
     return Family(point.closure(checked, inputs and _one_of(inputs.values)))

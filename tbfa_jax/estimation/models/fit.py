@@ -8,12 +8,17 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.estimation.models.newton import Objective, diagonal_of_information, maximise
-from tbfa_jax.inference.models.identification import at_boundary, directions_of, root_within
+from tbfa_jax.inference.models.identification import (
+    at_boundary,
+    directions_of,
+    identifying,
+    root_within,
+)
 from tbfa_jax.inference.models.information import information_matrix
+from tbfa_jax.model.extended import cell_variances, separable_of
 from tbfa_jax.model.laws import Family, Observed
-from tbfa_jax.model.params import Params, at_floor, default_floor, variances, whiteners_of
+from tbfa_jax.model.params import Params, at_floor, default_floor, whiteners_of
 from tbfa_jax.numerics.columns import images_of_basis
-from tbfa_jax.numerics.tensor import outer
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import exportable
@@ -82,13 +87,14 @@ def _is_degenerate(law: Family, theta: Array, sample: Observed) -> Array:
     eps = float(jnp.finfo(theta.dtype).eps)
 
     def is_singular(params: Params) -> Array:
-        cells = outer([variances(mode) for mode in params.modes])
+        cells = cell_variances(params)
         signs = [
             (
                 cells < (_DIGITS_LEFT * eps * params.mean) ** 2 + jnp.finfo(cells.dtype).tiny ** 0.5
             ).any()
         ]
-        for mode, whitener in zip(params.modes, whiteners_of(params.modes), strict=True):
+        modes = separable_of(params).modes
+        for mode, whitener in zip(modes, whiteners_of(modes), strict=True):
             dependent = whitener.noise_fraction() > DEPENDENT_NOISE_FRACTION
             signs.append((at_floor(mode, default_floor(theta.dtype)) & dependent).any())
         return jnp.stack(signs).any()
@@ -104,7 +110,7 @@ def _fit(objective: Objective, start: Array, tol: Array, max_iter: Array) -> Mod
     theta = jnp.where((diagonal == 0) & (end.gradient == 0), start, end.theta)  # undo their nudge
     counted = diagonal > 0
     if information.ndim == 2:
-        if sample.holes:  # they may hide a parameter
+        if identifying(law, sample).holes:
             information = information_matrix(law, theta, sample)
         counted = directions_of(information).identified
     valid = jnp.isfinite(end.value) & (sample.weights >= 0).all() & sample.weights.any()

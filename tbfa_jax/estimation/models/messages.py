@@ -9,7 +9,7 @@ from jax import Array
 from tbfa_jax.data.messages import Names, first_index, warn
 from tbfa_jax.estimation.watching import record_status
 from tbfa_jax.inference.models.covariance import Spread
-from tbfa_jax.model.checks import as_params
+from tbfa_jax.model.checks import as_any_params
 from tbfa_jax.model.laws import Family, Observed
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.runtime.vectors import Layout, as_vector
@@ -75,7 +75,7 @@ def explain_invalid(
     cause = "Try another start."
     if isinstance(law, Family):
         try:
-            as_params(law.build(theta, own))
+            as_any_params(law.build(theta, own))
         except ValueError as error:
             cause = f"There, {error} Is each scatter positive definite?"
     return f"At the start, observation {names.observation(first)} has no finite density. {cause}"

@@ -76,6 +76,8 @@ def _information(law: Law, theta: Array, sample: Observed, n: Any) -> Array:
 class Model:
     """A model of your own: any differentiable function from a pytree θ to `Params`.
 
+    It may also give `ExtendedParams`.
+
     Every method is pure, and works under `jit` and `vmap`. Matrices are in the order of
     `jax.flatten_util.ravel_pytree(theta)`. The function is traced on each call, so it may close
     over values that change; new values compile nothing.

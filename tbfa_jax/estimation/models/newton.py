@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from tbfa_jax.inference.models.identification import boundary_pull, log_scales
 from tbfa_jax.inference.models.information import information_matrix
+from tbfa_jax.model.extended import with_separable
 from tbfa_jax.model.laws import Family, Law, Observed
 from tbfa_jax.numerics.columns import images_of_basis
 from tbfa_jax.numerics.trust_region import Step, steihaug
@@ -130,9 +131,8 @@ def _first_stages(objective: Objective, theta: Array) -> Array:
     params, pull_back = jax.vjp(lambda theta: law.each(theta, sample.inputs).params, theta)
     rng, zeros = np.random.default_rng(0), jax.tree.map(jnp.zeros_like, params)
     probe = jax.tree.map(lambda leaf: rng.uniform(1, 2, leaf.shape).astype(leaf.dtype), params)
-    (of_modes,), (of_nu,) = (
-        pull_back(zeros._replace(**{part: getattr(probe, part)})) for part in ("modes", "nu")
-    )
+    (of_modes,) = pull_back(with_separable(probe, mean=zeros.mean, nu=zeros.nu))
+    (of_nu,) = pull_back(with_separable(zeros, nu=probe.nu))
     return jnp.where(of_nu != 0, _ALL, jnp.where(of_modes != 0, _SCATTER, _MEAN))
 
 

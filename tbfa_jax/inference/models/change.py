@@ -8,18 +8,19 @@ where t = tr(KΣ̇). Every entry of the parameters may change, also those that `
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.missing import hole_precision
-from tbfa_jax.model.params import Mode, Params, whiteners_of
-from tbfa_jax.numerics.lowrank import Whitener, solve_all, whiten_all
+from tbfa_jax.model.extended import AnyParams, times_scatter
+from tbfa_jax.model.params import Mode, Params
+from tbfa_jax.model.precision import Precision, precision_of
+from tbfa_jax.numerics.lowrank import Whitener, whiten_all
 from tbfa_jax.numerics.special import eta_information
 from tbfa_jax.numerics.stacks import invert_each
-from tbfa_jax.numerics.tensor import along, mode_product
 
 # Up to this length a mode's K is formed. The low-rank form loses the digits of a tiny uniqueness.
 _LONGEST_DENSE = 256
@@ -49,7 +50,7 @@ def _mode_traces(mode: Mode, whitener: Whitener, change: Mode) -> tuple[Array, A
     return 2 * jnp.trace(cross) + psi @ diagonal, twice
 
 
-def _complete_traces(params: Params, whiteners: list[Whitener], change: Params) -> _Traces:
+def _complete_traces(params: Params, whiteners: Sequence[Whitener], change: Params) -> _Traces:
     p, totals, squares = params.mean.size, [], []
     for mode, whitener, own in zip(params.modes, whiteners, change.modes, strict=True):
         d, (once, twice) = len(mode.loadings), _mode_traces(mode, whitener, own)
@@ -60,40 +61,52 @@ def _complete_traces(params: Params, whiteners: list[Whitener], change: Params) 
     return _Traces((white**2).sum(), total, sum(squares, total**2 / p))
 
 
-def _times_scatter(modes: tuple[Mode, ...], y: Array) -> Array:
-    for axis, (loadings, psi) in enumerate(modes):
-        own = along(jnp.broadcast_to(psi, loadings.shape[:1]), axis, y.ndim) * y
-        y = own + mode_product(loadings, mode_product(loadings.T, y, axis), axis)
-    return y
+def _moved_scatter(params: AnyParams, change: AnyParams, y: Array) -> Array:
+    """Σ̇y."""
+    return jax.jvp(lambda own: times_scatter(own, y), (params,), (change,))[1]
+
+
+def _dense_traces(params: AnyParams, precision: Precision, change: AnyParams) -> _Traces:
+    """From the whitened Σ̇ itself, (p, p). Joint factors' form of low rank would cancel."""
+    p = params.mean.size
+    root = precision.whiten_transposed(
+        jnp.eye(p, dtype=params.mean.dtype).reshape(*params.mean.shape, p)
+    )
+    white = precision.whiten(_moved_scatter(params, change, root)).reshape(p, p)
+    return _Traces(
+        (precision.whiten(change.mean[..., None]) ** 2).sum(), jnp.trace(white), (white**2).sum()
+    )
 
 
 def _lost_to_holes(
-    params: Params, whiteners: list[Whitener], change: Params, cells: Array
+    params: AnyParams, precision: Precision, change: AnyParams, cells: Array
 ) -> _Traces:
-    """The observed cells have the precision K − UMU', where U is K's columns at the holes and M⁻¹
-    its block there."""
+    """The observed cells have the precision K − UMU', with U = K_·h and M = K_hh⁻¹."""
     p, shape, dtype = params.mean.size, params.mean.shape, params.mean.dtype
     units = jax.nn.one_hot(cells, p, dtype=dtype, axis=0)  # zero for the padding
     padding = jnp.diag(1 - units.sum(0))
-    scatter = invert_each(hole_precision(whiteners, cells[None])[0] + padding[None])[0][0] - padding
-    columns = solve_all(whiteners, units.reshape(*shape, -1))
-    _, moved = jax.jvp(
-        lambda modes: _times_scatter(modes, columns), (params.modes,), (change.modes,)
-    )
-    u, v, white = (a.reshape(p, -1) for a in (columns, moved, whiten_all(whiteners, moved)))
+    scatter = invert_each(precision.at(cells[None]) + padding[None])[0][0] - padding
+    columns = precision.solve(units.reshape(*shape, -1))
+    moved = _moved_scatter(params, change, columns)
+    u, v, white = (a.reshape(p, -1) for a in (columns, moved, precision.whiten(moved)))
     shift, inner = change.mean.ravel() @ u, scatter @ (u.T @ v)
     twice = 2 * (scatter * (white.T @ white)).sum() - (inner * inner.T).sum()
     return _Traces(shift @ scatter @ shift, jnp.trace(inner), twice)
 
 
-def information_of_change(params: Params, change: Params, cells: Array | None = None) -> Array:
+def information_of_change(
+    params: AnyParams, change: AnyParams, cells: Array | None = None
+) -> Array:
     """For one observation. `cells`, (h,), numbers its holes, with p as padding."""
-    whiteners = whiteners_of(params.modes)
-    traces = _complete_traces(params, whiteners, change)
+    precision = precision_of(params)
+    if isinstance(params, Params) and isinstance(change, Params):
+        traces = _complete_traces(params, precision.whiteners, change)
+    else:
+        traces = _dense_traces(params, precision, change)
     p = jnp.asarray(math.prod(params.mean.shape), params.mean.dtype)
     if cells is not None:
         traces = jax.tree.map(
-            jnp.subtract, traces, _lost_to_holes(params, whiteners, change, cells)
+            jnp.subtract, traces, _lost_to_holes(params, precision, change, cells)
         )
         p -= (cells < params.mean.size).sum().astype(p.dtype)
     eta = 1 / params.nu

@@ -13,6 +13,7 @@ from tbfa_jax.inference.models.identification import (
     at_boundary,
     boundary_pull,
     directions_of,
+    identifying,
     root_within,
 )
 from tbfa_jax.inference.models.information import (
@@ -66,7 +67,8 @@ def _spread(
     dependence: Dependence,
     of: Closure | None,
 ) -> Spread:
-    information = information_matrix(law, theta, sample if simulated is None else simulated)
+    typical = sample if kind == "expected" else identifying(law, sample)
+    information = information_matrix(law, theta, typical if simulated is None else simulated)
     if kind == "expected":
         gradient, curvature = jax.grad(law.log_likelihood)(theta, sample), information
     else:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tbfa_jax.model.extended import ExtendedParams, separable_of
 from tbfa_jax.model.laws import Family, Law, Observed
 from tbfa_jax.model.params import NU_MAX
 from tbfa_jax.numerics.factorisations import inverse_root
@@ -32,6 +33,17 @@ class Directions(NamedTuple):
         return jnp.where(self.identified, 0, squares).sum(-1) > limit
 
 
+def identifying(law: Law, sample: Observed) -> Observed:
+    """The sample, without its holes where these cannot hide a parameter. That spares much work.
+
+    They cannot if some observation is complete and all have one law.
+    """
+    if not isinstance(law, Family) or sample.inputs is not None:
+        return sample
+    rows = sum(len(sample.x if group.rows is None else group.rows) for group in sample.holes)
+    return sample._replace(holes=()) if rows < len(sample.x) else sample
+
+
 def directions_of(information: Array) -> Directions:
     """They only choose a subspace to work in, so they carry no derivative."""
     information = lax.stop_gradient(jnp.nan_to_num(information))
@@ -44,12 +56,14 @@ def directions_of(information: Array) -> Directions:
 
 
 def log_scales(law: Law, theta: Array, sample: Observed) -> Array:
-    """ln ψ of every mode and ln(1/ν), averaged over the inputs. Each has a boundary at −∞."""
+    """ln ψ, any ln D² and ln(1/ν), averaged over the inputs. Each has a boundary at −∞."""
     if not isinstance(law, Family):
         return jnp.zeros(1, theta.dtype)
     each = law.each(theta, sample.inputs)
-    pairs = zip(each.params.modes, each.axes.modes, strict=True)
+    pairs = zip(separable_of(each.params).modes, separable_of(each.axes).modes, strict=True)
     parts = [(jnp.log(mode.uniquenesses), axes.uniquenesses) for mode, axes in pairs]
+    if isinstance(each.params, ExtendedParams):
+        parts.append((2 * jnp.log(each.params.scales), each.axes.scales))
     parts.append((-jnp.log(jnp.minimum(each.params.nu, NU_MAX**2)), each.axes.nu))
     return jnp.concatenate([(a if axis is None else a.mean(0)).ravel() for a, axis in parts])
 

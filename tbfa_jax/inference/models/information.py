@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.inference.models.change import information_of_change
+from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.laws import Each, Family, Inputs, Law, Observed
 from tbfa_jax.model.missing import Holes, widest
 from tbfa_jax.numerics.columns import images_of_basis
 
 
 def _of_each(each: Each, change: Each, count: int, cells: Array | None = None) -> Array:
-    both = Each((each.params, change.params), (each.axes, each.axes))  # type: ignore[arg-type]
+    both = Each((each.params, change.params), (each.axes, each.axes))
     return both.map(
         lambda pair, cells: information_of_change(pair[0], pair[1], cells), count, cells
     )
@@ -46,7 +47,8 @@ def work_of(law: Family, holes: tuple[Holes, ...], inputs: Inputs | None, n: int
     """About the entries of the temporaries in one call of that function."""
     size = sum(leaf.size for leaf in jax.tree.leaves(law.build.result))
     count = 1 if inputs is None else len(jax.tree.leaves(inputs.values)[0])
-    return n + size * (count + n * widest(holes))
+    dense = law.build.result.mean.size**2 * isinstance(law.build.result, ExtendedParams)
+    return n + dense + size * (count + n * widest(holes))
 
 
 def fisher_matrix(

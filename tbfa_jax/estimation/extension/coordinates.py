@@ -1,0 +1,72 @@
+"""The extended scatter as one vector without units, in which steps are extrapolated."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from tbfa_jax.model.extended import ExtendedParams, cell_variances, with_separable
+from tbfa_jax.model.params import Mode, variances
+from tbfa_jax.solver.problem import Controls
+
+
+def least_scale(dtype: Any) -> float:
+    """Where joint factors explain a whole cell, holes lose digits as the square of this."""
+    return 1e-3 if dtype == jnp.float64 else 3e-2
+
+
+def _turned_onto(loadings: Array, target: Array) -> Array:
+    """By Procrustes, so that successive loadings differ only where their product does."""
+    if not loadings.size:
+        return loadings
+    left, _, right = jnp.linalg.svd(loadings.T @ target)
+    return loadings @ (left @ right)
+
+
+class Coordinates(NamedTuple):
+    """Loadings and √ψ in the deviations of `first`, ln D, and G likewise.
+
+    The likelihood is smooth in √ψ down to zero, where ln ψ would have far to go.
+    """
+
+    first: ExtendedParams
+    controls: Controls
+    active: Array  # which of the joint factors are in use
+
+    def _units(self) -> tuple[Array, list[Mode]]:
+        modes = self.first.separable.modes
+        deviations = [jnp.sqrt(variances(mode)) for mode in modes]
+        pairs = zip(modes, deviations, strict=True)
+        units = [
+            Mode(own[:, None], own if mode.uniquenesses.ndim else own.mean()) for mode, own in pairs
+        ]
+        return jnp.sqrt(cell_variances(self.first)).reshape(-1, 1), units
+
+    def _parts(self, params: ExtendedParams) -> Any:
+        cells, units = self._units()
+        pairs = list(zip(params.separable.modes, units, strict=True))
+        loadings = [mode.loadings / unit.loadings for mode, unit in pairs]
+        roots = [jnp.sqrt(mode.uniquenesses) / unit.uniquenesses for mode, unit in pairs]
+        joint = params.joint.reshape(-1, len(cells)).T / cells
+        return [joint, *loadings], roots, jnp.log(params.scales)
+
+    def vector(self, params: ExtendedParams, near: ExtendedParams | None = None) -> Array:
+        """With all loadings turned onto those of `near`."""
+        loadings, *others = self._parts(params)
+        if near is not None:
+            loadings = list(map(_turned_onto, loadings, self._parts(near)[0]))
+        return ravel_pytree((loadings, *others))[0]
+
+    def placed(self, vector: Array, like: ExtendedParams) -> ExtendedParams:
+        """The nearest parameters above the floors, with the mean and ν of `like`."""
+        (joint, *each), roots, logs = ravel_pytree(self._parts(like))[1](vector)
+        (cells, units), floor, modes = self._units(), self.controls.floor, []
+        for own, root, unit, active in zip(each, roots, units, self.controls.active, strict=True):
+            loadings = jnp.where(active[None], own * unit.loadings, 0)
+            least = floor / (1 - floor) * (loadings**2).sum(1).min(() if root.ndim else 0)
+            modes.append(Mode(loadings, jnp.maximum((root * unit.uniquenesses) ** 2, least)))
+        return with_separable(like, modes=tuple(modes))._replace(
+            scales=jnp.maximum(jnp.exp(logs), least_scale(logs.dtype)),
+            joint=(joint * cells * self.active[None]).T.reshape(like.joint.shape),
+        )
