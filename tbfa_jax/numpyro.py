@@ -11,9 +11,15 @@ from jax import Array
 
 from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.params import Mode, Params, variances
+from tbfa_jax.model.extended import (
+    AnyParams,
+    ExtendedParams,
+    cell_variances,
+    separable_of,
+    with_separable,
+)
+from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.model.sampling import sample
-from tbfa_jax.numerics.tensor import outer
 from tbfa_jax.runtime.extras import require
 
 if not TYPE_CHECKING:
@@ -43,7 +49,7 @@ class TBFA(Distribution):
     uniqueness, or shape (..., 1) in a batch.
 
     Args:
-        params: The model. Its mean may have a leading axis of observations.
+        params: `Params` or `ExtendedParams`. The mean may have a leading axis of observations.
         max_missing: The most NaN cells in an observed value. They are integrated out.
 
     Example:
@@ -58,21 +64,31 @@ class TBFA(Distribution):
         "loadings": constraints.real,
         "uniquenesses": constraints.positive,
         "nu": constraints.positive,
+        "scales": constraints.positive,
+        "joint": constraints.real,
     }
     reparametrized_params: ClassVar[Any] = list(arg_constraints)
-    pytree_data_fields = ("loc", "modes", "nu")
+    pytree_data_fields = ("loc", "modes", "nu", "extension")
     pytree_aux_fields = ("max_missing", "_given_axes")
+    extension: tuple[Array, ...] = ()  # the scales and the joint loadings, if there are any
     # For each array, its number of axes when given, and the axes that it lacks of a full batch.
     _given_axes: tuple[tuple[int, int], ...] | None = None
 
     def __init__(
-        self, params: Params, *, max_missing: int | None = None, validate_args: bool | None = None
+        self,
+        params: AnyParams,
+        *,
+        max_missing: int | None = None,
+        validate_args: bool | None = None,
     ) -> None:
+        if isinstance(params, ExtendedParams):
+            self.extension = as_floats(params.scales, "params"), as_floats(params.joint, "params")
+        params = separable_of(params)
         self.modes = tuple(Mode(*(as_floats(a, "params") for a in mode)) for mode in params.modes)
         self.loc, self.nu = as_floats(params.mean, "params"), as_floats(params.nu, "params")
         self.max_missing = max_missing
         batch = self._broadcast_batch()
-        full = len(self.modes), [(2, 1)] * len(self.modes), 0
+        full = self._core_dimensions(isotropic_in_batch=True)
         self._given_axes = tuple(
             (a.ndim, len(batch) + core - a.ndim)
             for a, core in zip(jax.tree.leaves(self.params), jax.tree.leaves(full), strict=True)
@@ -84,9 +100,10 @@ class TBFA(Distribution):
         return cls.pytree_data_fields
 
     @property
-    def params(self) -> Params:
+    def params(self) -> Any:
         """The parameters as given. Axes that `scan` or `vmap` put in front lead their batch."""
-        params = Params(self.loc, self.modes, self.nu)
+        params: Any = Params(self.loc, self.modes, self.nu)
+        params = ExtendedParams(params, *self.extension) if self.extension else params
         if self._given_axes is None:
             return params
 
@@ -108,15 +125,27 @@ class TBFA(Distribution):
         """All modes' uniquenesses in one vector, for NumPyro's validation."""
         return jnp.concatenate([mode.uniquenesses.ravel() for mode in self.modes])
 
+    @property
+    def scales(self) -> Array:
+        """The cells' scales in one vector, for NumPyro's validation. `Params` have none."""
+        return self.extension[0].ravel() if self.extension else jnp.zeros(0, self.loc.dtype)
+
+    @property
+    def joint(self) -> Array:
+        """The joint loadings in one vector, for NumPyro's validation. `Params` have none."""
+        return self.extension[1].ravel() if self.extension else jnp.zeros(0, self.loc.dtype)
+
     @constraints.dependent_property(is_discrete=False)
     def support(self) -> Any:
         """Any real array of the event shape; with `max_missing`, it may hold NaN."""
         cell = _RealOrMissing() if self.max_missing else constraints.real
         return constraints.independent(cell, len(self.modes))
 
-    def _core_dimensions(self) -> Any:
-        modes = self.params.modes
-        return len(modes), [(2, min(1, mode.uniquenesses.ndim)) for mode in modes], 0
+    def _core_dimensions(self, isotropic_in_batch: bool = False) -> Any:
+        """The axes that each array has for one member of the batch, in the order of the leaves."""
+        modes, order = separable_of(self.params).modes, len(self.modes)
+        own = [(2, 1 if isotropic_in_batch else min(1, psi.ndim)) for _, psi in modes]
+        return order, own, 0, (order, order + 1) if self.extension else ()
 
     def _broadcast_batch(self) -> tuple[int, ...]:
         leaves, cores = jax.tree.leaves(self.params), jax.tree.leaves(self._core_dimensions())
@@ -132,9 +161,10 @@ class TBFA(Distribution):
         cores = [*jax.tree.leaves(self._core_dimensions()), *(core for _, core in extra)]
 
         def single(*arrays: Array) -> Array:
-            mean, modes, nu = jax.tree.unflatten(structure, arrays[: len(leaves)])
+            params = jax.tree.unflatten(structure, arrays[: len(leaves)])
+            modes = separable_of(params).modes
             modes = tuple(Mode(a, psi.reshape(()) if psi.size == 1 else psi) for a, psi in modes)
-            return function(Params(mean, modes, nu), *arrays[len(leaves) :])
+            return function(with_separable(params, modes=modes), *arrays[len(leaves) :])
 
         *inputs, result = (
             f"({','.join(f'a{i}_{k}' for k in range(core))})"
@@ -150,7 +180,7 @@ class TBFA(Distribution):
         """Draws of shape sample_shape + batch_shape + event_shape."""
         keys, count = jax.random.split(key, self.batch_shape), math.prod(sample_shape)
 
-        def draw(params: Params, bits: Array) -> Array:
+        def draw(params: AnyParams, bits: Array) -> Array:
             return sample(
                 jax.random.wrap_key_data(bits, impl=jax.random.key_impl(key)), params, count
             )
@@ -162,7 +192,7 @@ class TBFA(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """The log-density, in the broadcast of the batch shape and the value's leading shape."""
 
-        def density(params: Params, x: Array) -> Array:
+        def density(params: AnyParams, x: Array) -> Array:
             return log_prob(params, x, max_missing=self.max_missing)
 
         return self._over_batch(density, 0, (as_floats(value), len(self.modes)))
@@ -176,10 +206,10 @@ class TBFA(Distribution):
     def variance(self) -> Array:
         """Each cell's scatter times ν/(ν − 2). It is infinite for 1 < ν ≤ 2, and NaN below."""
 
-        def of_cells(params: Params) -> Array:
+        def of_cells(params: AnyParams) -> Array:
             lacking = jnp.where(params.nu > 1, jnp.inf, jnp.nan)
             factor = jnp.where(params.nu > 2, 1 + 2 / (params.nu - 2), lacking)
-            return factor * outer([variances(mode) for mode in params.modes])
+            return factor * cell_variances(params)
 
         return self._over_batch(of_cells, len(self.modes))
 

@@ -13,7 +13,16 @@ from numpyro.infer.util import log_density
 
 import tbfa_jax as tbfa
 from tbfa_jax.numpyro import TBFA
-from tests.helpers import TRUTH, B, close, dense_log_prob, dense_scatter, simulate, with_holes
+from tests.helpers import (
+    TRUTH,
+    B,
+    close,
+    dense_log_prob,
+    dense_scatter,
+    extended,
+    simulate,
+    with_holes,
+)
 
 KEY = jax.random.key(0)
 
@@ -121,3 +130,16 @@ def test_the_density_needs_no_rank_promotion():
         assert law.sample(jax.random.key(0)).shape == law.variance.shape == (2, 6, 5)
     close(single, dense_log_prob(TRUTH, B), 1e-12)
     close(batch[:, 1], dense_log_prob(TRUTH._replace(nu=30.0), B), 1e-12)
+
+
+def test_a_batch_of_extended_parameters():
+    params, nus = extended(TRUTH, 2), np.array([3.0, 30.0])
+    law = TBFA(params._replace(separable=TRUTH._replace(nu=nus)), validate_args=True)
+    assert law.batch_shape == (2,) and law.sample(jax.random.key(0), (3,)).shape == (3, 2, 6, 5)
+    densities = jax.jit(lambda law: law.log_prob(B[:4, None]))(law)
+    for place, nu in enumerate(nus):
+        own = params._replace(separable=TRUTH._replace(nu=nu))
+        close(densities[:, place], dense_log_prob(own, B[:4]), 1e-10)
+        close(law.variance[place].ravel(), np.diag(dense_scatter(own)) * nu / (nu - 2), 1e-10)
+    with pytest.raises(ValueError, match="scales"):
+        TBFA(params._replace(scales=-params.scales), validate_args=True)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.inputs import as_sampling_weights, check_count, is_readable
+from tbfa_jax.data.messages import warn
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.trees import is_concrete
@@ -101,6 +102,11 @@ def too_few_clusters(dependence: Dependence) -> str | None:
         f"By their weights the clusters count as {df + 1:.1f}, which is too few to show how "
         "clusters vary. Make them a covariate in place of clusters, if these are all that matter."
     )
+
+
+def warn_of_few_clusters(dependence: Dependence | None) -> None:
+    if dependence is not None and is_readable(dependence) and (few := too_few_clusters(dependence)):
+        warn(f"Do not use these standard errors. {few}")
 
 
 def cluster_sums(scores: Array, dependence: Dependence) -> Array:

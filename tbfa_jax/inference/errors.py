@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.covariance import Covariance, expected_covariance, observed_covariance
-from tbfa_jax.inference.dependence import too_few_clusters
+from tbfa_jax.inference.dependence import warn_of_few_clusters
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.model import params as model
 from tbfa_jax.model.coordinates import flatten, free_mask, lower_triangle, unflatten
@@ -129,9 +128,7 @@ def reasons(inputs: ErrorInputs, errors: Any) -> list[str]:
 
 
 def explain(inputs: ErrorInputs, errors: Any) -> None:
-    dependence = inputs.dependence
-    if dependence is not None and is_readable(dependence) and (few := too_few_clusters(dependence)):
-        warn(f"Do not use these standard errors. {few}")
+    warn_of_few_clusters(inputs.dependence)
     if is_concrete(errors) and (notes := reasons(inputs, errors)):
         warn(" ".join(["Some standard errors are NaN.", *notes]))
 

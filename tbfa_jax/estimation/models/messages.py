@@ -8,6 +8,7 @@ from jax import Array
 
 from tbfa_jax.data.messages import Names, first_index, warn
 from tbfa_jax.estimation.watching import record_status
+from tbfa_jax.inference.dependence import Dependence, warn_of_few_clusters
 from tbfa_jax.inference.models.covariance import Spread
 from tbfa_jax.model.checks import as_any_params
 from tbfa_jax.model.laws import Family, Observed
@@ -34,8 +35,10 @@ def warn_of_status(status: Array) -> None:
         warn(f"The fit did not converge: {ended.name}. {_ADVICE[ended]}")
 
 
-def explain_errors(spread: Spread, layout: Layout, clustered: bool) -> None:
+def explain_errors(spread: Spread, layout: Layout, dependence: Dependence) -> None:
     """Name, by their paths, the entries whose errors are withheld."""
+    warn_of_few_clusters(dependence)
+    clustered = dependence.clusters is not None
     if not is_concrete(spread):
         return
     spread = jax.device_get(spread)

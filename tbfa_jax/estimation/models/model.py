@@ -393,7 +393,7 @@ class Model:
         found, spread = model_covariance(
             kind, whole, law, point.vector, sample, simulated, dependence, function
         )
-        explain_errors(spread, layout, design["clusters"] is not None)
+        explain_errors(spread, layout, dependence)
         return found, layout
 
     @pairs_with_x

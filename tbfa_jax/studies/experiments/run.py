@@ -30,8 +30,9 @@ def _signature(sample: Any) -> Array:
         if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
     ]
     values = jnp.concatenate([jnp.ravel(leaf).real.astype(float) for leaf in leaves])
-    values = jnp.arcsinh(jnp.nan_to_num(values))
-    return jnp.stack([values.sum(), values @ jnp.cos(jnp.arange(len(values), dtype=values.dtype))])
+    values = jnp.nan_to_num(values, posinf=1, neginf=-1)
+    values = jnp.sign(values) * jnp.sqrt(jnp.abs(values))  # so that no outlier hides the rest
+    return jnp.stack([values.sum(), values @ jnp.linspace(-1, 1, len(values), dtype=values.dtype)])
 
 
 class _Plan(NamedTuple):

@@ -147,6 +147,9 @@ def test_clusters_leverages_count_and_one_cluster_is_not_enough():
     close(ours["beta"], np.linalg.norm(sums, axis=0), 1e-8)
     with pytest.warns(RuntimeWarning, match=r"rest on one cluster: beta\[1\]\."):
         assert np.isnan(errors(1)[2]["beta"]).tolist() == [False, True]
+    with pytest.warns(RuntimeWarning, match="Do not use these standard errors.*count as 2.0"):
+        theta = {"beta": np.array([y.mean(), 0]), "log_psi": np.log(y.var())}
+        tbfa.Model(line).standard_errors(theta, y, np.arange(200.0) % 2, clusters=clusters // 10)
 
 
 def test_a_law_outside_the_family():
