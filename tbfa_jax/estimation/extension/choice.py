@@ -1,0 +1,92 @@
+"""Choose the number of joint factors."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.data.inputs import check_choice
+from tbfa_jax.data.messages import warn
+from tbfa_jax.estimation.extension.fit import extend_solution, most_joint, report_extended
+from tbfa_jax.estimation.extension.result import ExtendedFit
+from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.report.table import Formatted, Table
+from tbfa_jax.report.text import table_as_text
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.solver.result import Status, is_sound
+from tbfa_jax.solver.solve import Solution, solve
+
+MOST_JOINT = 15  # on offer; every candidate's program is this wide
+_PATIENCE = 2  # candidates past the best. Each factor gains less than the last, so few suffice.
+_COLUMNS = ("log_likelihood", "n_parameters", "bic", "aic", "status")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class JointChoice:
+    """How the number of joint factors was chosen. Printing it shows the table.
+
+    Attributes:
+        joint: The winning k.
+        table: Columns with one entry per fitted candidate: "joint", "log_likelihood",
+            "n_parameters", "bic", "aic", "status" and "nu".
+        criterion: The name of the column that was minimised.
+    """
+
+    joint: int
+    table: dict[str, np.ndarray]
+    criterion: str
+
+    def __str__(self) -> str:
+        columns: dict[str, Any] = {
+            name: Formatted(values, ".2f") if values.dtype.kind == "f" else values
+            for name, values in self.table.items()
+        }
+        columns["status"] = [Status(status).name for status in self.table["status"].tolist()]
+        marks = tuple("*" if k == self.joint else "" for k in self.table["joint"])
+        return table_as_text(Table("", marks, columns))
+
+
+def choose_joint(
+    x: Any,
+    ranks: Any,
+    *,
+    criterion: str = "bic",
+    separable: Solution | None = None,
+    **fit_options: Any,
+) -> tuple[ExtendedFit, JointChoice]:
+    """Fit k = 0, 1, … joint factors, all with scales and by one program, while the criterion falls.
+
+    The data must be concrete. `separable` is the plain fit at these ranks, if it is known.
+    """
+    check_choice(criterion, "criterion", ("bic", "aic"))
+    plan, problem = make_problem(x, ranks, **fit_options)
+    width = min(MOST_JOINT, most_joint(problem))
+    fits: list[ExtendedFit] = []
+    scores: list[float] = []
+    with one_blas_thread(), heartbeat("choosing the joint factors"):
+        separable = solve(plan, problem) if separable is None else separable
+        for k in range(width + 1):
+            fit = extend_solution(plan, problem, separable, k, scales=True, width=width)
+            fits.append(fit := jax.device_get(fit))
+            scores.append(float(getattr(fit, criterion)) if is_sound(fit.status) else math.inf)
+            if k - np.argmin(scores) >= _PATIENCE:
+                break
+    best = fits[joint := int(np.argmin(scores))]
+    report_extended(best, problem)
+    if joint == width > 0:
+        warn(
+            f"{criterion.upper()} chose {joint} joint factors, the most "
+            + (
+                "on offer, so more may fit better. Pass a larger number as joint, and compare."
+                if width < most_joint(problem)
+                else "that these data allow."
+            )
+        )
+    table = {"joint": np.arange(len(fits))}
+    table |= {name: np.array([getattr(fit, name) for fit in fits]) for name in _COLUMNS}
+    table["nu"] = np.array([fit.params.nu for fit in fits])
+    best = best._replace(params=best.params._replace(joint=best.params.joint[:joint]))
+    return best, JointChoice(joint, table, criterion)
