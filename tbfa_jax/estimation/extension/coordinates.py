@@ -25,9 +25,9 @@ def _turned_onto(loadings: Array, target: Array) -> Array:
 
 
 class Coordinates(NamedTuple):
-    """Loadings and √ψ in the deviations of `first`, ln D, and G likewise.
+    """Loadings and √ψ in the deviations of `first`, D, and G likewise.
 
-    The likelihood is smooth in √ψ down to zero, where ln ψ would have far to go.
+    The likelihood is smooth in √ψ and D down to zero, where their logarithms would have far to go.
     """
 
     first: ExtendedParams
@@ -49,7 +49,7 @@ class Coordinates(NamedTuple):
         loadings = [mode.loadings / unit.loadings for mode, unit in pairs]
         roots = [jnp.sqrt(mode.uniquenesses) / unit.uniquenesses for mode, unit in pairs]
         joint = params.joint.reshape(-1, len(cells)).T / cells
-        return [joint, *loadings], roots, jnp.log(params.scales)
+        return [joint, *loadings], roots, params.scales
 
     def vector(self, params: ExtendedParams, near: ExtendedParams | None = None) -> Array:
         """With all loadings turned onto those of `near`."""
@@ -60,13 +60,13 @@ class Coordinates(NamedTuple):
 
     def placed(self, vector: Array, like: ExtendedParams) -> ExtendedParams:
         """The nearest parameters above the floors, with the mean and ν of `like`."""
-        (joint, *each), roots, logs = ravel_pytree(self._parts(like))[1](vector)
+        (joint, *each), roots, scales = ravel_pytree(self._parts(like))[1](vector)
         (cells, units), floor, modes = self._units(), self.controls.floor, []
         for own, root, unit, active in zip(each, roots, units, self.controls.active, strict=True):
             loadings = jnp.where(active[None], own * unit.loadings, 0)
             least = floor / (1 - floor) * (loadings**2).sum(1).min(() if root.ndim else 0)
             modes.append(Mode(loadings, jnp.maximum((root * unit.uniquenesses) ** 2, least)))
         return with_separable(like, modes=tuple(modes))._replace(
-            scales=jnp.maximum(jnp.exp(logs), least_scale(logs.dtype)),
+            scales=jnp.maximum(scales, least_scale(scales.dtype)),
             joint=(joint * cells * self.active[None]).T.reshape(like.joint.shape),
         )
