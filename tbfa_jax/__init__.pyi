@@ -9,6 +9,7 @@ from tbfa_jax.estimation.cellwise import CellwiseFit as CellwiseFit
 from tbfa_jax.estimation.cellwise import fit_cellwise as fit_cellwise
 from tbfa_jax.estimation.extension.fit import fit_extended as fit_extended
 from tbfa_jax.estimation.extension.result import ExtendedFit as ExtendedFit
+from tbfa_jax.estimation.extension.shrink import shrink as shrink
 from tbfa_jax.estimation.fit import fit as fit
 from tbfa_jax.estimation.gradient import fit_gradient as fit_gradient
 from tbfa_jax.estimation.mixtures.fit import fit_mixture as fit_mixture

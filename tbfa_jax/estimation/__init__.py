@@ -10,6 +10,7 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
 - `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.
 - `traced_selection`: the same choice as one program. `watching`: the statuses within a function.
+- `folds`: the folds of cross-validation, and the likelihood of what they hold out.
 - `regression`: covariates in the mean. `null_fit` leaves one out, for its joint test.
 - `gradient`: a fit by an optax optimiser. `optimizers` traces the user's own.
 - `models/`: `Model`, for a model of the user's own.

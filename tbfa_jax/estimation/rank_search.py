@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from tbfa_jax.data.inputs import is_readable
+from tbfa_jax.estimation.folds import held_out_deviance
 from tbfa_jax.estimation.options import (
     with_ranks,
     with_start,
@@ -25,20 +26,34 @@ class Candidates(dict[Ranks, Fit]):
     """The candidates fitted so far, and the coefficients of any covariates.
 
     All run the one program of the largest ranks, with the columns that they do not use masked.
+    The criterion "cv" needs the `folds` of `make_folds`.
     """
 
-    def __init__(self, plan: Plan, problem: Problem, criterion: str) -> None:
-        self.plan, self.problem, self.criterion = plan, problem, criterion
+    def __init__(self, plan: Plan, problem: Problem, criterion: str, folds: Any = None) -> None:
+        self.plan, self.problem, self.criterion, self.folds = plan, problem, criterion, folds
+        self.held_out: dict[Ranks, float] = {}
         self.coefficients: dict[Ranks, Any] = {}
         self.progress = Progress("of the candidates fitted", None, None)
 
-    def run(self, ranks: Ranks, start: Ranks | None = None) -> Solution:
+    def run(
+        self, ranks: Ranks, start: Ranks | None = None, problem: Problem | None = None
+    ) -> Solution:
         """Fit these ranks, from the fit of a smaller candidate if one is named."""
-        problem = with_ranks(self.plan, self.problem, ranks)
+        problem = with_ranks(self.plan, problem or self.problem, ranks)
         warm = None if start is None else Solution(self[start], self.coefficients[start])
         return jax.device_get(solve(self.plan, with_start(self.plan, problem, warm)))
 
+    def cross_validate(self, ranks: Ranks) -> float:
+        def refit(rest: Problem) -> tuple[Any, Any, Any]:
+            fit, coefficients = self.run(ranks, ranks, rest)
+            return fit.params, coefficients, fit.status
+
+        sound = is_sound(self[ranks].status)
+        return held_out_deviance(self.problem, self.folds, refit) if sound else math.inf
+
     def score(self, ranks: Ranks) -> float:
+        if self.criterion == "cv":
+            return self.held_out[ranks]
         fit = self[ranks]
         price = math.log(fit.n_obs) if self.criterion == "bic" else 2
         value = -2 * float(fit.log_likelihood) + price * int(fit.n_parameters)
@@ -65,6 +80,10 @@ class Candidates(dict[Ranks, Fit]):
                     again = self[leader]._replace(n_parameters=again.n_parameters)
                     coefficients = self.coefficients[leader]
                 self[ranks], self.coefficients[ranks] = again, coefficients
+                self.held_out.pop(ranks, None)
+        if self.criterion == "cv":
+            new = [ranks for ranks in self if ranks not in self.held_out]
+            self.held_out |= zip(new, in_threads(self.cross_validate, new, alone), strict=True)
 
     def winner(self) -> Ranks:
         return min(sorted(self), key=self.score)
@@ -87,5 +106,7 @@ def table_of(searches: Sequence[Candidates]) -> dict[str, np.ndarray]:
     order = sorted(fits)
     names = ("log_likelihood", "n_parameters", "bic", "aic", "status")
     columns = {name: np.array([getattr(fits[ranks], name) for ranks in order]) for name in names}
+    if held_out := {ranks: cv for search in searches for ranks, cv in search.held_out.items()}:
+        columns["cv"] = np.array([held_out[ranks] for ranks in order])
     nu = np.array([fits[ranks].params.nu for ranks in order])
     return {"ranks": np.array(order), **columns, "nu": nu}

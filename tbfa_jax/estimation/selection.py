@@ -1,4 +1,4 @@
-"""Choose the ranks by an information criterion."""
+"""Choose the ranks by an information criterion, or by cross-validation."""
 
 import dataclasses
 import functools
@@ -14,6 +14,7 @@ from tbfa_jax.data.inputs import as_sampling_weights, as_weights, check_choice, 
 from tbfa_jax.data.messages import Names, warn
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
+from tbfa_jax.estimation.folds import make_folds, require_a_score, with_weights
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import (
     as_isotropic,
@@ -43,6 +44,7 @@ _COLUMNS = (
     "bic",
     "aic",
     "icl",
+    "cv",
     "nu",
     "n_at_best",
     "status",
@@ -63,7 +65,8 @@ class Selection:
         ranks: The winning ranks.
         best: The winning fit.
         table: Columns with one entry per fitted candidate. Those of `select` are "ranks" (K, M),
-            "log_likelihood", "n_parameters", "bic", "aic", "nu" and "status".
+            "log_likelihood", "n_parameters", "bic", "aic", "nu" and "status", and "cv" if that is
+            the criterion.
         criterion: The name of the column that was minimised.
     """
 
@@ -142,6 +145,9 @@ def select(
     criterion: str = "bic",
     search: str = "auto",
     sampling_weights: Any = None,
+    folds: int = 5,
+    clusters: Any = None,
+    ordered: bool = False,
     **fit_options: Any,
 ) -> Selection:
     """Fit a grid of ranks and choose the one with the least −2 ln L + penalty.
@@ -154,11 +160,15 @@ def select(
         x: Shape (N, d_1, …, d_M).
         candidates: One range of ranks per mode. The default is 0 up to each mode's limit, or
             up to 10 if that is less.
-        criterion: "bic" or "aic".
+        criterion: "bic" or "aic"; or "cv", which is −2 Σ_n ln f(x_n) with each observation under
+            the fit without its fold. It is infinite if one of those fits is not sound.
         search: "grid" fits every combination. "stepwise" changes one mode's rank at a time
             while the criterion falls. "auto" takes the grid up to 200 combinations.
         sampling_weights: Shape (N,), in any unit. They are scaled to sum to Kish's effective size,
             (Σ s)²/Σ s², and used as `weights`.
+        folds: For "cv", how many; or as many as there are clusters, if those are fewer.
+        clusters: For "cv", shape (N,). Observations with the same label are held out together.
+        ordered: For "cv", whether the observations are in order of time. A fold is then a block.
         **fit_options: Any option of `fit` but `init`. With the `covariates` of `fit_regression`,
             `best` is a `RegressionFit`.
 
@@ -167,6 +177,7 @@ def select(
         (2, 1)
     """
     options = {"criterion": criterion, "search": search, "sampling_weights": sampling_weights}
+    fit_options |= {"folds": folds, "clusters": clusters, "ordered": ordered}
     selection, _ = select_thoroughly(x, candidates, thorough=False, **options, **fit_options)
     return selection
 
@@ -180,13 +191,18 @@ def select_thoroughly(
     criterion: str = "bic",
     search: str = "auto",
     sampling_weights: Any = None,
+    folds: int = 5,
+    clusters: Any = None,
+    ordered: bool = False,
     **fit_options: Any,
 ) -> tuple[Selection, tuple[float, ...]]:
     """`select`, and the `rivals` of the winner. If `thorough`, it looks for a better maximum.
 
     If `unstructured`, a short mode is also offered any scatter at all, as the rank d − 1.
     """
-    check_choice(criterion, "criterion", ("bic", "aic"))
+    check_choice(criterion, "criterion", ("bic", "aic", "cv"))
+    if criterion != "cv" and (clusters is not None or ordered or folds != 5):
+        raise ValueError(f"folds, clusters and ordered go with criterion='cv', not {criterion!r}.")
     check_choice(search, "search", ("auto", "grid", "stepwise"))
     if "init" in fit_options:
         raise ValueError("select takes no init, because its candidates differ in shape.")
@@ -207,10 +223,13 @@ def select_thoroughly(
 
     def run(own: list[list[int]], isotropic: Any) -> Candidates:
         widths = [options[-1] for options in own]
-        fits = Candidates(
-            *make_problem(x, widths, labels=Names(given), isotropic=isotropic, **fit_options),
-            criterion,
+        plan, problem = make_problem(
+            x, widths, labels=Names(given), isotropic=isotropic, **fit_options
         )
+        held = None
+        if criterion == "cv":
+            problem, held = with_weights(problem), make_folds(problem, folds, clusters, ordered)
+        fits = Candidates(plan, problem, criterion, held)
         if search == "grid" or (search == "auto" and math.prod(map(len, own)) <= _LARGEST_GRID):
             fits.add(list(itertools.product(*own)))
         else:
@@ -229,6 +248,8 @@ def select_thoroughly(
             found, rivals = search_maxima(fits.plan, fits.problem, ranks, first=first)
             fits[ranks], fits.coefficients[ranks] = found
     best, table = fits[ranks], table_of(searches)
+    if criterion == "cv" and is_sound(table["status"]).any():
+        require_a_score(table["cv"])
     if not is_sound(best.status):
         ended = Status(int(best.status))
         raise ValueError(f"No candidate has a sound fit; {ranks} is {ended.name}. {ended.advice}")

@@ -67,12 +67,15 @@ def select_ranks(
     """`select` on a whole grid, with shapes that do not depend on x, so that it can be traced.
 
     Each candidate is fitted from the usual start alone, whereas `select` fits one again that ends
-    below a smaller one. The arguments are those of `select`, without `search` and sampling weights.
+    below a smaller one. The arguments are those of `select`, without `search`, sampling weights
+    and cross-validation.
 
     Example:
         >>> tbfa.select_ranks(x, [range(1, 4), range(1, 3)]).ranks.tolist()
         [2, 1]
     """
+    if criterion == "cv":
+        raise ValueError("select_ranks does not offer criterion='cv'. Use select, outside jit.")
     check_choice(criterion, "criterion", ("bic", "aic"))
     if "init" in fit_options:
         raise ValueError("select_ranks takes no init, because its candidates differ in shape.")

@@ -9,4 +9,6 @@ of their weighted second moment. The rest works on Y alone.
 - `result`: what it returns.
 - `choice`: the number of joint factors.
 - `program`: the starts, the extrapolation and the loop.
+- `shrink`: a fitted scatter mixed with the sample's, for prediction.
+- `refit`: the same model on other folds.
 """
