@@ -37,6 +37,8 @@ from tbfa_jax.inference.covariance_matrix import covariance as covariance
 from tbfa_jax.inference.derivatives import hessian as hessian
 from tbfa_jax.inference.derivatives import score as score
 from tbfa_jax.inference.errors import standard_errors as standard_errors
+from tbfa_jax.inference.fit_tests.gap import CorrelationGap as CorrelationGap
+from tbfa_jax.inference.fit_tests.gap import correlation_gap as correlation_gap
 from tbfa_jax.inference.fit_tests.goodness import FitTests as FitTests
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit as goodness_of_fit
 from tbfa_jax.inference.information import fisher_information as fisher_information

@@ -1,5 +1,6 @@
 """`Analysis`: everything that is asked of it refers to the model that was fitted."""
 
+import copy
 import dataclasses
 import functools
 from pathlib import Path
@@ -21,6 +22,7 @@ from tbfa_jax.estimation.estimator import make_estimator
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.whole_data import estimate
+from tbfa_jax.inference.fit_tests.gap import CorrelationGap
 from tbfa_jax.inference.fit_tests.goodness import FitTests
 from tbfa_jax.model import density, observations
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
@@ -181,8 +183,8 @@ class Analysis:
         """Every result as an unrounded data frame. It needs the `io` extra.
 
         The keys are "fit", "notes", "loadings", "uniquenesses", "correlations", "mean",
-        "coefficients", "covariates", "tests", "scores", "observations", "cells", "candidates" and
-        "options". A table that does not apply has no rows.
+        "coefficients", "covariates", "tests", "scores", "observations", "cells", "candidates",
+        "options", "gap" and "pairs". A table that does not apply has no rows.
 
         Example:
             >>> list(tbfa.analyze(x, (2, 1)).to_frames()["loadings"])
@@ -212,6 +214,10 @@ class Analysis:
         if key is None:
             return jax.tree.map(np.copy, self._findings.tests)
         return simulated_tests(self._findings, key, replicates)
+
+    def correlation_gap(self) -> CorrelationGap:
+        """The cells' fitted correlations against the observed ones, as by `correlation_gap`."""
+        return copy.deepcopy(self._findings.gap)
 
     @in_own_precision
     def compare(

@@ -46,7 +46,12 @@ def _factors(analysis: Analysis) -> str:
         f"{np.abs(np.triu(matrix, 1)).max():.3f} among the {dim}s"
         for dim, matrix in zip(analysis.data.dims[1:], matrices, strict=True)
     ]
-    return f"The factors leave correlations of at most {' and '.join(parts)}."
+    found = analysis.correlation_gap()
+    return (
+        f"Within a mode, the factors leave correlations of at most {' and '.join(parts)}. But the "
+        f"cells' fitted correlations are {found.gap:.2f} from the observed ones (root mean "
+        f"square), where noise would give {found.noise:.2f}."
+    )
 
 
 def _status(analysis: Analysis) -> str:
@@ -72,8 +77,8 @@ def _tests(analysis: Analysis) -> list[str]:
     lines = [f"Not rejected at {_TEST_LEVEL:.0%}: {', '.join(kept)}."] if kept else []
     if rejected:
         lines.append(
-            f"Rejected at {_TEST_LEVEL:.0%}: {', '.join(rejected)}. So read the loadings as a "
-            "description of the average pattern, and not as the process that made the data."
+            f"Rejected at {_TEST_LEVEL:.0%}: {', '.join(rejected)}. So the loadings do not "
+            "describe the process that made the data."
         )
     if "tails" in rejected:
         values = analysis.data.values

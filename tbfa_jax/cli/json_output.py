@@ -53,6 +53,13 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
             }
             for name in tests.df
         }
+    if "gap" in tables_of(summary):
+        gap, worst = findings.gap, tables_of(summary)["pairs"]
+        fields["correlation_gap"] = {
+            **{name: getattr(gap, name) for name in ("gap", "noise", "n_cells")},
+            "worst_pairs": worst.labels,
+            **{name: worst.columns[name] for name in ("observed", "fitted")},
+        }
     if analysis.design is not None:
         pairs = zip(analysis.design.levels, findings.term_tests, strict=False)
         fields["covariates"] = {name: test._asdict() for name, test in pairs}

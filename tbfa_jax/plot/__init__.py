@@ -16,12 +16,14 @@ from tbfa_jax.plot.fits import (
     residual_correlations,
     weights,
 )
+from tbfa_jax.plot.gap import correlation_gap
 from tbfa_jax.plot.searches import bic_grid, convergence
 
 __all__ = [
     "bic_grid",
     "contributions",
     "convergence",
+    "correlation_gap",
     "factor_scores",
     "flagged_cells",
     "loadings",

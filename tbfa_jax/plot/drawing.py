@@ -12,6 +12,7 @@ from tbfa_jax.runtime.extras import require
 _MOST_TICKS = 30
 _MOST_NUMBERS = 15  # along one side of a heat map, beyond which a colour bar takes over
 _LONGEST_LABEL = 60
+_BELOW_INCHES = 0.45  # clears the ticks and the title of the horizontal axis
 
 
 def plain(text: str) -> str:
@@ -36,7 +37,13 @@ def new_axes(ax: Any) -> Any:
 
 
 def legend(ax: Any, labels: Sequence[str], **style: Any) -> None:
-    """Name the last lines drawn. Older matplotlibs drop a label that starts with an underscore."""
+    """Name the last lines drawn, below the axes unless `loc` is given, and so off the data."""
+    down = require("matplotlib.transforms", "plot").ScaledTranslation(
+        0, -_BELOW_INCHES, ax.figure.dpi_scale_trans
+    )
+    place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + down}
+    style = style if "loc" in style else {"loc": "upper center", **place, **style}
+    # Older matplotlibs drop a label that starts with an underscore.
     box = ax.legend(ax.lines[-len(labels) :], ["label"] * len(labels), **style)
     for text, label in zip(box.texts, labels, strict=True):
         text.set_text(plain(label))

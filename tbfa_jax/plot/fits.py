@@ -225,6 +225,7 @@ def residual_correlations(
 ) -> Any:
     """A heat map per mode of the correlations that the factors leave, from `goodness_of_fit`.
 
+    They are pooled over the other modes, and check a rank; `correlation_gap` checks the cells.
     `x` is the data that were fitted. An `Analysis` takes none, and also knows its weights.
 
     Example:

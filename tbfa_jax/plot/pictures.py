@@ -6,6 +6,7 @@ from typing import Any
 
 from tbfa_jax.plot import fits
 from tbfa_jax.plot.drawing import plain
+from tbfa_jax.plot.gap import correlation_gap
 from tbfa_jax.plot.searches import bic_grid
 from tbfa_jax.report.page import Picture
 from tbfa_jax.report.summary import Summary, tables_of
@@ -23,9 +24,13 @@ _CAPTIONS = {
         "outlier. Below: {cells}, and the distances δ/p against their quantiles under the model, "
         "which lie near the line if the tails fit.{aside}"
     ),
+    "Correlations of the cells": (
+        "A point for each pair of cells. If the model fits, most lie in the band, which reaches "
+        "twice the sampling noise to either side of the line."
+    ),
     "Residual correlations": (
-        "The correlations that the factors leave unexplained. A patch of one colour suggests "
-        "another factor."
+        "What each mode's factors leave, pooled over the other modes. A patch of one colour "
+        "suggests another factor. Small values do not show that the cells' correlations fit."
     ),
     "Choice of ranks": (
         "How far each candidate's criterion lies above the best. A blank was not fitted, or "
@@ -53,6 +58,9 @@ def _figures(findings: Findings, summary: Summary) -> Iterator[tuple[str, Any]]:
     if not findings.sound:
         return
     yield "Overview", fits.overview(findings, figure=_blank(12, 8))
+    if "gap" in tables_of(summary):
+        ax = correlation_gap(findings, ax=_blank(6, 6).subplots())
+        yield "Correlations of the cells", ax.figure
     matrices = findings.tests.residual_correlations if "tests" in tables_of(summary) else ()
     if sizes := [len(matrix) for matrix in matrices if len(matrix) > 1]:
         side = _side(max(sizes), 6.5)

@@ -54,6 +54,7 @@ class Summary:
     def to_frames(self) -> dict[str, Any]:
         """Unrounded data frames: "fit", "mode 0" and so on, "tests", "residuals" and "unusual".
 
+        "gap" and "pairs" compare the cells' fitted correlations with the observed ones.
         An oblique rotation adds "correlations 0" and so on. Covariates add "covariates",
         "coefficients" and "clearest coefficients". It needs the `io` extra.
         """

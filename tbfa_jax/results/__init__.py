@@ -1,6 +1,7 @@
 """What is said about a fit. Start with `findings`, which asks the layers below for every statistic.
 
 - `estimates`, `outliers`, `cells`: estimates, unusual observations and bad cells, by label.
+- `gap`: the cells' fitted correlations against the observed ones.
 - `scores`: factor scores, by label.
 - `unstructured`: the table and the note of a mode that has correlations and no factors.
 - `summary`: puts the tables of `sections` and the notes of `advice` and `error_notes` together.

@@ -6,6 +6,7 @@ from tbfa_jax.inference.rotations.errors import turning_error
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.model.unstructured import is_short
 from tbfa_jax.results.findings import Findings
+from tbfa_jax.results.gap import JOINT_ADVICE
 from tbfa_jax.results.unstructured import unstructured_notes
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.resampling import JUMP_DEGREES, Resamples
@@ -179,9 +180,9 @@ def rejection_notes(findings: Findings) -> list[str]:
     notes = [_rank_note(findings, axis) for axis in axes if f"mode {axis}" in rejected]
     if "separability" in rejected:
         notes.append(
-            "Separability is rejected: the correlations along one mode change along another, so "
-            "the loadings describe an average pattern. More factors cannot mend that. To see how "
-            "the pattern changes, analyse slices apart, each with one variable of a mode."
+            "Separability is rejected: the cells' scatter is no product of one for each mode. The "
+            "fitted correlations can then be far from the observed ones, even on average: see "
+            f"their gap. Higher ranks cannot mend that. {JOINT_ADVICE}"
         )
     if "tails" in rejected:
         notes.append(

@@ -17,9 +17,10 @@ from tbfa_jax.estimation.estimator import Estimator, options_of
 from tbfa_jax.estimation.null_fit import null_fit
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.inference.dependence import Dependence, rule_of_thumb, too_few_clusters
+from tbfa_jax.inference.dependence import Dependence, as_dependence, rule_of_thumb, too_few_clusters
 from tbfa_jax.inference.error_inputs import checked_sample
 from tbfa_jax.inference.errors import standard_errors
+from tbfa_jax.inference.fit_tests.gap import CorrelationGap, measure_gap
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
 from tbfa_jax.inference.leverages import Support, centred_basis, support_of
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors
@@ -146,6 +147,21 @@ class Findings:
             **self.kept.weighting(),
         )
         return jax.device_get(tests)
+
+    @functools.cached_property
+    @in_own_precision
+    def gap(self) -> CorrelationGap:
+        if not self.sound:
+            raise ValueError("There is no gap to measure, because the fit is not at a maximum.")
+        kept, x, lags = self.kept, self.without_bad_cells().values, self.dataset.lags
+        whole = self.outcome.flagged is None
+        each = self.observations if whole else describe_observations(self.params, x)
+        if lags == "auto":
+            lags = self.errors.values.lags or int(rule_of_thumb(len(x)))
+        counts: Any = self.used * (1.0 if kept.weights is None else kept.weights)
+        dependence = as_dependence(counts, kept.sampling_weights, kept.clusters, lags)
+        k = 0 if self.design is None else len(self.design.names)
+        return measure_gap(self.params, x, np.asarray(each.weights), dependence, k)
 
     @functools.cached_property
     @in_own_precision

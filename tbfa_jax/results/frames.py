@@ -20,6 +20,7 @@ from tbfa_jax.solver.result import Status
 NAMES = (
     *("fit", "notes", "loadings", "uniquenesses", "correlations", "mean", "coefficients"),
     *("covariates", "tests", "scores", "observations", "cells", "candidates", "options"),
+    *("gap", "pairs"),
 )
 _TEST = ("statistic", "df", "p-value")
 _CANDIDATE = ("log_likelihood", "n_parameters", "bic", "aic", "nu")
@@ -124,6 +125,10 @@ def tables(findings: Findings, summary: Summary, options: Mapping[str, str]) -> 
         "notes": _table(["note"], zip(summary.notes)),
         "covariates": _of_section(sections.get("covariates"), "covariate", _TEST),
         "tests": _of_section(sections.get("tests"), "test", (*_TEST, "effect size", "measured as")),
+        "gap": _of_section(sections.get("gap"), "quantity", ["value"]),
+        "pairs": _of_section(
+            sections.get("pairs"), "pair", ("observed", "observed s.e.", "fitted")
+        ),
         "scores": _scores(findings),
         "observations": _observations(findings),
         "cells": _cells(findings),

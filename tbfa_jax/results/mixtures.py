@@ -1,5 +1,7 @@
 """The summary of a mixture."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -8,6 +10,8 @@ from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.mixtures.groups import membership, separation, under_own_component
 from tbfa_jax.estimation.mixtures.result import MixtureFit
+from tbfa_jax.inference.dependence import Dependence
+from tbfa_jax.inference.fit_tests.gap import measure_gap
 from tbfa_jax.inference.rotations.rotate import rotate
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.observations import robust_weights
@@ -39,7 +43,16 @@ def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Table:
     return Table("Fit", tuple(values), {"value": list(values.values())})
 
 
-def _component_section(mixture: MixtureFit, chances: np.ndarray, weights: np.ndarray) -> Table:
+def _component_section(
+    mixture: MixtureFit, x: np.ndarray, chances: np.ndarray, weights: np.ndarray
+) -> Table:
+    counts: Any = weights
+    gaps = [
+        measure_gap(
+            own, x, np.asarray(robust_weights(own, x)), Dependence(counts, shares, None, None)
+        )
+        for own, shares in zip(mixture.components, np.nan_to_num(chances.T), strict=True)
+    ]
     members, certainty = membership(chances, weights)
     columns = {
         "proportion": mixture.proportions,
@@ -47,6 +60,7 @@ def _component_section(mixture: MixtureFit, chances: np.ndarray, weights: np.nda
         "their mean responsibility": certainty,
         "ν": [float(own.nu) for own in mixture.components],
     }
+    columns |= {"correlations' gap": [g.gap for g in gaps], "from noise": [g.noise for g in gaps]}
     return Table("Components", tuple(f"component {k}" for k in range(len(members))), columns)
 
 
@@ -143,7 +157,7 @@ def summarise_mixture(
         log_densities = np.asarray(mixture.log_prob(x), float)
         tables = {
             "fit": _fit_section(mixture, x),
-            "components": _component_section(mixture, chances, weights),
+            "components": _component_section(mixture, x, chances, weights),
             **_mean_sections(mixture, data),
         }
         for k, params in enumerate(mixture.components):

@@ -104,9 +104,14 @@ def misfit_sections(findings: Findings) -> dict[str, Table]:
             first, second = sorted((own[rows[k]], own[others[k]]))
             pairs.append(f"{dim}: {first} with {second}")
             values.append(matrix[rows[k], others[k]])
+    pooled = " within a mode (a check of its rank, not of the cells' correlations)" * (
+        len(dims) > 1
+    )
     return {
         "tests": Table("Tests of fit", tuple(names.values()), columns),
-        "residuals": Table("Largest residual correlations", tuple(pairs), {"value": values}),
+        "residuals": Table(
+            f"Largest residual correlations{pooled}", tuple(pairs), {"value": values}
+        ),
     }
 
 

@@ -29,6 +29,7 @@ from tbfa_jax.results.cells import (
 from tbfa_jax.results.error_notes import support_notes
 from tbfa_jax.results.estimates import estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
+from tbfa_jax.results.gap import gap_notes, gap_sections
 from tbfa_jax.results.mixtures import summarise_mixture
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
 from tbfa_jax.runtime.memory import TooLargeError
@@ -57,6 +58,8 @@ def summarise(findings: Findings, n_unusual: int = 5) -> Summary:
         many = len(tables["coefficients"].labels) > _MOST_COEFFICIENTS
         unprinted = ("coefficients" if many else "clearest coefficients",)
     if findings.sound and not findings.of_other_data:
+        tables |= gap_sections(findings)
+        notes += gap_notes(findings)
         try:
             tables |= sections.misfit_sections(findings)
             notes += advice.rejection_notes(findings)

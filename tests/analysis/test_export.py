@@ -120,7 +120,7 @@ def test_the_report_is_self_contained_and_its_labels_are_text(tmp_path, monkeypa
         page = Page(*hostile().export(tmp_path / "r.html"))
     assert not [text for text in parsed if "bad" in text]
     assert {COLUMNS[0], "=note <i>", tbfa.__version__, "1e-12"} <= set(page.texts)
-    assert page.figures() == ["Overview", "Residual correlations"]
+    assert page.figures() == ["Overview", "Correlations of the cells", "Residual correlations"]
     for tag, attributes in page.tags:
         assert tag not in ("script", "link", "i") and attributes.get("href", "#")[0] == "#"
         if "src" in attributes:

@@ -2,5 +2,6 @@
 
 - `scatter`: each mode's factor model, and the Kronecker product.
 - `distances`: the tails, and independence.
+- `gap`: the cells' fitted correlations against the observed ones.
 - `cells`: signs of single bad cells.
 """

@@ -53,7 +53,9 @@ class FitTests(NamedTuple):
             between the distances' empirical and fitted distribution functions. For independence,
             the lag-1 autocorrelation of the residuals or of their sizes, whichever is larger.
         residual_correlations: Per mode, the sample's scatter minus the fitted one, over the
-            fitted standard deviations, (d, d). It is empty, (0, 0), where d exceeds 1024.
+            fitted standard deviations, (d, d). It is empty, (0, 0), where d exceeds 1024. The
+            other modes are whitened and pooled, so these can be small while the cells'
+            correlations are far off: see `correlation_gap`.
 
     Example:
         >>> tests = tbfa.goodness_of_fit(result.params, x)
