@@ -18,6 +18,7 @@ from benchmarks import (
     experiments,
     fit_tests,
     mixtures,
+    own_models,
     quality,
     real_errors,
     scaling,
@@ -43,6 +44,7 @@ CASES = {
     **coverage.CASES,
     **covariates.CASES,
     **mixtures.CASES,
+    **own_models.CASES,
     **fit_tests.CASES,
     **real_errors.CASES,
 }

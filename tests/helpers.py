@@ -28,6 +28,7 @@ SOURCES = {
     ".CSV": "Kenneth R. French's data library",
     "sonnblick": "the R package robustmatrix",
     "robustmatrix": "matrixShapley in the R package robustmatrix",
+    "beijing": "UCI Beijing Multi-Site Air Quality; docs/recipes.md gives the layout",
     "landsat": "UCI Statlog, or the R package mlbench",
     "un_wpp": "the R package wpp2019",
     "rfpca": "GitHub xfph/RFPCA, run on returns from the R package TensorPreAve",

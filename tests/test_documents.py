@@ -14,10 +14,15 @@ from tbfa_jax.cli.main import main
 from tests.helpers import ROOT, data_file, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RECIPES = ROOT / "docs" / "recipes.md"
+
+
+def blocks(text):
+    return re.findall(r"^```(python|sh)\n(.*?)^```", text, re.S | re.M)
 
 
 def examples(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    return blocks(page.read_text("utf-8"))
 
 
 def is_excerpt(shown, printed):
@@ -45,7 +50,11 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p.parent != ROOT)) for p in PAGES if examples(p)],
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.parent != ROOT))
+        for p in PAGES
+        if examples(p) and p != RECIPES
+    ],
     ids=lambda page: page.name,
 )
 def test_examples(page, capsys):
@@ -59,6 +68,20 @@ def test_examples(page, capsys):
                 assert main(shlex.split(line, comments=True)[1:]) == 0
     if page.name == "README.md":
         (shown,) = re.findall(r"^```text\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+        assert is_excerpt(shown, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    "recipe", RECIPES.read_text("utf-8").split("\n## ")[1:], ids=lambda text: text.split("\n")[0]
+)
+@pytest.mark.slow
+def test_each_recipe_runs_alone(recipe, capsys):
+    if "TBFA_DATA" in recipe:
+        data_file("beijing_daily.csv")
+    names = {}
+    for _, code in examples(ROOT / "docs" / "index.md") + blocks(recipe):
+        exec(compile(code, RECIPES.name, "exec"), names)
+    for shown in re.findall(r"^```text\n(.*?)^```", recipe, re.S | re.M):
         assert is_excerpt(shown, capsys.readouterr().out)
 
 
