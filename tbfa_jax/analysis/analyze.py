@@ -90,6 +90,7 @@ def analyze(
         labels: As in `summary`, for data that have none.
         missing_covariates: "drop" leaves out the observations that lack a covariate, with a note.
         **fit_options: Those of the estimator, such as `nu`; without ranks, also of `select`.
+            With `criterion="cv"`, a fold is whole clusters, or with lags or dates a block of time.
 
     Example:
         >>> analysis = tbfa.analyze(x, (2, 1))

@@ -76,6 +76,7 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
         nu=arguments.nu,
         isotropic=[axis in arguments.isotropic for axis in modes] if arguments.isotropic else None,
         missing_covariates=arguments.missing_covariates,
+        **({"criterion": arguments.criterion} if arguments.criterion else {}),
         **_error_options(arguments),
         **about,
     )

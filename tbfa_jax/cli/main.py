@@ -126,6 +126,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1250")
     add = fit.add_argument_group("model").add_argument
     add("--ranks", metavar="Q,Q|auto", type=_ranks, help="factors per mode (default: by BIC)")
+    add("--criterion", choices=("bic", "aic", "cv"), help="what chooses; cv is cross-validation")
     add("--nu", metavar="X", type=float, help="fix the degrees of freedom; inf is the Gaussian")
     add(
         "--isotropic",

@@ -8,13 +8,14 @@ import numpy as np
 
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.estimation.estimator import Estimator
+from tbfa_jax.estimation.folds import fold_options
 from tbfa_jax.estimation.maximum_likelihood import wants_search
 from tbfa_jax.estimation.outcome import Outcome, outcome_of
 from tbfa_jax.estimation.selection import Selection, select_thoroughly
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.model.unstructured import unstructured_at
 
-SELECTION_OPTIONS = ("candidates", "criterion", "search")
+SELECTION_OPTIONS = ("candidates", "criterion", "search", "folds")
 _SELECTION_ROUNDS = 3  # setting aside and selecting in turn; each new set of ranks compiles
 
 
@@ -47,6 +48,8 @@ def estimate(estimator: Estimator, dataset: Dataset, start: Outcome | None = Non
 def _select(dataset: Dataset, options: dict[str, Any], *, thorough: bool) -> tuple[Selection, Any]:
     if dataset.design is not None:
         options = options | {"covariates": dataset.design.values, "names": dataset.design.names}
+    if options.get("criterion") == "cv":
+        options = options | fold_options(dataset)
     selection, rivals = select_thoroughly(
         dataset.data,
         thorough=thorough,

@@ -27,6 +27,7 @@ def bic_grid(selection: Any, *, ax: Any = None) -> Any:
     ax, table = new_axes(ax), selection.table
     ranks = table["ranks"] if "ranks" in table else table["n_components"][:, None]
     excess = np.where(is_sound(table["status"]), table[selection.criterion], np.nan)
+    excess[np.isinf(excess)] = np.nan  # a fold had no sound fit
     excess -= np.nanmin(excess)
     levels = [np.unique(column) for column in ranks.T]
     if len(levels) == 2:

@@ -10,7 +10,9 @@ import numpy as np
 from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.extension.fit import extend_solution, most_joint, report_extended
+from tbfa_jax.estimation.extension.refit import refitter
 from tbfa_jax.estimation.extension.result import ExtendedFit
+from tbfa_jax.estimation.folds import held_out_deviance, make_folds, require_a_score, with_weights
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.report.table import Formatted, Table
 from tbfa_jax.report.text import table_as_text
@@ -31,7 +33,7 @@ class JointChoice:
     Attributes:
         joint: The winning k.
         table: Columns with one entry per fitted candidate: "joint", "log_likelihood",
-            "n_parameters", "bic", "aic", "status" and "nu".
+            "n_parameters", "bic", "aic", "status" and "nu", and "cv" if that is the criterion.
         criterion: The name of the column that was minimised.
     """
 
@@ -55,14 +57,26 @@ def choose_joint(
     *,
     criterion: str = "bic",
     separable: Solution | None = None,
+    folds: int = 5,
+    clusters: Any = None,
+    ordered: Any = False,
     **fit_options: Any,
 ) -> tuple[ExtendedFit, JointChoice]:
     """Fit k = 0, 1, … joint factors, all with scales and by one program, while the criterion falls.
 
     The data must be concrete. `separable` is the plain fit at these ranks, if it is known.
+    The criterion "cv" takes `folds`, `clusters` and `ordered`, as in `select`.
     """
-    check_choice(criterion, "criterion", ("bic", "aic"))
+    check_choice(criterion, "criterion", ("bic", "aic", "cv"))
     plan, problem = make_problem(x, ranks, **fit_options)
+    if criterion == "cv":
+        problem, held = with_weights(problem), make_folds(problem, folds, clusters, ordered)
+
+    def score(fit: ExtendedFit) -> float:
+        if criterion != "cv":
+            return float(getattr(fit, criterion))
+        return held_out_deviance(problem, held, refitter(plan, fit.params, fit.coefficients))
+
     width = min(MOST_JOINT, most_joint(problem))
     fits: list[ExtendedFit] = []
     scores: list[float] = []
@@ -71,10 +85,12 @@ def choose_joint(
         for k in range(width + 1):
             fit = extend_solution(plan, problem, separable, k, scales=True, width=width)
             fits.append(fit := jax.device_get(fit))
-            scores.append(float(getattr(fit, criterion)) if is_sound(fit.status) else math.inf)
+            scores.append(score(fit) if is_sound(fit.status) else math.inf)
             if k - np.argmin(scores) >= _PATIENCE:
                 break
     best = fits[joint := int(np.argmin(scores))]
+    if criterion == "cv" and is_sound(best.status):
+        require_a_score(scores)
     report_extended(best, problem)
     if joint == width > 0:
         warn(
@@ -87,6 +103,8 @@ def choose_joint(
         )
     table = {"joint": np.arange(len(fits))}
     table |= {name: np.array([getattr(fit, name) for fit in fits]) for name in _COLUMNS}
+    if criterion == "cv":
+        table["cv"] = np.array(scores)
     table["nu"] = np.array([fit.params.nu for fit in fits])
     best = best._replace(params=best.params._replace(joint=best.params.joint[:joint]))
     return best, JointChoice(joint, table, criterion)
