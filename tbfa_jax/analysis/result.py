@@ -161,9 +161,12 @@ class Analysis:
         """The data that `params` describe: aligned by label, and less the covariates' part."""
         return self._findings.adjusted(x, covariates)
 
-    def summary(self, *, n_unusual: int = 5) -> Summary:
-        """Standardised, rotated loadings with errors, the tests of fit, and what they mean."""
-        return summarise(self._findings, n_unusual)
+    def summary(self, *, n_unusual: int = 5, sort: bool = False) -> Summary:
+        """Standardised, rotated loadings with errors, the tests of fit, and what they mean.
+
+        With `sort`, variables are grouped by the factor that they load on most, the largest first.
+        """
+        return summarise(self._findings, n_unusual, sort)
 
     def estimates(self) -> dict[str, Estimates]:
         """Estimates, errors and limits by label.
@@ -184,7 +187,7 @@ class Analysis:
 
         The keys are "fit", "notes", "loadings", "uniquenesses", "correlations", "mean",
         "coefficients", "covariates", "tests", "scores", "observations", "cells", "candidates",
-        "options", "gap" and "pairs". A table that does not apply has no rows.
+        "options", "gap", "pairs" and "explained". A table that does not apply has no rows.
 
         Example:
             >>> list(tbfa.analyze(x, (2, 1)).to_frames()["loadings"])
@@ -235,9 +238,20 @@ class Analysis:
             self._findings, other._findings, key=key, replicates=replicates, simulate=simulate
         )
 
-    def flagged_cells(self) -> FlaggedCells:
-        """For estimator="cellwise": the bad cells by label, with the values that were expected."""
-        return flagged_cells(self._findings)
+    def flagged_cells(
+        self, x: Any = None, covariates: Any = None, *, level: float | None = None
+    ) -> FlaggedCells:
+        """The bad cells by label, each with the value that its observation's good cells predict.
+
+        Without `x`, they are those that estimator="cellwise" left out. Any analysis can test new
+        data in the same way, taking its estimates as known. `level` is the share of good cells
+        that should pass: by default that of a cellwise fit, or 0.999.
+
+        Example:
+            >>> tbfa.analyze(x, (2, 1)).flagged_cells(x[:3].at[1, 2, 3].add(50)).labels[0]
+            ('1', '2', '3')
+        """
+        return flagged_cells(self._findings, x, covariates, level)
 
     def plot(self, *, figure: Any = None) -> Any:
         """The figure of `plot.overview`. The other functions of `plot` take an analysis too."""
@@ -252,15 +266,35 @@ class Analysis:
 
     @in_own_precision
     def factor_scores(
-        self, x: Any = None, covariates: Any = None, *, method: str = "regression"
+        self,
+        x: Any = None,
+        covariates: Any = None,
+        *,
+        method: str = "regression",
+        mode: int | str | None = None,
     ) -> LabelledArray:
         """The "regression" or "bartlett" scores of the printed factors, (N, q_1, …, q_M).
 
         For the fitted data of a cellwise analysis, flagged cells count as missing. An unstructured
         mode keeps its d variables in place of factors, so that each occasion has its own scores.
+
+        With `mode`, a name or a number from 0, all other modes keep their variables. For the
+        columns of a matrix that gives (X − W) Σ_r⁻¹R/s, where s² is the mean of the rows' scatters.
+        So all rows' scores have one unit, and can be subtracted.
         """
         data = self._findings.without_bad_cells(x, covariates)
-        return labelled_scores(self._findings, data, method)
+        return labelled_scores(self._findings, data, method, mode)
+
+    @in_own_precision
+    def reconstruct(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+        """What the mean, the covariates and the factors explain of the data, as by `reconstruct`.
+
+        Holes get a value too. For the fitted data of a cellwise analysis, flagged cells are holes.
+        """
+        data = self._findings.without_bad_cells(x, covariates)
+        part = self._findings.explained(self.observations(x, covariates)[1])
+        common = np.asarray(observations.reconstruct(self.params, data.values))
+        return dataclasses.replace(data, values=common + part)
 
     def _leverages(self, columns: np.ndarray) -> np.ndarray:
         """z'(Z'WZ)⁻¹z for these covariates, where Z holds the fitted ones and an intercept."""

@@ -187,3 +187,12 @@ def labels_of(x: Any, labels: Any) -> tuple[tuple[str, ...], tuple[tuple[str, ..
 
 def labelled(values: np.ndarray, source: Any = None) -> LabelledArray:
     return LabelledArray(values, *axis_labels(values.shape, source))
+
+
+def mode_number(mode: Any, dims: tuple[str, ...]) -> int:
+    """The place among the modes `dims` of one that is given by name, or by number from 0."""
+    if isinstance(mode, str) and mode in dims:
+        return dims.index(mode)
+    if isinstance(mode, int | np.integer) and not isinstance(mode, bool) and 0 <= mode < len(dims):
+        return int(mode)
+    raise ValueError(f"There is no mode {mode!r}. Give one of {list(dims)}, or its number from 0.")

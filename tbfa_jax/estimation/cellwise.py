@@ -19,6 +19,8 @@ from tbfa_jax.estimation.options import make_problem, with_start
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.model.cells import flag_cells
 from tbfa_jax.model.covariates import less_covariates
+from tbfa_jax.model.density import as_observations
+from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.model.missing import find_holes, widest
 from tbfa_jax.model.observations import impute
 from tbfa_jax.model.params import Params
@@ -126,9 +128,30 @@ def _flag_and_fit(
     return Outcome(fit.params, fit.status, fit, coefficients, inliers, end.flagged)
 
 
+def _cutoff(level: Any, dtype: Any) -> Array:
+    return ndtri(jnp.asarray((1 - level) / 2, dtype)) ** 2
+
+
+@compiled("most", "max_missing")
+def _flag(params: AnyParams, x: Array, level: Any, most: int, max_missing: int) -> Array:
+    return flag_cells(params, x, _cutoff(level, x.dtype), most, max_missing)
+
+
+def flag_new_cells(
+    params: AnyParams, x: np.ndarray, level: float = _LEVEL, **options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The test of `fit_cellwise` at given parameters: its flags, and who has too many of them."""
+    check_number(level, "level", 0.95, 1 - 1e-7)
+    params, values, _ = as_observations(params, x, None, extended=True)
+    p = params.mean.size
+    most, holes = most_flagged(p, **options), np.isnan(x).reshape(-1, p).sum(1) % p
+    flagged = np.asarray(_flag(params, values, level, most, int(holes.max(initial=0))))
+    return flagged, flagged.reshape(-1, p).sum(1) > most
+
+
 @compiled("plan", "most", "max_missing")
 def _fit_cellwise(plan: Plan, most: int, max_missing: int, problem: Problem, level: Any) -> Outcome:
-    cutoff = ndtri(jnp.asarray((1 - level) / 2, problem.x.dtype)) ** 2
+    cutoff = _cutoff(level, problem.x.dtype)
     return lane_by_lane(functools.partial(_flag_and_fit, plan, most, max_missing))(problem, cutoff)
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.params import Params, variances, whiteners_of
-from tbfa_jax.numerics.lowrank import solve_all
+from tbfa_jax.model.extended import AnyParams, ExtendedParams, cell_variances
+from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.special import scaled_log1p
 from tbfa_jax.numerics.tensor import outer
 from tbfa_jax.runtime import loops
@@ -34,21 +34,23 @@ def normal_square(z_square: Array, delta: Array, m: Array, eta: Array) -> Array:
     return (1 + (m - 0.5) * eta) * scaled_log1p(z_square / (1 + delta * eta), eta).value
 
 
-def flag_cells(params: Params, x: Array, cutoff: Array, most: int, max_missing: int) -> Array:
+def flag_cells(params: AnyParams, x: Array, cutoff: Array, most: int, max_missing: int) -> Array:
     """A mask like x, (N, d_1, …, d_M). More than `most` flags in an observation mean too many.
 
     The cell with the largest z² is taken out, again and again. All are flagged up to the last one
     whose `normal_square` passed the cutoff. Holes are taken out first.
     """
-    (n, *shape), p, whiteners = x.shape, params.mean.size, whiteners_of(params.modes)
-    precisions = [whitener.precision() for whitener in whiteners]
+    (n, *shape), p, whole = x.shape, params.mean.size, precision_of(params)
+    precisions = [whitener.precision() for whitener in whole.whiteners]
     holes = jnp.isnan(x).reshape(n, p)
     # A value beyond this is flagged all the same, and would take the other cells' digits.
-    limit = jnp.sqrt(outer([variances(m) for m in params.modes]) / float(jnp.finfo(x.dtype).eps))
+    limit = jnp.sqrt(cell_variances(params) / float(jnp.finfo(x.dtype).eps))
     residual = jnp.clip(jnp.nan_to_num(x - params.mean[None]), -limit[None], limit[None])
     steps = min(max_missing + most + LOOK_AHEAD, p - 1)
 
     def column(cell: Array) -> Array:
+        if isinstance(params, ExtendedParams):
+            return whole.solve(jax.nn.one_hot(cell, p, dtype=x.dtype).reshape(*shape, 1)).ravel()
         pairs = zip(precisions, jnp.unravel_index(cell, tuple(shape)), strict=True)
         return outer([precision[index] for precision, index in pairs]).ravel()
 
@@ -71,8 +73,8 @@ def flag_cells(params: Params, x: Array, cutoff: Array, most: int, max_missing: 
         return after, (cell, z[:, 0] ** 2)
 
     start = _Removal(
-        solved=solve_all(whiteners, jnp.moveaxis(residual, 0, -1)).reshape(p, n).T,
-        diagonal=jnp.tile(outer([jnp.diagonal(k) for k in precisions]).reshape(1, p), (n, 1)),
+        solved=whole.solve(jnp.moveaxis(residual, 0, -1)).reshape(p, n).T,
+        diagonal=jnp.tile(whole.diagonal().reshape(1, p), (n, 1)),
         rows=jnp.zeros((n, steps, p), x.dtype),
         left=jnp.ones((n, p), bool),
     )

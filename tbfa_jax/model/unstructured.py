@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.model.extended import AnyParams, separable_of, with_separable
 from tbfa_jax.model.observations import factor_scores
-from tbfa_jax.model.params import Mode, Params, variances, with_mode
+from tbfa_jax.model.params import Mode, variances, with_mode
 
 _LONGEST = 4  # up to this length, a factor model has one factor at most
 
@@ -35,7 +36,7 @@ def correlations(mode: Mode) -> Array:
 
 
 def scores_by_variable(
-    params: Params, x: Any, transforms: Sequence[Any], axes: Sequence[int], method: str
+    params: AnyParams, x: Any, transforms: Sequence[Any], axes: Sequence[int], method: str
 ) -> np.ndarray:
     """Factor scores, turned by T⁻¹, in which the modes `axes` keep their d variables.
 
@@ -45,10 +46,11 @@ def scores_by_variable(
     maps = [np.linalg.inv(transform) for transform in transforms]
     for axis in axes:
         # The same scatter with d factors, whose scores lose nothing and can be mapped back.
-        mode = params.modes[axis]
+        mode = separable_of(params).modes[axis]
         scatter, psi = np.asarray(mode.scatter()), mode.uniquenesses / 2
         root: Any = np.linalg.cholesky(scatter - np.diag(np.full(len(scatter), psi)))
-        params = with_mode(params, axis, Mode(root, psi))
+        modes = with_mode(separable_of(params), axis, Mode(root, psi)).modes
+        params = with_separable(params, modes=modes)
         back = root if method == "bartlett" else np.linalg.solve(root, scatter).T
         maps[axis] = back / np.sqrt(np.diagonal(scatter).mean())
     scores = np.asarray(factor_scores(params, x, method=method))

@@ -6,6 +6,7 @@ Each function draws on the axes or the figure that it is given, or on a new one,
 For a mixture, each observation is drawn under its most probable component.
 """
 
+from tbfa_jax.plot.covariates import coefficients
 from tbfa_jax.plot.fits import (
     contributions,
     factor_scores,
@@ -21,6 +22,7 @@ from tbfa_jax.plot.searches import bic_grid, convergence
 
 __all__ = [
     "bic_grid",
+    "coefficients",
     "contributions",
     "convergence",
     "correlation_gap",

@@ -1,5 +1,6 @@
 """What the plots share."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -36,13 +37,21 @@ def new_axes(ax: Any) -> Any:
     return new_figure(None, 6, 4).subplots() if ax is None else ax
 
 
-def legend(ax: Any, labels: Sequence[str], **style: Any) -> None:
-    """Name the last lines drawn, below the axes unless `loc` is given, and so off the data."""
+def below(ax: Any) -> dict[str, Any]:
+    """The options that put a legend under the axes, and so off the data."""
     down = require("matplotlib.transforms", "plot").ScaledTranslation(
         0, -_BELOW_INCHES, ax.figure.dpi_scale_trans
     )
-    place = {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + down}
-    style = style if "loc" in style else {"loc": "upper center", **place, **style}
+    return {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": ax.transAxes + down,
+    }
+
+
+def legend(ax: Any, labels: Sequence[str], **style: Any) -> None:
+    """Name the last lines drawn, `below` the axes unless `loc` is given."""
+    style = style if "loc" in style else below(ax) | style
     # Older matplotlibs drop a label that starts with an underscore.
     box = ax.legend(ax.lines[-len(labels) :], ["label"] * len(labels), **style)
     for text, label in zip(box.texts, labels, strict=True):
@@ -91,3 +100,12 @@ def heat_map(
         color = "white" if np.mean(image.to_rgba(values[i, j])[:3]) < 0.5 else "black"
         text = form.replace("{:", "{:z").format(values[i, j])
         ax.text(j, i, text, ha="center", va="center", color=color, fontsize="small")
+
+
+def cell_map(
+    ax: Any, values: np.ndarray, dims: Sequence[str], labels: Sequence[Sequence[str]], **style: Any
+) -> None:
+    """A heat map of one value for each cell. A tensor's leading modes share the vertical axis."""
+    rows = list(map(", ".join, itertools.product(*labels[:-1])))
+    titles = ", ".join(dims[:-1]), dims[-1]
+    heat_map(ax, values.reshape(len(rows), -1), (rows, labels[-1]), titles, **style)

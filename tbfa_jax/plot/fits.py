@@ -2,14 +2,14 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from tbfa_jax.data.inputs import as_floats, check_count
-from tbfa_jax.data.labelled import axis_labels, labels_of
+from tbfa_jax.data.labelled import axis_labels, labels_of, mode_number
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.outcome import outcome_of
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit
@@ -20,12 +20,14 @@ from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.unstructured import correlations, scores_by_variable
 from tbfa_jax.numerics.special import distance_quantile
-from tbfa_jax.plot.drawing import heat_map, label_axis, legend, new_axes, new_figure, plain
+from tbfa_jax.plot.drawing import cell_map, heat_map, legend, new_axes, new_figure, plain
 from tbfa_jax.plot.mixtures import or_of_a_mixture
+from tbfa_jax.plot.ordered import curves, horizontal_axis, is_ordered
 from tbfa_jax.results import cells
 from tbfa_jax.results.findings import Findings, findings_of
 from tbfa_jax.results.sections import cell_name
 
+_CURVE_WIDTH = 5  # in columns of a heat map
 _NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation matters
 
 
@@ -65,11 +67,14 @@ def loadings(
     *,
     rotation: str = "varimax",
     standardized: bool = True,
+    ordered: Sequence[int | str] | None = None,
     figure: Any = None,
 ) -> Any:
     """A heat map of each mode's rotated loadings. `labels` may be the labelled data.
 
-    An unstructured mode of an `Analysis` shows its correlations.
+    An unstructured mode of an `Analysis` shows its correlations. The modes in `ordered`, by name
+    or number, get curves. By default those are the modes of eight or more variables whose labels
+    are dates, or numbers in order that do not merely count from 0 or 1.
 
     Example:
         >>> from tbfa_jax import plot
@@ -84,7 +89,11 @@ def loadings(
     matrices = tuple(
         correlations(params.modes[k]) if k in free else matrix for k, matrix in enumerate(matrices)
     )
-    widths = [matrix.shape[1] + 1 for matrix in matrices]
+    if ordered is None:
+        ordered = [axis for axis, own in enumerate(names[1:]) if is_ordered(own)]
+    ordered = [ordered] if isinstance(ordered, int | str) else ordered
+    curved = {k for mode in ordered if matrices[k := mode_number(mode, dims[1:])].size} - {*free}
+    widths = [_CURVE_WIDTH if k in curved else m.shape[1] + 1 for k, m in enumerate(matrices)]
     figure = new_figure(figure, 1 + 0.9 * sum(widths), 1.5 + 0.25 * min(30, max(params.mean.shape)))
     panels = figure.subplots(1, len(matrices), width_ratios=widths, squeeze=False)[0]
     for axis, (ax, matrix) in enumerate(zip(panels, matrices, strict=True)):
@@ -94,13 +103,11 @@ def loadings(
             ax.set_title(plain(f"{dim} correlations"))
             continue
         factors = [str(k + 1) for k in range(matrix.shape[1])]
-        heat_map(
-            ax,
-            np.asarray(matrix),
-            (own, factors),
-            ("", "factor"),
-            "{:.2f}" if standardized else "{:.3g}",
-        )
+        if axis in curved:
+            curves(ax, np.asarray(matrix), dim, own)
+        else:
+            form = "{:.2f}" if standardized else "{:.3g}"
+            heat_map(ax, np.asarray(matrix), (own, factors), ("", "factor"), form)
         ax.set_title(plain(f"{dim} loadings"))
     return figure
 
@@ -117,12 +124,14 @@ def weights(result: Any, x: Any, labels: Any = None, *, n_labels: int = 3, ax: A
     """
     ax, (dims, names) = new_axes(ax), labels_of(x, labels)
     values = np.asarray(robust_weights(_params(result), as_sample(x)))
-    ax.semilogy(values, ".", markersize=4)
+    places = horizontal_axis(ax, names[0], 4)
+    ax.semilogy(places, values, ".", markersize=4)
     lowest = [k for k in np.argsort(values)[:n_labels] if values[k] < 1]
     for k, marker in zip(lowest, "osD^v" * len(lowest), strict=False):
-        ax.plot(k, values[k], marker, color="C3", fillstyle="none")
+        ax.plot(places[k], values[k], marker, color="C3", fillstyle="none")
     if lowest:
-        legend(ax, [names[0][k] for k in lowest], fontsize="small")
+        named = [names[0][k] for k in lowest]
+        legend(ax, named, fontsize="small", ncols=3 if max(map(len, named)) <= 12 else 1)
     ax.set(xlabel=plain(dims[0]), ylabel="weight")
     return ax
 
@@ -175,12 +184,7 @@ def contributions(
     number = names[0].index(index) if isinstance(index, str) else int(index)
     parts = np.asarray(outlier_contributions(_params(result), x[number]))
     parts = np.where(np.isnan(x[number]), np.nan, 100 * parts / parts.sum())
-    rows = [
-        ", ".join(own[k] for own, k in zip(names[1:-1], i, strict=True))
-        for i in np.ndindex(parts.shape[:-1])
-    ]
-    ax, titles = new_axes(ax), (", ".join(dims[1:-1]), dims[-1])
-    heat_map(ax, parts.reshape(len(rows), -1), (rows, names[-1]), titles, "{:.0f}")
+    cell_map(ax := new_axes(ax), parts, dims[1:], names[1:], form="{:.0f}")
     ax.set_title(plain(f"Shares of δ in %: {dims[0]} {names[0][number]}"))
     return ax
 
@@ -207,14 +211,15 @@ def factor_scores(
     rows = scores[0].size // columns
     figure = new_figure(figure, 1 + 3.4 * columns, 0.6 + 1.8 * rows)
     panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    places = horizontal_axis(panels[0, 0], names[0], 4)
+    order = np.argsort(places, kind="stable")
     for ax, entry in zip(panels.flat, np.ndindex(scores.shape[1:]), strict=True):
-        ax.plot(scores[:, *entry], linewidth=0.7)
+        ax.plot(places[order], scores[order, *entry], linewidth=0.7)
         title = " × ".join(
             f"{dims[axis + 1]} {names[axis + 1][k] if axis in free else k + 1}"
             for axis, k in enumerate(entry)
         )
         ax.set_title(plain(title), fontsize="medium")
-        label_axis(ax.xaxis, names[0], 4)
     figure.supxlabel(plain(dims[0]), fontsize="medium")
     return figure
 
@@ -256,14 +261,22 @@ def residual_correlations(
     return figure
 
 
-def flagged_cells(analysis: Any, *, n_observations: int = 30, ax: Any = None) -> Any:
+def flagged_cells(
+    analysis: Any,
+    x: Any = None,
+    covariates: Any = None,
+    *,
+    n_observations: int = 30,
+    ax: Any = None,
+) -> Any:
     """The map of a cellwise `Analysis`: a line for each of the observations with the worst cells.
 
-    The colour is the standardised residual, and cells that were kept are blank.
+    The colour is the standardised residual, and cells that were kept are blank. With new data,
+    any `Analysis` will do, as in its own `flagged_cells`.
     """
     if (findings := findings_of(analysis)) is None:
         raise ValueError("flagged_cells takes an Analysis, from analyze(estimator='cellwise').")
-    ax, found = new_axes(ax), cells.flagged_cells(findings).map
+    ax, found = new_axes(ax), cells.flagged_cells(findings, x, covariates).map
     values = np.nan_to_num(found.values).reshape(len(found), -1)
     worst = np.argsort(-np.abs(values).max(1))[: check_count(n_observations, "n_observations")]
     rows = np.sort(worst[values[worst].any(1)])

@@ -12,7 +12,8 @@ from tbfa_jax.estimation.mixtures.groups import under_own_component
 from tbfa_jax.estimation.mixtures.result import MixtureFit
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.model.observations import robust_weights
-from tbfa_jax.plot.drawing import new_axes, new_figure, plain
+from tbfa_jax.plot.drawing import below, new_axes, new_figure, plain
+from tbfa_jax.plot.ordered import horizontal_axis
 
 Draw = Callable[..., Any]
 _WIDTH, _HEIGHTS = 12, {"loadings": 4, "overview": 7}  # inches for each component
@@ -51,14 +52,17 @@ def _weights(
 ) -> Any:
     ax, (data, groups) = new_axes(ax), _grouped(mixture, x, labels)
     values = under_own_component(robust_weights, mixture, data.values, groups)
+    places = horizontal_axis(ax, data.labels[0], 4)
     for k in np.unique(groups):
         (own,) = np.nonzero(groups == k)
-        ax.semilogy(own, values[own], ".", markersize=4, color=f"C{k}", label=f"component {k}")
+        ax.semilogy(
+            places[own], values[own], ".", markersize=4, color=f"C{k}", label=f"component {k}"
+        )
     for n in np.argsort(values)[:n_labels]:
         if values[n] < 1:
-            ax.annotate(plain(data.labels[0][n]), (n, values[n]), fontsize="small")
+            ax.annotate(plain(data.labels[0][n]), (places[n], values[n]), fontsize="small")
     ax.set(xlabel=plain(data.dims[0]), ylabel="weight")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", ncols=3, **below(ax))
     return ax
 
 
@@ -70,7 +74,7 @@ def _qq(draw: Draw, mixture: MixtureFit, x: Any, ax: Any = None) -> Any:
             draw(params, data.values[groups == k], ax=ax)
             ax.lines[first].set(color=f"C{k}", label=f"component {k}, ν = {float(params.nu):.3g}")
     ax.set_xlabel(f"quantile of F({data.values[0].size}, ν)")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", ncols=2, **below(ax))
     return ax
 
 

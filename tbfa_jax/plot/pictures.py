@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from tbfa_jax.plot import fits
+from tbfa_jax.plot.covariates import coefficients
 from tbfa_jax.plot.drawing import plain
 from tbfa_jax.plot.gap import correlation_gap
 from tbfa_jax.plot.searches import bic_grid
@@ -15,6 +16,7 @@ from tbfa_jax.results.findings import Findings, in_own_precision
 from tbfa_jax.runtime.extras import require
 
 _DOTS_PER_INCH = 150  # sharp in print, at the width of a page
+_MOST_MAPS = 12  # of coefficients, which fill a page
 _MARGIN_INCHES, _CELL_INCHES = 2.5, 0.45  # room for the labels, and for a number
 # Whatever the user's own settings, no label is handed to TeX, and an escaped dollar is a dollar.
 _SETTINGS = {"text.usetex": False, "text.parse_math": True}
@@ -32,6 +34,7 @@ _CAPTIONS = {
         "What each mode's factors leave, pooled over the other modes. A patch of one colour "
         "suggests another factor. Small values do not show that the cells' correlations fit."
     ),
+    "Coefficients": "Each covariate's coefficients, in the cells' own units. Maps differ in scale.",
     "Choice of ranks": (
         "How far each candidate's criterion lies above the best. A blank was not fitted, or "
         "gave no sound fit."
@@ -66,6 +69,8 @@ def _figures(findings: Findings, summary: Summary) -> Iterator[tuple[str, Any]]:
         side = _side(max(sizes), 6.5)
         figure = _blank(side * len(sizes), 0.85 * side)
         yield "Residual correlations", fits.residual_correlations(findings, figure=figure)
+    if findings.design is not None and len(findings.design.names) <= _MOST_MAPS:
+        yield "Coefficients", coefficients(findings, figure=_blank)
     if findings.selection is not None:
         ax = bic_grid(findings, ax=_blank(6, 4).subplots())
         if ax.images:

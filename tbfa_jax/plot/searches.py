@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tbfa_jax.plot.drawing import heat_map, legend, new_axes
+from tbfa_jax.plot.drawing import below, heat_map, legend, new_axes
 from tbfa_jax.results.findings import findings_of
 from tbfa_jax.solver.result import is_sound
 
@@ -43,7 +43,7 @@ def bic_grid(selection: Any, *, ax: Any = None) -> Any:
             ax.plot(level, best, "o-", label=f"mode {axis}")
         ax.set(xlabel="rank" if "ranks" in table else "components", xticks=np.unique(ranks))
         if len(levels) > 1:
-            ax.legend()
+            ax.legend(ncols=len(levels), **below(ax))
     ax.set_title(f"{selection.criterion.upper()} above the best")
     return ax
 

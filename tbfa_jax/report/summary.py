@@ -54,7 +54,8 @@ class Summary:
     def to_frames(self) -> dict[str, Any]:
         """Unrounded data frames: "fit", "mode 0" and so on, "tests", "residuals" and "unusual".
 
-        "gap" and "pairs" compare the cells' fitted correlations with the observed ones.
+        "gap" and "pairs" compare the cells' fitted correlations with the observed ones, and
+        "explained" has each factor's share of its mode's scatter.
         An oblique rotation adds "correlations 0" and so on. Covariates add "covariates",
         "coefficients" and "clearest coefficients". It needs the `io` extra.
         """

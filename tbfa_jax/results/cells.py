@@ -1,19 +1,21 @@
 """Bad cells for people: the table of those that were flagged, and the signs of others."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
-from tbfa_jax.estimation.cellwise import cell_residuals
+from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.estimation.cellwise import cell_residuals, flag_new_cells
+from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.fit_tests.cells import bad_cell_signs
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.findings import Findings, in_own_precision
 
 
 class FlaggedCells(NamedTuple):
-    """The cells that a cellwise analysis left out, the most extreme first.
+    """The cells that a cellwise analysis left out, or the bad ones of new data, the worst first.
 
     Attributes:
         labels: Each cell's labels: its observation's, and then one for each mode.
@@ -31,12 +33,38 @@ class FlaggedCells(NamedTuple):
     map: LabelledArray
 
 
+def _with_new_flags(findings: Findings, adjusted: LabelledArray, level: float | None) -> Outcome:
+    if not findings.sound:
+        raise ValueError("No cells can be flagged, because the fit is not at a maximum.")
+    options = {} if findings.estimator is None else findings.estimator.options
+    options = {name: options[name] for name in ("level", "max_flagged") if name in options}
+    options |= {} if level is None else {"level": level}
+    flagged, too_many = flag_new_cells(findings.params, adjusted.values, **options)
+    if too_many.any():
+        names = quote_some([adjusted.labels[0][n] for n in np.flatnonzero(too_many)])
+        warn(
+            f"Too many cells are bad in {names} to find them all, so the expected values there "
+            "may rest on bad ones. Treat such an observation as bad as a whole."
+        )
+    return findings.outcome._replace(flagged=flagged, inliers=np.ones(len(flagged), bool))
+
+
 @in_own_precision
-def flagged_cells(findings: Findings) -> FlaggedCells:
-    if findings.outcome.flagged is None:
-        raise ValueError("Only an analysis with estimator='cellwise' has flagged cells.")
-    data, adjusted, cells = findings.data, findings.adjusted().values, findings.outcome.bad_cells()
-    filled, residuals = cell_residuals(findings.outcome, adjusted)
+def flagged_cells(
+    findings: Findings, x: Any = None, covariates: Any = None, level: float | None = None
+) -> FlaggedCells:
+    (data, columns), outcome = findings.dataset.observations(x, covariates), findings.outcome
+    adjusted = data.values - findings.explained(columns)
+    if x is not None:
+        outcome = _with_new_flags(findings, dataclasses.replace(data, values=adjusted), level)
+    elif outcome.flagged is None:
+        raise ValueError(
+            "Only an analysis with estimator='cellwise' has flagged cells. Any analysis can check "
+            "the cells of data that you pass."
+        )
+    elif level is not None:
+        raise ValueError("level goes with new data. For the fitted data, give it to analyze.")
+    cells, (filled, residuals) = outcome.bad_cells(), cell_residuals(outcome, adjusted)
     places = np.argwhere(cells)[np.argsort(-np.abs(residuals[cells]), kind="stable")]
     index = tuple(places.T)
     return FlaggedCells(

@@ -20,7 +20,7 @@ from tbfa_jax.solver.result import Status
 NAMES = (
     *("fit", "notes", "loadings", "uniquenesses", "correlations", "mean", "coefficients"),
     *("covariates", "tests", "scores", "observations", "cells", "candidates", "options"),
-    *("gap", "pairs"),
+    *("gap", "pairs", "explained"),
 )
 _TEST = ("statistic", "df", "p-value")
 _CANDIDATE = ("log_likelihood", "n_parameters", "bic", "aic", "nu")
@@ -129,6 +129,7 @@ def tables(findings: Findings, summary: Summary, options: Mapping[str, str]) -> 
         "pairs": _of_section(
             sections.get("pairs"), "pair", ("observed", "observed s.e.", "fitted")
         ),
+        "explained": _of_section(sections["explained"], "factor", ("share", "cumulative")),
         "scores": _scores(findings),
         "observations": _observations(findings),
         "cells": _cells(findings),

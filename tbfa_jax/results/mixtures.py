@@ -20,7 +20,7 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.estimates import factor_names
-from tbfa_jax.results.sections import cell_name, unusual_table
+from tbfa_jax.results.sections import by_factor, cell_name, unusual_table
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
 from tbfa_jax.solver.result import Status, penalised
 
@@ -80,7 +80,7 @@ def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Table]
 
 
 def _loading_sections(
-    params: Params, k: int, data: LabelledArray, rotation: str, standardized: bool
+    params: Params, k: int, data: LabelledArray, rotation: str, standardized: bool, sort: bool
 ) -> dict[str, Table]:
     rotated = jax.device_get(rotate(params, rotation, standardize=standardized))
     form, sections = f"{'standardised ' * standardized}{rotation}", {}
@@ -90,9 +90,8 @@ def _loading_sections(
         psi = 1 - common if standardized else params.modes[axis].uniquenesses
         columns = dict(zip(names, matrix.T, strict=True))
         columns |= {"uniqueness": np.broadcast_to(psi, len(matrix)), "communality": common}
-        sections[f"component {k} mode {axis}"] = Table(
-            f"Component {k}, {dim}: {form} loadings", labels, columns
-        )
+        table = Table(f"Component {k}, {dim}: {form} loadings", labels, columns)
+        sections[f"component {k} mode {axis}"] = by_factor(table, matrix) if sort else table
         if ((phi := rotated.correlations[axis]) != np.eye(len(names))).any():
             sections[f"component {k} correlations {axis}"] = Table(
                 f"Component {k}, {dim}: factor correlations",
@@ -148,6 +147,7 @@ def summarise_mixture(
     rotation: str,
     standardized: bool,
     n_unusual: int,
+    sort: bool,
 ) -> Summary:
     count, mixture, x = check_count(n_unusual, "n_unusual"), jax.device_get(mixture), data.values
     weights = ~is_empty(x) * (1.0 if weights is None else weights)
@@ -162,7 +162,7 @@ def summarise_mixture(
         }
         for k, params in enumerate(mixture.components):
             if not mixture.collapsed[k]:
-                tables |= _loading_sections(params, k, data, rotation, standardized)
+                tables |= _loading_sections(params, k, data, rotation, standardized, sort)
         tables |= _observation_sections(mixture, data, chances, count)
     first = mixture.components[0]
     if sign := sign_of_other_data(mixture, first, log_densities, weights):

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.labelled import LabelledArray, mode_number
+from tbfa_jax.model.extended import separable_of
 from tbfa_jax.model.params import ranks_of
 from tbfa_jax.model.unstructured import scores_by_variable
 from tbfa_jax.results.estimates import factor_names
@@ -10,11 +11,20 @@ from tbfa_jax.results.findings import Findings, in_own_precision
 
 
 @in_own_precision
-def labelled_scores(findings: Findings, data: Any, method: str = "regression") -> LabelledArray:
-    """Of adjusted, labelled data: (N, q_1, …, q_M), with d in place of q where unstructured."""
+def labelled_scores(
+    findings: Findings, data: Any, method: str = "regression", mode: int | str | None = None
+) -> LabelledArray:
+    """Of adjusted, labelled data: (N, q_1, …, q_M), with d in place of q where unstructured.
+
+    With a `mode`, all others keep their d variables.
+    """
     params, free = findings.params, findings.unstructured
+    if mode is not None:
+        if (chosen := mode_number(mode, data.dims[1:])) in free:
+            raise ValueError(f"{data.dims[chosen + 1]} is unstructured, so it has no factors.")
+        free = tuple(axis for axis in range(params.mean.ndim) if axis != chosen)
     values = scores_by_variable(params, data.values, findings.rotated.transforms, free, method)
-    axes = zip(data.dims[1:], data.labels[1:], ranks_of(params), strict=True)
+    axes = zip(data.dims[1:], data.labels[1:], ranks_of(separable_of(params)), strict=True)
     dims, labels = zip(
         *(
             (dim, own) if axis in free else (f"{dim} factor", factor_names(q))

@@ -56,7 +56,29 @@ def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]
     return columns
 
 
-def mode_sections(findings: Findings, found: dict[str, Estimates], axis: int) -> dict[str, Table]:
+def by_factor(table: Table, loadings: Any) -> Table:
+    """Its rows, grouped by the factor of their largest loading, and then by that one's size."""
+    if not (sizes := np.abs(loadings)).size:
+        return table
+    order = np.lexsort((-sizes.max(1), sizes.argmax(1)))
+    columns = {name: np.asarray(column)[order] for name, column in table.columns.items()}
+    return Table(table.title, tuple(table.labels[k] for k in order), columns)
+
+
+def explained_section(findings: Findings) -> Table:
+    labels, shares, totals = [], [], []
+    for axis, own in enumerate(findings.rotated.variance_explained):
+        if axis not in findings.unstructured:
+            labels += [f"{findings.data.dims[axis + 1]}: {name}" for name in factor_names(len(own))]
+            shares += own.tolist()
+            totals += np.cumsum(own).tolist()
+    title = "Share of each mode's standardised scatter that its factors explain"
+    return Table(title, tuple(labels), {"share": shares, "cumulative": totals})
+
+
+def mode_sections(
+    findings: Findings, found: dict[str, Estimates], axis: int, sort: bool = False
+) -> dict[str, Table]:
     dim, formulas = findings.data.dims[axis + 1], findings.errors.values
     if axis in findings.unstructured:
         name = f"correlations {axis}"
@@ -72,7 +94,12 @@ def mode_sections(findings: Findings, found: dict[str, Estimates], axis: int) ->
         ) | {"communality": formulas.rotation.communalities[axis]}
     form = f"{'standardised ' * findings.standardized}{findings.rotation}"
     title = f"{dim}: {form} loadings (standard errors)"
-    sections = {f"mode {axis}": Table(title, findings.data.labels[axis + 1], columns)}
+    table = Table(title, findings.data.labels[axis + 1], columns)
+    sections = {
+        f"mode {axis}": by_factor(table, found[f"loadings {axis}"].estimate.values)
+        if sort
+        else table
+    }
     phi = found[f"correlations {axis}"]
     if (phi.estimate.values != np.eye(len(phi.estimate))).any():
         sections[f"correlations {axis}"] = Table(

@@ -46,12 +46,13 @@ def title(findings: Findings) -> str:
 
 
 @in_own_precision
-def summarise(findings: Findings, n_unusual: int = 5) -> Summary:
+def summarise(findings: Findings, n_unusual: int = 5, sort: bool = False) -> Summary:
     count = check_count(n_unusual, "n_unusual")
     found = estimates(findings)
     tables, notes = {"fit": sections.fit_section(findings)}, advice.fit_notes(findings)
     for axis in range(len(findings.params.modes)):
-        tables |= sections.mode_sections(findings, found, axis)
+        tables |= sections.mode_sections(findings, found, axis, sort)
+    tables["explained"] = sections.explained_section(findings)
     unprinted: tuple[str, ...] = ()
     if "coefficients" in found:
         tables |= sections.covariate_sections(findings, found["coefficients"])
@@ -110,6 +111,7 @@ def summary(
     sampling_weights: Any = None,
     clusters: Any = None,
     lags: int | str | None = None,
+    sort: bool = False,
 ) -> Summary:
     """The fit, rotated loadings with standard errors, tests of fit and unusual observations.
 
@@ -127,6 +129,7 @@ def summary(
         weights: Those of the fit.
         n_unusual: How many observations to list.
         sampling_weights: This, `clusters` and `lags` are as in `standard_errors`.
+        sort: Group the variables by the factor that they load on most, the largest first.
 
     Example:
         >>> print(tbfa.summary(result, x).title)
@@ -160,7 +163,7 @@ def summary(
                 "A mixture has no standard errors, so no kind, sampling_weights, clusters or lags."
             )
         weights = gather(data, weights=weights)[0].weights
-        return summarise_mixture(fit, data, weights, rotation, standardized, n_unusual)
+        return summarise_mixture(fit, data, weights, rotation, standardized, n_unusual, sort)
     dataset, order = gather(
         data, lags=lags, weights=weights, sampling_weights=sampling_weights, clusters=clusters
     )
@@ -173,4 +176,4 @@ def summary(
     if difference := _difference(findings):
         warn(difference)
         findings = dataclasses.replace(findings, notes=(difference,), of_other_data=True)
-    return summarise(findings, n_unusual)
+    return summarise(findings, n_unusual, sort)
