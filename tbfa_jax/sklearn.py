@@ -14,11 +14,14 @@ from tbfa_jax.data.frames import column_names, is_frame
 from tbfa_jax.data.inputs import as_weights, check_count
 from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of, observation_keys
 from tbfa_jax.data.pairing import paired
+from tbfa_jax.estimation.extension.choice import choose_joint
+from tbfa_jax.estimation.extension.fit import fit_extended
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.observations import expand_scores, factor_scores
+from tbfa_jax.model.extended import ExtendedParams, separable_of
+from tbfa_jax.model.observations import expand_scores, factor_scores, joint_scores
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.extras import require
 
@@ -53,6 +56,16 @@ def _per_mode(ranks: Any, shape: tuple[int, ...], isotropic: Any) -> Any:
     return each
 
 
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def _all_scores(params: Any, x: np.ndarray) -> np.ndarray:
+    scores = np.reshape(factor_scores(params, x), (len(x), -1))
+    extended = isinstance(params, ExtendedParams)
+    return np.hstack([scores, joint_scores(params, x)]) if extended else scores
+
+
 def _seed(random_state: Any) -> int:
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return int(check_random_state(random_state).randint(_SEEDS))
@@ -80,15 +93,19 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     Args:
         ranks: One number per mode, or "auto" to choose by BIC. A single number serves every
             mode, and is cut with a warning to what the mode can hold.
+        joint: None for the separable model. Otherwise each cell gets a scale, and there are this
+            many joint factors, as in `fit_extended`; "auto" chooses by BIC, after the ranks. Their
+            k scores follow the others in `transform`.
         shape: Fold each line of X to this shape, in row-major order.
         nu: This and the other arguments are those of `tbfa_jax.fit`.
         random_state: For the random starts: an integer seed, a `RandomState`, or None for NumPy's
             global one.
 
     Attributes:
-        result_: The `Fit`, in NumPy arrays.
+        result_: The `Fit` or `ExtendedFit`, in NumPy arrays.
         params_: Its parameters.
         ranks_: Its ranks.
+        joint_: Its number of joint factors, or None.
 
     Example:
         >>> from tbfa_jax.sklearn import TBFA
@@ -96,10 +113,13 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         (200, 2)
     """
 
+    joint: Any = None  # an older pickle has none
+
     def __init__(
         self,
         ranks: Any = 1,
         *,
+        joint: int | str | None = None,
         shape: Any = None,
         nu: float | None = None,
         method: str = "auto",
@@ -111,6 +131,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.ranks = ranks
+        self.joint = joint
         self.shape = shape
         self.nu = nu
         self.method = method
@@ -168,7 +189,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Maximise the likelihood. `sample_weight` counts how often each observation occurs."""
         values, options = self._observations(X, True), self.get_params()
-        ranks, seed, _ = (options.pop(name) for name in ("ranks", "random_state", "shape"))
+        ranks, joint, seed, _ = map(options.pop, ("ranks", "joint", "random_state", "shape"))
         weights = _weights(sample_weight, X, len(values))
         with jax.enable_x64(True):
             x: Any = _padded(values)
@@ -177,14 +198,21 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 x = LabelledArray(x, dims, (rows + rows[-1:] * (len(x) - len(rows)), *own))
             options["weights"] = np.pad(weights, (0, len(x) - len(weights)))
             options["key"] = jax.random.key(_seed(seed))
-            if isinstance(ranks, str) and ranks == "auto":
-                result = select(x, **options).best
+            if _is_auto(ranks):
+                selection = select(x, **options)
+                ranks, result = selection.ranks, selection.best
             else:
-                result = fit(x, _per_mode(ranks, x.shape[1:], self.isotropic), **options)
+                ranks = _per_mode(ranks, x.shape[1:], self.isotropic)
+                result = fit(x, ranks, **options) if joint is None else None
+            if _is_auto(joint):
+                result, _ = choose_joint(x, ranks, **options)
+            elif joint is not None:
+                result = fit_extended(x, ranks, joint, **options)
         self.result_ = jax.tree.map(np.array, result)
         self.params_, self.n_iter_ = self.result_.params, int(result.n_iter)
-        self.ranks_ = ranks_of(self.params_)
-        self._n_features_out = math.prod(self.ranks_)
+        self.ranks_ = ranks_of(separable_of(self.params_))
+        self.joint_ = None if joint is None else len(self.params_.joint)
+        self._n_features_out = math.prod(self.ranks_) + (self.joint_ or 0)
         return self
 
     def _apply(self, function: Any, X: Any) -> np.ndarray:
@@ -194,18 +222,28 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return np.array(function(self.params_, _padded(x)))[: len(x)]
 
     def transform(self, X: Any) -> np.ndarray:
-        """The flattened factor scores."""
-        scores = self._apply(factor_scores, X)
-        return scores.reshape(len(scores), self._n_features_out)
+        """The flattened factor scores, and then those of any joint factors."""
+        return self._apply(_all_scores, X)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """W + C Z R' for flattened scores Z. It is flat if `shape` was given."""
+        """W + C Z R' for flattened scores Z, or W + D∘(C Z R') + Σ f_j G_j with `joint`.
+
+        It is flat if `shape` was given.
+        """
         check_is_fitted(self)
         scores = check_array(X, dtype=np.float64, ensure_min_features=0)
         if scores.shape[1] != self._n_features_out:
             raise ValueError(f"X must have {self._n_features_out} scores, not {scores.shape[1]}.")
+        params, count = self.params_, math.prod(self.ranks_)
+        own, joint = scores[:, :count], scores[:, count:]
         with jax.enable_x64(True):
-            x = np.array(expand_scores(self.params_, scores.reshape(len(scores), *self.ranks_)))
+            x = np.array(expand_scores(separable_of(params), own.reshape(len(own), *self.ranks_)))
+        if isinstance(params, ExtendedParams):
+            x = (
+                params.mean
+                + params.scales * (x - params.mean)
+                + np.tensordot(joint, params.joint, 1)
+            )
         return x if self.shape is None else x.reshape(len(x), -1)
 
     def score_samples(self, X: Any) -> np.ndarray:

@@ -9,12 +9,21 @@ import numpy as np
 
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.alignment import as_labelled
-from tbfa_jax.data.dataset import gather
+from tbfa_jax.data.dataset import Dataset, gather
 from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import near_dependences
-from tbfa_jax.estimation.estimator import make_estimator
-from tbfa_jax.estimation.whole_data import SELECTION_OPTIONS, choose_ranks, estimate
+from tbfa_jax.estimation.estimator import Estimator, make_estimator
+from tbfa_jax.estimation.extension.choice import JointChoice
+from tbfa_jax.estimation.outcome import Outcome
+from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.whole_data import (
+    JOINT_OPTIONS,
+    SELECTION_OPTIONS,
+    choose_ranks,
+    estimate,
+    estimate_joint,
+)
 from tbfa_jax.inference.dependence import check_lags
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.rotations.simplicity import METHODS
@@ -44,10 +53,33 @@ def _on_host(options: dict[str, Any]) -> dict[str, Any]:
     return jax.tree.map(lambda a: np.array(a) if hasattr(a, "shape") else a, options)
 
 
+def _fit(
+    method: Estimator, dataset: Dataset, search: dict[str, Any], choose_joint: bool
+) -> tuple[Outcome, Selection | None, JointChoice | None]:
+    """Any ranks are chosen first, for the separable model."""
+    selection, extended = None, "joint" in method.options
+    if extended and sum(d > 1 for d in dataset.data.shape[1:]) < 2:
+        raise ValueError(
+            "joint is for matrices and tensors. For vectors, joint factors cannot be told from "
+            "the others: raise the rank."
+        )
+    if method.ranks is None:
+        outcome, selection = choose_ranks(method, dataset, search)
+        selection = dataclasses.replace(selection, best=outcome.fit)
+        if not extended:
+            return outcome, selection, None
+        method = dataclasses.replace(method, ranks=selection.ranks)
+    if not choose_joint:
+        return estimate(method, dataset), selection, None
+    outcome, choice = estimate_joint(method, dataset, search)
+    return outcome, selection, choice
+
+
 def analyze(
     data: Any,
     ranks: int | Sequence[int] | None = None,
     *,
+    joint: int | str | None = None,
     estimator: str = "ml",
     covariates: Any = None,
     weights: Any = None,
@@ -73,9 +105,12 @@ def analyze(
         ranks: The number of factors in each mode. None chooses them as `select` does. Unless you
             give `isotropic`, a mode of 2 to 4 variables beside others may also have the rank
             d − 1, which leaves its scatter unstructured, and the search tries that too.
+        joint: Go past separability, as `fit_extended` does: give each cell a scale, and add this
+            many joint factors. 0 is the scales alone. "auto" chooses from 0 to 15 by the
+            `criterion`, after any ranks were chosen without them. It needs the estimator "ml".
         estimator: "ml" for `fit`, "trimmed" for `fit_trimmed`, or "cellwise" for `fit_cellwise`.
-            "ml" also looks for a better maximum from other starts, unless you give `n_starts`
-            or `init`.
+            "ml" also looks for a better maximum from other starts, unless you give `n_starts`,
+            `init` or `joint`.
         covariates: A frame, a mapping of columns, one column, or an array (N, k). Every cell
             gets an intercept and a regression on them. Text and categoricals are categories,
             measured against their first level.
@@ -104,11 +139,14 @@ def analyze(
     if weights is not None and sampling_weights is not None:
         raise ValueError("Give weights or sampling_weights, not both.")
     search = {name: fit_options.pop(name) for name in SELECTION_OPTIONS if name in fit_options}
-    if search and ranks is not None:
-        raise ValueError(f"{', '.join(search)} is for choosing the ranks, so leave out ranks.")
+    auto = isinstance(joint, str) and joint == "auto"
+    if joint is not None:
+        fit_options["joint"] = 0 if auto else joint
+    unused = [name for name in search if not (auto and name in JOINT_OPTIONS)]
+    if unused and ranks is not None:
+        raise ValueError(f"{', '.join(unused)} is for choosing the ranks, so leave out ranks.")
     method = make_estimator(estimator, ranks, fit_options, thorough=True)
     check_choice(missing_covariates, "missing_covariates", ("error", "drop"))
-    selection = None
     notes: list[str] = []
     data = as_labelled(data, labels)
     with jax.enable_x64(True), Noting(notes):
@@ -124,11 +162,9 @@ def analyze(
         data, weights = dataset.data, dataset.weights
         _check_errors(kind, len(data), dataset.clusters, lags, sampling_weights)
         warn_unless_counts(weights)
-        if ranks is None:
-            outcome, selection = choose_ranks(method, dataset, search)
-            selection = dataclasses.replace(selection, best=outcome.fit)
-        else:
-            outcome = estimate(method, dataset)
+        outcome, selection, choice = _fit(method, dataset, search, auto)
+    if joint is not None:
+        fit_options["joint"] = len(outcome.params.joint)  # which a bootstrap repeats
     if is_sound(outcome.fit.status):
         notes += near_dependences(data, outcome.kept(dataset).any_weights() > 0)
     return Analysis(
@@ -148,6 +184,7 @@ def analyze(
         lags=lags if lags is None or isinstance(lags, str) else int(lags),
         design=dataset.design,
         selection=selection,
+        joint_choice=choice,
         notes=tuple(notes),
         estimator=estimator,
         options=_on_host(fit_options),

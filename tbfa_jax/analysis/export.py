@@ -48,6 +48,8 @@ def _options(findings: Findings, command: str | None = None) -> dict[str, str]:
         **dict(estimator.static),
         **estimator.traced,
     }
+    if (choice := findings.joint_choice) is not None:
+        options["joint"] = f"{choice.joint}, chosen by {choice.criterion.upper()}"
     return {name: _option(value) for name, value in options.items() if value is not None}
 
 

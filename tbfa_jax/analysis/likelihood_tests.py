@@ -14,6 +14,7 @@ from tbfa_jax.studies.comparison import Comparison, compare
 
 
 def _options(findings: Findings) -> dict[str, Any]:
+    findings.require_separable("Likelihood-ratio tests and simulated tests of fit")
     estimator = findings.estimator
     assert estimator is not None
     if estimator.name != "ml":

@@ -19,14 +19,17 @@ from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.estimator import make_estimator
+from tbfa_jax.estimation.extension.choice import JointChoice
+from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.estimation.whole_data import estimate
+from tbfa_jax.estimation.whole_data import estimate, shrunk_params
 from tbfa_jax.inference.fit_tests.gap import CorrelationGap
 from tbfa_jax.inference.fit_tests.goodness import FitTests
 from tbfa_jax.model import density, observations
+from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
-from tbfa_jax.model.params import Params, ranks_of
+from tbfa_jax.model.params import ranks_of
 from tbfa_jax.report.characters import for_console
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.results.advice import resample_notes
@@ -34,12 +37,17 @@ from tbfa_jax.results.cells import FlaggedCells, flagged_cells
 from tbfa_jax.results.estimates import Estimates, estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.outliers import Outliers
-from tbfa_jax.results.scores import labelled_scores
+from tbfa_jax.results.scores import labelled_joint_scores, labelled_scores
 from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Fit, Status, is_sound
 from tbfa_jax.studies import resampling
 from tbfa_jax.studies.comparison import Comparison
+
+_SHRUNK = (
+    "log_prob, impute and outliers of this analysis use a shrunk scatter. All else, as what is "
+    "shown here, is of the fitted model."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -51,22 +59,25 @@ class Analysis:
 
     Attributes:
         data: The data that were fitted, as a `LabelledArray`.
-        fit: The `Fit`; for a trimmed analysis, that to the inliers.
+        fit: The `Fit`; for a trimmed analysis, that to the inliers. With `joint` it is an
+            `ExtendedFit`, and `params` are `ExtendedParams`.
         params: The estimates. With covariates, their mean is the intercept.
         inliers: For a trimmed or cellwise analysis, the mask of the observations that it kept.
         flagged: For a cellwise analysis, the mask of the cells that it left out.
         rivals: How far below the fit's log-likelihood the other maxima that were found lie.
         selection: The `Selection`, if the ranks were chosen.
+        joint_choice: For joint="auto", the chosen number `joint` and the `table` of candidates.
         resamples: After `bootstrap`, each resample's `loadings`, `uniquenesses`, `correlations`,
             `mean`, `coefficients`, `nu` and `status`, and per mode the share of `jumps`.
+        shrunk_params: After `shrunk`, the parameters that it predicts with.
         notes: The warnings of the fit.
         estimator: This, `rotation`, `weights` and the other options are as they were given.
             Clusters are numbered, and `options` holds those of the fit.
     """
 
     data: LabelledArray
-    fit: Fit
-    params: Params
+    fit: Fit | ExtendedFit
+    params: AnyParams
     rotation: str = "varimax"
     standardized: bool = True
     kind: str | None = None
@@ -85,12 +96,22 @@ class Analysis:
     notes: tuple[str, ...] = ()
     estimator: str = "ml"
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    joint_choice: JointChoice | None = None
+    shrunk_params: ExtendedParams | None = None
 
     def __post_init__(self) -> None:
         design = self.design and self.design.values
         given = self.data.values, design, self.weights, self.sampling_weights, self.clusters
         for leaf in jax.tree.leaves(
-            (given, self.fit, self.params, self.slopes, self.inliers, self.flagged)
+            (
+                given,
+                self.fit,
+                self.params,
+                self.slopes,
+                self.inliers,
+                self.flagged,
+                self.shrunk_params,
+            )
         ):
             if isinstance(leaf, np.ndarray):
                 leaf.setflags(write=False)
@@ -130,7 +151,8 @@ class Analysis:
             estimator=make_estimator(self.estimator, self.ranks, self.options, thorough=True),
             selection=self.selection,
             resamples=self.resamples,
-            notes=self.notes,
+            notes=self.notes if self.shrunk_params is None else (*self.notes, _SHRUNK),
+            joint_choice=self.joint_choice,
         )
 
     def __repr__(self) -> str:
@@ -141,7 +163,7 @@ class Analysis:
     @property
     def ranks(self) -> tuple[int, ...]:
         """The number of factors in each mode."""
-        return ranks_of(self.params)
+        return ranks_of(separable_of(self.params))
 
     @property
     def coefficients(self) -> LabelledArray | None:
@@ -175,6 +197,10 @@ class Analysis:
         standardised, then "mean" and, with covariates, "coefficients". An unstructured mode has
         only "correlations", which are those of its variables.
 
+        With `joint` there are also "joint loadings", (k, d_1, …, d_M), standardised and rotated;
+        "joint correlations"; "joint communalities", their share of each cell; "shares", the parts
+        of the scatter; and "scales", whose geometric mean is 1 at each variable of each mode.
+
         Example:
             >>> loadings = tbfa.analyze(x, (2, 1)).estimates()["loadings 0"]
             >>> loadings.low.shape, bool(loadings.high.values.max() < 1)
@@ -187,7 +213,8 @@ class Analysis:
 
         The keys are "fit", "notes", "loadings", "uniquenesses", "correlations", "mean",
         "coefficients", "covariates", "tests", "scores", "observations", "cells", "candidates",
-        "options", "gap", "pairs" and "explained". A table that does not apply has no rows.
+        "options", "gap", "pairs", "explained", "joint", "shares" and "scales". A table that does
+        not apply has no rows.
 
         Example:
             >>> list(tbfa.analyze(x, (2, 1)).to_frames()["loadings"])
@@ -258,10 +285,34 @@ class Analysis:
         return plot.overview(self, figure=figure)
 
     @in_own_precision
+    def shrunk(self, *, weight: float | None = None, folds: int = 5) -> "Analysis":
+        """The same analysis, whose `log_prob`, `impute` and `outliers` use the scatter of `shrink`.
+
+        That is for predicting new data. All else stays that of the fitted model. A fold is whole
+        clusters, or with lags or dates a block of time. It needs the estimator "ml".
+
+        Args:
+            weight: Fixes the fitted scatter's share of the mix.
+            folds: How many choose it.
+
+        Example:
+            >>> tbfa.analyze(x, (2, 1)).shrunk().log_prob(x[:3]).shape
+            (3,)
+        """
+        own = self._findings
+        assert own.estimator is not None
+        params = shrunk_params(own.estimator, own.dataset, own.outcome, weight=weight, folds=folds)
+        return dataclasses.replace(self, shrunk_params=params)
+
+    @property
+    def _predictive(self) -> AnyParams:
+        return self.params if self.shrunk_params is None else self.shrunk_params
+
+    @in_own_precision
     def log_prob(self, x: Any = None, covariates: Any = None) -> LabelledArray:
         """Each observation's log-density, (N,)."""
         data = self.adjusted(x, covariates)
-        values = np.array(density.log_prob(self.params, data.values))
+        values = np.array(density.log_prob(self._predictive, data.values))
         return LabelledArray(values, data.dims[:1], data.labels[:1])
 
     @in_own_precision
@@ -281,6 +332,8 @@ class Analysis:
         With `mode`, a name or a number from 0, all other modes keep their variables. For the
         columns of a matrix that gives (X − W) Σ_r⁻¹R/s, where s² is the mean of the rows' scatters.
         So all rows' scores have one unit, and can be subtracted.
+
+        With `joint` they are of what remains, and only by "regression"; see `joint_scores` too.
         """
         data = self._findings.without_bad_cells(x, covariates)
         return labelled_scores(self._findings, data, method, mode)
@@ -295,6 +348,10 @@ class Analysis:
         part = self._findings.explained(self.observations(x, covariates)[1])
         common = np.asarray(observations.reconstruct(self.params, data.values))
         return dataclasses.replace(data, values=common + part)
+
+    def joint_scores(self, x: Any = None, covariates: Any = None) -> LabelledArray:
+        """The regression scores of the printed joint factors, (N, k)."""
+        return labelled_joint_scores(self._findings, self.adjusted(x, covariates))
 
     def _leverages(self, columns: np.ndarray) -> np.ndarray:
         """z'(Z'WZ)⁻¹z for these covariates, where Z holds the fitted ones and an intercept."""
@@ -316,14 +373,20 @@ class Analysis:
         data = self.adjusted(x, covariates)
         allowance: dict[str, Any] = {}
         given, columns = self.observations(x, covariates)
-        if not self._findings.dataset.holds(given):
+        fitted = self._findings.dataset.holds(given)
+        if self.shrunk_params is not None and fitted:
+            warn(
+                "The shrunk scatter holds these very observations, so their p-values are too "
+                "large. For the fitted data, use the analysis from before shrunk()."
+            )
+        if self.shrunk_params is None and not fitted:  # shrinking calibrates on held-out data
             leverage = None if columns is None else self._leverages(columns)
             allowance = {"n_fitted": self.fit.n_obs, "leverage": leverage}
-        contributions = np.array(outlier_contributions(self.params, data.values))
+        contributions = np.array(outlier_contributions(self._predictive, data.values))
         return Outliers(
             labels=data.labels[0],
-            pvalues=np.array(outlier_pvalues(self.params, data.values, **allowance)),
-            weights=np.array(observations.robust_weights(self.params, data.values)),
+            pvalues=np.array(outlier_pvalues(self._predictive, data.values, **allowance)),
+            weights=np.array(observations.robust_weights(self._predictive, data.values)),
             distances=contributions.reshape(len(data), -1).sum(1),
             contributions=dataclasses.replace(data, values=contributions),
         )
@@ -337,7 +400,7 @@ class Analysis:
         data, columns = self.observations(x, covariates)
         part = self._findings.explained(columns)
         good = self._findings.without_bad_cells().values if x is None else data.values - part
-        filled, std = map(np.asarray, observations.impute(self.params, good, return_std=True))
+        filled, std = map(np.asarray, observations.impute(self._predictive, good, return_std=True))
         holes = np.isnan(data.values)
         filled, std = np.where(holes, filled + part, data.values), np.where(holes, std, 0)
         both = [dataclasses.replace(data, values=np.array(values)) for values in (filled, std)]

@@ -14,6 +14,7 @@ from tbfa_jax.data.design import Design
 from tbfa_jax.data.keys import Keys
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.estimator import ESTIMATORS
+from tbfa_jax.estimation.extension.choice import JointChoice
 from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.models.fit import ModelFit
@@ -48,7 +49,7 @@ _WHOLE = (
 )
 # The classes that a file may hold. Their names and fields are part of the format.
 _TYPES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Record, Resamples)
+    kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Record, Resamples, JointChoice)
 }
 
 

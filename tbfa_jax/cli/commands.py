@@ -72,6 +72,7 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
     analysis = analyze(
         data,
         arguments.ranks,
+        joint=arguments.joint,
         estimator=arguments.estimator,
         nu=arguments.nu,
         isotropic=[axis in arguments.isotropic for axis in modes] if arguments.isotropic else None,

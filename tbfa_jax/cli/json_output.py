@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.estimation.extension.result import ExtendedFit
+from tbfa_jax.model.extended import separable_of
 from tbfa_jax.report.summary import tables_of
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.cells import has_flagged_cells
@@ -74,7 +76,9 @@ def _inference(analysis: Analysis) -> dict[str, Any]:
 def as_json(analysis: Analysis, extra: dict[str, Any]) -> str:
     fit, params, data = analysis.fit, analysis.params, analysis.data
     names = ("log_likelihood", "bic", "aic", "n_obs", "n_parameters", "n_iter", "nu_at_bound")
-    modes = zip(data.dims[1:], data.labels[1:], params.modes, fit.at_floor, strict=True)
+    modes = zip(
+        data.dims[1:], data.labels[1:], separable_of(params).modes, fit.at_floor, strict=True
+    )
     fields = {
         "status": Status(int(fit.status)).name,
         "ranks": analysis.ranks,
@@ -88,4 +92,12 @@ def as_json(analysis: Analysis, extra: dict[str, Any]) -> str:
             for dim, labels, mode, held in modes
         ],
     }
+    if isinstance(fit, ExtendedFit):
+        fields |= {
+            "scales": fit.params.scales,
+            "joint": fit.params.joint,
+            "scales_at_floor": fit.scales_at_floor,
+        }
+    if analysis.joint_choice is not None:
+        fields["joint_candidates"] = analysis.joint_choice.table
     return json.dumps(_plain(fields | extra | _inference(analysis)), allow_nan=False)

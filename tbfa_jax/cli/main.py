@@ -26,7 +26,7 @@ def _ranks(text: str) -> tuple[int, ...] | None:
     return None if text == "auto" else _integers(text)
 
 
-def _lags(text: str) -> int | str:
+def _count_or_auto(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is neither a count nor 'auto'")
     return text if text == "auto" else int(text)
@@ -127,6 +127,12 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("model").add_argument
     add("--ranks", metavar="Q,Q|auto", type=_ranks, help="factors per mode (default: by BIC)")
     add("--criterion", choices=("bic", "aic", "cv"), help="what chooses; cv is cross-validation")
+    add(
+        "--joint",
+        metavar="K|auto",
+        type=_count_or_auto,
+        help="a scale for each cell, and K joint factors",
+    )
     add("--nu", metavar="X", type=float, help="fix the degrees of freedom; inf is the Gaussian")
     add(
         "--isotropic",
@@ -163,7 +169,7 @@ def _parser() -> argparse.ArgumentParser:
             help="varimax (the default), quartimax, promax, oblimin or geomin",
         )
         add("--errors", metavar="KIND", help="sandwich (the default), observed or expected")
-        add("--lags", metavar="L|auto", type=_lags, help="allow for dependence in time")
+        add("--lags", metavar="L|auto", type=_count_or_auto, help="allow for dependence in time")
         add("--bootstrap", metavar="B", type=int, help="take the errors from B resamples")
         add("--seed", metavar="S", type=int, default=0, help="that of the resamples")
         add = command.add_argument_group("output").add_argument

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from tbfa_jax.data.inputs import check_choice
+from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.estimation.cellwise import CellwiseFit, cellwise_outcome, most_flagged
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.maximum_likelihood import maximum_likelihood
@@ -122,6 +122,13 @@ def make_estimator(
 ) -> Estimator:
     """From a user's arguments. An option that is None has its default."""
     check_choice(name, "estimator", ESTIMATORS)
+    if (joint := options.get("joint")) is not None:
+        check_count(joint, "joint, unless 'auto',", 0)
+        if "joint" not in _keywords(ESTIMATORS[name].estimate):
+            raise ValueError(
+                f"joint does not go with estimator={name!r}. Joint factors and scales are fitted "
+                "by maximum likelihood, whose heavy tails give outliers a low weight."
+            )
     known = {*_keywords(fit), *_keywords(ESTIMATORS[name].estimate)} - {"weights", *_HINTS}
     if unknown := sorted(set(options) - known):
         raise TypeError(

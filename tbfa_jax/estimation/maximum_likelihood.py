@@ -1,7 +1,11 @@
-"""Maximum likelihood as an estimator: `fit` or `fit_regression`, and the search for maxima."""
+"""Maximum likelihood as an estimator: `fit`, `fit_regression` or `fit_extended`."""
 
 from typing import Any
 
+import numpy as np
+
+from tbfa_jax.estimation.extension.fit import fit_extended
+from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.estimation.fit import fit, report
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import make_problem
@@ -10,6 +14,7 @@ from tbfa_jax.estimation.regression import as_result, fit_regression
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.result import best_index
 from tbfa_jax.solver.solve import Solution
 
 
@@ -26,10 +31,31 @@ def _best_maximum(x: Any, ranks: Any, start: Solution | None, options: dict[str,
     return Outcome(best.params, best.status, best, coefficients, rivals=rivals)
 
 
+def _extended(
+    x: Any, ranks: Any, joint: int, start: Outcome | None, thorough: bool, options: dict[str, Any]
+) -> ExtendedFit:
+    if start is None or not wants_search(options):
+        return fit_extended(x, ranks, joint, **options)
+    fits = [fit_extended(x, ranks, joint, **options | {"init": start.fit})]
+    if not thorough or not is_concrete(x, options):
+        return fits[0]
+    fits.append(fit_extended(x, ranks, joint, **options))
+    ends: Any = [np.stack([getattr(own, n) for own in fits]) for n in ("status", "log_likelihood")]
+    return fits[int(best_index(*ends))]
+
+
 def maximum_likelihood(
-    x: Any, ranks: Any, *, start: Outcome | None = None, thorough: bool = False, **options: Any
+    x: Any,
+    ranks: Any,
+    *,
+    joint: int | None = None,
+    start: Outcome | None = None,
+    thorough: bool = False,
+    **options: Any,
 ) -> Any:
     """If `thorough`, concrete data are fitted from several starts, or the usual one and `start`."""
+    if joint is not None:
+        return _extended(x, ranks, joint, start, thorough, options)
     near = None if start is None else Solution(start.fit, start.coefficients)
     if thorough and wants_search(options) and is_concrete(x, options):
         return _best_maximum(x, ranks, near, options)

@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.estimation.extension.fit import extend_solution
 from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.solver.result import Status
@@ -14,8 +15,8 @@ from tbfa_jax.solver.solve import solve
 
 
 def null_fit(
-    x: np.ndarray, others: np.ndarray, ranks: Any, **options: Any
-) -> tuple[Params, np.ndarray] | None:
+    x: np.ndarray, others: np.ndarray, ranks: Any, joint: int | None = None, **options: Any
+) -> tuple[AnyParams, np.ndarray] | None:
     """The estimates given the `others`, (N, k ≥ 0), and x less their part; None if the fit fails.
 
     It starts cold, so that it knows nothing of the covariate that was left out. The test's level
@@ -25,7 +26,11 @@ def null_fit(
     for nu in (options.pop("nu", None), np.inf):
         plan, problem = make_problem(x, ranks, covariates=covariates, nu=nu, **options)
         with one_blas_thread(), heartbeat("fitting without a covariate"):
-            fit, coefficients = jax.device_get(solve(plan, problem))
+            found: Any = solve(plan, problem)
+            if joint is not None:
+                extended = extend_solution(plan, problem, found, joint, scales=True)
+                found = extended, extended.coefficients
+            fit, coefficients = jax.device_get(found)
         if fit.status in (Status.CONVERGED, Status.MAX_ITER):
             explained = 0 if coefficients is None else np.tensordot(others, coefficients, 1)
             return fit.params, (x - explained).astype(x.dtype)

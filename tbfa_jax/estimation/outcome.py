@@ -19,9 +19,9 @@ _SAME_DATA = {"float32": 2e-4, "float64": 1e-7}
 class Outcome(NamedTuple):
     """An estimator's answer. A field that it has no use for is None."""
 
-    params: Params  # the estimates; with covariates, their mean is the intercept
+    params: Any  # `Params` or `ExtendedParams`; with covariates, their mean is the intercept
     status: Any
-    fit: Fit  # the plain fit to what was kept
+    fit: Any  # the `Fit` to what was kept, or the `ExtendedFit`
     coefficients: Any = None  # (k, d_1, …, d_M)
     inliers: Any = None  # a mask of the observations that were kept, (N,)
     flagged: Any = None  # a mask of the cells that were left out; whole for a dropped observation
@@ -60,7 +60,7 @@ def outcome_of(result: Any) -> Outcome | None:
     if isinstance(result, Fit):
         return Outcome(result.params, result.status, result)
     if isinstance(result, ExtendedFit):
-        return Outcome(result.params, result.status, result, result.coefficients)  # type: ignore[arg-type]
+        return Outcome(result.params, result.status, result, result.coefficients)
     if not isinstance(result, tuple) or not isinstance(getattr(result, "fit", None), Fit):
         return None
     outcome = Outcome(**{n: getattr(result, n) for n in Outcome._fields if hasattr(result, n)})

@@ -8,14 +8,19 @@ import numpy as np
 
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.estimation.estimator import Estimator
+from tbfa_jax.estimation.extension.choice import JointChoice, choose_joint
+from tbfa_jax.estimation.extension.shrink import shrink
 from tbfa_jax.estimation.folds import fold_options
 from tbfa_jax.estimation.maximum_likelihood import wants_search
 from tbfa_jax.estimation.outcome import Outcome, outcome_of
 from tbfa_jax.estimation.selection import Selection, select_thoroughly
+from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.model.unstructured import unstructured_at
+from tbfa_jax.solver.result import is_sound
 
 SELECTION_OPTIONS = ("candidates", "criterion", "search", "folds")
+JOINT_OPTIONS = ("criterion", "folds")  # those that also choose the joint factors
 _SELECTION_ROUNDS = 3  # setting aside and selecting in turn; each new set of ranks compiles
 
 
@@ -43,6 +48,47 @@ def estimate(estimator: Estimator, dataset: Dataset, start: Outcome | None = Non
     sums = ("log_likelihood", "trace", "n_obs")
     scaled = {name: np.asarray(ratio * getattr(outcome.fit, name)) for name in sums}
     return outcome._replace(fit=outcome.fit._replace(**scaled))
+
+
+def estimate_joint(
+    estimator: Estimator, dataset: Dataset, search: dict[str, Any]
+) -> tuple[Outcome, JointChoice]:
+    """The outcome at the estimator's ranks, with the number of joint factors chosen."""
+    estimator = _with_unstructured_modes(estimator, dataset.data.shape[1:])
+    options = {name: search[name] for name in JOINT_OPTIONS if name in search}
+    if options.get("criterion") == "cv":
+        options |= fold_options(dataset)
+    best, choice = choose_joint(
+        dataset.data,
+        estimator.ranks,
+        weights=dataset.fit_weights(),
+        covariates=dataset.covariates,
+        names=dataset.design and dataset.design.names,
+        **estimator.fit_options | options,
+    )
+    return Outcome(best.params, best.status, best, best.coefficients), choice
+
+
+def shrunk_params(
+    estimator: Estimator, dataset: Dataset, outcome: Outcome, **options: Any
+) -> ExtendedParams:
+    """`shrink`, with its own `options`, in folds that respect the clusters and the order."""
+    if estimator.name != "ml":
+        raise ValueError(
+            f"shrunk does not go with estimator={estimator.name!r}: its folds repeat a fit by "
+            "maximum likelihood."
+        )
+    if not is_sound(outcome.status):
+        raise ValueError("There is nothing to shrink, because the fit is not at a maximum.")
+    shrunk = shrink(
+        outcome.params,
+        dataset.data.values,
+        weights=dataset.fit_weights(),
+        covariates=dataset.covariates,
+        coefficients=outcome.coefficients,
+        **estimator.fit_options | fold_options(dataset) | options,
+    )
+    return jax.device_get(shrunk)
 
 
 def _select(dataset: Dataset, options: dict[str, Any], *, thorough: bool) -> tuple[Selection, Any]:

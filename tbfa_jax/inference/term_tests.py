@@ -20,9 +20,9 @@ from jax import Array
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.inference.leverages import centred_basis, projection_terms, unit_sums
 from tbfa_jax.model.density import as_observations, residuals
-from tbfa_jax.model.missing import Holes, complete, observed_counts
-from tbfa_jax.model.params import Params, whiteners_of
-from tbfa_jax.numerics.lowrank import whiten_all
+from tbfa_jax.model.extended import AnyParams
+from tbfa_jax.model.missing import Holes, observed_counts
+from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.sign_flips import flip_pvalue
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import squared_norms
@@ -45,11 +45,10 @@ class TermTest(NamedTuple):
 
 
 @compiled(once=True)
-def _whitened(params: Params, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+def _whitened(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
     """The whitened residuals, (N, p), with holes at their conditional means; and τ."""
-    whiteners = whiteners_of(params.modes)
-    filled = complete(params.mean, whiteners, x, holes).x
-    white = whiten_all(whiteners, residuals(params.mean, filled))
+    precision = precision_of(params)
+    white = precision.whiten(residuals(params.mean, precision.complete(params.mean, x, holes).x))
     tau = expected_weight(squared_norms(white), 1 / params.nu, observed_counts(x, holes))
     return white.reshape(-1, len(x)).T, tau
 
@@ -108,14 +107,15 @@ def _blocks(n: int, lags: int) -> np.ndarray:
 
 
 def term_test(
-    null: Params, x: np.ndarray, tested: np.ndarray, others: np.ndarray, dependence: Dependence
+    null: AnyParams, x: np.ndarray, tested: np.ndarray, others: np.ndarray, dependence: Dependence
 ) -> TermTest:
     """Test the columns `tested`, (N, J), given the `others`, (N, k − J), and an intercept.
 
     `null` is the fit without them, and x the data less that fit's part of the others. Any lags
     must be a number.
     """
-    white, tau = (np.asarray(a, float) for a in _whitened(*as_observations(null, x, None)))
+    sample = as_observations(null, x, None, extended=True)
+    white, tau = (np.asarray(a, float) for a in _whitened(*sample))
     weights, counts = dependence.host_weights(), np.asarray(dependence.counts, float)
     (n, p), width, lags = white.shape, tested.shape[1], int(dependence.lags or 0)
     used = weights > 0

@@ -13,6 +13,7 @@ from tbfa_jax.inference.errors import reasons
 from tbfa_jax.inference.intervals import profile_limits, t_quantile
 from tbfa_jax.inference.leverages import Support
 from tbfa_jax.inference.rotations.errors import pivoted_covariance, propagate
+from tbfa_jax.inference.rotations.joint import Shares
 from tbfa_jax.inference.rotations.rotate import (
     Rotation,
     Style,
@@ -42,6 +43,8 @@ class Uncertainty(NamedTuple):
     notes: tuple[str, ...]  # why some errors are NaN
     # By mode, of the variables' correlations. A released pickle lacks this field.
     unstructured_errors: dict[int, np.ndarray] | None = None
+    share_errors: Shares | None = None  # this and the next are for an extended fit
+    scale_errors: np.ndarray | None = None
 
 
 @compiled("kind", once=True)

@@ -43,7 +43,7 @@ def scores_by_variable(
     For complete matrices whose rows are unstructured, the regression scores are (X − W) Σ_r⁻¹R/s.
     s² is the mean of the rows' scatters, so all rows have one unit and can be subtracted.
     """
-    maps = [np.linalg.inv(transform) for transform in transforms]
+    maps = [np.linalg.inv(transform) for transform in transforms[: params.mean.ndim]]
     for axis in axes:
         # The same scatter with d factors, whose scores lose nothing and can be mapped back.
         mode = separable_of(params).modes[axis]

@@ -18,6 +18,7 @@ from tbfa_jax.plot.fits import (
     weights,
 )
 from tbfa_jax.plot.gap import correlation_gap
+from tbfa_jax.plot.joint import joint_loadings
 from tbfa_jax.plot.searches import bic_grid, convergence
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "correlation_gap",
     "factor_scores",
     "flagged_cells",
+    "joint_loadings",
     "loadings",
     "overview",
     "qq",

@@ -14,10 +14,10 @@ from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.outcome import outcome_of
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit
 from tbfa_jax.inference.rotations.rotate import rotate
-from tbfa_jax.model.checks import as_params
+from tbfa_jax.model.checks import as_any_params
+from tbfa_jax.model.extended import separable_of
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
-from tbfa_jax.model.params import Params
 from tbfa_jax.model.unstructured import correlations, scores_by_variable
 from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.plot.drawing import cell_map, heat_map, legend, new_axes, new_figure, plain
@@ -31,9 +31,9 @@ _CURVE_WIDTH = 5  # in columns of a heat map
 _NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation matters
 
 
-def _params(result: Any) -> Params:
+def _params(result: Any) -> Any:
     outcome = outcome_of(result)
-    return as_params(getattr(result, "params", result) if outcome is None else outcome.params)
+    return as_any_params(getattr(result, "params", result) if outcome is None else outcome.params)
 
 
 def _or_of_an_analysis(
@@ -81,7 +81,9 @@ def loadings(
         >>> len(plot.loadings(result).axes)
         2
     """
-    params = _params(result)
+    whole = _params(result)
+    params = separable_of(whole)
+    remains = " of what remains" * bool(len(getattr(whole, "joint", ())))
     rotated = rotate(params, rotation, standardize=standardized)
     matrices = rotated.standardized_loadings if standardized else rotated.loadings
     dims, names = axis_labels((None, *params.mean.shape), labels)
@@ -108,7 +110,7 @@ def loadings(
         else:
             form = "{:.2f}" if standardized else "{:.3g}"
             heat_map(ax, np.asarray(matrix), (own, factors), ("", "factor"), form)
-        ax.set_title(plain(f"{dim} loadings"))
+        ax.set_title(plain(f"{dim} loadings{remains}"))
     return figure
 
 
@@ -202,8 +204,9 @@ def factor_scores(
         2
     """
     params, (dims, names) = _params(result), labels_of(x, labels)
-    rotated = rotate(params, rotation, standardize=True)  # as in the plot of the loadings
+    rotated = rotate(separable_of(params), rotation, standardize=True)  # as for the loadings
     free = findings.unstructured if (findings := findings_of(result)) else ()
+    params = findings.even if findings else params
     scores = scores_by_variable(params, as_sample(x), rotated.transforms, free, "regression")
     if not scores.size:
         raise ValueError("There are no factor scores, because a mode has rank 0.")

@@ -8,6 +8,7 @@ from tbfa_jax.plot import fits
 from tbfa_jax.plot.covariates import coefficients
 from tbfa_jax.plot.drawing import plain
 from tbfa_jax.plot.gap import correlation_gap
+from tbfa_jax.plot.joint import joint_loadings
 from tbfa_jax.plot.searches import bic_grid
 from tbfa_jax.report.page import Picture
 from tbfa_jax.report.summary import Summary, tables_of
@@ -29,6 +30,10 @@ _CAPTIONS = {
     "Correlations of the cells": (
         "A point for each pair of cells. If the model fits, most lie in the band, which reaches "
         "twice the sampling noise to either side of the line."
+    ),
+    "Joint factors": (
+        "Each joint factor's standardised loadings on the cells. The modes' loadings above are "
+        "those of what these factors leave."
     ),
     "Residual correlations": (
         "What each mode's factors leave, pooled over the other modes. A patch of one colour "
@@ -61,6 +66,8 @@ def _figures(findings: Findings, summary: Summary) -> Iterator[tuple[str, Any]]:
     if not findings.sound:
         return
     yield "Overview", fits.overview(findings, figure=_blank(12, 8))
+    if findings.extended and len(findings.params.joint):
+        yield "Joint factors", joint_loadings(findings, figure=_blank)
     if "gap" in tables_of(summary):
         ax = correlation_gap(findings, ax=_blank(6, 6).subplots())
         yield "Correlations of the cells", ax.figure

@@ -57,7 +57,8 @@ class Summary:
         "gap" and "pairs" compare the cells' fitted correlations with the observed ones, and
         "explained" has each factor's share of its mode's scatter.
         An oblique rotation adds "correlations 0" and so on. Covariates add "covariates",
-        "coefficients" and "clearest coefficients". It needs the `io` extra.
+        "coefficients" and "clearest coefficients". Joint factors add "shares", "joint loadings",
+        and maps such as "joint factor 1". It needs the `io` extra.
         """
         return {name: as_frame(table) for name, table in self._sections.items()}
 

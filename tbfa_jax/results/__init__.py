@@ -2,6 +2,7 @@
 
 - `estimates`, `outliers`, `cells`: estimates, unusual observations and bad cells, by label.
 - `gap`: the cells' fitted correlations against the observed ones.
+- `joint`: the tables and notes of joint factors and scales.
 - `scores`: factor scores, by label.
 - `unstructured`: the table and the note of a mode that has correlations and no factors.
 - `summary`: puts the tables of `sections` and the notes of `advice` and `error_notes` together.

@@ -213,13 +213,14 @@ def resample_notes(resamples: Resamples, findings: Findings) -> list[str]:
         notes[0] += (
             " A resample is invalid if it lacks a covariate's level or all values of a cell."
         )
-    dims = findings.data.dims[1:]
+    dims = findings.factor_dims
     for axis, (dim, fraction) in enumerate(zip(dims, resamples.jumps, strict=True)):
         if fraction > _FREQUENT_JUMPS and axis not in findings.unstructured:
             notes.append(
                 f"The rotation of {dim} jumps: in {fraction:.0%} of resamples a factor turned by "
                 f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
-                "factors one by one; try a lower rank."
+                "factors one by one; try "
+                + ("a lower rank." if axis < findings.params.mean.ndim else "fewer of them.")
             )
     return notes
 
@@ -229,8 +230,8 @@ def _loose_rotation_notes(findings: Findings) -> list[str]:
     return [
         f"The directions of the factors of {dim} are uncertain by about {degrees:.0f}°. Such a "
         f"rotation can jump, and then its errors {TOO_SMALL}. Check them with Analysis.bootstrap."
-        for axis, dim in enumerate(findings.data.dims[1:])
-        if findings.params.modes[axis].loadings.shape[1] > 1
+        for axis, dim in enumerate(findings.factor_dims)
+        if len(values.rotation.transforms[axis]) > 1
         and axis not in findings.unstructured
         and (degrees := turning_error(values.rotation, values.rotation_errors, axis))
         > _LOOSE_DEGREES

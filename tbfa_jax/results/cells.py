@@ -110,4 +110,6 @@ def signs_of_bad_cells(findings: Findings) -> list[str]:
         f"where about {usual} would by chance, and the cells' residuals have a "
         f"kurtosis of {signs.kurtosis:.1f}. The worst is {worst}. Heavy tails and trimming act on "
         "whole observations; estimator='cellwise' (fit_cellwise) leaves out single cells."
+        + " It takes no joint factors or scales, so run it without joint."
+        * findings.extended
     ]

@@ -1,5 +1,6 @@
 """Labelled estimates with their errors and limits, from formulas or from resamples."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.inference.dependence import too_few_clusters
 from tbfa_jax.inference.intervals import percentile_limits, wald_limits
+from tbfa_jax.inference.rotations.joint import Shares, shares_of
 from tbfa_jax.inference.rotations.simplicity import METHODS
 from tbfa_jax.results.findings import Findings
 
@@ -29,6 +31,65 @@ class Estimates(NamedTuple):
 
 def factor_names(q: int) -> tuple[str, ...]:
     return tuple(f"factor {k + 1}" for k in range(q))
+
+
+def joint_names(k: int) -> tuple[str, ...]:
+    return tuple(f"joint {name}" for name in factor_names(k))
+
+
+def _as_maps(findings: Findings, loadings: Any) -> np.ndarray:
+    """From (..., p, k) to (..., k, d_1, …, d_M)."""
+    turned = np.swapaxes(loadings, -1, -2)
+    return turned.reshape(*turned.shape[:-1], *findings.params.mean.shape)
+
+
+def joint_loadings(findings: Findings) -> LabelledArray:
+    """Standardised and rotated, (k, d_1, …, d_M)."""
+    maps, data = _as_maps(findings, findings.rotated.standardized_loadings[-1]), findings.data
+    return LabelledArray(
+        maps, ("factor", *data.dims[1:]), (joint_names(len(maps)), *data.labels[1:])
+    )
+
+
+def _stacked(shares: Shares) -> np.ndarray:
+    return np.concatenate([shares.each_joint, np.stack(shares[1:], -1)], -1)
+
+
+def _add_joint(findings: Findings, add: Callable[..., None], reach: Any) -> None:
+    """The estimates that only an extended fit has. The rotation's last entry is the joint one."""
+    formulas, resamples, free = findings.errors.values, findings.resamples, findings.unstructured
+    maps, shape = joint_loadings(findings), findings.params.mean.shape
+
+    def parts(loadings: Any, phi: Any, communalities: Any) -> list[np.ndarray]:
+        of_cells = communalities[-1].reshape(*communalities[-1].shape[:-1], *shape)
+        return [_as_maps(findings, loadings[-1]), phi[-1], of_cells]
+
+    def values(loadings: Any, phi: Any, communalities: Any, scales: Any) -> list[Any]:
+        shares = shares_of(loadings[-1], phi[-1], communalities, free)
+        return [*parts(loadings, phi, communalities), _stacked(shares), scales]
+
+    own, spread = (
+        (r.standardized_loadings, r.correlations, r.communalities)
+        for r in (formulas.rotation, formulas.rotation_errors)
+    )
+    found, draws = values(*own, findings.even.scales), [None] * 5
+    errors = [*parts(*spread), np.nan * found[3], np.nan * found[4]]
+    if formulas.share_errors is not None:
+        errors[3:] = _stacked(formulas.share_errors), formulas.scale_errors
+    if resamples is not None:
+        shared = [1 - psi for psi in resamples.uniquenesses]
+        draws = values(resamples.loadings, resamples.correlations, shared, resamples.scales)
+    names, cells = maps.labels[0], (maps.dims[1:], maps.labels[1:])
+    shares = (*names, "all joint factors", "the modes' factors", "the rest")
+    forms = {
+        "joint loadings": ((maps.dims, maps.labels), reach),
+        "joint correlations": ((("factor", "other factor"), (names, names)), (-1, 1)),
+        "joint communalities": (cells, (0, 1)),
+        "shares": ((("part",), (shares,)), (0, 1)),
+        "scales": (cells, None),
+    }
+    for (key, form), value, error, drawn in zip(forms.items(), found, errors, draws, strict=True):
+        add(key, value, error, *form, drawn)
 
 
 def _withheld(findings: Findings, rows: Any = None) -> Any:
@@ -105,6 +166,8 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
         add(f"uniquenesses {k}", *uniquenesses, ((dim,), (own,)), (0, 1))
         square = ("factor", "other factor"), (factors, factors)
         add(f"correlations {k}", rotation.correlations[k], errors.correlations[k], square, (-1, 1))
+    if findings.extended:
+        _add_joint(findings, add, reach)
     add("mean", findings.params.mean, formulas.mean_errors, (dims, labels), rows=0)
     if findings.design is not None:
         axes = ("covariate", *dims), (findings.design.names, *labels)

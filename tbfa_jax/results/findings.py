@@ -14,6 +14,8 @@ from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import coarse_cells
 from tbfa_jax.estimation.estimator import Estimator, options_of
+from tbfa_jax.estimation.extension.choice import JointChoice
+from tbfa_jax.estimation.extension.uncertainty import df_and_lags, extended_uncertainty
 from tbfa_jax.estimation.null_fit import null_fit
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
@@ -24,14 +26,16 @@ from tbfa_jax.inference.fit_tests.gap import CorrelationGap, measure_gap
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
 from tbfa_jax.inference.leverages import Support, centred_basis, support_of
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors
-from tbfa_jax.inference.rotations.rotate import Rotation, rotate
+from tbfa_jax.inference.rotations.joint import evened, rotate_any
+from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.inference.term_tests import TermTest, term_test
 from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty
+from tbfa_jax.model.extended import ExtendedParams, separable_of
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.outliers import Observations, describe_observations
 from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.runtime.memory import TooLargeError
-from tbfa_jax.solver.result import Fit, is_sound
+from tbfa_jax.solver.result import is_sound
 from tbfa_jax.studies.resampling import Resamples
 
 
@@ -69,6 +73,7 @@ class Findings:
     selection: Selection | None = None
     resamples: Resamples | None = None
     notes: tuple[str, ...] = ()
+    joint_choice: JointChoice | None = None
     of_other_data: bool = False  # whether the fit was not made from this data set
 
     @property
@@ -80,12 +85,40 @@ class Findings:
         return self.dataset.design
 
     @property
-    def fit(self) -> Fit:
+    def fit(self) -> Any:
         return self.outcome.fit
 
     @property
-    def params(self) -> Params:
+    def params(self) -> Any:
+        """`Params`, or `ExtendedParams`."""
         return self.outcome.params
+
+    @property
+    def extended(self) -> bool:
+        return isinstance(self.params, ExtendedParams)
+
+    @property
+    def separable(self) -> Params:
+        """For its modes. With joint factors or scales, it is not the fitted law."""
+        return separable_of(self.params)
+
+    @functools.cached_property
+    @in_own_precision
+    def even(self) -> Any:
+        """`params`, with what a variable's scales share in its mode, also an isotropic one."""
+        return jax.device_get(evened(self.params)) if self.extended else self.params
+
+    @property
+    def factor_dims(self) -> tuple[str, ...]:
+        """What each entry of `rotated` is of: the modes, and then any joint factors."""
+        return (*self.data.dims[1:], *["the joint part"] * self.extended)
+
+    def require_separable(self, what: str) -> None:
+        if self.extended:
+            raise ValueError(
+                f"{what} assume a separable scatter, so an analysis with joint has none. See its "
+                "correlation_gap, and compare models by BIC or by log_prob on held-out data."
+            )
 
     @property
     def sound(self) -> bool:
@@ -96,7 +129,7 @@ class Findings:
         """The modes that have no factors to show. A mode that was asked to be isotropic has."""
         if self.estimator is None or "isotropic" in self.estimator.options:
             return ()
-        return tuple(axis for axis, same in enumerate(isotropy_of(self.params)) if same)
+        return tuple(axis for axis, same in enumerate(isotropy_of(self.separable)) if same)
 
     @functools.cached_property
     def coarse(self) -> np.ndarray:
@@ -137,6 +170,7 @@ class Findings:
     @functools.cached_property
     @in_own_precision
     def tests(self) -> FitTests:
+        self.require_separable("The tests of fit and their residual correlations")
         if not self.sound:
             raise ValueError("There are no tests of fit, because the fit is not at a maximum.")
         tests = goodness_of_fit(
@@ -166,7 +200,7 @@ class Findings:
     @functools.cached_property
     @in_own_precision
     def rotated(self) -> Rotation:
-        return jax.device_get(rotate(self.params, self.rotation, standardize=self.standardized))
+        return rotate_any(self.params, self.rotation, self.standardized)
 
     @functools.cached_property
     @in_own_precision
@@ -180,7 +214,9 @@ class Findings:
         design = {name: getattr(kept, name) for name in ("sampling_weights", "clusters", "lags")}
         with Noting([], quiet=True):  # what there is to say of the data has been said
             return jax.device_get(
-                checked_sample(self.fit.params, kept.data.values, kept.weights, None, **design)[2]
+                checked_sample(
+                    separable_of(self.fit.params), kept.data.values, kept.weights, None, **design
+                )[2]
             )
 
     @functools.cached_property
@@ -210,12 +246,13 @@ class Findings:
             dependence = dependence._replace(lags=lags)
         others = np.delete(self.design.values, columns, 1)
         others = centred_basis(others, dependence.host_weights()).design[:, 1:]
-        options = options_of(self.fit.params, not self.fit.nu_estimated)
+        options = options_of(separable_of(self.fit.params), not self.fit.nu_estimated)
         options["weights"] = self.kept.fit_weights()
         if self.estimator is not None:
             options["min_uniqueness"] = self.estimator.options.get("min_uniqueness")
+        joint = len(self.params.joint) if self.extended else None
         with Noting([], quiet=True):  # what there is to say of the data has been said
-            null = null_fit(x, others, ranks_of(self.params), **options)
+            null = null_fit(x, others, ranks_of(self.separable), joint, **options)
         if null is None:
             return withheld
         return term_test(*null, self.design.values[:, columns], others, dependence)
@@ -252,7 +289,7 @@ class Findings:
         values = Uncertainty(
             rotation=self.rotated,
             rotation_errors=blank(self.rotated),
-            uniqueness_errors=blank(tuple(mode.uniquenesses for mode in self.params.modes)),
+            uniqueness_errors=blank(tuple(mode.uniquenesses for mode in self.separable.modes)),
             nu_error=np.nan,
             nu_limits=(np.nan, np.nan),
             mean_errors=blank(self.params.mean),
@@ -263,6 +300,29 @@ class Findings:
             notes=(),
         )
         return Errors(None, values, (reason,))
+
+    def _extended_errors(self) -> Errors:
+        kind, each = self.kind or "sandwich", self.observations
+        df, lags = df_and_lags(self.fit, self.adjusted().values, each, self.dependence)
+        blank = self._without_errors("").values._replace(lags=lags)
+        if self.resamples is not None:  # they take the place of the formulas, which are dear
+            return Errors(kind, blank, ())
+        try:
+            values = extended_uncertainty(
+                self.fit,
+                self.dataset,
+                blank,
+                each=each,
+                df=df,
+                kind=kind,
+                rotation=self.rotation,
+                unstructured=self.unstructured,
+                support=self.support,
+                level=self.level,
+            )
+        except TooLargeError as error:
+            return Errors(None, blank, (f"There are no {kind} standard errors. {error}",))
+        return Errors(kind, values, values.notes)
 
     def _errors_without_data(self) -> Errors:
         """Only the expected information needs none."""
@@ -295,6 +355,8 @@ class Findings:
             return self._errors_without_data()
         if few := too_few_clusters(self.dependence):
             return self._without_errors(f"There are no standard errors or joint tests. {few}")
+        if self.extended:
+            return self._extended_errors()
         kept, notes = self.kept, list(self.notes)  # so that none is issued again
         plain = kept.clusters is None and kept.lags is None and kept.sampling_weights is None
         may_fall_back = self.kind is None and plain and not np.isnan(kept.data.values).any()

@@ -10,9 +10,9 @@ from tbfa_jax.model.params import ranks_of
 from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.report.table import Table
 from tbfa_jax.results.cells import flagged_cells, has_flagged_cells
-from tbfa_jax.results.estimates import Estimates, estimates, factor_names
+from tbfa_jax.results.estimates import Estimates, estimates, factor_names, joint_names
 from tbfa_jax.results.findings import Findings, in_own_precision
-from tbfa_jax.results.scores import labelled_scores
+from tbfa_jax.results.scores import labelled_joint_scores, labelled_scores
 from tbfa_jax.solver.result import Status
 
 # Every analysis has them all, some perhaps without rows. So the names of the CSV files are known
@@ -20,7 +20,7 @@ from tbfa_jax.solver.result import Status
 NAMES = (
     *("fit", "notes", "loadings", "uniquenesses", "correlations", "mean", "coefficients"),
     *("covariates", "tests", "scores", "observations", "cells", "candidates", "options"),
-    *("gap", "pairs", "explained"),
+    *("gap", "pairs", "explained", "joint", "shares", "scales"),
 )
 _TEST = ("statistic", "df", "p-value")
 _CANDIDATE = ("log_likelihood", "n_parameters", "bic", "aic", "nu")
@@ -64,10 +64,17 @@ def _estimate_tables(findings: Findings, summary: Summary) -> dict[str, Table]:
             for row in _entries(found.get(f"{name} {axis}"))
         ]
 
+    between = found["joint correlations"] if "joint correlations" in tables_of(summary) else None
     parts = {
         "loadings": (("mode", "variable", "factor"), by_mode("loadings")),
         "uniquenesses": (("mode", "variable"), by_mode("uniquenesses")),
-        "correlations": (("mode", "factor", "other factor"), by_mode("correlations")),
+        "correlations": (
+            ("mode", "factor", "other factor"),
+            by_mode("correlations") + [("joint", *row) for row in _entries(between)],
+        ),
+        "joint": (("factor", *dims), _entries(found.get("joint loadings"))),
+        "shares": (("part",), _entries(found.get("shares"))),
+        "scales": (dims, _entries(found.get("scales"))),
         "mean": (dims, _entries(found["mean"])),
         "coefficients": (("covariate", *dims), _entries(found.get("coefficients"))),
     }
@@ -79,14 +86,17 @@ def _scores(findings: Findings) -> Table:
     each = [
         [f"{dim} {label}" for label in (own if axis in findings.unstructured else factor_names(q))]
         for axis, (dim, own, q) in enumerate(
-            zip(dims, findings.data.labels[1:], ranks_of(findings.params), strict=True)
+            zip(dims, findings.data.labels[1:], ranks_of(findings.separable), strict=True)
         )
     ]
     names = [" × ".join(entry) for entry in itertools.product(*each)]
-    if not names or not findings.sound:
-        return _table((first, *names), [])
-    scores = labelled_scores(findings, findings.without_bad_cells()).values
-    return _table((first, *names), zip(labels, *scores.reshape(len(labels), -1).T, strict=True))
+    joint = joint_names(len(findings.params.joint)) if findings.extended else ()
+    if not (names or joint) or not findings.sound:
+        return _table((first, *names, *joint), [])
+    data = findings.without_bad_cells()
+    columns = [*labelled_scores(findings, data).values.reshape(len(labels), len(names)).T]
+    columns += [*labelled_joint_scores(findings, data).values.T] if joint else []
+    return _table((first, *names, *joint), zip(labels, *columns, strict=True))
 
 
 def _observations(findings: Findings) -> Table:
@@ -117,6 +127,20 @@ def _candidates(findings: Findings) -> Table:
     return _table(header, zip(*columns, strict=True))
 
 
+def _with_joint_candidates(findings: Findings, separable: Table) -> Table:
+    """The separable candidates, which have no number of joint factors, and then the others."""
+    if (choice := findings.joint_choice) is None:
+        return separable
+    table, count = choice.table | {}, len(choice.table["joint"])
+    table["status"] = np.array([Status(int(status)).name for status in table["status"]])
+    ranks = [[q] * count for q in ranks_of(findings.separable)]
+    own = dict(zip(separable.columns, ranks, strict=False))
+    columns = {"joint factors": [*[np.nan] * separable.n_rows, *table["joint"]]}
+    for name, column in separable.columns.items():
+        columns[name] = [*column, *own.get(name, table.get(name, [np.nan] * count))]
+    return separable._replace(columns=columns)
+
+
 @in_own_precision
 def tables(findings: Findings, summary: Summary, options: Mapping[str, str]) -> dict[str, Table]:
     sections = tables_of(summary)
@@ -133,7 +157,7 @@ def tables(findings: Findings, summary: Summary, options: Mapping[str, str]) -> 
         "scores": _scores(findings),
         "observations": _observations(findings),
         "cells": _cells(findings),
-        "candidates": _candidates(findings),
+        "candidates": _with_joint_candidates(findings, _candidates(findings)),
         "options": _table(("option", "value"), options.items()),
     }
     return {name: found[name] for name in NAMES}

@@ -65,14 +65,20 @@ def by_factor(table: Table, loadings: Any) -> Table:
     return Table(table.title, tuple(table.labels[k] for k in order), columns)
 
 
+def _remains(findings: Findings) -> str:
+    return " of what remains" * bool(findings.extended and len(findings.params.joint))
+
+
 def explained_section(findings: Findings) -> Table:
     labels, shares, totals = [], [], []
-    for axis, own in enumerate(findings.rotated.variance_explained):
+    for axis, own in enumerate(findings.rotated.variance_explained[: findings.params.mean.ndim]):
         if axis not in findings.unstructured:
             labels += [f"{findings.data.dims[axis + 1]}: {name}" for name in factor_names(len(own))]
             shares += own.tolist()
             totals += np.cumsum(own).tolist()
-    title = "Share of each mode's standardised scatter that its factors explain"
+    title = (
+        f"Share of each mode's standardised scatter{_remains(findings)} that its factors explain"
+    )
     return Table(title, tuple(labels), {"share": shares, "cumulative": totals})
 
 
@@ -93,7 +99,7 @@ def mode_sections(
             (findings.params.modes[axis].uniquenesses, formulas.uniqueness_errors[axis]),
         ) | {"communality": formulas.rotation.communalities[axis]}
     form = f"{'standardised ' * findings.standardized}{findings.rotation}"
-    title = f"{dim}: {form} loadings (standard errors)"
+    title = f"{dim}: {form} loadings{_remains(findings)} (standard errors)"
     table = Table(title, findings.data.labels[axis + 1], columns)
     sections = {
         f"mode {axis}": by_factor(table, found[f"loadings {axis}"].estimate.values)

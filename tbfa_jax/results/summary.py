@@ -30,6 +30,7 @@ from tbfa_jax.results.error_notes import support_notes
 from tbfa_jax.results.estimates import estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.gap import gap_notes, gap_sections
+from tbfa_jax.results.joint import joint_notes, joint_sections
 from tbfa_jax.results.mixtures import summarise_mixture
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
 from tbfa_jax.runtime.memory import TooLargeError
@@ -39,10 +40,14 @@ _MOST_COEFFICIENTS, _MOST_CELLS = 40, 10  # that are printed in full
 
 
 def title(findings: Findings) -> str:
-    params = findings.params
+    params = findings.separable
     name = {1: "FA", 2: "BFA"}.get(len(params.modes), "tensor FA")
     name = name if np.isinf(params.nu) else f"t{name}".replace("ttensor", "t tensor")
-    return f"{name} with {ranks_and_shape(params, len(findings.data))}"
+    extension = ""
+    if findings.extended:
+        k = len(findings.params.joint)
+        extension = f"scales{f', {k} joint factor' * (k > 0)}{'s' * (k > 1)} and "
+    return f"{name} with {extension}{ranks_and_shape(params, len(findings.data))}"
 
 
 @in_own_precision
@@ -50,20 +55,25 @@ def summarise(findings: Findings, n_unusual: int = 5, sort: bool = False) -> Sum
     count = check_count(n_unusual, "n_unusual")
     found = estimates(findings)
     tables, notes = {"fit": sections.fit_section(findings)}, advice.fit_notes(findings)
-    for axis in range(len(findings.params.modes)):
+    unprinted: tuple[str, ...] = ()
+    if findings.extended:
+        tables |= joint_sections(findings, found)
+        notes += joint_notes(findings)
+        unprinted += ("joint loadings",)
+    for axis in range(findings.params.mean.ndim):
         tables |= sections.mode_sections(findings, found, axis, sort)
     tables["explained"] = sections.explained_section(findings)
-    unprinted: tuple[str, ...] = ()
     if "coefficients" in found:
         tables |= sections.covariate_sections(findings, found["coefficients"])
         many = len(tables["coefficients"].labels) > _MOST_COEFFICIENTS
-        unprinted = ("coefficients" if many else "clearest coefficients",)
+        unprinted += ("coefficients" if many else "clearest coefficients",)
     if findings.sound and not findings.of_other_data:
         tables |= gap_sections(findings)
         notes += gap_notes(findings)
         try:
-            tables |= sections.misfit_sections(findings)
-            notes += advice.rejection_notes(findings)
+            if not findings.extended:
+                tables |= sections.misfit_sections(findings)
+                notes += advice.rejection_notes(findings)
         except (TooLargeError, ValueError) as error:  # as with too few observations
             notes.append(f"There are no tests of fit. {error}")
         if not has_flagged_cells(findings):
@@ -143,7 +153,7 @@ def summary(
     if not isinstance(fit, Fit | MixtureFit) or np.ndim(fit.status) or with_covariates:
         raise ValueError(
             "summary takes one Fit, Selection, TrimmedFit, CellwiseFit or MixtureFit. For "
-            "covariates, use analyze."
+            "covariates or joint factors, use analyze."
         )
     if fit.status == Status.INVALID_INPUT:
         raise ValueError(f"There is no fit to summarise. {Status.INVALID_INPUT.advice}")

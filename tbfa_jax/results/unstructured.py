@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.model.extended import separable_of
 from tbfa_jax.model.params import variances
 from tbfa_jax.report.table import STANDARD_ERROR, Table
 from tbfa_jax.results.estimates import Estimates
@@ -15,7 +16,7 @@ def correlation_section(findings: Findings, found: Estimates, axis: int) -> Tabl
     labels, pairs = found.estimate.labels[0], np.triu_indices(len(found.estimate), 1)
     names = ("correlation", f"correlation{STANDARD_ERROR}", "low", "high")
     columns: dict[str, Any] = {n: part.values[pairs] for n, part in zip(names, found, strict=True)}
-    deviations = np.sqrt(variances(findings.params.modes[axis]))
+    deviations = np.sqrt(variances(separable_of(findings.even).modes[axis]))
     columns["ratio of spreads"] = deviations[pairs[0]] / deviations[pairs[1]]
     return Table(
         f"{findings.data.dims[axis + 1]}: unstructured correlations (standard errors) with "

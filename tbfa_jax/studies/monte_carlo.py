@@ -101,6 +101,11 @@ def run_study(
     if ranks is None:
         ranks = ranks_of(params)
         options.setdefault("isotropic", isotropy_of(params))
+    if options.get("joint") is not None:
+        raise ValueError(
+            "A Study is of separable parameters, so it takes no joint. Use experiment with "
+            "fit_extended, or the bootstrap of an Analysis."
+        )
     weights = options.pop("weights", None)
     method = make_estimator(estimator, ranks, options)
     if errors == "auto":

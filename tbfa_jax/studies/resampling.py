@@ -17,7 +17,9 @@ from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.outcome import Outcome
-from tbfa_jax.inference.rotations.rotate import Rotation, rotate
+from tbfa_jax.inference.rotations.joint import evened, rotate_any
+from tbfa_jax.inference.rotations.rotate import Rotation
+from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.host import Progress, in_threads
@@ -45,6 +47,8 @@ class Resamples:
         mean: (B, d_1, …, d_M).
         coefficients: (B, k, d_1, …, d_M), or None.
         nu: (B,).
+        scales: (B, d_1, …, d_M), or None. With these, each tuple has one more entry, for the joint
+            factors: a last mode whose variables are the cells, in row-major order.
     """
 
     scheme: str
@@ -56,6 +60,7 @@ class Resamples:
     mean: np.ndarray
     coefficients: np.ndarray | None
     nu: np.ndarray
+    scales: np.ndarray | None = None
 
     @property
     def jumps(self) -> tuple[float, ...]:
@@ -154,8 +159,10 @@ def resample(
         if int(outcome.status):
             return int(outcome.status), None
         params = outcome.params
-        own = jax.device_get(rotate(params, method, standardize=True))
+        own = rotate_any(params, method)
         plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
+        if isinstance(params, ExtendedParams):
+            plain["scales"] = evened(params).scales
         return Status.CONVERGED, _aligned(own, estimate) | jax.device_get(plain)
 
     shown = Progress("resamples", replicates, progress)

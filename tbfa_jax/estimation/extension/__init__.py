@@ -7,6 +7,7 @@ of their weighted second moment. The rest works on Y alone.
 - `steps`: the modes and the scales by EM over the joint factors, and then G by its eigenvectors.
 - `coordinates`: the vector in which steps are extrapolated.
 - `result`: what it returns.
+- `uncertainty`: the errors that an analysis reports.
 - `choice`: the number of joint factors.
 - `program`: the starts, the extrapolation and the loop.
 - `shrink`: a fitted scatter mixed with the sample's, for prediction.
