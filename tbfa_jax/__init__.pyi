@@ -87,3 +87,8 @@ from tbfa_jax.studies.study import Study as Study
 from tbfa_jax.studies.study import StudySummary as StudySummary
 
 __version__: str
+from tbfa_jax.analysis.confirm import confirm as confirm
+from tbfa_jax.analysis.confirm import invariance as invariance
+from tbfa_jax.analysis.confirmation import Confirmation as Confirmation
+from tbfa_jax.analysis.confirmation import Invariance as Invariance
+from tbfa_jax.inference.fit_tests.indices import FitIndices as FitIndices

@@ -29,6 +29,7 @@ SOURCES = {
     "sonnblick": "the R package robustmatrix",
     "robustmatrix": "matrixShapley in the R package robustmatrix",
     "beijing": "UCI Beijing Multi-Site Air Quality; docs/recipes.md gives the layout",
+    "state_anxiety": "sai and msqR in the R package psychTools",
     "landsat": "UCI Statlog, or the R package mlbench",
     "un_wpp": "the R package wpp2019",
     "rfpca": "GitHub xfph/RFPCA, run on returns from the R package TensorPreAve",

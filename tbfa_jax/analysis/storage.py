@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tbfa_jax.analysis.confirmation import Confirmation, Invariance
 from tbfa_jax.analysis.experiment import Experiment
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.design import Design
@@ -20,9 +21,12 @@ from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.models.fit import ModelFit
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.structures.stated import StatedMode
 from tbfa_jax.estimation.traced_selection import RankChoice
+from tbfa_jax.inference.fit_tests.indices import FitIndices
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.params import Mode, Params
+from tbfa_jax.results.structures import Confirmed
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.studies.experiments.records import Record
@@ -32,6 +36,7 @@ from tbfa_jax.studies.study import Study
 _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
     *(own.result for own in ESTIMATORS.values()),
+    *(Confirmation, Invariance),
     *(ExtendedParams, ExtendedFit),
     *(
         Params,
@@ -47,10 +52,9 @@ _WHOLE = (
         RankChoice,
     ),
 )
+_PARTS = LabelledArray, Design, Record, Resamples, JointChoice, Confirmed, FitIndices, StatedMode
 # The classes that a file may hold. Their names and fields are part of the format.
-_TYPES: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_WHOLE, LabelledArray, Design, Record, Resamples, JointChoice)
-}
+_TYPES: dict[str, Any] = {kind.__name__: kind for kind in (*_WHOLE, *_PARTS)}
 
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:

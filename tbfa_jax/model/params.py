@@ -20,6 +20,7 @@ from tbfa_jax.runtime.trees import exportable, is_concrete
 NU_MIN, NU_MAX = 0.01, 1e8
 # The floor follows the variable's scatter, which still moves a little in the last pass.
 _FLOOR_SLACK = 1.25
+_CLEARLY_INDEPENDENT = 1e-4  # the share of a row's squared length that those before it leave
 _NU_SLACK = 1e-3  # ν is solved for as its reciprocal, and may miss a bound by rounding
 
 
@@ -172,9 +173,14 @@ def _without_rounding_above(loadings: Array) -> Array:
     return jnp.tril(loadings)
 
 
-# Where the first rows are dependent, no small turn keeps the triangle. The change above it is then
-# part of the scatter's, and must not be dropped.
-_without_rounding_above.defjvps(lambda change, *_: change)
+@_without_rounding_above.defjvp
+def _change_of_triangle(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Where the first rows are dependent, no small turn keeps the triangle. The change above it is
+    then part of the scatter's, and must not be dropped. Elsewhere it is rounding."""
+    (loadings,), (change,) = primals, tangents
+    squares = loadings[: loadings.shape[1]] ** 2
+    independent = (jnp.diagonal(squares) > _CLEARLY_INDEPENDENT * squares.sum(1)).all()
+    return _without_rounding_above(loadings), jnp.where(independent, jnp.tril(change), change)
 
 
 def triangular(loadings: Array) -> Array:

@@ -25,6 +25,7 @@ from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.solver.collapse import DEPENDENT_NOISE_FRACTION, has_collapsed
 from tbfa_jax.solver.result import Status, log_size, penalised
 
+TOL = 1e-6  # the last step is Newton's, and ends far nearer than this
 _DIGITS_LEFT = 100  # a cell's deviation must be this many roundings of its mean
 
 

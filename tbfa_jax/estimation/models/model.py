@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +13,23 @@ from jax import Array
 from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.inputs import (
     as_floats,
-    check_cells,
     check_choice,
     check_count,
     check_number,
     is_readable,
-    warn_unless_counts,
 )
 from tbfa_jax.data.messages import Names
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.models import arguments
 from tbfa_jax.estimation.models.arguments import Point, as_inputs, as_point
-from tbfa_jax.estimation.models.fit import ModelFit, fit_model
+from tbfa_jax.estimation.models.binding import Bound, as_vector_function, bind, under_design
+from tbfa_jax.estimation.models.fit import TOL, ModelFit, fit_model
 from tbfa_jax.estimation.models.messages import explain_errors, explain_invalid, warn_of_status
 from tbfa_jax.estimation.models.newton import Objective
 from tbfa_jax.estimation.options import check_traced_options
 from tbfa_jax.inference.checking.check import RESOLUTION, check_law, part_of, rows_of
 from tbfa_jax.inference.checking.result import InformationCheck
 from tbfa_jax.inference.checking.simulated import BATCHES
-from tbfa_jax.inference.dependence import as_dependence
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.models.covariance import model_covariance
 from tbfa_jax.inference.models.information import information_matrix
@@ -42,19 +40,10 @@ from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.trees import is_concrete, take
-from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
+from tbfa_jax.runtime.vectors import Layout
 from tbfa_jax.solver.result import Status
 
-_TOL = 1e-6  # the last step is Newton's, and ends far nearer than this
 _DRAWS = 20_000  # which give an entry of the information to about 1% of its diagonal
-
-
-class Bound(NamedTuple):
-    """A model at one θ, with a sample: all that the compiled programs take."""
-
-    law: Law
-    point: Point
-    sample: Observed
 
 
 @compiled()
@@ -130,41 +119,8 @@ class Model:
         assert self.build is not None
         return arguments.as_family(self.build, point, inputs).build.result.mean.shape
 
-    def _bind(
-        self,
-        theta: Any,
-        x: Any,
-        inputs: Any,
-        weights: Any = None,
-        max_missing: int | None = None,
-        sampling_weights: Any = None,
-    ) -> Bound:
-        names, x = Names(x), as_floats(x)
-        if not x.ndim or not x.size:
-            raise ValueError(
-                f"x must have a leading axis of observations, but has shape {x.shape}."
-            )
-        point = as_point(theta, x.dtype)
-        x = x if x.dtype == point.vector.dtype else x.astype(point.vector.dtype)
-        if (rows := arguments.stand_ins(x, weights, sampling_weights)) is not None:
-            if self.build is not None and is_readable(x):
-                check_cells(x, names)  # while each index is still the user's
-            x = x[rows]
-        own = as_inputs(inputs, len(x), x.dtype, merge=self.build is not None, rows=rows)
-        law: Law
-        if self.build is None:
-            assert self._log_prob is not None
-            law = arguments.as_density(self._log_prob, point, x, own)
-        else:
-            law = arguments.as_family(self.build, point, own)
-            if (shape := law.build.result.mean.shape) != x.shape[1:]:
-                raise ValueError(
-                    f"The model is of observations of shape {shape}, not {x.shape[1:]}."
-                )
-        in_family = self.build is not None
-        return Bound(
-            law, point, arguments.as_observed(x, weights, own, max_missing, names, in_family)
-        )
+    def _bind(self, *sample: Any, **options: Any) -> Bound:
+        return bind(self.build, self._log_prob, *sample, **options)
 
     @pairs_with_x
     def log_prob(
@@ -231,7 +187,7 @@ class Model:
             if (values := np.asarray(sample.x)[used]).size:
                 warn_of_codes(values)
         cost = None if penalty is None else arguments.as_scalar_closure(penalty, point, "penalty")
-        objective, tol = Objective(law, sample, cost), _TOL if tol is None else tol
+        objective, tol = Objective(law, sample, cost), TOL if tol is None else tol
         limits: Any = (
             (np if is_concrete(tol) else jnp).asarray(tol, sample.x.dtype),
             np.int32(check_count(max_iter, "max_iter", 0)),
@@ -374,22 +330,17 @@ class Model:
         law, point, sample = self._bind(
             theta, x, inputs, weights, max_missing, design["sampling_weights"]
         )
-        size, dependence = len(point.vector), as_dependence(sample.weights, **design)
+        size, (sample, dependence) = len(point.vector), under_design(sample, **design)
         require_memory(
             "The covariance", size, size + len(sample.x) * (kind == "sandwich"), sample.x.dtype
         )
-        if dependence.sampling_weights is None:
-            warn_unless_counts(sample.weights)
-        else:
-            sample = sample._replace(weights=sample.weights * dependence.sampling_weights)
         simulated, function, layout = None, None, point.layout
         if kind == "expected" and self.build is None:
             simulated = self._simulated(
                 theta, sample.inputs, sample.weights, 0 * sample.x, None, _DRAWS
             ).sample
         if of is not None:
-            layout = layout_of_tree(point.closure(of).result, "the function")
-            function = point.closure(lambda own: jnp.asarray(as_vector(of(own)), sample.x.dtype))
+            function, layout = as_vector_function(of, point)
         found, spread = model_covariance(
             kind, whole, law, point.vector, sample, simulated, dependence, function
         )

@@ -38,6 +38,7 @@ class Spread(NamedTuple):
     at_boundary: Array
     alone: Array  # it rests on one cluster, or on one observation
     indefinite: Array  # the curvature is not that of a maximum
+    trace: Array  # Takeuchi's tr H⁻¹B, which is the number of parameters if the model holds
 
     def _withheld(self) -> Array:
         return self.unidentified | self.at_boundary | self.alone | self.indefinite
@@ -82,6 +83,7 @@ def _spread(
         values, gradients = of(theta), jax.jacfwd(of)(theta)
     free = jnp.where(held[None], 0, gradients)
     own, alone = free @ root, jnp.zeros(len(values), bool)
+    trace = directions.identified.sum().astype(theta.dtype)
     if kind == "sandwich":
         if isinstance(law, Family) and sample.inputs is not None:
             complete = (
@@ -101,13 +103,15 @@ def _spread(
             middle = corrected_sums(law, theta, sample, dependence.clusters, sums, expected)
         else:
             middle = _meat_root(law, theta, sample, dependence)
-        own = own @ (root.T @ middle)
+        white = root.T @ middle
+        own, trace = own @ white, (white**2).sum()
     return Spread(
         root=own,
         unidentified=directions.involve(values, free),
         at_boundary=gradients.any(1) & ~free.any(1),
         alone=alone,
         indefinite=jnp.broadcast_to(~jnp.isfinite(root).all(), alone.shape),
+        trace=trace + held.sum().astype(theta.dtype),
     )
 
 

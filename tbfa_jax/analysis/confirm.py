@@ -1,0 +1,255 @@
+"""`confirm` and `invariance`: check what comes with a stated structure, fit it, and keep it all."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from tbfa_jax.analysis.confirmation import Confirmation, Invariance
+from tbfa_jax.data.alignment import as_labelled
+from tbfa_jax.data.codes import warn_of_codes
+from tbfa_jax.data.dataset import gather
+from tbfa_jax.data.inputs import check_cells, check_choice, check_number
+from tbfa_jax.data.keys import as_text
+from tbfa_jax.data.labelled import LabelledArray, observation_keys
+from tbfa_jax.data.messages import Names, Noting, quote_some, warn
+from tbfa_jax.data.pairing import paired
+from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel, saturated_model
+from tbfa_jax.estimation.structures.stated import (
+    LEVELS,
+    StatedMode,
+    carrier_of,
+    factor_axes,
+    read_structure,
+)
+from tbfa_jax.inference.dependence import warn_of_few_clusters
+from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.fit_tests.gap import correlation_gap
+from tbfa_jax.inference.fit_tests.indices import Maximum, difference, fit_indices, srmr
+from tbfa_jax.model.params import NU_MIN, Params
+from tbfa_jax.results.structure_notes import conventions, explain_unidentified, faults
+from tbfa_jax.results.structures import Confirmed, maximum_of
+from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.trees import is_concrete
+
+
+class _Task(NamedTuple):
+    data: LabelledArray
+    structure: tuple[StatedMode, ...]
+    grouped: Grouped
+    group_labels: tuple[str, ...]
+    nu: float | None
+    kind: str
+
+    def model(self, level: str) -> StructureModel:
+        return StructureModel(self.structure, level, self.nu, self.grouped)
+
+
+def _numbered(groups: Any, data: LabelledArray) -> tuple[tuple[str, ...], np.ndarray]:
+    """The groups in the order of their categories, or else as they first appear."""
+    if groups is None:
+        return (), np.zeros(len(data), np.int32)
+    each = list(map(as_text, paired(groups, observation_keys(data), "groups")))
+    declared = map(as_text, getattr(getattr(groups, "dtype", None), "categories", ()))
+    labels = tuple(label for label in dict.fromkeys([*declared, *each]) if label in each)
+    if len(labels) < 2:
+        raise ValueError(f"groups names only {labels[0]!r}. Leave it out, or give several.")
+    return labels, np.array(list(map(labels.index, each)), np.int32)
+
+
+def _check_variation(task: _Task) -> None:
+    """Every variable needs some cell that varies, in every group."""
+    for group in range(task.grouped.n_groups):
+        x = task.data.values[task.grouped.groups == group]
+        varies = np.fmax.reduce(x) > np.fmin.reduce(x)
+        where = f" in the group {task.group_labels[group]!r}" if task.group_labels else ""
+        for axis, labels in enumerate(task.data.labels[1:]):
+            own = np.moveaxis(varies, axis, 0).reshape(len(labels), -1).any(1)
+            if constant := [labels[i] for i in np.flatnonzero(~own)]:
+                raise ValueError(f"There is no variation in {quote_some(constant)}{where}.")
+
+
+def _task(
+    data: Any, structure: Any, groups: Any, nu: Any, kind: Any, stated: Any, **design: Any
+) -> _Task:
+    if not is_concrete([data] if isinstance(data, jax.Array) else []):
+        raise ValueError("confirm cannot run under jit or vmap. Write a Model for that.")
+    check_choice(kind := kind or "sandwich", "kind", KINDS)
+    if kind != "sandwich" and any(own is not None for own in design.values()):
+        raise ValueError("clusters and sampling_weights need the sandwich.")
+    if nu is not None and nu != np.inf:
+        check_number(nu, "nu", NU_MIN, np.inf)
+    data = as_labelled(data, stated.pop("labels"))
+    labels, numbers = _numbered(groups, data)
+    dataset, _ = gather(data, **design)
+    data = dataset.data
+    check_cells(data.values, Names(data))
+    warn_of_codes(data.values)
+    grouped = Grouped(data.values, numbers, dataset.sampling_weights, dataset.clusters)
+    modes = read_structure(structure, data, **stated)
+    task = _Task(data, modes, grouped, labels, nu if nu is None else float(nu), kind)
+    _check_variation(task)
+    return task
+
+
+def _identified_model(task: _Task, level: str) -> StructureModel:
+    """Identification is judged at the start, since a maximum may lie on a boundary."""
+    if level != "configural" and not (task.group_labels and factor_axes(task.structure)):
+        raise ValueError(f"equal={level!r} needs groups, and a mode with factors.")
+    model = task.model(level)
+    if model.fit(max_iter=0).n_parameters < model.ties.size:
+        masks = model.report(model.start, task.kind).unidentified
+        raise ValueError(explain_unidentified(task.structure, task.data, masks))
+    return model
+
+
+def _fitted(model: StructureModel) -> Any:
+    return jax.device_get(model.fit())._replace(n_parameters=np.int32(model.ties.size))
+
+
+def _reference(model: StructureModel | None) -> tuple[Maximum, Sequence[Params] | None]:
+    """A saturated or baseline model. Its trace is needed only where the design distorts χ²."""
+    if model is None:
+        return Maximum(np.nan, 0, np.nan), None
+    fit, simple = _fitted(model), model.data.is_simple
+    trace = fit.n_parameters if simple else model.report(fit.theta, "sandwich").trace
+    return maximum_of(fit, float(trace)), model.params(fit.theta) if fit.converged else None
+
+
+def _gaps(task: _Task, params: Sequence[Params]) -> np.ndarray:
+    x, groups, sampling_weights, clusters = task.grouped
+    found = (
+        correlation_gap(
+            own, x, weights=groups == group, sampling_weights=sampling_weights, clusters=clusters
+        )
+        for group, own in enumerate(params)
+    )
+    return np.array([(own.gap, own.noise) for own in found])
+
+
+def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, Confirmed]:
+    models = {level: _identified_model(task, level) for level in levels}
+    saturated, laws = _reference(saturated_model(task.structure, task.nu, task.grouped))
+    baseline, results = difference(_reference(task.model("baseline"))[0], saturated), {}
+    for level, model in models.items():
+        fit, sizes = _fitted(model), np.asarray(model.sizes())
+        reported, params = model.report(fit.theta, task.kind), model.params(fit.theta)
+        trace = float(reported.trace)
+        own = maximum_of(fit, model.ties.size if task.grouped.is_simple else trace)
+        residual = srmr(params, laws, sizes, carrier_of(task.structure)) if laws else np.nan
+        found = Confirmed(
+            data=task.data,
+            structure=task.structure,
+            equal=level,
+            nu=task.nu,
+            kind=task.kind,
+            group_labels=task.group_labels,
+            groups=task.grouped.groups,
+            sampling_weights=task.grouped.sampling_weights,
+            clusters=task.grouped.clusters,
+            fit=fit,
+            trace=trace,
+            params=params,
+            estimates=reported.estimates,
+            errors=reported.errors,
+            indices=fit_indices(difference(own, saturated), baseline, sizes.mean(), residual),
+            gaps=_gaps(task, params) if fit.converged else np.full((len(params), 2), np.nan),
+            notes=(),
+        )
+        with Noting(said := list(notes)):
+            warn_of_few_clusters(model.dependence)
+            for fault in faults(found, bool(reported.indefinite)):
+                warn(fault)
+        results[level] = found._replace(notes=(*said, *conventions(found)))
+    return results
+
+
+def _run(levels: Sequence[str], *arguments: Any, **design: Any) -> dict[str, Confirmed]:
+    with jax.enable_x64(True), one_blas_thread(), heartbeat("fitting the structure"):
+        with Noting(notes := list[str]()):
+            task = _task(*arguments, **design)
+        return _confirm(task, levels, notes)
+
+
+def confirm(
+    data: Any,
+    structure: Any,
+    *,
+    groups: Any = None,
+    equal: str = "configural",
+    free: Any = None,
+    correlated: Any = None,
+    nu: float | None = None,
+    kind: str | None = None,
+    clusters: Any = None,
+    sampling_weights: Any = None,
+    labels: Any = None,
+) -> Confirmation:
+    """Fit and test a stated structure: in a mode with factors, Σ = ΛΦΛ' + Ψ with zeros in Λ.
+
+    It computes in float64, and cannot run under `jit`. Groups, clusters and weights are paired with
+    the observations as in `analyze`. An unknown or unused label, and a structure that is not
+    identified, raise a `ValueError`; a Heywood case warns.
+
+    Args:
+        data: Shape (N, d_1, …, d_M), with NaN for missing cells, and labelled as for `analyze`.
+        structure: An entry for each mode, in order or by the axis's name: a mapping from factors to
+            their variables, or "unstructured", "ar1", "exchangeable" or "diagonal". For vectors
+            the entry may stand alone. Variables without labels are numbered from 0.
+        groups: A label for each observation. The first group is that of the first observation, or
+            a categorical's first category.
+        equal: What the groups share: "configural" the pattern, "metric" the loadings too, "scalar"
+            the intercepts too, and "strict" the uniquenesses too. Each keeps its own ν, factors'
+            scatter and modes without factors.
+        free: Variables that need not be equal; or a mapping from "loadings", "intercepts" or
+            "uniquenesses" to the variables that need not be equal in those.
+        correlated: Pairs of variables of one mode, whose residuals may correlate.
+        nu: A fixed ν; infinity is the Gaussian. The default estimates it.
+        kind: That of the errors, as in `standard_errors`. The default is the sandwich.
+        clusters: A label for each observation. Those with the same one may be dependent.
+        sampling_weights: Inverse probabilities of selection, on any scale.
+        labels: As in `summary`, for data that have none.
+
+    Example:
+        >>> confirmation = tbfa.confirm(x[:, 0], {"general": range(5)})
+        >>> int(confirmation.fit.n_parameters), confirmation.indices.pvalue > 0.05
+        (16, True)
+    """
+    check_choice(equal, "equal", LEVELS)
+    if free is not None and equal == "configural":
+        raise ValueError('free exempts variables from equalities, and equal="configural" has none.')
+    stated = {"free": free, "correlated": correlated, "labels": labels}
+    design = {"clusters": clusters, "sampling_weights": sampling_weights}
+    return Confirmation(_run([equal], data, structure, groups, nu, kind, stated, **design)[equal])
+
+
+def invariance(
+    data: Any,
+    structure: Any,
+    groups: Any,
+    *,
+    free: Any = None,
+    correlated: Any = None,
+    nu: float | None = None,
+    kind: str | None = None,
+    clusters: Any = None,
+    sampling_weights: Any = None,
+    labels: Any = None,
+) -> Invariance:
+    """Fit the four levels of invariance, and test each against the one before.
+
+    The arguments are those of `confirm`. With the sandwich, a difference in χ² is divided by the
+    mean of tr H⁻¹B over the parameters that it frees, so it keeps its level under other tails.
+
+    Example:
+        >>> table = tbfa.invariance(x[:, 0], {"general": range(5)}, np.arange(200) % 2)
+        >>> table.to_frame()["parameters"].tolist()
+        [32, 28, 24, 19]
+    """
+    if groups is None:
+        raise ValueError("invariance needs groups: a label for each observation.")
+    stated = {"free": free, "correlated": correlated, "labels": labels}
+    design = {"clusters": clusters, "sampling_weights": sampling_weights}
+    return Invariance(_run(LEVELS, data, structure, groups, nu, kind, stated, **design))

@@ -1,0 +1,78 @@
+"""A rough start for a stated structure, from the modes' moments within the groups."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from tbfa_jax.estimation.structures.entries import Entries, ModeEntries
+from tbfa_jax.estimation.structures.stated import StatedMode, Structure, carrier_of
+from tbfa_jax.estimation.structures.ties import pinned
+
+_DAMPING = 0.9  # of correlations and loadings, which keeps the start away from every boundary
+_LEAST_UNIQUENESS, _NU = 0.2, 10.0
+
+
+def _centred(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's median, and residuals that are cut to a typical length, with zeros for holes."""
+    with warnings.catch_warnings(action="ignore"):  # of a cell that a group never has
+        medians = [np.nanmedian(x[groups == group], 0) for group in range(groups.max() + 1)]
+    centres = np.nan_to_num(medians)
+    flat = np.nan_to_num(x - centres[groups]).reshape(len(x), -1)
+    typical = np.abs(flat).mean(0)
+    lengths = np.linalg.norm(flat / np.where(typical > 0, typical, 1), axis=1)
+    longest = np.quantile(lengths, 0.75) or 1
+    return centres, (flat * (longest / np.maximum(lengths, longest))[:, None]).reshape(x.shape)
+
+
+def _unit_root(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries under U's unit diagonal, and ψ, where the damped scatter is U diag(ψ) U'."""
+    root = np.linalg.cholesky(_DAMPING * scatter + (1 - _DAMPING) * np.diag(scatter.diagonal()))
+    return (root / root.diagonal())[np.tril_indices(len(root), -1)], root.diagonal() ** 2
+
+
+def _principal_loadings(pattern: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """Each factor from the first principal axis of its own variables."""
+    loadings = np.zeros(pattern.shape)
+    for factor, own in enumerate(pattern.T):
+        values, vectors = np.linalg.eigh(correlations[np.ix_(own, own)])
+        loadings[own, factor] = (
+            np.copysign(values[-1] ** 0.5, vectors[:, -1].sum()) * vectors[:, -1]
+        )
+    return _DAMPING * loadings / np.sqrt(pattern.sum(1, keepdims=True))
+
+
+def _mode_start(mode: StatedMode, scatter: np.ndarray) -> ModeEntries:
+    psi, deviations = scatter.diagonal(), np.sqrt(scatter.diagonal())
+    correlations = scatter / np.outer(deviations, deviations)
+    loadings, below, covariances = 0.0 * mode.pattern, np.zeros(0), np.zeros(len(mode.pairs))
+    if mode.kind == "unstructured":
+        below, psi = _unit_root(scatter)
+    elif mode.factors:
+        loadings = _principal_loadings(mode.pattern, correlations)
+        of_sums = loadings.T @ correlations @ loadings
+        below, _ = _unit_root(of_sums / np.sqrt(np.outer(of_sums.diagonal(), of_sums.diagonal())))
+        psi = psi * np.maximum(1 - (loadings**2).sum(1), _LEAST_UNIQUENESS)
+        loadings = loadings * deviations[:, None]
+    elif mode.kind != "diagonal":
+        neighbours = correlations.diagonal(1).sum() / len(psi)
+        psi, covariances = psi.mean(keepdims=True), np.arctanh([_DAMPING * neighbours])
+    values: Any = np.log(psi), loadings, np.zeros(len(mode.factors)), below, covariances
+    return ModeEntries(*values)
+
+
+def start_of(structure: Structure, x: np.ndarray, groups: np.ndarray) -> Entries:
+    """The entries of all groups, which begin with the same scatter."""
+    centres, residuals = _centred(x, groups)
+    fibres = [np.moveaxis(residuals, axis, 0).reshape(d, -1) for axis, d in enumerate(x.shape)][1:]
+    scatters, carrier = [own @ own.T / own.shape[1] for own in fibres], carrier_of(structure)
+    for axis, mode in enumerate(structure):
+        if axis != carrier:  # each moment has the units of the data, and only one may keep them
+            unit = np.exp(_mode_start(mode, scatters[axis]).log_psi[pinned(mode)])
+            scatters[axis] /= unit
+            scatters[carrier] *= unit / (residuals**2).mean()
+    factor_means = np.zeros([len(mode.factors or mode.pattern) for mode in structure])
+    shared = factor_means, tuple(map(_mode_start, structure, scatters)), np.log(_NU)
+    of_groups: Any = centres, *jax.tree.map(lambda a: np.stack([a] * len(centres)), shared)
+    return Entries(*of_groups)
