@@ -19,6 +19,7 @@ from benchmarks import (
     fit_tests,
     mixtures,
     own_models,
+    prediction,
     quality,
     real_errors,
     scaling,
@@ -47,6 +48,7 @@ CASES = {
     **own_models.CASES,
     **fit_tests.CASES,
     **real_errors.CASES,
+    **prediction.CASES,
 }
 
 

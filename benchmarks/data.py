@@ -28,3 +28,10 @@ def returns(complete=False):
 
 def track_records():
     return read(path("track_men_1984.csv"), obs="country")
+
+
+def female_death_rates():
+    options = {"obs": "name", "row": ["sex", "period"], "drop": "country_code"}
+    rates = read(path("un_wpp2019_mx.csv"), **options)
+    dims, (names, _, *labels) = ("country", "period", "age"), rates.labels
+    return LabelledArray(np.log(rates.sel(sex="F")), dims, (names, *labels))

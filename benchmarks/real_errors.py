@@ -7,24 +7,17 @@ import numpy as np
 
 import tbfa_jax as tbfa
 from benchmarks import data
-from tbfa_jax.io import LabelledArray, read
+from tbfa_jax.io import read
 from tbfa_jax.results.advice import TOO_SMALL, error_kind
 
 RESAMPLES = 100
-
-
-def _female_death_rates():
-    options = {"obs": "name", "row": ["sex", "period"], "drop": "country_code"}
-    rates = read(data.path("un_wpp2019_mx.csv"), **options)
-    dims, (names, _, *labels) = ("country", "period", "age"), rates.labels
-    return LabelledArray(np.log(rates.sel(sex="F")), dims, (names, *labels))
 
 
 # The data, their ranks, and what a user would say of their dependence.
 SETS = {
     "Serology": (tbfa.datasets.load_serology, (2, 3), {}),
     "Returns, complete months": (lambda: data.returns(complete=True), (2, 3), {"lags": 11}),
-    "UN female log death rates": (_female_death_rates, (2, 3), {}),
+    "UN female log death rates": (data.female_death_rates, (2, 3), {}),
     "Landsat": (lambda: read(data.path("landsat.csv"), drop="class", shape=(9, 4)), (3, 1), {}),
     "Sonnblick": (
         lambda: read(data.path("sonnblick.csv"), obs="year", row="month"),
