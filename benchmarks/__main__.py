@@ -16,7 +16,9 @@ from benchmarks import (
     covariates,
     coverage,
     experiments,
+    extension,
     fit_tests,
+    invariance,
     mixtures,
     own_models,
     prediction,
@@ -48,7 +50,9 @@ CASES = {
     **own_models.CASES,
     **fit_tests.CASES,
     **real_errors.CASES,
+    **extension.CASES,
     **prediction.CASES,
+    **invariance.CASES,
 }
 
 

@@ -35,3 +35,8 @@ def female_death_rates():
     rates = read(path("un_wpp2019_mx.csv"), **options)
     dims, (names, _, *labels) = ("country", "period", "age"), rates.labels
     return LabelledArray(np.log(rates.sel(sex="F")), dims, (names, *labels))
+
+
+def air_quality():
+    """The logarithms of Beijing's daily means."""
+    return np.log(read(path("beijing_daily.csv"), obs="date", row="site").values)

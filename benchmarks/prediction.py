@@ -24,10 +24,6 @@ JOINT = (0, 2, 4, 8, 12)
 MEASURES = ("Log-density", "Cells", "A row", "A column")
 
 
-def _beijing():
-    return np.log(read(data.path("beijing_daily.csv"), obs="date", row="site").values)
-
-
 def _sonnblick():
     return read(data.path("sonnblick.csv"), obs="year", row="month", drop="SP")
 
@@ -55,8 +51,8 @@ TRIALS = {
     "Serology, 60": Trial(tbfa.datasets.load_serology, (3, 5), size=60),
     "Returns": Trial(data.returns, (2, 3), ordered=True),
     "Returns, 100": Trial(data.returns, (2, 3), ordered=True, size=100),
-    "Beijing": Trial(_beijing, (3, 2), ordered=True),
-    "Beijing, 100": Trial(_beijing, (3, 2), ordered=True, size=100),
+    "Beijing": Trial(data.air_quality, (3, 2), ordered=True),
+    "Beijing, 100": Trial(data.air_quality, (3, 2), ordered=True, size=100),
     "Sonnblick": Trial(_sonnblick, (2, 1), ordered=True),
     "Landsat, 300": Trial(_landsat, (5, 1), size=300),
     "UN death rates": Trial(data.female_death_rates, (2, 3)),

@@ -1,5 +1,9 @@
 # The public names. __init__.py reads this list, and imports each name when it is first used.
 from tbfa_jax.analysis.analyze import analyze as analyze
+from tbfa_jax.analysis.confirm import confirm as confirm
+from tbfa_jax.analysis.confirm import invariance as invariance
+from tbfa_jax.analysis.confirmation import Confirmation as Confirmation
+from tbfa_jax.analysis.confirmation import Invariance as Invariance
 from tbfa_jax.analysis.experiment import Experiment as Experiment
 from tbfa_jax.analysis.experiment import experiment as experiment
 from tbfa_jax.analysis.result import Analysis as Analysis
@@ -41,6 +45,7 @@ from tbfa_jax.inference.fit_tests.gap import CorrelationGap as CorrelationGap
 from tbfa_jax.inference.fit_tests.gap import correlation_gap as correlation_gap
 from tbfa_jax.inference.fit_tests.goodness import FitTests as FitTests
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit as goodness_of_fit
+from tbfa_jax.inference.fit_tests.indices import FitIndices as FitIndices
 from tbfa_jax.inference.information import fisher_information as fisher_information
 from tbfa_jax.inference.intervals import confidence_intervals as confidence_intervals
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors as rotated_standard_errors
@@ -87,8 +92,3 @@ from tbfa_jax.studies.study import Study as Study
 from tbfa_jax.studies.study import StudySummary as StudySummary
 
 __version__: str
-from tbfa_jax.analysis.confirm import confirm as confirm
-from tbfa_jax.analysis.confirm import invariance as invariance
-from tbfa_jax.analysis.confirmation import Confirmation as Confirmation
-from tbfa_jax.analysis.confirmation import Invariance as Invariance
-from tbfa_jax.inference.fit_tests.indices import FitIndices as FitIndices

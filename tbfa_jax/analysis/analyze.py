@@ -17,6 +17,7 @@ from tbfa_jax.estimation.estimator import Estimator, make_estimator
 from tbfa_jax.estimation.extension.choice import JointChoice
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
+from tbfa_jax.estimation.structures.stated import read_targets
 from tbfa_jax.estimation.whole_data import (
     JOINT_OPTIONS,
     SELECTION_OPTIONS,
@@ -26,11 +27,11 @@ from tbfa_jax.estimation.whole_data import (
 )
 from tbfa_jax.inference.dependence import check_lags
 from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.rotations.rotate import as_style
 from tbfa_jax.inference.rotations.simplicity import METHODS
+from tbfa_jax.model.extended import separable_of
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import is_sound
-
-ROTATIONS = [name for name in METHODS if name != "target"]
 
 
 def _check_errors(kind: Any, n: int, clusters: Any, lags: Any, sampling_weights: Any) -> None:
@@ -87,6 +88,7 @@ def analyze(
     clusters: Any = None,
     lags: int | str | None = None,
     rotation: str = "varimax",
+    target: Any = None,
     kind: str | None = None,
     confidence: float = 0.95,
     labels: Any = None,
@@ -119,7 +121,10 @@ def analyze(
         clusters: A label for each observation. Those with the same one may be dependent.
         lags: For observations in order of time, the lags that the errors allow for, or "auto".
             Those keyed by dates are put in that order.
-        rotation: The `method` of `rotate`, but not "target". It sees standardised loadings.
+        rotation: The `method` of `rotate`. It sees standardised loadings.
+        target: For rotation="target", which is oblique: an entry for each mode, in order or by the
+            axis's name. It is a mapping from factors to their variables, which aims at zeros
+            elsewhere; a matrix (d, q), with NaN where it is free; or None, for varimax.
         kind: That of `standard_errors`. The default is the sandwich.
         confidence: The level of the intervals.
         labels: As in `summary`, for data that have none.
@@ -134,7 +139,11 @@ def analyze(
     """
     if not is_concrete([data] if isinstance(data, jax.Array) else []):
         raise ValueError("analyze cannot run under jit or vmap. Use fit there.")
-    check_choice(rotation, "rotation", ROTATIONS)
+    check_choice(rotation, "rotation", METHODS)
+    if (rotation == "target") != (target is not None):
+        raise ValueError("A target goes with rotation='target', and that rotation needs one.")
+    if target is not None and (ranks is None or joint is not None):
+        raise ValueError("A target needs the ranks, and cannot be combined with joint.")
     check_number(confidence, "confidence", 0, 1 - 1e-9)
     if weights is not None and sampling_weights is not None:
         raise ValueError("Give weights or sampling_weights, not both.")
@@ -149,6 +158,7 @@ def analyze(
     check_choice(missing_covariates, "missing_covariates", ("error", "drop"))
     notes: list[str] = []
     data = as_labelled(data, labels)
+    target = target if target is None else read_targets(target, data)
     with jax.enable_x64(True), Noting(notes):
         dataset, _ = gather(
             data,
@@ -163,6 +173,7 @@ def analyze(
         _check_errors(kind, len(data), dataset.clusters, lags, sampling_weights)
         warn_unless_counts(weights)
         outcome, selection, choice = _fit(method, dataset, search, auto)
+        as_style(separable_of(outcome.params), rotation, target=target)  # checks the target's shape
     if joint is not None:
         fit_options["joint"] = len(outcome.params.joint)  # which a bootstrap repeats
     if is_sound(outcome.fit.status):
@@ -176,6 +187,7 @@ def analyze(
         flagged=outcome.flagged,
         rivals=outcome.rivals,
         rotation=rotation,
+        target=target,
         kind=kind,
         level=float(confidence),
         weights=weights,

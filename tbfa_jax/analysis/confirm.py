@@ -114,7 +114,7 @@ def _reference(model: StructureModel | None) -> tuple[Maximum, Sequence[Params] 
     if model is None:
         return Maximum(np.nan, 0, np.nan), None
     fit, simple = _fitted(model), model.data.is_simple
-    trace = fit.n_parameters if simple else model.report(fit.theta, "sandwich").trace
+    trace = fit.n_parameters if simple else model.trace(fit.theta)
     return maximum_of(fit, float(trace)), model.params(fit.theta) if fit.converged else None
 
 

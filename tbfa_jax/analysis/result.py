@@ -34,6 +34,7 @@ from tbfa_jax.report.characters import for_console
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.results.advice import resample_notes
 from tbfa_jax.results.cells import FlaggedCells, flagged_cells
+from tbfa_jax.results.congruence import congruence
 from tbfa_jax.results.estimates import Estimates, estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.outliers import Outliers
@@ -98,6 +99,7 @@ class Analysis:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     joint_choice: JointChoice | None = None
     shrunk_params: ExtendedParams | None = None
+    target: tuple[np.ndarray | None, ...] | None = None
 
     def __post_init__(self) -> None:
         design = self.design and self.design.values
@@ -153,6 +155,7 @@ class Analysis:
             resamples=self.resamples,
             notes=self.notes if self.shrunk_params is None else (*self.notes, _SHRUNK),
             joint_choice=self.joint_choice,
+            target=self.target,
         )
 
     def __repr__(self) -> str:
@@ -264,6 +267,21 @@ class Analysis:
         return likelihood_ratio(
             self._findings, other._findings, key=key, replicates=replicates, simulate=simulate
         )
+
+    def congruence(self, other: "Analysis") -> dict[str, LabelledArray]:
+        """Tucker's φ = a'b/(‖a‖‖b‖) between each printed factor a, and each b of the other's.
+
+        For each mode with factors in both, by the axis's name, it gives an array (q, q_other).
+        Variables are matched by label. Above 0.95, two factors are commonly taken as the same.
+
+        Example:
+            >>> halves = [tbfa.analyze(half, (2, 1)) for half in (x[::2], x[1::2])]
+            >>> [own.shape for own in halves[0].congruence(halves[1]).values()]
+            [(2, 2), (1, 1)]
+        """
+        if not isinstance(other, Analysis):
+            raise ValueError(f"congruence takes another Analysis, not a {type(other).__name__}.")
+        return congruence(self._findings, other._findings)
 
     def flagged_cells(
         self, x: Any = None, covariates: Any = None, *, level: float | None = None
@@ -452,7 +470,7 @@ class Analysis:
             refit,
             scheme=scheme,
             estimate=self._findings.rotated,
-            method=self.rotation,
+            rotate=self._findings.rotate,
             progress=progress,
         )
         for note in resample_notes(resamples, self._findings):

@@ -36,21 +36,9 @@ from tbfa_jax.studies.study import Study
 _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
     *(own.result for own in ESTIMATORS.values()),
-    *(Confirmation, Invariance),
-    *(ExtendedParams, ExtendedFit),
-    *(
-        Params,
-        Mode,
-        Selection,
-        MixtureFit,
-        MixtureStarts,
-        ModelFit,
-        RegressionFit,
-        Study,
-        Analysis,
-        Experiment,
-        RankChoice,
-    ),
+    *(Params, Mode, ExtendedParams, Selection, RankChoice, MixtureStarts),
+    *(ExtendedFit, MixtureFit, ModelFit, RegressionFit),
+    *(Analysis, Confirmation, Invariance, Study, Experiment),
 )
 _PARTS = LabelledArray, Design, Record, Resamples, JointChoice, Confirmed, FitIndices, StatedMode
 # The classes that a file may hold. Their names and fields are part of the format.

@@ -1,5 +1,6 @@
-"""The `tbfa` command. Start with `main`, which parses the arguments; `commands` does the work.
+"""The `tbfa` command. Start with `main`, which parses the `flags`; `commands` does the work.
 
+- `structures`: `tbfa confirm`.
 - `columns`: covariates, weights and clusters from the columns of a table.
 - `demo`: the analysis of the serology data, and its verdict.
 - `json_output`: what `--json` prints.

@@ -24,6 +24,13 @@ from tbfa_jax.runtime.extras import require
 
 _READING = "obs row col value across shape drop missing obs_axis variable sheet header decimal"
 _SHOWN_COLUMNS = 10
+# The options that take one column, and how it is read.
+_SINGLES = {
+    "weights": "numbers",
+    "sampling_weights": "numbers",
+    "clusters": "words",
+    "groups": "words",
+}
 _KEPT = ("variable", "sheet", "decimal", "encoding")  # in a proposed call
 
 
@@ -42,7 +49,7 @@ def _table(arguments: argparse.Namespace, names: list[str], about: str | None) -
         sheet=own.get("sheet"),
         encoding=arguments.encoding,
         max_cells=MAX_CELLS,
-        keys=[*_obs(arguments), arguments.clusters, *(arguments.category or ())],
+        keys=[*_obs(arguments), arguments.clusters, arguments.groups, *(arguments.category or ())],
         decimal=arguments.decimal,
         skip_lines=own.get("skip_lines"),
     )
@@ -70,7 +77,8 @@ def _advice(arguments: argparse.Namespace, others: list[str], columns: bool) -> 
         options["missing"] = arguments.missing or []
         if arguments.skip_lines is not None:
             options["skip-lines"] = [",".join(map(str, arguments.skip_lines)) or "none"]
-        words = ["tbfa", "fit", arguments.file]
+        words = ["tbfa", arguments.command, arguments.file]
+        words += ["--structure", arguments.structure] if arguments.command == "confirm" else []
         for flag, own in ((flag, own) for flag, listed in options.items() for own in listed):
             words += [f"--{flag}={own}"] if own.startswith("-") else [f"--{flag}", own]
         words += ["--header"] * bool(arguments.header)
@@ -132,8 +140,8 @@ def _with_ids(values: Any, axis: keys.Axis | None) -> Any:
 
 
 def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dict[str, Any]]:
-    """The data, and the arguments of `analyze` that come from columns."""
-    singles = {n: getattr(arguments, n) for n in ("weights", "sampling_weights", "clusters")}
+    """The data, and the arguments of `analyze` or `confirm` that come from columns."""
+    singles = {n: getattr(arguments, n) for n in _SINGLES}
     singles = {option: name for option, name in singles.items() if name is not None}
     categories = arguments.category or []
     covariates = [*(arguments.covariate or []), *categories]
@@ -163,7 +171,7 @@ def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dic
     def column(name: str, role: str) -> Any:
         return _with_ids(_column(table, name, role, arguments), axis)
 
-    about = {o: column(n, "words" if o == "clusters" else "numbers") for o, n in singles.items()}
+    about = {o: column(n, _SINGLES[o]) for o, n in singles.items()}
     if covariates:
         about["covariates"] = {
             n: column(n, "words" if n in categories else "covariate") for n in covariates

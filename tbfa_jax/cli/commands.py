@@ -1,4 +1,4 @@
-"""What `tbfa fit` and `tbfa demo` do."""
+"""What every command does first, and what `tbfa fit` and `tbfa demo` do."""
 
 import argparse
 import contextlib
@@ -17,11 +17,13 @@ from tbfa_jax.analysis.storage import save
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.demo import analyse_serology, verdict
 from tbfa_jax.cli.json_output import as_json
+from tbfa_jax.cli.structures import run_confirm
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.report.export import destinations
 from tbfa_jax.report.files import check_writable, write_files
 from tbfa_jax.results.findings import findings_of
 from tbfa_jax.results.frames import NAMES
+from tbfa_jax.results.structures import STRUCTURE_TABLES
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.host import heartbeat
 
@@ -42,12 +44,12 @@ def _same_file(path: Path, other: Path) -> bool:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Before any work, so that none is lost."""
-    inputs = (
-        (arguments.file, *arguments.more, arguments.about) if arguments.command == "fit" else ()
-    )
+    inputs = [getattr(arguments, name, None) for name in ("file", "about", "structure")]
+    inputs += getattr(arguments, "more", [])
+    tables = STRUCTURE_TABLES if arguments.command == "confirm" else NAMES
     names = arguments.save, arguments.save_analysis, arguments.plot
     outputs = [Path(name) for name in names if name]
-    outputs += [path for name in arguments.export for path in destinations(name, NAMES)]
+    outputs += [path for name in arguments.export for path in destinations(name, tables)]
     taken = [Path(name).resolve() for name in inputs if name]
     for path in map(Path.resolve, outputs):
         if any(_same_file(path, other) for other in taken):
@@ -96,10 +98,12 @@ def _write_results(analysis: Analysis, arguments: argparse.Namespace) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
-    if arguments.bootstrap is not None:
-        check_count(arguments.bootstrap, "--bootstrap", 2)
     jax.config.update("jax_enable_x64", True)
     _use_compilation_cache()
+    if arguments.command == "confirm":
+        return run_confirm(arguments)
+    if arguments.bootstrap is not None:
+        check_count(arguments.bootstrap, "--bootstrap", 2)
     demo = arguments.command == "demo"
     with heartbeat("reading, compiling and fitting"):
         analysis, extra = (

@@ -9,7 +9,7 @@ import numpy as np
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.model.extended import separable_of
-from tbfa_jax.report.summary import tables_of
+from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.results.advice import error_kind
 from tbfa_jax.results.cells import has_flagged_cells
 from tbfa_jax.results.estimates import nu_limits
@@ -101,3 +101,13 @@ def as_json(analysis: Analysis, extra: dict[str, Any]) -> str:
     if analysis.joint_choice is not None:
         fields["joint_candidates"] = analysis.joint_choice.table
     return json.dumps(_plain(fields | extra | _inference(analysis)), allow_nan=False)
+
+
+def tables_as_json(summary: Summary) -> str:
+    """Each table as its columns by name, with any labels of its rows under "labels"."""
+    tables = {
+        name: ({"labels": table.labels} if table.labels else {}) | table.columns
+        for name, table in tables_of(summary).items()
+    }
+    fields = {"title": summary.title, "tables": tables, "notes": summary.notes}
+    return json.dumps(_plain(fields), allow_nan=False)

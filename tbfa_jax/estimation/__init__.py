@@ -14,6 +14,7 @@ Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for
 - `regression`: covariates in the mean. `null_fit` leaves one out, for its joint test.
 - `gradient`: a fit by an optax optimiser. `optimizers` traces the user's own.
 - `models/`: `Model`, for a model of the user's own.
+- `structures/`: such a model from labels, for `confirm`.
 - `extension/`: cell scales and joint factors.
 - `mixtures/`: mixtures of the model.
 - `maxima`, `identification`, `diagnosis`: rival maxima, and what in the data hinders a fit.

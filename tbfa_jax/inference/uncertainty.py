@@ -58,8 +58,10 @@ def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array
 
 
 @compiled("style", once=True)
-def _propagate(style: Style, inputs: ErrorInputs, optima: Any, roots: Any, frames: Any) -> Any:
-    return propagate(style, inputs, (None,) * len(frames), optima, roots, frames, order=1)
+def _propagate(
+    style: Style, inputs: ErrorInputs, targets: Any, optima: Any, roots: Any, frames: Any
+) -> Any:
+    return propagate(style, inputs, targets, optima, roots, frames, order=1)
 
 
 def _nu_limits(
@@ -85,6 +87,7 @@ def uncertainty(
     kind: str = "sandwich",
     rotation: str = "varimax",
     standardize: bool = True,
+    target: Any = None,
     support: Support | None = None,
     level: float = 0.95,
     **options: Any,
@@ -95,7 +98,7 @@ def uncertainty(
     """
     check_number(level, "level", 0, 1)
     kind, inputs = error_inputs(params, None, kind, x, support=support, **options)
-    style, targets = as_style(inputs.params, rotation, standardize=standardize)
+    style, targets = as_style(inputs.params, rotation, standardize=standardize, target=target)
     warn_of_units(style, inputs.params)
     covariance, frames, delta = _covariance(kind, inputs)
     optima = find_optima(style, inputs.params, targets)
@@ -103,7 +106,9 @@ def uncertainty(
         (covariance.root, covariance.ridge_root),
         inputs._replace(sample=None, dependence=None),
     )
-    rotated, errors = jax.device_get(_propagate(style, without_data, optima, roots, frames))
+    rotated, errors = jax.device_get(
+        _propagate(style, without_data, targets, optima, roots, frames)
+    )
     covariance = jax.device_get(covariance)
     warn_if_unconverged(rotated)
     of_mean = np.sqrt(covariance.mean).reshape(-1, *inputs.params.mean.shape)

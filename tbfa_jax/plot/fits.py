@@ -13,8 +13,9 @@ from tbfa_jax.data.labelled import axis_labels, labels_of, mode_number
 from tbfa_jax.estimation.options import as_sample
 from tbfa_jax.estimation.outcome import outcome_of
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit
-from tbfa_jax.inference.rotations.rotate import rotate
-from tbfa_jax.model.checks import as_any_params
+from tbfa_jax.inference.rotations.joint import rotate_any
+from tbfa_jax.inference.rotations.rotate import Rotation
+from tbfa_jax.model.checks import as_any_params, as_params
 from tbfa_jax.model.extended import separable_of
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
@@ -34,6 +35,12 @@ _NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation 
 def _params(result: Any) -> Any:
     outcome = outcome_of(result)
     return as_any_params(getattr(result, "params", result) if outcome is None else outcome.params)
+
+
+def _rotated(result: Any, rotation: str, standardized: bool) -> Rotation:
+    findings = findings_of(result)
+    target = findings.target if findings and rotation == "target" else None
+    return rotate_any(as_params(separable_of(_params(result))), rotation, standardized, target)
 
 
 def _or_of_an_analysis(
@@ -84,7 +91,7 @@ def loadings(
     whole = _params(result)
     params = separable_of(whole)
     remains = " of what remains" * bool(len(getattr(whole, "joint", ())))
-    rotated = rotate(params, rotation, standardize=standardized)
+    rotated = _rotated(result, rotation, standardized)
     matrices = rotated.standardized_loadings if standardized else rotated.loadings
     dims, names = axis_labels((None, *params.mean.shape), labels)
     free = findings.unstructured if (findings := findings_of(result)) else ()
@@ -204,7 +211,7 @@ def factor_scores(
         2
     """
     params, (dims, names) = _params(result), labels_of(x, labels)
-    rotated = rotate(separable_of(params), rotation, standardize=True)  # as for the loadings
+    rotated = _rotated(result, rotation, standardized=True)  # as for the loadings
     free = findings.unstructured if (findings := findings_of(result)) else ()
     params = findings.even if findings else params
     scores = scores_by_variable(params, as_sample(x), rotated.transforms, free, "regression")

@@ -74,6 +74,7 @@ class Findings:
     resamples: Resamples | None = None
     notes: tuple[str, ...] = ()
     joint_choice: JointChoice | None = None
+    target: Any = None  # that of the rotation
     of_other_data: bool = False  # whether the fit was not made from this data set
 
     @property
@@ -197,10 +198,14 @@ class Findings:
         k = 0 if self.design is None else len(self.design.names)
         return measure_gap(self.params, x, np.asarray(each.weights), dependence, k)
 
+    def rotate(self, params: Any) -> Rotation:
+        """Any parameters of this shape, as these findings rotate their own."""
+        return rotate_any(params, self.rotation, self.standardized, self.target)
+
     @functools.cached_property
     @in_own_precision
     def rotated(self) -> Rotation:
-        return rotate_any(self.params, self.rotation, self.standardized)
+        return self.rotate(self.params)
 
     @functools.cached_property
     @in_own_precision
@@ -272,6 +277,7 @@ class Findings:
             kind=kind,
             rotation=self.rotation,
             standardize=self.standardized,
+            target=self.target,
             support=self.support,
             clusters=self.dataset.clusters,
             lags=self.dataset.lags,

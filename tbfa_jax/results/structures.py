@@ -17,6 +17,11 @@ from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 
 Row = dict[str, Any]
+# Those that an export may write.
+STRUCTURE_TABLES = (
+    *("fit", "groups", "loadings", "factors", "correlations", "means", "residual pairs"),
+    *("deviations", "uniquenesses", "intercepts", "invariance"),
+)
 
 
 class Confirmed(NamedTuple):

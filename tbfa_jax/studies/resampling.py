@@ -17,7 +17,7 @@ from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.outcome import Outcome
-from tbfa_jax.inference.rotations.joint import evened, rotate_any
+from tbfa_jax.inference.rotations.joint import evened
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
@@ -144,10 +144,10 @@ def resample(
     *,
     scheme: str,
     estimate: Rotation,
-    method: str,
+    rotate: Callable[[Any], Rotation],
     progress: bool | None,
 ) -> Resamples:
-    """Refit, rotate by the estimate's `method`, and match. Resample i depends on the key and i."""
+    """Refit, rotate as the estimate was, and match. Resample i depends on the key and i."""
     seed, refusals = np.asarray(jax.random.key_data(key)).tolist(), []
 
     def run(number: int) -> tuple[int, dict[str, Any] | None]:
@@ -159,7 +159,7 @@ def resample(
         if int(outcome.status):
             return int(outcome.status), None
         params = outcome.params
-        own = rotate_any(params, method)
+        own = rotate(params)
         plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
         if isinstance(params, ExtendedParams):
             plain["scales"] = evened(params).scales

@@ -1,12 +1,15 @@
 import functools
+import json
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.spatial import distance
 
 import tbfa_jax as tbfa
+from tbfa_jax.cli.main import main
 from tests.helpers import approx, close, data_file, dense_log_prob, dense_scatter, reference
 
 LAVAAN = reference("lavaan_cfa_hs1939")
@@ -176,3 +179,45 @@ def test_state_anxiety_by_drug():
     assert table["parameters"].tolist() == [168, 150, 114, 94]
     one = tbfa.confirm(data, structure).fit
     assert one.log_likelihood == approx(-11926.528, abs=0.01) and one.n_parameters == 84
+
+
+def test_the_command_takes_a_structure_from_a_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    SCORES.assign(school=SCHOOL).to_csv("scores.csv", index=False)
+    (tmp_path / "s.toml").write_text("".join(f"{f} = {json.dumps(v)}\n" for f, v in THREE.items()))
+    words = ["confirm", "scores.csv", "--structure", "s.toml", "--nu", "inf"]
+    assert main([*words, "--drop", "school", "--json", "--save", "kept", "--export", "t.tex"]) == 0
+    (printed,) = json.loads(capsys.readouterr().out)["tables"]["fit"]["chi-square"]
+    assert printed == approx(LAVAAN["models"]["single"]["fit"]["chisq"], rel=1e-6)
+    assert tbfa.load("kept").indices.chi_square == printed and (tmp_path / "t.tex").exists()
+    assert main([*words, "--groups", "school", "--equal", "weak"]) == 2
+    assert main([*words, "--save", "s.toml"]) == 2
+    (tmp_path / "s.toml").write_text("visual =~ x1 + x2 + x3")
+    assert main(words) == 2
+    error = capsys.readouterr().err
+    assert "'metric'" in error and "overwritten" in error and "not a structure" in error
+
+
+def test_a_target_by_labels_orders_the_factors_and_is_kept(tmp_path):
+    backwards = dict(reversed(THREE.items()))
+    analysis = tbfa.analyze(SCORES, 3, nu=np.inf, rotation="target", target=backwards, n_starts=1)
+    zeros = np.where(np.kron(np.eye(3)[::-1], np.ones((3, 1))), np.nan, 0)
+    options = {"standardize": True, "target": zeros}
+    loadings = analysis.estimates()["loadings 0"]
+    rotated = tbfa.rotate(analysis.params, "target", **options).standardized_loadings[0]
+    close(loadings.estimate.values, rotated, 1e-7)
+    assert np.abs(rotated).argmax(1).tolist() == [2, 2, 2, 1, 1, 1, 0, 0, 0]
+    # The resamples share no formula with the errors.
+    again = analysis.bootstrap(jax.random.key(0), 60).estimates()["loadings 0"]
+    assert 0.8 < np.median(again.error.values / loadings.error.values) < 1.25
+    tbfa.save(tmp_path / "kept", analysis)
+    assert str(tbfa.load(tmp_path / "kept").summary()) == str(analysis.summary())
+    shown = tbfa.plot.loadings(analysis).axes[0].images[0].get_array()
+    close(np.asarray(shown), rotated, 1e-7)
+
+    other = tbfa.analyze(SCORES.iloc[:, ::-1], 3, nu=np.inf, n_starts=1)
+    theirs = other.estimates()["loadings 0"].estimate.values[::-1]
+    cosines = 1 - distance.cdist(np.transpose(rotated), theirs.T, "cosine")
+    close(analysis.congruence(other)["variable"].values, cosines, 1e-6)
+    with pytest.raises(ValueError, match=r"must have shape \(9, 3\)"):
+        tbfa.analyze(SCORES, 3, nu=np.inf, rotation="target", target=zeros[:, :2], n_starts=1)

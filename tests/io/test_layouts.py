@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tbfa_jax.cli.columns import read_with_columns
-from tbfa_jax.cli.main import _parser
+from tbfa_jax.cli.flags import parser
 from tbfa_jax.data.labelled import observation_keys
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.io import read, read_french
@@ -38,7 +38,7 @@ def written(folder, text, name="data.csv"):
 
 
 def command(*words):
-    return read_with_columns(_parser().parse_args(["fit", *map(str, words)]))
+    return read_with_columns(parser().parse_args(["fit", *map(str, words)]))
 
 
 @pytest.mark.parametrize(

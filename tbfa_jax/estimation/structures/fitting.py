@@ -101,6 +101,12 @@ class StructureModel:
         found = jax.device_get(_evaluate(function, theta))
         return tuple(jax.tree.map(lambda a, k=k: a[k], found) for k in range(self.data.n_groups))
 
+    def trace(self, theta: Any) -> Array:
+        """The sandwich's tr H⁻¹B alone."""
+        law, _, sample = self.bound
+        arguments = law, theta, sample, None, self.dependence, None
+        return model_covariance("sandwich", False, *arguments)[1].trace
+
     def report(self, theta: Any, kind: str) -> Reported:
         (law, point, sample), sizes = self.bound, self.sizes()
         function, layout = as_vector_function(

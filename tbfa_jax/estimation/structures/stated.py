@@ -77,7 +77,7 @@ def _stated_mode(entry: Any, dim: str, labels: Sequence[str]) -> StatedMode:
     )
 
 
-def _in_order(structure: Any, dims: Sequence[str]) -> list[Any]:
+def _in_order(structure: Any, dims: Sequence[str], what: str = "structure") -> list[Any]:
     """An entry for each mode. For vectors, the one entry may stand alone."""
     if isinstance(structure, Mapping):
         by_axis = all(
@@ -87,14 +87,14 @@ def _in_order(structure: Any, dims: Sequence[str]) -> list[Any]:
             return [structure]
         if set(structure) != set(dims):
             raise ValueError(
-                f"The structure must name each of the axes {quote_some(dims, 8)}, but names "
+                f"The {what} must name each of the axes {quote_some(dims, 8)}, but names "
                 f"{quote_some(list(map(str, structure)), 8)}. Or list an entry for each, in order."
             )
         return [structure[dim] for dim in dims]
     entries = [structure] if np.isscalar(structure) or structure is None else list(structure)
     if len(entries) != len(dims):
         raise ValueError(
-            f"The structure needs an entry for each of the axes {quote_some(dims, 8)}, but has "
+            f"The {what} needs an entry for each of the axes {quote_some(dims, 8)}, but has "
             f"{len(entries)}."
         )
     return entries
@@ -135,3 +135,25 @@ def read_structure(
             axis, places = _find([label], modes, data, "free")
             modes[axis].exempt[name][places] = True
     return tuple(modes)
+
+
+def read_targets(target: Any, data: LabelledArray) -> tuple[np.ndarray | None, ...]:
+    """The `target` of `analyze`, for `rotate`: matrices with NaN where they are free, or None."""
+    dims, labels = data.dims[1:], data.labels[1:]
+
+    def matrix(entry: Any, dim: str, own: Sequence[str]) -> np.ndarray | None:
+        if isinstance(entry, Mapping):
+            return np.where(_stated_mode(entry, dim, own).pattern, np.nan, 0.0)
+        if hasattr(entry, "columns") and list(entry.index) != list(range(len(entry))):
+            rows = _as_list(entry.index)
+            if sorted(rows) != sorted(own):
+                raise ValueError(f"The target of {dim!r} must have the rows {quote_some(own, 12)}.")
+            return np.array(entry, float)[[rows.index(label) for label in own]]
+        return None if entry is None else np.array(entry, float)
+
+    if isinstance(target, Mapping) and set(target) <= set(dims):
+        target = dict.fromkeys(dims) | dict(target)
+        return tuple(map(matrix, target.values(), dims, labels))
+    if len(dims) == 1 and not (isinstance(target, list | tuple) and len(target) == 1):
+        target = [target]
+    return tuple(map(matrix, _in_order(target, dims, "target"), dims, labels))

@@ -37,8 +37,7 @@ class Difference(NamedTuple):
 
 
 def difference(smaller: Maximum, larger: Maximum) -> Difference:
-    """The likelihood ratio, with the scaling of Satorra and Bentler (2001), or NaN if that is ≤
-    0."""
+    """The likelihood ratio, with Satorra and Bentler's (2001) scaling if that is positive."""
     df = larger.n_parameters - smaller.n_parameters
     scaling = (larger.trace - smaller.trace) / df if df > 0 else 1.0
     statistic = float(np.maximum(2 * (larger.log_likelihood - smaller.log_likelihood), 0))

@@ -17,9 +17,9 @@ from tbfa_jax.inference.rotations.rotate import (
     Style,
     as_style,
     find_optima,
-    rotate,
     rotation_at,
     warn_if_unconverged,
+    warn_of_units,
 )
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, cell_variances, with_separable
 from tbfa_jax.model.params import Mode, Params
@@ -34,17 +34,19 @@ def with_joint_mode(params: ExtendedParams) -> Params:
 
 
 @compiled("style", once=True)
-def _rotation(style: Style, params: Params, optima: Any) -> Rotation:
-    return rotation_at(style, params, (None,) * len(params.modes), optima, order=1)
+def _rotation(style: Style, params: Params, targets: Any, optima: Any) -> Rotation:
+    return rotation_at(style, params, targets, optima, order=1)
 
 
-def rotate_any(params: AnyParams, method: str, standardize: bool = True) -> Rotation:
+def rotate_any(
+    params: AnyParams, method: str, standardize: bool = True, target: Any = None
+) -> Rotation:
     """`rotate`, in NumPy arrays. Extended parameters have one more entry, for the joint factors."""
-    if not isinstance(params, ExtendedParams):
-        return jax.device_get(rotate(params, method, standardize=standardize))
-    modes = with_joint_mode(params)
-    style, targets = as_style(modes, method, standardize=standardize)
-    rotation = jax.device_get(_rotation(style, modes, find_optima(style, modes, targets)))
+    modes = with_joint_mode(params) if isinstance(params, ExtendedParams) else params
+    style, targets = as_style(modes, method, standardize=standardize, target=target)
+    warn_of_units(style, modes)
+    optima = find_optima(style, modes, targets)
+    rotation = jax.device_get(_rotation(style, modes, targets, optima))
     warn_if_unconverged(rotation)
     return rotation
 
