@@ -22,7 +22,10 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 import jax
 import pytest
 
+from tbfa_jax.runtime import progress
+
 jax.config.update("jax_enable_x64", True)
+progress._HEARTBEAT_SECONDS = 1e6  # what a test finds on standard error must not depend on timing
 
 
 @pytest.fixture(autouse=True)
@@ -44,7 +47,7 @@ def _example_names(request, doctest_namespace, tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _room_for_more_programs():
-    """Each compiled kernel is a memory mapping, and Linux ends a process at 65,530 of them."""
+    """Linux limits the memory mappings. The package drops its own programs, but not the tests'."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
         jax.clear_caches()

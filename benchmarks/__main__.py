@@ -1,7 +1,6 @@
 """Run the benchmarks: `python -m benchmarks [CASE ...]`. Each case gets a fresh process."""
 
 import argparse
-import functools
 import json
 import os
 import platform
@@ -18,12 +17,14 @@ from benchmarks import (
     experiments,
     extension,
     fit_tests,
+    holes,
     invariance,
     mixtures,
     own_models,
     prediction,
     quality,
     real_errors,
+    releases,
     scaling,
     speed,
     trimming,
@@ -35,9 +36,10 @@ from benchmarks.measuring import markdown
 CASES = {
     **{name: lambda build=build: [speed.compare(build)] for name, build in speed.CASES.items()},
     "vectors": speed.vectors,
-    **{name: functools.partial(waiting.beside_the_release, name) for name in waiting.CASES},
+    **releases.CASES,
     "gradients": waiting.gradients,
     **experiments.CASES,
+    **holes.CASES,
     **scaling.CASES,
     **wide.CASES,
     **quality.CASES,

@@ -9,7 +9,7 @@ import tbfa_jax as tbfa
 from benchmarks.data import path, returns
 from benchmarks.designs import convergence_design
 from tbfa_jax.io import read
-from tbfa_jax.runtime.host import in_threads
+from tbfa_jax.runtime.threads import in_threads
 
 SAMPLES, N, RANKS = 20, 500, (3, 3)
 

@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 import tbfa_jax as tbfa
 from benchmarks.coverage import NU, RANKS, mode_scatter
-from benchmarks.waiting import unpack
+from benchmarks.releases import unpack
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray, labels_of

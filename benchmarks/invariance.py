@@ -13,7 +13,7 @@ from tbfa_jax.data.alignment import as_labelled
 from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel
 from tbfa_jax.estimation.structures.stated import read_structure
 from tbfa_jax.inference.fit_tests.indices import Maximum, difference
-from tbfa_jax.runtime.host import in_threads
+from tbfa_jax.runtime.threads import in_threads
 
 REPLICATES, SIZE, NU, LEVEL = 400, 200, 5.0, 0.05
 STRUCTURE = ["ar1", {"f": range(6), "g": range(6, 12)}]

@@ -1,16 +1,8 @@
-"""What users wait for, beside the first release. It is unpacked from git, and runs in turn with us.
-
-Each case runs in a new process, with no compilation cache, and is timed after the imports. The
-cases use only what the release has, since it runs this same file.
-"""
+"""What users wait for, beside 0.1.0. That release runs this same file."""
 
 import functools
 import json
-import os
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +15,6 @@ from benchmarks.designs import convergence_design
 from benchmarks.measuring import in_turn, timed
 
 RELEASE = "4e92050"
-ROOT = Path(__file__).parents[1]
 RNG = np.random.default_rng(0)
 _RELEASE_WINDOWS = 3  # each compiles anew there, so a few give the time of a hundred
 
@@ -45,13 +36,16 @@ def windows():
     return {"cold": times[0] + 99 * np.mean(times[1:])}
 
 
-def panel():
+def panel_data():
     modes = tuple(tbfa.Mode(RNG.normal(size=(d, 2)), RNG.uniform(0.5, 1, d)) for d in (15, 5))
     x = np.array(tbfa.sample(jax.random.key(0), tbfa.Params(np.zeros((15, 5)), modes, 5.0), 2000))
     rows = RNG.uniform(size=(2000, 15)) < 0.6
-    x[(rows & ~rows.all(1, keepdims=True))[:, :, None] | (RNG.uniform(size=x.shape) < 0.01)] = (
-        np.nan
-    )
+    rows &= ~rows.all(1, keepdims=True)
+    return np.where(rows[:, :, None] | (RNG.uniform(size=x.shape) < 0.01), np.nan, x)
+
+
+def panel():
+    x = panel_data()
     value = float(tbfa.fit(x, (2, 2)).log_likelihood)
     return {"warm": timed(lambda: tbfa.fit(x, (2, 2)))[0], "ln L": value}
 
@@ -79,38 +73,6 @@ CASES = {
 }
 
 
-def _run(name, folder):
-    """The package and the benchmarks' helpers come from this folder."""
-    environment = {**os.environ, "PYTHONPATH": str(folder), "JAX_ENABLE_X64": "1"}
-    command = [sys.executable, "-P", __file__, name]
-    return json.loads(
-        subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    )
-
-
-def unpack(commit, folder):
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise FileNotFoundError(f"This needs a clone that holds the commit {commit}.")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-
-
-def beside_the_release(name):
-    with tempfile.TemporaryDirectory() as folder:
-        unpack(RELEASE, folder)
-        theirs, ours = _run(name, folder), _run(name, ROOT)
-    assert ours.pop("ln L", 0) > theirs.get("ln L", 0) - 1e-3
-    return [
-        {
-            "Case": f"{CASES[name][0]}, {kind}",
-            "The release": f"{theirs[kind]:.3g} s",
-            "Ours": f"{ours[kind]:.3g} s",
-            "Ratio": f"{theirs[kind] / ours[kind]:.1f}×",
-        }
-        for kind in ours
-    ]
-
-
 def _whiten_by_solving(col, row, residuals):
     n, d_c, d_r = residuals.shape
     white = solve_triangular(row, residuals.reshape(-1, d_r).T, lower=True)
@@ -133,6 +95,12 @@ def _dense_log_likelihood(whiten, params, x):
     return n * (constant - half_log_det) - (nu + p) / 2 * jnp.log1p(delta / nu).sum()
 
 
+def _through_numpyro(params, x):
+    from tbfa_jax.numpyro import TBFA
+
+    return TBFA(params).log_prob(x).sum()
+
+
 def gradients():
     rows = []
     for d, n in ((10, 1000), (64, 500)):
@@ -142,10 +110,11 @@ def gradients():
             functools.partial(_dense_log_likelihood, w)
             for w in (_whiten_by_solving, _whiten_by_products)
         ]
-        programs = [jax.jit(jax.value_and_grad(f)) for f in (tbfa.log_likelihood, *ways)]
-        for a, b, _ in zip(*(jax.tree.leaves(f(*arguments)) for f in programs), strict=True):
+        ways = tbfa.log_likelihood, *ways, _through_numpyro
+        programs = [jax.jit(jax.value_and_grad(f)) for f in ways]
+        for a, b, *_ in zip(*(jax.tree.leaves(f(*arguments)) for f in programs), strict=True):
             np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-7)
-        ours, *times = in_turn([functools.partial(f, *arguments) for f in programs], 3)
+        ours, *times, numpyro = in_turn([functools.partial(f, *arguments) for f in programs], 3)
         dense = min(times)  # the baseline gets the faster of its two forms
         rows.append(
             {
@@ -153,6 +122,7 @@ def gradients():
                 "Dense Cholesky": f"{1e3 * dense:.2f} ms",
                 "Ours": f"{1e3 * ours:.2f} ms",
                 "Ratio": f"{dense / ours:.1f}×",
+                "NumPyro's distribution": f"{1e3 * numpyro:.2f} ms, {dense / numpyro:.1f}×",
             }
         )
     return rows

@@ -195,7 +195,10 @@ class TBFA(Distribution):
         def density(params: AnyParams, x: Array) -> Array:
             return log_prob(params, x, max_missing=self.max_missing)
 
-        return self._over_batch(density, 0, (as_floats(value), len(self.modes)))
+        value = as_floats(value)
+        if not self.batch_shape and value.shape[-len(self.modes) :] == self.event_shape:
+            return self._over_batch(lambda own: density(own, value), value.ndim - len(self.modes))
+        return self._over_batch(density, 0, (value, len(self.modes)))
 
     @property
     def mean(self) -> Array:

@@ -153,7 +153,11 @@ def test_the_pickles_of_0_1_0_hold_their_values():
 
 
 def accepts_the_same_calls(old, new):
-    """Arguments may be added if they are optional, and come after those passed by position."""
+    """Arguments may be added if they are optional, and come after those passed by position.
+
+    One that was required may gain a default.
+    """
+    new = [bare if (bare := argument.split("=")[0]) in old else argument for argument in new]
     by_position = [argument for argument in old if "POSITIONAL" in argument.split()[0]]
     added = [argument for argument in new if argument not in old]
     return (
@@ -167,6 +171,7 @@ def accepts_the_same_calls(old, new):
     ("changed", "accepted"),
     [
         (lambda x, n=1, more=2, *, tol=0, extra=None, **rest: None, True),
+        (lambda x=None, n=1, *, tol=0: None, True),
         (lambda x, more=2, n=1, *, tol=0: None, False),
         (lambda x, n=2, *, tol=0: None, False),
         (lambda x, *, n=1, tol=0: None, False),

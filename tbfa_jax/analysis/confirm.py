@@ -31,7 +31,7 @@ from tbfa_jax.model.params import NU_MIN, Params
 from tbfa_jax.results.structure_notes import conventions, explain_unidentified, faults
 from tbfa_jax.results.structures import Confirmed, maximum_of
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 
 

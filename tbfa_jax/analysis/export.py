@@ -14,6 +14,7 @@ from tbfa_jax.results.findings import Findings
 from tbfa_jax.results.frames import NAMES, tables
 from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.files import Location
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import Status
 from tbfa_jax.version import __version__
 
@@ -58,6 +59,7 @@ def to_frames(findings: Findings) -> dict[str, Any]:
     return {name: as_frame(table) for name, table in found.items()}
 
 
+@heartbeat("exporting")
 def export(findings: Findings, location: Location, command: str | None = None) -> list[Path]:
     destinations(location, NAMES)  # before the work
     summary, options = summarise(findings), _options(findings, command)

@@ -1,9 +1,7 @@
 """What every command does first, and what `tbfa fit` and `tbfa demo` do."""
 
 import argparse
-import contextlib
 import io
-import os
 import shlex
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ from tbfa_jax.analysis.analyze import analyze
 from tbfa_jax.analysis.export import export
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.analysis.storage import save
+from tbfa_jax.cli.cache import use_cache
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.demo import analyse_serology, verdict
 from tbfa_jax.cli.json_output import as_json
@@ -25,16 +24,7 @@ from tbfa_jax.results.findings import findings_of
 from tbfa_jax.results.frames import NAMES
 from tbfa_jax.results.structures import STRUCTURE_TABLES
 from tbfa_jax.runtime.extras import require
-from tbfa_jax.runtime.host import heartbeat
-
-
-def _use_compilation_cache() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):  # without a home, compile each time
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tbfa_jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+from tbfa_jax.runtime.progress import heartbeat
 
 
 def _same_file(path: Path, other: Path) -> bool:
@@ -99,7 +89,7 @@ def _write_results(analysis: Analysis, arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     jax.config.update("jax_enable_x64", True)
-    _use_compilation_cache()
+    use_cache()
     if arguments.command == "confirm":
         return run_confirm(arguments)
     if arguments.bootstrap is not None:

@@ -14,6 +14,13 @@ def _say(kind: str, message: Any) -> None:
     print(f"tbfa: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def _warn(message: str) -> None:
+    from tbfa_jax.cli.cache import explain_or_mend
+
+    if text := explain_or_mend(message):
+        _say("warning", text)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     arguments.words = list(sys.argv[1:] if argv is None else argv)  # an export records them
@@ -22,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", RuntimeWarning)
-            once = functools.cache(functools.partial(_say, "warning"))  # a file may be read twice
+            once = functools.cache(_warn)  # a file may be read twice
             warnings.showwarning = lambda message, *_: once(str(message))
             from tbfa_jax.cli.commands import run
 

@@ -27,8 +27,8 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, Status, is_sound

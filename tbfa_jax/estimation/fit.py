@@ -15,7 +15,7 @@ from tbfa_jax.estimation.padding import with_rounded_size
 from tbfa_jax.estimation.watching import record_status
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.implicit import differentiable_solve
 from tbfa_jax.solver.problem import Problem

@@ -8,8 +8,8 @@ import numpy as np
 
 from tbfa_jax.estimation.options import with_ranks, with_start
 from tbfa_jax.model.params import Params, variances
-from tbfa_jax.runtime.host import in_threads
 from tbfa_jax.runtime.placement import runs_on_cpu
+from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.solve import Solution, solve

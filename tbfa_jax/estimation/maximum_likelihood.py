@@ -12,7 +12,7 @@ from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.regression import as_result, fit_regression
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import best_index
 from tbfa_jax.solver.solve import Solution

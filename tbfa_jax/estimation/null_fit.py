@@ -9,7 +9,7 @@ from tbfa_jax.estimation.extension.fit import extend_solution
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.solve import solve
 

@@ -13,8 +13,9 @@ from tbfa_jax.estimation.options import (
     with_ranks,
     with_start,
 )
-from tbfa_jax.runtime.host import Progress, in_threads
 from tbfa_jax.runtime.placement import runs_on_cpu
+from tbfa_jax.runtime.progress import Progress
+from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, is_sound
 from tbfa_jax.solver.solve import Solution, solve

@@ -13,7 +13,7 @@ from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.solver.solve import Solution, solve

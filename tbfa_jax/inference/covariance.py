@@ -93,7 +93,7 @@ def _mean_block(params: Params, parts: Derivatives, contrasts: Array | None) -> 
     if parts.missing is not None or n > size:
         root = inverse_root(mean_block(params, parts))
         return _MeanBlock(lambda b: root.T @ (root @ b), _reported(root.T, contrasts))
-    # The block is a Kronecker product less a matrix of rank N, which Woodbury's formula inverts.
+    # The block is a Kronecker product less a matrix of low rank, which Woodbury's formula inverts.
     of_design = inverse_root(parts.moments)
     inverses = [of_design.T @ of_design, *(mode.scatter() for mode in params.modes)]
 

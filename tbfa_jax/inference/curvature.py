@@ -19,7 +19,13 @@ from jax import Array, lax
 
 from tbfa_jax.data.inputs import as_weights
 from tbfa_jax.inference.forms import bilinear_forms, mean_with_mode, normal_curvature
-from tbfa_jax.inference.missing_information import Incomplete, missing_information
+from tbfa_jax.inference.missing_information import (
+    Incomplete,
+    MissingInformation,
+    are_few,
+    missing_information,
+    missing_roots,
+)
 from tbfa_jax.inference.traces import bordered, stack_entries
 from tbfa_jax.model.density import as_observations, residuals
 from tbfa_jax.model.missing import Holes, complete, observed_counts
@@ -49,8 +55,8 @@ class Derivatives(NamedTuple):
     mean_scores: Array  # ((1 + k) p, N)
     rest_scores: Array  # (P + 1, N)
     moments: Array  # Σ w τ z z', (1 + k, 1 + k)
-    columns: Array  # ((1 + k) p, N)
-    missing: Array | None  # what the holes take
+    columns: Array  # ((1 + k) p, N), and one more for each hole if they are few
+    missing: Array | None  # what the holes take otherwise
     cross: Array  # ((1 + k) p, P + 1)
     rest: Array  # (P + 1, P + 1)
 
@@ -69,6 +75,13 @@ def with_design(design: Array, vectors: Array) -> Array:
     """z_n ⊗ vec(v_n) for each of the last axis's n: ((1 + k) p, n)."""
     flat = vectors.reshape(-1, len(design))
     return (design.T[:, None, :] * flat[None]).reshape(-1, len(design))
+
+
+def _total(groups: list[MissingInformation], few: bool) -> MissingInformation:
+    mean, cross, modes, covariance = zip(*groups, strict=True)
+    add = functools.partial(functools.reduce, jnp.add)
+    join: Any = jnp.hstack if few else add
+    return MissingInformation(join(mean), add(cross), add(modes), join(covariance))
 
 
 def derivatives(params: Params, sample: Sample) -> Derivatives:
@@ -93,16 +106,18 @@ def derivatives(params: Params, sample: Sample) -> Derivatives:
 
     weighted_tau = weights * tau
     weighted = v * lax.expand_dims(weighted_tau, range(len(modes)))
-    missing, moment = None, (r, weighted)
+    few, losses, moment = are_few(sample.holes, p), [], (r, weighted)
     for group, scatter in zip(sample.holes, completion.scatters, strict=True):
         own = map(group.take, (jnp.moveaxis(v, -1, 0), weights, tau, z))
-        lost, traces = missing_information(
+        lost, traces = (missing_roots if few else missing_information)(
             modes, precisions, Incomplete(group.cells, scatter, *own)
         )
         scores += group.add_rows(jnp.zeros_like(scores.T), traces).T
-        missing = lost if missing is None else jax.tree.map(jnp.add, missing, lost)
+        losses.append(lost)
+    missing = _total(losses, few) if losses else None
     if missing is not None:  # the holes' covariance adds to Σ w τ r r', as in the E-step
-        units = jnp.eye(p, dtype=r.dtype).reshape(*params.mean.shape, p)
+        units = missing.covariance if few else jnp.eye(p, dtype=r.dtype)
+        units = units.reshape(*params.mean.shape, -1)
         solved = mode_products(precisions, missing.covariance.reshape(units.shape))
         moment = jnp.concatenate([r, units], -1), jnp.concatenate([weighted, solved], -1)
     of_modes = normal_curvature(modes, precisions, *moment, weights.sum())
@@ -121,8 +136,10 @@ def derivatives(params: Params, sample: Sample) -> Derivatives:
     )
     cross -= 2 * of_mean @ scaled_forms.T
     of_modes -= scaled_forms @ forms.T
+    columns = of_mean * (2 * safe_sqrt(by_delta_twice))[None]
     if missing is not None:
         cross, of_modes = cross - missing.cross, of_modes - missing.modes
+        columns = jnp.hstack([columns, missing.mean]) if few else columns
     by_nu_twice = (by_eta_twice * eta + 2 * by_eta) * eta**2 * eta
     return Derivatives(
         delta=delta,
@@ -130,8 +147,8 @@ def derivatives(params: Params, sample: Sample) -> Derivatives:
         mean_scores=of_mean * tau[None],
         rest_scores=jnp.where((weights > 0)[None], jnp.vstack([scores / 2, -by_eta * eta**2]), 0),
         moments=(z.T * weighted_tau[None]) @ z,
-        columns=of_mean * (2 * safe_sqrt(by_delta_twice))[None],
-        missing=None if missing is None else missing.mean,
+        columns=columns,
+        missing=None if missing is None or few else missing.mean,
         cross=jnp.column_stack([cross, -2 * of_mean @ by_delta_and_nu]),
         rest=bordered(of_modes, -forms @ by_delta_and_nu, -weights @ by_nu_twice),
     )

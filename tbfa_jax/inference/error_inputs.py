@@ -14,6 +14,7 @@ from tbfa_jax.inference.curvature import Sample, weighted_sample
 from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.inference.information import as_size
 from tbfa_jax.inference.leverages import Support
+from tbfa_jax.inference.missing_information import are_few
 from tbfa_jax.model import params as model
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import free_mask
@@ -129,9 +130,8 @@ def error_inputs(
             warn(f"n is {n}. If it is a sum of sampling weights, pass them as sampling_weights.")
     p = params.mean.size * (1 if sample is None else sample.design.shape[1])
     rest = len(free_mask(params)) - params.mean.size
-    require_memory(
-        "The information", rest + p * (kind != "expected"), rest + p * incomplete, size.dtype
-    )
+    dense = sample is not None and not are_few(sample.holes, params.mean.size)
+    require_memory("The information", rest + p * (kind != "expected"), rest + p * dense, size.dtype)
     if at_floor is None:
         at_floor = _default_at_floor(params)
     elif [np.shape(mask) for mask in at_floor] != [m.uniquenesses.shape for m in params.modes]:

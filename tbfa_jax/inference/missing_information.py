@@ -3,6 +3,8 @@
 An observation with holes h has the precision K − G, where G = K_·h K_hh⁻¹ K_h·. With v = K r for
 its filled residual, the information loses τG for the mean, τGΣ̇v between the mean and the modes,
 and τ v'Σ̇GΣ̇v + ½ tr(GΣ̇GΣ̇) among the modes.
+
+G has the rank h, so a few holes in large observations need no p × p matrix.
 """
 
 import functools
@@ -16,15 +18,22 @@ from jax import Array
 
 from tbfa_jax.inference.forms import bilinear_forms
 from tbfa_jax.inference.traces import stack_entries
+from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode
+from tbfa_jax.numerics.factorisations import inverse_root
+from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.numerics.tensor import mode_products
 from tbfa_jax.runtime import loops
 
 _CHUNK_ENTRIES = 2**21  # the most in a temporary array, which keeps it in cache
+_CELLS_PER_HOLE = 4  # from here on, a column for each hole is less work than a p × p matrix
 
 
 class MissingInformation(NamedTuple):
-    """Sums over observations. The first three are lost to those blocks of the information."""
+    """Sums over observations. The first three are lost to those blocks of the information.
+
+    If the holes `are_few`, `mean` and `covariance` are roots, with a column for each hole.
+    """
 
     mean: Array
     cross: Array
@@ -57,37 +66,78 @@ def _hole_forms(modes: Sequence[Mode], precisions: Sequence[Array], cells: Array
     return jnp.concatenate(parts)
 
 
+def _hole_columns(
+    modes: Sequence[Mode], precisions: Sequence[Array], chunk: Incomplete
+) -> tuple[Array, Array, Array]:
+    """For each hole: its unit vector e, then z ⊗ Ke, and (Ke)'Σ̇v. Each is (entries, n, h)."""
+    (n, h), shape, p = chunk.cells.shape, chunk.v.shape[1:], chunk.v[0].size
+    marks = jax.nn.one_hot(chunk.cells, p, dtype=chunk.v.dtype, axis=0)
+    units = marks.reshape(*shape, n * h)
+    solved = mode_products(precisions, units).reshape(1, p, n, h)
+    repeated = jnp.repeat(jnp.moveaxis(chunk.v, 0, -1), h, -1)
+    return (
+        marks,
+        (chunk.design.T[:, None, :, None] * solved).reshape(-1, n, h),
+        bilinear_forms(modes, precisions, units, repeated).reshape(-1, n, h),
+    )
+
+
+def _traces(
+    modes: Sequence[Mode], precisions: Sequence[Array], chunk: Incomplete
+) -> tuple[Array, Array]:
+    """Σ w tr(GΣ̇GΣ̇)/2, (P, P), and each observation's tr(GΣ̇), (n, P)."""
+    pairs = jax.vmap(functools.partial(_hole_forms, modes, precisions))(chunk.cells)
+    pairs = jnp.einsum("najk,nkl->najl", pairs, chunk.scatter)
+    squares = jnp.einsum("najk,nbkj->ab", pairs * chunk.weight[:, None, None, None], pairs)
+    return squares / 2, jnp.einsum("najj->na", pairs)
+
+
 def _of_chunk(
     modes: Sequence[Mode], precisions: Sequence[Array], chunk: Incomplete
 ) -> tuple[MissingInformation, Array]:
-    (n, h), shape, p = chunk.cells.shape, chunk.v.shape[1:], chunk.v[0].size
-    marks = (jnp.arange(p, dtype=chunk.cells.dtype)[:, None, None] == chunk.cells[None]).astype(
-        chunk.v.dtype
-    )
-    units = marks.reshape(*shape, n * h)  # one unit vector for each hole
-    repeated = jnp.repeat(jnp.moveaxis(chunk.v, 0, -1), h, -1)
-    of_mean = chunk.design.T[:, None, :, None] * mode_products(precisions, units).reshape(
-        1, p, n, h
-    )
-    of_mean = of_mean.reshape(-1, n, h)
-    of_modes = bilinear_forms(modes, precisions, units, repeated).reshape(-1, n, h)
-
     def through_scatter(vectors: Array, weights: Array) -> Array:
         """Σ_n weight_n A_n K_hh⁻¹ A_n', for A of shape (entries, n, h)."""
         weighted = jnp.einsum("anj,njk->ank", vectors, chunk.scatter * weights[:, None, None])
         return jnp.einsum("ank,bnk->ab", weighted, vectors)
 
+    marks, of_mean, of_modes = _hole_columns(modes, precisions, chunk)
     lost = through_scatter(jnp.concatenate([of_mean, of_modes]), chunk.weight * chunk.tau)
-    pairs = jax.vmap(functools.partial(_hole_forms, modes, precisions))(chunk.cells)
-    pairs, m = jnp.einsum("najk,nkl->najl", pairs, chunk.scatter), len(of_mean)
-    squares = jnp.einsum("najk,nbkj->ab", pairs * chunk.weight[:, None, None, None], pairs)
+    (squares, traces), m = _traces(modes, precisions, chunk), len(of_mean)
     missing = MissingInformation(
         mean=lost[:m, :m],
         cross=lost[:m, m:],
-        modes=lost[m:, m:] + squares / 2,
+        modes=lost[m:, m:] + squares,
         covariance=through_scatter(marks, chunk.weight),
     )
-    return missing, jnp.einsum("najj->na", pairs)
+    return missing, traces
+
+
+def are_few(holes: Sequence[Holes], p: int) -> bool:
+    return _CELLS_PER_HOLE * sum(group.cells.size for group in holes) <= p
+
+
+def missing_roots(
+    modes: Sequence[Mode], precisions: Sequence[Array], group: Incomplete
+) -> tuple[MissingInformation, Array]:
+    """`missing_information`, for holes that `are_few`."""
+    (n, h), p = group.cells.shape, group.v[0].size
+    padding = jax.vmap(jnp.diag)((group.cells == p).astype(group.v.dtype))
+    roots = group.scatter @ jax.vmap(inverse_root)(group.scatter + padding).mT
+
+    def root_of(vectors: Array, weights: Array) -> Array:
+        scaled = roots * safe_sqrt(weights)[:, None, None]
+        return jnp.einsum("anj,njk->ank", vectors, scaled).reshape(-1, n * h)
+
+    marks, *columns = _hole_columns(modes, precisions, group)
+    of_mean, of_modes = (root_of(own, group.weight * group.tau) for own in columns)
+    squares, traces = _traces(modes, precisions, group)
+    missing = MissingInformation(
+        mean=of_mean,
+        cross=of_mean @ of_modes.T,
+        modes=of_modes @ of_modes.T + squares,
+        covariance=root_of(marks, group.weight),
+    )
+    return missing, traces
 
 
 def missing_information(

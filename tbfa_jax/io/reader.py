@@ -24,6 +24,7 @@ from tbfa_jax.io.sources import Lines, members, open_source
 from tbfa_jax.io.values import Spelling
 from tbfa_jax.io.workbooks import EVERY_SHEET
 from tbfa_jax.runtime.memory import TooLargeError
+from tbfa_jax.runtime.progress import heartbeat
 
 
 def _listed(value: Any) -> list[Any]:
@@ -155,6 +156,7 @@ class _Request(NamedTuple):
         return LabelledArray(data.values, dims, (ids, *data.labels[1:]))
 
 
+@heartbeat("reading")
 def read(
     source: Any,
     *,

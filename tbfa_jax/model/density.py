@@ -23,6 +23,7 @@ from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.placement import split_like
 
 
 class Distances(NamedTuple):
@@ -73,7 +74,8 @@ def per_observation(
     params, x, holes = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
     result = kernel(params, x.reshape(-1, *params.mean.shape), holes)
-    return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
+    result = jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
+    return split_like(result, x, len(leading))
 
 
 @compiled()

@@ -10,6 +10,7 @@ from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.files import Location
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.version import __version__
 
 # For each suffix, the module that it needs and that module's extra.
@@ -39,6 +40,7 @@ def destinations(location: Location, names: Iterable[str], main: str | None = No
     return paths
 
 
+@heartbeat("exporting")
 def write_tables(
     location: Location,
     summary: Summary,

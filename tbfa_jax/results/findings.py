@@ -35,6 +35,7 @@ from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.outliers import Observations, describe_observations
 from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.runtime.memory import TooLargeError
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import is_sound
 from tbfa_jax.studies.resampling import Resamples
 
@@ -351,6 +352,7 @@ class Findings:
         return Errors("expected", values, tuple(notes))
 
     @functools.cached_property
+    @heartbeat("computing standard errors")
     @in_own_precision
     def errors(self) -> Errors:
         if not self.sound:

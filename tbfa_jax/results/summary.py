@@ -34,6 +34,7 @@ from tbfa_jax.results.joint import joint_notes, joint_sections
 from tbfa_jax.results.mixtures import summarise_mixture
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
 from tbfa_jax.runtime.memory import TooLargeError
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import Fit, Status
 
 _MOST_COEFFICIENTS, _MOST_CELLS = 40, 10  # that are printed in full
@@ -50,6 +51,7 @@ def title(findings: Findings) -> str:
     return f"{name} with {extension}{ranks_and_shape(params, len(findings.data))}"
 
 
+@heartbeat("summarising")
 @in_own_precision
 def summarise(findings: Findings, n_unusual: int = 5, sort: bool = False) -> Summary:
     count = check_count(n_unusual, "n_unusual")

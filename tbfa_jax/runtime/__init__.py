@@ -2,6 +2,7 @@
 
 Start with `compiling`, whose decorator wraps every program.
 
+- `programs`: a call outside all transforms, which is interpreted, or compiled and watched.
 - `xla_options`: the compiler's options on a CPU.
 - `interpreter/`: runs a small program without compiling it.
 - `closures`: users' functions as values, which follow what they close over.
@@ -11,7 +12,8 @@ Start with `compiling`, whose decorator wraps every program.
 - `unstable`: every use of JAX outside its stable API, each with a fallback.
 - `trees`: small operations on pytrees, and their registration for `jax.export`.
 - `vectors`: a pytree as one vector, and the names of its entries.
-- `host`, `blas`, `memory`: threads, progress, and the refusal of what cannot fit.
+- `threads`, `blas`, `progress`: work side by side, Ctrl-C, and signs of life.
+- `memory`: the refusal of what cannot fit, and the limit on memory mappings.
 - `extras`: optional packages, which are imported only when used.
 - `files`, `archive`: writing whole files, and those that results and checkpoints are kept in.
 """

@@ -8,19 +8,15 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
 from tbfa_jax.runtime import unstable
-from tbfa_jax.runtime.interpreter.evaluate import interpret
 from tbfa_jax.runtime.loops import varying, varying_like
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, current_path, on_path, runs_on_cpu
+from tbfa_jax.runtime.programs import Programs
 from tbfa_jax.runtime.trees import is_concrete
-from tbfa_jax.runtime.xla_options import cpu_options
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
-
-_LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling takes
 
 
 def _on_any_mesh(function: Callable[..., T], arguments: Any) -> T:
@@ -50,17 +46,12 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _is_small(arguments: Any) -> bool:
-    leaves: list[Any] = jax.tree.leaves(arguments)
-    spread = any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array))
-    return not spread and sum(map(np.size, leaves)) <= _LARGE_DATA
-
-
 def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
     """`jax.jit` with these static arguments, for the device that the call will run on.
 
     Every matrix product in the program asks for full precision. A program that usually runs
-    `once`, as for a summary, is not compiled at all while its data are small and on a CPU.
+    `once`, as for a summary, is interpreted while its data are small and on a CPU, until that has
+    been about as much work as compiling it.
     """
 
     def decorate(function: F) -> F:
@@ -75,26 +66,18 @@ def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
                 return _on_any_mesh(run, traced)
 
         program.__name__ = program.__qualname__ = function.__name__  # for logs and profiles
-        plain = jax.jit(program, static_argnums=(0, 1))
-
-        @functools.cache
-        def tuned() -> Callable[..., Any]:
-            return jax.jit(program, static_argnums=(0, 1), compiler_options=cpu_options())
+        programs = Programs(program, once)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             traced = dict(zip(names, args, strict=False), **kwargs)
             fixed = tuple(traced.pop(name) for name in static)
-            # Only the outermost program knows its device, and may carry compiler options.
+            # Only the outermost program knows its device.
             if not (unstable.outside_transforms() or _runs_at_once(traced)):
-                return plain(current_path(), fixed, traced)
-            if not runs_on_cpu(traced):
-                return plain(current_path() or ACCELERATOR, fixed, traced)
-            path = current_path() or CPU
-            if once and _is_small(traced):
-                with contextlib.suppress(NotImplementedError):
-                    return interpret(functools.partial(plain, path, fixed), traced)
-            return tuned()(path, fixed, traced)
+                return programs.nested(current_path(), fixed, traced)
+            on_cpu = runs_on_cpu(traced)
+            path = current_path() or (CPU if on_cpu else ACCELERATOR)
+            return programs.run(path, fixed, traced, on_cpu)
 
         return cast(F, call)
 

@@ -68,6 +68,15 @@ def is_spread(x: jax.Array) -> bool:
     )
 
 
+def split_like(results: Any, x: Any, axes: int) -> Any:
+    """On a mesh with explicit axes, split each result's first so many axes as those of x are."""
+    if (mesh := unstable.mesh_of(x)) is None or not mesh.explicit_axes:
+        return results
+    spec = jax.P(*tuple(jax.typeof(x).sharding.spec)[:axes])
+    where = jax.NamedSharding(mesh if unstable.is_tracer(x) else x.sharding.mesh, spec)
+    return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, where), results)
+
+
 def loops_are_kernels(x: jax.Array) -> bool:
     """Whether a loop over x that calls no library is compiled to one kernel, as JAX 0.12 does."""
     return jax.__version_info__ >= (0, 12) and current_path() == CPU and not is_spread(x)

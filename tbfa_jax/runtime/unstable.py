@@ -23,6 +23,7 @@ def _find(module: str, name: str) -> Any:
 _TRACER = _find("jax.core", "Tracer")
 _TRACE_STATE = _find("jax.extend.core", "get_opaque_trace_state")
 _CHECK_VARYING = _find("jax._src.config", "_check_vma")
+_SETTINGS = _find("jax._src.config", "trace_context")
 _SEQUENTIAL_VMAP = _find("jax.custom_batching", "sequential_vmap")
 _CUSTOM_VMAP = _find("jax.custom_batching", "custom_vmap")
 
@@ -53,6 +54,15 @@ def trace_state() -> Any:
 def outside_transforms() -> bool:
     """Whether no transform is active. False, the safe answer, where JAX does not tell."""
     return _NO_TRANSFORM is not None and _TRACE_STATE() == _NO_TRANSFORM
+
+
+def settings() -> Any:
+    """Those of this thread by which JAX knows a compiled program, or None if it does not tell."""
+    return _SETTINGS and _SETTINGS()
+
+
+def jit_is_off() -> bool:
+    return bool(getattr(jax.config, "jax_disable_jit", False))
 
 
 def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:

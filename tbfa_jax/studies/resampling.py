@@ -22,7 +22,8 @@ from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import Progress, in_threads
+from tbfa_jax.runtime.progress import Progress, unless_refused
+from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.study import nearest_rotation
 
@@ -166,7 +167,8 @@ def resample(
         return Status.CONVERGED, _aligned(own, estimate) | jax.device_get(plain)
 
     shown = Progress("resamples", replicates, progress)
-    with Noting([], quiet=True), one_blas_thread():  # the statuses are counted instead
+    # The statuses are counted, in place of each fit's warning.
+    with Noting([], quiet=True), one_blas_thread(), unless_refused(progress):
         results = [run(0)]  # alone, so that the threads do not each compile
         for result in in_threads(run, range(1, replicates), jax.default_backend() == "cpu"):
             results.append(result)

@@ -14,7 +14,6 @@ from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import Progress, in_threads
 from tbfa_jax.runtime.placement import (
     ACCELERATOR,
     CPU,
@@ -23,6 +22,8 @@ from tbfa_jax.runtime.placement import (
     on_path,
     runs_on_cpu,
 )
+from tbfa_jax.runtime.progress import Progress, unless_refused
+from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.studies.checkpoint import Checkpoint
 from tbfa_jax.studies.sharding import automatic
 
@@ -116,16 +117,18 @@ def run_replicates(
 
     parts, done = [], 0
     if checkpoint is not None and checkpoint.stored:
-        parts = [checkpoint.resume(run(0), function.result)]
+        with unless_refused(show_progress):
+            parts = [checkpoint.resume(run(0), function.result)]
         done = len(parts[0][0])
     progress = Progress("replicates", count, show_progress, done)
     try:
-        for part in in_threads(run, range(done, count, size), engine.threaded):
-            parts.append(part)
-            done += len(part[0])
-            if checkpoint is not None:
-                checkpoint.write(parts)
-            progress.update(done)
+        with unless_refused(show_progress):
+            for part in in_threads(run, range(done, count, size), engine.threaded):
+                parts.append(part)
+                done += len(part[0])
+                if checkpoint is not None:
+                    checkpoint.write(parts)
+                progress.update(done)
     finally:
         if checkpoint is not None and parts:
             checkpoint.write(parts, force=True)

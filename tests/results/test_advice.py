@@ -10,7 +10,7 @@ import pytest
 
 import tbfa_jax as tbfa
 from tbfa_jax.data.messages import Noting, warn
-from tbfa_jax.runtime.host import in_threads
+from tbfa_jax.runtime.threads import in_threads
 from tests.helpers import RANKS, TRUTH, B, approx, dense_scatter, make_params, simulate
 
 DEVIATIONS = np.sqrt(np.diag(dense_scatter(TRUTH))).reshape(6, 5)

@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import lax
 import tbfa_jax as tbfa
 from tbfa_jax.inference.uncertainty import uncertainty
 from tbfa_jax.numerics.tensor import sums
-from tbfa_jax.runtime import compiling
+from tbfa_jax.runtime import compiling, programs
 from tbfa_jax.runtime.interpreter import rules
 from tbfa_jax.runtime.interpreter.evaluate import interpret
 from tests.helpers import B, fit_of_b
@@ -102,8 +103,24 @@ def test_numpy_gives_what_xla_gives(function, arguments):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, strict=True)
 
 
+@pytest.fixture
+def compiled_names(monkeypatch):
+    """Those of the programs that XLA is asked for from here on, whatever other tests have run."""
+    names, original = [], programs._compile
+
+    def record(lowered):
+        names.append(re.search(r"module @jit_(\w+)", lowered.as_text())[1])
+        original(lowered)
+
+    for holder in programs._MAPPINGS.holders:
+        if holder.once:
+            monkeypatch.setattr(holder, "records", {})
+    monkeypatch.setattr(programs, "_compile", record)
+    return names
+
+
 @pytest.mark.parametrize("holes", [False, True])
-def test_a_summary_is_interpreted_and_equals_the_compiled_one(holes, monkeypatch):
+def test_a_summary_is_interpreted_and_equals_the_compiled_one(holes, compiled_names, monkeypatch):
     x = np.where(holes & (np.random.default_rng(1).uniform(size=B.shape) < 0.02), np.nan, B)
     params = (tbfa.fit(x, (2, 1)) if holes else fit_of_b()).params
 
@@ -111,12 +128,34 @@ def test_a_summary_is_interpreted_and_equals_the_compiled_one(holes, monkeypatch
         errors = uncertainty(params, x, lags=2 if holes else None)
         return jax.tree.leaves((errors._replace(notes=()), tbfa.goodness_of_fit(params, x)))
 
-    with monkeypatch.context() as patch:
-        patch.setattr(compiling, "NotImplementedError", ZeroDivisionError, raising=False)
-        interpreted = numbers()  # so a fall back to XLA is an error
-    monkeypatch.setattr(compiling, "_LARGE_DATA", 0)
+    compiled_names.clear()
+    interpreted = numbers()
+    assert compiled_names == []
+    monkeypatch.setattr(programs, "_LARGE_DATA", 0)
     for a, b in zip(interpreted, numbers(), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-10)
+    assert {"_covariance", "_tests"} <= set(compiled_names)
+
+
+def test_a_first_gradient_through_the_fit_is_interpreted(compiled_names):
+    gradient = jax.grad(lambda x: tbfa.fit(x, (2, 1)).params.mean[0, 0])(jnp.asarray(B))
+    assert not {"_tangents", "_cotangents"} & set(compiled_names)
+    assert gradient[:, 0, 0].sum() == pytest.approx(1, abs=1e-3)  # a shift moves the mean alike
+
+
+def test_a_program_is_compiled_after_a_fixed_amount_of_work(compiled_names):
+    def runs_until_compiled(steps):
+        function = compiling.compiled(once=True)(
+            lambda a, n: lax.fori_loop(0, n, lambda _, b: jnp.sqrt(b + 2), a)
+        )
+        compiled_names.clear()
+        for count in range(1, 10_000):
+            assert function(np.float64(2), np.int32(steps)) == 2
+            if compiled_names:
+                return count
+
+    short, longer, longest = map(runs_until_compiled, (1, 10, 10**6))
+    assert short == runs_until_compiled(1) and short > longer > longest == 1
 
 
 def test_a_parameter_that_a_rule_does_not_know_sends_the_program_to_xla(monkeypatch):

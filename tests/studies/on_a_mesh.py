@@ -31,6 +31,10 @@ if __name__ == "__main__":
         x = jax.device_put(simulate(TRUTH, 8000), jax.NamedSharding(mesh, jax.P("devices")))
         program = jax.jit(lambda x: tbfa.fit(x, RANKS)).lower(x).compile()
         fits["explicit"] = program(x)
+        for density in (tbfa.log_prob, jax.jit(tbfa.log_prob)):
+            assert density(TRUTH, x).sharding.spec == jax.P("devices")
+        elsewhere = jax.device_put(B, second := jax.devices()[1])
+        assert tbfa.goodness_of_fit(TRUTH, elsewhere).pvalues["tails"].devices() == {second}
         for shapes in re.findall(
             r"= (.*?) (?:all-|collective-|reduce-scatter)[\w-]*\(", program.as_text()
         ):

@@ -70,7 +70,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, capsys):
     path = tmp_path / "study.npz"
     script = f"""
 import os, jax, tbfa_jax as tbfa
-from tbfa_jax.runtime.host import Progress
+from tbfa_jax.runtime.progress import Progress
 from tests.helpers import TRUTH
 Progress.update = lambda self, done: os.kill(os.getpid(), 9)
 tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, 100, batch_size=20, checkpoint={str(path)!r})

@@ -17,7 +17,7 @@ from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.report.table import Formatted, Table
 from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import Status, is_sound
 from tbfa_jax.solver.solve import Solution, solve
 

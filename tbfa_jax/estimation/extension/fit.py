@@ -19,8 +19,8 @@ from tbfa_jax.model.checks import as_any_params
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Status

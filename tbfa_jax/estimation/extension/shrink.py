@@ -23,8 +23,8 @@ from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of, wit
 from tbfa_jax.model.params import isotropy_of, ranks_of, rescale
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Problem
 from tbfa_jax.solver.result import Status, is_sound

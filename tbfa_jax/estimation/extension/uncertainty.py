@@ -25,7 +25,6 @@ from tbfa_jax.model.outliers import Observations
 from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.model.unstructured import correlations
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.memory import TooLargeError
 
 # Each column of the information costs products with a p × p matrix, so more take many minutes.
@@ -219,7 +218,7 @@ def extended_uncertainty(
         }
 
     # The model's own warning names entries by their paths, which mean nothing to the reader.
-    with Noting([], quiet=True), heartbeat("computing standard errors"):
+    with Noting([], quiet=True):
         errors = Model(build).standard_errors(
             theta,
             dataset.data.values,

@@ -19,7 +19,7 @@ from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.watching import record_status
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.host import heartbeat
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Status, best_index, is_sound

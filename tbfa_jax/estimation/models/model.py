@@ -37,8 +37,8 @@ from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.laws import Family, Inputs, Law, Observed
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete, take
 from tbfa_jax.runtime.vectors import Layout
 from tbfa_jax.solver.result import Status

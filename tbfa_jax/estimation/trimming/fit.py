@@ -24,8 +24,8 @@ from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.host import heartbeat
 from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import choose, exportable, is_concrete, take
 from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.problem import Plan, Problem

@@ -5,7 +5,10 @@ small data. An operation without a rule in `rules`, such as a sort, is left to J
 The form of a jaxpr is not stable API: one that is not understood raises NotImplementedError.
 """
 
+import contextvars
+import dataclasses
 import functools
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -26,6 +29,34 @@ _CALLS = {
     "custom_vmap_call": "call",
 }
 _PROGRAMS: weakref.WeakKeyDictionary[Any, Program] = weakref.WeakKeyDictionary()
+# Work is counted in calls of NumPy, so that a script repeats exactly. Writing the first number of
+# entries takes as long as one call, and compiling one operation as long as the second number.
+_ENTRIES_PER_CALL, _CALLS_PER_COMPILED = 2000, 60
+
+
+@dataclasses.dataclass
+class Account:
+    """The work that a program may still do here, or None before its first run."""
+
+    left: float | None = None
+
+
+_ACCOUNT: contextvars.ContextVar[Any] = contextvars.ContextVar("account")
+
+
+def _spend(work: float) -> None:
+    account = _ACCOUNT.get()
+    account.left -= work
+    if account.left < 0:
+        raise NotImplementedError("It is time to compile this program.")
+
+
+def _operations(closed: Any) -> int:
+    """Those of a jaxpr, and of all within it."""
+    equations = getattr(closed, "jaxpr", closed).eqns
+    settings = (own for equation in equations for own in equation.params.values())
+    inner = (a for own in settings for a in (own if isinstance(own, tuple) else [own]))
+    return len(equations) + sum(_operations(own) for own in inner if hasattr(own, "eqns"))
 
 
 class _Step(NamedTuple):
@@ -36,6 +67,10 @@ class _Step(NamedTuple):
     operands: list[int]
     results: list[tuple[int, tuple[int, ...], np.dtype]]  # place, shape and type
     finished: set[int]  # values that no later step needs
+
+    @property
+    def work(self) -> float:
+        return 1 + sum(math.prod(shape) for _, shape, _ in self.results) / _ENTRIES_PER_CALL
 
 
 def _while(test: Program, body: Program, of_test: int, of_body: int, *operands: Any) -> Any:
@@ -131,12 +166,15 @@ def _translate(closed: Any) -> Program:
     late, constant = [], {k for k, value in enumerate(known) if value is not None}
     for step in reversed(steps):
         if constant.issuperset(step.operands):
+            _spend(step.work)
             _perform([step._replace(finished=set())], known)
             constant.update(k for k, _, _ in step.results)
         else:
             late.append(step)
+    work = sum(step.work for step in late)
 
     def run(*arguments: np.ndarray) -> list[np.ndarray]:
+        _spend(work)
         values = known.copy()
         for k, argument in zip(inputs, arguments, strict=True):
             values[k] = argument
@@ -152,13 +190,24 @@ def _program(jaxpr: Any) -> Program:
     return _PROGRAMS[jaxpr]
 
 
-def interpret(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` for concrete arrays. It equals the compiled result to rounding."""
+def interpret(function: Callable[..., Any], *arguments: Any, account: Account | None = None) -> Any:
+    """`function(*arguments)` for concrete arrays. It equals the compiled result to rounding.
+
+    With an `account`, it raises NotImplementedError once its runs have cost as much as compiling.
+    """
     jaxpr, types = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    account, leaves = account or Account(math.inf), jax.tree.leaves(arguments)
+    token = _ACCOUNT.set(account)
     try:
-        given = zip(jax.tree.leaves(arguments), jaxpr.in_avals, strict=True)
+        if account.left is None:
+            account.left = _CALLS_PER_COMPILED * _operations(jaxpr)
+        given = zip(leaves, jaxpr.in_avals, strict=True)
         with np.errstate(all="ignore"):  # as in JAX, a NaN is a value like any other
             results = _program(jaxpr)(*(np.asarray(a, kind.dtype) for a, kind in given))
     except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise NotImplementedError("NumPy cannot run this program.") from error
-    return jax.tree.unflatten(jax.tree.structure(types), jax.device_put(results))
+    finally:
+        _ACCOUNT.reset(token)
+    devices = (device for a in leaves if getattr(a, "committed", False) for device in a.devices())
+    results = jax.device_put(results, next(devices, None))
+    return jax.tree.unflatten(jax.tree.structure(types), results)

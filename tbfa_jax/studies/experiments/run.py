@@ -12,7 +12,8 @@ from jax import Array
 
 from tbfa_jax.data.messages import warn
 from tbfa_jax.runtime.closures import Closure
-from tbfa_jax.runtime.host import Progress, in_threads
+from tbfa_jax.runtime.progress import Progress, unless_refused
+from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.studies.experiments.design import Cell
 from tbfa_jax.studies.experiments.methods import Method, as_program, run_on_host, run_program
 from tbfa_jax.studies.experiments.records import Record, Records
@@ -190,8 +191,9 @@ def run_cells(
 ) -> list[list[Record]]:
     """The record of each method, for each cell."""
     plans = [runner.plan(cell, batch_size, replicates) for cell in cells]
-    runner.verify(plans)
-    runner.complete(plans, replicates, progress)
+    with unless_refused(progress):
+        runner.verify(plans)
+        runner.complete(plans, replicates, progress)
     whole = runner.records.whole
     for plan in plans:
         warn_if_identical(whole(plan.name, _SAMPLES).outputs["signature"])

@@ -1,0 +1,52 @@
+"""What holes cost the standard errors."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import tbfa_jax as tbfa
+from benchmarks.designs import convergence_design
+from benchmarks.measuring import peak_memory, timed
+from benchmarks.waiting import panel_data
+
+
+def _large(holes):
+    x = convergence_design(64, 256, nu=200.0).draw(np.random.default_rng(0), 120)
+    x[:holes, 3, 5] = np.nan
+    analysis = tbfa.analyze(x, (3, 3), nu=200.0, n_starts=1)
+    seconds, estimates = timed(analysis.estimates)
+    assert np.isfinite(estimates["loadings 1"].error.values).all()
+    return seconds, seconds + timed(analysis.summary)[0], peak_memory()
+
+
+def one_hole():
+    """Each gets a process of its own, for its peak."""
+    rows = []
+    for holes in (0, 1):
+        printed = subprocess.check_output([sys.executable, "-m", __name__, str(holes)])
+        errors, summary, peak = json.loads(printed)
+        times = {"Errors, cold": f"{errors:.1f} s", "The whole summary": f"{summary:.1f} s"}
+        rows.append({"Holes in 120 × 64 × 256": holes, **times, "Peak": f"{peak:.2f} GB"})
+    return rows
+
+
+def panel():
+    x = panel_data()
+    params = tbfa.fit(x, (2, 2)).params
+    fit = timed(lambda: tbfa.fit(x, (2, 2)))[0]
+    cold, warm = (
+        timed(lambda: tbfa.standard_errors(params, len(x), "sandwich", x))[0] for _ in "12"
+    )
+    times = {"Sandwich, cold": cold, "Sandwich, warm": warm}
+    times = {name: f"{own:.1f} s, {own / fit:.1f} fits" for name, own in times.items()}
+    return [{"The panel's warm fit": f"{fit:.2f} s", **times}]
+
+
+CASES = {"errors-one-hole": one_hole, "errors-panel": panel}
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(_large(int(sys.argv[1]))))

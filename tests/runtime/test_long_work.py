@@ -1,0 +1,134 @@
+"""Long-lived processes and long jobs: memory mappings, Ctrl-C, progress and refusals."""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tbfa_jax as tbfa
+from tbfa_jax.runtime import memory, programs
+from tbfa_jax.runtime.compiling import compiled
+from tests.helpers import TRUTH, B, run, run_python
+
+on_linux = pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="The limit is Linux's.")
+
+MANY_SHAPES = """
+import jax, numpy as np, tbfa_jax as tbfa
+from tbfa_jax.runtime import programs
+from tests.helpers import TRUTH, B
+
+def mappings():
+    return open("/proc/self/maps").read().count("\\n")
+
+traces = []
+own = jax.jit(lambda x: traces.append(None) or tbfa.log_prob(TRUTH, x))
+first, counts = own(B), []
+tbfa.log_prob(TRUTH, B[:1])
+start, one = mappings(), -mappings() + (tbfa.log_prob(TRUTH, B[:2]), mappings())[1]
+programs.free_mappings = lambda: 1 - (mappings() - start) / (8 * one)  # a limit of eight programs
+for n in range(3, 19):
+    tbfa.log_prob(TRUTH, B[:n])
+    counts.append(mappings() - start)
+assert one > 0 and max(counts) < 8 * one, (one, counts)
+assert (own(B) == first).all() and len(traces) == 1
+"""
+
+
+@on_linux
+def test_ever_new_shapes_drop_our_programs_and_not_the_users():
+    run_python(MANY_SHAPES, JAX_ENABLE_COMPILATION_CACHE="0")
+
+
+ENDLESS = """
+import os, signal, threading, jax, jax.numpy as jnp, numpy as np
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.threads import in_threads
+
+spin = compiled()(lambda a: jax.lax.while_loop(lambda b: b.sum() > 0, jnp.cos, a))
+spin(-np.ones((300, 300)))
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+"""
+
+
+@pytest.mark.parametrize(
+    "call", ["spin(np.ones((300, 301)))", "list(in_threads(spin, np.ones((9, 300, 301)), True))"]
+)
+def test_ctrl_c_ends_a_program_that_would_never_end(call):
+    done = run_python(ENDLESS + call, check=False)
+    assert done.returncode and "KeyboardInterrupt" in done.stderr
+
+
+def test_long_work_shows_itself_unless_that_is_refused():
+    script = """
+import time
+from tbfa_jax.runtime import progress
+progress._HEARTBEAT_SECONDS = 0.01
+for show, name in ((False, "hidden"), (None, "shown")):
+    with progress.unless_refused(show), progress.heartbeat(name):
+        time.sleep(0.5)
+"""
+    printed = run_python(script).stderr
+    assert "tbfa: shown" in printed and "hidden" not in printed
+
+
+def test_a_program_that_cannot_fit_is_refused_before_it_runs(monkeypatch):
+    monkeypatch.setattr(memory, "_memory_limit", lambda: 1e9)
+    with pytest.raises(
+        memory.TooLargeError, match=r"needs 80\.0 GB, and this process may use 1\.0"
+    ):
+        compiled()(lambda a: jnp.outer(a, a))(np.ones(10**5))
+
+
+@on_linux
+def test_the_limit_is_that_of_the_process():
+    script = """
+import resource, jax
+from tbfa_jax.runtime.memory import _memory_limit
+before = _memory_limit()
+reserved = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (reserved + 10**9, resource.RLIM_INFINITY))
+assert 0.8e9 < _memory_limit() < 1.1e9 < before
+"""
+    run_python(script)
+
+
+def test_a_first_call_compiles_once():
+    counts = []
+
+    def count(event, *_, **__):
+        counts.append(event.endswith("backend_compile_duration"))
+
+    programs.cpu_options()
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        compiled()(lambda a: a.T @ a)(B[0])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert sum(counts) == 1
+
+
+@pytest.mark.slow
+def test_the_command_replaces_a_program_that_was_cut_short(tmp_path):
+    np.save(tmp_path / "x.npy", B[:, 0])
+    script = (
+        "import os, sys; del os.environ['JAX_COMPILATION_CACHE_DIR']; "
+        "from tbfa_jax.cli.main import main; sys.exit(main(sys.argv[1:]))"
+    )
+    command = [sys.executable, "-c", script, "fit", tmp_path / "x.npy", "--ranks", "1"]
+    first = run(command, XDG_CACHE_HOME=str(tmp_path))
+    (entry,) = (tmp_path / "tbfa_jax").glob("jit_solve-*-cache")
+    size = entry.write_bytes(entry.read_bytes()[:1000])
+    again = run(command, XDG_CACHE_HOME=str(tmp_path))
+    assert again.stdout == first.stdout and "cache" not in again.stderr
+    assert entry.stat().st_size > 2 * size
+
+
+def test_one_hole_needs_no_matrix_of_all_cells():
+    x = jax.ShapeDtypeStruct((2, 64, 256), float)
+    modes = tuple(tbfa.Mode(np.ones((d, 1)), np.ones(d)) for d in x.shape[1:])
+    params = TRUTH._replace(mean=np.zeros(x.shape[1:]), modes=modes)
+    errors = jax.jit(lambda x: tbfa.standard_errors(params, 2, "sandwich", x, max_missing=1))
+    assert "16384x16384" not in errors.lower(x).as_text()
