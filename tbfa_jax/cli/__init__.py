@@ -3,6 +3,6 @@
 - `structures`: `tbfa confirm`.
 - `cache`: the compiled programs that it keeps on disk.
 - `columns`: covariates, weights and clusters from the columns of a table.
-- `demo`: the analysis of the serology data, and its verdict.
+- `demo`: three analyses of the serology data, side by side.
 - `json_output`: what `--json` prints.
 """

@@ -14,7 +14,7 @@ from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.analysis.storage import save
 from tbfa_jax.cli.cache import use_cache
 from tbfa_jax.cli.columns import read_with_columns
-from tbfa_jax.cli.demo import analyse_serology, verdict
+from tbfa_jax.cli.demo import Demo, analyse_serology
 from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.cli.structures import run_confirm
 from tbfa_jax.data.inputs import check_count
@@ -76,13 +76,15 @@ def _fit_file(arguments: argparse.Namespace) -> tuple[Analysis, dict[str, Any]]:
     return analysis, {"candidates": analysis.selection.table} if analysis.selection else {}
 
 
-def _write_results(analysis: Analysis, arguments: argparse.Namespace) -> None:
+def _write_results(
+    analysis: Analysis, drawn: Analysis | Demo, arguments: argparse.Namespace
+) -> None:
     for name in arguments.export:
         export(findings_of(analysis), name, shlex.join(["tbfa", *arguments.words]))
     if arguments.plot:
         path, image = Path(arguments.plot), io.BytesIO()
         figure = require("matplotlib.figure", "plot").Figure((12, 7), layout="constrained")
-        analysis.plot(figure=figure).savefig(image, format=path.suffix[1:].lower(), dpi=120)
+        drawn.plot(figure=figure).savefig(image, format=path.suffix[1:].lower(), dpi=120)
         write_files({path: image.getvalue()})
 
 
@@ -94,23 +96,22 @@ def run(arguments: argparse.Namespace) -> int:
         return run_confirm(arguments)
     if arguments.bootstrap is not None:
         check_count(arguments.bootstrap, "--bootstrap", 2)
-    demo = arguments.command == "demo"
     with heartbeat("reading, compiling and fitting"):
-        analysis, extra = (
-            analyse_serology(**_error_options(arguments)) if demo else _fit_file(arguments)
+        demo = (
+            analyse_serology(**_error_options(arguments)) if arguments.command == "demo" else None
         )
+        analysis, extra = (demo.paper, demo.json_fields()) if demo else _fit_file(arguments)
     if arguments.save:
         save(arguments.save, jax.device_put(analysis.fit))
     if arguments.bootstrap and analysis.fit.converged:
         analysis = analysis.bootstrap(jax.random.key(arguments.seed), arguments.bootstrap)
     if arguments.save_analysis:
         save(arguments.save_analysis, analysis)
-    with heartbeat("computing standard errors"):
-        text = as_json(analysis, extra) if arguments.json else str(analysis.summary())
-        if demo and not arguments.json:
-            text += f"\n\n{verdict(analysis, **extra)}"
+    shown = demo._replace(paper=analysis) if demo and not arguments.full else analysis
+    with heartbeat("summarising"):
+        text = as_json(analysis, extra) if arguments.json else str(shown.summary())
     try:
         print(text.rstrip())
     finally:  # also if the reader of a pipe has seen enough
-        _write_results(analysis, arguments)
+        _write_results(analysis, shown, arguments)
     return 0 if analysis.fit.converged else 1

@@ -1,104 +1,121 @@
-"""`tbfa demo`: an analysis of the serology data, and a verdict that is read off its results."""
+"""`tbfa demo`: the paper's model of the serology data, what it misses, and what mends that."""
 
-import dataclasses
 import math
-import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from tbfa_jax import datasets
+from tbfa_jax import datasets, plot
 from tbfa_jax.analysis.analyze import analyze
 from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.report.summary import Summary
+from tbfa_jax.report.table import Formatted, Table
+from tbfa_jax.results.advice import error_kind
+from tbfa_jax.results.estimates import estimates
 from tbfa_jax.results.findings import findings_of
+from tbfa_jax.results.gap import pair_names
+from tbfa_jax.results.sections import mode_sections
 
 _RANKS = (2, 3)  # few enough to read; a third factor for the antigens is a Heywood case
+_JOINT = 5  # enough to bring the gap near its noise
 # The data name no patients, so there are no clusters. But neighbours are alike, for longer than
 # lags="auto" sees, so the errors reach over about √N of them.
 _LAGS = 20
-_TEST_LEVEL = 0.05
-_WIDTH = 100  # that of a summary's notes
+_TEST_LEVEL, _WORST_PAIRS = 0.05, 3
+_SOURCE = "The data are by Zohar et al. (2020) and Tan et al. (2021)."
 
 
-def analyse_serology(
-    rotation: str, kind: str | None, lags: int | str | None
-) -> tuple[Analysis, dict[str, Any]]:
-    """The analysis, and the BIC of the Gaussian model with the same covariate and ranks."""
+class Demo(NamedTuple):
+    """Three analyses of one data set, with the same covariates and ranks."""
+
+    gaussian: Analysis
+    paper: Analysis
+    extended: Analysis
+
+    def _models(self) -> Table:
+        gaps = [own.correlation_gap() for own in self]
+        columns = {
+            "ν": Formatted((own.params.nu for own in self), ".1f"),
+            "parameters": [own.fit.n_parameters for own in self],
+            "BIC": Formatted((own.fit.bic for own in self), ".0f"),
+            "gap": [own.gap for own in gaps],
+            "noise": [own.noise for own in gaps],
+        }
+        names = (
+            "BFA, the Gaussian model",
+            "tBFA, the paper's",
+            f"With scales and {_JOINT} joint factors",
+        )
+        return Table("3. Joint factors cross the two modes. Lower BIC is better", names, columns)
+
+    def _worst_pairs(self) -> Table:
+        before, after = self.paper.correlation_gap(), self.extended.correlation_gap()
+        pairs = before.pairs[:_WORST_PAIRS]
+        places = [(after.pairs == pair).all((1, 2)).argmax() for pair in pairs]
+        columns = {
+            "observed": before.observed[:_WORST_PAIRS],
+            "tBFA": before.fitted[:_WORST_PAIRS],
+            "with joint factors": after.fitted[places],
+        }
+        return Table(
+            "2. What it misses: the pairs of cells whose correlations it fits worst",
+            tuple(pair_names(self.paper.data.labels[1:], pairs)),
+            {name: Formatted(values, ".2f") for name, values in columns.items()},
+        )
+
+    def _notes(self) -> tuple[str, ...]:
+        pvalues = self.paper.goodness_of_fit().pvalues
+        rejected = [name for name in ("tails", "independence") if pvalues[name] < _TEST_LEVEL]
+        return (
+            "The gap is the root mean square of observed less fitted correlations, over all pairs "
+            "of cells. The true model would show about the noise.",
+            *[
+                f"The tests of tBFA also reject its {' and '.join(rejected)}, which joint factors "
+                "do not address."
+            ]
+            * bool(rejected),
+            f"Errors: {error_kind(findings_of(self.paper))}. --full prints all of tBFA's summary.",
+            _SOURCE,
+        )
+
+    def summary(self) -> Summary:
+        findings, shape = findings_of(self.paper), self.paper.data.shape
+        first, second = (
+            mode_sections(findings, estimates(findings), axis)[f"mode {axis}"] for axis in (0, 1)
+        )
+        tables = {
+            "mode 0": first._replace(title=f"1. The paper's model, tBFA. {first.title}"),
+            "mode 1": second,
+            "pairs": self._worst_pairs(),
+            "models": self._models(),
+        }
+        title = (
+            f"COVID-19 serology: {shape[0]} samples of {shape[1]} antigens × {shape[2]} receptors, "
+            "given the patients' status"
+        )
+        return Summary(title, self._notes(), tables)
+
+    def json_fields(self) -> dict[str, Any]:
+        fit, gap = self.extended.fit, self.extended.correlation_gap().gap
+        extended = {"joint": _JOINT, "log_likelihood": fit.log_likelihood, "bic": fit.bic}
+        return {"gaussian_bic": self.gaussian.fit.bic, "extended": extended | {"gap": gap}}
+
+    def plot(self, *, figure: Any) -> Any:
+        figure.set_size_inches(11, 6)
+        panels = {"The paper's model": self.paper, "With joint factors": self.extended}
+        axes = figure.subplots(1, 2, sharex=True, sharey=True)
+        for ax, (name, analysis) in zip(axes, panels.items(), strict=True):
+            plot.correlation_gap(analysis, ax=ax)
+            ax.set_title(f"{name}: gap {analysis.correlation_gap().gap:.2f}")
+        return figure
+
+
+def analyse_serology(rotation: str, kind: str | None, lags: int | str | None) -> Demo:
     data, covariates = datasets.load_serology(), {"status": datasets.load_serology_status()}
     if lags is None and kind in (None, "sandwich"):
         lags = _LAGS
-    analysis = analyze(data, _RANKS, covariates=covariates, rotation=rotation, kind=kind, lags=lags)
-    gaussian = analyze(data, _RANKS, covariates=covariates, nu=math.inf, n_starts=1)
-    return analysis, {"gaussian_bic": gaussian.fit.bic}
-
-
-def _tails(analysis: Analysis, gaussian_bic: float) -> str:
-    verb = "beats" if analysis.fit.bic < gaussian_bic else "does not beat"
-    return (
-        f"By BIC, tBFA {verb} the Gaussian model, BFA: {analysis.fit.bic:.1f} against "
-        f"{gaussian_bic:.1f}."
+    options: Any = {"covariates": covariates, "rotation": rotation, "kind": kind, "lags": lags}
+    others = options | {"lags": _LAGS if lags == "auto" else lags}  # to choose, each needs errors
+    return Demo(
+        gaussian=analyze(data, _RANKS, nu=math.inf, n_starts=1, **others),
+        paper=analyze(data, _RANKS, **options),
+        extended=analyze(data, _RANKS, joint=_JOINT, **others),
     )
-
-
-def _factors(analysis: Analysis) -> str:
-    matrices = analysis.goodness_of_fit().residual_correlations
-    parts = [
-        f"{np.abs(np.triu(matrix, 1)).max():.3f} among the {dim}s"
-        for dim, matrix in zip(analysis.data.dims[1:], matrices, strict=True)
-    ]
-    found = analysis.correlation_gap()
-    return (
-        f"Within a mode, the factors leave correlations of at most {' and '.join(parts)}. But the "
-        f"cells' fitted correlations are {found.gap:.2f} from the observed ones (root mean "
-        f"square), where noise would give {found.noise:.2f}."
-    )
-
-
-def _status(analysis: Analysis) -> str:
-    errors = findings_of(analysis).errors.values
-    pvalue = findings_of(analysis).term_tests[0].pvalue
-    finding = "differ" if pvalue < _TEST_LEVEL else "are not shown to differ"
-    text = f"The status groups {finding}: p = {pvalue:.2g}"
-    if not errors.lags:
-        text += ", if the samples are independent"
-    else:
-        pvalue = findings_of(dataclasses.replace(analysis, lags=None)).term_tests[0].pvalue
-        text += f" with {errors.lags} lags, and {pvalue:.2g} if the samples were independent"
-        runs = 1 + np.diff(findings_of(analysis).dataset.covariates, axis=0).any(1).sum()
-        text += f". The groups lie in {runs} runs, so status is hard to tell from a slow drift"
-    return f"{text}. The data name no patients, so repeated samples cannot be clustered."
-
-
-def _tests(analysis: Analysis) -> list[str]:
-    names = {f"mode {m}": f"the rank of {dim}" for m, dim in enumerate(analysis.data.dims[1:])}
-    pvalues = {names.get(name, name): p for name, p in analysis.goodness_of_fit().pvalues.items()}
-    rejected = [name for name, p in pvalues.items() if p < _TEST_LEVEL]
-    kept = [name for name, p in pvalues.items() if p >= _TEST_LEVEL]
-    lines = [f"Not rejected at {_TEST_LEVEL:.0%}: {', '.join(kept)}."] if kept else []
-    if rejected:
-        lines.append(
-            f"Rejected at {_TEST_LEVEL:.0%}: {', '.join(rejected)}. So the loadings do not "
-            "describe the process that made the data."
-        )
-    if "tails" in rejected:
-        values = analysis.data.values
-        lines.append(
-            f"{np.mean(values == values.min(0)):.0%} of the values are tied at their variable's "
-            "minimum, which no t distribution allows for. The smallest p-value of any sample is "
-            f"{analysis.outliers().pvalues.min():.2g}; use the weights only to rank them."
-        )
-    return lines
-
-
-def verdict(analysis: Analysis, gaussian_bic: float) -> str:
-    """What fits and what does not. Every finding is computed, so it holds under any flags."""
-    lines = ["The fit did not converge, so nothing follows from it."]
-    if analysis.fit.converged:
-        lines = [_tails(analysis, gaussian_bic), _factors(analysis), _status(analysis)]
-        lines += _tests(analysis)
-    items = [
-        textwrap.fill(line, _WIDTH, initial_indent="  - ", subsequent_indent="    ")
-        for line in lines
-    ]
-    source = "COVID-19 serology data: Zohar et al. (2020) and Tan et al. (2021)."
-    return "\n".join(["What fits, and what does not", *items, "", source])

@@ -211,10 +211,11 @@ def parser() -> argparse.ArgumentParser:
     demo = add_command(
         "demo",
         help="analyse the COVID-19 serology data",
-        description="Analyse the COVID-19 serology data at ranks 2,3, with the patients' status as "
-        "a covariate, and say what fits. Sandwich errors allow for 20 lags unless you give --lags.",
+        description="Fit the paper's model to the COVID-19 serology data, show what it misses, and "
+        "add joint factors. Sandwich errors allow for 20 lags unless you give --lags.",
     )
     _add_results(demo)
+    demo.add_argument("--full", action="store_true", help="show all of the paper's model instead")
     codes = "The exit code is 0 for a converged fit, 1 for any other, and 2 for bad input."
     fit = add_command("fit", help="fit a file", allow_abbrev=False, epilog=codes)
     for add in (_add_reading, _add_model, _add_results):

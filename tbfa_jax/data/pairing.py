@@ -1,4 +1,4 @@
-"""Pair whatever comes with each observation with the data. docs/pairing.md states the rule."""
+"""Pair whatever comes with each observation with the data. docs/data.md states the rule."""
 
 import dataclasses
 import functools

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.cli.demo import verdict
+from tbfa_jax.cli.demo import Demo
 from tbfa_jax.cli.main import main
 from tests.helpers import B, approx, close, data_file, fit_of_b, run
 
@@ -52,21 +52,22 @@ def test_help_does_not_import_jax():
     assert "--ranks" in done.stdout and not re.search(r"\| +(jax|numpy)$", done.stderr, re.M)
 
 
-def test_demo(capsys):
-    assert main(["demo"]) == 0
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--plot", str(tmp_path / "demo.svg")]) == 0
+    text = " ".join(capsys.readouterr().out.split())
+    assert all(part in text for part in ("FcR2A", "20 lags", "reject its tails and independence"))
+    rows = re.findall(r"(?:model|paper's|factors) (?:inf|[\d.]+) \d+ (\d+) (0\.\d+)", text)
+    (_, paper, extended) = rows = np.array(rows, float)
+    assert (np.diff(rows[:, 0]) < 0).all() and paper[1] > 0.3 and extended[1] < 0.05
+    assert "With joint factors: gap" in (tmp_path / "demo.svg").read_text()
+    assert main(["demo", "--full"]) == 0
     text = capsys.readouterr().out
-    assert all(part in text for part in ("FcR2A", "-24816.4", "against control", "20 lags"))
-    closing = " ".join(text.split("What fits, and what does not")[1].split())
-    assert "tBFA beats" in closing and "not shown to differ: p = 0.51 with 20 lags" in closing
-    assert "separability, tails, independence." in closing and "Not rejected" not in closing
+    assert all(part in text for part in ("-24816.4", "against control", "separability"))
 
 
-def test_the_verdict_follows_the_results():
-    rng = np.random.default_rng(0)
-    about = {"wind": rng.normal(size=200), "season": rng.choice(["dry", "mild", "wet"], 200)}
-    closing = " ".join(verdict(tbfa.analyze(B, (2, 1), covariates=about), 0.0).split())
-    assert "does not beat" in closing and "not shown to differ" in closing
-    assert re.search("Not rejected at 5%: [^.]*tails", closing) and "tied" not in closing
+def test_the_demos_notes_follow_its_results():
+    analysis = tbfa.analyze(B, (2, 1))
+    assert "reject" not in str(Demo(analysis, analysis, analysis).summary())
 
 
 def test_sonnblick_as_it_is(capsys):

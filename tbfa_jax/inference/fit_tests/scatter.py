@@ -4,7 +4,7 @@ With z the whitened residual and u = √τ z, an observation's score for a free 
 G = uu' + Q − I, where Q is the whitened conditional scatter of its holes. At the estimates, the
 part of Σ w G that the model could follow is zero. The rest splits into orthogonal parts: one per
 mode, and one that no Kronecker product reaches. Each statistic is a part's squared norm over the
-variance of one of its coordinates. docs/fit-tests.md has the formulas.
+variance of one of its coordinates. docs/methods.md has the formulas.
 """
 
 import math
