@@ -68,7 +68,8 @@ def test_the_fit_lowers_for_cuda_with_full_precision(shape):
 
 def test_new_data_and_options_compile_nothing(monkeypatch):
     # Each of these runs once in its program, and only while that is traced.
-    for module, name in [(solve, "make_fit"), (errors, "covariance"), (single_steps, "prepare")]:
+    once = [(solve, "make_fit"), (errors, "expected_covariance"), (single_steps, "prepare")]
+    for module, name in once:
         monkeypatch.setattr(module, name, chex.assert_max_traces(getattr(module, name), n=1))
     monkeypatch.setattr(density, "measure", chex.assert_max_traces(density.measure, n=1))
     generate = chex.assert_max_traces(tbfa.sample, n=2)  # the rule for vmap traces it again
@@ -173,3 +174,13 @@ def test_growing_windows_share_a_program(monkeypatch):
         chex.assert_trees_all_close(
             result.log_likelihood, dense_log_prob(result.params, B[:n]).sum()
         )
+
+
+def test_analyses_at_lower_ranks_and_near_sizes_share_a_program(monkeypatch):
+    tbfa.analyze(B, (3, 2))
+    expected = tbfa.fit(B, RANKS)
+    monkeypatch.setattr(solve, "prepare", chex.assert_max_traces(solve.prepare, n=0))
+    found = tbfa.analyze(B, RANKS).fit
+    chex.assert_trees_all_close(found.params, expected.params, atol=1e-8)
+    assert found.n_parameters == expected.n_parameters
+    assert tbfa.analyze(B[:193], (1, 1)).fit.n_obs == 193

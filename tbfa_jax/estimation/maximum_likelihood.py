@@ -10,6 +10,7 @@ from tbfa_jax.estimation.fit import fit, report
 from tbfa_jax.estimation.maxima import search_maxima
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.outcome import Outcome
+from tbfa_jax.estimation.padding import with_rounded_ranks, with_rounded_size, with_widths
 from tbfa_jax.estimation.regression import as_result, fit_regression
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.progress import heartbeat
@@ -25,8 +26,11 @@ def wants_search(options: dict[str, Any]) -> bool:
 
 def _best_maximum(x: Any, ranks: Any, start: Solution | None, options: dict[str, Any]) -> Outcome:
     plan, problem = make_problem(x, ranks, **options)
+    wider, padded = with_rounded_ranks(plan, with_rounded_size(problem))
+    only = start and with_widths(start, wider.widths)
     with one_blas_thread(), heartbeat("fitting from several starts"):
-        (best, coefficients), rivals = search_maxima(plan, problem, plan.widths, only=start)
+        found, rivals = search_maxima(wider, padded, plan.widths, only=only)
+    best, coefficients = with_widths(found, plan.widths)
     report(best.status, problem, (best.params, x))
     return Outcome(best.params, best.status, best, coefficients, rivals=rivals)
 

@@ -22,6 +22,7 @@ from tbfa_jax.estimation.options import (
     as_sample,
     make_problem,
 )
+from tbfa_jax.estimation.padding import with_widths
 from tbfa_jax.estimation.rank_search import Candidates, Ranks, search_stepwise, table_of
 from tbfa_jax.estimation.regression import as_result
 from tbfa_jax.model.params import max_rank
@@ -256,8 +257,5 @@ def select_thoroughly(
     report(best.status, fits.problem)
     if candidates is None and _MOST_FACTORS in ranks:
         warn(f"The ranks {ranks} are at the end of the default range. Pass wider candidates.")
-    pairs = zip(best.params.modes, ranks, strict=True)
-    modes = tuple(mode._replace(loadings=mode.loadings[:, :q]) for mode, q in pairs)
-    best = best._replace(params=best.params._replace(modes=modes))
-    solution = jax.device_put(Solution(best, fits.coefficients[ranks]))
+    solution = jax.device_put(with_widths(Solution(best, fits.coefficients[ranks]), ranks))
     return Selection(ranks, as_result(solution), table, criterion), rivals

@@ -17,7 +17,8 @@ from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.interpreter.evaluate import Account, interpret
 from tbfa_jax.runtime.memory import free_mappings, require_bytes
 from tbfa_jax.runtime.progress import heartbeat
-from tbfa_jax.runtime.threads import interruptibly
+from tbfa_jax.runtime.rehearsal import rehearse_until, stand_in
+from tbfa_jax.runtime.threads import abandoning, in_background, interruptibly, result_of
 from tbfa_jax.runtime.xla_options import cpu_options
 
 _LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling takes
@@ -61,6 +62,9 @@ class Programs:
         self.records.clear()
 
     def run(self, path: str, fixed: Any, traced: Any, on_cpu: bool) -> Any:
+        whole = functools.partial(self.nested, path, fixed)
+        if (ones := stand_in(whole, traced)) is not None:
+            return ones
         leaves, structure = jax.tree.flatten(traced)
         types = ((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         if (record := self.records.get(key := (path, fixed, structure, *types))) is None:
@@ -72,7 +76,6 @@ class Programs:
         with heartbeat("compiling and computing"):
             if self.once and on_cpu and not record.compiled and _is_small(leaves):
                 with contextlib.suppress(NotImplementedError):
-                    whole = functools.partial(self.nested, path, fixed)
                     return interpret(whole, traced, account=record.account)
             if not record.compiled:
                 _compile(program.lower(path, fixed, traced))
@@ -86,7 +89,10 @@ class Programs:
 def _compile(lowered: Any) -> None:
     """JAX keeps the result for the call that follows. A program that cannot fit is refused."""
     ours = unstable.settings()  # under others, the call would compile it again
-    program = interruptibly(lambda: unstable.settings() == ours and lowered.compile())
+    compilation = in_background(lambda: unstable.settings() == ours and lowered.compile())
+    with abandoning():
+        rehearse_until(compilation)
+    program = result_of(compilation)
     if (sizes := (program or lowered.compile()).memory_analysis()) is not None:
         require_bytes("This job", sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
 

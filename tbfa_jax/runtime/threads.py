@@ -58,15 +58,22 @@ def _leave_what_still_runs() -> None:
         faulthandler.dump_traceback_later(_EXIT_SECONDS, file=nowhere, exit=True)
 
 
-def result_of(future: Future[T]) -> T:
+@contextlib.contextmanager
+def abandoning() -> Iterator[None]:
+    """After Ctrl-C in this context, the process will not wait for what still runs when it ends."""
     try:
-        while not future.done():
-            with contextlib.suppress(TimeoutError):
-                future.exception(_POLL_SECONDS)
+        yield
     except KeyboardInterrupt:
         atexit.unregister(_leave_what_still_runs)
         atexit.register(_leave_what_still_runs)
         raise
+
+
+def result_of(future: Future[T]) -> T:
+    with abandoning():
+        while not future.done():
+            with contextlib.suppress(TimeoutError):
+                future.exception(_POLL_SECONDS)
     return future.result()
 
 

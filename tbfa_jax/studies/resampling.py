@@ -151,27 +151,29 @@ def resample(
     """Refit, rotate as the estimate was, and match. Resample i depends on the key and i."""
     seed, refusals = np.asarray(jax.random.key_data(key)).tolist(), []
 
-    def run(number: int) -> tuple[int, dict[str, Any] | None]:
+    def run(number: int) -> Outcome | None:
         try:
-            outcome = refit(draw(np.random.default_rng([*seed, number])))
+            return refit(draw(np.random.default_rng([*seed, number])))
         except ValueError as error:  # it may have lost a rare category, or a rarely seen cell
             refusals.append(f" One was refused: {error}")
-            return Status.INVALID_INPUT, None
-        if int(outcome.status):
-            return int(outcome.status), None
+            return None
+
+    def described(outcome: Outcome | None) -> tuple[int, dict[str, Any] | None]:
+        if outcome is None or int(outcome.status):
+            return Status.INVALID_INPUT if outcome is None else int(outcome.status), None
         params = outcome.params
-        own = rotate(params)
         plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
         if isinstance(params, ExtendedParams):
             plain["scales"] = evened(params).scales
-        return Status.CONVERGED, _aligned(own, estimate) | jax.device_get(plain)
+        return Status.CONVERGED, _aligned(rotate(params), estimate) | jax.device_get(plain)
 
     shown = Progress("resamples", replicates, progress)
     # The statuses are counted, in place of each fit's warning.
     with Noting([], quiet=True), one_blas_thread(), unless_refused(progress):
-        results = [run(0)]  # alone, so that the threads do not each compile
-        for result in in_threads(run, range(1, replicates), jax.default_backend() == "cpu"):
-            results.append(result)
+        results = [described(run(0))]  # alone, so that the threads do not each compile
+        # Rotations run here, in order, so that a script always compiles them at the same resample.
+        for outcome in in_threads(run, range(1, replicates), jax.default_backend() == "cpu"):
+            results.append(described(outcome))
             shown.update(len(results))
     kept = [fields for _, fields in results if fields is not None]
     if len(kept) < 2:

@@ -61,7 +61,7 @@ def test_lavaans_models(level):
         close([row["statistic"], row["expected change"]], [expected["mi"], expected["epc"]], 1e-4)
     if tests := theirs.get("score_tests_of_equalities"):
         ours = ours.modification_indices(equalities=True)["statistic"][:5]
-        close(ours, [test["X2"] for test in tests], 1e-4)
+        close(list(ours), [test["X2"] for test in tests], 1e-4)
 
 
 @pytest.mark.slow

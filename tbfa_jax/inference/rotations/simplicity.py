@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import take
 
 _GEOMIN_DELTA = 0.01
@@ -134,7 +135,7 @@ def search(objective: Objective, n_starts: int) -> Optimum:
             return slope, (value, slope)
 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(origin)
-        curvatures, axes = jnp.linalg.eigh(hessian)
+        curvatures, axes = lane_by_lane(lambda a: tuple(jnp.linalg.eigh(a)))(hessian)
         size = jnp.abs(curvatures).max() + jnp.abs(value) + float(jnp.finfo(value.dtype).tiny)
         curvatures = jnp.maximum(jnp.abs(curvatures), eps**_FLAT * size)
         inverse_hessian = (axes / curvatures[None, :]) @ axes.T
@@ -150,7 +151,7 @@ def search(objective: Objective, n_starts: int) -> Optimum:
 
     if origin.size == 1 and objective.criterion in (_varimax, _quartimax):
         n_starts = min(n_starts, _STARTS_IN_A_PLANE)
-    ends = lax.map(from_start, _starts(objective.loadings, objective.target, n_starts))
+    ends = jax.vmap(from_start)(_starts(objective.loadings, objective.target, n_starts))
     best = take(ends, jnp.argmin(ends.value))
     return Optimum(best.position, best.extra, best.predicted_decrease < _CONVERGED * eps)
 

@@ -31,7 +31,7 @@ _CALLS = {
 _PROGRAMS: weakref.WeakKeyDictionary[Any, Program] = weakref.WeakKeyDictionary()
 # Work is counted in calls of NumPy, so that a script repeats exactly. Writing the first number of
 # entries takes as long as one call, and compiling one operation as long as the second number.
-_ENTRIES_PER_CALL, _CALLS_PER_COMPILED = 2000, 60
+_ENTRIES_PER_CALL, _CALLS_PER_COMPILED = 2000, 300
 
 
 @dataclasses.dataclass
@@ -74,10 +74,16 @@ class _Step(NamedTuple):
 
 
 def _while(test: Program, body: Program, of_test: int, of_body: int, *operands: Any) -> Any:
-    """The operands are the test's constants, the body's, and then the state."""
+    """The operands are the test's constants, the body's, and then the state.
+
+    Under `vmap` the test has a value for each lane, and a lane that has ended keeps its state.
+    """
     state = list(operands[of_test + of_body :])
-    while test(*operands[:of_test], *state)[0]:
-        state = body(*operands[of_test : of_test + of_body], *state)
+    while (running := test(*operands[:of_test], *state)[0]).any():
+        after = body(*operands[of_test : of_test + of_body], *state)
+        if not running.all():  # the transposes put the lanes last, where they broadcast
+            after = [np.where(running.T, a.T, b.T).T for a, b in zip(after, state, strict=True)]
+        state = after
     return state
 
 
