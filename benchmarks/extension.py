@@ -10,7 +10,7 @@ from benchmarks import data
 from benchmarks.measuring import in_turn
 from tbfa_jax.inference.rotations.joint import rotate_any
 
-SIZE, RANKS, CHOICES, REPLICATES = 500, (1, 1), 20, 100
+SIZE, RANKS, CHOICES, REPLICATES, IDLE = 500, (1, 1), 20, 100, 10
 # The data, the ranks and k.
 REAL = {
     "Serology": (tbfa.datasets.load_serology, (2, 3), 5),
@@ -36,34 +36,36 @@ def maxima():
     return rows
 
 
-def _truth(k):
-    """6 × 5 with ν = 5. Each joint factor has scattered cells of its own, so its map is simple."""
+def _truth(k, idle=0):
+    """6 × 5 with ν = 5. Each joint factor has scattered cells of its own; `idle` ones have none."""
     rng = np.random.default_rng(0)
     modes = tuple(tbfa.Mode(rng.uniform(0.6, 1.2, (d, 1)), np.ones(d)) for d in (6, 5))
     separable = tbfa.Params(np.zeros((6, 5)), modes, np.array(5.0))
     if not k:
         return separable
-    owners = rng.permutation(np.repeat([0, 1, 2], [12, 8, 10])).reshape(6, 5)
+    counts = [17 - idle // 2, 13 - idle // 2, idle]
+    owners = rng.permutation(np.repeat([0, 1, 2], counts)).reshape(6, 5)
     joint = np.stack([(owners == j) * rng.uniform(1.2, 2.0, (6, 5)) for j in range(k)])
     return tbfa.ExtendedParams(separable, rng.lognormal(0, 0.3, (6, 5)), joint)
 
 
-def _samples(k, count):
-    return (np.asarray(tbfa.sample(jax.random.key(i), _truth(k), SIZE)) for i in range(count))
+def _samples(truth, count):
+    return (np.asarray(tbfa.sample(jax.random.key(i), truth, SIZE)) for i in range(count))
 
 
 def choice():
     rows = []
     for k in (2, 0):
         chosen = [
-            tbfa.analyze(x, RANKS, joint="auto").joint_choice.joint for x in _samples(k, CHOICES)
+            tbfa.analyze(x, RANKS, joint="auto").joint_choice.joint
+            for x in _samples(_truth(k, IDLE), CHOICES)
         ]
         rows.append({"True k": k, "BIC finds it": f"{chosen.count(k)} of {CHOICES}"})
     return rows
 
 
-def coverage():
-    rotated = rotate_any(_truth(2), "varimax")
+def _coverage(idle):
+    rotated = rotate_any(_truth(2, idle), "varimax")
     *of_modes, joint = rotated.standardized_loadings
     truths = {
         "joint loadings": joint.T.reshape(2, 6, 5),
@@ -72,16 +74,18 @@ def coverage():
         "mean": np.zeros((6, 5)),
     }
     covered = {name: [] for name in truths}
-    for x in _samples(2, REPLICATES):
+    for x in _samples(_truth(2, idle), REPLICATES):
         found = tbfa.analyze(x, RANKS, joint=2).estimates()
         for name, truth in truths.items():  # a NaN does not cover
             covered[name].append(
                 (found[name].low.values < truth) & (truth < found[name].high.values)
             )
-    return [
-        {"Estimates": name, "Entries": own[0].size, "Mean coverage": f"{np.mean(own):.1%}"}
-        for name, own in covered.items()
-    ]
+    return {"Idle cells": idle} | {name: f"{np.mean(own):.1%}" for name, own in covered.items()}
+
+
+def coverage():
+    """An idle cell's communality lies on a boundary, and its normalised loadings are noise."""
+    return [_coverage(idle) for idle in (0, IDLE)]
 
 
 def speed():

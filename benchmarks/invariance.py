@@ -15,7 +15,8 @@ from tbfa_jax.estimation.structures.stated import read_structure
 from tbfa_jax.inference.fit_tests.indices import Maximum, difference
 from tbfa_jax.runtime.threads import in_threads
 
-REPLICATES, SIZE, NU, LEVEL = 400, 200, 5.0, 0.05
+REPLICATES, FOR_POWER, SIZE, NU, LEVEL = 400, 100, 200, 5.0, 0.05
+NAMES = ("Metric, true", "Scalar, true", "One loading differs", "One intercept differs")
 STRUCTURE = ["ar1", {"f": range(6), "g": range(6, 12)}]
 GROUPS = np.repeat(np.arange(2, dtype=np.int32), SIZE)
 LOADINGS = np.kron(np.eye(2), np.linspace(0.6, 1.1, 6)[:, None])
@@ -54,41 +55,38 @@ def _maximum(x, level, nu):
 
 
 def _tests(nu, number):
-    """As `invariance` makes them, without the fits that only its indices need."""
-    true, other = _sample(number), _sample(number, loading=OF_LOADING)
+    """As `invariance` makes the tests, without the fits that only its indices need."""
+    x = _sample(number)
     configural, metric, scalar = (
-        _maximum(true, own, nu) for own in ("configural", "metric", "scalar")
+        _maximum(x, own, nu) for own in ("configural", "metric", "scalar")
     )
-    # A shift of one group's intercept leaves the metric maximum as it is.
-    shifted = _maximum(_sample(number, intercept=OF_INTERCEPT), "scalar", nu)
-    pairs = (
-        (metric, configural),
-        (scalar, metric),
-        (_maximum(other, "metric", nu), _maximum(other, "configural", nu)),
-        (shifted, metric),
-    )
-    tests = [difference(*pair) for pair in pairs]
-    return [[own.pvalue for own in tests], [own._replace(scaling=1.0).pvalue for own in tests]]
+    tests = [difference(metric, configural), difference(scalar, metric)]
+    if number < FOR_POWER:
+        other = _sample(number, loading=OF_LOADING)
+        tests.append(difference(_maximum(other, "metric", nu), _maximum(other, "configural", nu)))
+        # A shift of one group's intercept leaves the metric maximum as it is.
+        shifted = _maximum(_sample(number, intercept=OF_INTERCEPT), "scalar", nu)
+        tests.append(difference(shifted, metric))
+    return dict(zip(NAMES, tests, strict=False))
 
 
 def rates():
-    rows, names = (
-        [],
-        ("Metric, true", "Scalar, true", "One loading differs", "One intercept differs"),
-    )
+    rows = []
     for law, nu in (("t", None), ("Gaussian", np.inf)):
-        first = _tests(nu, 0)
+        found = list(in_threads(functools.partial(_tests, nu), range(REPLICATES), True))
         public = tbfa.invariance(_sample(0), STRUCTURE, GROUPS, nu=nu).to_frame()["p-value"]
-        np.testing.assert_allclose(public[["metric", "scalar"]], first[0][:2], rtol=1e-6)
-        rest = in_threads(functools.partial(_tests, nu), range(1, REPLICATES), True)
-        for kind, pvalues in zip(
-            ("scaled", "unscaled"), np.swapaxes([first, *rest], 0, 1), strict=True
-        ):
-            shares = (f"{share:.1%}" for share in (pvalues < LEVEL).mean(0))
-            failed = int(np.isnan(pvalues).any(1).sum())
-            rows.append(
-                {"Fit": f"{law}, {kind}", **dict(zip(names, shares, strict=True)), "Failed": failed}
-            )
+        ours = [found[0][name].pvalue for name in NAMES[:2]]
+        np.testing.assert_allclose(public[["metric", "scalar"]], ours, rtol=1e-6)
+        for kind, change in (("scaled", {}), ("unscaled", {"scaling": 1.0})):
+            pvalues = {
+                name: np.array(
+                    [own[name]._replace(**change).pvalue for own in found if name in own]
+                )
+                for name in NAMES
+            }
+            shares = {name: f"{(own < LEVEL).mean():.1%}" for name, own in pvalues.items()}
+            failed = int(sum(np.isnan(own).sum() for own in pvalues.values()))
+            rows.append({"Fit": f"{law}, {kind}", **shares, "Failed": failed})
     return rows
 
 

@@ -119,6 +119,29 @@ def _volatility(version, scores, orders):
     return rows
 
 
+def _joint(separable, extended):
+    """What joint factors change, with the same covariate, ranks and lags."""
+    rows = []
+    for name, analysis in (("tBFA", separable), ("With joint factors", extended)):
+        found, gap = analysis.estimates(), analysis.correlation_gap()
+        matched = _match(found[f"loadings {axis}"].estimate.values for axis in (0, 1))
+        rows.append(
+            {
+                "Model": name,
+                "BIC": f"{analysis.fit.bic:.0f}",
+                "ν": f"{analysis.params.nu:.2f}",
+                "Gap (noise)": f"{gap.gap:.3f} ({gap.noise:.3f})",
+                "Mean uniqueness": _join(
+                    (found[f"uniquenesses {axis}"].estimate.values.mean() for axis in (0, 1)), ".2f"
+                ),
+                "Congruence with the published": _join(
+                    abs(np.hstack([own for _, own in matched])), ".2f"
+                ),
+            }
+        )
+    return rows
+
+
 def run(quick):
     data, covariates = read("100_Portfolios_10x10.CSV"), {"market": market()}
     candidates = [[2], [3]] if quick else [range(1, 7)] * 2
@@ -157,3 +180,9 @@ def run(quick):
         "Ratios of the scores' standard deviations (95% limits)",
         [a | b for a, b in zip(then, now, strict=True)],
     )
+    extended = tbfa.analyze(
+        data, RANKS, joint=1 if quick else "auto", covariates=covariates, lags="auto"
+    )
+    yield "Joint factors", _joint(analysis, extended)
+    yield "Their summary", str(extended.summary())
+    yield "returns-joint", tbfa.plot.joint_loadings(extended)

@@ -1,5 +1,6 @@
 """`confirm` and `invariance`: check what comes with a stated structure, fit it, and keep it all."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from tbfa_jax.data.keys import as_text
 from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import Names, Noting, quote_some, warn
 from tbfa_jax.data.pairing import paired
-from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel, saturated_model
+from tbfa_jax.estimation.structures.fitting import Grouped, Reported, StructureModel
+from tbfa_jax.estimation.structures.saturated import fit_saturated
 from tbfa_jax.estimation.structures.stated import (
     LEVELS,
     StatedMode,
@@ -31,7 +33,10 @@ from tbfa_jax.model.params import NU_MIN, Params
 from tbfa_jax.results.structure_notes import conventions, explain_unidentified, faults
 from tbfa_jax.results.structures import Confirmed, maximum_of
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.progress import heartbeat
+from tbfa_jax.runtime.rehearsal import rehearsing
+from tbfa_jax.runtime.threads import abandoning, in_background, in_threads, result_of
 from tbfa_jax.runtime.trees import is_concrete
 
 
@@ -94,28 +99,24 @@ def _task(
     return task
 
 
-def _identified_model(task: _Task, level: str) -> StructureModel:
-    """Identification is judged at the start, since a maximum may lie on a boundary."""
-    if level != "configural" and not (task.group_labels and factor_axes(task.structure)):
-        raise ValueError(f"equal={level!r} needs groups, and a mode with factors.")
-    model = task.model(level)
-    if model.fit(max_iter=0).n_parameters < model.ties.size:
-        masks = model.report(model.start, task.kind).unidentified
-        raise ValueError(explain_unidentified(task.structure, task.data, masks))
-    return model
-
-
 def _fitted(model: StructureModel) -> Any:
     return jax.device_get(model.fit())._replace(n_parameters=np.int32(model.ties.size))
 
 
-def _reference(model: StructureModel | None) -> tuple[Maximum, Sequence[Params] | None]:
-    """A saturated or baseline model. Its trace is needed only where the design distorts χ²."""
-    if model is None:
-        return Maximum(np.nan, 0, np.nan), None
-    fit, simple = _fitted(model), model.data.is_simple
-    trace = fit.n_parameters if simple else model.trace(fit.theta)
-    return maximum_of(fit, float(trace)), model.params(fit.theta) if fit.converged else None
+def _fitted_if_identified(task: _Task, model: StructureModel) -> tuple[Any, Reported]:
+    """Identification is judged at the start, since a maximum may lie on a boundary."""
+    if model.fit(max_iter=0).n_parameters < model.ties.size:
+        masks = model.report(model.start, task.kind).unidentified
+        raise ValueError(explain_unidentified(task.structure, task.data, masks))
+    return (fit := _fitted(model)), model.report(fit.theta, task.kind)
+
+
+def _baseline(task: _Task) -> Maximum:
+    """Its trace is needed only where the design distorts χ²."""
+    fit = _fitted(model := task.model("baseline"))
+    return maximum_of(
+        fit, float(fit.n_parameters if task.grouped.is_simple else model.trace(fit.theta))
+    )
 
 
 def _gaps(task: _Task, params: Sequence[Params]) -> np.ndarray:
@@ -130,12 +131,24 @@ def _gaps(task: _Task, params: Sequence[Params]) -> np.ndarray:
 
 
 def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, Confirmed]:
-    models = {level: _identified_model(task, level) for level in levels}
-    saturated, laws = _reference(saturated_model(task.structure, task.nu, task.grouped))
-    baseline, results = difference(_reference(task.model("baseline"))[0], saturated), {}
-    for level, model in models.items():
-        fit, sizes = _fitted(model), np.asarray(model.sizes())
-        reported, params = model.report(fit.theta, task.kind), model.params(fit.theta)
+    if levels[-1] != "configural" and not (task.group_labels and factor_axes(task.structure)):
+        raise ValueError(f"equal={levels[-1]!r} needs groups, and a mode with factors.")
+    models, results = {level: task.model(level) for level in levels}, {}
+    first = models[levels[0]]
+    # Most of the wait is for three programs, which can be prepared side by side.
+    reference = in_background(fit_saturated, task.grouped, first.bound.sample.weights, task.nu)
+    try:
+        with abandoning(), rehearsing(lambda: first.report(first.start, task.kind)):
+            first.fit(max_iter=0)
+        each = functools.partial(_fitted_if_identified, task)
+        fits = list(in_threads(each, models.values(), runs_on_cpu()))
+    except ValueError:
+        result_of(reference)  # so that nothing of a refused call runs on
+        raise
+    saturated, laws = result_of(reference)
+    baseline = difference(_baseline(task), saturated)
+    for (level, model), (fit, reported) in zip(models.items(), fits, strict=True):
+        params, sizes = model.params(fit.theta), np.asarray(model.sizes())
         trace = float(reported.trace)
         own = maximum_of(fit, model.ties.size if task.grouped.is_simple else trace)
         residual = srmr(params, laws, sizes, carrier_of(task.structure)) if laws else np.nan

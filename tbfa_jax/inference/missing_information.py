@@ -8,6 +8,7 @@ G has the rank h, so a few holes in large observations need no p × p matrix.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import safe_sqrt
-from tbfa_jax.numerics.tensor import mode_products
+from tbfa_jax.numerics.tensor import along, mode_products
 from tbfa_jax.runtime import loops
 
 _CHUNK_ENTRIES = 2**21  # the most in a temporary array, which keeps it in cache
@@ -92,6 +93,55 @@ def _traces(
     return squares / 2, jnp.einsum("najj->na", pairs)
 
 
+def _blocks_are_cheaper(modes: Sequence[Mode], h: int) -> bool:
+    """By the products for one observation. The blocks also need an array of d⁴ entries."""
+    lengths, entries = [len(mode.loadings) for mode in modes], _count_entries(modes)
+    of_pairs = sum(map(math.prod, itertools.combinations_with_replacement(lengths, 2)))
+    fits = max(lengths) ** 4 <= _CHUNK_ENTRIES
+    return fits and math.prod(lengths) ** 2 * (h + of_pairs) < h**2 * entries * (h + entries)
+
+
+def _count_entries(modes: Sequence[Mode]) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(modes))
+
+
+def _traces_by_blocks(
+    modes: Sequence[Mode], precisions: Sequence[Array], chunk: Incomplete, marks: Array
+) -> tuple[Array, Array]:
+    """`_traces`, for many holes. With H = GΣ, GΣ̇ is H times E = K_m Σ̇_m along one mode alone.
+
+    So products of H's blocks can be summed over the observations before they meet any E.
+    """
+    shape, (p, n, h) = chunk.v.shape[1:], marks.shape
+    solved = mode_products(precisions, marks.reshape(*shape, n * h)).reshape(p, n, h)
+    whole = jnp.einsum("anj,njk,bnk->nab", solved, chunk.scatter, marks).reshape(n, *shape, *shape)
+    changes = [
+        k[None] @ _hole_forms([mode], [jnp.eye(len(k), dtype=k.dtype)], jnp.arange(len(k)))
+        for mode, k in zip(modes, precisions, strict=True)
+    ]
+
+    def leading(*axes: int) -> Array:
+        """H with these modes first among its rows and its columns, and all others as one axis."""
+        order = [*axes, *(k for k in range(len(shape)) if k not in axes)]
+        moved = whole.transpose(0, *(1 + k for k in order), *(1 + len(shape) + k for k in order))
+        side = (*(shape[k] for k in axes), p // math.prod(shape[k] for k in axes))
+        return moved.reshape(n, *side, *side)
+
+    @functools.cache
+    def block(first: int, second: int) -> Array:
+        if first > second:
+            return block(second, first).T
+        own = leading(*sorted({first, second}))
+        weighted = own * along(chunk.weight, 0, own.ndim)
+        pattern = "nisjt,nktls->jkli" if first == second else "niasjbt,nkbtics->jkca"
+        sums = jnp.einsum(pattern, weighted, own)
+        return jnp.einsum("xjk,jkca,yca->xy", changes[first], sums, changes[second])
+
+    axes = range(len(modes))
+    once = [jnp.einsum("nisjs,xji->nx", leading(axis), changes[axis]) for axis in axes]
+    return jnp.block([[block(a, b) for b in axes] for a in axes]) / 2, jnp.hstack(once)
+
+
 def _of_chunk(
     modes: Sequence[Mode], precisions: Sequence[Array], chunk: Incomplete
 ) -> tuple[MissingInformation, Array]:
@@ -102,7 +152,9 @@ def _of_chunk(
 
     marks, of_mean, of_modes = _hole_columns(modes, precisions, chunk)
     lost = through_scatter(jnp.concatenate([of_mean, of_modes]), chunk.weight * chunk.tau)
-    (squares, traces), m = _traces(modes, precisions, chunk), len(of_mean)
+    m, by_blocks = len(of_mean), _blocks_are_cheaper(modes, chunk.cells.shape[1])
+    of_traces = functools.partial(_traces_by_blocks, marks=marks) if by_blocks else _traces
+    squares, traces = of_traces(modes, precisions, chunk)
     missing = MissingInformation(
         mean=lost[:m, :m],
         cross=lost[:m, m:],
@@ -145,8 +197,9 @@ def missing_information(
 ) -> tuple[MissingInformation, Array]:
     """The group's sums, and each observation's tr(GΣ̇), (n, P), which its score needs."""
     (n, h), p = group.cells.shape, group.v[0].size
-    entries, m = sum(leaf.size for leaf in jax.tree.leaves(modes)), p * group.design.shape[1]
-    count = math.ceil(n / max(1, _CHUNK_ENTRIES // (h * h * entries + h * m)))
+    entries, m = _count_entries(modes), p * group.design.shape[1]
+    of_traces = p**2 if _blocks_are_cheaper(modes, h) else h**2 * entries
+    count = math.ceil(n / max(1, _CHUNK_ENTRIES // (of_traces + h * (m + entries))))
     if count == 1:
         return _of_chunk(modes, precisions, group)
 

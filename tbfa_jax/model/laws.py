@@ -1,6 +1,7 @@
 """A user's model as a function of one vector θ: the two kinds of law that it may have."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,12 +16,15 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.runtime.closures import Closure
 
+_AXES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # of each traced build
+
 
 class Inputs(NamedTuple):
     """What each observation's law depends on, besides θ."""
 
     values: Any  # a pytree with a leading axis: of the observations, or of the distinct values
     places: Array | None = None  # each observation's place among those, where they are few
+    complete: Array | None = None  # an observation without holes for each of those, if all have one
 
 
 class Observed(NamedTuple):
@@ -74,7 +78,9 @@ class Family(NamedTuple):
                 return 0
             return None
 
-        return jax.tree.unflatten(structure, map(axis, range(len(leaves))))
+        if (program := self.build.program) not in _AXES:
+            _AXES[program] = jax.tree.unflatten(structure, map(axis, range(len(leaves))))
+        return _AXES[program]
 
     def each(self, theta: Array, inputs: Inputs | None) -> Each:
         """The parameters of each of `inputs.values`."""

@@ -66,13 +66,13 @@ def padded_cells(missing: np.ndarray, width: int) -> np.ndarray:
     return np.sort(np.where(missing, np.arange(p, dtype=np.int32), p), axis=1)[:, :width]
 
 
-def _groups_by_count(missing: np.ndarray) -> tuple[Holes, ...]:
+def _groups_by_count(missing: np.ndarray, few_operations: float) -> tuple[Holes, ...]:
     """Group by number of holes. Sizes are rounded up, so that similar data share a program."""
     (n, p), groups = missing.shape, []
     counts = missing.sum(1)
     widths = np.minimum(4 ** np.ceil(np.log2(np.maximum(counts, 4)) / 2).astype(int), p)
     partial = (counts > 0) & (counts < p)
-    if partial.sum() * float(counts[partial].max(initial=0)) ** 3 < _FEW_OPERATIONS:
+    if partial.sum() * float(counts[partial].max(initial=0)) ** 3 < few_operations:
         widths[:] = widths[partial].max(initial=0)
     for width in np.unique(widths[partial]):
         rows = np.flatnonzero(partial & (widths == width))
@@ -88,7 +88,11 @@ def _groups_by_count(missing: np.ndarray) -> tuple[Holes, ...]:
 
 
 def find_holes(
-    x: Array, p: int, max_missing: int | None, names: Names = NO_NAMES
+    x: Array,
+    p: int,
+    max_missing: int | None,
+    names: Names = NO_NAMES,
+    few_operations: float = _FEW_OPERATIONS,
 ) -> tuple[Holes, ...]:
     """Check the cells of x, which holds observations of p cells, and locate its NaNs.
 
@@ -102,7 +106,7 @@ def find_holes(
             return ()
         missing = np.isnan(np.asarray(x)).reshape(-1, p)
         if max_missing is None:
-            return _groups_by_count(missing)
+            return _groups_by_count(missing, few_operations)
         counts = missing.sum(1) % p
         if counts.max() > max_missing:
             raise ValueError(

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.placement import CPU, current_path
 
-_MOST_ENTRIES = 2**21  # in the temporaries of the columns that are made together
+# In the temporaries of the columns that are made together. A CPU is fastest if they stay in cache.
+_MOST_ENTRIES, _MOST_ON_CPU = 2**21, 2**16
 
 
 def images_of_basis(product: Callable[[Array], Array], like: Array, entries: int) -> Array:
@@ -17,8 +19,8 @@ def images_of_basis(product: Callable[[Array], Array], like: Array, entries: int
 
     `entries` is about the size of one product's temporaries, which sets how many run together.
     """
-    size = len(like)
-    count = math.ceil(size / max(1, _MOST_ENTRIES // entries))
+    size, most = len(like), _MOST_ON_CPU if current_path() == CPU else _MOST_ENTRIES
+    count = math.ceil(size / max(1, most // entries))
     numbers = jnp.arange(count * math.ceil(size / count)).reshape(count, -1)
 
     def images(numbers: Array) -> Array:

@@ -20,7 +20,7 @@ def _by_sweeps(matrices: Array) -> tuple[Array, Array]:
         rest = jnp.where(is_pivot[:, None] | is_pivot[None], 0, a)
         return rest - row[:, None] * (row / pivot[None])[None], jnp.log(pivot)
 
-    negated, logs = loops.scan(jax.checkpoint(sweep), jnp.moveaxis(matrices, 0, -1), index)
+    negated, logs = loops.scan(sweep, jnp.moveaxis(matrices, 0, -1), index)
     return -jnp.moveaxis(negated, -1, 0), logs.sum(0)
 
 
@@ -29,8 +29,19 @@ def _by_cholesky(matrix: Array) -> tuple[Array, Array]:
     return root.T @ root, -2 * jnp.log(jnp.diagonal(root)).sum()
 
 
+@jax.custom_jvp
 def invert_each(matrices: Array) -> tuple[Array, Array]:
     """The inverses, (n, h, h), and the logarithms of the determinants, (n,)."""
     if matrices.shape[1] <= _SWEPT_UP_TO:
         return _by_sweeps(matrices)
     return jax.vmap(_by_cholesky)(matrices)
+
+
+@invert_each.defjvp
+def _change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    """dA⁻¹ = −A⁻¹ dA A⁻¹ and d ln |A| = tr(A⁻¹ dA): two products, in place of h sweeps."""
+    inverses, _ = found = invert_each(*primals)
+    # A derivative's rule may be traced outside the program that asks for full precision.
+    half = jnp.matmul(inverses, tangents[0], precision="highest")
+    of_inverses = -jnp.matmul(half, inverses, precision="highest")
+    return found, (of_inverses, (inverses * tangents[0]).sum((1, 2)))

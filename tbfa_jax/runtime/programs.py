@@ -34,6 +34,7 @@ class _Record:
     account: Account = dataclasses.field(default_factory=Account)
     compiled: bool = False
     quick: bool = False
+    lock: Any = dataclasses.field(default_factory=threading.Lock)  # so that one thread compiles
 
 
 def _is_small(leaves: list[Any]) -> bool:
@@ -69,7 +70,7 @@ class Programs:
         types = ((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         if (record := self.records.get(key := (path, fixed, structure, *types))) is None:
             _MAPPINGS.make_room()
-            record = self.records[key] = _Record()
+            record = self.records.setdefault(key, _Record())
         program = self.tuned if on_cpu else self.nested
         if record.quick or unstable.jit_is_off():
             return program(path, fixed, traced)
@@ -77,9 +78,10 @@ class Programs:
             if self.once and on_cpu and not record.compiled and _is_small(leaves):
                 with contextlib.suppress(NotImplementedError):
                     return interpret(whole, traced, account=record.account)
-            if not record.compiled:
-                _compile(program.lower(path, fixed, traced))
-                record.compiled = True
+            with record.lock:
+                if not record.compiled:
+                    _compile(program.lower(path, fixed, traced))
+                    record.compiled = True
             start, result = time.monotonic(), program(path, fixed, traced)
             interruptibly(jax.block_until_ready, result)
         record.quick = time.monotonic() - start < _QUICK_SECONDS

@@ -170,9 +170,9 @@ def resample(
     shown = Progress("resamples", replicates, progress)
     # The statuses are counted, in place of each fit's warning.
     with Noting([], quiet=True), one_blas_thread(), unless_refused(progress):
-        results = [described(run(0))]  # alone, so that the threads do not each compile
+        results = []
         # Rotations run here, in order, so that a script always compiles them at the same resample.
-        for outcome in in_threads(run, range(1, replicates), jax.default_backend() == "cpu"):
+        for outcome in in_threads(run, range(replicates), jax.default_backend() == "cpu"):
             results.append(described(outcome))
             shown.update(len(results))
     kept = [fields for _, fields in results if fields is not None]

@@ -18,6 +18,7 @@ from tests.helpers import (
     dense_scatter,
     make_params,
     simulate,
+    with_holes,
 )
 from tests.inference.cubature import cubature
 
@@ -46,6 +47,16 @@ def test_closed_forms_equal_autodiff(model):
             np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11)
         check = tbfa.check_information(params)
         assert check.exact and check.passed and check.max_error < 1e-9
+
+
+@pytest.mark.slow
+def test_many_holes_in_a_tensor():
+    """With so many, their traces are summed by blocks."""
+    params = make_params((3, 2, 3), (1, 1, 1), isotropic=(1,))
+    x = with_holes(simulate(params, 40), 0.5)
+    x[0] = np.where(np.arange(18).reshape(3, 2, 3) == 7, np.nan, 1)
+    automatic = jax.hessian(lambda t: tbfa.log_likelihood(tbfa.from_vector(t, params), x))
+    close(tbfa.hessian(params, x), jax.jit(automatic)(tbfa.to_vector(params)), 1e-10)
 
 
 def test_the_papers_design_and_zero_loadings():

@@ -22,6 +22,8 @@ from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
 
 # Up to this many distinct inputs, as of groups, each is built once and costs a pass over the data.
 _FEW_INPUTS = 6
+# Autodiff compiles each group of holes several times over, so up to this much work one serves all.
+_FEW_OPERATIONS = 2e7
 
 
 class Point(NamedTuple):
@@ -105,6 +107,18 @@ def as_inputs(
     return _distinct(values) if merge else Inputs(values)
 
 
+def with_complete_cases(inputs: Inputs, x: Array) -> Inputs:
+    """The inputs with their field `complete`, if concrete data with holes allow one."""
+    if inputs.places is None or not is_readable(x, inputs.places):
+        return inputs
+    places = np.asarray(inputs.places)
+    whole = np.flatnonzero(~np.isnan(np.asarray(x)).reshape(len(x), -1).any(1))
+    found, first = np.unique(places[whole], return_index=True)
+    complete: Any = whole[first]
+    useful = len(whole) < len(x) and len(found) == len(np.unique(places))
+    return inputs._replace(complete=complete) if useful else inputs
+
+
 def stand_ins(x: Array, *weights: Any) -> np.ndarray | None:
     """Rows to read, with a counted observation in the place of each that has a concrete weight 0.
 
@@ -175,7 +189,9 @@ def as_observed(
     in_family: bool,
 ) -> Observed:
     """A law outside the family gets any NaN as it is."""
-    holes = find_holes(x, x.size // len(x), max_missing, names) if in_family else ()
+    holes = (
+        find_holes(x, x.size // len(x), max_missing, names, _FEW_OPERATIONS) if in_family else ()
+    )
     weights = as_weights(weights, x.shape[:1], x.dtype)
     weights = np.ones(len(x), x.dtype) if weights is None else weights
     if holes:

@@ -44,6 +44,7 @@ def bind(
             check_cells(x, names)  # while each index is still the user's
         x = x[rows]
     own = as_inputs(inputs, len(x), x.dtype, merge=build is not None, rows=rows)
+    own = own and arguments.with_complete_cases(own, x)
     law: Law
     if build is None:
         assert density is not None

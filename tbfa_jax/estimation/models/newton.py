@@ -36,6 +36,7 @@ _MOST_UNVERIFIED = 3  # full steps in a row whose gain is lost in rounding
 # tails would take up the error of the scale.
 _MEAN, _SCATTER, _ALL = range(3)
 _SLIGHT = 0.01  # a gain per observation with which a stage has done its work
+_FAR = 0.01  # twice the gain per observation in sight, above which a step is Fisher scoring's
 _PATIENCE = 0.01  # the share of the gain in sight for which an entry moves on to its boundary
 _SIGNIFICANT = 1e-2  # the squared score statistic from which an entry is leaving a boundary
 
@@ -162,9 +163,17 @@ def _advance(
     # ridge of that size keeps steps out of it, and fades fast enough to keep Newton's rate.
     size = jnp.sqrt((free * gains).max() / n)
     ridge = jnp.maximum(size / last.reach, eps**_LEAST_RIDGE)
+    solve = _solver(metric, jnp.abs(pull) + ridge * diagonal, free)
+    far = gradient @ solve(gradient) > _FAR * n
+
+    def curvature(v: Array) -> Array:
+        if metric.ndim == 1 or not isinstance(law, Family):
+            return -linear(v)[1]
+        return loops.cond(far, lambda: metric @ v + jnp.abs(pull) * v, lambda: -linear(v)[1])
+
     step = steihaug(
-        lambda v: free * (ridge * diagonal * v - linear(v)[1]),
-        _solver(metric, jnp.abs(pull) + ridge * diagonal, free),
+        lambda v: free * (ridge * diagonal * v + curvature(v)),
+        solve,
         free * gradient,
         radius=last.reach * jnp.sqrt(n),
         forcing=jnp.clip(jnp.sqrt(size), eps**0.25, 0.5),

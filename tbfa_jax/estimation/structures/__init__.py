@@ -2,6 +2,6 @@
 
 `stated` reads it from labels. `entries` turns a group's entries into `Params`, and `ties` says
 which of them are free, or equal across groups. `start` begins the fit in `fitting`, which reports
-the quantities of `described`. `modification` tests what the structure holds fixed, and
-`scores` predicts its factors.
+the quantities of `described`. The indices compare it with `saturated`. `modification` tests what
+the structure holds fixed, and `scores` predicts its factors.
 """

@@ -1,4 +1,4 @@
-"""Fit a stated structure, and its baseline and saturated models, as any user's model is fitted."""
+"""Fit a stated structure, and its baseline model, as any user's model is fitted."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from tbfa_jax.estimation.models.newton import Objective
 from tbfa_jax.estimation.structures.described import describe
 from tbfa_jax.estimation.structures.entries import params_of
 from tbfa_jax.estimation.structures.start import start_of
-from tbfa_jax.estimation.structures.stated import Structure, without_factors
+from tbfa_jax.estimation.structures.stated import Structure
 from tbfa_jax.estimation.structures.ties import Ties, ties_of
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.inference.models.covariance import model_covariance
@@ -119,12 +119,3 @@ class StructureModel:
         vectors = _evaluate(function, theta), errors, spread.unidentified
         estimates, errors, unidentified = map(layout.tree, jax.device_get(vectors))
         return Reported(estimates, errors, unidentified, spread.indefinite[0], spread.trace)
-
-
-def saturated_model(structure: Structure, nu: float | None, data: Grouped) -> StructureModel | None:
-    """Every mode unstructured, in each group. None if a mode is longer than its fibres are many."""
-    least, shape = np.bincount(data.groups).min(), data.x.shape[1:]
-    if any((least - 1) * np.prod(shape) / d < d for d in shape):
-        return None
-    modes = [without_factors("unstructured", len(mode.pattern)) for mode in structure]
-    return StructureModel(modes, "configural", nu, data)

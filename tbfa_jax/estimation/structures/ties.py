@@ -20,6 +20,7 @@ from tbfa_jax.estimation.structures.stated import (
     Structure,
     carrier_of,
 )
+from tbfa_jax.runtime.vectors import layout_of_tree
 
 # What an entry is. A `_RELATIVE` one is fixed in the first group and free in the others.
 _FIXED, _OWN, _SHARED, _RELATIVE = range(4)
@@ -30,8 +31,11 @@ class Ties(NamedTuple):
     size: int  # the number of free parameters
 
     def entries(self, theta: Array, group: Any) -> Entries:
-        with_zero = jnp.append(theta, jnp.zeros(1, theta.dtype))
-        return jax.tree.map(lambda own: with_zero[jnp.asarray(own)[group]], self.places)
+        """By one look-up for all, since each becomes a loop in every derivative."""
+        first = jax.tree.map(lambda own: own[0], self.places)
+        places = np.hstack([own.reshape(len(own), -1) for own in jax.tree.leaves(self.places)])
+        values = jnp.append(theta, jnp.zeros(1, theta.dtype))[jnp.asarray(places)[group]]
+        return layout_of_tree(first, "entries").tree(values)
 
     def nearest(self, entries: Entries) -> np.ndarray:
         """θ from the entries of all groups: the mean of those that are tied."""

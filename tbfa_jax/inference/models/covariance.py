@@ -88,7 +88,7 @@ def _spread(
         if isinstance(law, Family) and sample.inputs is not None:
             complete = (
                 fisher_matrix(law, theta, sample.weights, (), sample.inputs)
-                if sample.holes
+                if typical.holes
                 else information
             )
             expected = root_within(directions, complete)

@@ -36,10 +36,12 @@ class Directions(NamedTuple):
 def identifying(law: Law, sample: Observed) -> Observed:
     """The sample, without its holes where these cannot hide a parameter. That spares much work.
 
-    They cannot if some observation is complete and all have one law.
+    They cannot if each of the observations' laws has a complete one.
     """
-    if not isinstance(law, Family) or sample.inputs is not None:
+    if not isinstance(law, Family):
         return sample
+    if sample.inputs is not None:
+        return sample if sample.inputs.complete is None else sample._replace(holes=())
     rows = sum(len(sample.x if group.rows is None else group.rows) for group in sample.holes)
     return sample._replace(holes=()) if rows < len(sample.x) else sample
 

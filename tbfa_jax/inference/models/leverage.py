@@ -26,7 +26,7 @@ def corrected_sums(
 ) -> Array:
     """(1 − I_g I⁻¹)^-½ s_g, after Bell and McCaffrey, for sums (D, G) and I⁻¹ = root root'."""
     assert sample.inputs is not None
-    values, index = sample.inputs
+    values, index = sample.inputs.values, sample.inputs.places
     values = values if index is None else take(values, index)
 
     def of_one(direction: Array, own: Array) -> Array:

@@ -61,13 +61,8 @@ class Runner:
         engine: Engine,
         records: Records,
     ) -> None:
-        self.key, self.generate, self.methods, self.engine, self.records = (
-            key,
-            generate,
-            methods,
-            engine,
-            records,
-        )
+        self.key, self.generate, self.methods = key, generate, methods
+        self.engine, self.records = engine, records
         self.programs: dict[Any, dict[str, Closure | None]] = {}  # for each type of sample
 
     def _generator(self, cell: Cell) -> tuple[Closure, dict[str, float]]:
@@ -104,31 +99,15 @@ class Runner:
         found: dict[str | None, Record] = {
             _SAMPLES: Record({"signature": np.asarray(signatures)}, np.full(plan.size, ""))
         }
-        return (
-            batch,
-            samples,
-            found
-            | {
-                name: run_program(program, self.engine, samples)
-                for name in names
-                if (program := plan.programs[name]) is not None
-            },
-        )
+        for name in names:
+            if (program := plan.programs[name]) is not None:
+                found[name] = run_program(program, self.engine, samples)
+        return batch, samples, found
 
     def _results(
         self, batches: list[_Batch]
     ) -> Iterator[tuple[_Batch, Any, dict[str | None, Record]]]:
-        """In order. A batch with new programs runs alone, so that no two threads compile one."""
-        seen: set[Any] = set()
-        waiting = []
-        for batch in batches:
-            if (kind := (id(batch.plan.programs), *batch.methods)) in seen:
-                waiting.append(batch)
-                continue
-            yield from in_threads(self._on_devices, waiting, self.engine.threaded)
-            yield self._on_devices(batch)
-            seen, waiting = seen | {kind}, []
-        yield from in_threads(self._on_devices, waiting, self.engine.threaded)
+        return in_threads(self._on_devices, batches, self.engine.threaded)
 
     def verify(self, plans: list[_Plan]) -> None:
         """Python cannot tell whether a function has changed, so the first results are compared."""
