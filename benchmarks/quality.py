@@ -1,4 +1,4 @@
-"""How good the answers are: coverage, float32 and imputation."""
+"""How good the answers are: coverage, and the stopping rule in both float types."""
 
 import jax
 import numpy as np
@@ -55,31 +55,4 @@ def stopping():
     return rows
 
 
-def imputation():
-    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-    from sklearn.impute import IterativeImputer
-
-    truth = tbfa.datasets.load_serology().values
-    hidden = np.random.default_rng(0).uniform(size=truth.shape) < 0.1
-    x = np.where(hidden, np.nan, truth)
-    chosen = tbfa.select(x)
-    filled = {
-        "cell means": np.broadcast_to(np.nanmean(x, 0), x.shape),
-        "`IterativeImputer`": IterativeImputer(max_iter=50, random_state=0).fit_transform(
-            x.reshape(len(x), -1)
-        ),
-        "tBFA at (2, 3)": tbfa.impute(tbfa.fit(x, (2, 3)).params, x),
-        f"tBFA at BIC's {chosen.ranks}": tbfa.impute(chosen.best.params, x),
-    }
-    errors = {name: (np.reshape(y, x.shape) - truth)[hidden] for name, y in filled.items()}
-    return [
-        {
-            "Serology, 10% hidden": name,
-            "RMSE": f"{np.sqrt(np.mean(e**2)):.3f}",
-            "Mean absolute error": f"{np.abs(e).mean():.3f}",
-        }
-        for name, e in errors.items()
-    ]
-
-
-CASES = {case.__name__: case for case in (coverage, stopping, imputation)}
+CASES = {case.__name__: case for case in (coverage, stopping)}

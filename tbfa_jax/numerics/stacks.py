@@ -1,5 +1,7 @@
 """Invert a stack of small positive definite matrices."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -38,7 +40,7 @@ def invert_each(matrices: Array) -> tuple[Array, Array]:
 
 
 @invert_each.defjvp
-def _change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     """dA⁻¹ = −A⁻¹ dA A⁻¹ and d ln |A| = tr(A⁻¹ dA): two products, in place of h sweeps."""
     inverses, _ = found = invert_each(*primals)
     # A derivative's rule may be traced outside the program that asks for full precision.

@@ -118,7 +118,7 @@ def _of_one(build: Callable[[Array], Params], theta: Array, seen: Array | None) 
 def _distinct(sample: Observed) -> tuple[Array, Any, Array | None]:
     """The weights, inputs and masks of the observations. Equal complete ones are merged."""
     x, weights, holes, inputs = sample
-    values, places = (None, None) if inputs is None else inputs
+    values, places = (None, None) if inputs is None else (inputs.values, inputs.places)
     if holes:
         values = values if places is None else jax.tree.map(lambda leaf: leaf[places], values)
         return weights, values, ~jnp.isnan(x).reshape(len(x), -1)
