@@ -31,6 +31,12 @@ RESULTS = {
     "0.2.0/analysis_trimmed": "Analysis",
     "0.2.0/cellwise": "CellwiseFit",
     "0.2.0/regression": "RegressionFit",
+    "0.3.0/extended": "ExtendedFit",
+    "0.3.0/analysis_joint": "Analysis",
+    "0.3.0/model": "ModelFit",
+    "0.3.0/confirmation": "Confirmation",
+    "0.3.0/invariance": "Invariance",
+    "0.3.0/experiment": "Experiment",
 }
 
 
@@ -92,6 +98,20 @@ def test_the_released_checkpoint_of_a_trimmed_bootstrap_resumes(tmp_path):
 @pytest.mark.parametrize("name", draws.DRAWS)
 def test_a_key_gives_the_released_draws(name):
     close(draws.DRAWS[name](), np.load(RELEASED / "0.2.0/draws.npz")[name], 1e-4)
+
+
+def test_the_pickles_of_0_3_0_equal_its_files():
+    pickles = pickle.loads((RELEASED / "0.3.0/pickles.pkl").read_bytes())
+    for name, result in pickles.items():
+        with np.load(RELEASED / f"0.3.0/{name}.npz") as file:
+            assert_holds(result, json.loads(str(file["structure"])), dict(file))
+    assert len(pickles) == 6 and "scalar" in str(pickles["invariance"])
+
+
+def test_the_experiment_of_0_3_0_resumes(tmp_path):
+    path = shutil.copyfile(RELEASED / "0.3.0/experiment_checkpoint.npz", tmp_path / "runs.npz")
+    resumed, fresh = draws.experiment(6, checkpoint=path), draws.experiment(6)
+    close(*(own.outputs("first cell", nu=9.0) for own in (resumed, fresh)), 1e-10)
 
 
 def test_the_pickles_of_0_2_0_load_in_a_new_process():
@@ -206,6 +226,7 @@ def test_a_released_name_holds(version, path):
 def test_a_released_command_holds(version, name):
     old = RECORDS[version]["commands"][name]
     assert set(old["flags"]) <= set(interface.flags(name))
-    assert set(old["json"]) <= set(interface.json_keys(name))
+    if old["json"]:
+        assert set(old["json"]) <= set(interface.json_keys(name))
     if "json with options" in old:
         assert set(old["json with options"]) <= set(interface.json_keys(name, with_options=True))

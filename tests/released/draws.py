@@ -45,3 +45,12 @@ DRAWS = {
     "bootstrap of an analysis": lambda: tbfa.analyze(X, (2, 1)).bootstrap(key(), 4).resamples.mean,
     "simulated tests": simulated_pvalues,
 }
+
+
+def experiment(replicates, **options):
+    def generate(key, nu):
+        return tbfa.sample(key, params()._replace(nu=nu), 200)
+
+    methods = {"first cell": lambda x: {"mean": x[:, 0, 0].mean()}}
+    design = {"nu": [4.0, 9.0]}
+    return tbfa.experiment(jax.random.key(0), design, generate, methods, replicates, **options)

@@ -1,6 +1,7 @@
 """Record a release: `make.py VERSION`, as a script, with that release on PYTHONPATH."""
 
 import json
+import pickle
 import sys
 from pathlib import Path
 
@@ -17,8 +18,24 @@ def record():
         name: {"flags": interface.flags(name), "json": interface.json_keys(name)}
         for name in ("demo", "fit")
     }
+    commands["confirm"] = {"flags": interface.flags("confirm"), "json": []}
     commands["fit"]["json with options"] = interface.json_keys("fit", with_options=True)
     return {"names": interface.public_names(), "commands": commands}
+
+
+def results():
+    """One of each kind that this release added."""
+    x = np.load(interface.SAMPLE)
+    structure, groups = {"general": range(5)}, np.arange(len(x)) % 2
+    start = tbfa.to_unconstrained(tbfa.fit(x, (2, 1)).params)
+    return {
+        "extended": tbfa.fit_extended(x, (2, 1), 1),
+        "analysis_joint": tbfa.analyze(x, (2, 1), joint=1).shrunk(),
+        "model": tbfa.Model(tbfa.from_unconstrained).fit(start, x),
+        "confirmation": tbfa.confirm(x[:, 0], structure, groups=groups, equal="scalar"),
+        "invariance": tbfa.invariance(x[:, 0], structure, groups),
+        "experiment": draws.experiment(4, checkpoint=folder / "experiment_checkpoint.npz"),
+    }
 
 
 if __name__ == "__main__":
@@ -27,7 +44,8 @@ if __name__ == "__main__":
 
     assert tbfa.__version__ == sys.argv[1]
     jax.config.update("jax_enable_x64", True)
-    folder = HERE / sys.argv[1]
+    (folder := HERE / sys.argv[1]).mkdir()
     (folder / "interface.json").write_text(json.dumps(record(), indent=1) + "\n")
-    np.savez(folder / "draws.npz", **{name: draw() for name, draw in draws.DRAWS.items()})
-    draws.trimmed_bootstrap(checkpoint=folder / "checkpoint.npz")
+    (folder / "pickles.pkl").write_bytes(pickle.dumps(found := results()))
+    for name, result in found.items():
+        tbfa.save(folder / f"{name}.npz", result)
