@@ -51,7 +51,10 @@ def assert_holds(value, node, arrays):
     elif "name" in node:
         np.testing.assert_array_equal(np.asarray(value), arrays.pop(node["name"]), strict=True)
     else:
-        assert type(value).__name__ == node["type"]
+        if "keys" in node:  # a tuple of labels that remembers where they came from
+            assert [value.origin, value.name] == node["keys"]
+        else:
+            assert type(value).__name__ == node["type"]
         assert dataclasses.is_dataclass(value) or len(value) == len(node["fields"])
         for name, child in node["fields"].items():
             if node["type"] in ("tuple", "list", "dict"):
