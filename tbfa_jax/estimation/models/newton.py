@@ -60,6 +60,7 @@ class Search(NamedTuple):
     value: Array
     reach: Array  # the region's radius, in standard errors of one observation
     stage: Array
+    scoring: Array  # whether Fisher scoring may still be used
     n_iter: Array
     unverified: Array
     converged: Array
@@ -164,7 +165,7 @@ def _advance(
     size = jnp.sqrt((free * gains).max() / n)
     ridge = jnp.maximum(size / last.reach, eps**_LEAST_RIDGE)
     solve = _solver(metric, jnp.abs(pull) + ridge * diagonal, free)
-    far = gradient @ solve(gradient) > _FAR * n
+    far = last.scoring & (gradient @ solve(gradient) > _FAR * n)
 
     def curvature(v: Array) -> Array:
         if metric.ndim == 1 or not isinstance(law, Family):
@@ -210,6 +211,8 @@ def _advance(
         value=jnp.where(moved & valid, found, value),
         reach=jnp.where(next_stage, 1, reach),
         stage=last.stage + next_stage.astype(last.stage.dtype),
+        # Under a scale that is far too large, the information understates the mean's curvature.
+        scoring=last.scoring & ~(far & (length < _BACKTRACK)),
         n_iter=last.n_iter + (valid & (max_iter > 0)).astype(jnp.int32),
         unverified=unverified,
         converged=settled & (step.gain(1.0) < tol) | (unverified >= _MOST_UNVERIFIED),
@@ -232,7 +235,7 @@ def maximise(objective: Objective, start: Array, tol: Array, max_iter: Array) ->
     )
     blank = jnp.zeros((size,) * (2 if size <= MOST_FOR_A_MATRIX else 1), start.dtype)
     unknown, one = jnp.full_like(tol, jnp.nan), jnp.ones_like(tol)
-    first = Search(start, unknown, one, stages.min(), zero, zero, no, no, blank, start, start)
+    first = Search(start, unknown, one, stages.min(), ~no, zero, zero, no, no, blank, start, start)
 
     def running(last: Search) -> Array:
         return ~last.converged & ~last.stuck & ((last.n_iter < max_iter) | jnp.isnan(last.value))
