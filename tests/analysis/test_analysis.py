@@ -209,7 +209,8 @@ def test_new_observations_get_honest_pvalues():
     ("options", "message"),
     [
         ({"estimator": "mle"}, "estimator must"),
-        ({"rotation": "target"}, "rotation must"),
+        ({"rotation": "varymax"}, "rotation must"),
+        ({"rotation": "target"}, "that rotation needs one"),
         ({"clusters": np.ones(200)}, "one cluster"),
         ({"clusters": [1, 2]}, "each of 200"),
         ({"lags": -1}, "lags"),
