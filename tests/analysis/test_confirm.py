@@ -170,7 +170,9 @@ def test_a_tensor_with_holes_a_cross_loading_and_a_residual_pair():
 def test_state_anxiety_by_drug():
     frame = pd.read_csv(data_file("state_anxiety.csv")).dropna()
     frame = frame[frame.duplicated("person", keep=False)]
-    data = tbfa.io.read(frame.drop(columns=["study", "drug"]), obs="person", row="occasion")
+    order = {"occasion": ["pre", "post"]}  # strict invariance holds at the first occasion
+    cells = frame.drop(columns=["study", "drug"])
+    data = tbfa.io.read(cells, obs="person", row="occasion", order=order)
     items = data.labels[2]
     structure = ["unstructured", {"calm": items[:10], "tense": items[10:]}]
     table = tbfa.invariance(data, structure, frame.groupby("person")["drug"].first()).to_frame()

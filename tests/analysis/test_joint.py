@@ -64,7 +64,8 @@ def test_the_summary_frames_and_json_hold_the_joint_part():
 
 @pytest.mark.slow
 def test_the_errors_agree_with_resamples_which_are_saved(tmp_path):
-    again = analysis().bootstrap(jax.random.key(0), 40)
+    with pytest.warns(RuntimeWarning, match="The rotation of .* jumps"):  # of random loadings
+        again = analysis().bootstrap(jax.random.key(0), 40)
     ours, theirs = analysis().estimates(), again.estimates()
     for name in ("joint loadings", "loadings 0", "loadings 1", "shares", "scales", "mean"):
         ratio = np.median(theirs[name].error.values / ours[name].error.values)
@@ -165,8 +166,7 @@ def test_the_transformer_appends_the_joint_scores():
 
 
 @pytest.mark.slow
-def test_the_command_takes_joint(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("tbfa_jax.cli.commands._use_compilation_cache", lambda: None)
+def test_the_command_takes_joint(tmp_path, capsys):
     np.save(tmp_path / "x.npy", X)
     words = ["--ranks", "2,1", "--joint", "2", "--save", str(tmp_path / "fit.npz")]
     assert main(["fit", str(tmp_path / "x.npy"), *words]) == 0

@@ -21,7 +21,6 @@ WIDE = ["--obs", "id", "--shape", "6,4", "--ranks", "2,1"]
 @pytest.fixture
 def command(tmp_path, capsys, monkeypatch):
     """Runs `tbfa fit`, and gives its analysis, or its error."""
-    monkeypatch.setattr("tbfa_jax.cli.commands._use_compilation_cache", lambda: None)
 
     def run(file, *flags):
         saved = tmp_path / "saved.npz"
