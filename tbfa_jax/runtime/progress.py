@@ -13,22 +13,21 @@ _QUIET_SECONDS = _HEARTBEAT_SECONDS = 5.0
 class Progress:
     """`show=None` stays silent until the work has proved long."""
 
-    def __init__(self, what: str, total: int | None, show: bool | None, done: int = 0) -> None:
-        self.what, self.total, self.show, self.first = what, total, show, done
-        self.start = time.monotonic()
-        self.due = self.start + (0 if show else _QUIET_SECONDS)
+    def __init__(self, what: str, total: int | None, show: bool | None) -> None:
+        self.what, self.total, self.show = what, total, show
+        self.due = time.monotonic() + (0 if show else _QUIET_SECONDS)
         self.shown = False
+        self.first: tuple[float, int] | None = None  # what came before it includes the compiling
 
     def update(self, done: int, note: str = "") -> None:
         now, last = time.monotonic(), done == self.total
+        self.first = then, before = self.first or (now, done)
         if self.show is False or not (now >= self.due or (last and self.shown)):
             return
-        text = f"{done} {self.what}{note}"
-        if self.total is not None:
-            left = (now - self.start) * (self.total - done) / max(1, done - self.first)
-            text = f"{done}/{self.total} {self.what}{note}" + (
-                "" if last else f", {left:.0f} s left"
-            )
+        count = done if self.total is None else f"{done}/{self.total}"
+        text = f"{count} {self.what}{note}"
+        if self.total is not None and before < done < self.total:
+            text += f", {(now - then) * (self.total - done) / (done - before):.0f} s left"
         redraw = sys.stderr.isatty()  # a log gets whole lines, and fewer of them
         print(
             f"{text:60}" if redraw else text,

@@ -120,7 +120,7 @@ def run_replicates(
         with unless_refused(show_progress):
             parts = [checkpoint.resume(run(0), function.result)]
         done = len(parts[0][0])
-    progress = Progress("replicates", count, show_progress, done)
+    progress = Progress("replicates", count, show_progress)
     try:
         with unless_refused(show_progress):
             for part in in_threads(run, range(done, count, size), engine.threaded):

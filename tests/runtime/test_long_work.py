@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.runtime import memory, programs
+from tbfa_jax.runtime import memory, programs, progress
 from tbfa_jax.runtime.compiling import compiled
 from tests.helpers import TRUTH, B, run, run_python
 
@@ -37,6 +38,7 @@ assert (own(B) == first).all() and len(traces) == 1
 """
 
 
+@pytest.mark.slow
 @on_linux
 def test_ever_new_shapes_drop_our_programs_and_not_the_users():
     run_python(MANY_SHAPES, JAX_ENABLE_COMPILATION_CACHE="0")
@@ -53,6 +55,7 @@ threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call", ["spin(np.ones((300, 301)))", "list(in_threads(spin, np.ones((9, 300, 301)), True))"]
 )
@@ -132,3 +135,12 @@ def test_one_hole_needs_no_matrix_of_all_cells():
     params = TRUTH._replace(mean=np.zeros(x.shape[1:]), modes=modes)
     errors = jax.jit(lambda x: tbfa.standard_errors(params, 2, "sandwich", x, max_missing=1))
     assert "16384x16384" not in errors.lower(x).as_text()
+
+
+def test_the_time_left_does_not_count_the_compiling(monkeypatch, capsys):
+    clock = iter([0, 100, 110, 200])
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock.__next__))
+    shown = progress.Progress("fits", 10, True)
+    for done in (1, 3, 10):
+        shown.update(done)
+    assert capsys.readouterr().err == "1/10 fits\n3/10 fits, 35 s left\n10/10 fits\n"

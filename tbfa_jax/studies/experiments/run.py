@@ -135,7 +135,7 @@ class Runner:
                 batches.append(_Batch(plan, start, [name for name in done if done[name] < end]))
         total = len(plans) * replicates
         finished = total - sum(min(plan.size, replicates - start) for plan, start, _ in batches)
-        progress = Progress("replicates", total, show_progress, finished)
+        progress = Progress("replicates", total, show_progress)
         try:
             for (plan, start, names), samples, found in self._results(batches):
                 count = min(plan.size, replicates - start)
