@@ -37,7 +37,8 @@ def check_choice(value: Any, name: str, choices: Any) -> None:
 def check_number(value: Any, name: str, low: float, high: float) -> None:
     """Require a scalar in (low, high]. Only the shape of a traced value can be checked."""
     if np.ndim(value) or isinstance(value, str | bytes | bool | complex | None):
-        raise ValueError(f"{name} must be a single real number, not {value!r}.")
+        given = f"an array of shape {np.shape(value)}" if np.ndim(value) > 1 else repr(value)
+        raise ValueError(f"{name} must be a single real number, not {given}.")
     if is_concrete(value) and not low < float(value) <= high:
         raise ValueError(f"{name} must be above {low:g} and at most {high:g}, not {value}.")
 

@@ -82,8 +82,9 @@ class Model:
         ...     columns = tbfa.Mode(theta["loadings"], jnp.exp(theta["log_psi"]))
         ...     return tbfa.Params(params.mean, (rows, columns), 4.0)
         >>> model = tbfa.Model(build)
-        >>> start = {"common": 1.0, "loadings": jnp.ones((5, 1)), "log_psi": jnp.zeros(5)}
-        >>> found = model.fit(start, x)
+        >>> truth = {"common": 1.0, "loadings": jnp.ones((5, 1)), "log_psi": jnp.zeros(5)}
+        >>> x = model.sample(jax.random.key(0), truth, 200)
+        >>> found = model.fit(truth | {"common": 0.3}, x)
         >>> model.standard_errors(found.theta, x)["loadings"].shape
         (5, 1)
     """
@@ -400,8 +401,8 @@ class Model:
             >>> model = tbfa.Model(tbfa.from_unconstrained)  # its loadings may turn freely
             >>> theta = tbfa.to_unconstrained(result.params)
             >>> errors = model.standard_errors(theta, x, of=lambda own: jnp.exp(own["log_nu"]))
-            >>> round(float(errors), 1)
-            0.5
+            >>> round(float(errors), 2)
+            0.45
         """
         design = {"clusters": clusters, "lags": lags, "sampling_weights": sampling_weights}
         errors, layout = self._errors(

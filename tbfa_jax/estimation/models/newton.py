@@ -212,7 +212,7 @@ def _advance(
         reach=jnp.where(next_stage, 1, reach),
         stage=last.stage + next_stage.astype(last.stage.dtype),
         # Under a scale that is far too large, the information understates the mean's curvature.
-        scoring=last.scoring & ~(far & (length < _BACKTRACK)),
+        scoring=last.scoring & ~(far & (length <= _BACKTRACK)),
         n_iter=last.n_iter + (valid & (max_iter > 0)).astype(jnp.int32),
         unverified=unverified,
         converged=settled & (step.gain(1.0) < tol) | (unverified >= _MOST_UNVERIFIED),

@@ -12,6 +12,7 @@ from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.outliers import describe_observations
 from tbfa_jax.runtime.trees import exportable
+from tbfa_jax.runtime.unstable import is_tracer
 
 MOST_CELLS = 1000  # half a million pairs, in matrices of 8 MB
 _FEWEST = 5  # observations of a pair; with fewer, its correlation is mostly near ±1
@@ -178,7 +179,7 @@ def correlation_gap(
         >>> found.gap < 1.5 * found.noise, found.pairs.shape
         (True, (435, 2, 2))
     """
-    if not is_readable(params, weights, sampling_weights) or isinstance(x, jax.core.Tracer):
+    if not is_readable(params, weights, sampling_weights) or is_tracer(x):
         raise ValueError("correlation_gap runs in NumPy, so call it outside jit, vmap and grad.")
     if isinstance(lags, str):
         raise ValueError(f"lags must be a number here, not {lags!r}. An Analysis can choose it.")
