@@ -45,6 +45,7 @@ def everything(x, params):
     return results, jax.grad(tbfa.log_likelihood)(params, x)
 
 
+@pytest.mark.slow
 @both_floats
 def test_strict_promotion_and_the_input_type(dtype):
     arguments = cast((B, TRUTH), dtype)
@@ -53,6 +54,7 @@ def test_strict_promotion_and_the_input_type(dtype):
     assert {leaf.dtype for leaf in leaves if leaf.dtype.kind == "f"} == {np.dtype(dtype)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 6, 5), (50, 300, 40)])
 def test_the_fit_lowers_for_cuda_with_full_precision(shape):
     fits = jax.jit(jax.vmap(lambda x: tbfa.fit(x, RANKS, max_iter=77)))
@@ -66,6 +68,7 @@ def test_the_fit_lowers_for_cuda_with_full_precision(shape):
     assert not any("callback" in line for line in lines if "custom_call" in line)
 
 
+@pytest.mark.slow
 def test_new_data_and_options_compile_nothing(monkeypatch):
     # Each of these runs once in its program, and only while that is traced.
     once = [(solve, "make_fit"), (errors, "expected_covariance"), (single_steps, "prepare")]
@@ -112,6 +115,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", USES)
 def test_no_gradient_under_vmap_gives_lapack_a_batch(name):
     batch = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (777, *leaf.shape)), TRUTH)
@@ -121,6 +125,7 @@ def test_no_gradient_under_vmap_gives_lapack_a_batch(name):
     assert not [line for line in text.splitlines() if "lapack" in line and "tensor<777x" in line]
 
 
+@pytest.mark.slow
 def test_gradients_at_thousands_of_parameter_values_return():
     script = """
 import jax, jax.numpy as jnp, tbfa_jax as tbfa
@@ -146,6 +151,7 @@ class TestWithAndWithoutJit(chex.TestCase):
         assert dense_log_prob(after, B).sum() > dense_log_prob(TRUTH, B).sum()
 
 
+@pytest.mark.slow
 def test_exported_programs_survive_serialisation():
     def program(params, x):
         results = tbfa.fit(x, RANKS), tbfa.rotate(params)

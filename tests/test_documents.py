@@ -145,6 +145,7 @@ def test_quick_reproduction(name, expected, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_site_builds_without_warnings(tmp_path):
     run([sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path])
     reference = (tmp_path / "api.html").read_text("utf-8")

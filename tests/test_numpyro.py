@@ -27,6 +27,7 @@ from tests.helpers import (
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_batch_and_event_shapes():
     col, row = TRUTH.modes
     noise = jnp.array([[0.5], [1.0], [2.0]])  # three isotropic values
@@ -64,6 +65,7 @@ def autoregression(x, nu, plate):
     return scan(step, jnp.zeros((6, 5)), x, length=5)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nu", "plate", "batch"),
     [(4.0, False, ()), (np.array([3.0, 9.0]), False, (2,)), (4.0, True, (2,))],
@@ -83,6 +85,7 @@ def test_scan_samples_and_observes(nu, plate, batch):
     close([observed, latent], [expected.sum()] * 2, 1e-10)
 
 
+@pytest.mark.slow
 def test_nuts_recovers_known_parameters():
     def build(shift, strength, noise, nu):
         (loadings, psi), row = TRUTH.modes
@@ -110,6 +113,7 @@ def test_nuts_recovers_known_parameters():
         assert abs(draws.mean() - truth[name]) < 3.5 * draws.std() < 0.6 * truth[name], name
 
 
+@pytest.mark.slow
 def test_a_mixture_integrates_holes_out():
     x = B[:4].copy()
     x[0, 1, 2] = np.nan
@@ -132,6 +136,7 @@ def test_the_density_needs_no_rank_promotion():
     close(batch[:, 1], dense_log_prob(TRUTH._replace(nu=30.0), B), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_batch_of_extended_parameters():
     params, nus = extended(TRUTH, 2), np.array([3.0, 30.0])
     law = TBFA(params._replace(separable=TRUTH._replace(nu=nus)), validate_args=True)

@@ -76,6 +76,7 @@ def test_a_released_file_opens_whole(name, x64):
     assert set(arrays) == {"format", "version"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray_entry", [False, True])
 def test_the_released_checkpoint_resumes(stray_entry, tmp_path):
     path = shutil.copyfile(RELEASED / "0.1.0/checkpoint.npz", tmp_path / "checkpoint.npz")
@@ -91,6 +92,7 @@ def test_the_released_checkpoint_resumes(stray_entry, tmp_path):
     close(resumed[1:5], tbfa.monte_carlo(key, params, 200, 12, batch_size=4)[1:5], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_released_checkpoint_of_a_trimmed_bootstrap_resumes(tmp_path):
     path = shutil.copyfile(RELEASED / "0.2.0/checkpoint.npz", tmp_path / "checkpoint.npz")
     means = draws.trimmed_bootstrap(8, checkpoint=path)
@@ -98,6 +100,7 @@ def test_the_released_checkpoint_of_a_trimmed_bootstrap_resumes(tmp_path):
     close(means[:4], np.load(RELEASED / "0.2.0/draws.npz")["trimmed bootstrap"], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", draws.DRAWS)
 def test_a_key_gives_the_released_draws(name):
     close(draws.DRAWS[name](), np.load(RELEASED / "0.2.0/draws.npz")[name], 1e-4)
@@ -225,6 +228,7 @@ def test_a_released_name_holds(version, path):
         assert new is None if arguments is None else accepts_the_same_calls(arguments, new), member
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), recorded("commands"))
 def test_a_released_command_holds(version, name):
     old = RECORDS[version]["commands"][name]

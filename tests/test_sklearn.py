@@ -12,6 +12,7 @@ from tbfa_jax.sklearn import TBFA
 from tests.helpers import RANKS, TRUTH, B, approx, close, dense_log_prob, fit_of_b
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_estimator_checks():
     results = check_estimator(TBFA(), on_fail=None)

@@ -88,6 +88,7 @@ def test_following_an_index_gains_about_as_much_and_order_does_not_matter():
     assert index["first"] == "x3" and gain == approx(index["statistic"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_clusters_of_copies_change_no_test():
     """Each observation twice, as a cluster, has the evidence of each once."""
     theirs, n = LAVAAN["models"]["single"], len(SCORES)
@@ -200,6 +201,7 @@ def test_the_command_takes_a_structure_from_a_file(tmp_path, monkeypatch, capsys
     assert "'metric'" in error and "overwritten" in error and "not a structure" in error
 
 
+@pytest.mark.slow
 def test_a_target_by_labels_orders_the_factors_and_is_kept(tmp_path):
     backwards = dict(reversed(THREE.items()))
     analysis = tbfa.analyze(SCORES, 3, nu=np.inf, rotation="target", target=backwards, n_starts=1)

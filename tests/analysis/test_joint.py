@@ -157,6 +157,7 @@ def test_a_shrunk_analysis_predicts_with_the_shrunk_scatter(tmp_path):
     assert analysis().shrunk().log_prob(NEW).values.mean() > shrunk.log_prob(NEW).values.mean()
 
 
+@pytest.mark.slow
 def test_the_transformer_appends_the_joint_scores():
     model = pytest.importorskip("tbfa_jax.sklearn").TBFA(RANKS, joint=2)
     scores = model.fit_transform(X)

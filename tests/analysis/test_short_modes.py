@@ -22,6 +22,7 @@ def analysis():
     return tbfa.analyze(X, labels=LABELS, nu=np.inf, kind="expected", tol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_correlation_of_two_occasions():
     found = analysis()
     assert found.ranks == (1, 1) and set(found.selection.table["ranks"][:, 0]) == {0, 1}
@@ -62,6 +63,7 @@ def test_each_occasion_has_the_scores_of_dense_algebra(method):
         close(own.ravel(), back @ weights @ residual[seen] / unit, 1e-9)
 
 
+@pytest.mark.slow
 def test_scores_exports_plots_resamples_and_files_show_the_occasions(tmp_path):
     tbfa.save(tmp_path / "a.npz", analysis().bootstrap(jax.random.key(0), 60))
     found = tbfa.load(tmp_path / "a.npz")

@@ -70,6 +70,7 @@ def test_the_demos_notes_follow_its_results():
     assert "reject" not in str(Demo(analysis, analysis, analysis).summary())
 
 
+@pytest.mark.slow
 def test_sonnblick_as_it_is(capsys):
     path = str(data_file("sonnblick.csv"))
     assert main(["fit", path, "--obs", "year", "--row", "month", "--ranks", "2,2", "--json"]) == 0

@@ -114,6 +114,7 @@ def test_times_are_no_categories(command, tmp_path):
     assert "holds dates" in command(tmp_path / "days.csv", *WIDE, "--covariate", "dose")
 
 
+@pytest.mark.slow
 def test_the_na_of_r_leaves_no_note():
     values = B[:, 0].copy()
     values.view(np.uint64)[3, 1] = 0x7FF00000000007A2  # a signalling NaN, as rdata hands it on

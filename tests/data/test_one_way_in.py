@@ -49,6 +49,7 @@ def test_a_list_of_masked_matrices_is_fitted_without_the_hidden_values(entry):
     assert ENTRIES[entry](list(MASKED)).nu == approx(tbfa.fit(HOLES, RANKS).params.nu, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_frames_of_any_library_keep_their_nulls_and_names(library):
     exact = [None if v is None else decimal.Decimal(f"{v:.3f}") for v in COLUMNS["b"]]

@@ -74,6 +74,7 @@ def test_a_cell_is_flagged_by_its_conditional_t_distribution():
     assert np.argwhere(flags.reshape(3, 30)).tolist() == [[1, 7], [2, 7]]
 
 
+@pytest.mark.slow
 def test_lanes_of_vectors_with_holes_in_float32():
     x = with_holes(DIRTY[1:, :, 0], 0.02).astype(np.float32)
     overfull = x.copy()
@@ -121,6 +122,7 @@ def test_an_ordinary_analysis_points_to_it(fraction, size):
     assert ("fit_cellwise" in notes) == bool(fraction)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_typing_errors_in_the_track_records(capsys):
     file = str(data_file("track_men_1984_with_typos.csv"))
     assert (

@@ -27,6 +27,7 @@ def test_an_unknown_option_is_named():
         tbfa.monte_carlo(KEY, TRUTH, 200, 2, keep=0.6)
 
 
+@pytest.mark.slow
 @each_estimator
 def test_the_coefficients_are_those_of_the_regression_on_what_was_kept(name):
     z = np.linspace(-1, 1, 200)[:, None]
@@ -38,6 +39,7 @@ def test_the_coefficients_are_those_of_the_regression_on_what_was_kept(name):
     assert abs(outcome.coefficients.mean() - 3) < 0.3
 
 
+@pytest.mark.slow
 @each_estimator
 def test_a_study_gives_what_the_estimator_gives_alone(name):
     study = tbfa.monte_carlo(KEY, TRUTH, 200, 2, estimator=name)

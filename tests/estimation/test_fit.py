@@ -83,6 +83,7 @@ def test_fixed_nu_stays_and_is_not_counted():
     close(tbfa.fit(B, RANKS, nu=np.inf).params.mean, B.mean(0), 1e-12)
 
 
+@pytest.mark.slow
 def test_out_of_iterations_warns_and_can_go_on():
     with pytest.warns(RuntimeWarning, match="MAX_ITER.*Raise max_iter"):
         early = tbfa.fit(B, RANKS, max_iter=1)
@@ -119,6 +120,7 @@ def test_rank_zero_and_a_mode_of_length_one():
     assert result.log_likelihood == approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_long_mode_needs_no_square_matrix_and_finds_the_maximum():
     truth = make_params((300, 4), (2, 1))
     col = truth.modes[0]._replace(uniquenesses=truth.modes[0].uniquenesses.at[5].set(1e-12))

@@ -9,6 +9,7 @@ from tbfa_jax.estimation.optimizers import as_optimizer
 from tests.helpers import RANKS, B, approx, close, fit_of_b, heywood_sample, make_params, with_holes
 
 
+@pytest.mark.slow
 def test_lbfgs_reaches_the_maximum_in_any_units():
     result = tbfa.fit_gradient(B, RANKS)
     assert result.converged and result.trace[-1] == result.log_likelihood
@@ -31,6 +32,7 @@ def test_minibatches_with_holes_and_a_users_optimiser():
     assert result.log_likelihood == approx(tbfa.fit(x, RANKS).log_likelihood, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_penalty_moves_the_stationary_point():
     def ridge(params):
         return 5 * (params.modes[0].loadings ** 2).sum()

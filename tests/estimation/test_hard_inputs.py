@@ -168,6 +168,7 @@ def test_the_papers_methods_flag_dependent_rows_too():
         tbfa.fit(B - B.mean(1, keepdims=True), RANKS, method="px-ecme")
 
 
+@pytest.mark.slow
 @both_floats
 def test_three_observations(dtype):
     x = simulate(make_params((22, 24), (2, 2)), 3).astype(dtype)
@@ -203,6 +204,7 @@ def test_light_tails(dtype):
     assert free.log_likelihood > gaussian.log_likelihood - 0.01
 
 
+@pytest.mark.slow
 @both_floats
 def test_each_lane_of_vmap_has_its_own_fate(dtype):
     lanes = [

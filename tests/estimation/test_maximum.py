@@ -63,6 +63,7 @@ def test_collapse_on_a_rare_item_is_named_and_the_advice_works(offset):
     assert tbfa.fit(x, 1, nu=30.0).converged
 
 
+@pytest.mark.slow
 def test_analyze_reaches_the_best_maximum_of_the_death_rates():
     table = pd.read_csv(data_file("un_wpp2019_mx.csv")).query("sex == 'F'")
     analysis = tbfa.analyze(np.log(table.iloc[:, 4:].to_numpy().reshape(201, 14, 22)), (4, 5))
@@ -82,6 +83,7 @@ def test_a_rounded_sum_is_noted_and_ends_no_lower_than_select():
     assert not tbfa.analyze(B, RANKS).notes
 
 
+@pytest.mark.slow
 def test_a_uniqueness_on_its_floor_does_not_hold_the_others_back():
     design, gradient = convergence_design(5, 5, nu=3.0), jax.jit(jax.grad(tbfa.log_likelihood))
     for seed in range(200):  # with a factor too few, each is a Heywood case

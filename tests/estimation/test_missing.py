@@ -57,6 +57,7 @@ def test_fit_maximises_the_observed_likelihood():
     close(tbfa.identify(tbfa.px_aecm_step(result.params, HOLEY)), result.params, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_static_bound_under_vmap():
     too_many, never = HOLEY.copy(), HOLEY.copy()
     too_many[3, :2], never[:, 2, 1] = np.nan, np.nan
@@ -81,6 +82,7 @@ def test_an_empty_observation_is_ignored():
     assert result.log_likelihood == approx(dense_log_prob(result.params, x).sum(), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_all_months_of_the_returns():
     x = returns(complete=False)
     result = tbfa.fit(x, (2, 3))
@@ -135,6 +137,7 @@ def test_missing_slices_give_the_e_step_of_as_many_holes(shape, axis, monkeypatc
     close(ours(x, found), (np.array(filled), np.array(log_det), moments), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_panel_with_missing_rows_ends_at_a_maximum(monkeypatch):
     monkeypatch.setattr(slices, "_WORTH_IT", 0)
     x = with_holes(B, 0.01)

@@ -26,6 +26,7 @@ def dense_log_likelihood(result, x):
     return logsumexp(joint + np.log(result.proportions), 1).sum()
 
 
+@pytest.mark.slow
 def test_three_heavy_tailed_groups(tmp_path):
     tbfa.save(tmp_path / "mixture.npz", tbfa.fit_mixture(X, RANKS, 3, key=KEY, tol=1e-9))
     result = pickle.loads(pickle.dumps(tbfa.load(tmp_path / "mixture.npz")))
@@ -40,12 +41,14 @@ def test_three_heavy_tailed_groups(tmp_path):
     close(np.bincount(labels) / 300, result.proportions, 0.2)
 
 
+@pytest.mark.slow
 def test_choice_of_the_number_and_one_component_equals_fit():
     choice = tbfa.select_mixture(X, RANKS, [1, 3], key=KEY, criterion="icl")
     assert len(choice.best.components) == 3 and "*             3" in str(choice)
     assert choice.table["bic"][0] == approx(tbfa.fit(X, RANKS).bic, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_shared_nu_with_holes_under_vmap():
     x = with_holes(X, 0.02)
     both = jax.vmap(

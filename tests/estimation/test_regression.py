@@ -27,6 +27,7 @@ def test_the_gaussian_coefficients_are_weighted_least_squares():
     assert result.fit.n_parameters == 56 + 60 and (np.diff(result.fit.trace) > -1e-8).all()
 
 
+@pytest.mark.slow
 def test_lanes_with_other_units_and_with_collinear_covariates():
     lanes = np.stack([Z, Z * [1e6, 1e-6] + [1e9, 0], Z[:, [0, 0]]])
     results = jax.vmap(lambda z: tbfa.fit_regression(X, z, RANKS))(lanes)
@@ -45,6 +46,7 @@ def test_select_takes_covariates():
     assert choice.best.log_likelihood == approx(densities.sum(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_market_slopes_of_the_returns():
     table = np.genfromtxt(data_file("ff100_1964_2015.csv"), delimiter=",", skip_header=1)
     market = table[np.isfinite(table).all(1), 1]

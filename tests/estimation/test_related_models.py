@@ -41,6 +41,7 @@ def test_unstructured_modes_match_other_programs(name, nu):
     assert result.n_parameters == 20 + 15 + 10 - 1 + (nu is None)
 
 
+@pytest.mark.slow
 def test_a_tensor_with_an_unstructured_mode_goes_through_everything(tmp_path):
     truth = make_params((4, 2, 3), (1, 1, 1), seed=3, isotropic=(1,))
     x = with_holes(simulate(truth, 300), 0.01)

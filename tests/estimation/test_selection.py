@@ -65,6 +65,7 @@ def test_track_records(nu, bic):
     assert selection.ranks == (2,) and selection.best.bic == approx(bic, abs=0.005)
 
 
+@pytest.mark.slow
 def test_returns():
     selection = tbfa.select(returns(complete=True), [range(1, 7)] * 2)
     assert selection.ranks == (2, 3) and (selection.table["status"] == 0).all()

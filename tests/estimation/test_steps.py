@@ -101,6 +101,7 @@ def test_step_is_monotone_from_random_starts(method, nu):
         assert np.isinf(params.nu) == (nu is not None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", STEPS)
 def test_every_method_reaches_the_maximum_of_the_default(method):
     result, best = tbfa.fit(B, RANKS, method=method, tol=1e-10, max_iter=20_000), fit_of_b()

@@ -32,6 +32,7 @@ def fit_with(outliers):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fc", "oc", "both"])
 def test_the_papers_scenarios_at_forty_percent(kind):
     for low, high in SITUATIONS.values():
@@ -54,6 +55,7 @@ def test_one_bad_cell_in_many_observations(same_cell):
     assert error(result.params) < 0.1 and not result.inliers[600:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [3.0, np.inf])
 def test_little_is_lost_on_clean_data(nu):
     design = convergence_design(nu=nu)
@@ -85,6 +87,7 @@ def test_a_resample_has_no_clusters():
     assert trim(x[np.random.default_rng(0).integers(300, size=300)]).inliers.mean() > 0.98
 
 
+@pytest.mark.slow
 def test_clean_small_samples_are_kept():
     assert np.mean([trim(x).inliers for x in draws(DESIGN, 30, 8)]) > 0.99
     wide = draws(convergence_design(30, 30), 40, 2)

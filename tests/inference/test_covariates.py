@@ -125,6 +125,7 @@ def test_very_few_clusters_get_a_note_and_two_get_no_errors():
         tbfa.standard_errors(two.params, 200, x=X, clusters=TEN % 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sandwich", "observed", "expected"])
 @pytest.mark.parametrize(
     ("z", "offset", "unit"), [(np.arange(200.0), 1.7e9, 4), (Z, 1e8, 1)], ids=["Unix time", "1e8"]

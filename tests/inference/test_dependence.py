@@ -63,6 +63,7 @@ def test_sampling_weights_have_no_unit_and_match_the_spread():
     assert np.median(np.mean([of(k).mean for k in range(30)], 0) / spread) == approx(1, abs=0.12)
 
 
+@pytest.mark.slow
 def test_weights_that_are_no_counts_point_to_sampling_weights():
     weights = RNG.lognormal(sigma=0.5, size=200)
     weights /= weights.sum()
@@ -91,6 +92,7 @@ def test_bad_designs(design, message):
         errors(**design)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "share"), [(200, 0.03), (50, 0)], ids=["holes", "Woodbury"])
 def test_the_errors_of_a_regression_equal_those_by_autodiff(n, share):
     z = RNG.normal(size=(n, 1)) + 2

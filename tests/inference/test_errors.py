@@ -11,6 +11,7 @@ def roots(covariance):
     return np.sqrt(np.diag(covariance))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [200, 25])  # more observations than cells, and fewer
 def test_each_kind_equals_its_dense_formula(n):
     x, weights = B[:n], np.resize([1.0, 2.0], n)

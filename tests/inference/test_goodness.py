@@ -31,6 +31,7 @@ def of_b(x=B, **options):
     return tbfa.goodness_of_fit(fit_of_b().params, x, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("load", "expected"),
     [

@@ -95,6 +95,7 @@ def test_vmap_float32_and_rank_zero():
     assert np.isfinite(tbfa.rotated_standard_errors(params, 200).loadings[0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [

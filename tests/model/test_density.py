@@ -68,6 +68,7 @@ def test_density_and_gradient_over_the_whole_range_of_nu(dtype):
             assert gradient.nu == approx(float(mp.diff(exact, at)), rel=tol, abs=1e-37)
 
 
+@pytest.mark.slow
 @both_floats
 @pytest.mark.parametrize("length", [0.0, 2.0])
 def test_derivatives_at_repeated_eigenvalues(dtype, length):

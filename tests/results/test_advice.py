@@ -69,6 +69,7 @@ def test_a_cellwise_fit_that_fails_on_tied_answers_says_so(nu):
         tbfa.fit_cellwise(x, RANKS, nu=nu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "cells", "size"),
     [("cellwise", np.s_[2, 3], 8), ("cellwise", np.s_[:], 50), ("trimmed", np.s_[:], 50)],
@@ -84,6 +85,7 @@ def test_robust_fits_judge_the_data_after_the_covariates(estimator, cells, size)
     assert np.abs((shifted.slopes[0] - plain.slopes[0] - effect) / DEVIATIONS).max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_local_maximum_of_an_unbounded_likelihood_is_called_so():
     x = simulate(make_params((12, 12), (1, 1), nu=3.0), 30)
     found = tbfa.analyze(x, (1, 1), n_starts=1)

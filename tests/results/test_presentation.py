@@ -14,6 +14,7 @@ ODD = ["<script>alert(1)</script>", r"$\frac{$", "_hidden", "a\x1b[31m", "=1+1",
 LABELS = {"case": [f"{ODD[n % 6]}{n}" for n in range(200)], "<b>$x^$": ODD, "year": list("abcde")}
 
 
+@pytest.mark.slow
 def test_summary_holds_the_functions_values_and_escapes_labels():
     result = fit_of_b()
     summary = tbfa.summary(result, B, LABELS)

@@ -38,6 +38,7 @@ def damaged(content):
         yield changed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("kind", ["result", "checkpoint"])
 def test_damage_is_reported_or_changes_nothing(kind, compressed, tmp_path):

@@ -123,6 +123,7 @@ def compiled_names(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("holes", [False, True])
 def test_a_summary_is_interpreted_and_equals_the_compiled_one(holes, compiled_names, monkeypatch):
     x = np.where(holes & (np.random.default_rng(1).uniform(size=B.shape) < 0.02), np.nan, B)
@@ -141,6 +142,7 @@ def test_a_summary_is_interpreted_and_equals_the_compiled_one(holes, compiled_na
     assert {"_covariance", "_tests"} <= set(compiled_names)
 
 
+@pytest.mark.slow
 def test_a_first_gradient_through_the_fit_is_interpreted(compiled_names):
     gradient = jax.grad(lambda x: tbfa.fit(x, (2, 1)).params.mean[0, 0])(jnp.asarray(B))
     assert not {"_tangents", "_cotangents"} & set(compiled_names)

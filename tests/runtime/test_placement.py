@@ -17,6 +17,7 @@ from tests.helpers import RANKS, TRUTH, make_params, simulate, with_holes
 LONG = make_params((300, 3), (2, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "n", "share", "most"),
     [(TRUTH, 200, 0.05, 8), (LONG, 30, 0, None)],

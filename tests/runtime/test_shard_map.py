@@ -70,6 +70,7 @@ def on_each_device(function, *in_specs):
     return jax.jit(jax.shard_map(lane, mesh=mesh, in_specs=specs, out_specs=jax.P("lanes")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", USES)
 @pytest.mark.parametrize("split_params", [False, True], ids=["data vary", "parameters vary"])
 def test_the_types_agree(name, split_params):
@@ -79,6 +80,7 @@ def test_the_types_agree(name, split_params):
     chex.assert_tree_shape_prefix(shapes, (1,))
 
 
+@pytest.mark.slow
 def test_the_values_agree():
     def both(key, x):
         return tbfa.sample(key, TRUTH, 5), tbfa.fit(x, RANKS, tol=1e-14).params

@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from tbfa_jax.runtime import xla_options
 from tests.helpers import ROOT, approx, fit_of_b, run_python
 
@@ -10,6 +12,7 @@ def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
     assert xla_options.cpu_options.__wrapped__() == {"xla_cpu_parallel_codegen_split_count": 4}
 
 
+@pytest.mark.slow
 def test_a_jax_without_the_unstable_names_gives_the_same_fit():
     script = """
 import jax, jax.extend.core

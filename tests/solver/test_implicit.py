@@ -64,6 +64,7 @@ def test_nu_at_its_bound_is_held():
     close(ours[:2], expected[:2], 1e-5)
 
 
+@pytest.mark.slow
 def test_influence_under_vmap_and_no_number_for_a_failed_fit():
     def nu(x, weights):
         return estimates(x, weights)[0].nu
@@ -102,6 +103,7 @@ def test_only_a_differentiated_call_holds_the_linear_solve():
     assert not re.search(r"\[100[01],|\[5[79],5[79]\]", program)
 
 
+@pytest.mark.slow
 def test_what_a_bare_vjp_or_linearize_returns_can_be_compiled_and_batched():
     def nu(weights):
         return tbfa.fit(B, RANKS, weights=weights, tol=0.0).params.nu

@@ -33,6 +33,7 @@ def discrepancy(scatter, psi, rank, changes):
     return mpmath.log(mpmath.det(sigma)) + sum((sigma**-1 * scatter)[i, i] for i in range(len(psi)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("psi", "active"),
     [

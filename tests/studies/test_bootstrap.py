@@ -17,6 +17,7 @@ def test_a_fixed_nu_stays_fixed_and_another_model_is_noticed():
         tbfa.bootstrap(KEY, fixed.params, B, 25)
 
 
+@pytest.mark.slow
 def test_a_trimmed_fit_is_trimmed_again():
     x = B + 500 * (np.arange(200) < 50)[:, None, None]
     trimmed = tbfa.fit_trimmed(x, RANKS)

@@ -216,6 +216,7 @@ def test_the_distances_from_the_truth():
     assert tbfa.subspace_distance(a, a @ np.array([[1.0, 2], [3, 4]])) < 1e-14
 
 
+@pytest.mark.slow
 def test_the_traced_choice_of_ranks_is_selects():
     candidates, x = [range(1, 4), range(1, 3)], tbfa.sample(KEY, TRUTH, 200)
     choice, theirs = tbfa.select_ranks(x, candidates), tbfa.select(x, candidates)

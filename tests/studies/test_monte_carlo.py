@@ -66,6 +66,7 @@ def test_own_functions_and_failures_are_shown(tmp_path):
     assert "nu" not in summary.names
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, capsys):
     path = tmp_path / "study.npz"
     script = f"""
@@ -98,6 +99,7 @@ def test_a_checkpoint_is_read_and_tells_generators_apart(tmp_path):
         study(60, checkpoint=path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "x"), [("case", B), ("parametric", with_holes(B, 0.01))])
 def test_bootstrap_spread_matches_the_information(kind, x):
     params = tbfa.fit(x, RANKS).params

@@ -39,6 +39,7 @@ def assert_equal_to_one_device(line):
     return results
 
 
+@pytest.mark.slow
 def test_four_devices_exchange_only_sums():
     results = assert_equal_to_one_device(run(WORKER, JAX_NUM_CPU_DEVICES="4").stdout)
     close(

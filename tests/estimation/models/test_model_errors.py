@@ -31,6 +31,7 @@ def test_the_papers_information():
     close(ours, tbfa.fisher_information(params, 200), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "design"),
     [("expected", "plain"), ("observed", "plain"), *(("sandwich", d) for d in DESIGNS)],
@@ -45,6 +46,7 @@ def test_the_papers_errors(kind, design):
     np.testing.assert_allclose(ours, theirs, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_information_with_inputs_and_holes_is_the_dense_one():
     seen = np.random.default_rng(0).uniform(size=(4, 3, 4)) > 0.3
     seen[1], seen[2] = True, False
@@ -66,6 +68,7 @@ def test_the_form_for_a_long_mode_is_the_dense_one(monkeypatch):
     close(model.information(theta), dense_information(model.build, theta), 1e-11)
 
 
+@pytest.mark.slow
 def test_what_is_not_identified_is_named_and_its_functions_keep_their_errors():
     theta, params = PAPERS.fit(rough_start(), B).theta, fit_of_b().params
     names = r"not identified by the data: loadings\[0\], loadings\[1\], log_uniquenesses\[0\]"

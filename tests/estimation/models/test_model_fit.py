@@ -108,6 +108,7 @@ def test_a_scatter_in_any_units_matches_scipy():
     close(tbfa.log_prob(tbfa.Params(np.zeros(5), (mode,), 4.0), B[:, 0] * units), expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_inputs_and_holes_give_a_stationary_point_near_the_truth():
     inputs = dict(
         zip(("mean", "scale", "nu"), np.random.default_rng(0).normal(size=(3, 600)), strict=True)
