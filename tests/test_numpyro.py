@@ -44,6 +44,7 @@ def test_batch_and_event_shapes():
     assert law.mean.shape == law.expand((7, 2, 3)).sample(KEY).shape[1:] == (2, 3, 6, 5)
 
 
+@pytest.mark.slow
 def test_validation_and_missing_cells():
     x = with_holes(B[:5])
     law = TBFA(TRUTH, max_missing=6, validate_args=True)
@@ -127,6 +128,7 @@ def test_a_mixture_integrates_holes_out():
     assert not components.support(B[0] + np.inf) and not TBFA(TRUTH).support(x[0])
 
 
+@pytest.mark.slow
 def test_the_density_needs_no_rank_promotion():
     law = TBFA(TRUTH._replace(nu=np.array([3.0, 30.0])))
     with jax.numpy_rank_promotion("raise"):

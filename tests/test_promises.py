@@ -125,6 +125,7 @@ def test_the_pickles_of_0_2_0_load_in_a_new_process():
     assert run_python(script, cwd=RELEASED).stdout == "10\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["analysis", "analysis_cellwise", "analysis_trimmed"])
 def test_a_released_analysis_gives_its_estimates(name):
     expected = json.loads((RELEASED / "0.2.0/estimates.json").read_text())[name]

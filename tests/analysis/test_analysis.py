@@ -100,6 +100,7 @@ def test_limits_stay_in_the_possible_range():
     close(high - low, 2 * 1.96 * error, 0.02)
 
 
+@pytest.mark.slow
 def test_covariates_are_fitted_tested_and_remembered():
     analysis = adjusted()
     assert analysis.coefficients.labels[0] == ("wind", "season: q", "season: r")
@@ -126,6 +127,7 @@ def test_covariates_are_fitted_tested_and_remembered():
         tbfa.analyze(WINDY, RANKS, covariates=ABOUT.assign(gust=2 * ABOUT["wind"]))
 
 
+@pytest.mark.slow
 def test_two_analyses_are_compared():
     smaller = tbfa.analyze(WINDY, RANKS, covariates=ABOUT[["season"]])
     test = adjusted().compare(smaller, simulate=False)
@@ -146,6 +148,7 @@ def test_a_saved_analysis_is_whole(tmp_path):
             assert (copy.bootstrap(KEY, 5).resamples.nu == analysis.resamples.nu).all()
 
 
+@pytest.mark.slow
 @b_jumps
 def test_the_bootstrap_agrees_with_the_sandwich_and_keeps_clusters_together():
     cases = plain().bootstrap(KEY, 100)
@@ -199,6 +202,7 @@ def test_weights_are_remembered():
     assert tbfa.analyze(B, sampling_weights=np.full(200, 1 / 200)).ranks == RANKS
 
 
+@pytest.mark.slow
 def test_new_observations_get_honest_pvalues():
     truth = make_params((30, 30), (2, 2), np.inf)
     analysis, new = tbfa.analyze(simulate(truth, 40), (2, 2), nu=np.inf), simulate(truth, 1000, 2)
@@ -238,6 +242,7 @@ def test_plots_take_an_analysis():
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [B[:, ::-1], B[:, :, [1, 0, 2, 3, 4]], B * 1.01, B[:100]])
 def test_summary_sees_that_x_is_not_what_was_fitted(other):
     with pytest.warns(RuntimeWarning, match="not the data that were fitted"):
@@ -256,6 +261,7 @@ def test_track_records_in_their_own_units():
     assert frames["mode 0"][["factor 1", "factor 2"]].abs().max(axis=None) < 1.1
 
 
+@pytest.mark.slow
 def test_serology_is_rejected_in_plain_words_in_any_order():
     data = tbfa.datasets.load_serology()
     summary, cube = (
@@ -278,6 +284,7 @@ def test_a_loading_that_a_heywood_case_pins_has_no_error():
     assert np.isnan(errors[0, 0]) and (errors[1:] > 0.01).all()
 
 
+@pytest.mark.slow
 def test_a_small_level_that_is_centred_on_one_member_is_named():
     data = tbfa.datasets.load_serology()
     status = [label.split()[1] for label in data.labels[0]]

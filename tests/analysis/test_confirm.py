@@ -23,10 +23,8 @@ def by_school():
     return tbfa.invariance(SCORES, THREE, SCHOOL, nu=np.inf)
 
 
-@pytest.mark.parametrize(
-    "level",
-    ["single", *(pytest.param(n, marks=pytest.mark.slow) for n in list(LAVAAN["models"])[1:])],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("level", LAVAAN["models"])
 def test_lavaans_models(level):
     theirs = LAVAAN["models"][level]
     ours = tbfa.confirm(SCORES, THREE, nu=np.inf) if level == "single" else by_school()[level]

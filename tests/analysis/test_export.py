@@ -182,6 +182,7 @@ def test_the_command_checks_its_exports_first(paths, message, tmp_path, monkeypa
     assert message in capsys.readouterr().err and len(os.listdir()) == 1
 
 
+@pytest.mark.slow
 def test_the_command_exports_the_choice_of_ranks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("b.npy", B)

@@ -35,6 +35,7 @@ def analysis():
     return tbfa.analyze(X, RANKS, joint=2)
 
 
+@pytest.mark.slow
 def test_the_maps_and_shares_rebuild_the_fitted_scatter():
     found, params = analysis().estimates(), analysis().params
     deviations = np.sqrt(np.diag(dense_scatter(params)))
@@ -53,6 +54,7 @@ def test_the_maps_and_shares_rebuild_the_fitted_scatter():
     close(analysis().log_prob(NEW).values, dense_log_prob(params, NEW), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_summary_frames_and_json_hold_the_joint_part():
     text, frames = str(analysis().summary()), analysis().to_frames()
     for words in ("2 joint factors", "Joint factor 2:", "of what remains", "no tests of fit"):

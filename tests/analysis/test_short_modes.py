@@ -37,6 +37,7 @@ def test_the_search_finds_the_correlation_of_two_occasions():
     assert f"pre with post {r:.3f} ({error:.3f})" in " ".join(str(found.summary()).split())
 
 
+@pytest.mark.slow
 def test_the_chosen_ranks_can_be_given_and_the_offer_can_be_declined():
     again = tbfa.analyze(X, analysis().ranks, nu=np.inf)
     assert again.fit.bic == approx(analysis().fit.bic, abs=1e-2)

@@ -52,6 +52,7 @@ def test_help_does_not_import_jax():
     assert "--ranks" in done.stdout and not re.search(r"\| +(jax|numpy)$", done.stderr, re.M)
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "demo.svg")]) == 0
     text = " ".join(capsys.readouterr().out.split())
@@ -78,6 +79,7 @@ def test_sonnblick_as_it_is(capsys):
     assert (printed["shape"], printed["n_missing"]) == ([136, 12, 5], 101)
 
 
+@pytest.mark.slow
 def test_columns_become_covariates_and_clusters(tmp_path, capsys):
     rng, weeks = np.random.default_rng(0), [f"w{n}" for n in range(200)]
     about = pd.DataFrame(

@@ -44,6 +44,7 @@ def test_every_form_of_mask_is_missing():
         np.testing.assert_array_equal(host_array(x, "x"), HOLES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_list_of_masked_matrices_is_fitted_without_the_hidden_values(entry):
     assert ENTRIES[entry](list(MASKED)).nu == approx(tbfa.fit(HOLES, RANKS).params.nu, rel=1e-3)

@@ -43,6 +43,7 @@ def analyze(data, **options):
     return tbfa.analyze(data, RANKS, n_starts=1, **options)
 
 
+@pytest.mark.slow
 def test_invented_labels_are_no_ids(tmp_path):
     frame = PEOPLE.iloc[ORDER]
     given = {"covariates": frame[["age"]], "weights": frame["count"], "clusters": frame["town"]}
@@ -95,6 +96,7 @@ def test_row_numbers_are_no_ids_and_the_advice_works():
     assert (ages(data, PEOPLE[["age"]].loc[data.index]) == AGE[ORDER[:150]]).all()
 
 
+@pytest.mark.slow
 def test_the_readers_sorting_is_named():
     frame = pd.read_csv(FILES / "unsorted_ids.csv")
     data = read(FILES / "unsorted_ids.csv", obs="id", drop="age", shape=(6, 4))

@@ -48,6 +48,7 @@ def test_a_study_gives_what_the_estimator_gives_alone(name):
     assert np.isfinite(study.standard_errors.mean).all()
 
 
+@pytest.mark.slow
 @each_estimator
 def test_an_analysis_is_saved_whole(name, tmp_path):
     analysis = tbfa.analyze(B, RANKS, estimator=name)
@@ -65,6 +66,7 @@ def test_summary_and_analyze_agree_on_a_trimmed_fit():
     assert tbfa.summary(unfinished, x).to_frames()["fit"].loc["status", "value"] == "MAX_ITER"
 
 
+@pytest.mark.slow
 def test_sampling_weights_count_the_observations_that_were_kept():
     x, weights = B + 500 * (np.arange(200) < 70)[:, None, None], 1.0 + np.arange(200) % 5
     analysis = tbfa.analyze(x, RANKS, estimator="trimmed", sampling_weights=weights)

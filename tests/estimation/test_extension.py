@@ -33,6 +33,7 @@ def assert_at_a_maximum(result, x, weights=None):
     assert largest_gradient(result.params, x, weights=weights) < 2e-3
 
 
+@pytest.mark.slow
 def test_it_ends_at_a_maximum_above_the_truth_in_any_units():
     result = tbfa.fit_extended(X, RANKS, 1)
     assert_at_a_maximum(result, X)
@@ -81,6 +82,7 @@ def test_lanes_in_float32_match_their_own_fits():
     assert found.log_likelihood[0] == approx(tbfa.fit_extended(X, RANKS, 1).log_likelihood, abs=0.1)
 
 
+@pytest.mark.slow
 def test_large_modes_form_no_matrix_of_all_cells():
     def program(x):
         with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -48,6 +48,7 @@ def test_default_is_monotone_and_stops_near_the_maximum():
         assert tbfa.fit(x, RANKS, tol=0).log_likelihood < result.log_likelihood + 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*MAX_ITER")
 def test_default_ends_no_lower_than_px_ecme_with_too_many_factors():
     for seed in range(20):
@@ -93,6 +94,7 @@ def test_out_of_iterations_warns_and_can_go_on():
     assert later.log_likelihood == approx(fit_of_b().log_likelihood, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_more_starts_leave_a_poor_maximum():
     # One factor, and two groups of rows that each have one. The start follows the weaker group.
     groups = np.kron(np.diag([2.0, 1.6]), np.ones((3, 1)))
@@ -136,6 +138,7 @@ def test_long_mode_needs_no_square_matrix_and_finds_the_maximum():
     assert tbfa.log_likelihood(polished, x) == approx(result.log_likelihood, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [3.0, np.inf])
 def test_float32_ends_near_the_float64_maximum(nu):
     x = convergence_design(nu=nu).draw(np.random.default_rng(0), 1000)
@@ -182,6 +185,7 @@ def test_complete_months_of_the_returns():
     assert tbfa.fit(x, (2, 3), nu=np.inf).log_likelihood == approx(-121529.778, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "least"), [((2, 3), -25976.42), ((3, 5), -25718.68)])
 def test_serology(ranks, least):
     x = load_serology().values

@@ -42,6 +42,7 @@ def test_a_penalty_moves_the_stationary_point():
     close(tbfa.score(params, B), pull, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_mean_that_depends_on_covariates():
     rng = np.random.default_rng(0)
     covariates, effects = rng.normal(size=(200, 2)), rng.normal(size=(2, 6, 5))

@@ -107,6 +107,7 @@ def test_rounding_to_float32_is_reported():
         assert jax.eval_shape(lambda: tbfa.fit(B, RANKS)).log_likelihood.dtype == np.float32
 
 
+@pytest.mark.slow
 @both_floats
 def test_units_do_not_matter(dtype):
     units = 10.0 ** np.array([-6, 6, -3, 2, 0, 4])[:, None]
@@ -130,6 +131,7 @@ def test_an_offset_does_not_matter(dtype):
     close(result.params.nu, plain.params.nu, 1e-3)
 
 
+@pytest.mark.slow
 @both_floats
 def test_permuted_and_transposed(dtype):
     rows, plain = np.array([3, 0, 5, 1, 4, 2]), fit_of_b().params
@@ -163,6 +165,7 @@ def test_degenerate_data_are_flagged(dtype, x):
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.params))
 
 
+@pytest.mark.slow
 def test_the_papers_methods_flag_dependent_rows_too():
     with pytest.warns(RuntimeWarning, match="DEGENERATE"):
         tbfa.fit(B - B.mean(1, keepdims=True), RANKS, method="px-ecme")

@@ -15,6 +15,7 @@ RNG = np.random.default_rng(0)
 V = RNG.normal(size=(400, 1)) * [0.9, 0.8, 0.7, 0.8, 0.7, 0.6] + 0.5 * RNG.normal(size=(400, 6))
 
 
+@pytest.mark.slow
 def test_blocks_that_are_never_seen_together_reach_the_maximum():
     x = V.copy()
     x[:200, :3] = x[200:, 3:] = np.nan
@@ -28,6 +29,7 @@ def test_blocks_that_are_never_seen_together_reach_the_maximum():
     assert result.log_likelihood == approx(-100 * (sum(logs) + 6 + 6 * np.log(2 * np.pi)), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_aecm_leaves_a_start_with_a_column_of_zeros():
     col, row = TRUTH.modes
     start = TRUTH._replace(modes=(col, row._replace(loadings=0 * row.loadings)))

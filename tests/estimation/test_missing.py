@@ -26,6 +26,7 @@ from tests.helpers import (
 HOLEY = with_holes(B)
 
 
+@pytest.mark.slow
 def test_per_observation_values_equal_the_dense_conditionals():
     x = HOLEY.copy()
     x[0, 1:], x[1] = np.nan, np.nan  # most of one observation, and all of another
@@ -48,6 +49,7 @@ def test_per_observation_values_equal_the_dense_conditionals():
     close(tbfa.factor_scores(TRUTH, x), tbfa.factor_scores(TRUTH, filled), 1e-10)
 
 
+@pytest.mark.slow
 def test_fit_maximises_the_observed_likelihood():
     result = tbfa.fit(HOLEY, RANKS, tol=1e-10)
     assert result.converged and np.diff(result.trace).min() > -1e-8
@@ -91,6 +93,7 @@ def test_all_months_of_the_returns():
     assert result.log_likelihood == approx(dense_log_prob(result.params, x).sum(), rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "axis"), [((7, 3), 0), ((3, 5, 2), 1)])
 def test_missing_slices_give_the_e_step_of_as_many_holes(shape, axis, monkeypatch):
     monkeypatch.setattr(slices, "_WORTH_IT", 0)

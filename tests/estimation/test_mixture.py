@@ -165,6 +165,7 @@ def test_bad_labels(labels, message):
         tbfa.fit_mixture(X, RANKS, 3, key=KEY, init_labels=labels)
 
 
+@pytest.mark.slow
 def test_summary_of_a_mixture():
     x, _, result, _ = small_groups()
     summary = tbfa.summary(result, x, [list("abcdef"), list("vwxyz")], standardized=True)

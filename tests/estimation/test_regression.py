@@ -10,6 +10,7 @@ Z = np.column_stack([RNG.normal(size=200), RNG.uniform(size=200) < 0.3])
 X = B + np.tensordot(Z, RNG.normal(size=(2, 6, 5)), 1)
 
 
+@pytest.mark.slow
 def test_the_gaussian_coefficients_are_weighted_least_squares():
     weights = np.resize([1.0, 2.0, 0.0], 200)
     result = tbfa.fit_regression(X, Z, RANKS, nu=np.inf, weights=weights)
@@ -39,6 +40,7 @@ def test_lanes_with_other_units_and_with_collinear_covariates():
     )
 
 
+@pytest.mark.slow
 def test_select_takes_covariates():
     choice = tbfa.select(X, [range(1, 3), range(1, 3)], covariates=Z)
     assert choice.ranks == RANKS and choice.best.coefficients.shape == (2, 6, 5)

@@ -28,6 +28,7 @@ def test_probabilistic_pca():
     assert result.log_likelihood == approx(expected, rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "nu"), [("rfpca_authors_mt", None), ("mixmatrix_matrixnorm", np.inf)]
 )
@@ -56,6 +57,7 @@ def test_a_tensor_with_an_unstructured_mode_goes_through_everything(tmp_path):
     assert tbfa.factor_scores(result.params, x).shape == (300, 1, 1, 1)
 
 
+@pytest.mark.slow
 def test_un_death_rates():
     from tbfa_jax.io import read
 

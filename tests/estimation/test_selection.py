@@ -25,6 +25,7 @@ def assert_nested_order(table):
     assert (values[:, None] <= values[None])[nested].all()
 
 
+@pytest.mark.slow
 def test_default_range_finds_the_truth_with_one_program(monkeypatch):
     traces, prepare = [], solve.prepare
     monkeypatch.setattr(solve, "prepare", lambda *a: traces.append(1) or prepare(*a))

@@ -59,6 +59,7 @@ def test_folds_keep_clusters_whole_and_time_in_blocks():
     assert (np.diff(blocks) >= 0).all() and np.ptp(np.bincount(blocks)) <= 1
 
 
+@pytest.mark.slow
 def test_the_weight_the_scale_and_nu_maximise_the_held_out_likelihood():
     params, parts = tbfa.fit(X, RANKS).params, []
     for held in np.arange(200) // 50 == np.arange(4)[:, None]:

@@ -81,6 +81,7 @@ def paper_step(params, method):
     return w, np.kron(sigma(0), sigma(1)) / alpha, nu
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", STEPS)
 def test_step_is_the_papers(method):
     params = tbfa.initialize(B, RANKS, jax.random.key(1))
@@ -112,6 +113,7 @@ def test_every_method_reaches_the_maximum_of_the_default(method):
     assert result.trace[1] == approx(tbfa.log_likelihood(one_step, B), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_steps_take_weights_and_keep_float32_under_vmap():
     params = jax.tree.map(lambda leaf: leaf.astype(np.float32), tbfa.initialize(B, RANKS))
     x, weights = B.astype(np.float32), np.float32([np.arange(200) < 100, np.ones(200)])

@@ -40,6 +40,7 @@ def test_the_papers_scenarios_at_forty_percent(kind):
         assert error(fit_with(x[600:]).params) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [2.0, 5.0, 100.0])
 def test_a_tight_cluster(shift):
     rng = np.random.default_rng(1)

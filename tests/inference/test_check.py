@@ -160,6 +160,7 @@ def test_a_pickle_without_the_newer_fields_keeps_its_verdict():
     assert not check.passed and "FAILED" in str(check)
 
 
+@pytest.mark.slow
 def test_a_models_blocks_go_by_its_own_paths():
     right = 7 * dense_information(series, THETA)
     assert SERIES.check_information(THETA, right, 7).passed

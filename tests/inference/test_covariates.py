@@ -51,6 +51,7 @@ def dense_cr2(design, y, clusters):
     return np.sqrt(((maps @ y) ** 2).sum(0)), eigenvalues.sum(1) ** 2 / (eigenvalues**2).sum(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clustered", [True, False])
 def test_gaussian_vectors_get_cr2_with_bell_and_mccaffreys_degrees_of_freedom(clustered):
     clusters = np.random.default_rng(1).integers(20, size=200)

@@ -45,6 +45,7 @@ def test_fixed_nu(nu):
     )
 
 
+@pytest.mark.slow
 def test_the_gradient_of_an_error_equals_a_difference_quotient():
     params = tbfa.identify(TRUTH)
 

@@ -36,6 +36,7 @@ def autodiff(params, x, weights):
     return gradient(tbfa.to_vector(params)), jax.jacfwd(gradient)(tbfa.to_vector(params))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_closed_forms_equal_autodiff(model):
     shape, ranks, isotropic = MODELS[model]
@@ -59,6 +60,7 @@ def test_many_holes_in_a_tensor():
     close(tbfa.hessian(params, x), jax.jit(automatic)(tbfa.to_vector(params)), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_papers_design_and_zero_loadings():
     params = tbfa.identify(accuracy_design().params())
     assert tbfa.check_information(params).max_error < 1e-9
@@ -112,6 +114,7 @@ def test_monte_carlo_check_has_error_bars():
     ).passed
 
 
+@pytest.mark.slow
 @both_floats
 def test_score_and_information_over_the_whole_range_of_nu(dtype):
     tol = 1e-10 if dtype == np.float64 else 1e-3

@@ -37,6 +37,7 @@ def matching(ours, theirs):
     return matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -75,6 +76,7 @@ def test_conventions_and_shares():
     close(pickle.loads(pickle.dumps(rotation)).loadings, rotation.loadings, 0)
 
 
+@pytest.mark.slow
 def test_scores_follow_their_loadings():
     params = make_params((6, 5), (3, 2))
     rotation = tbfa.rotate(params, "promax")
@@ -86,6 +88,7 @@ def test_scores_follow_their_loadings():
     )
 
 
+@pytest.mark.slow
 def test_vmap_float32_and_rank_zero():
     params = make_params((6, 5), (2, 0))
     batch = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]).astype(np.float32), params)
@@ -193,6 +196,7 @@ def test_bad_options(options, message):
         tbfa.rotate(TRUTH, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "correlation"), [("promax", 0.66), ("oblimin", 0.59)])
 def test_units_decide_only_the_unstandardised_rotation(method, correlation):
     seconds = [0.35, 0.64, 1.46, 3.8, 9.4, 48, 108, 554]  # the records' standard deviations

@@ -46,6 +46,7 @@ def test_leading_axes_and_weights():
     close(tbfa.log_likelihood(TRUTH, B, weights), weights @ dense_log_prob(TRUTH, B), 1e-12)
 
 
+@pytest.mark.slow
 @both_floats
 def test_density_and_gradient_over_the_whole_range_of_nu(dtype):
     residual = (B[0] - np.asarray(TRUTH.mean)).ravel()

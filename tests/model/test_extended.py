@@ -19,6 +19,7 @@ from tests.own_models import dense_information
 PARAMS = extended(TRUTH, 2)
 
 
+@pytest.mark.slow
 def test_everything_per_observation_is_the_dense_laws():
     x, scatter = with_holes(B[:8], 0.15), dense_scatter(PARAMS)
     close(tbfa.log_prob(PARAMS, x), dense_log_prob(PARAMS, x), 1e-12)
@@ -41,6 +42,7 @@ def test_the_scores_of_one_mode():
     close(tbfa.factor_scores(TRUTH, B, mode=1), expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_draws_have_the_scatter():
     params = PARAMS._replace(separable=TRUTH._replace(nu=12.0))
     x = tbfa.sample(jax.random.key(0), params, 100_000).reshape(-1, 30)
@@ -53,6 +55,7 @@ def test_the_reported_form_is_the_same_law():
     assert all(np.abs(np.log(found.scales).mean(axis)).max() < 1e-12 for axis in (0, 1))
 
 
+@pytest.mark.slow
 def test_the_information_with_holes_is_the_dense_one():
     params, seen = extended(make_params((3, 4), (1, 1)), 2), np.arange(12).reshape(3, 4) % 5 > 0
     ours = tbfa.Model(lambda own: own).information(params, observed=seen)

@@ -8,6 +8,7 @@ import tbfa_jax as tbfa
 from tests.helpers import close, make_params, simulate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "ranks", "isotropic", "n"),
     [((30, 2, 3), (2, 0, 2), (2,), 301), ((70, 4), (3, 1), (), 9)],

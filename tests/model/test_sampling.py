@@ -10,6 +10,7 @@ from tests.helpers import approx, cast, close, dense_scatter, make_params
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nu", "inflation"), [(10.0, 10 / 8), (np.inf, 1.0)])
 def test_moments_with_dense_scatters_of_unequal_size(nu, inflation):
     params = make_params((5, 3), (2, 1), nu)
@@ -40,6 +41,7 @@ def test_sampling_under_vmap():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.05, 1.5, 2000.0])
 def test_gamma_draws_and_their_derivative(shape):
     from scipy.special import polygamma

@@ -24,6 +24,7 @@ def solved(residuals, modes):
     return residuals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [(1, 2, 3, 0), (0, 2, 1, 3)], ids=["last", "first"])
 @pytest.mark.parametrize(
     ("width", "in_place"),

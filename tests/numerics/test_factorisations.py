@@ -16,6 +16,7 @@ def by_qr(a):
     return rotation * jnp.sign(jnp.diagonal(triangle))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ours", "lapack"),
     [
@@ -32,6 +33,7 @@ def test_values_and_two_derivatives_equal_those_of_lapack(ours, lapack):
     close(jet(ours)(A), jet(lapack)(A), 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "floor", "tol"), [(np.float64, 1e-8, 1e-11), (np.float32, 1e-4, 1e-4)]
 )

@@ -33,6 +33,7 @@ def test_notes_belong_to_their_call():
     assert warnings.filters == filters
 
 
+@pytest.mark.slow
 def test_analyses_in_four_threads_keep_their_own_notes():
     def call(k):
         x = B.copy()

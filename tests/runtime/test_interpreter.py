@@ -151,6 +151,7 @@ def test_a_first_gradient_through_the_fit_is_interpreted(compiled_names):
 
 def test_a_summary_is_traced_while_the_fit_compiles_and_nobody_hears_of_it(monkeypatch):
     monkeypatch.setattr(programs, "rehearse_until", lambda _: rehearsal.rehearse_until(Future()))
+    monkeypatch.setattr(programs._MAPPINGS, "least_free", 0)  # making room would drop the traces
     x = B[:77, :4, :3]  # a shape that no other test has traced
     with watching_statuses() as statuses:
         analysis = tbfa.analyze(x, (1, 1))

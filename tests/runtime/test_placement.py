@@ -39,6 +39,7 @@ def test_the_accelerators_path_gives_the_same_fits(truth, n, share, most):
         chex.assert_trees_all_close(own.params, alone.params, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_packed_restarts_reach_the_same_minima():
     # One factor for three groups of variables, so that minima compete.
     rng = np.random.default_rng(0)

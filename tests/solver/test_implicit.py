@@ -37,6 +37,7 @@ def derivative(function, *point):
     return jax.jvp(function, point, DIRECTION[: len(point)])[1]
 
 
+@pytest.mark.slow
 def test_forward_derivatives_equal_finite_differences():
     close(derivative(estimates, B, np.ones(200)), differences(estimates, B, np.ones(200)), 1e-6)
 

@@ -9,6 +9,7 @@ from tests.helpers import RANKS, TRUTH, B, approx, simulate
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_a_fixed_nu_stays_fixed_and_another_model_is_noticed():
     gaussian, fixed = (tbfa.fit(B, RANKS, nu=nu) for nu in (np.inf, 30.0))
     assert np.isinf(tbfa.bootstrap(KEY, gaussian.params, B, 25).estimates.nu).all()

@@ -11,6 +11,7 @@ from tests.helpers import RANKS, TRUTH, B, approx, fit_of_b, reference, simulate
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_simulated_pvalues_are_near_the_asymptotic_ones():
     params = fit_of_b().params
     simulated = tbfa.simulate_goodness_of_fit(KEY, params, B, 199)
@@ -34,6 +35,7 @@ def test_simulated_samples_keep_the_design():
         calibration.template_of(x, counts / 2, None, None)
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_of_factanal():
     file = reference("factanal_attitude")
     x, theirs = stats.zscore(np.array(file["data"], float)), file["fits"][1]
@@ -48,6 +50,7 @@ def test_the_likelihood_ratio_of_factanal():
     assert "sample is small" in str(test)
 
 
+@pytest.mark.slow
 def test_the_gaussian_is_tested_by_simulation():
     x = simulate(TRUTH._replace(nu=300.0), 200)
     test = tbfa.compare(tbfa.fit(x, RANKS, nu=np.inf), tbfa.fit(x, RANKS), x, replicates=199)

@@ -9,6 +9,7 @@ from tests.helpers import TRUTH, B
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fc", "oc", "both"])
 def test_outliers_lie_in_their_subspace(kind):
     x = tbfa.contaminate(KEY, TRUTH, B, 0.2, kind, 1e7, 1.1e7)

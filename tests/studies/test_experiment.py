@@ -18,6 +18,7 @@ def whole():
     return tbfa.experiment(KEY, DESIGN, generate, METHODS, 60)
 
 
+@pytest.mark.slow
 def test_every_method_sees_the_replicates_own_sample_in_any_design():
     frame = whole().to_frame().set_index(["n", "shift", "method", "replicate"])
     sample = generate(jax.random.fold_in(KEY, 33), 40, 0.5)
@@ -80,6 +81,7 @@ def test_a_float_may_decide_a_shape_and_objects_go_by_their_names():
     assert frame["share output"].tolist() == [2, 2, 5, 5] and set(frame["law"]) == {"flat"}
 
 
+@pytest.mark.slow
 def test_failures_are_recorded_with_their_causes():
     def raises(x):
         if x[0, 0, 0] > TRUTH.mean[0, 0]:
@@ -114,6 +116,7 @@ def test_a_generator_that_draws_with_numpy_is_noticed():
         )
 
 
+@pytest.mark.slow
 def test_a_checkpoint_survives_a_kill_grows_and_refuses_changes(tmp_path):
     path = tmp_path / "experiment.npz"
     script = f"""

@@ -16,6 +16,7 @@ def study(replicates, key=KEY, **options):
     return tbfa.monte_carlo(key, TRUTH, 200, replicates, **{"batch_size": 20, **options})
 
 
+@pytest.mark.slow
 def test_a_replicate_depends_only_on_the_key_and_its_number():
     whole, few = study(45), study(7, batch_size=3)
     close(jax.tree.map(lambda a: a[:7], whole[1:5]), few[1:5], 1e-10)
@@ -53,6 +54,7 @@ def first_cell(result, x):
     return {"cell": x[0, 0, 0], "bic": result.bic}
 
 
+@pytest.mark.slow
 def test_own_functions_and_failures_are_shown(tmp_path):
     options = {"generate": sometimes_broken, "statistic": first_cell, "errors": None}
     with pytest.warns(RuntimeWarning, match="of 20 replicates did not converge .* INVALID_INPUT"):
@@ -124,6 +126,7 @@ def test_bad_options(options, message):
         study(5, **options)
 
 
+@pytest.mark.slow
 def test_a_loop_over_what_the_generator_closes_over_gives_each_cells_own_result():
     def generate(key, params, n):
         return tbfa.sample(key, params, n) + shift

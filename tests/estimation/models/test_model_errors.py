@@ -97,6 +97,7 @@ def test_a_uniqueness_on_its_boundary_is_held():
         close(ours["mean"], tbfa.standard_errors(result.params, 200, "sandwich", x).mean, 1e-3)
 
 
+@pytest.mark.slow
 def test_lavaans_three_factors():
     file = reference("lavaan_cfa_hs1939")
     x, theirs = np.array([file["data"][f"x{k}"] for k in range(1, 10)]).T, file["models"]["single"]
@@ -155,6 +156,7 @@ def test_clusters_leverages_count_and_one_cluster_is_not_enough():
         tbfa.Model(line).standard_errors(theta, y, np.arange(200.0) % 2, clusters=clusters // 10)
 
 
+@pytest.mark.slow
 def test_a_law_outside_the_family():
     z = np.column_stack([np.ones(200), np.linspace(-1, 1, 200)])
     model = tbfa.Model.from_density(

@@ -90,6 +90,7 @@ def test_bad_input_is_named(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [["mean"], ["mean", "scale", "nu"]])
 @pytest.mark.parametrize("distinct", [2, 12])
 def test_each_observation_has_the_density_of_its_own_parameters(keys, distinct):
@@ -143,6 +144,7 @@ def test_a_penalty_follows_what_it_closes_over_and_compiles_once(monkeypatch):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_vmap_and_grad_go_through_the_fit():
     y = B[:, 0]
 
