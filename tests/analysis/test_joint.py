@@ -66,9 +66,14 @@ def test_the_summary_frames_and_json_hold_the_joint_part():
 
 @pytest.mark.slow
 def test_the_errors_agree_with_resamples_which_are_saved(tmp_path):
-    with pytest.warns(RuntimeWarning, match="The rotation of .* jumps"):  # of random loadings
-        again = analysis().bootstrap(jax.random.key(0), 40)
-    ours, theirs = analysis().estimates(), again.estimates()
+    # Random loadings have no simple structure, so their rotation would jump between resamples.
+    rows = tbfa.Mode(np.repeat(1.5 * np.eye(2), 3, 0), np.ones(6))
+    owners = np.random.default_rng(0).permutation(30).reshape(6, 5) % 2
+    truth = extended(TRUTH._replace(modes=(rows, TRUTH.modes[1])), 2)
+    truth = truth._replace(joint=2.5 * np.stack([owners, 1 - owners]))
+    plain = tbfa.analyze(simulate(truth, 200), RANKS, joint=2)
+    again = plain.bootstrap(jax.random.key(0), 40)
+    ours, theirs = plain.estimates(), again.estimates()
     for name in ("joint loadings", "loadings 0", "loadings 1", "shares", "scales", "mean"):
         ratio = np.median(theirs[name].error.values / ours[name].error.values)
         assert 0.8 < ratio < 1.3, name
