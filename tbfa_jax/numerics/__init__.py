@@ -2,6 +2,7 @@
 
 - `tensor`, `blocks`: products along one axis, and walks through a sample that stay in cache.
 - `thin`: the same products for small matrices, in loops that stay on one thread.
+- `lanes_last`: elimination and leading eigenvectors for many small matrices at once.
 - `factorisations`, `stacks`: inverses and roots of small matrices.
 - `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.
 - `special`, `gamma`, `chi_square`: the t density's special functions, gamma draws, χ² tails.

@@ -79,9 +79,16 @@ class Blocks:
         """From a block's order, without its observation axis, back to (d_1, …, d_M)."""
         return jnp.moveaxis(values, range(values.ndim), [k - 1 for k in self.layout.order if k])
 
-    def unblocked(self) -> Array:
-        """The sample in its usual shape, (N, d_1, …, d_M)."""
-        return jnp.moveaxis(self.array, range(self.array.ndim), self.layout.order)
+    def less(self, rows: Array, cells: Array) -> "Blocks":
+        """x_n − Σ_j r_nj c_j, for rows (N, k) and cells (k, d_1, …, d_M). Nothing is transposed."""
+        order = range(self.stored.ndim) if self.layout.in_place else self.layout.order
+        cells = cells.transpose(0, *(axis for axis in order if axis))
+        first, second = (rows.T, cells) if order[0] == 0 else (cells, rows.T)
+        return Blocks(self.stored - jnp.tensordot(first, second, (0, 0)), self.layout)
+
+    def projected(self, rows: Array, centre: Array) -> Array:
+        """Σ_n r_jn (x_n − centre) for rows (k, N): (k, d_1, …, d_M)."""
+        return jax.vmap(functools.partial(self.total, self.array - self.cells(centre)))(rows)
 
     def observation(self, index: Array) -> Array:
         axis = self.place(-1)

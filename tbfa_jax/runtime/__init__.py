@@ -8,6 +8,7 @@ Start with `compiling`, whose decorator wraps every program.
 - `rehearsal`: traces the next programs while one compiles.
 - `closures`: users' functions as values, which follow what they close over.
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
+- `bundles`: many lanes of a `vmap` together on a CPU, and the few that need it alone.
 - `packing`: jobs that few lanes of a wide batch need, side by side.
 - `loops`: JAX's loops, made to work inside `jax.shard_map`.
 - `unstable`: every use of JAX outside its stable API, each with a fallback.

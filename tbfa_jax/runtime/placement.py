@@ -86,15 +86,15 @@ def on_each_path(for_cpu: Callable[..., Any], for_accelerator: Callable[..., Any
     """A function that is the first of these on a CPU, and the second elsewhere."""
     known = current_path()  # JAX may trace the result again later, for vmap or a derivative
     if known is not None:
-        return _traced_on(known, for_cpu if known == CPU else for_accelerator)
+        return traced_on(known, for_cpu if known == CPU else for_accelerator)
     return functools.partial(
         lax.platform_dependent,
-        cpu=_traced_on(CPU, for_cpu),
-        default=_traced_on(ACCELERATOR, for_accelerator),
+        cpu=traced_on(CPU, for_cpu),
+        default=traced_on(ACCELERATOR, for_accelerator),
     )
 
 
-def _traced_on(path: str, function: Callable[..., Any]) -> Callable[..., Any]:
+def traced_on(path: str, function: Callable[..., Any]) -> Callable[..., Any]:
     def traced(*arguments: Any) -> Any:
         with on_path(path), varying_like(arguments):
             return function(*arguments)
@@ -109,8 +109,13 @@ def lane_by_lane(function: F) -> F:
     batches. Derivatives of the function are batched in the ordinary way. It must take every traced
     array as an argument.
     """
-    on_cpu = _traced_on(CPU, function)
-    sequential = jax.custom_jvp(unstable.sequential_vmap(on_cpu))
+    return with_batching_on_cpu(function, unstable.sequential_vmap)
+
+
+def with_batching_on_cpu(function: F, batching: Callable[[Any], Any]) -> F:
+    """`batching(function)` on a CPU, which gives it a rule for `vmap`, and elsewhere as it is."""
+    on_cpu = traced_on(CPU, function)
+    batched = jax.custom_jvp(batching(on_cpu))
     # The rule for vmap has no transpose, so derivatives go around it.
-    sequential.defjvp(functools.partial(jax.jvp, on_cpu))
-    return cast(F, on_each_path(sequential, function))
+    batched.defjvp(functools.partial(jax.jvp, on_cpu))
+    return cast(F, on_each_path(batched, function))

@@ -83,10 +83,14 @@ def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
     return result_of(in_background(function, *arguments))
 
 
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
 def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool) -> Iterator[T]:
     """`map`, in order, with a thread per CPU core. A small compiled program uses only one."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, _MOST_THREADS)
+    workers = thread_count()
     if not allowed or workers == 1:
         yield from map(function, items)
         return

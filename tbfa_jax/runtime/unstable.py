@@ -70,25 +70,35 @@ def sequential_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     return function if _SEQUENTIAL_VMAP is None else _SEQUENTIAL_VMAP(function)
 
 
-def merging_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of arrays with a leading axis of lanes, into which `vmap` merges its own axis.
+def custom_vmap(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which `vmap` turns into `rule(lanes, which arguments have them, *arguments)`.
 
-    The fallback is the ordinary `vmap`.
+    All of the rule's results have lanes. The fallback is the ordinary `vmap`.
     """
     if _CUSTOM_VMAP is None:
         return function
-    merging = _CUSTOM_VMAP(function)
 
-    def rule(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def flagged(*arguments: Any) -> tuple[Any, Any]:
+        results = rule(*arguments)
+        return results, jax.tree.map(lambda _: True, results)
+
+    batched = _CUSTOM_VMAP(function)
+    batched.def_vmap(flagged)
+    return batched
+
+
+def merging_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of arrays with a leading axis of lanes, into which `vmap` merges its own axis."""
+
+    def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
         def merge(leaf: Any, has_axis: bool) -> Any:
             leaf = leaf if has_axis else jax.lax.broadcast(leaf, (size,))
             return jax.lax.collapse(leaf, 0, 2)
 
         merged = merging(*jax.tree.map(merge, list(arguments), batched))
-        results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), merged)
-        return results, jax.tree.map(lambda _: True, results)
+        return jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), merged)
 
-    merging.def_vmap(rule)
+    merging = custom_vmap(function, rule)
     return merging
 
 
@@ -119,6 +129,29 @@ def with_values_as_arguments(traced: Any) -> tuple[Any, list[Any]]:
 
 def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
+
+
+def evaluate_in_stages(
+    jaxpr: Any, stages: list[list[Any]], run: Callable[..., Any], arguments: Any
+) -> list[Any]:
+    """Evaluate a jaxpr whose steps are these stages, by `run(a stage's jaxpr, *its arguments)`."""
+    from jax.extend.core import Jaxpr, Literal
+
+    def read_by(steps: Any) -> dict[Any, None]:
+        return {
+            atom: None for step in steps for atom in step.invars if not isinstance(atom, Literal)
+        }
+
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    results = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    for number, steps in enumerate(stages):
+        needed = results.union(*map(read_by, stages[number + 1 :]))
+        reads = [variable for variable in read_by(steps) if variable in known]
+        writes = [variable for step in steps for variable in step.outvars if variable in needed]
+        stage = Jaxpr([], reads, writes, steps, jaxpr.effects, names)
+        known.update(zip(writes, run(stage, *map(known.get, reads)), strict=True))
+    return [atom.val if isinstance(atom, Literal) else known[atom] for atom in jaxpr.outvars]
 
 
 def mesh_of(array: Any) -> Any:

@@ -10,6 +10,7 @@ with `solve`, which is the whole fit, and then `auto`, which is one iteration of
 - `mode/`: the factor analysis of one mode for a given S.
 - `tails`: the step for ν and the overall scale.
 - `auto`, `paper`: one iteration of the default method, and of the paper's four.
+- `bundle/`: the default method again, for many small fits at once.
 - `regression`: the step for the coefficients of covariates, before any of those.
 - `convergence`, `collapse`: when to stop, and the signs that there is no maximum.
 - `saddles`: the signs of a saddle that holds the iteration, and the way off it.

@@ -10,7 +10,7 @@ from tbfa_jax.model.params import Mode, Params, rescale
 from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
 from tbfa_jax.runtime import loops
 from tbfa_jax.solver.data import Data
-from tbfa_jax.solver.e_step import expect, latent_weights
+from tbfa_jax.solver.e_step import Expectation, expect, latent_weights
 from tbfa_jax.solver.mode.dense import solve_dense
 from tbfa_jax.solver.mode.long import Operator, is_long, solve_long
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
@@ -37,6 +37,11 @@ def is_settled(last_length: Array, total: Array) -> Array:
     return last_length < _SETTLED_LENGTH * total
 
 
+def mode_tolerance(tol: Array, total: Array, d: int, p: int) -> Array:
+    """A unit of a mode's discrepancy is worth N p/(2d) of the log-likelihood (eq. 2.5)."""
+    return INNER_TOLERANCE * tol / total * (2 * d / p)
+
+
 def update_modes(
     modes: list[ModeState],
     mean: Array,
@@ -47,7 +52,7 @@ def update_modes(
     restart: Array,
 ) -> list[ModeState]:
     """Each mode in turn at its maximum, for weighted data that stand for `total` observations."""
-    tol, settled = INNER_TOLERANCE * controls.tol, is_settled(last_length, total)
+    settled = is_settled(last_length, total)
 
     def scatter_of(axis: int, modes: list[ModeState]) -> Array | Operator:
         whiteners = [own.whitener for own in modes]
@@ -58,30 +63,29 @@ def update_modes(
 
     def maximise(scatter: Array | Operator, own: ModeState) -> ModeState:
         mode, diagnostics = own.mode, own.diagnostics
-        # A unit of the mode's discrepancy is worth N p/(2d) of the log-likelihood (eq. 2.5).
-        own_tol = tol / total * (2 * len(mode.loadings) / mean.size)
+        tol = mode_tolerance(controls.tol, total, len(mode.loadings), mean.size)
         if isinstance(scatter, Operator):
-            mode = solve_long(scatter, mode, own.active, controls.floor, own_tol)
+            mode = solve_long(scatter, mode, own.active, controls.floor, tol)
         else:
             mode, diagnostics = solve_dense(
                 scatter,
                 mode,
                 own.active,
                 controls.floor,
-                own_tol,
+                tol,
                 diagnostics,
                 first_pass=jnp.isinf(last_length),
                 restart=restart,
             )
         return ModeState(mode, aligned_whitener(*mode).for_many(), own.active, diagnostics)
 
-    alike = _are_alike(tuple(own.mode for own in modes))
+    alike = are_alike(tuple(own.mode for own in modes))
     return loops.update_in_turn(scatter_of, maximise, modes, alike=alike)
 
 
 def auto_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
     """The steps of the pseudocode in docs/algorithm.md, in its order."""
-    params, tol = state.params, INNER_TOLERANCE * controls.tol
+    params = state.params
     restart = ~state.restarted & is_settled(last_length, data.total)
 
     tau = latent_weights(params, state.expectation)
@@ -94,8 +98,22 @@ def auto_step(state: State, data: Data, controls: Controls, last_length: Array) 
     )
 
     expectation = expect(mean, [own.whitener for own in modes], data)
+    state = with_tails(state, mean, modes, expectation, data.weights, controls)
+    return state._replace(restarted=state.restarted | restart)
+
+
+def with_tails(
+    last: State,
+    mean: Array,
+    modes: list[ModeState],
+    expectation: Expectation,
+    weights: Array,
+    controls: Controls,
+) -> State:
+    """The state at this mean and these modes, once ν and the scale are at their maximum."""
+    nu, tol = last.params.nu, INNER_TOLERANCE * controls.tol
     tails = maximise_tails(
-        expectation.distances, data.weights, params.nu, controls.free_nu, tol, with_scale=True
+        expectation.distances, weights, nu, controls.free_nu, tol, with_scale=True
     )
     first, *others = (own.mode for own in modes)
     return State(
@@ -103,10 +121,10 @@ def auto_step(state: State, data: Data, controls: Controls, last_length: Array) 
         expectation=expectation.rescaled(tails.scale),
         log_densities=tails.log_densities,
         diagnostics=tuple(own.diagnostics for own in modes),
-        restarted=state.restarted | restart,
+        restarted=last.restarted,
     )
 
 
-def _are_alike(modes: tuple[Mode, ...]) -> bool:
+def are_alike(modes: tuple[Mode, ...]) -> bool:
     """Whether one compiled dense solver can serve all modes."""
     return len({jax.tree.map(jnp.shape, mode) for mode in modes}) == 1 and not is_long(modes[0])

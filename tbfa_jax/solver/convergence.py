@@ -11,7 +11,7 @@ from tbfa_jax.model.params import Params, variances
 from tbfa_jax.numerics.tensor import precise_dot, weighted_sums
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.trees import choose
-from tbfa_jax.solver.collapse import has_collapsed
+from tbfa_jax.solver.collapse import has_collapsed, has_shrunk
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.state import State
 
@@ -89,6 +89,12 @@ def assess(state: State, weights: Array, floor: Array) -> Assessment:
         degenerate=has_collapsed(distances, weights, params.nu),
         may_stop=state.restarted | ~has_rivals,
     )
+
+
+def assess_since(start: Params, state: State, weights: Array, floor: Array) -> Assessment:
+    """`assess`, which also sees a scatter that has collapsed since the start."""
+    own = assess(state, weights, floor)
+    return own._replace(degenerate=own.degenerate | has_shrunk(state.params, start))
 
 
 def iterate(

@@ -8,7 +8,6 @@ from jax import Array
 from tbfa_jax.data.covariates import collinearity_limit
 from tbfa_jax.model.covariates import less_covariates
 from tbfa_jax.model.params import Params
-from tbfa_jax.numerics.blocks import in_blocks
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.solver.data import Data
 from tbfa_jax.solver.e_step import completed, latent_weights
@@ -22,7 +21,6 @@ class Regressors(NamedTuple):
     Inside the solver, the mean and the coefficients belong to these.
     """
 
-    x: Array  # the data, (N, d_1, …, d_M)
     z: Array  # (N, k)
     centre: Array  # of the user's covariates, (k,)
     whitening: Array  # z is (the user's − centre) whitening', (k, k)
@@ -39,8 +37,10 @@ class Regressors(NamedTuple):
         return params._replace(mean=mean), coefficients
 
     def residual_data(self, data: Data, coefficients: Array | None) -> Data:
-        x = less_covariates(self.x, self.z, coefficients)
-        return data._replace(blocks=in_blocks(x, data.blocks.layout), x=x if data.holes else None)
+        """From the data as they were given."""
+        assert coefficients is not None
+        x = None if data.x is None else less_covariates(data.x, self.z, coefficients)
+        return data._replace(blocks=data.blocks.less(self.z, coefficients), x=x)
 
 
 def _centred(z: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -52,12 +52,12 @@ def _centred(z: Array, weights: Array) -> tuple[Array, Array, Array]:
     return near + shift, centred, (centred.T * weights[None]) @ centred
 
 
-def make_regressors(x: Array, covariates: Array, weights: Array) -> Regressors:
+def make_regressors(covariates: Array, weights: Array) -> Regressors:
     centre, centred, covariance = _centred(covariates, weights)
     whitening = inverse_root(covariance)
     unexplained = 1 / (jnp.diagonal(whitening) ** 2 * jnp.diagonal(covariance))
-    valid = (unexplained >= collinearity_limit(x.dtype)).all()
-    return Regressors(x, centred @ whitening.T, centre, whitening, covariance @ whitening.T, valid)
+    valid = (unexplained >= collinearity_limit(covariates.dtype)).all()
+    return Regressors(centred @ whitening.T, centre, whitening, covariance @ whitening.T, valid)
 
 
 def with_regression(step: Step, regressors: Regressors) -> Step:
@@ -70,10 +70,10 @@ def with_regression(step: Step, regressors: Regressors) -> Step:
         _, centred, covariance = _centred(regressors.z, weights)
         root = inverse_root(covariance)
         projection = root.T @ root @ (centred.T * (weights / weights.sum())[None])
-        filled = completed(regressors.residual_data(data, coefficients), expectation).unblocked()
-        change = jnp.tensordot(projection, filled - mean[None], 1)
+        filled = completed(regressors.residual_data(data, coefficients), expectation)
+        change = filled.projected(projection, mean)
         if data.holes:
-            moved = in_blocks(less_covariates(filled, regressors.z, change), data.blocks.layout)
+            moved = filled.less(regressors.z, change)
             state = state._replace(expectation=expectation._replace(filled=moved))
         coefficients += change
         after = step(state, regressors.residual_data(data, coefficients), controls, last_length)

@@ -11,13 +11,15 @@ from jax import Array
 
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.bundles import in_bundles
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import choose
 from tbfa_jax.solver.auto import auto_step
-from tbfa_jax.solver.collapse import has_dependent_variables, has_shrunk
-from tbfa_jax.solver.convergence import Assessment, assess, iterate
-from tbfa_jax.solver.data import Data, prepare
+from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
+from tbfa_jax.solver.collapse import has_dependent_variables
+from tbfa_jax.solver.convergence import assess_since, iterate
+from tbfa_jax.solver.data import Data, counted_weights, prepare
 from tbfa_jax.solver.e_step import latent_weights
 from tbfa_jax.solver.mode.long import is_long
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
@@ -60,32 +62,42 @@ class _Attempts(NamedTuple):
 
 @compiled("plan")
 def solve(plan: Plan, problem: Problem) -> Solution:
-    return lane_by_lane(functools.partial(_solve, plan))(problem)
+    alone = functools.partial(_solve, plan)
+    if suits_bundle(plan, problem):
+        return in_bundles(alone, functools.partial(_solve_in_bundle, plan))(problem)
+    return lane_by_lane(alone)(problem)
+
+
+def _solve_in_bundle(plan: Plan, problem: Problem) -> tuple[Solution, Array]:
+    end, plain = iterate_in_bundle(plan, problem)
+    params, *_ = end.estimates
+    best = _Maximum(params, None, end.log_likelihood, end.status, end.n_iter, end.trace)
+    total = counted_weights(problem.x, problem.weights, ()).sum()
+    return _solution(best, None, problem.controls, total), plain
 
 
 def _solve(plan: Plan, problem: Problem) -> Solution:
     data, controls, in_range = prepare(problem)
-    init, regressors, coefficients = problem.init, None, None
+    init, regressors, coefficients, at_start = problem.init, None, None, data
     if problem.covariates is not None:
-        regressors = make_regressors(problem.x, problem.covariates, data.weights)
+        regressors = make_regressors(problem.covariates, data.weights)
         in_range &= regressors.valid
         coefficients = jnp.zeros((regressors.z.shape[1], *problem.x.shape[1:]), problem.x.dtype)
         if init is not None and problem.init_coefficients is not None:
             init, given = regressors.inward(init, problem.init_coefficients)
             coefficients = jnp.where(problem.use_init, given, coefficients)
-            data = regressors.residual_data(data, coefficients)
-    cold, valid = cold_start(plan, data, controls)
+            at_start = regressors.residual_data(data, coefficients)
+    cold, valid = cold_start(plan, at_start, controls)
     from_state = functools.partial(
         _maximum_from, plan, data, regressors, controls, cold.params, valid & in_range
     )
     if plan.method == "auto" and plan.n_starts == 1 and init is None and not data.holes:
-        best = from_state(
-            cold._replace(coefficients=coefficients)
-        )  # S alone decides: no saddle holds
+        # S alone decides, so no saddle holds the iteration.
+        best = from_state(cold._replace(coefficients=coefficients))
     else:
         usual = cold.params
         if plan.method != "auto":
-            usual = choose(valid, with_loadings(cold, data, controls), usual)
+            usual = choose(valid, with_loadings(cold, at_start, controls), usual)
         if init is not None:
             usual = choose(problem.use_init, init, usual)
 
@@ -152,14 +164,10 @@ def _maximum_from(
         else with_regression(STEPS[plan.method], regressors)
     )
 
-    def assess_with_scale(state: State) -> Assessment:
-        own = assess(state, data.weights, controls.floor)
-        return own._replace(degenerate=own.degenerate | has_shrunk(state.params, diagonal))
-
     valid &= jnp.isfinite(start.expectation.distances.delta).all()
     outcome = iterate(
         lambda state, length: step(state, data, controls, length),
-        assess_with_scale,
+        lambda state: assess_since(diagonal, state, data.weights, controls.floor),
         start,
         data.weights,
         valid,

@@ -12,23 +12,24 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
+from tbfa_jax.runtime.bundles import BUNDLE, lanes_of
 from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import (
     ACCELERATOR,
     CPU,
     current_path,
-    lane_by_lane,
     on_path,
     runs_on_cpu,
 )
 from tbfa_jax.runtime.progress import Progress, unless_refused
-from tbfa_jax.runtime.threads import in_threads
+from tbfa_jax.runtime.threads import in_threads, thread_count
 from tbfa_jax.studies.checkpoint import Checkpoint
 from tbfa_jax.studies.sharding import automatic
 
 _BATCH_CELLS = 2**24
 _CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
+_LEAST_BUNDLES = 4  # or one for each core. A shorter study is mostly a wait for the compiler.
 
 
 @compiled("size")
@@ -38,15 +39,11 @@ def _keys(key: Array, start: Any, size: int) -> Array:
 
 @compiled("mesh")
 def _batch(mesh: Mesh | None, function: Closure, lanes: Any, shared: Any) -> Any:
-    def run(function: Closure, lanes: Any, shared: Any) -> Any:
-        each = lane_by_lane(lambda function, lane, shared: function(lane, *shared))
-        return jax.vmap(each, (None, 0, None))(function, lanes, shared)
-
     if mesh is None:
-        return run(function, lanes, shared)
+        return lanes_of(function, lanes, shared)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     spread = jax.shard_map(
-        run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+        lanes_of, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )
     return jax.lax.with_sharding_constraint(
         spread(function, lanes, shared), NamedSharding(mesh, whole)
@@ -69,7 +66,10 @@ class Engine(NamedTuple):
         devices = 1 if self.mesh is None else self.mesh.size
         if batch_size is None:
             batch_size = max(1, _BATCH_CELLS // max(cells, 1))
-            batch_size = devices * (min(batch_size, _CPU_BATCH) if self.on_cpu else batch_size)
+            if self.on_cpu:
+                long = count >= BUNDLE * max(_LEAST_BUNDLES, devices, thread_count())
+                batch_size = min(batch_size, BUNDLE if long else _CPU_BATCH)
+            batch_size *= devices
         return devices * math.ceil(min(check_count(batch_size, "batch_size"), count) / devices)
 
     def trace(self, function: Callable[..., Any], lane: Any, *shared: Any) -> Closure:

@@ -219,7 +219,7 @@ def _extend(
     controls = problem.controls._replace(tol=problem.controls.tol * jnp.minimum(1, weights.max()))
     if covariates is not None:
         assert start.coefficients is not None
-        regressors = make_regressors(problem.x, covariates, weights)
+        regressors = make_regressors(covariates, weights)
         separable, slopes = regressors.inward(start.params.separable, start.coefficients)
         start = start._replace(
             params=start.params._replace(separable=separable), coefficients=slopes

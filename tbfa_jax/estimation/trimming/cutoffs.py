@@ -26,7 +26,7 @@ def tail_probabilities(params: Params, distances: Distances, fitted: Problem) ->
     n = sample_size(fitted.weights)
     leverage, free = 1 / n, n
     if fitted.covariates is not None:
-        z = make_regressors(fitted.x, fitted.covariates, fitted.weights).z
+        z = make_regressors(fitted.covariates, fitted.weights).z
         leverage, free = (1 + (z**2).sum(1)) / n, jnp.maximum(n - z.shape[1], 1)
     multiplier, nu = predictive_law(params, free, leverage)
     delta, _, size = distances

@@ -20,13 +20,19 @@ from tbfa_jax.solver.mode.spectrum import (
 
 # Bold steps from afar tend to end at a poor minimum on the boundary. So the scaled Hessian, whose
 # eigenvalues are about 1, gets a ridge: this from Jöreskog's start, and this from a restart's.
-_COLD_DAMPING, _RESTART_DAMPING = 0.3, 1.0
+COLD_DAMPING, _RESTART_DAMPING = 0.3, 1.0
 _DAMPING_DECAY = 0.4  # per step, so that Newton's own rate is back after a few
 _LEAST_DAMPING = 1 / 8  # times √ε, which bounds the step along a flat direction
 
 
+def ridge_at(damping: Array, count: Array) -> Array:
+    """μ of eq. 3.5, after this many steps."""
+    least = _LEAST_DAMPING * float(jnp.finfo(damping.dtype).eps) ** 0.5
+    return damping * _DAMPING_DECAY**count + least
+
+
 def _newton_step(
-    profile: Profile, psi: Array, active: Array, floor: Array, damping: Array
+    profile: Profile, psi: Array, active: Array, floor: Array, ridge: Array
 ) -> bounds.Proposal:
     """Eq. 3.5: by the exact Hessian, with its negative eigenvalues mirrored."""
     gradient, eps = profile.gradient, float(jnp.finfo(psi.dtype).eps)
@@ -36,7 +42,7 @@ def _newton_step(
     curvatures, directions = descending_eigh(normalise(hessian, scaling))
     directions *= lax.rsqrt(scaling)[:, None]
     slopes = (gradient[:, None] * directions).sum(0)
-    lengths = slopes / (jnp.abs(curvatures) + damping + _LEAST_DAMPING * eps**0.5)
+    lengths = slopes / (jnp.abs(curvatures) + ridge)
     step = -(directions * lengths[None, :]).sum(1)
     return bounds.limited(step, psi, gradient, profile.noise_fraction, floor)
 
@@ -57,7 +63,7 @@ def _minimise(
         psi = bounds.moved(point, length, floor)
         profile = profile_at(scatter, psi, active)
         if psi.ndim:
-            proposal = _newton_step(profile, psi, active, floor, damping * _DAMPING_DECAY**count)
+            proposal = _newton_step(profile, psi, active, floor, ridge_at(damping, count))
         else:
             proposal = bounds.isotropic_step(profile.gradient, profile.spectrum.kept(active))
         step, predicted = proposal
@@ -69,7 +75,7 @@ def _minimise(
 
 
 def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
-    damping = jnp.where(is_usual, jnp.where(problem.warm, 0, _COLD_DAMPING), _RESTART_DAMPING)
+    damping = jnp.where(is_usual, jnp.where(problem.warm, 0, COLD_DAMPING), _RESTART_DAMPING)
     forcing = jnp.where(problem.restart, 0, bounds.FORCING)  # minima compare only when reached
     return _minimise(
         problem.scatter,
@@ -82,7 +88,7 @@ def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
     )
 
 
-def _joreskog_start(scatter: Array, unexplained: Array, active: Array) -> Array:
+def joreskog_start(scatter: Array, unexplained: Array, active: Array) -> Array:
     """Eq. 6.2. A singular scatter has no R² to go by."""
     rank = active.sum().astype(scatter.dtype)
     unexplained = jnp.where(is_singular(unexplained) | (rank == 0), 1, unexplained)
@@ -112,7 +118,7 @@ def solve_dense(
     if not mode.loadings.size:
         return Mode(mode.loadings, diagonal if psi.ndim else diagonal.mean()), known
     floor, warm = bounds.floor_for(mode, diagonal, relative_floor), mode.loadings.any()
-    cold = _joreskog_start(scatter, unexplained, active)
+    cold = joreskog_start(scatter, unexplained, active)
     start = jnp.where(warm, psi, jnp.maximum(cold if psi.ndim else cold.min(), floor))
     if not psi.ndim:  # an isotropic mode has one minimum
         zero = jnp.zeros_like(psi)

@@ -21,8 +21,8 @@ from tbfa_jax.solver.mode.spectrum import Spectrum
 # Other starts have uniquenesses from e to this power, a twentieth, of the variances.
 LOG_LEAST_UNIQUENESS = -3
 # Minima may compete when a factor that was left out is this strong beside the weakest kept.
-_RIVALRY = 0.15
-_NEAR_FLOOR = 2  # a uniqueness within this multiple of its floor counts as on it
+RIVALRY = 0.15
+NEAR_FLOOR = 2  # a uniqueness within this multiple of its floor counts as on it
 _LEAST_STARTS, _MOST_STARTS = 5, 11  # the more is for when two of them disagree
 # Two runs into one minimum end within a few tolerances. This many apart, they found different ones.
 _DISTINCT = 100
@@ -93,7 +93,7 @@ def _solution_from(solver: Solver, problem: ModeProblem, number: Array) -> _Run:
     other = _other_start(problem.scatter, problem.unexplained, number)
     point = solver(problem, jnp.where(is_usual, problem.start, other), is_usual)
     psi, spectrum = point.position, point.extra
-    has_rivals = (psi < _NEAR_FLOOR * problem.floor).any() | (_rivalry(spectrum, active) > _RIVALRY)
+    has_rivals = (psi < NEAR_FLOOR * problem.floor).any() | (_rivalry(spectrum, active) > RIVALRY)
     mode = Mode(spectrum.loadings(psi, active), psi)
     return _Run(ModeSolution(mode, point.value, has_rivals & active.any()), point.rounding)
 

@@ -1,0 +1,105 @@
+"""A lane of a bundle ends where its separate fit does, whichever solver finishes it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import tbfa_jax as tbfa
+from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.runtime.bundles import BUNDLE, in_bundles, lanes_of
+from tbfa_jax.runtime.closures import closure_of
+from tbfa_jax.runtime.placement import CPU, on_path
+from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
+from tests.helpers import RANKS, TRUTH, B, close, heywood_sample, make_params, simulate
+
+LANES = BUNDLE + 1  # so that the last bundle has a spare place
+
+
+def samples():
+    """Lanes 0 to 3 are infinite, a Heywood case, degenerate, and short of a factor."""
+    x = np.stack([simulate(TRUTH, 200, seed) for seed in range(LANES)])
+    x[0, 0, 0, 0], x[1], x[2, :, 1] = np.inf, heywood_sample(), x[2, :, 0]
+    x[3] = simulate(make_params((6, 5), (3, 2)), 200)
+    return x
+
+
+def toy(value):
+    """Bundles show by their sign. They hold for values that are not multiples of three."""
+    return in_bundles(lambda v: 10 * v, lambda v: (-10 * v, v % 3 != 0))(value)
+
+
+def test_many_lanes_go_together_and_the_rest_alone():
+    values = np.arange(2.0 * LANES).reshape(2, LANES)
+    expected = np.where(values % 3, -10, 10) * values
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(toy)))(values), expected)
+    np.testing.assert_array_equal(jax.vmap(toy)(values[0, :5]), 10 * values[0, :5])
+    assert toy(1.0) == 10
+
+
+def test_a_users_function_reaches_bundles_in_its_middle():
+    def function(value, shift):
+        before = value + shift
+        return {"after": toy(before) + before, "constant": 7, "same": value}
+
+    values = np.arange(float(LANES))
+    found = jax.jit(lanes_of)(closure_of(function, 0.0, 0.0), values, (1.0,))
+    np.testing.assert_array_equal(found["after"], np.where((values + 1) % 3, -9, 11) * (values + 1))
+    np.testing.assert_array_equal([found["constant"], found["same"]], [[7] * LANES, values])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 2e-3)])
+def test_every_lane_matches_its_separate_fit(dtype, tol):
+    x = samples().astype(dtype)
+    with on_path(CPU):
+        fits = jax.device_get(jax.jit(jax.vmap(lambda x: tbfa.fit(x, RANKS)))(x))
+    assert fits.status[:4].tolist() == [tbfa.Status.INVALID_INPUT, 0, tbfa.Status.DEGENERATE, 0]
+    assert fits.at_floor[0][1, 2] and fits.params.nu.dtype == dtype
+    for lane in (1, *range(3, LANES)):
+        own, alone = jax.tree.map(lambda leaf, k=lane: leaf[k], fits), tbfa.fit(x[lane], RANKS)
+        room = max(tol, 1e-6) if lane == 1 else tol  # the floor costs half of the digits
+        close((own.params, own.trace, own.bic), (alone.params, alone.trace, alone.bic), room)
+        assert dtype == np.float32 or own.n_iter == alone.n_iter
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "nu"),
+    [
+        ((6, 5), RANKS, None),
+        pytest.param((7,), (2,), np.inf, marks=pytest.mark.slow),
+        pytest.param((3, 4, 3), (1, 1, 1), 6.0, marks=pytest.mark.slow),
+    ],
+)
+def test_a_bundle_finishes_most_lanes_itself(shape, ranks, nu):
+    x = 1e6 + simulate(
+        make_params(shape, ranks, nu or 4.0, seed=4), 2000 if len(shape) == 1 else 600
+    )
+    weights = np.random.default_rng(0).poisson(1.0, (10, len(x))).astype(float)
+    plan, problem = make_problem(x, ranks, nu=nu)
+    assert suits_bundle(plan, problem)
+    with on_path(CPU):
+        run = jax.vmap(lambda w: iterate_in_bundle(plan, problem._replace(weights=w)))
+        ends, plain = jax.jit(run)(weights)
+    assert plain.sum() >= 7
+    for lane in np.flatnonzero(plain):
+        alone = tbfa.fit(x, ranks, nu=nu, weights=weights[lane])
+        close(ends.log_likelihood[lane], alone.log_likelihood, 1e-9)
+        assert ends.n_iter[lane] == alone.n_iter
+
+
+@pytest.mark.slow
+def test_a_study_is_the_same_in_bundles():
+    key = jax.random.key(0)
+    few, many = (tbfa.monte_carlo(key, TRUTH, 200, BUNDLE, batch_size=n) for n in (10, BUNDLE))
+    close((many.estimates, many.standard_errors), (few.estimates, few.standard_errors), 1e-8)
+
+
+@pytest.mark.slow
+def test_bundles_go_through_shard_map_and_grad():
+    mesh, scales = jax.make_mesh((1,), ("lanes",)), jnp.linspace(1, 2, LANES)
+    value = jax.vmap(jax.grad(lambda scale: tbfa.fit(scale * B, RANKS).log_likelihood))
+    spread = jax.shard_map(value, mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes"))
+    with jax.set_mesh(mesh):
+        slopes = jax.jit(spread)(jax.device_put(scales, jax.P("lanes")))
+    close(slopes, -B.size / scales, 1e-4)  # the Jacobian of a change of units
