@@ -36,6 +36,8 @@ _MOST_UNVERIFIED = 3  # full steps in a row whose gain is lost in rounding
 # tails would take up the error of the scale.
 _MEAN, _SCATTER, _ALL = range(3)
 _SLIGHT = 0.01  # a gain per observation with which a stage has done its work
+_MODEST = 1.0  # one that shows work left: a step from a wrong scale gains about ν/2
+_STRAIGHT = 1.9  # times the predicted gain; without any curvature a full step gains twice that
 _FAR = 0.01  # twice the gain per observation in sight, above which a step is Fisher scoring's
 _PATIENCE = 0.01  # the share of the gain in sight for which an entry moves on to its boundary
 _SIGNIFICANT = 1e-2  # the squared score statistic from which an entry is leaving a boundary
@@ -196,12 +198,13 @@ def _advance(
     shorter = jnp.maximum(length * jnp.sqrt(step.square / n), last.reach * _BACKTRACK**2)
     reach = jnp.where(length < 1, jnp.minimum(shorter, reach), reach)
     early = last.stage < _ALL
-    next_stage = early & (
-        undamped
-        | ~moved
-        | (length < 1) & (last.stage == _MEAN)
-        | (found - value < n * _SLIGHT) & (~good | (reach == _WIDEST))
-    )
+    # Far out in the tails even a full step goes only a part of the way. For the scale it then gains
+    # much. For the mean it finds the objective nearly straight, and scoring would crawl.
+    near, of_mean = found - value < n * _MODEST, last.stage == _MEAN
+    crawls = of_mean & undamped & (found - value > _STRAIGHT * step.gain(1.0) + slack)
+    arrived = jnp.where(of_mean, undamped & ~crawls | (length < 1) & near, undamped & near)
+    exhausted = (found - value < n * _SLIGHT) & (~good | (reach == _WIDEST))
+    next_stage = early & (arrived | ~moved | exhausted)
     leaving = ((-pull > jnp.maximum(own, rounding)) & (gradient**2 > _SIGNIFICANT * own)).any()
     settled = step.inside & (ridge < _SETTLED_RIDGE) & ~leaving & ~early & (last.n_iter > 0)
     unverified = jnp.where(settled & (step.gain(1.0) < rounding), last.unverified + 1, 0)
@@ -212,7 +215,7 @@ def _advance(
         reach=jnp.where(next_stage, 1, reach),
         stage=last.stage + next_stage.astype(last.stage.dtype),
         # Under a scale that is far too large, the information understates the mean's curvature.
-        scoring=last.scoring & ~(far & (length <= _BACKTRACK)),
+        scoring=last.scoring & ~(far & ((length <= _BACKTRACK) | crawls)),
         n_iter=last.n_iter + (valid & (max_iter > 0)).astype(jnp.int32),
         unverified=unverified,
         converged=settled & (step.gain(1.0) < tol) | (unverified >= _MOST_UNVERIFIED),

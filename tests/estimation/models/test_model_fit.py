@@ -51,6 +51,14 @@ def test_the_papers_model_reaches_the_maximum_of_fit_from_a_rough_start(dtype):
         assert found.n_parameters == 57 and found.at_boundary == (name == "a Heywood case"), name
 
 
+@pytest.mark.parametrize(("unit", "offset"), [(1e3, 0), (1, 1e3)])
+def test_a_start_that_is_far_off_drives_no_uniqueness_to_zero_in_float32(unit, offset):
+    for seed in range(3):
+        x = unit * simulate(TRUTH, 200, seed) + offset
+        found = PAPERS.fit(rough_start(dtype=np.float32), x.astype(np.float32))
+        assert found.log_likelihood == approx(tbfa.fit(x, RANKS).log_likelihood, abs=0.1), seed
+
+
 def test_zero_loadings_are_no_trap_and_weights_count():
     close(PAPERS.fit(rough_start(0.0), B).bic, fit_of_b().bic, 1e-10)
     counts = np.arange(200) % 3
