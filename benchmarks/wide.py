@@ -1,7 +1,8 @@
-"""The accelerator's path: what a wide batch wastes, and whether a device agrees with the CPU."""
+"""Batches: what bundles gain on a CPU, what a wide one wastes, and whether a device agrees."""
 
 import collections
 import contextlib
+import functools
 import sys
 from unittest import mock
 
@@ -49,6 +50,30 @@ def fits_on(path):
     return jax.jit(fits)
 
 
+def one_by_one():
+    return jax.jit(lambda xs: lax.map(lambda x: tbfa.fit(x, RANKS), xs))
+
+
+def bundles():
+    rows, programs = [], (one_by_one(), jax.jit(jax.vmap(lambda x: tbfa.fit(x, RANKS))))
+    for name, xs in jax.device_put(samples()).items():
+        runs = [functools.partial(program, xs) for program in programs]
+        (first, expected), (second, found) = map(timed, runs)
+        alone, together = in_turn(runs, 3)
+        gaps = np.abs(found.log_likelihood - expected.log_likelihood)
+        rows.append(
+            {
+                "Design": name,
+                "One by one": f"{1e3 * alone:.0f} ms",
+                "In bundles": f"{1e3 * together:.0f} ms",
+                "Ratio": f"{alone / together:.2f}×",
+                "Largest gap in ln L": f"{gaps.max():.0e}",
+                "First calls": "" if rows else f"{first:.1f} s, {second:.1f} s",
+            }
+        )
+    return rows
+
+
 @contextlib.contextmanager
 def counting():
     """Programs traced in here count their eigendecompositions, and what a GPU asks its host.
@@ -92,7 +117,7 @@ def wide():
     like = next(iter(data.values()))
     memory = fits_on(ACCELERATOR).lower(like).compile().memory_analysis()
     with counting() as counts:
-        programs = fits_on(CPU), fits_on(ACCELERATOR)
+        programs = one_by_one(), fits_on(ACCELERATOR)
 
         def run(program, xs):
             counts.clear()
@@ -147,4 +172,4 @@ def accelerator():
     return rows
 
 
-CASES = {"wide": wide, "accelerator": accelerator}
+CASES = {"bundles": bundles, "wide": wide, "accelerator": accelerator}

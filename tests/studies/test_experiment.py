@@ -61,8 +61,8 @@ def test_the_measures_follow_rsimsums_formulas():
 
 
 def test_floats_and_closed_over_values_compile_nothing_and_are_followed(monkeypatch):
-    traces, lane_by_lane = [], runner.lane_by_lane
-    monkeypatch.setattr(runner, "lane_by_lane", lambda f: traces.append(1) or lane_by_lane(f))
+    traces, lanes_of = [], runner.lanes_of
+    monkeypatch.setattr(runner, "lanes_of", lambda *own: traces.append(1) or lanes_of(*own))
     for scale in (2.0, 3.0):
         methods = {"own": lambda sample: {"scaled": scale * sample["truth"]}}  # noqa: B023
         found = tbfa.experiment(KEY, {"n": 3, "shift": [1.0, 2.0, 4.0]}, generate, methods, 2)
