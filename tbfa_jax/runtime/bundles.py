@@ -59,9 +59,8 @@ def lanes_of(function: Closure, lanes: Any, shared: Any) -> Any:
     """`function(lane, *shared)` for each lane: in bundles where it can, and elsewhere in turn."""
 
     def whole(lane: Any) -> Any:
-        return lane_by_lane(lambda function, *arguments: function(*arguments))(
-            function, lane, *shared
-        )
+        call = lane_by_lane(lambda function, *arguments: function(*arguments))
+        return call(function, lane, *shared)
 
     def in_stages(lane: Any) -> Any:
         def run(stage: Any, *arguments: Any) -> Any:

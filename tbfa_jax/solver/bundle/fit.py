@@ -61,7 +61,7 @@ def _step(
 
     def maximise(scatter: Array, own: ModeState) -> ModeState:
         tol = mode_tolerance(controls.tol, total, len(scatter), mean.size)
-        mode, has_rivals = solve_plain(scatter, own.mode, controls.floor, tol)
+        mode, has_rivals = solve_plain(scatter, own.mode, controls.floor, tol, restart)
         plain = own.active.all() & ~(restart & has_rivals)
         mode = mode._replace(uniquenesses=jnp.where(plain, mode.uniquenesses, jnp.nan))
         diagnostics = own.diagnostics._replace(has_rivals=has_rivals)

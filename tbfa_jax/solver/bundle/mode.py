@@ -22,7 +22,7 @@ from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops, unstable
 from tbfa_jax.runtime.trees import take
 from tbfa_jax.solver.mode import bounds
-from tbfa_jax.solver.mode.dense import COLD_DAMPING, joreskog_start, ridge_at
+from tbfa_jax.solver.mode.dense import COLD_DAMPING, forcing_for, joreskog_start, ridge_at
 from tbfa_jax.solver.mode.restarts import NEAR_FLOOR, RIVALRY
 from tbfa_jax.solver.mode.spectrum import Spectrum
 
@@ -164,7 +164,7 @@ def _spectrum(split: _Split) -> Spectrum:
 
 
 def solve_plain(
-    scatter: Array, mode: Mode, relative_floor: Array, tol: Array
+    scatter: Array, mode: Mode, relative_floor: Array, tol: Array, restart: Array
 ) -> tuple[Mode, Array]:
     """The best mode for this scatter, or NaN if it is not plain, and whether it has rivals."""
     (d, q), warm = mode.loadings.shape, mode.loadings.any()
@@ -180,15 +180,13 @@ def solve_plain(
         own = evaluate(scatter, psi, floor, ridge_at(damping, count))
         step, predicted = bounds.limited(own.step, psi, own.gradient, own.noise_fraction, floor)
         # A point that is not plain is made to look best of all, which ends the search.
-        value, predicted = (
-            jnp.where(own.plain, own.value, -jnp.inf),
-            jnp.where(own.plain, predicted, 0),
-        )
+        value = jnp.where(own.plain, own.value, -jnp.inf)
+        predicted = jnp.where(own.plain, predicted, 0)
         return Point(psi, step, value, own.rounding, predicted, own.split)
 
     blank = _Split(start[:q], jnp.zeros((d, d, q), start.dtype), scatter)
     first = unevaluated(start, jnp.zeros_like(start), blank)
-    best = descend(advance, first, tol, bounds.MAX_STEPS, bounds.FORCING)
+    best = descend(advance, first, tol, bounds.MAX_STEPS, forcing_for(restart, start.dtype))
     # Above d, the value of the diagonal model, a separate fit would try another start.
     plain = jnp.isfinite(best.value) & (best.value <= d) & (unexplained.min() > _LEAST_UNIQUENESS)
     psi, split = jnp.where(plain, best.position, jnp.nan), best.extra

@@ -1,5 +1,7 @@
 """Newton's method on the profile, for a mode whose scatter S is formed."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -74,9 +76,13 @@ def _minimise(
     return descend(advance, first, tol, bounds.MAX_STEPS, forcing)
 
 
+def forcing_for(restart: Array, dtype: Any) -> Array:
+    """Minima compare only when they are reached."""
+    return jnp.where(restart, 0, bounds.FORCING).astype(dtype)
+
+
 def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
     damping = jnp.where(is_usual, jnp.where(problem.warm, 0, COLD_DAMPING), _RESTART_DAMPING)
-    forcing = jnp.where(problem.restart, 0, bounds.FORCING)  # minima compare only when reached
     return _minimise(
         problem.scatter,
         start,
@@ -84,7 +90,7 @@ def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
         problem.floor,
         tol=problem.tol,
         damping=damping.astype(start.dtype),
-        forcing=forcing.astype(start.dtype),
+        forcing=forcing_for(problem.restart, start.dtype),
     )
 
 
