@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.data.inputs import as_floats
-from tbfa_jax.model.density import log_prob
+from tbfa_jax.model.density import log_prob, log_prob_for_sums
 from tbfa_jax.model.extended import (
     AnyParams,
     ExtendedParams,
@@ -197,7 +197,10 @@ class TBFA(Distribution):
 
         value = as_floats(value)
         if not self.batch_shape and value.shape[-len(self.modes) :] == self.event_shape:
-            return self._over_batch(lambda own: density(own, value), value.ndim - len(self.modes))
+            return self._over_batch(
+                lambda own: log_prob_for_sums(own, value, self.max_missing),
+                value.ndim - len(self.modes),
+            )
         return self._over_batch(density, 0, (value, len(self.modes)))
 
     @property

@@ -150,3 +150,25 @@ def test_a_batch_of_extended_parameters():
         close(law.variance[place].ravel(), np.diag(dense_scatter(own)) * nu / (nu - 2), 1e-10)
     with pytest.raises(ValueError, match="scales"):
         TBFA(params._replace(scales=-params.scales), validate_args=True)
+
+
+@pytest.mark.slow
+def test_the_quick_gradient_and_all_other_derivatives_are_those_of_the_plain_density():
+    x, weights = jnp.asarray(B), np.linspace(-1, 2, len(B))
+
+    def derivatives(density):
+        def total(params, x=x):
+            return weights @ density(params, x)
+
+        def of_nu(nu):
+            return total(TRUTH._replace(nu=nu))
+
+        ways = jax.jacfwd(of_nu), jax.hessian(of_nu), jax.grad(jax.grad(of_nu))
+        return (
+            jax.jit(jax.grad(total))(TRUTH),
+            jax.jit(jax.grad(total, (0, 1)))(TRUTH, x),
+            jax.jit(jax.vmap(jax.grad(of_nu)))(jnp.array([3.0, 30.0])),
+            [jax.jit(way)(4.0) for way in ways],
+        )
+
+    close(derivatives(lambda params, x: TBFA(params).log_prob(x)), derivatives(tbfa.log_prob), 1e-9)

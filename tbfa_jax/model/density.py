@@ -24,6 +24,7 @@ from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import split_like
+from tbfa_jax.runtime.unstable import linear_call
 
 
 class Distances(NamedTuple):
@@ -83,6 +84,10 @@ def log_densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Arra
     return measure(params, x, holes).log_density(params.nu)
 
 
+def _moves(change: Any) -> bool:
+    return not isinstance(change, SymbolicZero)
+
+
 def _plain_sum(params: Params, x: Array, weights: Array) -> Array:
     return (weights * log_densities(params, x, ())).sum()
 
@@ -93,17 +98,57 @@ _complete_sum = jax.custom_jvp(_plain_sum)
 @functools.partial(_complete_sum.defjvp, symbolic_zeros=True)
 def _complete_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """By `densities_and_gradient`, whose own derivatives give the higher orders."""
-
-    def moves(change: Any) -> bool:
-        return not isinstance(change, SymbolicZero)
-
     (params, x, weights), (of_params, of_x, of_weights) = primals, tangents
     values, gradient = densities_and_gradient(params, x, weights)
     slopes, changes = jax.tree.leaves((gradient, values)), jax.tree.leaves((of_params, of_weights))
-    terms = [(a * b).sum() for a, b in zip(slopes, changes, strict=True) if moves(b)]
-    if moves(of_x):
+    terms = [(a * b).sum() for a, b in zip(slopes, changes, strict=True) if _moves(b)]
+    if _moves(of_x):
         terms.append(jax.jvp(lambda x: _plain_sum(params, x, weights), (x,), (of_x,))[1])
     return (weights * values).sum(), functools.reduce(jnp.add, terms, jnp.zeros((), x.dtype))
+
+
+@jax.custom_jvp
+def _complete_densities(params: Params, x: Array) -> Array:
+    return log_densities(params, x, ())
+
+
+def _change_of_densities(point: tuple[Params, Array], changes: dict[int, Array]) -> Array:
+    """`changes` holds those of the point's leaves that move, by their numbers."""
+    leaves, structure = jax.tree.flatten(point)
+
+    def densities(moving: dict[int, Array]) -> Array:
+        params, x = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values())
+        return log_densities(params, x, ())
+
+    return jax.jvp(densities, ({k: leaves[k] for k in changes},), (changes,))[1]
+
+
+def _gradient_of_sum(
+    point: tuple[Params, Array], numbers: tuple[int, ...], weights: Array
+) -> dict[int, Array]:
+    """The transpose of that map, for changes of the parameters alone."""
+    gradient = jax.tree.leaves(densities_and_gradient(*point, weights)[1])
+    return {k: gradient[k] for k in numbers}
+
+
+@functools.partial(_complete_densities.defjvp, symbolic_zeros=True)
+def _complete_densities_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    values = _complete_densities(*primals)
+    changes = {k: own for k, own in enumerate(jax.tree.leaves(tangents)) if _moves(own)}
+    if _moves(tangents[1]):
+        return values, _change_of_densities(primals, changes)
+    maps = _change_of_densities, _gradient_of_sum
+    return values, linear_call(*maps, primals, changes, values, always=True)
+
+
+def log_prob_for_sums(params: AnyParams, x: Any, max_missing: int | None) -> Array:
+    """`log_prob`, for one who will take the gradient of a sum: that is then `log_likelihood`'s."""
+
+    def densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+        plain = holes or not len(x) or isinstance(params, ExtendedParams)
+        return log_densities(params, x, holes) if plain else _complete_densities(params, x)
+
+    return per_observation(densities, params, x, max_missing)
 
 
 @compiled()

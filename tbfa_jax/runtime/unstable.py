@@ -234,15 +234,17 @@ def linear_call(
     constants: Any,
     changes: Any,
     like: Any,
+    *,
+    always: bool = False,
 ) -> Any:
     """`forward(constants, changes)`, of the types of `like`, with its transpose as a plain call.
 
     Under a bare `jax.grad`, JAX would compile the whole transpose itself, which takes seconds.
     Here it calls `backward(constants, names, cotangents)` on concrete arrays, where `names` are
-    the keys of `changes`.
+    the keys of `changes`. With `always` it does so under `jit` too, for a faster `backward`.
     """
     fixed, of_fixed = jax.tree.flatten(constants)
-    if _LINEAR is None or any(map(is_tracer, fixed)):
+    if _LINEAR is None or (any(map(is_tracer, fixed)) and not always):
         return forward(constants, changes)
     (moving, of_moving), (results, of_results) = map(jax.tree.flatten, (changes, like))
     count, unflatten = len(fixed), jax.tree.unflatten
