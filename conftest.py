@@ -28,6 +28,23 @@ jax.config.update("jax_enable_x64", True)
 progress._HEARTBEAT_SECONDS = 1e6  # what a test finds on standard error must not depend on timing
 
 
+# Docstrings cannot carry a mark. Each of these compiles a large program that no quick test shares.
+_SLOW_EXAMPLES = (
+    "confirm.confirm",
+    "confirm.invariance",
+    "covariates.coefficients",
+    "calibration.simulate_goodness_of_fit",
+    "fit.select_mixture",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and item.name.endswith(_SLOW_EXAMPLES):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _example_names(request, doctest_namespace, tmp_path, monkeypatch):
     if isinstance(request.node, pytest.DoctestItem):

@@ -48,14 +48,9 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(p, marks=[pytest.mark.slow] * (p.parent != ROOT))
-        for p in PAGES
-        if examples(p) and p != RECIPES
-    ],
-    ids=lambda page: page.name,
+    "page", [p for p in PAGES if examples(p) and p != RECIPES], ids=lambda page: page.name
 )
 def test_examples(page, capsys):
     names = {}

@@ -97,6 +97,7 @@ def test_clusters_of_copies_change_no_test():
     assert ours.indices.cfi == approx(theirs["fit_mlr"]["cfi.robust"], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_heywood_case_is_named_and_labels_stay_text(tmp_path):
     scores = SCORES.rename(columns={"x7": "<b>x7"})
     noise = np.random.default_rng(0).normal(size=len(scores))

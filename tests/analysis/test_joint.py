@@ -123,6 +123,7 @@ def test_covariates_clusters_holes_and_an_unstructured_mode():
     assert once.factor_scores().shape == (150, 3, 1)
 
 
+@pytest.mark.slow
 def test_a_large_model_says_why_it_has_no_errors(monkeypatch):
     monkeypatch.setattr(uncertainty, "MOST_PARAMETERS", 100)
     fresh = dataclasses.replace(analysis())

@@ -31,6 +31,7 @@ def command(tmp_path, capsys, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_code_in_a_covariate_is_warned_of_and_the_advice_works(command):
     frame = pd.read_csv(FILES / "age999.csv", index_col="id")
     data = tbfa.io.read(frame.drop(columns="age"), shape=(6, 4))

@@ -188,6 +188,7 @@ def test_under_any_order_index_and_container_it_is_right_or_refused(seed, tmp_pa
     assert outcomes == {"right", "refused"}
 
 
+@pytest.mark.slow
 def test_every_function_pairs_by_id():
     weights, towns, cube = BY_ID["count"], BY_ID["town"], CUBE.copy(data=B)
     result = tbfa.fit(B, RANKS, weights=COUNTS)

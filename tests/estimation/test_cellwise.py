@@ -35,6 +35,7 @@ def analysis():
     return tbfa.analyze(DIRTY, RANKS, estimator="cellwise", labels=[list("uvwxyz"), list("abcde")])
 
 
+@pytest.mark.slow
 def test_bad_cells_are_found_and_the_rest_is_fitted_exactly(tmp_path):
     result = tbfa.fit_cellwise(DIRTY, RANKS)
     flagged = np.asarray(result.flagged)

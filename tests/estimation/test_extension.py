@@ -45,6 +45,7 @@ def test_it_ends_at_a_maximum_above_the_truth_in_any_units():
     )
 
 
+@pytest.mark.slow
 def test_a_constant_cell_is_no_success_and_bad_options_are_named():
     x = X.copy()
     x[:, 2, 3] = 1

@@ -20,6 +20,7 @@ def test_lbfgs_reaches_the_maximum_in_any_units():
         assert tbfa.fit_gradient(x, RANKS).log_likelihood == approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_duplicated_row_is_no_success():
     with pytest.warns(RuntimeWarning, match="DEGENERATE"):
         tbfa.fit_gradient(B[:, [0, 1, 2, 3, 4, 4]], RANKS)

@@ -86,6 +86,7 @@ def test_bad_values(x, message):
         tbfa.fit(x, RANKS)
 
 
+@pytest.mark.slow
 def test_other_containers_give_the_float_fit():
     counts = np.clip(np.round(B * 5 + 128), 0, 255)
     expected = tbfa.fit(counts, RANKS).params

@@ -75,6 +75,7 @@ def test_a_static_bound_under_vmap():
         tbfa.fit(never, RANKS)
 
 
+@pytest.mark.slow
 def test_an_empty_observation_is_ignored():
     x = HOLEY.copy()
     x[5] = np.nan

@@ -67,6 +67,7 @@ def test_shared_nu_with_holes_under_vmap():
 
 @pytest.mark.parametrize("nu", [None, np.inf])
 @pytest.mark.parametrize("copies", [1, 100])
+@pytest.mark.slow
 def test_a_collapsed_component_is_reported(nu, copies):
     x = X.copy()
     x[:copies] = 1e4

@@ -49,6 +49,7 @@ def test_a_tight_cluster(shift):
 
 
 @pytest.mark.parametrize("same_cell", [True, False])
+@pytest.mark.slow
 def test_one_bad_cell_in_many_observations(same_cell):
     outliers = CLEAN[600:].reshape(400, 100).copy()
     outliers[np.arange(400), 37 if same_cell else np.arange(400) % 100] += 30

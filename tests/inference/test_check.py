@@ -107,6 +107,7 @@ def test_neither_simulation_nor_float32_passes_a_block_that_was_left_out():
     + [(1.0, nu) for nu in (0.01, 29, 31, 49, 51, 999, 1001, 1e8, 1e15, np.inf)],
 )
 @both_floats
+@pytest.mark.slow
 def test_the_right_matrix_passes_at_the_edges(psi, nu, dtype):
     col, row = TRUTH.modes
     col = col._replace(uniquenesses=col.uniquenesses.at[2].set(psi))

@@ -97,6 +97,7 @@ def test_plots_draw_the_values_and_keep_labels_as_text():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_summary_of_a_trimmed_fit_counts_its_inliers():
     x = B + 500 * (np.arange(200) < 70)[:, None, None]
     trimmed = tbfa.fit_trimmed(x, RANKS)

@@ -25,6 +25,7 @@ def test_a_replicate_depends_only_on_the_key_and_its_number():
     close(whole.standard_errors.nu[43], tbfa.standard_errors(alone, 200).nu, 1e-8)
 
 
+@pytest.mark.slow
 def test_summary_equals_its_definitions():
     result = pickle.loads(pickle.dumps(study(200)))
     summary, nu, error = result.summary(0.9), result.estimates.nu, result.standard_errors.nu

@@ -88,6 +88,7 @@ def test_what_is_not_identified_is_named_and_its_functions_keep_their_errors():
     assert of_constant < 1e-12
 
 
+@pytest.mark.slow
 def test_a_uniqueness_on_its_boundary_is_held():
     x = heywood_sample()
     theta, result = PAPERS.fit(rough_start(), x).theta, tbfa.fit(x, (2, 1), tol=1e-12)
