@@ -28,10 +28,11 @@ jax.config.update("jax_enable_x64", True)
 progress._HEARTBEAT_SECONDS = 1e6  # what a test finds on standard error must not depend on timing
 
 
-# Docstrings cannot carry a mark. Each of these compiles a large program that no quick test shares.
+# Docstrings cannot carry a mark. These compile large programs that no quick test shares.
 _SLOW_EXAMPLES = (
     "confirm.confirm",
     "confirm.invariance",
+    "confirmation.Confirmation",
     "covariates.coefficients",
     "calibration.simulate_goodness_of_fit",
     "fit.select_mixture",
