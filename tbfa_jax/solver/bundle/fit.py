@@ -31,7 +31,7 @@ from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.start import cold_start
 from tbfa_jax.solver.state import State
 
-# A bundle's pass costs N p², and its steps d³. Beyond these limits separate fits are as fast.
+# A bundle's pass costs N p², and its steps d³. These limits are estimated from times at 5 × 5.
 _MOST_PRODUCTS, _LONGEST_MODE = 2**20, 10
 _MOST_ITERATIONS = 12  # twice the usual number, since all lanes wait for the slowest
 
