@@ -20,6 +20,7 @@ _FIRST_STARTS, _MORE_STARTS = 8, 8  # the more are for when the first ones disag
 _SHAKE = 2.0
 # Two fits that differ by less than this, ten tolerances and their rounding, are at one maximum.
 _DISTINCT, _TOLERANCES, _ROUNDINGS = 0.05, 10, 16
+_ROUGH_TOL = _DISTINCT / 2  # what is then left to gain cannot make a maximum distinct
 
 
 class Maxima(NamedTuple):
@@ -62,28 +63,41 @@ def search_maxima(
 
     `first` is the usual fit, if it is known. With `only`, that is the one other start.
     """
+    problem, tol = with_ranks(plan, problem, ranks), float(problem.controls.tol)
+    if only is not None and plan.method == "auto" and not problem.holes:
+        problem = problem._replace(use_nudges=False)  # as in `fit`: S alone decides the loadings
+    loose: Any = np.maximum(problem.controls.tol, _ROUGH_TOL)
+    controls = problem.controls._replace(tol=loose)
+    hurried = problem._replace(controls=controls, use_restarts=False, use_nudges=False)
 
-    def run(start: Solution | None, own: Sequence[int] = ranks) -> Solution:
-        return jax.device_get(solve(plan, with_start(plan, with_ranks(plan, problem, own), start)))
+    def run(start: Solution | None, own: Problem = problem) -> Solution:
+        return jax.device_get(solve(plan, with_start(plan, own, start)))
+
+    def challenge(start: Solution) -> Solution:
+        """Most starts lead back to the usual maximum, which shows long before they arrive."""
+        rough = run(start, hurried)
+        short = usual.fit.log_likelihood - rough.fit.log_likelihood
+        return usual if rough.fit.converged and -tol <= short <= _DISTINCT else run(start)
 
     def from_shaken(origin: Solution, seed: int) -> Solution:
-        return run(
+        return challenge(
             origin._replace(fit=origin.fit._replace(params=_shaken(origin.fit.params, seed)))
         )
 
     def from_below(axis: int) -> Solution:
-        return run(run(None, [q - (k == axis) for k, q in enumerate(ranks)]))
+        lower = [q - (k == axis) for k, q in enumerate(ranks)]
+        return challenge(run(None, with_ranks(plan, problem, lower)))
 
     def add(function: Callable[[Any], Solution], items: Any) -> Maxima:
         found.extend(in_threads(function, items, runs_on_cpu(problem)))
-        return _compared(found, float(problem.controls.tol))
+        return _compared(found, tol)
 
     usual = run(None) if first is None else first
     if usual.fit.status != Status.CONVERGED or not any(ranks):
         return Maxima(usual)
     found = [usual]
     if only is not None:
-        return add(run, [only])
+        return _compared([usual, challenge(only)], tol)
     add(from_below, [axis for axis, q in enumerate(ranks) if q > 1])
     maxima = add(lambda seed: from_shaken(usual, seed), range(_FIRST_STARTS))
     if not maxima.rivals:

@@ -42,3 +42,5 @@ class Problem(NamedTuple):
     covariates: Array | None = None  # (N, k)
     init_coefficients: Array | None = None  # those that go with `init`; the default is zero
     slices: Slices | None = None  # the same holes, where the E-step is faster by whole slices
+    use_restarts: Any = True  # whether a fit with an `init` looks for its modes' other minima
+    use_nudges: Any = True  # whether it runs again from what may be a saddle

@@ -103,7 +103,8 @@ def _solve(plan: Plan, problem: Problem) -> Solution:
 
         def from_params(params: Params, coefficients: Array | None) -> _Maximum:
             own = data if regressors is None else regressors.residual_data(data, coefficients)
-            return from_state(state_at(params, own)._replace(coefficients=coefficients))
+            state, done = state_at(params, own), jnp.logical_not(problem.use_restarts)
+            return from_state(state._replace(coefficients=coefficients, restarted=done))
 
         best = _best_of_starts(from_params, _unfitted(plan, usual, coefficients), plan, problem)
     return _solution(best, regressors, controls, data.total)
@@ -140,7 +141,7 @@ def _best_of_starts(
         values = jnp.stack([value + jnp.where(nudging, margin, 0), found.log_likelihood])
         better = best_index(jnp.stack([last.best.status, found.status]), values) == 1
         best, number = choose(better | (last.number == 0), found, last.best), last.number + 1
-        suspect = may_be_saddle(best.params, active, has_holes=bool(problem.holes))
+        suspect = may_be_saddle(best.params, active, bool(problem.holes)) & problem.use_nudges
         suspect &= (best.status == int(Status.CONVERGED)) & (better | ~nudging)
         again = (number < plan.n_starts) | suspect & (number < plan.n_starts + _MOST_NUDGES)
         return _Attempts(best, number, again)

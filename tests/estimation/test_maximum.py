@@ -8,7 +8,10 @@ import pytest
 import tbfa_jax as tbfa
 from benchmarks.designs import convergence_design
 from tbfa_jax.data.messages import Names
+from tbfa_jax.estimation import maxima
 from tbfa_jax.estimation.identification import warn_of_unidentified
+from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.solver.solve import Solution, solve
 from tests.helpers import RANKS, TRUTH, B, approx, data_file, fit_of_b, make_params, simulate
 
 RNG = np.random.default_rng(0)
@@ -63,6 +66,26 @@ def test_collapse_on_a_rare_item_is_named_and_the_advice_works(offset):
     with pytest.warns(RuntimeWarning, match="DEGENERATE. Variable 'c' .* 95% .* above 14"):
         assert tbfa.fit(x, 1).status == tbfa.Status.DEGENERATE
     assert tbfa.fit(x, 1, nu=30.0).converged
+
+
+@pytest.mark.parametrize(
+    ("shift", "tolerances"),
+    [(0, [0.025]), (-1, [0.025, 1e-4]), (1, [0.025, 1e-4])],
+    ids=["the usual maximum", "a higher one", "a lower one"],
+)
+def test_a_start_is_followed_to_the_end_if_it_finds_another_maximum(monkeypatch, shift, tolerances):
+    best, asked = jax.device_get(fit_of_b()), []
+
+    def recorded(plan, problem):
+        asked.append(float(problem.controls.tol))
+        return solve(plan, problem)
+
+    monkeypatch.setattr(maxima, "solve", recorded)
+    usual = Solution(best._replace(log_likelihood=best.log_likelihood + shift), None)
+    start = Solution(best._replace(params=TRUTH), None)
+    found = maxima.search_maxima(*make_problem(B, RANKS), RANKS, first=usual, only=start)
+    assert asked == tolerances and np.round(found.rivals, 3).tolist() == [1] * abs(shift)
+    assert found.best.fit.log_likelihood == approx(best.log_likelihood + max(shift, 0), abs=1e-4)
 
 
 @pytest.mark.slow
