@@ -470,7 +470,7 @@ class Analysis:
             refit,
             scheme=scheme,
             estimate=self._findings.rotated,
-            rotate=self._findings.rotate,
+            rotate=functools.partial(self._findings.rotate, often=True),
             progress=progress,
         )
         for note in resample_notes(resamples, self._findings):

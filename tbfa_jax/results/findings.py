@@ -199,9 +199,9 @@ class Findings:
         k = 0 if self.design is None else len(self.design.names)
         return measure_gap(self.params, x, np.asarray(each.weights), dependence, k)
 
-    def rotate(self, params: Any) -> Rotation:
+    def rotate(self, params: Any, *, often: bool = False) -> Rotation:
         """Any parameters of this shape, as these findings rotate their own."""
-        return rotate_any(params, self.rotation, self.standardized, self.target)
+        return rotate_any(params, self.rotation, self.standardized, self.target, often=often)
 
     @functools.cached_property
     @in_own_precision

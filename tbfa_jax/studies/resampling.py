@@ -171,7 +171,6 @@ def resample(
     # The statuses are counted, in place of each fit's warning.
     with Noting([], quiet=True), one_blas_thread(), unless_refused(progress):
         results = []
-        # Rotations run here, in order, so that a script always compiles them at the same resample.
         for outcome in in_threads(run, range(replicates), jax.default_backend() == "cpu"):
             results.append(described(outcome))
             shown.update(len(results))

@@ -38,15 +38,30 @@ def _rotation(style: Style, params: Params, targets: Any, optima: Any) -> Rotati
     return rotation_at(style, params, targets, optima, order=1)
 
 
+def _search_and_rotate(style: Style, params: Params, targets: Any) -> Rotation:
+    return _rotation(style, params, targets, find_optima(style, params, targets))
+
+
+_compiled_rotation = compiled("style")(_search_and_rotate)
+
+
 def rotate_any(
-    params: AnyParams, method: str, standardize: bool = True, target: Any = None
+    params: AnyParams,
+    method: str,
+    standardize: bool = True,
+    target: Any = None,
+    *,
+    often: bool = False,
 ) -> Rotation:
-    """`rotate`, in NumPy arrays. Extended parameters have one more entry, for the joint factors."""
+    """`rotate`, in NumPy arrays. Extended parameters have one more entry, for the joint factors.
+
+    A rotation that will be repeated `often` is compiled at once.
+    """
     modes = with_joint_mode(params) if isinstance(params, ExtendedParams) else params
     style, targets = as_style(modes, method, standardize=standardize, target=target)
     warn_of_units(style, modes)
-    optima = find_optima(style, modes, targets)
-    rotation = jax.device_get(_rotation(style, modes, targets, optima))
+    program = _compiled_rotation if often else _search_and_rotate
+    rotation = jax.device_get(program(style, modes, targets))
     warn_if_unconverged(rotation)
     return rotation
 
