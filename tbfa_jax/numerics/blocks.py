@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.numerics.tensor import along, fibre_sum
+from tbfa_jax.numerics.tensor import along
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import is_spread
 
@@ -159,21 +159,17 @@ class Blocks:
             total = few.sum(add, weights, self.array.shape[1:])
         return self._of_cells(total)
 
-    def squared_norms(self, function: Callable[[Array], Array]) -> Array:
-        """‖f(x_n)‖² for each observation: (N,)."""
-        axis = self.place(-1)
-
-        def norms(block: Array) -> Array:
-            return fibre_sum(function(block) ** 2, axis)
+    def map(self, function: Callable[[Array], Array]) -> Array:
+        """Collect what a function of a block gives for each of its observations: (N,)."""
 
         def write(result: Array, block: Array, first: Array, _: Array) -> Array:
             return lax.dynamic_update_slice(
-                result, norms(block), (first,), allow_negative_indices=False
+                result, function(block), (first,), allow_negative_indices=False
             )
 
-        n = self.array.shape[axis]
+        n = self.array.shape[self.place(-1)]
         if self.layout.width == n:
-            return norms(self.array)
+            return function(self.array)
         return self._walk(write, jnp.zeros(n, self.array.dtype))
 
 

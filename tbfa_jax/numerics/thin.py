@@ -1,23 +1,33 @@
-"""Products for a block of small matrices, (d_1, d_2, n), as loops over its long rows.
+"""Products and sums for a block of small matrices, (d_1, d_2, n), as loops over its long rows.
 
 XLA shares such a product among threads, and waking them costs more than the work. A loop that
 calls no library becomes one kernel on one thread. On JAX 0.12 that makes a batch of 5 × 5 fits
 with N = 500 about 1.35 times as fast.
 """
 
+from collections.abc import Sequence
+
+import jax.numpy as jnp
 from jax import Array, lax
 
+from tbfa_jax.numerics.lanes_last import total
 from tbfa_jax.numerics.lowrank import Whitener
-from tbfa_jax.numerics.tensor import fused_product
+from tbfa_jax.numerics.tensor import fused_product, weighted_sums
+from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import loops_are_kernels
 
-# Longer modes gain little and compile for longer. The loops suit long rows that stay in cache.
-_LONGEST_MODE, _SHORTEST_ROW, _MOST_CELLS = 6, 128, 2**15
+# At 6 × 11 the loops gain a tenth, and at 10 × 10 nothing.
+_LONGEST_MODE, _LARGEST_MATRIX = 12, 72
+_SHORTEST_ROW, _MOST_CELLS = 128, 2**15  # they suit long rows that stay in cache
+
+
+def _has_long_rows(x: Array) -> bool:
+    return x.shape[-1] >= _SHORTEST_ROW and x.size <= _MOST_CELLS and loops_are_kernels(x)
 
 
 def is_thin(x: Array) -> bool:
-    small = x.ndim == 3 and max(x.shape[:2]) <= _LONGEST_MODE and 0 < x.size <= _MOST_CELLS
-    return small and x.shape[-1] >= _SHORTEST_ROW and loops_are_kernels(x)
+    short = x.ndim == 3 and max(x.shape[:2]) <= _LONGEST_MODE
+    return short and 0 < x.shape[0] * x.shape[1] <= _LARGEST_MATRIX and _has_long_rows(x)
 
 
 def whiten_block(whitener: Whitener, x: Array, axis: int) -> Array:
@@ -25,6 +35,24 @@ def whiten_block(whitener: Whitener, x: Array, axis: int) -> Array:
     if (matrix := whitener.dense) is None or axis != 1 or not is_thin(x):
         return whitener.whiten(x, axis)
     return lax.map(lambda rows: fused_product(matrix, rows, 0), x)
+
+
+def thin_norms(whiteners: Sequence[Whitener], x: Array) -> Array:
+    """The squared lengths, (n,), once x is whitened along both axes by dense whiteners."""
+    first, second = (whitener.dense for whitener in whiteners)
+    assert first is not None and second is not None
+
+    def add(norms: Array, rows: Array) -> tuple[Array, None]:
+        return norms + total(total(map(jnp.multiply, own, rows)) ** 2 for own in second), None
+
+    return loops.scan(add, jnp.zeros_like(x[0, 0]), fused_product(first, x, 0))[0]
+
+
+def row_sums(weights: Array, *terms: Array) -> tuple[Array, ...]:
+    """`weighted_sums`. Written as long rows, the terms are computed in vector registers."""
+    if not _has_long_rows(weights):
+        return weighted_sums(weights, *terms)
+    return weights.sum(), *(jnp.stack(terms) @ weights)
 
 
 def thin_gram(x: Array, axis: int) -> Array:

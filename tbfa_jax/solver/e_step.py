@@ -14,7 +14,8 @@ from tbfa_jax.model.slices import SliceCovariance, complete_slices
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
-from tbfa_jax.numerics.thin import whiten_block
+from tbfa_jax.numerics.tensor import fibre_sum
+from tbfa_jax.numerics.thin import is_thin, thin_norms, whiten_block
 from tbfa_jax.solver.data import Data
 
 
@@ -59,7 +60,14 @@ def block_distances(
     mean: Array, whiteners: Sequence[Whitener], blocks: Blocks, weights: Array
 ) -> Array:
     """δ. An observation without weight may lie anywhere, so its δ is set to zero."""
-    return jnp.where(weights > 0, blocks.squared_norms(whitening(blocks, mean, whiteners)), 0)
+    whiten, axis = whitening(blocks, mean, whiteners), blocks.place(-1)
+
+    def norms(block: Array) -> Array:
+        if axis and is_thin(block) and all(own.dense is not None for own in whiteners):
+            return thin_norms(whiteners, block - blocks.cells(mean))
+        return fibre_sum(whiten(block) ** 2, axis)
+
+    return jnp.where(weights > 0, blocks.map(norms), 0)
 
 
 def expect(mean: Array, whiteners: Sequence[Whitener], data: Data) -> Expectation:
