@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 # The lanes of a bundle, at most. A smaller batch gets none, as they double the time to compile.
 BUNDLE = 50
+MOST_BUNDLED_CELLS = 2**15  # of a sample. A larger one's passes take nearly all of its time.
 _LEAST_SHARE = 0.2  # of a bundle's results that must hold, or it cost more than it saved
 _NAME = "in_bundles"  # by which a call is known in a jaxpr
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tbfa_jax.model.density import Distances
 from tbfa_jax.model.params import Mode, Params, rescale
 from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
 from tbfa_jax.runtime import loops
@@ -17,7 +18,7 @@ from tbfa_jax.solver.mode.restarts import ModeDiagnostics
 from tbfa_jax.solver.moments import Weighted, scatter_operator, scatter_within, weigh, weighted_mean
 from tbfa_jax.solver.problem import Controls
 from tbfa_jax.solver.state import State
-from tbfa_jax.solver.tails import maximise_tails
+from tbfa_jax.solver.tails import Tails, maximise_tails
 
 # The small problems are solved to this fraction of the fit's tolerance, so that they never stop it.
 INNER_TOLERANCE = 1e-2
@@ -98,23 +99,21 @@ def auto_step(state: State, data: Data, controls: Controls, last_length: Array) 
     )
 
     expectation = expect(mean, [own.whitener for own in modes], data)
-    state = with_tails(state, mean, modes, expectation, data.weights, controls)
+    tails = best_tails(expectation.distances, data.weights, params.nu, controls)
+    state = with_tails(state, mean, modes, expectation, tails)
     return state._replace(restarted=state.restarted | restart)
 
 
+def best_tails(distances: Distances, weights: Array, nu: Array, controls: Controls) -> Tails:
+    """ν and the scale at their maximum."""
+    tol = INNER_TOLERANCE * controls.tol
+    return maximise_tails(distances, weights, nu, controls.free_nu, tol, with_scale=True)
+
+
 def with_tails(
-    last: State,
-    mean: Array,
-    modes: list[ModeState],
-    expectation: Expectation,
-    weights: Array,
-    controls: Controls,
+    last: State, mean: Array, modes: list[ModeState], expectation: Expectation, tails: Tails
 ) -> State:
-    """The state at this mean and these modes, once ν and the scale are at their maximum."""
-    nu, tol = last.params.nu, INNER_TOLERANCE * controls.tol
-    tails = maximise_tails(
-        expectation.distances, weights, nu, controls.free_nu, tol, with_scale=True
-    )
+    """The state at this mean and these modes, with the ν and the scale of `tails`."""
     first, *others = (own.mode for own in modes)
     return State(
         params=Params(mean, (rescale(first, tails.scale), *others), tails.nu),

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
-from tbfa_jax.runtime.bundles import BUNDLE, lanes_of
+from tbfa_jax.runtime.bundles import BUNDLE, MOST_BUNDLED_CELLS, lanes_of
 from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import (
@@ -30,7 +30,6 @@ from tbfa_jax.studies.sharding import automatic
 _BATCH_CELLS = 2**24
 _CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
 _LEAST_BUNDLES = 4  # or one for each core. A shorter study is mostly a wait for the compiler.
-_MOST_BUNDLED_CELLS = 2**13  # of a sample. Beyond it a bundle gains only by a core that is idle.
 
 
 @compiled("size")
@@ -69,7 +68,7 @@ class Engine(NamedTuple):
             batch_size = max(1, _BATCH_CELLS // max(cells, 1))
             if self.on_cpu:
                 long = count >= BUNDLE * max(_LEAST_BUNDLES, devices, thread_count())
-                bundled = long and cells <= _MOST_BUNDLED_CELLS
+                bundled = long and cells <= MOST_BUNDLED_CELLS
                 batch_size = min(batch_size, BUNDLE if bundled else _CPU_BATCH)
             batch_size *= devices
         return devices * math.ceil(min(check_count(batch_size, "batch_size"), count) / devices)

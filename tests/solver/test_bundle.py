@@ -64,17 +64,16 @@ def test_every_lane_matches_its_separate_fit(dtype, tol):
 
 
 @pytest.mark.parametrize(
-    ("shape", "ranks", "nu"),
+    ("n", "shape", "ranks", "nu"),
     [
-        ((6, 5), RANKS, None),
-        pytest.param((7,), (2,), np.inf, marks=pytest.mark.slow),
-        pytest.param((3, 4, 3), (1, 1, 1), 6.0, marks=pytest.mark.slow),
+        (600, (6, 5), RANKS, None),
+        pytest.param(160, (5, 5), (1, 1), None, marks=pytest.mark.slow, id="passes of all lanes"),
+        pytest.param(2000, (7,), (2,), np.inf, marks=pytest.mark.slow),
+        pytest.param(600, (3, 4, 3), (1, 1, 1), 6.0, marks=pytest.mark.slow),
     ],
 )
-def test_a_bundle_finishes_most_lanes_itself(shape, ranks, nu):
-    x = 1e6 + simulate(
-        make_params(shape, ranks, nu or 4.0, seed=4), 2000 if len(shape) == 1 else 600
-    )
+def test_a_bundle_finishes_most_lanes_itself(n, shape, ranks, nu):
+    x = 1e6 + simulate(make_params(shape, ranks, nu or 4.0, seed=4), n)
     weights = np.random.default_rng(0).poisson(1.0, (10, len(x))).astype(float)
     plan, problem = make_problem(x, ranks, nu=nu)
     assert suits_bundle(plan, problem)
@@ -86,6 +85,20 @@ def test_a_bundle_finishes_most_lanes_itself(shape, ranks, nu):
         alone = tbfa.fit(x, ranks, nu=nu, weights=weights[lane])
         close(ends.log_likelihood[lane], alone.log_likelihood, 1e-9)
         assert ends.n_iter[lane] == alone.n_iter
+
+
+@pytest.mark.slow
+def test_a_lane_whose_moment_loses_half_of_its_digits_goes_alone():
+    def sample(psi):
+        mode = tbfa.Mode(np.ones((5, 1)), np.full(5, psi))
+        return simulate(tbfa.Params(np.zeros((5, 5)), (mode, mode), 4.0), 100)
+
+    x = np.stack([sample(1e-2), sample(5e-5)])
+    plan, problem = make_problem(x[0], (1, 1))
+    with on_path(CPU):
+        run = jax.vmap(lambda x: iterate_in_bundle(plan, problem._replace(x=x)))
+        ends, plain = jax.jit(run)(x)
+    assert ends.status.tolist() == [0, 0] and plain.tolist() == [True, False]
 
 
 @pytest.mark.slow

@@ -1,66 +1,75 @@
 """The iteration of one lane of a bundle. It is `vmap` that runs the lanes together."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.density import Distances
-from tbfa_jax.model.params import log_determinant
-from tbfa_jax.numerics.lowrank import aligned_whitener
+from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.bundles import MOST_BUNDLED_CELLS
 from tbfa_jax.runtime.placement import lane_by_lane
-from tbfa_jax.solver.auto import ModeState, are_alike, is_settled, mode_tolerance, with_tails
-from tbfa_jax.solver.bundle.mode import solve_plain
-from tbfa_jax.solver.bundle.moment import (
-    Centred,
-    Moment,
-    centred,
-    mode_scatter,
-    moment_of,
-    scaled_rows,
-    squared_distances,
-    white_rows,
+from tbfa_jax.solver.auto import (
+    ModeState,
+    are_alike,
+    best_tails,
+    is_settled,
+    mode_tolerance,
+    with_tails,
 )
+from tbfa_jax.solver.bundle.mode import solve_plain
+from tbfa_jax.solver.bundle.moment import keeps_digits, mode_scatter, moment_of
 from tbfa_jax.solver.convergence import Ending, assess_since, iterate
-from tbfa_jax.solver.data import prepare
-from tbfa_jax.solver.e_step import Expectation, latent_weights
+from tbfa_jax.solver.data import Data, prepare
+from tbfa_jax.solver.e_step import Expectation, expect, latent_weights
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.start import cold_start
 from tbfa_jax.solver.state import State
+from tbfa_jax.solver.tails import Tails
 
-# A bundle's pass costs N p², and its steps d³. These limits are estimated from times at 5 × 5.
-_MOST_PRODUCTS, _LONGEST_MODE = 2**20, 10
+# A bundle's pass costs N p², and its steps d³. It still gains at 7 × 7 with N = 400, and no
+# longer at 10 × 10 with N = 100.
+_MOST_PRODUCTS, _LONGEST_MODE = 2**20, 7
 _MOST_ITERATIONS = 12  # twice the usual number, since all lanes wait for the slowest
-
-
-class _Lane(NamedTuple):
-    state: State
-    moment: Moment  # at that state
+_MOST_WIDE_CELLS = 2**12  # of a sample whose own pass would be mostly the starting of kernels
 
 
 def suits_bundle(plan: Plan, problem: Problem) -> bool:
-    n, *shape = problem.x.shape
+    (n, *shape), p = problem.x.shape, math.prod(problem.x.shape[1:])
     usual = plan.method == "auto" and plan.n_starts == 1 and problem.init is None
     simple = not problem.holes and problem.covariates is None and not any(plan.isotropic)
-    small = n * math.prod(shape) ** 2 <= _MOST_PRODUCTS and max(shape) <= _LONGEST_MODE
-    return usual and simple and small and min(plan.widths) > 0
+    small = n * p <= MOST_BUNDLED_CELLS and n * p**2 <= _MOST_PRODUCTS
+    short = max(shape) <= min(_LONGEST_MODE, n)  # so that the observations lie last
+    return usual and simple and small and short and min(plan.widths) > 0
 
 
-def _step(
-    last: _Lane, data: Centred, weights: Array, controls: Controls, last_length: Array
-) -> _Lane:
-    """`auto_step`, from the moment."""
-    (state, moment), total = last, weights.sum()
-    mean, restart = moment.mean, ~state.restarted & is_settled(last_length, total)
+def _as_pass(function: Callable[..., Any], x: Array) -> Callable[..., Any]:
+    """A pass over samples like x. Larger ones go lane by lane, in cache and on one thread."""
+    return function if x.size <= _MOST_WIDE_CELLS else lane_by_lane(function)
+
+
+def _distances_and_tails(
+    data: Data, mean: Array, whiteners: tuple[Whitener, ...], nu: Array, controls: Controls
+) -> tuple[Distances, Tails]:
+    distances = expect(mean, whiteners, data).distances
+    return distances, best_tails(distances, data.weights, nu, controls)
+
+
+def _step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
+    """`auto_step`, by way of the moment."""
+    restart = ~state.restarted & is_settled(last_length, data.total)
+    tau = latent_weights(state.params, state.expectation)
+    moment = _as_pass(moment_of, data.blocks.stored)(data, tau, state.params.mean)
 
     def scatter_of(axis: int, modes: list[ModeState]) -> Array:
         return mode_scatter(moment, [own.whitener for own in modes], axis)
 
     def maximise(scatter: Array, own: ModeState) -> ModeState:
-        tol = mode_tolerance(controls.tol, total, len(scatter), mean.size)
+        tol = mode_tolerance(controls.tol, data.total, len(scatter), moment.mean.size)
         mode, has_rivals = solve_plain(scatter, own.mode, controls.floor, tol, restart)
         plain = own.active.all() & ~(restart & has_rivals)
         mode = mode._replace(uniquenesses=jnp.where(plain, mode.uniquenesses, jnp.nan))
@@ -72,36 +81,32 @@ def _step(
         scatter_of, maximise, list(map(ModeState, *fields)), alike=are_alike(state.params.modes)
     )
     whiteners = tuple(own.whitener for own in modes)
-    white = white_rows(data, mean, whiteners)
-    delta = jnp.where(weights > 0, squared_distances(white), 0)
-    distances = Distances(delta, log_determinant(whiteners), state.expectation.distances.size)
-    state = with_tails(state, mean, modes, Expectation(whiteners, distances), weights, controls)
-    tau = latent_weights(state.params, state.expectation)
-    moment = moment_of(white, weights * tau, mean, [own.mode for own in modes], whiteners)
-    return _Lane(state._replace(restarted=state.restarted | restart), moment)
+    distances, tails = _as_pass(_distances_and_tails, data.blocks.stored)(
+        data, moment.mean, whiteners, state.params.nu, controls
+    )
+    state = with_tails(state, moment.mean, modes, Expectation(whiteners, distances), tails)
+    return state._replace(restarted=state.restarted | restart)
 
 
 def iterate_in_bundle(plan: Plan, problem: Problem) -> tuple[Ending, Array]:
     """Where the default method ends, and whether the lane was plain, so that this counts."""
 
-    def start(problem: Problem) -> tuple[State, Array, Controls, Array]:
+    def start(problem: Problem) -> tuple[State, Data, Controls, Array]:
         data, controls, in_range = prepare(problem)
         cold, valid = cold_start(plan, data, controls)
-        return cold, data.weights, controls, valid & in_range
+        return cold, data, controls, valid & in_range
 
-    cold, weights, controls, valid = lane_by_lane(start)(problem)
-    (mean, modes, _), whiteners = cold.params, cold.expectation.whiteners
-    data, tau = centred(problem.x, mean), latent_weights(cold.params, cold.expectation)
-    moment = moment_of(scaled_rows(data, whiteners), weights * tau, mean, modes, whiteners)
+    cold, data, controls, valid = _as_pass(start, problem.x)(problem)
     most = min(plan.max_iter, _MOST_ITERATIONS)
     end = iterate(
-        lambda last, length: _step(last, data, weights, controls, length),
-        lambda own: assess_since(cold.params, own.state, weights, controls.floor),
-        _Lane(cold, moment),
-        weights,
+        lambda state, length: _step(state, data, controls, length),
+        lambda state: assess_since(cold.params, state, data.weights, controls.floor),
+        cold,
+        data.weights,
         valid,
         controls.tol,
         most,
     )
     trace = jnp.pad(end.trace, (0, plan.max_iter - most), "edge")
-    return end._replace(trace=trace), end.status == int(Status.CONVERGED)
+    plain = (end.status == int(Status.CONVERGED)) & keeps_digits(end.state.params.modes)
+    return end._replace(trace=trace), plain
