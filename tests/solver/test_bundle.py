@@ -102,6 +102,22 @@ def test_a_lane_whose_moment_loses_half_of_its_digits_goes_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("n", [100, 500])
+def test_in_float32_a_bundle_reaches_the_maximum_with_small_uniquenesses(n):
+    mode = tbfa.Mode(np.ones((5, 1)), np.full(5, 2e-3))
+    truth = tbfa.Params(np.zeros((5, 5)), (mode, mode), 4.0)
+    x = np.stack([simulate(truth, n, seed) for seed in range(4)]).astype(np.float32)
+    plan, problem = make_problem(x[0], (1, 1))
+    with on_path(CPU):
+        run = jax.vmap(lambda x: iterate_in_bundle(plan, problem._replace(x=x)))
+        ends, plain = jax.jit(run)(x)
+    assert plain.all()
+    for lane, own in enumerate(x.astype(float)):
+        params = jax.tree.map(lambda leaf, k=lane: leaf[k].astype(float), ends.estimates[0])
+        assert tbfa.log_likelihood(params, own) > tbfa.fit(own, (1, 1)).log_likelihood - 1e-3
+
+
+@pytest.mark.slow
 def test_a_study_is_the_same_in_bundles():
     key = jax.random.key(0)
     few, many = (tbfa.monte_carlo(key, TRUTH, 200, BUNDLE, batch_size=n) for n in (10, BUNDLE))

@@ -5,7 +5,7 @@ kernel serves all lanes of a bundle. The steps are those of `auto`, so a lane en
 separate fit does, to rounding. Section 11 of docs/algorithm.md has the formulas. Start with `fit`.
 
 - `fit`: which problems suit a bundle, and its iteration.
-- `moment`: one moment of all cells, from which each mode's scatter S follows.
+- `moment`: in float64, one moment of all cells, from which each mode's scatter S follows.
 - `mode`: Newton's method on the profile, without an eigendecomposition.
 
 Only a *plain* lane is finished here: one that converges in a few iterations, with no uniqueness

@@ -1,7 +1,8 @@
 """The iteration of one lane of a bundle. It is `vmap` that runs the lanes together."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from tbfa_jax.solver.bundle.moment import keeps_digits, mode_scatter, moment_of
 from tbfa_jax.solver.convergence import Ending, assess_since, iterate
 from tbfa_jax.solver.data import Data, prepare
 from tbfa_jax.solver.e_step import Expectation, expect, latent_weights
+from tbfa_jax.solver.moments import dense_scatter, weigh, weighted_mean
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.start import cold_start
@@ -36,6 +38,8 @@ from tbfa_jax.solver.tails import Tails
 _MOST_PRODUCTS, _LONGEST_MODE = 2**20, 7
 _MOST_ITERATIONS = 12  # twice the usual number, since all lanes wait for the slowest
 _MOST_WIDE_CELLS = 2**12  # of a sample whose own pass would be mostly the starting of kernels
+
+_Scatters = Callable[[Sequence[Whitener], int], Array]  # a mode's S, at these whiteners
 
 
 def suits_bundle(plan: Plan, problem: Problem) -> bool:
@@ -52,6 +56,25 @@ def _as_pass(function: Callable[..., Any], x: Array) -> Callable[..., Any]:
     return function if x.size <= _MOST_WIDE_CELLS else lane_by_lane(function)
 
 
+def _has_moment(data: Data) -> bool:
+    """In float32 the moment keeps too few digits for uniquenesses of a hundredth."""
+    return data.weights.dtype == jnp.float64
+
+
+def _mean_and_scatters(state: State, data: Data) -> tuple[Array, _Scatters]:
+    x, tau = data.blocks.stored, latent_weights(state.params, state.expectation)
+    if _has_moment(data):
+        moment = _as_pass(moment_of, x)(data, tau, state.params.mean)
+        return moment.mean, functools.partial(mode_scatter, moment)
+    weighted = weigh(data, state.expectation, tau, expanded=True)
+    mean = _as_pass(weighted_mean, x)(weighted.blocks, weighted.weights, state.params.mean)
+
+    def scatter(whiteners: Sequence[Whitener], axis: int) -> Array:
+        return _as_pass(functools.partial(dense_scatter, axis=axis), x)(mean, whiteners, weighted)
+
+    return mean, scatter
+
+
 def _distances_and_tails(
     data: Data, mean: Array, whiteners: tuple[Whitener, ...], nu: Array, controls: Controls
 ) -> tuple[Distances, Tails]:
@@ -60,16 +83,15 @@ def _distances_and_tails(
 
 
 def _step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
-    """`auto_step`, by way of the moment."""
+    """`auto_step`, with the solver of a bundle's modes."""
     restart = ~state.restarted & is_settled(last_length, data.total)
-    tau = latent_weights(state.params, state.expectation)
-    moment = _as_pass(moment_of, data.blocks.stored)(data, tau, state.params.mean)
+    mean, scatters = _mean_and_scatters(state, data)
 
     def scatter_of(axis: int, modes: list[ModeState]) -> Array:
-        return mode_scatter(moment, [own.whitener for own in modes], axis)
+        return scatters([own.whitener for own in modes], axis)
 
     def maximise(scatter: Array, own: ModeState) -> ModeState:
-        tol = mode_tolerance(controls.tol, data.total, len(scatter), moment.mean.size)
+        tol = mode_tolerance(controls.tol, data.total, len(scatter), mean.size)
         mode, has_rivals = solve_plain(scatter, own.mode, controls.floor, tol, restart)
         plain = own.active.all() & ~(restart & has_rivals)
         mode = mode._replace(uniquenesses=jnp.where(plain, mode.uniquenesses, jnp.nan))
@@ -82,9 +104,9 @@ def _step(state: State, data: Data, controls: Controls, last_length: Array) -> S
     )
     whiteners = tuple(own.whitener for own in modes)
     distances, tails = _as_pass(_distances_and_tails, data.blocks.stored)(
-        data, moment.mean, whiteners, state.params.nu, controls
+        data, mean, whiteners, state.params.nu, controls
     )
-    state = with_tails(state, moment.mean, modes, Expectation(whiteners, distances), tails)
+    state = with_tails(state, mean, modes, Expectation(whiteners, distances), tails)
     return state._replace(restarted=state.restarted | restart)
 
 
@@ -108,5 +130,7 @@ def iterate_in_bundle(plan: Plan, problem: Problem) -> tuple[Ending, Array]:
         most,
     )
     trace = jnp.pad(end.trace, (0, plan.max_iter - most), "edge")
-    plain = (end.status == int(Status.CONVERGED)) & keeps_digits(end.state.params.modes)
+    plain = end.status == int(Status.CONVERGED)
+    if _has_moment(data):
+        plain &= keeps_digits(end.state.params.modes)
     return end._replace(trace=trace), plain
