@@ -53,10 +53,8 @@ def scaled_log1p(delta: Array, eta: Array) -> Jet:
     # XLA compiles a kernel for each quotient that is used twice, so there are few of them.
     half, after = 1 / (2 + u), (1 + 1 / (1 + u)) / 2
     z = jnp.where(small, jnp.minimum(u, 1) * half, 1 - 2 * half)  # u/(2 + u); after is 1/(1 + z)
-    log, bounded = (
-        jnp.log(1 + u),
-        2 * delta * half,
-    )  # a small u takes the series
+    log = jnp.log(1 + u)  # as exact as log1p here, since a small u takes the series
+    bounded = 2 * delta * half
     # (atanh z − z)/z³. The divisors are safe in both branches, which keeps all gradients finite.
     excess = jnp.where(small, _horner(_ATANH_SERIES, z**2), log / 2 - z) / jnp.where(small, 1, z**3)
     value = jnp.where(small, bounded * (1 + z**2 * excess), log / jnp.where(small, 1, eta))
