@@ -1,6 +1,5 @@
 """`confirm` and `invariance`: check what comes with a stated structure, fit it, and keep it all."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -33,10 +32,7 @@ from tbfa_jax.model.params import NU_MIN, Params
 from tbfa_jax.results.structure_notes import conventions, explain_unidentified, faults
 from tbfa_jax.results.structures import Confirmed, maximum_of
 from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.placement import runs_on_cpu
 from tbfa_jax.runtime.progress import heartbeat
-from tbfa_jax.runtime.rehearsal import rehearsing
-from tbfa_jax.runtime.threads import abandoning, in_background, in_threads, result_of
 from tbfa_jax.runtime.trees import is_concrete
 
 
@@ -134,18 +130,8 @@ def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, 
     if levels[-1] != "configural" and not (task.group_labels and factor_axes(task.structure)):
         raise ValueError(f"equal={levels[-1]!r} needs groups, and a mode with factors.")
     models, results = {level: task.model(level) for level in levels}, {}
-    first = models[levels[0]]
-    # Most of the wait is for three programs, which can be prepared side by side.
-    reference = in_background(fit_saturated, task.grouped, first.bound.sample.weights, task.nu)
-    try:
-        with abandoning(), rehearsing(lambda: first.report(first.start, task.kind)):
-            first.fit(max_iter=0)
-        each = functools.partial(_fitted_if_identified, task)
-        fits = list(in_threads(each, models.values(), runs_on_cpu()))
-    except ValueError:
-        result_of(reference)  # so that nothing of a refused call runs on
-        raise
-    saturated, laws = result_of(reference)
+    fits = [_fitted_if_identified(task, model) for model in models.values()]
+    saturated, laws = fit_saturated(task.grouped, models[levels[0]].bound.sample.weights, task.nu)
     baseline = difference(_baseline(task), saturated)
     for (level, model), (fit, reported) in zip(models.items(), fits, strict=True):
         params, sizes = model.params(fit.theta), np.asarray(model.sizes())

@@ -65,7 +65,11 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"type": kind.__name__, "fields": each(enumerate(value))}
     if kind is dict and all(isinstance(key, str) for key in value):
         return {"type": "dict", "fields": each(value.items())}
-    raise ValueError(f"Cannot save {name}, a {kind.__name__}. Use tuples, or dicts with text keys.")
+    raise ValueError(
+        f"Cannot save {name}, a {kind.__name__}. A file holds tuples, lists, and dicts with text "
+        "keys. For a fit, save fit._replace(theta=jax.tree.leaves(fit.theta)), and put the leaves "
+        "back with jax.tree.unflatten."
+    )
 
 
 def _decode(node: Any, arrays: Archive) -> Any:

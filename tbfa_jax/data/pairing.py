@@ -239,17 +239,58 @@ def _paired_argument(values: Any, keys: Keys, name: str) -> Any:
     return values
 
 
-def _each_array(function: Callable[[Any], Any], values: Any, name: str) -> Any:
-    """A model's inputs are a pytree of arrays. Every other argument is one array."""
-    is_one = name != "inputs" or (isinstance(values, list) and all(map(np.isscalar, values)))
-    return function(values) if is_one else jax.tree.map(function, values)
+def is_field(values: Any) -> bool:
+    """Whether this is a plain sequence of numbers, which in a pytree stands for one array."""
+    return isinstance(values, list | tuple) and bool(values) and all(map(np.isscalar, values))
+
+
+def _is_keyed(values: Any) -> bool:
+    return has_labels(values) or is_series(values)
+
+
+def _keys_of_data(x: Any) -> Keys:
+    return keys_of(x.index) if is_series(x) else observation_keys(x)
+
+
+def paired_arguments(given: dict[str, Any], x_has_fields: bool = False) -> dict[str, Any]:
+    """If `given["x"]` has labels, put the weights, covariates, inputs and clusters in its order.
+
+    With `lags`, all of them are put in order of time. If x has fields, as in a tuple or a dict, the
+    first that has labels sets the order of the others too.
+    """
+    x = given["x"]
+    names = [name for name in _PER_OBSERVATION if given.get(name) is not None]
+    if x_has_fields := x_has_fields and isinstance(x, tuple | dict):
+        x, names = next(filter(_is_keyed, jax.tree.leaves(x)), None), [*names, "x"]
+    if not _is_keyed(x) or (not names and given.get("lags") is None):
+        return given
+
+    def each_array(function: Callable[[Any, str], Any]) -> dict[str, Any]:
+        def applied(name: str) -> Any:
+            if name not in ("inputs", "x"):  # only those are pytrees
+                return function(given[name], name)
+            return jax.tree.map(lambda leaf: function(leaf, name), given[name], is_leaf=is_field)
+
+        return given | {name: applied(name) for name in names}
+
+    keys = _keys_of_data(x)
+    given = each_array(
+        lambda values, name: values if values is x else _paired_argument(values, keys, name)
+    )
+    given["x"] = settled(given["x"])
+    if given.get("lags") is not None and (order := time_order(keys)) is not None:
+        given = each_array(lambda values, _: np.asarray(values)[order])
+        if is_series(given["x"]):
+            given["x"] = x.iloc[order]
+        elif not x_has_fields:
+            given["x"] = take_observations(as_labelled(given["x"]), order)
+    return given
 
 
 def pairs_with_x(function: Function) -> Function:
-    """If x has labels, put the function's weights, covariates, inputs and clusters in its order.
+    """Apply `paired_arguments` to a function's arguments.
 
-    With `lags`, all of them are put in order of time, so the result must be none per observation.
-    A call with a plain or traced x goes straight through.
+    With `lags` the observations may change their order, so the result must be none per observation.
     """
     names = list(inspect.signature(function).parameters)
     place = names.index("x")
@@ -257,24 +298,9 @@ def pairs_with_x(function: Function) -> Function:
     @functools.wraps(function)
     def wrapper(*args: Any, **options: Any) -> Any:
         x: Any = args[place] if place < len(args) else options.get("x")
-        if not has_labels(x) or len(args) > len(names):
+        if not _is_keyed(x) or len(args) > len(names):
             return function(*args, **options)
-        given = dict(zip(names, args, strict=False)) | options
-        present = [name for name in _PER_OBSERVATION if given.get(name) is not None]
-        if not present and given.get("lags") is None:
-            return function(*args, **options)
-        keys = observation_keys(x)
-        for name in present:
-            given[name] = _each_array(
-                functools.partial(_paired_argument, keys=keys, name=name), given[name], name
-            )
-        given["x"] = settled(x)
-        if given.get("lags") is not None and (order := time_order(keys)) is not None:
-            given |= {
-                name: _each_array(lambda a: np.asarray(a)[order], given[name], name)
-                for name in present
-            }
-            given["x"] = take_observations(as_labelled(given["x"]), order)
+        given = paired_arguments(dict(zip(names, args, strict=False)) | options)
         return function(*map(given.get, names[: len(args)]), **{n: given[n] for n in options})
 
     return cast(Function, wrapper)

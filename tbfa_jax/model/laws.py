@@ -1,62 +1,121 @@
 """A user's model as a function of one vector θ: the two kinds of law that it may have."""
 
+import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.density import Distances, log_densities, measure, weighted_log_density
-from tbfa_jax.model.extended import with_separable
+from tbfa_jax.model.extended import AnyParams, with_separable
 from tbfa_jax.model.missing import Holes, find_holes, widest
-from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.runtime.closures import Closure
+from tbfa_jax.runtime.trees import PyTree
 
-_AXES: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # of each traced build
+_AXES: weakref.WeakKeyDictionary[Hashable, PyTree] = weakref.WeakKeyDictionary()  # by traced build
 
 
 class Inputs(NamedTuple):
     """What each observation's law depends on, besides θ."""
 
-    values: Any  # a pytree with a leading axis: of the observations, or of the distinct values
+    values: PyTree  # with a leading axis: of the observations, or of the distinct values
     places: Array | None = None  # each observation's place among those, where they are few
     complete: Array | None = None  # an observation without holes for each of those, if all have one
+
+
+def count_laws(inputs: Inputs | None) -> int:
+    """Return how many sets of parameters the inputs ask for."""
+    return 1 if inputs is None else len(jax.tree.leaves(inputs.values)[0])
 
 
 class Observed(NamedTuple):
     """A sample, as a model sees it."""
 
-    x: Array  # (N, d_1, …, d_M)
+    x: PyTree  # (N, d_1, …, d_M); for a `Density`, any pytree with a leading axis N
     weights: Array  # (N,), and zero for an empty observation
     holes: tuple[Holes, ...]
     inputs: Inputs | None
 
+    @property
+    def n_values(self) -> int:
+        """The count of numbers in x."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.x))
 
-class Each(NamedTuple):
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["params"], meta_fields=["axes"])
+@dataclasses.dataclass(frozen=True)
+class Each:
     """Parameters that may differ from one input to the next."""
 
-    params: Any  # `Params` or `ExtendedParams`
-    axes: Any  # for `vmap`: 0 for a leaf that has a leading axis, None for one that is shared
+    params: PyTree  # `Params` or `ExtendedParams`
+    axes: PyTree  # for `vmap`: 0 for a leaf that has a leading axis, None for one that is shared
 
     def at(self, index: Array | None) -> "Each":
-        """Those of these inputs."""
+        """Select the parameters of these inputs."""
         if index is None:
             return self
-        pairs = zip(jax.tree.leaves(self.params), self.flat_axes(), strict=True)
+        pairs = zip(jax.tree.leaves(self.params), _flat(self.axes), strict=True)
         leaves = [a if axis is None else a.at[index].get(mode="clip") for a, axis in pairs]
         return Each(jax.tree.unflatten(jax.tree.structure(self.params), leaves), self.axes)
 
-    def flat_axes(self) -> list[int | None]:
-        return jax.tree.leaves(self.axes, is_leaf=lambda axis: axis is None)
-
-    def map(self, function: Callable[..., Any], count: int, *others: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], count: int, *others: PyTree) -> PyTree:
         """`function(params, *others)` for each of `count` inputs. Shared leaves are used once."""
         axes = (self.axes, *[0] * len(others))
         return jax.vmap(function, axes, axis_size=count)(self.params, *others)
+
+    def _shared(self, sample: Observed) -> tuple[AnyParams, Array] | None:
+        """Where at most the mean varies, return parameters that all share and data for those."""
+        if not only_mean_varies(self.axes):
+            return None
+        if self.axes.mean is None:
+            return self.params, sample.x
+        assert sample.inputs is not None
+        means = self.at(sample.inputs.places).params.mean
+        return with_separable(self.params, mean=jnp.zeros_like(means[0])), sample.x - means
+
+    def distances(self, sample: Observed) -> tuple[Distances, Array]:
+        """Return each observation's distances and its ν. Every array has shape (N,)."""
+        x, _, holes, inputs = sample
+
+        def of_all(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> PyTree:
+            results = measure(params, x, holes), params.nu
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape[:1]), results)
+
+        if (shared := self._shared(sample)) is not None:
+            return of_all(*shared, holes)
+        assert inputs is not None
+        if inputs.places is not None:  # a few passes in the fast layout beat one in the slow
+            passes = self.map(functools.partial(of_all, x=x, holes=holes), count_laws(inputs))
+            return jax.tree.map(lambda leaf: leaf[inputs.places, jnp.arange(len(x))], passes)
+
+        def of_one(params: AnyParams, cells: Array) -> PyTree:
+            return of_all(params, cells[None], find_holes(cells[None], cells.size, widest(holes)))
+
+        return jax.tree.map(lambda leaf: leaf[:, 0], self.map(of_one, len(x), x))
+
+    def log_densities(self, sample: Observed) -> Array:
+        if (shared := self._shared(sample)) is not None:
+            return log_densities(*shared, sample.holes)
+        return jax.vmap(Distances.log_density)(*self.distances(sample))
+
+    def log_likelihood(self, sample: Observed) -> Array:
+        if sample.inputs is None:  # this has a faster gradient
+            return weighted_log_density(self.params, sample.x, sample.weights, sample.holes)
+        return (sample.weights * self.log_densities(sample)).sum()
+
+
+def _flat(axes: PyTree) -> list[int | None]:
+    return jax.tree.leaves(axes, is_leaf=lambda axis: axis is None)
+
+
+def only_mean_varies(axes: PyTree) -> bool:
+    """Whether the scatter and ν are the same for all inputs. The mean is the first leaf."""
+    return all(axis is None for axis in _flat(axes)[1:])
 
 
 class Family(NamedTuple):
@@ -64,77 +123,49 @@ class Family(NamedTuple):
 
     build: Closure
 
-    def _axes(self, theta: Array, values: Any) -> Any:
-        """Which leaves depend on the inputs. `vmap` refuses to leave such a one unbatched."""
+    def axes(self, theta: Array, inputs: Inputs | None) -> PyTree:
+        """Mark with 0 the leaves that depend on the inputs, and the others with None."""
         leaves, structure = jax.tree.flatten(self.build.result)
+        if inputs is None:
+            return structure.unflatten([None] * len(leaves))
 
         def axis(number: int) -> int | None:
-            def leaf(theta: Array, own: Any) -> Array:
-                return jax.tree.leaves(self.build(theta, own))[number]
+            def leaf(theta: Array, values: PyTree) -> Array:
+                return jax.tree.leaves(self.build(theta, values))[number]
 
-            try:
-                jax.eval_shape(jax.vmap(leaf, (None, 0), None), theta, values)
+            try:  # `vmap` refuses to leave a leaf unbatched that depends on the inputs
+                jax.eval_shape(jax.vmap(leaf, (None, 0), None), theta, inputs.values)
             except ValueError:
                 return 0
             return None
 
         if (program := self.build.program) not in _AXES:
-            _AXES[program] = jax.tree.unflatten(structure, map(axis, range(len(leaves))))
+            _AXES[program] = structure.unflatten(map(axis, range(len(leaves))))
         return _AXES[program]
 
     def each(self, theta: Array, inputs: Inputs | None) -> Each:
-        """The parameters of each of `inputs.values`."""
+        """Build the parameters for each of `inputs.values`."""
         if inputs is None:
             return Each(params := self.build(theta, None), jax.tree.map(lambda _: None, params))
-        axes = self._axes(theta, inputs.values)
+        axes = self.axes(theta, inputs)
         return Each(jax.vmap(self.build, (None, 0), axes)(theta, inputs.values), axes)
 
-    def _shared(self, each: Each, sample: Observed) -> tuple[Params, Array] | None:
-        """Where at most the mean varies: parameters that all share, and the data for those."""
-        if any(axis is not None for axis in each.flat_axes()[1:]):
-            return None
-        if each.axes.mean is None:
-            return each.params, sample.x
-        assert sample.inputs is not None
-        means = each.at(sample.inputs.places).params.mean
-        return with_separable(each.params, mean=jnp.zeros_like(means[0])), sample.x - means
-
-    def distances(self, theta: Array, sample: Observed) -> tuple[Distances, Array]:
-        """Those of each observation, and its ν. Every array has shape (N,)."""
-        each, (x, _, holes, inputs), n = self.each(theta, sample.inputs), sample, len(sample.x)
-
-        def of_all(params: Params, x: Array, holes: Any) -> Any:
-            found = measure(params, x, holes), params.nu
-            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape[:1]), found)
-
-        if (shared := self._shared(each, sample)) is not None:
-            return of_all(*shared, holes)
-        assert inputs is not None
-        if inputs.places is not None:  # a few passes in the fast layout beat one in the slow
-            count = len(jax.tree.leaves(inputs.values)[0])
-            found = each.map(functools.partial(of_all, x=x, holes=holes), count)
-            return jax.tree.map(lambda leaf: leaf[inputs.places, jnp.arange(n)], found)
-
-        def of_one(params: Params, own: Array) -> Any:
-            return of_all(params, own[None], find_holes(own[None], own.size, widest(holes)))
-
-        return jax.tree.map(lambda leaf: leaf[:, 0], each.map(of_one, n, x))
-
     def log_densities(self, theta: Array, sample: Observed) -> Array:
-        if (shared := self._shared(self.each(theta, sample.inputs), sample)) is not None:
-            return log_densities(*shared, sample.holes)
-        return jax.vmap(Distances.log_density)(*self.distances(theta, sample))
+        return self.each(theta, sample.inputs).log_densities(sample)
 
     def log_likelihood(self, theta: Array, sample: Observed) -> Array:
-        if sample.inputs is None:  # this has a faster gradient
-            return weighted_log_density(self.build(theta, None), *sample[:3])
-        return (sample.weights * self.log_densities(theta, sample)).sum()
+        return self.each(theta, sample.inputs).log_likelihood(sample)
 
     def draw(self, key: Array, theta: Array, n: int, inputs: Inputs | None) -> Array:
         if inputs is None:
             return draw(key, self.build(theta, None), n)
         each = self.each(theta, inputs).at(inputs.places)
         return each.map(lambda params, key: draw(key, params, 1)[0], n, jax.random.split(key, n))
+
+
+def parameters_of(law: Family, inputs: Inputs | None, theta: Array) -> Each:
+    """`Family.each` with θ last, for `jax.tree_util.Partial`."""
+    return law.each(theta, inputs)
 
 
 class Density(NamedTuple):

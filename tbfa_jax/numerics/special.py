@@ -1,9 +1,11 @@
 """The t density's special functions, in η = 1/ν, so that the Gaussian is the ordinary point 0.
 
 Differences of log-gamma functions cancel for large ν. Everything here is instead built from
-sums of positive terms, and returned with its first two derivatives in η.
+sums of positive terms, and returned with its first two derivatives in η. A function that takes
+`xp` computes in NumPy if it is given that module.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -40,57 +42,56 @@ def safe_sqrt(values: Array) -> Array:
 
 
 def _horner(coefficients: list[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
         total = total * x + coefficient
     return total
 
 
-def scaled_log1p(delta: Array, eta: Array) -> Jet:
+def scaled_log1p(delta: Array, eta: Array, xp: ModuleType = jnp) -> Jet:
     """ln(1 + δη)/η, which is δ at η = 0."""
     u = delta * eta
     small = u < _SERIES_BELOW
     # XLA compiles a kernel for each quotient that is used twice, so there are few of them.
     half, after = 1 / (2 + u), (1 + 1 / (1 + u)) / 2
-    z = jnp.where(small, jnp.minimum(u, 1) * half, 1 - 2 * half)  # u/(2 + u); after is 1/(1 + z)
-    log = jnp.log(1 + u)  # as exact as log1p here, since a small u takes the series
+    z = xp.where(small, xp.minimum(u, 1) * half, 1 - 2 * half)  # u/(2 + u); after is 1/(1 + z)
+    log = xp.log(1 + u)  # as exact as log1p here, since a small u takes the series
     bounded = 2 * delta * half
     # (atanh z − z)/z³. The divisors are safe in both branches, which keeps all gradients finite.
-    excess = jnp.where(small, _horner(_ATANH_SERIES, z**2), log / 2 - z) / jnp.where(small, 1, z**3)
-    value = jnp.where(small, bounded * (1 + z**2 * excess), log / jnp.where(small, 1, eta))
+    excess = xp.where(small, _horner(_ATANH_SERIES, z**2), log / 2 - z) / xp.where(small, 1, z**3)
+    value = xp.where(small, bounded * (1 + z**2 * excess), log / xp.where(small, 1, eta))
     return Jet(
         value, -(bounded**2) / 2 * (after + z * excess), bounded**3 / 2 * (after**2 + excess)
     )
 
 
-def stirling_remainder(eta: Array, offset: Array) -> Jet:
+def stirling_remainder(eta: Array, offset: Array, xp: ModuleType = jnp) -> Jet:
     """ln Γ(x) minus Stirling's formula, at x = (ν + offset)/2. `offset` has any shape."""
-    steps = jnp.arange(_SHIFT + 1, dtype=eta.dtype).reshape(-1, *[1] * offset.ndim)
+    steps = xp.arange(_SHIFT + 1, dtype=eta.dtype).reshape(-1, *[1] * offset.ndim)
     offsets = offset[None] + 2 * steps
     shrink = 1 / (1 + offsets * eta)
     v = 2 * eta * shrink  # 1/(x + k)
     # The recurrence for Γ gives one term per step, and the series takes over at the last.
-    g, g1, g2 = scaled_log1p(jnp.ones_like(v), v)
+    g, g1, g2 = scaled_log1p(xp.ones_like(v), v, xp)
     rungs = ((1 + v / 2) * g - 1, g / 2 + (1 + v / 2) * g1, g1 + (1 + v / 2) * g2)
     tails = (
         v * _horner(_STIRLING.tolist(), v**2),
         _horner((_STIRLING * _POWERS).tolist(), v**2),
         v * _horner((_STIRLING * _POWERS * (_POWERS - 1))[1:].tolist(), v**2),
     )
-    t, t1, t2 = (jnp.where(steps < _SHIFT, a, b) for a, b in zip(rungs, tails, strict=True))
+    t, t1, t2 = (xp.where(steps < _SHIFT, a, b) for a, b in zip(rungs, tails, strict=True))
     v1, v2 = 2 * shrink**2, -4 * offsets * shrink**3
-    value, first, second = sums(t, t1 * v1, t2 * v1**2 + t1 * v2)
-    return Jet(value, first, second)
+    terms = t, t1 * v1, t2 * v1**2 + t1 * v2
+    return Jet(*(sums(*terms) if xp is jnp else (term.sum(0) for term in terms)))
 
 
-@jax.jit  # traced once for all its uses
-def radial_log_density(delta: Array, eta: Array, p: Array) -> Jet:
+def radial_jet(delta: Array, eta: Array, p: Array, xp: ModuleType = jnp) -> Jet:
     """ln[Γ((ν + p)/2)/Γ(ν/2)] − (p/2) ln(πν) − ((ν + p)/2) ln(1 + δ/ν).
 
     `p` is a scalar or has the shape of `delta`.
     """
-    centre, own = scaled_log1p(p, eta), scaled_log1p(delta, eta)
-    remainder = stirling_remainder(eta, jnp.stack([p, jnp.zeros_like(p)]))
+    centre, own = scaled_log1p(p, eta, xp), scaled_log1p(delta, eta, xp)
+    remainder = stirling_remainder(eta, xp.stack([p, xp.zeros_like(p)]), xp)
     value, first, second = (
         (c - o) / 2 + (r[0] - r[1]) for c, o, r in zip(centre, own, remainder, strict=True)
     )
@@ -102,6 +103,9 @@ def radial_log_density(delta: Array, eta: Array, p: Array) -> Jet:
     first += (p * gap - rate) / 2
     second += (rate**2 - p * gap * (2 * rate - gap)) / 2
     return Jet(value - p * float(1 + np.log(2 * np.pi)) / 2, first, second)
+
+
+radial_log_density = jax.jit(radial_jet)  # traced once for all its uses
 
 
 @jax.custom_jvp
@@ -140,23 +144,25 @@ def log_minus_digamma(eta: Array, offset: Array) -> Array:
     return eta / (1 + offset * eta) + 2 * eta**2 * stirling_remainder(eta, offset).first
 
 
-def eta_information(eta: Array, p: Array | int) -> Array:
-    """One observation's Fisher information for η. That for ν is η⁴ times it."""
+def eta_information(eta: Array, p: Array | int, xp: ModuleType = jnp) -> Array:
+    """One observation's Fisher information for η. That for ν is η⁴ times it. `p` has any shape."""
     a, b = 1 / (1 + p * eta), 1 / (1 + (p + 2) * eta)
     rational = p * (p + 4 * b) * a**2 / 2
     # What is left is a difference of Stirling remainders' second derivatives. Each term of it
     # has the form f(y)(1 − r), and 1 − r comes from expm1.
-    shrink = 1 / (1 + 2 * eta * jnp.arange(_SHIFT + 2, dtype=eta.dtype))
-    ratio = jnp.log1p(p * eta * shrink)
-    rungs = -2 * (shrink[:-2] * shrink[1:-1]) ** 2 * jnp.expm1(-2 * (ratio[:-2] + ratio[1:-1]))
-    powers = jnp.asarray(_POWERS, eta.dtype)
+    shrink = 1 / (1 + 2 * eta * xp.arange(_SHIFT + 2, dtype=eta.dtype))
+    ratio = xp.log1p(shrink[:, None] * eta * xp.reshape(p, (1, -1)))  # a column for each p
+    sizes = 2 * (shrink[:-2] * shrink[1:-1])[:, None] ** 2
+    rungs = -sizes * xp.expm1(-2 * (ratio[:-2] + ratio[1:-1]))
+    powers = xp.asarray(_POWERS, eta.dtype)
     last = shrink[_SHIFT]
-    slope = scaled_log1p(p * last, eta).value  # ratio/η, finite at 0
-    exponent = (powers + 2) * ratio[_SHIFT]
-    damping = jnp.where(exponent > 0, -jnp.expm1(-exponent) / jnp.maximum(exponent, 1e-37), 1)
-    series = jnp.asarray(_STIRLING * _POWERS * (_POWERS + 1) * (_POWERS + 2), eta.dtype)
-    tail = 2 * last**3 * slope * (series * (2 * eta * last) ** (powers - 1) * damping).sum()
-    return rational + rungs.sum() + tail
+    slope = scaled_log1p(p * last, eta, xp).value  # ratio/η, finite at 0
+    exponent = (powers + 2)[:, None] * ratio[_SHIFT][None]
+    damping = xp.where(exponent > 0, -xp.expm1(-exponent) / xp.maximum(exponent, 1e-37), 1)
+    series = xp.asarray(_STIRLING * _POWERS * (_POWERS + 1) * (_POWERS + 2), eta.dtype)
+    damped = ((series * (2 * eta * last) ** (powers - 1))[:, None] * damping).sum(0)
+    tail = 2 * last**3 * slope * damped.reshape(np.shape(p))
+    return rational + rungs.sum(0).reshape(np.shape(p)) + tail
 
 
 def distance_tail(delta: Array, nu: Array, p: Array, most_cells: int) -> Array:

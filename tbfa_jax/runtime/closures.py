@@ -1,4 +1,4 @@
-"""Users' functions as values, so that what we compile follows whatever they close over.
+"""Users' functions as values, so that what we compile follows each function as it is now.
 
 `jax.jit` knows a function by its identity, and keeps the values that it saw first. Here a function
 is traced on every call. Its arrays and floats become arguments of our program, and the rest is
@@ -8,66 +8,90 @@ known by its operations: so new values compile nothing, and changed operations c
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.placement import current_path, on_path
-
-_KNOWN: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()  # of inner programs
-
-
-def _of_array(value: Any) -> Any:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    array = np.asarray(value)
-    return array.dtype, array.shape, array.tobytes()
+from tbfa_jax.runtime.trees import PyTree
+from tbfa_jax.runtime.unstable import Jaxpr
 
 
-def _of_setting(value: Any, is_rule: bool) -> Any:
-    if hasattr(value, "eqns"):
-        if value not in _KNOWN:
-            constants = tuple(map(_of_array, getattr(value, "consts", ())))
-            _KNOWN[value] = _Operations(_operations(getattr(value, "jaxpr", value)), constants)
-        return _KNOWN[value]
-    if isinstance(value, tuple | list):
-        return tuple(_of_setting(item, is_rule) for item in value)
-    # A custom derivative or batching rule is a new object in every trace, and goes with its body.
-    return type(value) if is_rule and not isinstance(value, int | str) else value
-
-
-def _operations(jaxpr: Any) -> Any:
-    """All that decides what a jaxpr computes, with its variables numbered."""
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Any:
-        if hasattr(atom, "val"):
-            return _of_array(atom.val)
-        return numbers.setdefault(atom, len(numbers)), atom.aval
-
-    def step(equation: Any) -> Any:
-        is_rule = equation.primitive.name.startswith("custom_")
-        settings = ((key, _of_setting(own, is_rule)) for key, own in equation.params.items())
-        return equation.primitive, *map(name, (*equation.invars, *equation.outvars)), *settings
-
-    arguments = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    return arguments, tuple(map(step, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
-
-
-class _Operations:
+class _Fingerprint:
     """A large tuple that is hashed once."""
 
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: Hashable) -> None:
         self.parts, self.hash = parts, hash(parts)
 
     def __hash__(self) -> int:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Operations) and self.parts == other.parts)
+        return self is other or (isinstance(other, _Fingerprint) and self.parts == other.parts)
+
+
+# JAX keeps the jaxpr of a jitted function, so each of those is described once.
+_FINGERPRINTS: weakref.WeakKeyDictionary[Jaxpr, _Fingerprint] = weakref.WeakKeyDictionary()
+_HAS_RULES: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
+
+
+def _contents(value: Any) -> Hashable:
+    """Return an array's type, shape and bytes."""
+    if jax.dtypes.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _has_custom_rule(equation: Any) -> bool:
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap"))
+
+
+def _fingerprint(traced: Jaxpr) -> _Fingerprint:
+    """Describe all that decides the values of a jaxpr, with its variables numbered."""
+    numbers: dict[object, int] = {}
+
+    def operand(atom: Any) -> Hashable:
+        if unstable.is_literal(atom):
+            return _contents(atom.val)
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    def setting(value: Any, of_rule: bool) -> Hashable:
+        if unstable.is_jaxpr(value):
+            if value not in _FINGERPRINTS:
+                _FINGERPRINTS[value] = _fingerprint(value)
+            return _FINGERPRINTS[value]
+        if isinstance(value, tuple | list):
+            return tuple(setting(item, of_rule) for item in value)
+        # A custom rule is a new object in every trace. It does not change the values, and
+        # `differentiable_closure_of` follows it where derivatives are taken.
+        return type(value) if of_rule and not isinstance(value, int | str) else value
+
+    def operation(equation: Any) -> Hashable:
+        of_rule = _has_custom_rule(equation)
+        settings = ((name, setting(value, of_rule)) for name, value in equation.params.items())
+        return equation.primitive, *map(operand, (*equation.invars, *equation.outvars)), *settings
+
+    jaxpr, constants = unstable.opened(traced)
+    return _Fingerprint(
+        tuple(map(operand, (*jaxpr.constvars, *jaxpr.invars))),
+        tuple(map(operation, jaxpr.eqns)),
+        tuple(map(operand, jaxpr.outvars)),
+        tuple(map(_contents, constants)),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """The part of a closure by which JAX looks up what it has compiled."""
+
+    fingerprint: _Fingerprint
+    structure: jax.tree_util.PyTreeDef  # of the result
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
 
 
 @functools.partial(
@@ -77,47 +101,80 @@ class _Operations:
 class Closure:
     """A traced function, for arguments of the types that it was traced with. It is a pytree."""
 
-    values: list[Any]
-    program: "_Program"
+    values: list[Array]
+    program: _Program
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         flat = unstable.evaluate(self.program.jaxpr, *self.values, *jax.tree.leaves(arguments))
         return self.program.structure.unflatten(flat)
 
     @property
     def reads_arguments(self) -> bool:
+        """Whether any operation or result uses an argument."""
         jaxpr = self.program.jaxpr
-        read = {id(atom) for step in jaxpr.eqns for atom in step.invars} | set(
-            map(id, jaxpr.outvars)
-        )
+        operands = [atom for equation in jaxpr.eqns for atom in equation.invars]
+        read = set(map(id, [*operands, *jaxpr.outvars]))
         return any(id(variable) in read for variable in jaxpr.invars[len(self.values) :])
 
     @property
-    def result(self) -> Any:
-        """The shapes and types of what it gives."""
-        avals = (atom.aval for atom in self.program.jaxpr.outvars)
+    def result(self) -> PyTree:
+        """The shapes and types of what the function returns."""
+        types = (atom.aval for atom in self.program.jaxpr.outvars)
         return self.program.structure.unflatten(
-            jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals
+            jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types
         )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    operations: _Operations
-    structure: Any  # of the result
-    jaxpr: Any = dataclasses.field(compare=False)
-
-
-def closure_of(function: Callable[..., Any], *arguments: Any) -> Closure:
-    """The function as it is now. The arguments may be mere shapes; no tracer is looked at."""
+def closure_of(function: Callable[..., PyTree], *arguments: PyTree) -> Closure:
+    """Trace the function as it is now. The arguments may be mere shapes."""
     with on_path(current_path()):  # for its precision
         # A new lambda each time, or JAX would answer from its own cache.
-        traced, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*arguments)
+        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+        traced, result = trace(*arguments)
     jaxpr, values = unstable.with_values_as_arguments(traced)
-    program = _Program(_Operations(_operations(jaxpr)), jax.tree.structure(shapes), jaxpr)
-    return Closure(values, program)
+    return Closure(values, _Program(_fingerprint(jaxpr), jax.tree.structure(result), jaxpr))
 
 
-def contents_of(closure: Closure) -> Any:
-    """A hashable record of its operations and its values, which must be concrete."""
-    return closure.program, tuple(map(_of_array, closure.values))
+def _holders_of_rules(traced: Jaxpr) -> Iterator[Jaxpr | None]:
+    """Yield each jitted function that holds a custom rule, and None for a rule outside those."""
+    for equation in unstable.opened(traced)[0].eqns:
+        if _has_custom_rule(equation):
+            yield None
+        for inner in unstable.inner_jaxprs(equation):
+            if equation.primitive.name != "jit":
+                yield from _holders_of_rules(inner)
+                continue
+            if inner not in _HAS_RULES:
+                _HAS_RULES[inner] = bool(list(_holders_of_rules(inner)))
+            if _HAS_RULES[inner]:
+                yield inner
+
+
+def differentiable_closure_of(
+    function: Callable[..., PyTree], vector: jax.ShapeDtypeStruct, *others: PyTree
+) -> Closure:
+    """Trace a function that will be differentiated twice in its first argument.
+
+    Its custom derivative rules are followed too. JAX itself keeps the rules within a jitted
+    function, so such a function is known by its identity. Any other rule is known by the
+    derivatives that it gives now.
+    """
+    closure = closure_of(function, vector, *others)
+    program = closure.program
+    rules: list[Hashable] = list(_holders_of_rules(program.jaxpr))
+
+    def second_derivative(closure: Closure, point: Array, *others: PyTree) -> PyTree:
+        def first(point: Array) -> PyTree:
+            return jax.jvp(lambda point: closure(point, *others), (point,), (point,))[1]
+
+        return jax.jvp(first, (point,), (point,))
+
+    if None in rules:
+        rules.append(_fingerprint(jax.make_jaxpr(second_derivative)(closure, vector, *others)))
+    fingerprint = _Fingerprint(program.fingerprint, *rules)
+    return Closure(closure.values, dataclasses.replace(program, fingerprint=fingerprint))
+
+
+def contents_of(closure: Closure) -> Hashable:
+    """Return a hashable record of a closure's operations and of its concrete values."""
+    return closure.program, tuple(map(_contents, closure.values))

@@ -29,9 +29,14 @@ def _on_any_mesh(function: Callable[..., T], arguments: Any) -> T:
         return jax.sharding.auto_axes(function, out_sharding=jax.P())(arguments)
 
 
-def _runs_at_once(arguments: Any) -> bool:
-    """A call on concrete arguments is traced under `jit`, but not under a bare `grad` or `vmap`."""
-    return is_concrete(arguments) and is_concrete(jax.device_put(0.0))
+def inside_jit() -> bool:
+    """Whether a program is being traced. Even an operation on constants then gives a tracer."""
+    return not unstable.outside_transforms() and not is_concrete(jax.device_put(0.0))
+
+
+def runs_at_once(*arguments: Any) -> bool:
+    """Whether a call on these arguments gives numbers, as it may under a bare `grad` or `vmap`."""
+    return is_concrete(arguments) and not inside_jit()
 
 
 @contextlib.contextmanager
@@ -72,7 +77,7 @@ def compiled(*static: str, once: bool = False) -> Callable[[F], F]:
             traced = dict(zip(names, args, strict=False), **kwargs)
             fixed = tuple(traced.pop(name) for name in static)
             # Only the outermost program knows its device.
-            if not (unstable.outside_transforms() or _runs_at_once(traced)):
+            if not (unstable.outside_transforms() or runs_at_once(traced)):
                 return programs.nested(current_path(), fixed, traced)
             on_cpu = runs_on_cpu(traced)
             path = current_path() or (CPU if on_cpu else ACCELERATOR)

@@ -1,7 +1,7 @@
 """Small operations on pytrees."""
 
 import json
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from tbfa_jax.runtime.unstable import is_tracer
 
 T = TypeVar("T")
+PyTree: TypeAlias = Any  # arrays in any nesting of containers, which Python's types cannot express
 
 
 def is_concrete(*trees: Any) -> bool:

@@ -2,15 +2,20 @@
 
 Each has a fallback that gives the same numbers, so a JAX that drops one costs only speed. The
 exception is rebuilding and evaluating a jaxpr, which `closures` needs.
+
+Nothing here imports JAX's module for extensions. That import adds settings to the key of JAX's
+cache, so a user's jitted function in which the package is first named would be compiled twice.
 """
 
 import contextlib
 import importlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+
+Jaxpr: TypeAlias = Any  # a traced program, whose class JAX does not make public
 
 
 def _find(module: str, name: str) -> Any:
@@ -21,7 +26,8 @@ def _find(module: str, name: str) -> Any:
 
 
 _TRACER = _find("jax.core", "Tracer")
-_TRACE_STATE = _find("jax.extend.core", "get_opaque_trace_state")
+_TRACE_STATE = _find("jax._src.core", "get_opaque_trace_state")
+_VARIABLE = _find("jax._src.core", "Var")
 _CHECK_VARYING = _find("jax._src.config", "_check_vma")
 _SETTINGS = _find("jax._src.config", "trace_context")
 _SEQUENTIAL_VMAP = _find("jax.custom_batching", "sequential_vmap")
@@ -102,29 +108,45 @@ def merging_vmap(function: Callable[..., Any]) -> Callable[..., Any]:
     return merging
 
 
-def with_values_as_arguments(traced: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr that takes its constants and its float literals first, and the values of those."""
-    from jax.extend.core import Jaxpr, Literal, Var
+def is_jaxpr(value: object) -> bool:
+    return hasattr(value, "eqns")
 
-    jaxpr, values = (
-        traced.jaxpr,
-        [a if isinstance(a, jax.Array) else np.array(a) for a in traced.consts],
-    )
+
+def is_literal(atom: object) -> bool:
+    """Whether an operand in a jaxpr is a number written out, and not a variable."""
+    return hasattr(atom, "val")
+
+
+def opened(traced: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+    """Return a jaxpr and its constants. JAX 0.10 wraps the two in a class of their own."""
+    return getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Jaxpr]:
+    """Yield the programs that an operation holds, such as a loop's body."""
+    for setting in equation.params.values():
+        yield from filter(is_jaxpr, setting if isinstance(setting, tuple) else [setting])
+
+
+def with_values_as_arguments(traced: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """Return a jaxpr that takes its constants and float literals first, and their values."""
+    jaxpr, constants = opened(traced)
+    values = [value if isinstance(value, jax.Array) else np.array(value) for value in constants]
     variables = list(jaxpr.constvars)
 
     def lifted(atom: Any) -> Any:
         kind = atom.aval
-        if not isinstance(atom, Literal) or not jax.dtypes.issubdtype(kind.dtype, np.floating):
+        if not is_literal(atom) or not jax.dtypes.issubdtype(kind.dtype, np.floating):
             return atom
         values.append(np.array(atom.val, kind.dtype))
-        variables.append(Var(kind))
+        variables.append(_VARIABLE(kind))
         return variables[-1]
 
     steps = [step.replace(invars=list(map(lifted, step.invars))) for step in jaxpr.eqns]
     results = list(map(lifted, jaxpr.outvars))
     arguments = [*variables, *jaxpr.invars]
     names = jaxpr.debug_info._replace(arg_names=None)
-    return Jaxpr([], arguments, results, steps, jaxpr.effects, names), values
+    return type(jaxpr)([], arguments, results, steps, jaxpr.effects, names), values
 
 
 def traced_once(*static: str) -> Callable[..., Any]:
@@ -142,23 +164,20 @@ def evaluate_in_stages(
     jaxpr: Any, stages: list[list[Any]], run: Callable[..., Any], arguments: Any
 ) -> list[Any]:
     """Evaluate a jaxpr whose steps are these stages, by `run(a stage's jaxpr, *its arguments)`."""
-    from jax.extend.core import Jaxpr, Literal
 
     def read_by(steps: Any) -> dict[Any, None]:
-        return {
-            atom: None for step in steps for atom in step.invars if not isinstance(atom, Literal)
-        }
+        return {atom: None for step in steps for atom in step.invars if not is_literal(atom)}
 
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    results = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    results = {atom for atom in jaxpr.outvars if not is_literal(atom)}
     for number, steps in enumerate(stages):
         needed = results.union(*map(read_by, stages[number + 1 :]))
         reads = [variable for variable in read_by(steps) if variable in known]
         writes = [variable for step in steps for variable in step.outvars if variable in needed]
-        stage = Jaxpr([], reads, writes, steps, jaxpr.effects, names)
+        stage = type(jaxpr)([], reads, writes, steps, jaxpr.effects, names)
         known.update(zip(writes, run(stage, *map(known.get, reads)), strict=True))
-    return [atom.val if isinstance(atom, Literal) else known[atom] for atom in jaxpr.outvars]
+    return [atom.val if is_literal(atom) else known[atom] for atom in jaxpr.outvars]
 
 
 def mesh_of(array: Any) -> Any:
@@ -196,10 +215,9 @@ def knows_compiler_options(options: dict[str, Any]) -> bool:
 
 def _linear_primitive() -> Any:
     """A map of constants and changes, linear in those, whose transpose is called as Python."""
-    from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
 
-    primitive = Primitive("linear_map")
+    primitive = type(jax.lax.add_p)("linear_map")
     primitive.multiple_results = True
 
     def apply(*arrays: Any, forward: Any, **_: Any) -> Any:

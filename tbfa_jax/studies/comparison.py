@@ -166,6 +166,8 @@ def _checksum(result: Any, name: str, x: Any, weights: Any, covariates: Any) -> 
     if isinstance(result, ModelFit):
         if np.ndim(result.status) or not result.converged or result.penalty:
             raise ValueError(f"{name} must be one fit that has converged, without a penalty.")
+        if result.n_parameters < 0:
+            raise ValueError(f"{name} has too many entries for its parameters to be counted.")
         return jax.device_get(result), float(result.checksum)
     if x is None:
         raise ValueError(f"{name} is no ModelFit, so compare needs x, the data of both fits.")
@@ -195,7 +197,7 @@ def _compare_models(smaller: Any, larger: Any, x: Any, weights: Any, covariates:
         )
     statistic, reason = max(statistic, 0.0), ""
     if any(isinstance(fit, ModelFit) and fit.at_boundary for fit in (small, large)):
-        reason = "a uniqueness or ν lies on its boundary"
+        reason = "a parameter lies on its boundary"
     return Comparison(statistic, df, float(scipy.special.chdtrc(df, statistic)), 0, reason)
 
 
@@ -247,8 +249,13 @@ def compare(
         raise ValueError("compare cannot run under jit or vmap.")
     calibration.check_fit_options(fit_options)
     if isinstance(smaller, ModelFit) or isinstance(larger, ModelFit):
-        if simulate or sampling_weights is not None:
-            raise ValueError("A ModelFit is compared by χ² alone, so without sampling weights.")
+        if simulate:
+            raise ValueError(
+                "A ModelFit does not hold its model, so compare cannot simulate from it. Leave out "
+                "simulate, for the p-value from χ²."
+            )
+        if sampling_weights is not None:
+            raise ValueError("A ModelFit is compared by χ², which fails with sampling weights.")
         return _compare_models(smaller, larger, x, weights, covariates)
     if x is None:
         raise ValueError("compare needs x, the data of both fits.")

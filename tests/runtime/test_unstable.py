@@ -15,8 +15,8 @@ def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
 @pytest.mark.slow
 def test_a_jax_without_the_unstable_names_gives_the_same_fit():
     script = """
-import jax, jax.extend.core
-del jax.core.Tracer, jax.core.eval_context, jax.extend.core.get_opaque_trace_state
+import jax
+del jax.core.Tracer, jax.core.eval_context, jax._src.core.get_opaque_trace_state
 del jax.custom_batching.sequential_vmap
 import tbfa_jax as tbfa
 from tests.helpers import B, TRUTH

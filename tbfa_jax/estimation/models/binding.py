@@ -1,77 +1,152 @@
-"""Join a model's function, one θ and a sample into what the compiled programs take."""
+"""Join a model's function, one θ and a sample into what the programs take."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_floats, check_cells, is_readable, warn_unless_counts
 from tbfa_jax.data.messages import Names
 from tbfa_jax.estimation.models import arguments
 from tbfa_jax.estimation.models.arguments import Point, as_inputs, as_point
 from tbfa_jax.inference.dependence import Dependence, as_dependence
-from tbfa_jax.model.laws import Law, Observed
+from tbfa_jax.model.checks import as_any_params
+from tbfa_jax.model.extended import AnyParams
+from tbfa_jax.model.laws import Density, Family, Inputs, Law, Observed
 from tbfa_jax.runtime.closures import Closure
+from tbfa_jax.runtime.trees import PyTree, take
 from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
 
 
+class Data(NamedTuple):
+    """A sample as the user gives it."""
+
+    x: PyTree
+    inputs: PyTree = None
+    weights: ArrayLike | None = None
+    max_missing: int | None = None
+    sampling_weights: ArrayLike | None = None
+    clusters: ArrayLike | None = None
+    lags: int | str | None = None
+
+
 class Bound(NamedTuple):
-    """A model at one θ, with a sample: all that the compiled programs take."""
+    """A model at one θ, with a sample."""
 
     law: Law
     point: Point
     sample: Observed
 
 
-def bind(
-    build: Callable[..., Any] | None,
-    density: Callable[..., Any] | None,
-    theta: Any,
-    x: Any,
-    inputs: Any,
-    weights: Any = None,
-    max_missing: int | None = None,
-    sampling_weights: Any = None,
+def _one_of(values: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), values)
+
+
+def as_family(build: Callable[..., AnyParams], point: Point, inputs: Inputs | None) -> Family:
+    """Trace a user's `build`, and check what it returns."""
+
+    def checked(theta: PyTree, of_one: PyTree) -> AnyParams:
+        params = build(theta) if inputs is None else build(theta, of_one)
+        if not isinstance(params, AnyParams):
+            raise ValueError(
+                f"build must return a Params or ExtendedParams, not a {type(params).__name__}."
+            )
+        params = as_any_params(params, check_values=False)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, point.vector.dtype), params)
+
+    return Family(point.closure(checked, inputs and _one_of(inputs.values)))
+
+
+def _as_density(
+    log_prob: Callable[..., Array], point: Point, x: PyTree, inputs: Inputs | None
+) -> Density:
+    def checked(theta: PyTree, x: PyTree, of_one: PyTree) -> Array:
+        shape = jax.tree.map(jnp.shape, x)
+        rule = f"log_prob gets one observation, of shape {shape}, and must return a scalar"
+        advice = "If it was written for a batch, call it on x[None] and take entry 0 of the result."
+        try:
+            value = jnp.asarray(
+                log_prob(theta, x) if inputs is None else log_prob(theta, x, of_one)
+            )
+        except (IndexError, TypeError, ValueError) as error:  # as a wrong axis or shape raises
+            error.add_note(f"{rule}. {advice}")
+            raise
+        if value.shape:
+            raise ValueError(f"{rule}, not shape {value.shape}. {advice}")
+        return value.astype(point.vector.dtype)
+
+    return Density(point.closure(checked, _one_of(x), inputs and _one_of(inputs.values)))
+
+
+def bind_family(
+    build: Callable[..., AnyParams], theta: PyTree, data: Data, in_float64: bool
 ) -> Bound:
-    """For a model of the family, which has `build`, or for one with any `density`."""
-    names, x = Names(x), as_floats(x)
+    """Bind a model whose observations have the package's law."""
+    names, x = Names(data.x), as_floats(data.x)
     if not x.ndim or not x.size:
         raise ValueError(f"x must have a leading axis of observations, but has shape {x.shape}.")
-    point = as_point(theta, x.dtype)
-    x = x if x.dtype == point.vector.dtype else x.astype(point.vector.dtype)
-    if (rows := arguments.stand_ins(x, weights, sampling_weights)) is not None:
-        if build is not None and is_readable(x):
+    point = as_point(theta, x.dtype, in_float64)
+    n, dtype = len(x), point.vector.dtype
+    x = arguments.in_type(x, dtype)
+    if (rows := arguments.stand_ins(n, dtype, data.weights, data.sampling_weights)) is not None:
+        if is_readable(x):
             check_cells(x, names)  # while each index is still the user's
         x = x[rows]
-    own = as_inputs(inputs, len(x), x.dtype, merge=build is not None, rows=rows)
-    own = own and arguments.with_complete_cases(own, x)
-    law: Law
-    if build is None:
-        assert density is not None
-        law = arguments.as_density(density, point, x, own)
-    else:
-        law = arguments.as_family(build, point, own)
-        if (shape := law.build.result.mean.shape) != x.shape[1:]:
-            raise ValueError(f"The model is of observations of shape {shape}, not {x.shape[1:]}.")
-    in_family = build is not None
-    return Bound(law, point, arguments.as_observed(x, weights, own, max_missing, names, in_family))
+    inputs = as_inputs(data.inputs, n, dtype, merge=True, rows=rows)
+    law = as_family(build, point, inputs)
+    if (shape := law.build.result.mean.shape) != x.shape[1:]:
+        raise ValueError(f"The model is of observations of shape {shape}, not {x.shape[1:]}.")
+    weights = arguments.as_counts(data.weights, n, dtype)
+    return Bound(law, point, arguments.with_holes(x, weights, inputs, data.max_missing, names))
 
 
-def under_design(
-    sample: Observed, sampling_weights: Any, clusters: Any, lags: Any
-) -> tuple[Observed, Dependence]:
-    """The sample with any sampling weights among its weights, and how it was drawn."""
-    dependence = as_dependence(sample.weights, sampling_weights, clusters, lags)
+def bind_density(
+    log_prob: Callable[..., Array], theta: PyTree, data: Data, in_float64: bool
+) -> Bound:
+    """Bind a model with any law. It gets any NaN as it is."""
+    x = arguments.as_fields(data.x)
+    n, point = arguments.count_rows(x, "x"), as_point(theta, arguments.float_type_of(x), in_float64)
+    dtype = point.vector.dtype
+    rows = arguments.stand_ins(n, dtype, data.weights, data.sampling_weights)
+    x = arguments.with_float_type(x if rows is None else take(x, rows), dtype, "x")
+    inputs = as_inputs(data.inputs, n, dtype, merge=False, rows=rows)
+    sample = Observed(x, arguments.as_counts(data.weights, n, dtype), (), inputs)
+    return Bound(_as_density(log_prob, point, x, inputs), point, sample)
+
+
+def under_design(sample: Observed, data: Data) -> tuple[Observed, Dependence]:
+    """Return the sample with any sampling weights among its weights, and how it was drawn."""
+    dependence = as_dependence(sample.weights, data.sampling_weights, data.clusters, data.lags)
     if dependence.sampling_weights is None:
         warn_unless_counts(sample.weights)
         return sample, dependence
     return sample._replace(weights=sample.weights * dependence.sampling_weights), dependence
 
 
-def as_vector_function(function: Callable[[Any], Any], point: Point) -> tuple[Closure, Layout]:
-    """A function between pytrees as one between vectors, and how to make its result of a vector."""
-    layout, dtype = (
-        layout_of_tree(point.closure(function).result, "the function"),
-        point.vector.dtype,
-    )
-    return point.closure(lambda own: jnp.asarray(as_vector(function(own)), dtype)), layout
+def as_penalty(penalty: Callable[[PyTree], ArrayLike] | None, point: Point) -> Closure | None:
+    if penalty is None:
+        return None
+
+    def checked(theta: PyTree) -> Array:
+        if (value := jnp.asarray(penalty(theta), point.vector.dtype)).shape:
+            raise ValueError(f"penalty must return a scalar, not shape {value.shape}.")
+        return value
+
+    return point.closure(checked)
+
+
+def as_vector_function(
+    function: Callable[[PyTree], PyTree], point: Point
+) -> tuple[Closure, Layout]:
+    """Trace a function between pytrees as one between vectors, and say how to unflatten its result."""
+    layouts = []
+
+    def flat(theta: PyTree) -> Array:
+        result = function(theta)
+        layouts.append(layout_of_tree(result, "the function"))
+        return jnp.asarray(as_vector(result), point.vector.dtype)
+
+    return point.closure(flat), layouts[0]

@@ -1,27 +1,33 @@
 """The fit of a user's model: its result, its status and its derivative."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from tbfa_jax.estimation.models.newton import Objective, diagonal_of_information, maximise
-from tbfa_jax.inference.models.identification import (
-    at_boundary,
-    directions_of,
-    identifying,
-    root_within,
+from tbfa_jax.estimation.models.matrix_free import (
+    MOST_FOR_A_MATRIX,
+    MatrixFree,
+    objective_value,
+    times_curvature,
 )
-from tbfa_jax.inference.models.information import information_matrix
-from tbfa_jax.model.extended import cell_variances, separable_of
-from tbfa_jax.model.laws import Family, Observed
-from tbfa_jax.model.params import Params, at_floor, default_floor, whiteners_of
-from tbfa_jax.numerics.columns import images_of_basis
+from tbfa_jax.estimation.models.messages import describe_fit
+from tbfa_jax.estimation.models.search import maximise
+from tbfa_jax.estimation.models.terrain import Terrain, WithMatrices
+from tbfa_jax.inference.models import first_stage
+from tbfa_jax.inference.models.examination import examine
+from tbfa_jax.inference.models.expansion import Objective, symmetric
+from tbfa_jax.inference.models.likelihood import likelihood_of
+from tbfa_jax.model.extended import AnyParams, cell_variances, separable_of
+from tbfa_jax.model.laws import Each, Family, Observed, count_laws, parameters_of
+from tbfa_jax.model.params import at_floor, default_floor, whiteners_of
+from tbfa_jax.numerics.backends import HOST, TRACED, Backend, Tensor
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
-from tbfa_jax.runtime.trees import exportable
+from tbfa_jax.runtime.trees import PyTree, exportable, is_concrete
 from tbfa_jax.solver.collapse import DEPENDENT_NOISE_FRACTION, has_collapsed
 from tbfa_jax.solver.result import Status, log_size, penalised
 
@@ -40,10 +46,10 @@ class ModelFit(NamedTuple):
         status: A `Status`, as an integer array.
         n_iter: The number of steps taken.
         n_obs: The sum of the weights, leaving out empty observations.
-        n_parameters: The rank of the information. Beyond 2,000 entries, the number of those that
-            have any effect, which overcounts if some are not identified.
+        n_parameters: The number of directions in θ that the data determine. Beyond 2,000 entries
+            it is not known and is −1, and `bic` and `aic` are NaN.
         penalty: Its value at the estimates, or zero.
-        at_boundary: Whether a uniqueness has gone to zero, or ν to infinity.
+        at_boundary: Whether some entry has run to a boundary, as a log variance does to −∞.
         checksum: A sum over the data, by which `compare` knows that two fits are of one sample.
 
     Example:
@@ -52,7 +58,7 @@ class ModelFit(NamedTuple):
         (True, 57)
     """
 
-    theta: Any
+    theta: PyTree
     log_likelihood: Array
     status: Array
     n_iter: Array
@@ -62,119 +68,168 @@ class ModelFit(NamedTuple):
     at_boundary: Array
     checksum: Array
 
+    def _criterion(self, price: Array | float) -> Array:
+        xp = jnp if isinstance(self.log_likelihood, Array) else np
+        value = penalised(self.log_likelihood, self.n_parameters, price)
+        return xp.where(self.n_parameters < 0, np.nan, value)[()]
+
     @property
     def bic(self) -> Array:
         """−2 log_likelihood + n_parameters · ln n_obs."""
-        return penalised(self.log_likelihood, self.n_parameters, log_size(self.n_obs))
+        return self._criterion(log_size(self.n_obs))
 
     @property
     def aic(self) -> Array:
         """−2 log_likelihood + 2 n_parameters."""
-        return penalised(self.log_likelihood, self.n_parameters, 2)
+        return self._criterion(2)
 
     @property
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
 
+    def __str__(self) -> str:
+        if not is_concrete(self):
+            return repr(self)
+        if np.ndim(self.status):  # a batch, from `vmap`
+            return f"Fits of a model: {np.sum(self.converged)} of {np.size(self.status)} converged"
+        return describe_fit(jax.device_get(self))
 
-def checksum(x: Array, weights: Any) -> Array:
-    """Σ ln(1 + |x|) per observation, which does not depend on the order of anything."""
-    return weights @ jnp.nansum(jnp.log1p(jnp.abs(x)).reshape(len(x), -1), 1) / weights.sum()
+
+class Task(NamedTuple):
+    """What is to be fitted, and how far. It is a pytree."""
+
+    objective: Objective
+    start: Tensor
+    free: Tensor  # a mask of the entries that are estimated
+    tol: Tensor
+    max_iter: Tensor
 
 
-def _is_degenerate(law: Family, theta: Array, sample: Observed) -> Array:
-    """The signs of `solver.collapse`, for parameters that may differ between observations."""
-    eps = float(jnp.finfo(theta.dtype).eps)
+def checksum(x: PyTree, weights: Tensor, backend: Backend = HOST) -> Tensor:
+    """Return the mean of Σ ln(1 + |x|), which does not depend on the order of anything."""
+    xp, weights = backend.xp, backend.xp.asarray(weights)
+    fields = (
+        xp.asarray(leaf, weights.dtype).reshape(len(weights), -1) for leaf in jax.tree.leaves(x)
+    )
+    return sum(weights @ xp.nansum(xp.log1p(xp.abs(field)), 1) for field in fields) / weights.sum()
 
-    def is_singular(params: Params) -> Array:
-        cells = cell_variances(params)
-        signs = [
-            (
-                cells < (_DIGITS_LEFT * eps * params.mean) ** 2 + jnp.finfo(cells.dtype).tiny ** 0.5
-            ).any()
-        ]
-        modes = separable_of(params).modes
+
+@compiled(once=True)
+def _is_degenerate(each: Each, sample: Observed) -> Array:
+    """Look for the signs of `solver.collapse`, in parameters that may differ between inputs."""
+    limits = jnp.finfo(sample.weights.dtype)
+
+    def is_singular(params: AnyParams) -> Array:
+        least = (_DIGITS_LEFT * float(limits.eps) * params.mean) ** 2 + float(limits.tiny) ** 0.5
+        signs, modes = [(cell_variances(params) < least).any()], separable_of(params).modes
         for mode, whitener in zip(modes, whiteners_of(modes), strict=True):
             dependent = whitener.noise_fraction() > DEPENDENT_NOISE_FRACTION
-            signs.append((at_floor(mode, default_floor(theta.dtype)) & dependent).any())
+            signs.append((at_floor(mode, default_floor(limits.dtype)) & dependent).any())
         return jnp.stack(signs).any()
 
-    each, (distances, nu) = law.each(theta, sample.inputs), law.distances(theta, sample)
-    count = 1 if sample.inputs is None else len(jax.tree.leaves(sample.inputs.values)[0])
-    return each.map(is_singular, count).any() | has_collapsed(distances, sample.weights, nu.min())
+    distances, nu = each.distances(sample)
+    singular = each.map(is_singular, count_laws(sample.inputs)).any()
+    return singular | has_collapsed(distances, sample.weights, nu.min())
 
 
-def _fit(objective: Objective, start: Array, tol: Array, max_iter: Array) -> ModelFit:
-    (law, sample, _), end = objective, maximise(objective, start, tol, max_iter)
-    information, diagonal = end.information, diagonal_of_information(end.information)
-    theta = jnp.where((diagonal == 0) & (end.gradient == 0), start, end.theta)  # undo their nudge
-    counted = diagonal > 0
-    if information.ndim == 2:
-        if identifying(law, sample).holes:
-            information = information_matrix(law, theta, sample)
-        counted = directions_of(information).identified
-    valid = jnp.isfinite(end.value) & (sample.weights >= 0).all() & sample.weights.any()
-    valid &= ~end.stuck | (end.n_iter > 0)
-    degenerate = _is_degenerate(law, theta, sample) if isinstance(law, Family) else jnp.array(False)
+def terrain_of(task: Task, backend: Backend) -> Terrain:
+    if len(task.start) > MOST_FOR_A_MATRIX:
+        return MatrixFree(task.objective, task.free, backend)
+    return WithMatrices(task.objective, task.free, task.start, backend)
+
+
+def cost_of(objective: Objective, theta: Tensor, backend: Backend) -> Tensor:
+    """Return the penalty at θ, or zero."""
+    if objective.penalty is None:
+        return backend.xp.zeros((), theta.dtype)
+    return backend.receive(first_stage.evaluate(objective.penalty, theta))
+
+
+def _fit(task: Task, backend: Backend) -> ModelFit:
+    xp, (law, sample, _), terrain = backend.xp, task.objective, terrain_of(task, backend)
+    end, verdict = maximise(terrain, task.start, task.tol, task.max_iter)
+    value, cost = terrain.value(end.theta), cost_of(task.objective, end.theta, backend)
+    weights, converged = xp.asarray(sample.weights), end.stopped & verdict.is_maximum
+    valid = xp.isfinite(value) & ~end.invalid & (weights >= 0).all() & weights.any()
+
+    def is_degenerate() -> Tensor:
+        each = first_stage.evaluate(Partial(parameters_of, law, sample.inputs), end.theta)
+        return backend.receive(_is_degenerate(each, sample))
+
+    degenerate = xp.asarray(False)
+    if isinstance(law, Family):
+        is_suspect = valid & (task.max_iter > 0) & (~converged | verdict.at_boundary)
+        degenerate = backend.cond(is_suspect, is_degenerate, lambda: degenerate)
+    is_stuck = end.stopped & ~(verdict.escape != 0).any()
     endings = [Status.INVALID_INPUT, Status.DEGENERATE, Status.CONVERGED, Status.NUMERICAL_ERROR]
-    signs = [~valid, degenerate, end.converged, end.stuck]
-    status = jnp.select(signs, list(map(int, endings)), int(Status.MAX_ITER))
+    status = xp.select(
+        [~valid, degenerate, converged, is_stuck], list(map(int, endings)), int(Status.MAX_ITER)
+    )
     return ModelFit(
-        theta=jnp.where(valid, theta, start),
-        log_likelihood=jnp.where(valid, end.value + objective.cost(theta), jnp.nan),
-        status=status.astype(jnp.int32),
+        theta=xp.where(valid, end.theta, task.start),
+        log_likelihood=xp.where(valid, value + cost, xp.nan),
+        status=status.astype("int32"),
         n_iter=end.n_iter,
-        n_obs=sample.weights.sum(),
-        n_parameters=counted.sum(dtype=jnp.int32),
-        penalty=objective.cost(theta),
-        at_boundary=at_boundary(end.pull, diagonal, end.gradient).any(),
-        checksum=checksum(sample.x, sample.weights),
+        n_obs=terrain.n_obs,
+        n_parameters=verdict.n_parameters,
+        penalty=cost,
+        at_boundary=verdict.at_boundary,
+        checksum=checksum(sample.x, weights, backend),
     )
 
 
 @jax.custom_jvp
-def _differentiable_fit(
-    objective: Objective, start: Array, tol: Array, max_iter: Array
-) -> ModelFit:
-    return lane_by_lane(_fit)(objective, start, tol, max_iter)
+def _differentiable_fit(task: Task) -> ModelFit:
+    return lane_by_lane(lambda task: _fit(task, TRACED))(task)
+
+
+def _regular_directions(task: Task, theta: Array) -> tuple[Array, Array]:
+    likelihood = likelihood_of(task.objective, theta, TRACED)
+    basis, padding = examine(likelihood, likelihood.expand(theta), task.free, exact=False).regular
+    return basis, padding
 
 
 @_differentiable_fit.defjvp
-def _implicit_derivative(primals: Any, tangents: Any) -> tuple[ModelFit, ModelFit]:
+def _implicit_derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[ModelFit, ModelFit]:
     """The gradient stays zero, so θ moves by H⁻¹ times the gradient's change with all else."""
-    objective, found = primals[0], _differentiable_fit(*primals)
-    theta, change = found.theta, tangents[0]
-    _, moved = jax.jvp(lambda own: jax.grad(own.value)(theta), (objective,), (change,))
-    _, hessian = jax.linearize(jax.grad(objective.value), theta)
-    matrix = -images_of_basis(hessian, theta, objective.sample.x.size)
-    metric = information_matrix(objective.law, theta, objective.sample) + jax.hessian(
-        objective.cost
-    )(theta)
-    root = root_within(directions_of(metric), (matrix + matrix.T) / 2)
-    root *= jnp.where(found.converged, 1, jnp.nan)
+    (task,), change = primals, tangents[0].objective
+    objective, fit = task.objective, _differentiable_fit(task)
+    theta = fit.theta
+    basis, padding = lane_by_lane(_regular_directions)(*jax.lax.stop_gradient((task, theta)))
+    product = jax.vmap(lambda direction: times_curvature(objective, theta, direction))
+    curvature = symmetric(TRACED.in_blocks(product, basis.T, objective.sample.n_values) @ basis)
+    root = basis @ TRACED.inverse_root(curvature + padding).T * jnp.where(fit.converged, 1, jnp.nan)
+    _, moved = jax.jvp(
+        lambda given: jax.grad(objective_value, 1)(given, theta), (objective,), (change,)
+    )
 
     def reported(objective: Objective, theta: Array) -> dict[str, Array]:
         law, sample, _ = objective
-        value, cost = law.log_likelihood(theta, sample), objective.cost(theta)
         return {
             "theta": theta,
-            "log_likelihood": value,
-            "penalty": cost,
+            "log_likelihood": law.log_likelihood(theta, sample),
+            "penalty": cost_of(objective, theta, TRACED),
             "n_obs": sample.weights.sum(),
         }
 
     _, changes = jax.jvp(reported, (objective, theta), (change, root @ (root.T @ moved)))
-    return found, jax.tree.map(_no_change, found)._replace(**changes)
+    return fit, jax.tree.map(_no_change, fit)._replace(**changes)
 
 
-def _no_change(leaf: Array) -> Any:
-    return (
-        jnp.zeros_like(leaf) if leaf.dtype.kind == "f" else np.zeros(leaf.shape, jax.dtypes.float0)
-    )
+def _no_change(leaf: Array) -> Array | np.ndarray:
+    is_float = leaf.dtype.kind == "f"
+    return jnp.zeros_like(leaf) if is_float else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 @compiled()
-def fit_model(objective: Objective, start: Array, tol: Array, max_iter: Array) -> ModelFit:
-    """With θ as one vector."""
-    return _differentiable_fit(objective, start, tol, max_iter)
+def _traced_fit(task: Task) -> ModelFit:
+    return _differentiable_fit(task)
+
+
+def fit_model(task: Task, backend: Backend) -> ModelFit:
+    """Maximise the objective. The result's θ is a vector."""
+    if backend is TRACED:
+        return _traced_fit(task)
+    with np.errstate(all="ignore"):  # as in JAX, a NaN is a value like any other
+        return _fit(task, HOST)

@@ -1,64 +1,32 @@
 """`Model`: a function of free parameters, with its fit, its information and its errors."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from tbfa_jax.data.codes import warn_of_codes
-from tbfa_jax.data.inputs import (
-    as_floats,
-    check_choice,
-    check_count,
-    check_number,
-    is_readable,
-)
-from tbfa_jax.data.messages import Names
-from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.estimation.models import arguments
-from tbfa_jax.estimation.models.arguments import Point, as_inputs, as_point
-from tbfa_jax.estimation.models.binding import Bound, as_vector_function, bind, under_design
-from tbfa_jax.estimation.models.fit import TOL, ModelFit, fit_model
-from tbfa_jax.estimation.models.messages import explain_errors, explain_invalid, warn_of_status
-from tbfa_jax.estimation.models.newton import Objective
+from tbfa_jax.data.inputs import check_choice, check_count, check_number
+from tbfa_jax.data.pairing import paired_arguments
+from tbfa_jax.estimation.models import methods
+from tbfa_jax.estimation.models.binding import Data
+from tbfa_jax.estimation.models.fit import TOL, ModelFit
+from tbfa_jax.estimation.models.methods import DRAWS, Errors, Functions, Penalty, Simulation
+from tbfa_jax.estimation.models.precision import Setting, as_given, delivered, in_best_setting
 from tbfa_jax.estimation.options import check_traced_options
 from tbfa_jax.inference.checking.check import RESOLUTION, check_law, part_of, rows_of
 from tbfa_jax.inference.checking.result import InformationCheck
 from tbfa_jax.inference.checking.simulated import BATCHES
 from tbfa_jax.inference.error_inputs import KINDS
-from tbfa_jax.inference.models.covariance import model_covariance
-from tbfa_jax.inference.models.information import information_matrix
+from tbfa_jax.inference.models.expansion import Objective
+from tbfa_jax.inference.models.likelihood import information_matrix
 from tbfa_jax.model.density import log_prob
-from tbfa_jax.model.laws import Family, Inputs, Law, Observed
-from tbfa_jax.runtime.blas import one_blas_thread
-from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.runtime.memory import require_memory
-from tbfa_jax.runtime.progress import heartbeat
-from tbfa_jax.runtime.trees import is_concrete, take
-from tbfa_jax.runtime.vectors import Layout
-from tbfa_jax.solver.result import Status
-
-_DRAWS = 20_000  # which give an entry of the information to about 1% of its diagonal
-
-
-@compiled()
-def _log_densities(law: Law, theta: Array, sample: Observed) -> Array:
-    return law.log_densities(theta, sample)
-
-
-@compiled("n")
-def _draw(law: Family, key: Array, theta: Array, n: int, inputs: Inputs | None) -> Array:
-    return law.draw(key, theta, n, inputs)
-
-
-@compiled()
-def _information(law: Law, theta: Array, sample: Observed, n: Any) -> Array:
-    return n * information_matrix(law, theta, sample)
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +37,8 @@ class Model:
 
     Every method is pure, and works under `jit` and `vmap`. Matrices are in the order of
     `jax.flatten_util.ravel_pytree(theta)`. The function is traced on each call, so it may close
-    over values that change; new values compile nothing.
+    over values that change. Outside transforms the work is done in float64, and the results have
+    the float type of the input.
 
     Attributes:
         build: `build(theta)`; or, for methods that are given `inputs`, a pytree with a leading axis
@@ -89,9 +58,9 @@ class Model:
         (5, 1)
     """
 
-    build: Callable[..., Any] | None
-    _log_prob: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
-    _sample: Callable[..., Any] | None = dataclasses.field(default=None, repr=False)
+    build: Callable[..., AnyParams] | None
+    _log_prob: Callable[..., Array] | None = dataclasses.field(default=None, repr=False)
+    _sample: Callable[..., PyTree] | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(function := self._log_prob or self.build):
@@ -99,13 +68,14 @@ class Model:
 
     @classmethod
     def from_density(
-        cls, log_prob: Callable[..., Any], sample: Callable[..., Any] | None = None
+        cls, log_prob: Callable[..., Array], sample: Callable[..., PyTree] | None = None
     ) -> "Model":
         """A model with any law. Autodiff and simulation take the place of closed forms.
 
         Args:
             log_prob: `log_prob(theta, x)`, or with inputs `log_prob(theta, x, inputs)`: the
-                log-density of one observation. It gets any NaN as it is.
+                log-density of one observation. The data x may be any pytree whose arrays have a
+                leading axis, such as `(times, censored)`. Integers and NaN are passed as they are.
             sample: `sample(key, theta, n)`, or `sample(key, theta, n, inputs)` with the inputs of
                 all n. Only `sample`, the expected information and its check need it.
 
@@ -116,50 +86,44 @@ class Model:
         """
         return cls(None, log_prob, sample)
 
-    def _shape(self, point: Point, inputs: Inputs | None) -> tuple[int, ...]:
-        assert self.build is not None
-        return arguments.as_family(self.build, point, inputs).build.result.mean.shape
+    @property
+    def _functions(self) -> Functions:
+        return Functions(self.build, self._log_prob, self._sample)
 
-    def _bind(self, *sample: Any, **options: Any) -> Bound:
-        return bind(self.build, self._log_prob, *sample, **options)
+    def _paired(self, data: Data) -> Data:
+        return Data(**paired_arguments(data._asdict(), x_has_fields=self.build is None))
 
-    @pairs_with_x
     def log_prob(
-        self, theta: Any, x: Any, inputs: Any = None, *, max_missing: int | None = None
+        self, theta: PyTree, x: PyTree, inputs: PyTree = None, *, max_missing: int | None = None
     ) -> Array:
         """The log-density of each observation of x, (N, d_1, …, d_M), with NaN for missing cells.
 
         Without inputs, x may have any leading axes. `max_missing` is as in `tbfa_jax.log_prob`.
         """
-        if self.build is not None and inputs is None:
-            return log_prob(self.build(theta), x, max_missing=max_missing)
-        law, point, sample = self._bind(theta, x, inputs, max_missing=max_missing)
-        return _log_densities(law, point.vector, sample)
+        data = self._paired(Data(x, inputs, max_missing=max_missing))
 
-    def sample(self, key: Array, theta: Any, n: int, inputs: Any = None) -> Array:
+        def work(setting: Setting) -> Array:
+            if self.build is not None and inputs is None:
+                values = log_prob(self.build(theta), x, max_missing=max_missing)
+                return delivered(values, setting.result_type(values.dtype))
+            law, point, sample = self._functions.bind(theta, data, setting)
+            values = methods.log_densities(law, point.vector, sample)
+            return delivered(values, setting.result_type(point.given_type))
+
+        return in_best_setting(work, theta, data)
+
+    def sample(self, key: Array, theta: PyTree, n: int, inputs: PyTree = None) -> PyTree:
         """Draw n independent observations, (n, d_1, …, d_M): one for each of any inputs."""
-        n, point = check_count(n, "n"), as_point(theta)
-        own = as_inputs(inputs, n, point.vector.dtype, merge=False)
-        if self.build is not None:
-            return _draw(arguments.as_family(self.build, point, own), key, point.vector, n, own)
-        if self._sample is None:
-            raise ValueError(
-                "This needs draws from the model: give from_density a sample function."
-            )
-        x = as_floats(self._sample(key, theta, n, *([] if own is None else [own.values])))
-        if x.shape[:1] != (n,):
-            raise ValueError(f"sample must return {n} observations, not shape {x.shape}.")
-        return x
+        return self._functions.draw(key, theta, check_count(n, "n"), inputs)
 
-    @pairs_with_x
     def fit(
         self,
-        start: Any,
-        x: Any,
-        inputs: Any = None,
-        weights: Any = None,
-        penalty: Callable[[Any], Any] | None = None,
-        tol: Any = None,
+        start: PyTree,
+        x: PyTree,
+        inputs: PyTree = None,
+        weights: ArrayLike | None = None,
+        penalty: Penalty | None = None,
+        tol: ArrayLike | None = None,
         max_iter: int = 500,
         max_missing: int | None = None,
     ) -> ModelFit:
@@ -182,77 +146,20 @@ class Model:
             max_missing: The most NaN cells in one observation. Needed only when x is traced.
         """
         check_traced_options(None, tol, None)
-        law, point, sample = self._bind(start, x, inputs, weights, max_missing)
-        if isinstance(law, Family) and is_readable(sample.x):
-            used = np.asarray(sample.weights) > 0 if is_readable(sample.weights) else slice(None)
-            if (values := np.asarray(sample.x)[used]).size:
-                warn_of_codes(values)
-        cost = None if penalty is None else arguments.as_scalar_closure(penalty, point, "penalty")
-        objective, tol = Objective(law, sample, cost), TOL if tol is None else tol
-        limits: Any = (
-            (np if is_concrete(tol) else jnp).asarray(tol, sample.x.dtype),
-            np.int32(check_count(max_iter, "max_iter", 0)),
-        )
-        with one_blas_thread(), heartbeat("fitting", show=is_concrete(objective, point.vector)):
-            found = fit_model(objective, point.vector, *limits)
-            if is_concrete(found.status) and found.status == Status.INVALID_INPUT:
-                law, vector, sample = jax.lax.stop_gradient((law, point.vector, sample))
-                values = np.asarray(_log_densities(law, vector, sample))
-                raise ValueError(explain_invalid(values, law, vector, sample, Names(x)))
-            warn_of_status(found.status)
-        return found._replace(theta=point.layout.tree(found.theta))
-
-    def _simulated(
-        self,
-        theta: Any,
-        inputs: Any,
-        weights: Any,
-        pattern: Any,
-        key: Any,
-        draws: int,
-        runs: int = 1,
-    ) -> Bound:
-        """Equally many draws for each observation, which together weigh as much as it."""
-        copies = runs * math.ceil(draws / len(weights) / runs)
-        rows = np.tile(np.arange(len(weights)), copies)
-        inputs = None if inputs is None else take(inputs.values, rows)
-        x = self.sample(jax.random.key(0) if key is None else key, theta, len(rows), inputs)
-        x = x if pattern is None else x + pattern[rows]
-        return self._bind(theta, x, inputs, weights[rows] / copies)
-
-    def _typical(
-        self, theta: Any, inputs: Any, observed: Any, key: Any, draws: int, runs: int = 1
-    ) -> Bound:
-        """A sample with these inputs and holes, whose information is theirs."""
-        point = as_point(theta)
-        dtype = point.vector.dtype
-        own = as_inputs(inputs, None, dtype, merge=False)
-        count = None if own is None else arguments.count_of(own)
-        if self.build is None:
-            one = jax.eval_shape(lambda: self.sample(jax.random.key(0), theta, count or 1, inputs))
-            shape = one.shape[1:]
-        else:
-            shape = self._shape(point, own)
-        x = arguments.as_pattern(
-            np.ones(shape, bool) if observed is None else observed, shape, count, dtype
-        )
-        if self.build is None:
-            return self._simulated(
-                theta, own, np.ones(len(x), dtype), x, key, check_count(draws, "draws"), runs
-            )
-        return self._bind(
-            theta, x, inputs, max_missing=None if is_concrete(x) else math.prod(shape)
-        )
+        data = self._paired(Data(x, inputs, weights, max_missing))
+        limits = TOL if tol is None else tol, check_count(max_iter, "max_iter", 0)
+        work = functools.partial(methods.fit, self._functions, start, data, penalty, *limits)
+        return in_best_setting(work, start, data)
 
     def information(
         self,
-        theta: Any,
-        n: Any = 1,
-        inputs: Any = None,
-        observed: Any = None,
+        theta: PyTree,
+        n: ArrayLike = 1,
+        inputs: PyTree = None,
+        observed: ArrayLike | None = None,
         *,
         key: Array | None = None,
-        draws: int = _DRAWS,
+        draws: int = DRAWS,
     ) -> Array:
         """The expected information, n Σ_i J_i' I_i J_i, of shape (D, D).
 
@@ -269,24 +176,30 @@ class Model:
             draws: How many are simulated, at least.
         """
         check_number(n, "n", 0, np.inf)
-        law, (vector, _), sample = self._typical(theta, inputs, observed, key, draws)
-        require_memory("The information", len(vector), len(vector), vector.dtype)
-        return _information(
-            law, vector, sample, (np if is_concrete(n) else jnp).asarray(n, vector.dtype)
-        )
+
+        def work(setting: Setting) -> Array:
+            design = inputs, observed, Simulation(key, draws)
+            law, point, sample = methods.typical_sample(self._functions, theta, *design, setting)
+            size, dtype = len(point.vector), point.vector.dtype
+            require_memory("The information", size, size, dtype)
+            matrix = information_matrix(Objective(law, sample), point.vector, setting.backend)
+            matrix = (np if is_concrete(n) else jnp).asarray(n, dtype) * matrix
+            return delivered(matrix, setting.result_type(point.given_type))
+
+        return in_best_setting(work, theta, inputs)
 
     def check_information(
         self,
-        theta: Any,
-        information: Any = None,
-        n: Any = 1,
-        inputs: Any = None,
-        observed: Any = None,
+        theta: PyTree,
+        information: ArrayLike | None = None,
+        n: ArrayLike = 1,
+        inputs: PyTree = None,
+        observed: ArrayLike | None = None,
         *,
-        order: Any = None,
-        resolution: Any = RESOLUTION,
+        order: str | Sequence[int | str] | None = None,
+        resolution: ArrayLike = RESOLUTION,
         key: Array | None = None,
-        draws: int = 5 * _DRAWS,
+        draws: int = 5 * DRAWS,
     ) -> InformationCheck:
         """Compare a matrix with E[−Hessian of the log-density], in a block for each two leaves.
 
@@ -305,69 +218,56 @@ class Model:
             >>> bool(model.check_information({"log_nu": jnp.log(4.0)}, mine).passed)
             True
         """
-        law, (vector, layout), sample = self._typical(theta, inputs, observed, key, draws, BATCHES)
+        design = inputs, observed, Simulation(key, draws, BATCHES)
+        law, point, sample = methods.typical_sample(self._functions, theta, *design, as_given())
+        layout = point.layout
         rows = rows_of(layout.names(), np.repeat(layout.paths, layout.sizes).tolist(), order)
         if is_ours := information is None:
-            own = self.information(theta, n, inputs, observed, key=key, draws=draws)
-            information = part_of(own, rows)
+            ours = self.information(theta, n, inputs, observed, key=key, draws=draws)
+            information = part_of(ours, rows)
         exact = self.build is not None
-        return check_law(law, vector, sample, information, n, rows, resolution, exact, is_ours)
+        return check_law(
+            law, point.vector, sample, information, n, rows, resolution, exact, is_ours
+        )
 
     def _errors(
         self,
-        whole: bool,
-        theta: Any,
-        x: Any,
-        inputs: Any,
+        theta: PyTree,
+        data: Data,
         kind: str,
-        weights: Any,
-        of: Any,
-        max_missing: int | None,
-        **design: Any,
-    ) -> tuple[Array, Layout]:
+        of: Callable[[PyTree], PyTree] | None,
+        penalty: Penalty | None,
+    ) -> Errors:
         check_choice(kind, "kind", KINDS)
-        if kind != "sandwich" and (given := [k for k, v in design.items() if v is not None]):
-            raise ValueError(f"Errors with {given[0]} are a sandwich, not kind={kind!r}.")
-        law, point, sample = self._bind(
-            theta, x, inputs, weights, max_missing, design["sampling_weights"]
-        )
-        size, (sample, dependence) = len(point.vector), under_design(sample, **design)
-        require_memory(
-            "The covariance", size, size + len(sample.x) * (kind == "sandwich"), sample.x.dtype
-        )
-        simulated, function, layout = None, None, point.layout
-        if kind == "expected" and self.build is None:
-            simulated = self._simulated(
-                theta, sample.inputs, sample.weights, 0 * sample.x, None, _DRAWS
-            ).sample
-        if of is not None:
-            function, layout = as_vector_function(of, point)
-        found, spread = model_covariance(
-            kind, whole, law, point.vector, sample, simulated, dependence, function
-        )
-        explain_errors(spread, layout, dependence)
-        return found, layout
+        for name in ("clusters", "lags", "sampling_weights"):
+            if kind != "sandwich" and getattr(data, name) is not None:
+                raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
+        data = self._paired(data)
+        work = functools.partial(methods.errors, self._functions, theta, data, kind, of, penalty)
+        return in_best_setting(work, theta, data)
 
-    @pairs_with_x
     def covariance(
         self,
-        theta: Any,
-        x: Any,
-        inputs: Any = None,
+        theta: PyTree,
+        x: PyTree,
+        inputs: PyTree = None,
         kind: str = "sandwich",
-        weights: Any = None,
-        clusters: Any = None,
+        weights: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
         lags: int | str | None = None,
-        sampling_weights: Any = None,
+        sampling_weights: ArrayLike | None = None,
         *,
-        of: Callable[[Any], Any] | None = None,
+        of: Callable[[PyTree], PyTree] | None = None,
+        penalty: Penalty | None = None,
         max_missing: int | None = None,
     ) -> Array:
         """The covariance of the estimates, (D, D): I⁻¹, H⁻¹ or the sandwich H⁻¹(Σ ss')H⁻¹.
 
-        It is for a maximum of the likelihood, without a penalty. A row and column are NaN, and a
-        warning says why, for an entry that is not identified, lies on a boundary, or rests on one
-        cluster. Entries on a boundary are held there.
+        θ must be within a standard error of a maximum. Otherwise this raises `ValueError`, or under
+        a transform gives NaN. A row and column are NaN, and a warning says why, for an entry that
+        is not identified, lies on a boundary, or rests on one cluster. Entries on a boundary are
+        held there. After `from_density`, with no more observations than entries of θ, there is no
+        sandwich, and H⁻¹ takes its place.
 
         Args:
             theta: The estimates.
@@ -376,36 +276,36 @@ class Model:
             clusters: This, `lags` and `sampling_weights` are as in `tbfa_jax.standard_errors`.
             of: A function from theta to any pytree. The result is then G V G' for its Jacobian G.
                 A function that is identified has errors, even where theta has none.
+            penalty: The penalty of the fit. Its curvature is added to I and H.
         """
-        design = {"clusters": clusters, "lags": lags, "sampling_weights": sampling_weights}
-        return self._errors(True, theta, x, inputs, kind, weights, of, max_missing, **design)[0]
+        data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
+        spread, _, dtype = self._errors(theta, data, kind, of, penalty)
+        return delivered(spread.matrix(), dtype)
 
-    @pairs_with_x
     def standard_errors(
         self,
-        theta: Any,
-        x: Any,
-        inputs: Any = None,
+        theta: PyTree,
+        x: PyTree,
+        inputs: PyTree = None,
         kind: str = "sandwich",
-        weights: Any = None,
-        clusters: Any = None,
+        weights: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
         lags: int | str | None = None,
-        sampling_weights: Any = None,
+        sampling_weights: ArrayLike | None = None,
         *,
-        of: Callable[[Any], Any] | None = None,
+        of: Callable[[PyTree], PyTree] | None = None,
+        penalty: Penalty | None = None,
         max_missing: int | None = None,
-    ) -> Any:
+    ) -> PyTree:
         """The roots of the diagonal of `covariance`, as a pytree like theta, or like `of(theta)`.
 
         Example:
             >>> model = tbfa.Model(tbfa.from_unconstrained)  # its loadings may turn freely
             >>> theta = tbfa.to_unconstrained(result.params)
-            >>> errors = model.standard_errors(theta, x, of=lambda own: jnp.exp(own["log_nu"]))
+            >>> errors = model.standard_errors(theta, x, of=lambda at: jnp.exp(at["log_nu"]))
             >>> round(float(errors), 2)
             0.45
         """
-        design = {"clusters": clusters, "lags": lags, "sampling_weights": sampling_weights}
-        errors, layout = self._errors(
-            False, theta, x, inputs, kind, weights, of, max_missing, **design
-        )
-        return layout.tree(errors)
+        data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
+        spread, layout, dtype = self._errors(theta, data, kind, of, penalty)
+        return delivered(layout.tree(spread.errors()), dtype)

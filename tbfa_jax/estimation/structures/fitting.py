@@ -8,17 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.estimation.models.binding import Bound, as_vector_function, bind, under_design
-from tbfa_jax.estimation.models.fit import TOL, ModelFit, fit_model
-from tbfa_jax.estimation.models.newton import Objective
+from tbfa_jax.estimation.models.binding import (
+    Bound,
+    Data,
+    as_vector_function,
+    bind_family,
+    under_design,
+)
+from tbfa_jax.estimation.models.fit import TOL, ModelFit, Task, fit_model
 from tbfa_jax.estimation.structures.described import describe
 from tbfa_jax.estimation.structures.entries import params_of
 from tbfa_jax.estimation.structures.start import start_of
 from tbfa_jax.estimation.structures.stated import Structure
 from tbfa_jax.estimation.structures.ties import Ties, ties_of
 from tbfa_jax.inference.dependence import Dependence
-from tbfa_jax.inference.models.covariance import model_covariance
+from tbfa_jax.inference.models.covariance import Request, Spread, model_covariance
+from tbfa_jax.inference.models.expansion import Objective
 from tbfa_jax.model.params import Params
+from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.compiling import compiled
 
@@ -44,9 +51,10 @@ class Grouped(NamedTuple):
     def bound(self, build: Callable[..., Params], theta: Any) -> tuple[Bound, Dependence]:
         """For `build(theta, group=0)`."""
         groups = self.groups if self.n_groups > 1 else None
-        found = bind(build, None, theta, self.x, groups, sampling_weights=self.sampling_weights)
-        sample, dependence = under_design(found.sample, self.sampling_weights, self.clusters, None)
-        return found._replace(sample=sample), dependence
+        data = Data(self.x, groups, sampling_weights=self.sampling_weights, clusters=self.clusters)
+        bound = bind_family(build, theta, data, in_float64=True)
+        sample, dependence = under_design(bound.sample, data)
+        return bound._replace(sample=sample), dependence
 
 
 class Reported(NamedTuple):
@@ -59,13 +67,13 @@ class Reported(NamedTuple):
     trace: Array
 
 
-@compiled()
+@compiled(once=True)
 def _evaluate(function: Closure, theta: Array) -> Any:
     return function(theta)
 
 
 class StructureModel:
-    """A structure at one level, with its sample. It can be traced if it is given a `start`."""
+    """A structure at one level, with its sample."""
 
     def __init__(
         self, structure: Structure, level: str, nu: float | None, data: Grouped, start: Any = None
@@ -78,6 +86,7 @@ class StructureModel:
             self.ties.size, ties_of(structure, "configural", data.n_groups, nu is None).size
         )
         self.start = np.pad(self.ties.nearest(start), (0, width - self.ties.size))
+        self.free = np.arange(width) < self.ties.size
         self.bound, self.dependence = data.bound(self.build, self.start)
 
     def build(self, theta: Array, group: Any = 0) -> Params:
@@ -92,8 +101,7 @@ class StructureModel:
 
     def fit(self, max_iter: int = _MAX_ITER) -> ModelFit:
         law, point, sample = self.bound
-        limits: Any = np.asarray(TOL, point.vector.dtype), np.int32(max_iter)
-        return fit_model(Objective(law, sample, None), point.vector, *limits)
+        return fit_model(Task(Objective(law, sample), point.vector, self.free, TOL, max_iter), HOST)
 
     def params(self, theta: Array) -> tuple[Params, ...]:
         """Those of each group, on the host."""
@@ -101,21 +109,22 @@ class StructureModel:
         found = jax.device_get(_evaluate(function, theta))
         return tuple(jax.tree.map(lambda a, k=k: a[k], found) for k in range(self.data.n_groups))
 
-    def trace(self, theta: Any) -> Array:
-        """The sandwich's tr H⁻¹B alone."""
+    def _spread(self, theta: np.ndarray, kind: str, function: Closure | None) -> Spread:
         law, _, sample = self.bound
-        arguments = law, theta, sample, None, self.dependence, None
-        return model_covariance("sandwich", False, *arguments)[1].trace
+        request = Request(Objective(law, sample), theta, self.free, self.dependence, function)
+        return model_covariance(kind, request, HOST)
 
-    def report(self, theta: Any, kind: str) -> Reported:
-        (law, point, sample), sizes = self.bound, self.sizes()
+    def trace(self, theta: np.ndarray) -> float:
+        """Return the sandwich's tr H⁻¹B."""
+        return float(self._spread(theta, "sandwich", None).trace)
+
+    def report(self, theta: np.ndarray, kind: str) -> Reported:
+        sizes = self.sizes()
         function, layout = as_vector_function(
-            lambda own: describe(self.structure, self._of_groups(self.ties.entries, own), sizes),
-            point,
+            lambda at: describe(self.structure, self._of_groups(self.ties.entries, at), sizes),
+            self.bound.point,
         )
-        errors, spread = model_covariance(
-            kind, False, law, theta, sample, None, self.dependence, function
-        )
-        vectors = _evaluate(function, theta), errors, spread.unidentified
-        estimates, errors, unidentified = map(layout.tree, jax.device_get(vectors))
-        return Reported(estimates, errors, unidentified, spread.indefinite[0], spread.trace)
+        spread = self._spread(theta, kind, function)
+        vectors = spread.values, spread.errors(), spread.unidentified
+        estimates, errors, unidentified = map(layout.tree, vectors)
+        return Reported(estimates, errors, unidentified, spread.indefinite, spread.trace)

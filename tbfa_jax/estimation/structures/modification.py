@@ -9,12 +9,13 @@ from jax import Array
 
 from tbfa_jax.estimation.structures.entries import params_of
 from tbfa_jax.estimation.structures.fitting import StructureModel
-from tbfa_jax.inference.dependence import Dependence, meat
-from tbfa_jax.inference.models.identification import directions_of, root_within
-from tbfa_jax.inference.models.information import information_matrix, scores
-from tbfa_jax.model.laws import Law, Observed
+from tbfa_jax.inference.dependence import Dependence
+from tbfa_jax.inference.models.covariance import meat_root
+from tbfa_jax.inference.models.examination import identified_directions
+from tbfa_jax.inference.models.expansion import Objective
+from tbfa_jax.inference.models.likelihood import likelihood_of
 from tbfa_jax.model.params import Mode, Params
-from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.numerics.backends import HOST
 
 _NEW = 1e-8  # the share of its information without which an entry adds nothing to the model
 
@@ -46,24 +47,26 @@ def _changed(model: StructureModel, theta: Array, changes: Changes, group: Any) 
     return params._replace(modes=tuple(map(with_residuals, params.modes, own.residuals)))
 
 
-@compiled("size", "simple")
 def _score_tests(
-    size: int, simple: bool, law: Law, theta: Array, sample: Observed, dependence: Dependence
-) -> tuple[Array, Array]:
-    """For each entry after the first `size`: the statistic, and the change that it predicts."""
-    information = information_matrix(law, theta, sample)
-    root = root_within(directions_of(information[:size, :size]), information[:size, :size])
-    slopes, whole = information[size:, :size] @ root, jnp.diagonal(information)[size:]
+    objective: Objective, theta: np.ndarray, free: np.ndarray, dependence: Dependence | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the statistic for freeing each entry, and the change that it predicts.
+
+    With a `dependence` the information is not the scores' variance, so that comes from the sample.
+    """
+    likelihood = likelihood_of(objective, theta, HOST)
+    here = likelihood.expand(theta)
+    basis, padding = identified_directions(likelihood, here, free)[0].resolved
+    information = here.information_of_seen(here.identity())
+    root = basis @ HOST.inverse_root(basis.T @ information @ basis + padding).T
+    slopes, whole = information @ root, information.diagonal()
     left = whole - (slopes**2).sum(1)
-    left = variance = jnp.where(left > _NEW * whole, left, jnp.nan)
-    if simple:
-        gradient = jax.grad(law.log_likelihood)(theta, sample)
-        score = gradient[size:] - slopes @ (root.T @ gradient[:size])
-    else:  # the information is not the scores' variance, so that is taken from the sample
-        each, ones = scores(law, theta, sample), jnp.ones_like(sample.weights)
-        each = each[size:] - slopes @ (root.T @ each[:size])
-        middle = meat(each, ones[:, None], ones, dependence, np.ones(len(each), bool)).root
-        score, variance = each @ sample.weights, (middle**2).sum(1) + 0 * left
+    left = variance = np.where(left > _NEW * whole, left, np.nan)
+    score = here.gradient - slopes @ (root.T @ here.gradient)
+    if dependence is not None:
+        scores = here.scores()
+        middle = meat_root(scores - slopes @ (root.T @ scores), np.ones_like(here.tau), dependence)
+        variance = (np.asarray(middle) ** 2).sum(1) + 0 * left
     return score**2 / variance, score / left
 
 
@@ -78,6 +81,10 @@ def modification_indices(model: StructureModel, theta: np.ndarray) -> tuple[Chan
     (law, point, sample), dependence = model.data.bound(
         lambda both, group=0: _changed(model, both[0], both[1], group), (theta, none)
     )
-    found = _score_tests(len(theta), model.data.is_simple, law, point.vector, sample, dependence)
-    statistics, changes = (point.layout.tree(np.concatenate([theta, own]))[1] for own in found)
+    free = np.arange(len(point.vector)) < model.ties.size
+    with np.errstate(all="ignore"):
+        tests = _score_tests(
+            Objective(law, sample), point.vector, free, None if model.data.is_simple else dependence
+        )
+    statistics, changes = (point.layout.tree(values)[1] for values in tests)
     return statistics, changes

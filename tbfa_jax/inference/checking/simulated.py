@@ -46,5 +46,5 @@ def simulated_expectation(
     # another law. Neither is then known to be the information, and the gap is the error bar.
     gap = jnp.abs(hessian - outer)
     widened = jnp.where(gap > ERROR_BARS * bars.sum(0), gap, bars[0])
-    growth = jnp.asarray(len(sample.x) ** 0.5, theta.dtype)
+    growth = jnp.asarray(len(sample.weights) ** 0.5, theta.dtype)
     return Expectation(hessian, bars.sum(0) if for_scores else widened, jnp.diagonal(outer), growth)

@@ -9,6 +9,7 @@ where t = tr(KΣ̇). Every entry of the parameters may change, also those that `
 
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -18,12 +19,32 @@ from jax import Array
 from tbfa_jax.model.extended import AnyParams, times_scatter
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.model.precision import Precision, precision_of
-from tbfa_jax.numerics.lowrank import Whitener, whiten_all
+from tbfa_jax.numerics.lowrank import Whitener, orthonormal, whiten_all
 from tbfa_jax.numerics.special import eta_information
 from tbfa_jax.numerics.stacks import invert_each
 
-# Up to this length a mode's K is formed. The low-rank form loses the digits of a tiny uniqueness.
+# Up to this length a mode's change is formed. The low-rank form loses the digits of a tiny uniqueness.
 _LONGEST_DENSE = 256
+
+
+class InformationWeights(NamedTuple):
+    """The coefficients in the formula above."""
+
+    of_squares: Array  # c
+    of_trace: Array  # that of t²
+    of_both: Array  # half that of t η̇
+    of_eta: Array  # that of η̇²
+
+
+def information_weights(eta: Array, p: Array, xp: ModuleType = jnp) -> InformationWeights:
+    """Return the coefficients for observations of p cells. `p` has any shape."""
+    shrink = 1 / (1 + (p + 2) * eta)
+    return InformationWeights(
+        (1 + p * eta) * shrink,
+        -eta * shrink / 2,
+        shrink / (1 + p * eta),
+        eta_information(eta, p, xp),
+    )
 
 
 class _Traces(NamedTuple):
@@ -32,31 +53,49 @@ class _Traces(NamedTuple):
     twice: Array  # tr(KΣ̇KΣ̇)
 
 
+def _white_change(whitener: Whitener, change: Mode) -> tuple[Array, Array]:
+    """Return D, (d,), and U, (d, q), for which AΣ̇A' = diag(D) + UB' + BU'. See `Whitener`."""
+    basis, kernel = whitener.basis, whitener.kernel
+    relative = change.uniquenesses * whitener.scale**2
+    white_loadings = kernel + kernel @ whitener.root.T  # AL is B times this
+    scaled = relative[:, None] * basis @ kernel.T
+    half = whitener.whiten(change.loadings, 0) @ white_loadings.T
+    return relative, half - scaled + basis @ (kernel @ (basis.T @ scaled)) / 2
+
+
 def _mode_traces(mode: Mode, whitener: Whitener, change: Mode) -> tuple[Array, Array]:
-    """tr(KΣ̇) and tr(KΣ̇KΣ̇) of one mode, where Σ̇ = L̇L' + LL̇' + Ψ̇."""
-    d = len(mode.loadings)
-    psi, white = jnp.broadcast_to(change.uniquenesses, (d,)), whitener.whiten(change.loadings, 0)
-    solved = whitener.regression().T  # KL
-    cross = solved.T @ change.loadings
+    """Return tr E for one mode's E = AΣ̇A', and the squared norm of E without its trace.
+
+    What is squared is zero, to rounding, for a change that only turns or rescales the loadings.
+    A difference of squares would leave such a change a false information of ε, and not of ε².
+    """
+    d, basis = len(mode.loadings), whitener.basis
+    diagonal, half = _white_change(whitener, change)
+    trace = diagonal.sum() + 2 * (half * basis).sum()
     if d <= _LONGEST_DENSE:
-        precision = whitener.precision()
-        diagonal, of_psi = jnp.diagonal(precision), psi @ precision**2 @ psi
-    else:
-        noise, basis, relative = whitener.noise_fraction(), whitener.basis, psi * whitener.scale**2
-        diagonal = noise * whitener.scale**2
-        of_psi = relative**2 @ (2 * noise - 1) + (((basis.T * relative[None]) @ basis) ** 2).sum()
-    twice = 2 * ((white.T @ white) * (solved.T @ mode.loadings)).sum() + 2 * (cross * cross.T).sum()
-    twice += 4 * psi @ (whitener.whiten_transposed(white, 0) * solved).sum(1) + of_psi
-    return 2 * jnp.trace(cross) + psi @ diagonal, twice
+        traceless = jnp.diag(diagonal - trace / d) + half @ basis.T + basis @ half.T
+        return trace, (traceless**2).sum()
+    rate = trace / d
+    rest = Mode(
+        change.loadings - rate / 2 * mode.loadings, change.uniquenesses - rate * mode.uniquenesses
+    )
+    diagonal, half = _white_change(whitener, rest)
+    span = orthonormal(basis) if basis.size else basis
+    coordinates, outside = span.T @ basis, half - span @ (span.T @ half)
+    within = (span.T @ half) @ coordinates.T
+    within, across = within + within.T, outside @ coordinates.T
+    of_low_rank = ((span @ within + 2 * across) * span).sum(1)  # its diagonal
+    square = diagonal @ (diagonal + 2 * of_low_rank) + (within**2).sum() + 2 * (across**2).sum()
+    return trace, square
 
 
 def _complete_traces(params: Params, whiteners: Sequence[Whitener], change: Params) -> _Traces:
     p, totals, squares = params.mean.size, [], []
-    for mode, whitener, own in zip(params.modes, whiteners, change.modes, strict=True):
-        d, (once, twice) = len(mode.loadings), _mode_traces(mode, whitener, own)
-        totals.append(p // d * once)
-        # Between two modes the trace of the product is a product of traces, as in t²/p below.
-        squares.append(p // d * (twice - once**2 / d))
+    for mode, whitener, of_mode in zip(params.modes, whiteners, change.modes, strict=True):
+        trace, square = _mode_traces(mode, whitener, of_mode)
+        totals.append(p // len(mode.loadings) * trace)
+        squares.append(p // len(mode.loadings) * square)
+    # Changes without a trace in two modes are orthogonal, and all the traces add up to one t.
     total, white = sum(totals[1:], totals[0]), whiten_all(whiteners, change.mean[..., None])
     return _Traces((white**2).sum(), total, sum(squares, total**2 / p))
 
@@ -110,10 +149,10 @@ def information_of_change(
         )
         p -= (cells < params.mean.size).sum().astype(p.dtype)
     eta = 1 / params.nu
-    of_eta, shrink = -(change.nu * eta) * eta, 1 / (1 + (p + 2) * eta)
+    of_eta, weights = -(change.nu * eta) * eta, information_weights(eta, p)
     return (
-        (1 + p * eta) * shrink * (traces.mean + traces.twice / 2)
-        - eta * shrink * traces.once**2 / 2
-        + 2 * traces.once * of_eta * shrink / (1 + p * eta)
-        + eta_information(eta, p) * of_eta**2
+        weights.of_squares * (traces.mean + traces.twice / 2)
+        + weights.of_trace * traces.once**2
+        + 2 * weights.of_both * traces.once * of_eta
+        + weights.of_eta * of_eta**2
     )

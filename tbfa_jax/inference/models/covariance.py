@@ -4,133 +4,164 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tbfa_jax.inference.dependence import Dependence, meat
-from tbfa_jax.inference.models.identification import (
-    at_boundary,
-    boundary_pull,
-    directions_of,
-    identifying,
-    root_within,
-)
-from tbfa_jax.inference.models.information import (
-    fisher_matrix,
-    information_matrix,
-    observed_information,
-    scores,
-)
+from tbfa_jax.inference.models.examination import Examination, examine
+from tbfa_jax.inference.models.expansion import Expansion, Objective
+from tbfa_jax.inference.models.first_stage import off_zero
 from tbfa_jax.inference.models.leverage import corrected_sums, rests_on_one
-from tbfa_jax.model.laws import Family, Law, Observed
-from tbfa_jax.numerics.special import expected_weight, safe_sqrt
+from tbfa_jax.inference.models.likelihood import likelihood_of
+from tbfa_jax.model.laws import Family, Observed
+from tbfa_jax.numerics.backends import HOST, TRACED, Backend, Tensor
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
+
+MOST_GAIN = 0.5  # Newton's step gains this from one standard error away
+_INVOLVED = 1 / 2  # a power of ε: the share of a gradient's square along what is not identified
+_ROUNDINGS = 10  # of its value: a constant, like a correlation of 1, has a gradient of that size
+
+
+class Request(NamedTuple):
+    """What errors are asked for. It is a pytree."""
+
+    objective: Objective
+    theta: Tensor
+    free: Tensor  # a mask of the entries that were estimated
+    dependence: Dependence
+    of: Closure | None = None  # the function of θ, to a vector of K
+    simulated: Observed | None = None  # draws, for the expected information of a `Density`
 
 
 class Spread(NamedTuple):
     """The covariance root root' of K functions of θ, and masks of those that have none."""
 
-    root: Array  # (K, r)
-    unidentified: Array
-    at_boundary: Array
-    alone: Array  # it rests on one cluster, or on one observation
-    indefinite: Array  # the curvature is not that of a maximum
-    trace: Array  # Takeuchi's tr H⁻¹B, which is the number of parameters if the model holds
+    values: Tensor  # (K,)
+    root: Tensor  # (K, r)
+    unidentified: Tensor
+    at_boundary: Tensor
+    alone: Tensor  # it rests on one cluster, or on one observation
+    indefinite: Tensor  # the curvature is not that of a maximum
+    imprecise: Tensor  # the float type does not resolve the model
+    gain: Tensor  # what the log-likelihood could still gain
+    trace: Tensor  # Takeuchi's tr H⁻¹B, which is the number of parameters if the model holds
 
-    def _withheld(self) -> Array:
-        return self.unidentified | self.at_boundary | self.alone | self.indefinite
+    def _withheld(self) -> Tensor:
+        of_all = self.indefinite | self.imprecise | (self.gain > MOST_GAIN)
+        return self.unidentified | self.at_boundary | self.alone | of_all
 
-    def errors(self) -> Array:
-        return jnp.where(self._withheld(), jnp.nan, safe_sqrt((self.root**2).sum(1)))
+    def errors(self) -> Tensor:
+        xp, variances = self.root.__array_namespace__(), (self.root**2).sum(1)
+        # A plain root would give every gradient NaN where a variance is zero.
+        errors = xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
+        return xp.where(self._withheld(), np.nan, errors)
 
-    def matrix(self) -> Array:
-        lost, matrix = self._withheld(), jnp.matmul(self.root, self.root.T, precision="highest")
-        return jnp.where(lost[:, None] | lost[None], jnp.nan, matrix)
-
-
-def _meat_root(law: Law, theta: Array, sample: Observed, dependence: Dependence) -> Array:
-    tau, own = jnp.ones_like(sample.weights), scores(law, theta, sample)
-    if isinstance(law, Family):
-        (delta, _, size), nu = law.distances(theta, sample)
-        tau = jnp.where(sample.weights > 0, expected_weight(delta, 1 / nu, size), 1)
-    return meat(own, jnp.ones_like(tau)[:, None], tau, dependence, np.ones(len(theta), bool)).root
+    def matrix(self) -> Tensor:
+        xp, lost = self.root.__array_namespace__(), self._withheld()
+        with jax.default_matmul_precision("highest"):
+            return xp.where(lost[:, None] | lost[None], np.nan, self.root @ self.root.T)
 
 
-def _spread(
-    kind: str,
-    law: Law,
-    theta: Array,
-    sample: Observed,
-    simulated: Observed | None,
-    dependence: Dependence,
-    of: Closure | None,
-) -> Spread:
-    typical = sample if kind == "expected" else identifying(law, sample)
-    information = information_matrix(law, theta, typical if simulated is None else simulated)
+@compiled(once=True)
+def _with_jacobian(function: Closure, theta: Array) -> tuple[Array, Array]:
+    return function(theta), jax.jacfwd(function)(off_zero(theta))
+
+
+@compiled(once=True)
+def meat_root(scores: Array, tau: Array, dependence: Dependence) -> Array:
+    """Return a root of the covariance of the summed scores, (D, N), by how they were sampled."""
+    intercept = jax.numpy.ones_like(tau)[:, None]
+    return meat(scores, intercept, tau, dependence, np.ones(len(scores), bool)).root
+
+
+def _scores_root(request: Request, here: Expansion, expected: Tensor) -> Tensor:
+    """Return a root of the covariance of the summed scores. `expected` is one of I⁻¹."""
+    (law, sample, penalty), dependence = request.objective, request.dependence
+    backend, xp = here.backend, here.backend.xp
+    weights = xp.asarray(sample.weights)
+    scores, tau = xp.where(weights[None] > 0, here.scores(), 0), xp.where(weights > 0, here.tau, 1)
+    if penalty is not None:  # the scores then add up to its gradient, and not to zero
+        scores = scores - (scores @ weights)[:, None] / weights.sum()
+    if isinstance(law, Family) and sample.inputs is not None and dependence.clusters is not None:
+        sums = backend.sum_by(dependence.clusters, scores * weights[None])
+        return backend.receive(
+            corrected_sums(law, here.theta, sample, dependence.clusters, sums, expected)
+        )
+    return backend.receive(meat_root(scores, tau, dependence))
+
+
+def _unidentified(
+    found: Examination, values: Tensor, gradients: Tensor, backend: Backend
+) -> Tensor:
+    """Mark the functions that change where the law does not."""
+    eps = float(backend.xp.finfo(values.dtype).eps)
+    along = ((gradients @ found.unidentified) * gradients).sum(1)
+    whole = ((gradients * found.scale[None]) ** 2).sum(1)
+    return along > eps**_INVOLVED * whole + (_ROUNDINGS * eps * values) ** 2
+
+
+def _spread(kind: str, backend: Backend, request: Request) -> Spread:
+    objective, theta, free, dependence, of, simulated = request
+    xp, (law, sample, _) = backend.xp, objective
+    likelihood = likelihood_of(objective, theta, backend)
+    here = likelihood.expand(theta)
+    if backend is HOST:
+        found = examine(likelihood, here, free, kind != "expected" or likelihood.hessian_is_cheap)
+        curvature = found.curvature
+    else:  # derivatives of the errors pass through the curvature, and not the choice of a basis
+        fixed, at = jax.lax.stop_gradient((objective, theta))
+        held = likelihood_of(fixed, at, backend)
+        found = examine(held, held.expand(at), free, kind != "expected")
+        curvature = here.curvature(found.regular.basis) + found.regular.padding
+    basis, padding = found.regular
     if kind == "expected":
-        gradient, curvature = jax.grad(law.log_likelihood)(theta, sample), information
-    else:
-        gradient, curvature = observed_information(law, theta, sample)
-    pull = boundary_pull(law, theta, sample, gradient)
-    held = at_boundary(pull, jnp.diagonal(information), gradient)  # these count as constants
-    directions = directions_of(jnp.where(held[:, None] | held[None], 0, information))
-    root = root_within(directions, curvature)
-    values, gradients = theta, jnp.eye(len(theta), dtype=theta.dtype)
-    if of is not None:
-        values, gradients = of(theta), jax.jacfwd(of)(theta)
-    free = jnp.where(held[None], 0, gradients)
-    own, alone = free @ root, jnp.zeros(len(values), bool)
-    trace = directions.identified.sum().astype(theta.dtype)
-    if kind == "sandwich":
-        if isinstance(law, Family) and sample.inputs is not None:
-            complete = (
-                fisher_matrix(law, theta, sample.weights, (), sample.inputs)
-                if typical.holes
-                else information
+        typical = here
+        if simulated is not None:
+            typical = likelihood_of(objective._replace(sample=simulated), theta, backend).expand(
+                theta
             )
-            expected = root_within(directions, complete)
-            alone = rests_on_one(law, theta, sample, dependence, free @ expected @ expected.T)
-        if (
-            isinstance(law, Family)
-            and sample.inputs is not None
-            and dependence.clusters is not None
-        ):
-            weighted = scores(law, theta, sample) * sample.weights[None]
-            sums = jnp.zeros_like(weighted).at[:, dependence.clusters].add(weighted)
-            middle = corrected_sums(law, theta, sample, dependence.clusters, sums, expected)
-        else:
-            middle = _meat_root(law, theta, sample, dependence)
-        white = root.T @ middle
-        own, trace = own @ white, (white**2).sum()
+        curvature = typical.information_of_seen(basis) + padding
+    root = basis @ backend.inverse_root(curvature).T
+    values, gradients = (
+        (theta, here.identity()) if of is None else backend.receive(_with_jacobian(of, theta))
+    )
+    by_curvature = of_functions = gradients @ root
+    trace, alone = found.n_parameters.astype(theta.dtype), xp.zeros(len(values), bool)
+    if kind == "sandwich":
+        # The information is the identity in the basis, so the basis is a root of its inverse.
+        white = root.T @ _scores_root(request, here, basis)
+        of_functions = by_curvature @ white
+        trace += (white**2).sum() - (len(theta) - padding.diagonal().sum())
+        if isinstance(law, Family) and sample.inputs is not None:
+            alone = rests_on_one(here, dependence, basis @ (gradients @ basis).T)
+        elif not isinstance(law, Family):
+            single = ((here.scores() != 0) & (xp.asarray(sample.weights) > 0)[None]).sum(1) == 1
+            alone = ((gradients != 0) & (single & (xp.max(dependence.counts) <= 1))[None]).any(1)
+    # A function is on a boundary if that would give it most of its variance.
+    at_boundary = ((gradients @ found.boundary) * gradients).sum(1) > (by_curvature**2).sum(1)
     return Spread(
-        root=own,
-        unidentified=directions.involve(values, free),
-        at_boundary=gradients.any(1) & ~free.any(1),
-        alone=alone,
-        indefinite=jnp.broadcast_to(~jnp.isfinite(root).all(), alone.shape),
-        trace=trace + held.sum().astype(theta.dtype),
+        values=values,
+        root=of_functions,
+        unidentified=_unidentified(found, values, gradients, backend) & ~at_boundary,
+        at_boundary=at_boundary,
+        alone=alone & ~at_boundary,
+        indefinite=~xp.isfinite(root).all(),
+        imprecise=found.imprecise,
+        gain=found.gain - found.rounding,
+        trace=trace,
     )
 
 
-@compiled("kind", "whole")
-def model_covariance(
-    kind: str,
-    whole: bool,
-    law: Law,
-    theta: Array,
-    sample: Observed,
-    simulated: Observed | None,
-    dependence: Dependence,
-    of: Closure | None,
-) -> tuple[Array, Spread]:
-    """The `whole` matrix or the errors, and the reasons for NaN.
+@compiled("kind")
+def _traced_spread(kind: str, request: Request) -> Spread:
+    return lane_by_lane(functools.partial(_spread, kind, TRACED))(request)
 
-    A law outside the family takes its expected information from the `simulated` sample.
-    """
-    spread = lane_by_lane(functools.partial(_spread, kind))(
-        law, theta, sample, simulated, dependence, of
-    )
-    return spread.matrix() if whole else spread.errors(), spread._replace(root=spread.root[:, :0])
+
+def model_covariance(kind: str, request: Request, backend: Backend) -> Spread:
+    """Return the "expected", "observed" or "sandwich" covariance, with the reasons for any NaN."""
+    if backend is TRACED:
+        return _traced_spread(kind, request)
+    with np.errstate(all="ignore"):  # as in JAX, a NaN is a value like any other
+        return _spread(kind, HOST, request)

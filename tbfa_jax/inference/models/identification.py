@@ -1,95 +1,117 @@
-"""The directions in θ that the data do not determine, and the entries that lie on a boundary."""
+"""The directions in θ that the information resolves, in a basis in which it is the identity.
+
+Such a basis is an inverse root of the information. Offsets and units in θ drop out of all that is
+computed in it. Shapes are fixed under `jit`, so a direction that is left out is a column of zeros.
+"""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from tbfa_jax.inference.models.expansion import Expansion, Objective
+from tbfa_jax.model.laws import Family, Observed
+from tbfa_jax.numerics.backends import Backend, Tensor
 
-from tbfa_jax.model.extended import ExtendedParams, separable_of
-from tbfa_jax.model.laws import Family, Law, Observed
-from tbfa_jax.model.params import NU_MAX
-from tbfa_jax.numerics.factorisations import inverse_root
-from tbfa_jax.runtime.placement import lane_by_lane
+# Powers of the float type's ε. With a unit diagonal, the information's root has singular values σ.
+_WELL_CONDITIONED = 0.2  # from this σ on, the information itself keeps enough digits
+_RESOLVED = 0.7  # below this σ, a direction cannot be told from one with no information at all
+_ROUNDING = 2 / 3  # a ratio of two informations below this is rounding
 
-# Powers of ε. With a unit diagonal, an eigenvalue below the first is rounding. A function depends
-# on such a direction if that holds more than the second of its gradient's squared length.
-_NULL, _INVOLVED = 2 / 3, 1 / 2
-_ROUNDINGS = 10  # of its value: a constant, like a correlation of 1, has a gradient of that size
-_NEAR_BOUNDARY = 0.05  # the log-likelihood that is left to gain on the way there
+
+class Subspace(NamedTuple):
+    """Some directions in θ, as the columns of a square matrix that may be singular."""
+
+    basis: Tensor  # B, (D, D)
+    padding: Tensor  # the projection onto the vectors that B maps to zero; it makes B'MB regular
+
+    def keep(self, vectors: Tensor, kept: Tensor, backend: Backend) -> "Subspace":
+        """Turn the basis by an orthogonal matrix, and keep the columns that a mask chooses."""
+        xp = backend.xp
+        chosen = xp.where(kept[None], vectors, 0)
+        dropped = xp.diag((~kept).astype(vectors.dtype))
+        return Subspace(self.basis @ chosen, chosen.T @ self.padding @ chosen + dropped)
 
 
 class Directions(NamedTuple):
-    """The eigenvectors of the information with a unit diagonal, in the units of θ."""
+    """What the information says of each direction."""
 
-    basis: Array  # (D, D), one in each column
-    values: Array  # their eigenvalues, (D,)
-    identified: Array  # a mask of the columns
-
-    def involve(self, values: Array, gradients: Array) -> Array:
-        """Which functions, (K,) with gradients (K, D), change where the law does not."""
-        squares, eps = (gradients @ self.basis) ** 2, float(jnp.finfo(values.dtype).eps)
-        limit = eps**_INVOLVED * squares.sum(-1) + (_ROUNDINGS * eps * values) ** 2
-        return jnp.where(self.identified, 0, squares).sum(-1) > limit
+    resolved: Subspace  # on which the information is the identity
+    rank: Tensor
+    unresolved: Tensor  # (D, D): combinations of entries whose effects cancel, as columns
+    silent: Tensor  # a mask of the free entries that have no information to speak of
+    scale: Tensor  # each entry's error if the others were known; zero if it is silent or held
+    well_conditioned: Tensor
 
 
-def identifying(law: Law, sample: Observed) -> Observed:
-    """The sample, without its holes where these cannot hide a parameter. That spares much work.
+def resolve(here: Expansion, free: Tensor) -> Directions:
+    """Find the directions among the `free` entries, as if no cell were missing.
 
-    They cannot if each of the observations' laws has a complete one.
+    Where the information is nearly singular, its eigenvectors give only a first basis. The
+    information is then computed again in that basis, where it no longer cancels.
     """
-    if not isinstance(law, Family):
-        return sample
+    backend, xp, limits = here.backend, here.backend.xp, here.backend.xp.finfo(here.theta.dtype)
+    eps, raw = float(limits.eps), here.information(here.identity())
+    diagonal = xp.abs(raw.diagonal())
+    least = xp.maximum(eps**_ROUNDING * xp.abs(here.raw_bend.diagonal()), float(limits.tiny) ** 0.7)
+    used = free & (diagonal > least)
+    scale = xp.where(used, 1 / xp.sqrt(xp.where(used, diagonal, 1)), 0)
+    unused = xp.diag((~used).astype(raw.dtype))
+    scaled = xp.where(used[:, None] & used[None], raw * scale[:, None] * scale[None], unused)
+    root = backend.inverse_root(scaled)
+    well_conditioned = xp.abs(root).max() < eps**-_WELL_CONDITIONED
+
+    def by_cholesky() -> tuple[Subspace, Tensor, Tensor]:
+        return Subspace(scale[:, None] * root.T, unused), used.sum(), xp.zeros_like(raw)
+
+    def in_two_passes() -> tuple[Subspace, Tensor, Tensor]:
+        values, vectors = backend.eigh(scaled)
+        first = vectors / xp.sqrt(xp.maximum(xp.abs(values), eps**_ROUNDING))[None]
+        again = here.information(scale[:, None] * first) + first.T @ unused @ first
+        values, vectors = backend.eigh(again)
+        columns, roots = first @ vectors, xp.sqrt(xp.abs(values))
+        lengths = xp.linalg.norm(columns, axis=0)
+        kept = roots > eps**_RESOLVED * lengths
+        white = xp.where(kept[None], columns / xp.where(kept, roots, 1)[None], 0)
+        padding = white.T @ unused @ white + xp.diag((~kept).astype(raw.dtype))
+        unresolved = xp.where(kept[None], 0, scale[:, None] * columns / lengths[None])
+        return Subspace(scale[:, None] * white, padding), used.sum() - (~kept).sum(), unresolved
+
+    resolved, rank, unresolved = backend.cond(well_conditioned, by_cholesky, in_two_passes)
+    return Directions(resolved, rank, unresolved, free & ~used, scale, well_conditioned)
+
+
+def holes_may_hide(objective: Objective) -> bool:
+    """Whether missing cells could hide a parameter. They cannot if each law has a complete case."""
+    law, sample, _ = objective
+    if not isinstance(law, Family) or not sample.holes:
+        return False
     if sample.inputs is not None:
-        return sample if sample.inputs.complete is None else sample._replace(holes=())
-    rows = sum(len(sample.x if group.rows is None else group.rows) for group in sample.holes)
-    return sample._replace(holes=()) if rows < len(sample.x) else sample
+        return sample.inputs.complete is None
+    n = len(sample.x)
+    return sum(n if group.rows is None else len(group.rows) for group in sample.holes) >= n
 
 
-def directions_of(information: Array) -> Directions:
-    """They only choose a subspace to work in, so they carry no derivative."""
-    information = lax.stop_gradient(jnp.nan_to_num(information))
-    diagonal = jnp.diagonal(information)
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    scaled = information * scale[:, None] * scale[None]
-    values, vectors = lane_by_lane(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(scaled)
-    identified = values > float(jnp.finfo(values.dtype).eps) ** _NULL
-    return Directions(vectors * scale[:, None], values, identified)
+def without_hidden(here: Expansion, directions: Directions) -> tuple[Directions, Tensor]:
+    """Take out the directions that only missing cells would show, and return them as columns."""
+    backend, xp, resolved = here.backend, here.backend.xp, directions.resolved
+    shares, vectors = backend.eigh(here.information_of_seen(resolved.basis) + resolved.padding)
+    hidden = shares < float(xp.finfo(shares.dtype).eps) ** _ROUNDING
+    left = directions._replace(
+        resolved=resolved.keep(vectors, ~hidden, backend), rank=directions.rank - hidden.sum()
+    )
+    return left, xp.where(hidden[None], resolved.basis @ vectors, 0)
 
 
-def log_scales(law: Law, theta: Array, sample: Observed) -> Array:
-    """ln ψ, any ln D² and ln(1/ν), averaged over the inputs. Each has a boundary at −∞."""
-    if not isinstance(law, Family):
-        return jnp.zeros(1, theta.dtype)
-    each = law.each(theta, sample.inputs)
-    pairs = zip(separable_of(each.params).modes, separable_of(each.axes).modes, strict=True)
-    parts = [(jnp.log(mode.uniquenesses), axes.uniquenesses) for mode, axes in pairs]
-    if isinstance(each.params, ExtendedParams):
-        parts.append((2 * jnp.log(each.params.scales), each.axes.scales))
-    parts.append((-jnp.log(jnp.minimum(each.params.nu, NU_MAX**2)), each.axes.nu))
-    return jnp.concatenate([(a if axis is None else a.mean(0)).ravel() for a, axis in parts])
+class Precision(NamedTuple):
+    """How finely the float type shows the log-likelihood near one θ."""
+
+    of_theta: Tensor  # the rounding of θ itself, in standard errors
+    of_value: Tensor  # that of the log-likelihood
 
 
-def boundary_pull(law: Law, theta: Array, sample: Observed, gradient: Array) -> Array:
-    """For each entry, the gradient times the rate at which it lowers `log_scales`, (D,).
-
-    Where a uniqueness or 1/ν goes to zero, its information vanishes faster than its gradient, and
-    this is the curvature that is left, as in Coleman and Li's scaling. It is positive on the way to
-    the boundary, negative on the way from it, and zero at a maximum inside.
-    """
-    return -gradient * jax.grad(lambda theta: log_scales(law, theta, sample).sum())(theta)
-
-
-def at_boundary(pull: Array, diagonal: Array, gradient: Array) -> Array:
-    """Which entries have gone as far as they can. `diagonal` is the information's."""
-    return (pull > diagonal) & (gradient**2 < _NEAR_BOUNDARY * pull)
-
-
-def root_within(directions: Directions, matrix: Array) -> Array:
-    """R, (D, D), for which RR' inverts the matrix along the identified directions.
-
-    It is NaN unless the matrix is positive definite there.
-    """
-    kept = directions.identified
-    basis = directions.basis * jnp.where(kept, lax.rsqrt(directions.values), 0)[None]
-    return basis @ inverse_root(basis.T @ matrix @ basis + jnp.diag((~kept).astype(basis.dtype))).T
+def precision_at(
+    value: Tensor, theta: Tensor, scale: Tensor, sample: Observed, backend: Backend
+) -> Precision:
+    """Estimate the rounding of a log-likelihood with this value. `scale` is as in `Directions`."""
+    xp, eps = backend.xp, float(backend.xp.finfo(theta.dtype).eps)
+    terms = xp.asarray(sample.weights).sum() * (sample.n_values // len(sample.weights))
+    of_theta = eps * xp.linalg.norm(xp.where(scale > 0, theta / xp.where(scale > 0, scale, 1), 0))
+    return Precision(of_theta, 4 * eps * (xp.abs(value) + terms) + 2 * of_theta)

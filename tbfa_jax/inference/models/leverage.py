@@ -10,27 +10,29 @@ from jax import Array
 
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.inference.models.change import information_of_change
-from tbfa_jax.inference.models.information import information_form, work_of
+from tbfa_jax.inference.models.expansion import Expansion
 from tbfa_jax.model.laws import Family, Observed
-from tbfa_jax.numerics.columns import images_of_basis
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.trees import take
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import PyTree, take
 
 _TERMS = 40  # of the binomial series, which leave 1e-8 at a leverage of 2/3
 # Two equal clusters each hold half of a variance. One that holds more than this stands alone.
 _MOST_SHARE = 0.6
 
 
+@compiled()
 def corrected_sums(
     law: Family, theta: Array, sample: Observed, clusters: Array, sums: Array, root: Array
 ) -> Array:
-    """(1 − I_g I⁻¹)^-½ s_g, after Bell and McCaffrey, for sums (D, G) and I⁻¹ = root root'."""
+    """Return (1 − I_g I⁻¹)^-½ s_g, after Bell and McCaffrey, for sums (D, G) and I⁻¹ = root root'."""
     assert sample.inputs is not None
-    values, index = sample.inputs.values, sample.inputs.places
-    values = values if index is None else take(values, index)
+    values, places = sample.inputs.values, sample.inputs.places
+    values = values if places is None else take(values, places)
 
-    def of_one(direction: Array, own: Array) -> Array:
-        params, change = jax.jvp(lambda theta: law.build(theta, own), (theta,), (direction,))
+    def of_one(direction: Array, inputs: PyTree) -> Array:
+        params, change = jax.jvp(lambda theta: law.build(theta, inputs), (theta,), (direction,))
         return information_of_change(params, change)
 
     times_information = jax.grad(
@@ -44,20 +46,21 @@ def corrected_sums(
     return loops.scan(add, (sums, sums), jnp.arange(1, _TERMS, dtype=sums.dtype))[0][0]
 
 
-def rests_on_one(
-    law: Family, theta: Array, sample: Observed, dependence: Dependence, influence: Array
-) -> Array:
-    """Which of K estimates owe most of their variance to one cluster, or to one observation.
+def rests_on_one(here: Expansion, dependence: Dependence, influence: Tensor) -> Tensor:
+    """Mark those of K estimates that owe most of their variance to one cluster or observation.
 
-    Row k of `influence`, (K, D), is I⁻¹ times the gradient of estimate k.
+    Column k of `influence`, (D, K), is I⁻¹ times the gradient of estimate k.
     """
-    n, clusters = len(sample.x), dependence.clusters
-    form = information_form(law, theta, (), sample.inputs, n)
+    backend, size = here.backend, len(influence)
+    counts = backend.xp.maximum(backend.xp.asarray(dependence.counts), 1)
 
-    def is_alone(unit: Array) -> Array:
-        parts = sample.weights * form(unit @ influence)
-        if clusters is None:  # a row that counts twice is two observations
-            return (parts / jnp.maximum(dependence.counts, 1)).max() > _MOST_SHARE * parts.sum()
-        return jnp.zeros_like(parts).at[clusters].add(parts).max() > _MOST_SHARE * parts.sum()
+    def is_alone(rows: Tensor) -> Tensor:
+        parts = here.information_of_each(rows.T)
+        if dependence.clusters is None:  # a row that counts twice is two observations
+            largest = (parts / counts[None]).max(1)
+        else:
+            largest = backend.sum_by(dependence.clusters, parts).max(1)
+        return largest > _MOST_SHARE * parts.sum(1)
 
-    return images_of_basis(is_alone, influence[:, 0], work_of(law, (), sample.inputs, n))
+    # Blocks of D directions take no more memory than the Jacobian does.
+    return backend.in_blocks_of(size, is_alone, influence.T)

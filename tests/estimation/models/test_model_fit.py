@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation.models import newton
 from tests.helpers import (
     RANKS,
     TRUTH,

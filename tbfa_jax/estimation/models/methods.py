@@ -1,0 +1,262 @@
+"""The work behind the methods of `Model`, for arguments that are already paired and checked."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from numpy.typing import ArrayLike
+
+from tbfa_jax.data.codes import warn_of_codes
+from tbfa_jax.data.inputs import check_count, is_readable
+from tbfa_jax.data.messages import Names
+from tbfa_jax.estimation.models import arguments
+from tbfa_jax.estimation.models.arguments import as_inputs, as_point
+from tbfa_jax.estimation.models.binding import (
+    Bound,
+    Data,
+    as_family,
+    as_penalty,
+    as_vector_function,
+    bind_density,
+    bind_family,
+    under_design,
+)
+from tbfa_jax.estimation.models.fit import ModelFit, Task, cost_of, fit_model, terrain_of
+from tbfa_jax.estimation.models.messages import explain_errors, explain_invalid, warn_of_status
+from tbfa_jax.estimation.models.precision import Setting, delivered
+from tbfa_jax.inference.models import first_stage
+from tbfa_jax.inference.models.covariance import Request, Spread, model_covariance
+from tbfa_jax.inference.models.expansion import Objective
+from tbfa_jax.model.extended import AnyParams
+from tbfa_jax.model.laws import Each, Family, Inputs, Law, Observed, count_laws, parameters_of
+from tbfa_jax.numerics.backends import HOST, Tensor
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.memory import require_memory
+from tbfa_jax.runtime.progress import heartbeat
+from tbfa_jax.runtime.trees import PyTree, is_concrete, take
+from tbfa_jax.runtime.vectors import Layout
+from tbfa_jax.solver.result import Status
+
+DRAWS = 20_000  # which give an entry of the information to about 1% of its diagonal
+_MOST_LOSS = 1e-3  # in the log-likelihood, from rounding the estimates to the input's float type
+
+Penalty = Callable[[PyTree], ArrayLike]
+
+
+@compiled()
+def _of_each(each: Each, sample: Observed) -> Array:
+    return each.log_densities(sample)
+
+
+@compiled()
+def _of_density(law: Law, theta: Array, sample: Observed) -> Array:
+    return law.log_densities(theta, sample)
+
+
+def log_densities(law: Law, theta: Tensor, sample: Observed) -> Array:
+    if not isinstance(law, Family):
+        return _of_density(law, theta, sample)
+    return _of_each(first_stage.evaluate(Partial(parameters_of, law, sample.inputs), theta), sample)
+
+
+@compiled("n")
+def _draw(law: Family, key: Array, theta: Array, n: int, inputs: Inputs | None) -> Array:
+    return law.draw(key, theta, n, inputs)
+
+
+class Functions(NamedTuple):
+    """The functions that the user has given: `build`, or else `log_prob` and perhaps `sample`."""
+
+    build: Callable[..., AnyParams] | None
+    log_prob: Callable[..., Array] | None
+    sample: Callable[..., PyTree] | None
+
+    def bind(self, theta: PyTree, data: Data, setting: Setting) -> Bound:
+        if self.build is not None:
+            return bind_family(self.build, theta, data, setting.in_float64)
+        assert self.log_prob is not None
+        return bind_density(self.log_prob, theta, data, setting.in_float64)
+
+    def draw(self, key: Array, theta: PyTree, n: int, inputs: PyTree) -> PyTree:
+        point = as_point(theta)
+        checked = as_inputs(inputs, n, point.vector.dtype, merge=False)
+        if self.build is not None:
+            return _draw(as_family(self.build, point, checked), key, point.vector, n, checked)
+        if self.sample is None:
+            raise ValueError(
+                "This needs draws from the model: give from_density a sample function."
+            )
+        x = self.sample(key, theta, n, *([] if checked is None else [checked.values]))
+        x = jax.tree.map(jnp.asarray, arguments.as_fields(x))
+        if any(leaf.shape[:1] != (n,) for leaf in jax.tree.leaves(x)):
+            raise ValueError(
+                f"sample must return {n} observations, not shape {jax.tree.map(jnp.shape, x)}."
+            )
+        return x
+
+
+class Simulation(NamedTuple):
+    """How the expected information of a `Density` is simulated."""
+
+    key: Array | None = None
+    draws: int = DRAWS
+    runs: int = 1  # of equal length, each with the same inputs
+
+
+def _simulated(
+    functions: Functions, theta: PyTree, like: Data, simulation: Simulation, setting: Setting
+) -> Bound:
+    """Draw equally often for each observation, so that its draws together weigh as much as it.
+
+    They get the NaN of `like.x`, unless that is None.
+    """
+    (key, draws, runs), weights = simulation, like.weights
+    n = np.shape(weights)[0]
+    copies = runs * math.ceil(check_count(draws, "draws") / n / runs)
+    rows = np.tile(np.arange(n), copies)
+    inputs = take(like.inputs, rows)
+    x = functions.draw(jax.random.key(0) if key is None else key, theta, len(rows), inputs)
+
+    def with_holes(draws: Array, pattern: Tensor) -> Array:
+        return (
+            jnp.where(jnp.isnan(pattern[rows]), jnp.nan, draws)
+            if pattern.dtype.kind == "f"
+            else draws
+        )
+
+    x = x if like.x is None else jax.tree.map(with_holes, x, like.x)
+    return functions.bind(theta, Data(x, inputs, take(weights, rows) / copies), setting)
+
+
+def typical_sample(
+    functions: Functions,
+    theta: PyTree,
+    inputs: PyTree,
+    observed: ArrayLike | None,
+    simulation: Simulation,
+    setting: Setting,
+) -> Bound:
+    """Return a sample with these inputs and missing cells, whose information is theirs."""
+    point = as_point(theta, None, setting.in_float64)
+    dtype = point.vector.dtype
+    checked = as_inputs(inputs, None, dtype, merge=False)
+    count, inputs = checked and count_laws(checked), checked and checked.values
+    if functions.build is not None:
+        shape = as_family(functions.build, point, checked).build.result.mean.shape
+        x = arguments.as_pattern(
+            np.ones(shape, bool) if observed is None else observed, shape, count, dtype
+        )
+        bound = functions.bind(
+            theta, Data(x, inputs, None, None if is_concrete(x) else math.prod(shape)), setting
+        )
+    else:
+        x = None
+        if observed is not None:
+            one = jax.eval_shape(
+                lambda: functions.draw(jax.random.key(0), theta, count or 1, inputs)
+            )
+            if not hasattr(one, "shape"):
+                raise ValueError(
+                    "observed needs observations that are one array, and not a pytree."
+                )
+            x = arguments.as_pattern(observed, one.shape[1:], count, dtype)
+        weights = np.ones((count or 1) if x is None else len(x), dtype)
+        bound = _simulated(functions, theta, Data(x, inputs, weights), simulation, setting)
+    return bound._replace(point=bound.point._replace(given_type=point.given_type))
+
+
+def _rounded(fit: ModelFit, task: Task, layout: Layout, dtype: np.dtype) -> ModelFit:
+    """Put a fit of the host in the input's float type, with the log-likelihood of the θ returned.
+
+    Estimates that this type cannot hold, such as an intercept beside a date, keep NumPy's float64.
+    """
+    with np.errstate(all="ignore"):
+        theta = fit.theta.astype(dtype).astype(fit.theta.dtype)
+        if (theta != fit.theta).any():
+            value, cost = terrain_of(task, HOST).value(theta), cost_of(task.objective, theta, HOST)
+            if not value > fit.log_likelihood - fit.penalty - _MOST_LOSS:
+                return delivered(fit._replace(theta=None), dtype)._replace(
+                    theta=layout.tree(fit.theta)
+                )
+            fit = fit._replace(log_likelihood=value + cost, penalty=cost)
+    return delivered(fit._replace(theta=layout.tree(theta)), dtype)
+
+
+def fit(
+    functions: Functions,
+    start: PyTree,
+    data: Data,
+    penalty: Penalty | None,
+    tol: ArrayLike,
+    max_iter: int,
+    setting: Setting,
+) -> ModelFit:
+    """Do the work of `Model.fit`."""
+    law, point, sample = functions.bind(start, data, setting)
+    if isinstance(law, Family) and is_readable(sample.x):
+        used = np.asarray(sample.weights) > 0 if is_readable(sample.weights) else slice(None)
+        if (values := np.asarray(sample.x)[used]).size:
+            warn_of_codes(values)
+    task = Task(
+        objective=Objective(law, sample, as_penalty(penalty, point)),
+        start=point.vector,
+        free=np.ones(len(point.vector), bool),
+        tol=(np if is_concrete(tol) else jnp).asarray(tol, point.vector.dtype),
+        max_iter=np.int32(max_iter),
+    )
+    with heartbeat("fitting", show=setting.backend is HOST):
+        result = fit_model(task, setting.backend)
+    if is_concrete(result.status) and result.status == Status.INVALID_INPUT:
+        law, vector, sample = jax.lax.stop_gradient((law, point.vector, sample))
+        values = np.asarray(log_densities(law, vector, sample))
+        raise ValueError(explain_invalid(values, law, vector, sample, Names(data.x)))
+    warn_of_status(result.status)
+    if setting.backend is HOST:
+        return _rounded(result, task, point.layout, setting.result_type(point.given_type))
+    return result._replace(theta=point.layout.tree(result.theta))
+
+
+class Errors(NamedTuple):
+    """The covariance of θ or of a function of it, and the form that the user gets it in."""
+
+    spread: Spread
+    layout: Layout
+    dtype: np.dtype
+
+
+def errors(
+    functions: Functions,
+    theta: PyTree,
+    data: Data,
+    kind: str,
+    of: Callable[[PyTree], PyTree] | None,
+    penalty: Penalty | None,
+    setting: Setting,
+) -> Errors:
+    """Do the work of `Model.covariance`."""
+    law, point, sample = functions.bind(theta, data, setting)
+    size, (sample, dependence) = len(point.vector), under_design(sample, data)
+    n, simulated = len(sample.weights), None
+    require_memory("The covariance", size, size + n * (kind == "sandwich"), point.vector.dtype)
+    if not isinstance(law, Family) and kind == "expected":
+        like = Data(sample.x, sample.inputs and sample.inputs.values, sample.weights)
+        simulated = _simulated(functions, theta, like, Simulation(), setting).sample
+    elif not isinstance(law, Family) and n <= size:
+        # The scores of so few observations cannot show how the estimates vary.
+        if data.sampling_weights is not None or data.clusters is not None or data.lags is not None:
+            raise ValueError(
+                f"A sandwich needs more observations than the {size} entries of theta, and x has {n}."
+            )
+        kind = "observed"
+    function, layout = (None, point.layout) if of is None else as_vector_function(of, point)
+    objective = Objective(law, sample, as_penalty(penalty, point))
+    request = Request(objective, point.vector, np.ones(size, bool), dependence, function, simulated)
+    with heartbeat("computing standard errors", show=setting.backend is HOST):
+        spread = model_covariance(kind, request, setting.backend)
+    explain_errors(spread, layout, dependence)
+    return Errors(spread, layout, setting.result_type(point.given_type))

@@ -1,0 +1,113 @@
+"""What the search and the standard errors ask of a likelihood, however it is computed.
+
+Minus the Hessian is the sum of two parts: the law's curvature J'HJ, and the *bend* −∇²[g·φ] that
+the user's function adds. Near an ordinary maximum the bend is small beside the information. On the
+way to a boundary it is all the curvature that is left.
+
+Every matrix M is asked for in a basis B, (D, K), as B'MB. It is computed from the changes JB, and
+never from M itself. So nearly collinear entries, such as an intercept and the slope of a date, lose
+only the digits of a root of the information, and not those of its square.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from tbfa_jax.model.laws import Law, Observed
+from tbfa_jax.numerics.backends import Backend, Tensor
+from tbfa_jax.runtime.closures import Closure
+
+# What an entry of θ changes: only the mean, a scatter too, or ν too.
+MEAN, SCATTER, TAILS = range(3)
+
+
+class Objective(NamedTuple):
+    """A model with its data. It is a pytree."""
+
+    law: Law
+    sample: Observed
+    penalty: Closure | None = None
+
+
+class Expansion(abc.ABC):
+    """A log-likelihood to second order about one θ."""
+
+    backend: Backend
+    theta: Tensor
+    value: Tensor
+    gradient: Tensor  # (D,)
+    tau: Tensor  # each observation's robust weight, (N,); ones for a `Density`
+
+    @functools.cached_property
+    def raw_bend(self) -> Tensor:
+        """The bend in the entries of θ, (D, D). Ask for it first outside any branch or loop."""
+        return self.bend(self.identity())
+
+    @property
+    def lacks_information(self) -> Tensor:
+        """Whether the curvature stands in for an information that the scores cannot give."""
+        return False
+
+    @abc.abstractmethod
+    def information(self, basis: Tensor) -> Tensor:
+        """Return Fisher's information as if no cell were missing, (K, K)."""
+
+    def information_of_seen(self, basis: Tensor) -> Tensor:
+        """Return Fisher's information of the cells that are observed, (K, K)."""
+        return self.information(basis)
+
+    @abc.abstractmethod
+    def information_of_each(self, basis: Tensor) -> Tensor:
+        """Return what each observation adds to the diagonal of `information`, (K, N)."""
+
+    @abc.abstractmethod
+    def bend(self, basis: Tensor) -> Tensor:
+        """Return −∇²[g·φ], (K, K)."""
+
+    @abc.abstractmethod
+    def law_curvature(self, basis: Tensor) -> Tensor:
+        """Return minus the Hessian without the bend, (K, K)."""
+
+    @abc.abstractmethod
+    def scores(self) -> Tensor:
+        """Return each observation's gradient, (D, N), without its weight."""
+
+    def times_law_curvature(self, basis: Tensor, wanted: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the product with `law_curvature`. It will be called only if `wanted`."""
+        zeros = self.backend.xp.zeros_like(basis)
+        matrix = self.backend.cond(wanted, lambda: self.law_curvature(basis), lambda: zeros)
+        return lambda vector: matrix @ vector
+
+    def curvature(self, basis: Tensor) -> Tensor:
+        """Return minus the Hessian, (K, K)."""
+        return self.law_curvature(basis) + self.bend(basis)
+
+    def identity(self) -> Tensor:
+        """Return the basis that is θ's own entries."""
+        return self.backend.xp.eye(len(self.theta), dtype=self.theta.dtype)
+
+
+class Likelihood(abc.ABC):
+    """A log-likelihood as a function of θ."""
+
+    hessian_is_cheap = True  # or else a fit makes do with the information and the bend
+
+    def __init__(self, objective: Objective, backend: Backend) -> None:
+        self.objective, self.sample, self.backend = objective, objective.sample, backend
+
+    @abc.abstractmethod
+    def value(self, theta: Tensor) -> Tensor:
+        """Return the log-likelihood. It is NaN where θ gives no valid law."""
+
+    @abc.abstractmethod
+    def expand(self, theta: Tensor) -> Expansion:
+        """Return the log-likelihood with its derivatives."""
+
+    def roles(self, theta: Tensor) -> Tensor:
+        """Return `MEAN`, `SCATTER` or `TAILS` for each entry of θ."""
+        return self.backend.xp.full(len(theta), TAILS, "int32")
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,68 @@
+"""The first stage of the chain rule: a user's function φ(θ), and its derivatives.
+
+These are the only programs that are compiled for each model. With J the Jacobian of φ and g the
+gradient of the log-likelihood in φ, the second stage needs Jv, J'u and ∇²[g·φ]v. Directions v are
+the rows of a matrix, and the changes Jv have the same leading axis.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tbfa_jax.numerics.backends import TRACED
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import PyTree
+
+Stage = Callable[[Array], PyTree]  # a function that is a pytree too, such as a `Closure`
+
+
+def off_zero(theta: Array) -> Array:
+    """Move zeros by far less than any rounding. Autodiff can fail at 0, as for ρ to the power 0."""
+    tiny = float(jnp.finfo(theta.dtype).tiny) ** 0.4
+    return theta + jnp.where(theta == 0, tiny, 0).astype(theta.dtype)
+
+
+@compiled()
+def evaluate(stage: Stage, theta: Array) -> PyTree:
+    """Return φ(θ)."""
+    return stage(theta)
+
+
+@compiled()
+def push(stage: Stage, theta: Array, directions: Array) -> tuple[PyTree, PyTree]:
+    """Return φ(θ), and Jv for each direction."""
+
+    def along(direction: Array) -> tuple[PyTree, PyTree]:
+        return jax.jvp(stage, (off_zero(theta),), (direction,))
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
+
+
+@compiled()
+def pull(stage: Stage, theta: Array, slopes: PyTree) -> Array:
+    """Return J'u, (K, D), for K slopes u in the form of φ."""
+    return jax.vmap(jax.vjp(stage, off_zero(theta))[1])(slopes)[0]
+
+
+@compiled("entries")
+def jacobian(stage: Stage, theta: Array, entries: int) -> Array:
+    """Return J', (D, K), where φ is a vector of K. `entries` is about the size of its work."""
+    _, linear = jax.linearize(stage, off_zero(theta))
+    return TRACED.in_blocks(jax.vmap(linear), jnp.eye(len(theta), dtype=theta.dtype), entries)
+
+
+@compiled("entries")
+def second_derivative(
+    stage: Stage, theta: Array, slope: PyTree, directions: Array, entries: int
+) -> Array:
+    """Return ∇²[g·φ]v, (K, D), for the slope g and each direction v."""
+
+    def gradient(theta: Array) -> Array:
+        return jax.vjp(stage, theta)[1](slope)[0]
+
+    def along(direction: Array) -> Array:
+        return jax.jvp(gradient, (off_zero(theta),), (direction,))[1]
+
+    return TRACED.in_blocks(jax.vmap(along), directions, entries)
