@@ -63,6 +63,20 @@ def _example_names(request, doctest_namespace, tmp_path, monkeypatch):
         )
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains an item whenever JAX lowers a program, cached on disk or not."""
+    events = []
+
+    def listen(event, _seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(autouse=True)
 def _room_for_more_programs():
     """Linux limits the memory mappings. The package drops its own programs, but not the tests'."""

@@ -33,7 +33,7 @@ class _Iterate(NamedTuple):
 def steihaug(
     times_hessian: Callable[[Tensor], Tensor], gradient: Tensor, radius: Tensor, backend: Backend
 ) -> Step:
-    """Solve the subproblem until the residual is min(0.1, ‖g‖) of ‖g‖, which keeps Newton's rate."""
+    """Solve until the residual is min(0.1, ‖g‖) of ‖g‖, which keeps Newton's rate."""
     xp = backend.xp
     square = gradient @ gradient
     goal = square * xp.clip(square, xp.finfo(gradient.dtype).eps, _LOOSEST_FORCING**2)

@@ -27,6 +27,21 @@ print(jax.jit(jax.vmap(lambda x: tbfa.rotate(TRUTH._replace(mean=x)).converged))
     assert float(value) == approx(fit_of_b().log_likelihood, abs=1e-4) and converged == "True"
 
 
+def test_a_function_that_is_the_first_to_name_the_package_is_traced_once():
+    script = """
+import jax, numpy as np
+import tbfa_jax as tbfa
+traces = []
+@jax.jit
+def mine(x):
+    traces.append((tbfa.fit, tbfa.Model, tbfa.experiment))
+    return x.sum()
+mine(np.ones(3)), mine(np.ones(3))
+print(len(traces))
+"""
+    assert run_python(script).stdout.split() == ["1"]
+
+
 def test_only_one_module_leaves_the_stable_api():
     unstable = re.compile(r"jax\.(core|extend|experimental|custom_batching|_src|interpreters)\b")
     users = [p.name for p in (ROOT / "tbfa_jax").rglob("*.py") if unstable.search(p.read_text())]

@@ -94,7 +94,7 @@ def _check_narrowing(array: np.ndarray, dtype: np.dtype, name: str) -> None:
 
 
 def as_numbers(values: PyTree, name: str) -> PyTree:
-    """Return a pytree of arrays that share a leading axis. Integers and booleans stay as they are."""
+    """Return a pytree of numeric arrays. Integers and booleans stay as they are."""
 
     def converted(leaf: ArrayLike) -> Tensor:
         if isinstance(leaf, Array):
@@ -121,8 +121,8 @@ def count_rows(values: PyTree, name: str, n: int | None = None) -> int:
     for path, shape in zip(layout.paths, layout.shapes, strict=True):
         if not n or shape[:1] != (n,):
             raise ValueError(
-                f"Each array of {name} needs a leading axis of the {n or 'N'} observations, but {path} "
-                f"has shape {shape}. What they all share belongs in the function."
+                f"Each array of {name} needs a leading axis of the {n or 'N'} observations, but "
+                f"{path} has shape {shape}. What they all share belongs in the function."
             )
     return n
 

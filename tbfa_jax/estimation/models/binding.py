@@ -141,7 +141,7 @@ def as_penalty(penalty: Callable[[PyTree], ArrayLike] | None, point: Point) -> C
 def as_vector_function(
     function: Callable[[PyTree], PyTree], point: Point
 ) -> tuple[Closure, Layout]:
-    """Trace a function between pytrees as one between vectors, and say how to unflatten its result."""
+    """Trace a function between pytrees as one between vectors. Return its result's layout too."""
     layouts = []
 
     def flat(theta: PyTree) -> Array:

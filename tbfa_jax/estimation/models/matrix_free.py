@@ -10,7 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.estimation.models.terrain import Quadratic, Stance, Terrain, Verdict, has_run_out, irregular
+from tbfa_jax.estimation.models.terrain import (
+    Quadratic,
+    Stance,
+    Terrain,
+    Verdict,
+    has_run_out,
+    irregular,
+)
 from tbfa_jax.inference.models.examination import NEAR_BOUNDARY, SHRUNK
 from tbfa_jax.inference.models.expansion import TAILS, Objective
 from tbfa_jax.inference.models.first_stage import off_zero

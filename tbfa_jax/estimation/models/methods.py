@@ -250,7 +250,7 @@ def errors(
         # The scores of so few observations cannot show how the estimates vary.
         if data.sampling_weights is not None or data.clusters is not None or data.lags is not None:
             raise ValueError(
-                f"A sandwich needs more observations than the {size} entries of theta, and x has {n}."
+                f"A sandwich needs more observations than theta's {size} entries, and x has {n}."
             )
         kind = "observed"
     function, layout = (None, point.layout) if of is None else as_vector_function(of, point)

@@ -1,7 +1,7 @@
 """Where a model is computed, and in which float type.
 
-Outside transforms the work is done on the host in float64, whatever JAX's setting, so that a date or
-a large offset in the data loses no digits. The results then go back to the float type of the input.
+Outside transforms the work is done on the host in float64, whatever JAX's setting, so that a date
+or a large offset in the data loses no digits. The results then get the float type of the input.
 """
 
 from collections.abc import Callable
@@ -56,6 +56,6 @@ def delivered(results: PyTree, dtype: np.dtype) -> PyTree:
             return leaf
         leaf = np.asarray(leaf)
         with np.errstate(over="ignore"):
-            return jax.device_put(leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf)
+            return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
 
-    return jax.tree.map(converted, results)
+    return jax.device_put(jax.tree.map(converted, results))

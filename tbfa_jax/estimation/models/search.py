@@ -72,7 +72,9 @@ def _try_steps(terrain: Terrain, model: Quadratic, theta: Tensor, radius: Tensor
 
     zero = xp.zeros_like(radius)
     no_step = Step(xp.zeros_like(model.slope), zero, xp.asarray(False))
-    return backend.while_loop(is_refused, attempt, _Trial(no_step, theta, zero, radius, xp.int32(0)))
+    return backend.while_loop(
+        is_refused, attempt, _Trial(no_step, theta, zero, radius, xp.int32(0))
+    )
 
 
 def _step(terrain: Terrain, roles: Tensor, tol: Tensor, last: Search) -> Search:

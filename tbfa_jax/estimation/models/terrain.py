@@ -1,4 +1,4 @@
-"""What the search sees of an objective: a quadratic model for each step, and a verdict at the end."""
+"""What the search sees: a quadratic model for each step, and a verdict at the end."""
 
 import abc
 from collections.abc import Callable

@@ -43,6 +43,8 @@ class InformationCheck:
         scale: The √I_ii that errors are divided by, kept above rounding.
         names: The coordinate of each row.
         blocks: The block of each row.
+        sampler_z: After `from_density`, the largest z of the scores' mean, which is zero if the
+            draws follow the density. Above 6, the check fails. Otherwise it is None.
     """
 
     expected: Array
@@ -55,6 +57,7 @@ class InformationCheck:
     scale: Array | None = None
     names: tuple[str, ...] = ()
     blocks: tuple[str, ...] = ()
+    sampler_z: Array | None = None
 
     def tree_flatten(self) -> tuple[Any, Any]:
         # `jax.export` cannot serialise a dict whose keys are pairs, so the keys are static.
@@ -62,13 +65,13 @@ class InformationCheck:
         tables = (self.errors, self.error_bars, self.limits, self.resolved)
         lists = (None if own is None else [own[key] for key in keys] for own in tables)
         static = keys, self.exact, self.names, self.blocks
-        return (self.expected, *lists, self.given, self.scale), static
+        return (self.expected, *lists, self.given, self.scale, self.sampler_z), static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "InformationCheck":
         keys, exact, *rows = static
         tables: Any = [own and dict(zip(keys, own, strict=True)) for own in children[1:5]]
-        fields = children[0], *tables[:2], exact, *tables[2:], *children[5:], *rows
+        fields = children[0], *tables[:2], exact, *tables[2:], *children[5:7], *rows, children[7]
         return cls(*fields)
 
     def _limit(self, key: Block) -> Array:
@@ -79,6 +82,9 @@ class InformationCheck:
     def _is_resolved(self, key: Block) -> Any:
         return self.resolved is None or self.resolved[key]
 
+    def _sampler_fails(self) -> Array | bool:
+        return self.sampler_z is not None and self.sampler_z > ERROR_BARS
+
     @property
     def max_error(self) -> Array:
         """The largest error in any block."""
@@ -86,14 +92,15 @@ class InformationCheck:
 
     @property
     def failed(self) -> Array:
-        """Whether any block is shown to be wrong. A check that is unresolved has not failed."""
-        return jnp.stack([error > self._limit(key) for key, error in self.errors.items()]).any(0)
+        """Whether a block or the sampler is shown to be wrong, and not just unresolved."""
+        wrong = [error > self._limit(key) for key, error in self.errors.items()]
+        return jnp.stack(wrong).any(0) | self._sampler_fails()
 
     @property
     def passed(self) -> Array:
-        """Whether every block is resolved, and within its limit."""
+        """Whether every block is resolved, and within its limit, by draws that can be trusted."""
         good = [(e <= self._limit(key)) & self._is_resolved(key) for key, e in self.errors.items()]
-        return jnp.stack(good).all(0)
+        return jnp.stack(good).all(0) & ~self.failed
 
     def _verdict(self, key: Block) -> str:
         if float(self.errors[key]) > float(self._limit(key)):
@@ -151,6 +158,14 @@ class InformationCheck:
     def __str__(self) -> str:
         if self.expected.ndim != 2:  # a batch, from `vmap`
             return f"Information checks: {np.sum(self.passed)} of {self.passed.size} passed"
+        if self._sampler_fails():
+            cause = (
+                "The sampler does not draw from this density: the scores' mean should be zero, and "
+                f"is {self.sampler_z:.0f} standard errors from it. So the matrix was not "
+                "judged. If the sampler is right, the density lacks a constant that depends on "
+                "theta, or its support does."
+            )
+            return f"Information check by Monte Carlo: FAILED\n{note_as_text(cause)}"
         verdicts = {key: self._verdict(key) for key in self.errors}
         overall = next(v for v in ("FAILED", "unresolved", "passed") if v in verdicts.values())
         is_long = len(verdicts) > _MOST_PRINTED

@@ -25,6 +25,7 @@ class Expectation(NamedTuple):
     bars: Array  # its Monte Carlo standard errors
     gross: Array  # (D,) the size of the terms that each diagonal entry is the sum of
     growth: Array  # by how much rounding errors may have grown
+    sampler_z: Array | None = None  # as in `InformationCheck`
 
 
 class Rows(NamedTuple):
@@ -84,4 +85,5 @@ def judge(
         scale=scale,
         names=rows.names,
         blocks=rows.blocks,
+        sampler_z=found.sampler_z,
     )

@@ -23,7 +23,7 @@ from tbfa_jax.numerics.lowrank import Whitener, orthonormal, whiten_all
 from tbfa_jax.numerics.special import eta_information
 from tbfa_jax.numerics.stacks import invert_each
 
-# Up to this length a mode's change is formed. The low-rank form loses the digits of a tiny uniqueness.
+# Up to this length a mode's change is formed, which keeps the digits of a tiny uniqueness.
 _LONGEST_DENSE = 256
 
 

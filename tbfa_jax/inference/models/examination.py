@@ -131,7 +131,7 @@ class _Examiner:
         return self.xp.abs(found.distance) * drifts[:, None] > 4 * self.eps**0.5
 
     def newton_step(self, subspace: Subspace, curvature: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return Newton's gain, the part of his step that gains little, and any way upwards."""
+        """Return Newton's gain, the part of the step that gains little, and any way upwards."""
         xp = self.xp
         values, vectors = self.backend.eigh(curvature)
         axes = subspace.basis @ vectors
@@ -145,7 +145,9 @@ class _Examiner:
             xp.where(values[0] < 0, axes[:, 0] / xp.sqrt(xp.abs(values[0])), 0),
         )
 
-    def shrinking(self, subspace: Subspace, curvature: Tensor, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def shrinking(
+        self, subspace: Subspace, curvature: Tensor, step: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Find the directions whose information shrinks in this step.
 
         Return a turn of the basis, a mask of its columns that are such, and those columns with
@@ -211,7 +213,7 @@ class _Examiner:
             gain=gain,
             rounding=self.precision.of_value,
             escape=escape,
-            imprecise=(far.any(1) & ~one_sided).any(),
+            imprecise=(far & (~one_sided[:, None] | (of_combinations.change > 0))).any(),
         )
 
 

@@ -26,7 +26,7 @@ _MOST_SHARE = 0.6
 def corrected_sums(
     law: Family, theta: Array, sample: Observed, clusters: Array, sums: Array, root: Array
 ) -> Array:
-    """Return (1 − I_g I⁻¹)^-½ s_g, after Bell and McCaffrey, for sums (D, G) and I⁻¹ = root root'."""
+    """Return Bell and McCaffrey's (1 − I_g I⁻¹)^-½ s_g, for sums (D, G) and I⁻¹ = root root'."""
     assert sample.inputs is not None
     values, places = sample.inputs.values, sample.inputs.places
     values = values if places is None else take(values, places)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from tbfa_jax.numerics.backends import Backend, Tensor
 
 _GROWTH = 16.0  # of the distance, until a change is bracketed
-_MOST_EVALUATIONS = 50
+_MOST_EVALUATIONS = 60
 _FIRST_CHANGE = 100  # times the least that counts; a larger one may lie beyond a summit
 
 
@@ -54,7 +54,7 @@ def _first_change(
             changed_at=xp.where(is_flat, far, distance),
             change=xp.where(counts, change, last.change),
             distance=xp.where(counts, distance, last.distance),
-            done=arrived | (far < 1.001 * near),
+            done=arrived | (far < (1 + 8 * eps) * near),
             count=last.count + 1,
         )
 

@@ -136,19 +136,18 @@ def located(theta):
     return tbfa.Params(theta, (tbfa.Mode(jnp.zeros((len(theta), 0)), 1.0),), np.inf)
 
 
-def test_a_penalty_follows_what_it_closes_over_and_compiles_once(monkeypatch):
-    y, weight, traces = B[:, 0], 0.0, []
-    maximise = newton._first_stages
-    monkeypatch.setattr(newton, "_first_stages", lambda *own: traces.append(1) or maximise(*own))
+def test_a_penalty_follows_what_it_closes_over_and_compiles_once(compilations):
+    y, weight = B[:, 0], 0.0
 
     def ridge(theta):
         return weight * (theta**2).sum() / 2
 
     for weight in (10.0, 1e4):
+        compilations.clear()
         found = tbfa.Model(located).fit(np.zeros(5), y, penalty=ridge)
         close(found.theta, y.sum(0) / (200 + weight), 1e-7)
         close(found.log_likelihood, stats.norm.logpdf(y, found.theta).sum(), 1e-12)
-    assert len(traces) == 1
+    assert not compilations
 
 
 @pytest.mark.slow
@@ -170,7 +169,7 @@ def test_thousands_of_parameters_form_no_matrix():
     fit = jax.jit(tbfa.Model(located).fit).lower(np.zeros(5000), y)
     assert "5000x5000" not in fit.as_text()
     found = fit.compile()(np.zeros(5000), y)
-    assert found.converged and found.n_parameters == 5000
+    assert found.converged and found.n_parameters == -1 and np.isnan(found.bic)
     close(found.theta, y.mean(0), 1e-4)
 
 
