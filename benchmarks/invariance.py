@@ -1,4 +1,4 @@
-"""The tests of invariance: their level and power under heavy tails, and the wait on real data."""
+"""The tests of invariance: their level and power under heavy tails."""
 
 import functools
 
@@ -7,8 +7,6 @@ import numpy as np
 import scipy
 
 import tbfa_jax as tbfa
-from benchmarks import data
-from benchmarks.measuring import timed
 from tbfa_jax.data.alignment import as_labelled
 from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel
 from tbfa_jax.estimation.structures.stated import read_structure
@@ -90,15 +88,4 @@ def rates():
     return rows
 
 
-def wait():
-    import pandas as pd
-
-    frame = pd.read_csv(data.path("state_anxiety.csv"))
-    answers = tbfa.io.read(frame.drop(columns=["study", "drug"]), obs="person", row="occasion")
-    items, drug = answers.labels[2], frame.groupby("person")["drug"].first()
-    structure = ["unstructured", {"calm": items[:10], "tense": items[10:]}]
-    seconds, _ = timed(lambda: str(tbfa.invariance(answers, structure, drug)))
-    return [{"`invariance`, cold": "State anxiety, all persons", "Time": f"{seconds:.0f} s"}]
-
-
-CASES = {"invariance-rates": rates, "invariance-wait": wait}
+CASES = {"invariance-rates": rates}

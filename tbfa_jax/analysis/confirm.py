@@ -26,7 +26,7 @@ from tbfa_jax.estimation.structures.stated import (
 )
 from tbfa_jax.inference.dependence import warn_of_few_clusters
 from tbfa_jax.inference.error_inputs import KINDS
-from tbfa_jax.inference.fit_tests.gap import correlation_gap
+from tbfa_jax.inference.fit_tests.gap import measure_gap
 from tbfa_jax.inference.fit_tests.indices import Maximum, difference, fit_indices, srmr
 from tbfa_jax.model.params import NU_MIN, Params
 from tbfa_jax.results.structure_notes import conventions, explain_unidentified, faults
@@ -100,8 +100,7 @@ def _fitted(model: StructureModel) -> Any:
 
 
 def _fitted_if_identified(task: _Task, model: StructureModel) -> tuple[Any, Reported]:
-    """Identification is judged at the start, since a maximum may lie on a boundary."""
-    if model.fit(max_iter=0).n_parameters < model.ties.size:
+    if not model.is_identified():
         masks = model.report(model.start, task.kind).unidentified
         raise ValueError(explain_unidentified(task.structure, task.data, masks))
     return (fit := _fitted(model)), model.report(fit.theta, task.kind)
@@ -115,15 +114,13 @@ def _baseline(task: _Task) -> Maximum:
     )
 
 
-def _gaps(task: _Task, params: Sequence[Params]) -> np.ndarray:
-    x, groups, sampling_weights, clusters = task.grouped
-    found = (
-        correlation_gap(
-            own, x, weights=groups == group, sampling_weights=sampling_weights, clusters=clusters
-        )
-        for group, own in enumerate(params)
-    )
-    return np.array([(own.gap, own.noise) for own in found])
+def _gaps(model: StructureModel, theta: np.ndarray, laws: Sequence[Params]) -> np.ndarray:
+    """Return each group's correlation gap and its noise, (G, 2)."""
+    tau, dependence, gaps = model.robust_weights(theta), model.dependence, []
+    for group, params in enumerate(laws):
+        members = dependence._replace(counts=dependence.counts * (model.data.groups == group))
+        gaps.append(measure_gap(params, model.data.x, tau, members)[:2])
+    return np.array(gaps)
 
 
 def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, Confirmed]:
@@ -131,7 +128,10 @@ def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, 
         raise ValueError(f"equal={levels[-1]!r} needs groups, and a mode with factors.")
     models, results = {level: task.model(level) for level in levels}, {}
     fits = [_fitted_if_identified(task, model) for model in models.values()]
-    saturated, laws = fit_saturated(task.grouped, models[levels[0]].bound.sample.weights, task.nu)
+    first = models[levels[0]]
+    design = None if task.grouped.is_simple else first.dependence
+    weights = np.asarray(first.bound.sample.weights)
+    saturated, laws = fit_saturated(task.grouped, weights, task.nu, design)
     baseline = difference(_baseline(task), saturated)
     for (level, model), (fit, reported) in zip(models.items(), fits, strict=True):
         params, sizes = model.params(fit.theta), np.asarray(model.sizes())
@@ -154,7 +154,9 @@ def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, 
             estimates=reported.estimates,
             errors=reported.errors,
             indices=fit_indices(difference(own, saturated), baseline, sizes.mean(), residual),
-            gaps=_gaps(task, params) if fit.converged else np.full((len(params), 2), np.nan),
+            gaps=_gaps(model, fit.theta, params)
+            if fit.converged
+            else np.full((len(params), 2), np.nan),
             notes=(),
         )
         with Noting(said := list(notes)):

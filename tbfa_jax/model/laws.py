@@ -127,7 +127,7 @@ class Family(NamedTuple):
         """Mark with 0 the leaves that depend on the inputs, and the others with None."""
         leaves, structure = jax.tree.flatten(self.build.result)
         if inputs is None:
-            return structure.unflatten([None] * len(leaves))
+            return jax.tree.unflatten(structure, [None] * len(leaves))
 
         def axis(number: int) -> int | None:
             def leaf(theta: Array, values: PyTree) -> Array:
@@ -140,7 +140,7 @@ class Family(NamedTuple):
             return None
 
         if (program := self.build.program) not in _AXES:
-            _AXES[program] = structure.unflatten(map(axis, range(len(leaves))))
+            _AXES[program] = jax.tree.unflatten(structure, map(axis, range(len(leaves))))
         return _AXES[program]
 
     def each(self, theta: Array, inputs: Inputs | None) -> Each:

@@ -69,7 +69,7 @@ def _fingerprint(traced: Jaxpr) -> _Fingerprint:
             return tuple(setting(item, of_rule) for item in value)
         # A custom rule is a new object in every trace. It does not change the values, and
         # `differentiable_closure_of` follows it where derivatives are taken.
-        return type(value) if of_rule and not isinstance(value, int | str) else value
+        return str(type(value)) if of_rule and not isinstance(value, int | str) else value
 
     def operation(equation: Any) -> Hashable:
         of_rule = _has_custom_rule(equation)

@@ -131,10 +131,12 @@ def with_float_type(values: PyTree, dtype: DTypeLike, name: str) -> PyTree:
     """Put floats in this type, and other numbers in the widest of their kind that JAX allows."""
 
     def converted(leaf: Tensor) -> Tensor:
-        wanted = dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.dtype
-        wanted = jax.dtypes.canonicalize_dtype(wanted, allow_extended_dtype=True)
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return leaf
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        wanted = jax.dtypes.canonicalize_dtype(dtype if is_float else leaf.dtype)
         if isinstance(leaf, np.ndarray) and leaf.size and wanted.itemsize < leaf.dtype.itemsize:
-            _check_narrowing(leaf, np.dtype(wanted), name)
+            _check_narrowing(leaf, wanted, name)
         return in_type(leaf, wanted)
 
     return jax.tree.map(converted, values)

@@ -68,7 +68,7 @@ class ModelFit(NamedTuple):
     at_boundary: Array
     checksum: Array
 
-    def _criterion(self, price: Array | float) -> Array:
+    def _criterion(self, price: Array | int) -> Array:
         xp = jnp if isinstance(self.log_likelihood, Array) else np
         value = penalised(self.log_likelihood, self.n_parameters, price)
         return xp.where(self.n_parameters < 0, np.nan, value)[()]

@@ -115,8 +115,8 @@ def _simulated(
 
     They get the NaN of `like.x`, unless that is None.
     """
-    (key, draws, runs), weights = simulation, like.weights
-    n = np.shape(weights)[0]
+    weights: Tensor = like.weights
+    (key, draws, runs), n = simulation, len(weights)
     copies = runs * math.ceil(check_count(draws, "draws") / n / runs)
     rows = np.tile(np.arange(n), copies)
     inputs = take(like.inputs, rows)

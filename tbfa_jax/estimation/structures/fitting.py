@@ -23,7 +23,9 @@ from tbfa_jax.estimation.structures.stated import Structure
 from tbfa_jax.estimation.structures.ties import Ties, ties_of
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.inference.models.covariance import Request, Spread, model_covariance
-from tbfa_jax.inference.models.expansion import Objective
+from tbfa_jax.inference.models.examination import identified_directions
+from tbfa_jax.inference.models.expansion import Likelihood, Objective
+from tbfa_jax.inference.models.likelihood import likelihood_of
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.runtime.closures import Closure
@@ -75,12 +77,10 @@ def _evaluate(function: Closure, theta: Array) -> Any:
 class StructureModel:
     """A structure at one level, with its sample."""
 
-    def __init__(
-        self, structure: Structure, level: str, nu: float | None, data: Grouped, start: Any = None
-    ) -> None:
+    def __init__(self, structure: Structure, level: str, nu: float | None, data: Grouped) -> None:
         self.structure, self.nu, self.data = structure, nu, data
         self.ties: Ties = ties_of(structure, level, data.n_groups, nu is None)
-        start = start_of(structure, data.x, data.groups) if start is None else start
+        start = start_of(structure, data.x, data.groups)
         # Spare entries, which nothing reads, give every level the shapes of the widest.
         width = max(
             self.ties.size, ties_of(structure, "configural", data.n_groups, nu is None).size
@@ -99,9 +99,27 @@ class StructureModel:
     def _of_groups(self, function: Callable[[Array, Any], Any], theta: Array) -> Any:
         return jax.vmap(function, (None, 0))(theta, jnp.arange(self.data.n_groups))
 
-    def fit(self, max_iter: int = _MAX_ITER) -> ModelFit:
+    def fit(self) -> ModelFit:
         law, point, sample = self.bound
-        return fit_model(Task(Objective(law, sample), point.vector, self.free, TOL, max_iter), HOST)
+        return fit_model(
+            Task(Objective(law, sample), point.vector, self.free, TOL, _MAX_ITER), HOST
+        )
+
+    def _likelihood(self) -> Likelihood:
+        return likelihood_of(Objective(self.bound.law, self.bound.sample), self.start, HOST)
+
+    def is_identified(self) -> bool:
+        """Judge the information at the start, since a maximum may lie on a boundary."""
+        likelihood = self._likelihood()
+        with np.errstate(all="ignore"):
+            directions, _ = identified_directions(
+                likelihood, likelihood.expand(self.start), self.free
+            )
+        return bool(directions.rank == self.ties.size)
+
+    def robust_weights(self, theta: np.ndarray) -> np.ndarray:
+        """Return each observation's τ."""
+        return self._likelihood().expand(theta).tau
 
     def params(self, theta: Array) -> tuple[Params, ...]:
         """Those of each group, on the host."""

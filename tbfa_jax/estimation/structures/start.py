@@ -1,7 +1,6 @@
 """A rough start for a stated structure, from the modes' moments within the groups."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,8 +9,6 @@ import numpy as np
 from tbfa_jax.estimation.structures.entries import Entries, ModeEntries
 from tbfa_jax.estimation.structures.stated import StatedMode, Structure, carrier_of
 from tbfa_jax.estimation.structures.ties import pinned
-from tbfa_jax.inference.fit_tests.indices import host_scatter
-from tbfa_jax.model.params import Params
 
 _DAMPING = 0.9  # of correlations and loadings, which keeps the start away from every boundary
 _LEAST_UNIQUENESS, _NU = 0.2, 10.0
@@ -29,9 +26,9 @@ def _centred(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return centres, (flat * (longest / np.maximum(lengths, longest))[:, None]).reshape(x.shape)
 
 
-def _unit_root(scatter: np.ndarray, damping: float = _DAMPING) -> tuple[np.ndarray, np.ndarray]:
+def _unit_root(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The entries under U's unit diagonal, and ψ, where the damped scatter is U diag(ψ) U'."""
-    root = np.linalg.cholesky(damping * scatter + (1 - damping) * np.diag(scatter.diagonal()))
+    root = np.linalg.cholesky(_DAMPING * scatter + (1 - _DAMPING) * np.diag(scatter.diagonal()))
     return (root / root.diagonal())[np.tril_indices(len(root), -1)], root.diagonal() ** 2
 
 
@@ -65,37 +62,23 @@ def _mode_start(mode: StatedMode, scatter: np.ndarray) -> ModeEntries:
     return ModeEntries(*values)
 
 
-def start_of(structure: Structure, x: np.ndarray, groups: np.ndarray) -> Entries:
-    """The entries of all groups, which begin with the same scatter."""
+def robust_moments(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return each group's centre, and a pooled scatter of each mode. The first has the units."""
     centres, residuals = _centred(x, groups)
     fibres = [np.moveaxis(residuals, axis, 0).reshape(d, -1) for axis, d in enumerate(x.shape)][1:]
-    scatters, carrier = [own @ own.T / own.shape[1] for own in fibres], carrier_of(structure)
+    first, *others = (rows @ rows.T / rows.shape[1] for rows in fibres)
+    return centres, [first, *(scatter / (residuals**2).mean() for scatter in others)]
+
+
+def start_of(structure: Structure, x: np.ndarray, groups: np.ndarray) -> Entries:
+    """Return the entries of all groups, which begin with the same scatter."""
+    (centres, scatters), carrier = robust_moments(x, groups), carrier_of(structure)
     for axis, mode in enumerate(structure):
-        if axis != carrier:  # each moment has the units of the data, and only one may keep them
+        if axis != carrier:  # only one mode may keep a scale
             unit = np.exp(_mode_start(mode, scatters[axis]).log_psi[pinned(mode)])
             scatters[axis] /= unit
-            scatters[carrier] *= unit / (residuals**2).mean()
+            scatters[carrier] *= unit
     factor_means = np.zeros([len(mode.factors or mode.pattern) for mode in structure])
     shared = factor_means, tuple(map(_mode_start, structure, scatters)), np.log(_NU)
     of_groups: Any = centres, *jax.tree.map(lambda a: np.stack([a] * len(centres)), shared)
     return Entries(*of_groups)
-
-
-def entries_of_laws(structure: Structure, laws: Sequence[Params]) -> Entries:
-    """The entries that give each group its law, where every mode is unstructured."""
-
-    def of_group(params: Params) -> Any:
-        below, psi = zip(*(_unit_root(host_scatter(m), 1) for m in params.modes), strict=True)
-        logs, carrier = list(map(np.log, psi)), carrier_of(structure)
-        for axis, mode in enumerate(structure):
-            if axis != carrier:
-                unit = logs[axis][pinned(mode)]
-                logs[axis], logs[carrier] = logs[axis] - unit, logs[carrier] + unit
-        none = np.zeros(0)
-        modes = [
-            (a, np.zeros((len(a), 0)), none, b, none) for a, b in zip(logs, below, strict=True)
-        ]
-        own: Any = params.mean, 0 * params.mean, tuple(map(ModeEntries._make, modes))
-        return Entries._make([*own, np.log(params.nu)])
-
-    return jax.tree.map(lambda *groups: np.stack(groups), *map(of_group, laws))

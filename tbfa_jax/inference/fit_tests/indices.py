@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from tbfa_jax.inference.models.dense_law import DenseLaw
 from tbfa_jax.model.params import Mode, Params
 
 _TAIL = 0.05  # on each side of the RMSEA's interval, as is the custom
@@ -105,13 +106,13 @@ def host_scatter(mode: Mode) -> np.ndarray:
     return loadings @ loadings.T + np.eye(len(loadings)) * np.asarray(mode.uniquenesses)
 
 
-def _srmr(fitted: Params, saturated: Params, carrier: int) -> float:
+def _srmr(fitted: Params, saturated: DenseLaw, carrier: int) -> float:
     deviations, ratios, targets = np.ones(()), [], []
-    for ours, theirs in zip(fitted.modes, saturated.modes, strict=True):
-        own = np.sqrt((target := host_scatter(theirs)).diagonal())
-        deviations = np.multiply.outer(deviations, own)
-        ratios.append(host_scatter(ours) / np.outer(own, own))
-        targets.append(target / np.outer(own, own))
+    for mode, target in zip(fitted.modes, saturated.scatters, strict=True):
+        of_mode = np.sqrt(target.diagonal())
+        deviations = np.multiply.outer(deviations, of_mode)
+        ratios.append(host_scatter(mode) / np.outer(of_mode, of_mode))
+        targets.append(target / np.outer(of_mode, of_mode))
     # Only the product of the modes' scales is identified, so one mode gets all of its misfit.
     sizes = [own.diagonal().mean() for own in ratios]
     residuals = [((np.asarray(fitted.mean) - saturated.mean) / deviations).ravel()]
@@ -122,7 +123,7 @@ def _srmr(fitted: Params, saturated: Params, carrier: int) -> float:
 
 
 def srmr(
-    fitted: Sequence[Params], saturated: Sequence[Params], sizes: np.ndarray, carrier: int
+    fitted: Sequence[Params], saturated: Sequence[DenseLaw], sizes: np.ndarray, carrier: int
 ) -> float:
     """The mean over the groups, by their sizes. For vectors it is Bentler's, with the means."""
     each = [_srmr(*pair, carrier) for pair in zip(fitted, saturated, strict=True)]

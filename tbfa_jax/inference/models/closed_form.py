@@ -113,19 +113,28 @@ def _cases(rows: Tensor, x: Tensor, weights: Tensor, cells: Tensor, backend: Bac
     return Cases(rows, x, weights, units.astype(x.dtype).reshape(*cells.shape, *shape), seen)
 
 
-def _divide_on_host(x: np.ndarray, sample: Observed, places: np.ndarray, count: int) -> _Division:
-    """Observations go together if they share a law, and have about as many missing cells."""
-    missing = np.isnan(x).reshape(len(x), -1)
+def rows_by_missing_cells(missing: np.ndarray) -> list[np.ndarray]:
+    """Sort the rows of a mask, (n, p), into classes that lack about equally many cells."""
     counts = missing.sum(1) % missing.shape[1]  # an empty observation has no weight
     widths = np.ceil(np.log(np.maximum(counts, 0.25)) / np.log(4))
-    groups = []
-    for group in range(count):
-        cases = []
-        for width in np.unique(widths[places == group]):
-            rows = np.flatnonzero((places == group) & (widths == width))
-            cells = padded_cells(missing[rows], counts[rows].max()) if sample.holes else None
-            cases.append(_cases(rows, x[rows], np.asarray(sample.weights)[rows], cells, HOST))
-        groups.append(cases)
+    return [np.flatnonzero(widths == width) for width in np.unique(widths)]
+
+
+def cases_of(rows: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Cases:
+    """Return these rows of a concrete sample."""
+    missing = np.isnan(x[rows]).reshape(len(rows), -1)
+    width = (missing.sum(1) % missing.shape[1]).max()
+    cells = padded_cells(missing, width) if missing.any() else None
+    return _cases(rows, x[rows], weights[rows], cells, HOST)
+
+
+def _divide_on_host(x: np.ndarray, weights: np.ndarray, places: np.ndarray) -> _Division:
+    """Observations go together if they share a law, and have about as many missing cells."""
+    missing, groups = np.isnan(x).reshape(len(x), -1), []
+    for group in range(places.max() + 1):
+        members = np.flatnonzero(places == group)
+        classes = rows_by_missing_cells(missing[members])
+        groups.append([cases_of(members[rows], x, weights) for rows in classes])
     order = np.argsort(np.concatenate([cases.rows for group in groups for cases in group]))
     return _Division(groups, order)
 
@@ -135,7 +144,7 @@ def _divide(law: Family, sample: Observed, backend: Backend) -> _Division:
     x = xp.asarray(sample.x).reshape(n, *_cell_shape(law))
     places = xp.asarray(sample.inputs.places if sample.inputs and count > 1 else xp.zeros(n, int))
     if backend is HOST:
-        return _divide_on_host(x, sample, places, count)
+        return _divide_on_host(x, np.asarray(sample.weights), places)
     # Shapes cannot depend on traced values, so each group reads all the data, with its own weights.
     cells = find_holes(x, x[0].size, widest(sample.holes))[0].cells if sample.holes else None
     weights = (xp.where(places == group, sample.weights, 0) for group in range(count))

@@ -70,7 +70,7 @@ def _with_jacobian(function: Closure, theta: Array) -> tuple[Array, Array]:
 
 
 @compiled(once=True)
-def meat_root(scores: Array, tau: Array, dependence: Dependence) -> Array:
+def meat_root(scores: Tensor, tau: Tensor, dependence: Dependence) -> Array:
     """Return a root of the covariance of the summed scores, (D, N), by how they were sampled."""
     intercept = jax.numpy.ones_like(tau)[:, None]
     return meat(scores, intercept, tau, dependence, np.ones(len(scores), bool)).root

@@ -107,7 +107,7 @@ def fisher_information(
     size = xp.asarray(p, weights.dtype) if holes is None else holes[1]
     factors = information_weights(eta, size, xp)
     of_squares, parts = weights * factors.of_squares, _traces(change, p)
-    trace, of_eta = sum(parts[1:], parts[0])[:, None], change.eta[:, None]
+    trace, of_eta = xp.stack(parts).sum(0)[:, None], change.eta[:, None]
     total = pairing(change.mean, change.mean, of_squares) + pairing(
         trace, trace, of_squares / (2 * p)
     )
@@ -229,7 +229,7 @@ class Residuals:
     def scores(self, change: DenseLaw) -> Tensor:
         """Return the change in each observation's log-density, (K, n)."""
         change = self.of_these(change)
-        log_det_change: Tensor = sum(_traces(change, self.p))[..., None]  # type: ignore[index]
+        log_det_change = self.backend.xp.stack(_traces(change, self.p)).sum(0)[:, None]
         if self.has_holes:
             log_det_change = log_det_change - self._scatter_along(change, self.spans)
         of_tails = change.eta[:, None] * self.radial.first[None]

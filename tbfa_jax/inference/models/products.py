@@ -40,7 +40,9 @@ def _information_terms(each: Each, change: Each, sample: Observed) -> Array:
 
     def of_laws(each: Each, change: Each, count: int, cells: Array | None) -> Array:
         both = Each((each.params, change.params), (each.axes, each.axes))
-        return both.map(lambda pair, cells: information_of_change(*pair, cells), count, cells)
+        return both.map(
+            lambda pair, cells: information_of_change(pair[0], pair[1], cells), count, cells
+        )
 
     n, places = len(sample.x), None if sample.inputs is None else sample.inputs.places
     values = of_laws(each, change, count_laws(sample.inputs), None)
