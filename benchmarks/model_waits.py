@@ -1,11 +1,12 @@
 """Whole jobs with `Model`, `confirm` and `invariance`, each in a new process, in CPU-seconds.
 
-Each job stands beside what a user would do instead: plain JAX with SciPy, a fit in two stages that
-is written for one model, or lavaan. `python -m benchmarks.model_waits JOB` runs one job.
+Each job stands beside what a user would do instead: plain JAX with SciPy, lavaan, or a script that
+is written for one model. `python -m benchmarks.model_waits JOB` runs one job.
 """
 
 import json
 import os
+import re
 import resource
 import shutil
 import subprocess
@@ -40,13 +41,16 @@ FACTORS = {
 _LAVAAN = """
 suppressMessages(library(lavaan))
 model <- "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
-fit <- function(...) cfa(model, read.csv("%s"), estimator = "MLR", meanstructure = TRUE, ...)
+pupils <- read.csv("%s")
 """
 _IN_LAVAAN = {
-    "confirm": "last <- fit(); invisible(capture.output(summary(last, fit.measures = TRUE)))",
+    "confirm": """
+last <- cfa(model, pupils, estimator = "MLR", meanstructure = TRUE)
+invisible(capture.output(summary(last, fit.measures = TRUE)))""",
     "invariance": """
 tied <- c("loadings", "intercepts", "residuals")
-fits <- lapply(0:3, function(k) fit(group = "school", group.equal = c("", tied[seq_len(k)])))
+fits <- lapply(list("", tied[1], tied[1:2], tied), function(equal)
+  cfa(model, pupils, estimator = "MLR", group = "school", group.equal = equal))
 invisible(lapply(fits, fitMeasures)); last <- fits[[4]]
 invisible(lavTestLRT(fits[[1]], fits[[2]], fits[[3]], last))""",
 }
@@ -203,10 +207,20 @@ def experiment():
 
 
 def anxiety():
+    """If TBFA_PEER names a script that prints its cold and warm CPU-seconds, stand beside it."""
     data.path("state_anxiety.csv")
-    ((cold, warm),), _ = _medians("anxiety")
-    job = "`invariance`, state anxiety"
-    return [{"CPU-seconds": job, "Cold": f"{cold:.1f}", "Warm": f"{warm:.1f}"}]
+    (ours,), _ = _medians("anxiety")
+    theirs = [np.nan, np.nan]
+    if script := os.environ.get("TBFA_PEER"):
+        printed = (
+            subprocess.check_output([sys.executable, script], text=True) for _ in range(RUNS)
+        )
+        times = [re.findall(r"([\d.]+) CPU-seconds", text) for text in printed]
+        theirs = np.median(np.array(times, float), 0)
+    return [
+        _row(f"`invariance`, state anxiety, {run}", ours[k], "A script for this model", theirs[k])
+        for k, run in enumerate(("cold", "warm"))
+    ]
 
 
 def beside_lavaan():
