@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from tbfa_jax.data.inputs import check_choice, check_count, check_number
+from tbfa_jax.data.inputs import as_key, check_choice, check_count, check_number
 from tbfa_jax.plot import experiments as plots
 from tbfa_jax.plot.pictures import drawn
 from tbfa_jax.report.characters import for_console
@@ -23,9 +23,11 @@ from tbfa_jax.results.experiments import replicate_table, summarise_experiment
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.runtime.trees import is_concrete
-from tbfa_jax.studies.experiments.design import as_cells
+from tbfa_jax.studies.experiments.design import as_cells, is_data
 from tbfa_jax.studies.experiments.performance import (
+    Roles,
     Row,
+    describe_pairs,
     entries,
     estimated_of,
     main_outputs,
@@ -55,6 +57,7 @@ class Experiment:
     methods: tuple[str, ...]
     replicates: int
     _records: tuple[tuple[Record, ...], ...]
+    _values: tuple[dict[str, Any], ...] | None = None  # the conditions as the generator got them
 
     def __repr__(self) -> str:
         failed = sum(np.count_nonzero(record.failures) for own in self._records for record in own)
@@ -82,27 +85,43 @@ class Experiment:
         """
         return as_frame(replicate_table(self.cells, self.methods, self._records))
 
-    def _truth(self, truth: Any) -> Mapping[str, Any]:
-        flat = [record for own in self._records for record in own]
+    def _portable(self) -> "Experiment":
+        """Return a copy for a file, with a name for each condition that is a function or object."""
+        pairs = zip(self.cells, self._values or self.cells, strict=True)
+        values = tuple(
+            {name: value if is_data(value) else labels[name] for name, value in given.items()}
+            for labels, given in pairs
+        )
+        return dataclasses.replace(self, _values=values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._portable())
+
+    def _roles(self, truth: Any, separate: Collection[str] | str) -> Roles:
+        records = [record for of_cell in self._records for record in of_cell]
+        outputs = dict.fromkeys(name for record in records for name in record.outputs)
+        separate = [separate] if isinstance(separate, str) else separate
+        for name in separate:
+            check_choice(name, "A name in separate", outputs)
         if truth is not None and not isinstance(truth, Mapping):
-            if len(names := {name for own in flat for name in main_outputs(own, {})}) != 1:
+            names = {
+                name for record in records for name in main_outputs(record, Roles({}, separate))
+            }
+            if len(names) != 1:
                 raise ValueError(f"truth must map outputs to their true values: {sorted(names)}.")
-            return dict.fromkeys(names, truth)
+            truth = dict.fromkeys(names, truth)
         for name in truth or ():
-            check_choice(
-                name, "A key of truth", dict.fromkeys(n for own in flat for n in own.outputs)
-            )
-        return truth or {}
+            check_choice(name, "A key of truth", outputs)
+        return Roles(truth or {}, separate)
 
     def _rows(
-        self, truth: Any, level: float, alpha: float, baseline: str | None = None
+        self, roles: Roles, level: float, alpha: float, baseline: str | None = None
     ) -> list[Row]:
         check_number(level, "level", 0, 1)
         check_number(alpha, "alpha", 0, 1)
         check_choice(baseline := baseline or self.methods[0], "baseline", self.methods)
-        return performance(
-            self.cells, self.methods, self._records, self._truth(truth), level, alpha, baseline
-        )
+        cells = self._values or self.cells
+        return performance(cells, self.methods, self._records, roles, level, alpha, baseline)
 
     def summary(
         self,
@@ -111,6 +130,7 @@ class Experiment:
         level: float = 0.95,
         alpha: float = 0.05,
         baseline: str | None = None,
+        separate: Collection[str] = (),
     ) -> Summary:
         """How each method did in each cell, with Monte Carlo errors. Failures are left out.
 
@@ -119,13 +139,17 @@ class Experiment:
 
         Args:
             truth: Maps an output to its true value: a number or an array, the name of a condition
-                or of another output, or a function of the conditions.
+                or of another output, or a function of the conditions, as the generator got them.
             level: That of the intervals, where a method gives an error and no limits.
             alpha: That of the tests.
             baseline: The method that the others are compared with. The default is the first.
+            separate: Outputs that stand alone although their names pair them, as "forecast_error"
+                may. A note lists the pairs. An output with a negative value is no standard error.
         """
-        rows = self._rows(truth, level, alpha, baseline)
-        return summarise_experiment(self.cells, self.methods, self.replicates, rows, level, alpha)
+        rows = self._rows(roles := self._roles(truth, separate), level, alpha, baseline)
+        pairs = describe_pairs((record for of_cell in self._records for record in of_cell), roles)
+        sizes = len(self.methods), self.replicates
+        return summarise_experiment(self.cells, *sizes, rows, pairs, level, alpha)
 
     def plot(
         self,
@@ -137,6 +161,7 @@ class Experiment:
         level: float = 0.95,
         alpha: float = 0.05,
         figure: Any = None,
+        separate: Collection[str] = (),
     ) -> Any:
         """A measure over the design, ± 1.96 Monte Carlo errors. It needs the `plot` extra.
 
@@ -145,12 +170,13 @@ class Experiment:
             measure: A column of the summary. The default is "RMSE" if the truth is known, or else
                 "mean"; for a test it is "rejection", which draws the power curve. "zip" draws every
                 interval, ranked by its distance from the truth.
-            truth: This, `level` and `alpha` are as in `summary`.
+            truth: This, `level`, `alpha` and `separate` are as in `summary`.
             over: The condition along the axis. The default is the one with the most values.
             figure: One to draw on.
         """
+        roles = self._roles(truth, separate)
         rows = [
-            row for row in self._rows(truth, level, alpha) if row.table in ("estimates", "tests")
+            row for row in self._rows(roles, level, alpha) if row.table in ("estimates", "tests")
         ]
         if not rows:
             raise ValueError("There is no estimate or test to plot.")
@@ -170,7 +196,7 @@ class Experiment:
             [*known, *["zip"] * ("coverage" in known)],
         )
         if measure == "zip":
-            return self._zip_plots(rows, self._truth(truth), level, figure)
+            return self._zip_plots(rows, roles, level, figure)
         over = over or max(
             self.cells[0], key=lambda name: len({cell[name] for cell in self.cells}), default=None
         )
@@ -179,21 +205,20 @@ class Experiment:
         nominal = {"bias": 0, "coverage": level, "rejection": alpha}.get(measure)
         return plots.measure_over(self.cells, rows, measure, over, nominal, figure)
 
-    def _zip_plots(
-        self, rows: list[Row], truth: Mapping[str, Any], level: float, figure: Any
-    ) -> Any:
+    def _zip_plots(self, rows: list[Row], roles: Roles, level: float, figure: Any) -> Any:
         found = []
         for row in (row for row in rows if np.isfinite(row.measures["coverage"].value)):
             record, cell = (
                 self._records[row.cell][self.methods.index(row.method)],
                 self.cells[row.cell],
             )
+            conditions = (self._values or self.cells)[row.cell]
             name = row.output if row.output in record.outputs else row.output.rpartition("[")[0]
             found.append(
                 (
                     cell,
                     row.method,
-                    dict(entries(name, estimated_of(record, name, cell, truth)))[row.output],
+                    dict(entries(name, estimated_of(record, name, conditions, roles)))[row.output],
                 )
             )
         columns = len({method for _, method, _ in found})
@@ -228,7 +253,7 @@ class Experiment:
 
 
 def experiment(
-    key: Array,
+    key: Array | int,
     design: Any,
     generate: Callable[..., Any],
     methods: Mapping[str, Callable[[Any], Any]],
@@ -243,18 +268,18 @@ def experiment(
 
     In each cell, replicate i is `generate(jax.random.fold_in(key, i), **cell)`, whatever the
     batches, the devices and the other cells. A method compiles once for each shape of sample. Only
-    outputs are kept.
+    outputs are kept. A generator or method whose program does not give what an ordinary call gives
+    is called for each replicate. So is one that JAX cannot trace, and it gets NumPy arrays.
 
     Args:
-        key: The random key.
+        key: The random key, or a seed.
         design: Maps each condition to its values, which are crossed; or lists the cells. Floats are
             traced, and other values static. Values that a table cannot show come as a mapping from
             their names.
-        generate: A traceable function that gives a sample: any pytree of arrays.
-        methods: Maps names to functions of a sample, which give a mapping of named arrays. One that
-            JAX cannot trace runs on the host, on NumPy arrays. A replicate fails if the method
-            raises, gives only NaN, or makes a fit that does not converge; an output named "status",
-            0 for success, takes the place of the fits' own.
+        generate: A function that gives a sample: any pytree of arrays.
+        methods: Maps names to functions of a sample, which give a mapping of named arrays. A
+            replicate fails if the method raises, gives only NaN, or makes a fit that does not
+            converge; an output named "status", 0 for success, takes the place of the fits' own.
         replicates: How many in each cell.
         batch_size: Replicates per compiled call, which sets the memory.
         mesh: Devices to spread each batch over. Every process gets the whole result.
@@ -279,11 +304,11 @@ def experiment(
         or not all(isinstance(name, str) and callable(own) for name, own in methods.items())
     ):
         raise ValueError("methods must map names to functions of a sample.")
+    root: Array = as_key(key)
     cells, replicates = as_cells(design), check_count(replicates, "replicates")
-    records = Records(checkpoint, np.asarray(jax.random.key_data(key)).tolist())
-    runner = Runner(key, generate, methods, make_engine(mesh, key), records)
+    records = Records(checkpoint, np.asarray(jax.random.key_data(root)).tolist())
+    runner = Runner(root, generate, methods, make_engine(mesh, root), records)
     with one_blas_thread():
         found = run_cells(runner, cells, replicates, batch_size, progress)
-    return Experiment(
-        tuple(cell.labels for cell in cells), tuple(methods), replicates, tuple(map(tuple, found))
-    )
+    values, labels = zip(*cells, strict=True)
+    return Experiment(labels, tuple(methods), replicates, tuple(map(tuple, found)), values)

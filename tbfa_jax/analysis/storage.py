@@ -107,6 +107,7 @@ def save(path: Location, result: Any) -> None:
         names = ", ".join(kind.__name__ for kind in _WHOLE)
         raise ValueError(f"save takes one of {names}, not a {type(result).__name__}.")
     arrays: dict[str, np.ndarray] = {}
+    result = result._portable() if isinstance(result, Experiment) else result
     structure = json.dumps(_encode(result, "result", arrays))
     write_archive(path, _KIND, _VERSION, {"structure": structure, **arrays})
 

@@ -29,6 +29,11 @@ def check_count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_key(key: Any) -> Any:
+    """Return JAX's key for a whole number, and any other key as it is."""
+    return jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key
+
+
 def check_choice(value: Any, name: str, choices: Any) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.inputs import as_key, check_count
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.optimizers import Searching, Traced, as_optimizer
@@ -265,7 +265,7 @@ def fit_gradient(
     cost = None if penalty is None else _as_penalty(penalty, like)
     size = len(problem.x) if batch_size is None else check_count(batch_size, "batch_size")
     recipe = _Recipe(own if isinstance(own, Searching) else None, math.ceil(len(problem.x) / size))
-    problem = problem._replace(key=jax.random.key(0) if key is None else key)
+    problem = problem._replace(key=as_key(0 if key is None else key))
     result = _fit_gradient(
         plan, recipe, _Task(problem, own if isinstance(own, Traced) else None, cost)
     )

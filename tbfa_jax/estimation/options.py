@@ -12,6 +12,7 @@ from jax import Array
 from tbfa_jax.data.covariates import as_covariates, check_identified
 from tbfa_jax.data.inputs import (
     as_floats,
+    as_key,
     as_weights,
     check_choice,
     check_count,
@@ -167,7 +168,7 @@ def make_problem(
         init = _as_init(init, x, plan, nu)
     if n_starts > 1 and key is None:
         key = jax.random.key(0)
-    key = key if n_starts > 1 else None
+    key = as_key(key) if n_starts > 1 else None
     return plan, Problem(
         x, weights, holes, controls, init, key, covariates=covariates, slices=slices
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import as_weights, is_readable
+from tbfa_jax.data.inputs import as_key, as_weights, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.options import make_controls, make_problem
 from tbfa_jax.model.density import as_observations
@@ -62,7 +62,7 @@ def initialize(
     plan, problem = make_problem(
         x, ranks, nu=nu, weights=weights, isotropic=isotropic, max_missing=max_missing
     )
-    return _compiled_first_params(plan, problem._replace(key=key))
+    return _compiled_first_params(plan, problem._replace(key=as_key(key)))
 
 
 @compiled("method")

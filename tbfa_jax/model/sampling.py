@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.inputs import as_key, check_count
 from tbfa_jax.model.checks import as_any_params
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.params import colour, whiteners_of
@@ -49,4 +49,4 @@ def sample(key: Array, params: AnyParams, n: int) -> Array:
         >>> tbfa.sample(jax.random.key(0), params, 10).shape
         (10, 6, 5)
     """
-    return draw(key, as_any_params(params), check_count(n, "n", 0))
+    return draw(as_key(key), as_any_params(params), check_count(n, "n", 0))

@@ -1,5 +1,6 @@
 """Tables as LaTeX, for the packages booktabs and longtable."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -38,15 +39,18 @@ def _cell(cell: Cell) -> str:
     return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {broken}\strut}}"
 
 
-def _panels(rows: Sequence[Sequence[str]]) -> Iterator[list[int]]:
-    """Groups of columns that fit across a page. Each begins with the labels."""
-    columns = zip(*rows, strict=True)
-    widths = [min(max(map(len, column)), _LONGEST_TEXT) + _GAP_CHARACTERS for column in columns]
-    panel = [0]
-    for k in range(1, len(widths)):
-        if len(panel) > 1 and sum(widths[j] for j in (*panel, k)) > _LINE_CHARACTERS:
+def _panels(rows: Sequence[Sequence[Cell]], n_keys: int) -> Iterator[list[int]]:
+    """Yield groups of columns that fit across a page. Each begins with all the key columns."""
+    columns = list(zip(*rows, strict=True))
+    lengths = (max(len(cell.text) for cell in column) for column in columns)
+    widths = [min(length, _LONGEST_TEXT) + _GAP_CHARACTERS for length in lengths]
+    of_text = itertools.takewhile(lambda column: all(cell.is_text for cell in column), columns)
+    keys = list(range(max(n_keys, len(list(of_text)))))
+    panel = keys.copy()
+    for k in range(len(keys), len(widths)):
+        if panel != keys and sum(widths[j] for j in (*panel, k)) > _LINE_CHARACTERS:
             yield panel
-            panel = [0]
+            panel = keys.copy()
         panel.append(k)
     yield panel
 
@@ -58,7 +62,7 @@ def _table(table: Table) -> list[str]:
     # A wrapped text takes several lines.
     height = sum(1 + max(map(len, row)) // (_LONGEST_TEXT + 1) for row in rows)
     lines = []
-    for number, panel in enumerate(_panels(rows)):
+    for number, panel in enumerate(_panels(shown, table.n_keys)):
         caption = rf"\caption{{{escape(table.title)}{', continued' * bool(number)}}}"
         form = "".join("l" if all(row[k].is_text for row in shown) else "r" for k in panel)
         names, *body = (" & ".join(row[k] for k in panel) + r" \\" for row in cells)

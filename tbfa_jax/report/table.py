@@ -34,6 +34,7 @@ class Table(NamedTuple):
         labels: One for each row, or none at all.
         columns: Sequences or arrays. Numbers are shown to three decimals unless the column is
             `Formatted`, and NaN as "n/a". Spreadsheets keep every digit, and errors apart.
+        n_keys: How many of the first columns say which row it is. Leading columns of text do too.
 
     Example:
         >>> from tbfa_jax.report.table import Formatted, Table
@@ -45,6 +46,7 @@ class Table(NamedTuple):
     title: str
     labels: tuple[str, ...]
     columns: dict[str, Any]
+    n_keys: int = 1
 
     @property
     def n_rows(self) -> int:

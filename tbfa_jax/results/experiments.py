@@ -68,14 +68,15 @@ def _table(name: str, title: str, cells: Cells, rows: list[Row]) -> Table:
     conditions = _condition_columns(cells, [row.cell for row in rows])
     columns = {} if name == "failures" else {"output": [row.output for row in rows]}
     columns |= {f"{key} condition" if key in own else key: a for key, a in conditions.items()}
-    return Table(title, (), columns | own)
+    return Table(title, (), columns | own, len(columns) + 1 + (name in _DETAILS))
 
 
 def summarise_experiment(
     cells: Cells,
-    methods: Sequence[str],
+    n_methods: int,
     replicates: int,
     rows: list[Row],
+    pairs: Sequence[str],
     level: float,
     alpha: float,
 ) -> Summary:
@@ -91,12 +92,14 @@ def summarise_experiment(
         "± gives the Monte Carlo error. All methods saw the same samples, and all cells used the "
         "same keys."
     ]
+    if pairs:
+        notes.append(f"By their names, {'; '.join(pairs)}. separate= names any that stand alone.")
     if tables["failures"].n_rows:
         notes.append(
             "Failed replicates are left out, which flatters a method that fails on hard samples."
         )
     if "intervals" in tables["estimates"].columns:
         notes.append("Some replicates gave no interval. The coverage is of those that did.")
-    counts = ((len(cells), "cell"), (len(methods), "method"), (replicates, "replicate"))
+    counts = ((len(cells), "cell"), (n_methods, "method"), (replicates, "replicate"))
     title = "Experiment of " + " × ".join(f"{n} {word}{'s' * (n != 1)}" for n, word in counts)
     return Summary(title, tuple(notes), tables)

@@ -109,12 +109,9 @@ class Closure:
         return self.program.structure.unflatten(flat)
 
     @property
-    def reads_arguments(self) -> bool:
-        """Whether any operation or result uses an argument."""
-        jaxpr = self.program.jaxpr
-        operands = [atom for equation in jaxpr.eqns for atom in equation.invars]
-        read = set(map(id, [*operands, *jaxpr.outvars]))
-        return any(id(variable) in read for variable in jaxpr.invars[len(self.values) :])
+    def outline(self) -> tuple[str, ...]:
+        """The names of the function's operations, which do not depend on shapes or values."""
+        return tuple(equation.primitive.name for equation in self.program.jaxpr.eqns)
 
     @property
     def result(self) -> PyTree:
@@ -175,6 +172,6 @@ def differentiable_closure_of(
     return Closure(closure.values, dataclasses.replace(program, fingerprint=fingerprint))
 
 
-def contents_of(closure: Closure) -> Hashable:
+def contents_of(closure: Closure) -> tuple[Hashable, Hashable]:
     """Return a hashable record of a closure's operations and of its concrete values."""
     return closure.program, tuple(map(_contents, closure.values))

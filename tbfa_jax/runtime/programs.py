@@ -1,13 +1,14 @@
 """A function's programs, and what happens when one is called outside all transforms."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -25,6 +26,19 @@ _LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling 
 # Waiting through another thread costs a fiftieth of this. A quicker program, even if it took a
 # hundred times the iterations next time, would not hold Ctrl-C up.
 _QUICK_SECONDS = 0.01
+
+
+_interpreting = contextvars.ContextVar("interpreting", default=False)
+
+
+@contextlib.contextmanager
+def interpreting() -> Iterator[None]:
+    """Treat every program as one that runs `once`, for calls that will not be repeated."""
+    token = _interpreting.set(True)
+    try:
+        yield
+    finally:
+        _interpreting.reset(token)
 
 
 @dataclasses.dataclass
@@ -75,7 +89,12 @@ class Programs:
         if record.quick or unstable.jit_is_off():
             return program(path, fixed, traced)
         with heartbeat("compiling and computing"):
-            if self.once and on_cpu and not record.compiled and _is_small(leaves):
+            if (
+                (self.once or _interpreting.get())
+                and on_cpu
+                and not record.compiled
+                and _is_small(leaves)
+            ):
                 with contextlib.suppress(NotImplementedError):
                     return interpret(whole, traced, account=record.account)
             with record.lock:

@@ -52,11 +52,6 @@ def is_tracer(value: Any) -> bool:
     return isinstance(value, _TRACER)
 
 
-def trace_state() -> Any:
-    """Equal only within one trace. Where JAX does not tell, it equals nothing."""
-    return object() if _TRACE_STATE is None else _TRACE_STATE()
-
-
 def outside_transforms() -> bool:
     """Whether no transform is active. False, the safe answer, where JAX does not tell."""
     return _NO_TRANSFORM is not None and _TRACE_STATE() == _NO_TRANSFORM
@@ -168,7 +163,7 @@ def evaluate_in_stages(
     def read_by(steps: Any) -> dict[Any, None]:
         return {atom: None for step in steps for atom in step.invars if not is_literal(atom)}
 
-    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     results = {atom for atom in jaxpr.outvars if not is_literal(atom)}
     for number, steps in enumerate(stages):

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.covariates import as_covariates
-from tbfa_jax.data.inputs import as_weights, check_count
+from tbfa_jax.data.inputs import as_key, as_weights, check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.estimator import Estimator, make_estimator, options_of
@@ -135,7 +135,7 @@ def simulate(
 ) -> Any:
     """The statistic of each sample from `params` whose refits ended well, stacked in NumPy."""
     replicate = _Replicate(hypotheses, statistic, template.max_missing)
-    engine = make_engine(None, key, params)
+    engine = make_engine(None, key := as_key(key), params)
     size = engine.size(None, replicates, template.missing.size)
     with one_blas_thread():
         values, status = run_replicates(

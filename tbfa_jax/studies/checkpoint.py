@@ -12,9 +12,9 @@ import numpy as np
 
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
 from tbfa_jax.runtime.files import Location, remove_partial_files
+from tbfa_jax.studies.agreement import begins_like
 
 _KIND, _VERSION = "tbfa_jax checkpoint", 1
-_AGREEMENT = 1e-4  # of the largest value: the fits' own tolerance
 _WORK_PER_WRITE = 20  # writing takes at most one part in this many of the time
 
 
@@ -34,18 +34,6 @@ def _fields(archive: Archive) -> list[np.ndarray]:
     if len({len(field) for field in fields}) != 1:
         raise ValueError("its fields are missing, or differ in their number of replicates")
     return fields
-
-
-def begins_like(stored: np.ndarray, new: np.ndarray) -> bool:
-    """Whether the replicates that both hold agree, to what another device or JAX might change."""
-    if stored.shape[1:] != new.shape[1:] or (stored.dtype.kind == "U") != (new.dtype.kind == "U"):
-        return False
-    stored, new = stored[: len(new)], new[: len(stored)]
-    if stored.dtype.kind == "U":
-        return bool((stored == new).all())
-    stored, new = stored.astype(float), new.astype(float)
-    size = np.max(np.abs(stored), initial=0, where=np.isfinite(stored))
-    return np.allclose(stored, new, rtol=0, atol=_AGREEMENT * size, equal_nan=True)
 
 
 class Keeper:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import as_floats, check_choice, check_number
+from tbfa_jax.data.inputs import as_floats, as_key, check_choice, check_number
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
@@ -80,12 +80,12 @@ def contaminate(
     if kind == "fc" and not all(mode.loadings.size for mode in params.modes):
         raise ValueError("kind='fc' needs at least one factor in every mode.")
     if replace:
-        outliers = _outliers(key, params, len(x), kind, low, high)
+        outliers = _outliers(as_key(key), params, len(x), kind, low, high)
         mask = jnp.arange(len(x), 0, -1) <= jnp.round(len(x) * fraction).astype(int)
         x = jnp.where(along(mask, 0, x.ndim), outliers, x.astype(outliers.dtype))
     else:
         count = round(len(x) * float(fraction) / (1 - float(fraction)))
-        outliers = _outliers(key, params, count, kind, low, high)
+        outliers = _outliers(as_key(key), params, count, kind, low, high)
         mask = jnp.arange(len(x) + count) >= len(x)
         x = jnp.concatenate([x.astype(outliers.dtype), outliers])
     return (x, mask) if return_mask else x

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from tbfa_jax.data.inputs import check_choice, check_count
+from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.estimator import Estimator, make_estimator
 from tbfa_jax.estimation.options import as_sample
@@ -112,6 +112,7 @@ def run_study(
     """With `anchor`, loadings that the usual form does not identify get that of `anchors`."""
     if not is_concrete(key, params, source):
         raise ValueError("A study cannot run under jit or vmap. Use jax.vmap over fit there.")
+    key = as_key(key)
     n, replicates = check_count(n, "n", 2), check_count(replicates, "replicates")
     if ranks is None:
         ranks = ranks_of(params)
@@ -184,7 +185,7 @@ def monte_carlo(
     and the devices. Replicates that fail are kept, with their status, and a warning counts them.
 
     Args:
-        key: The study's random key.
+        key: The study's random key, or a seed.
         params: The truth.
         n: Observations per replicate.
         replicates: How many.

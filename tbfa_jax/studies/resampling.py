@@ -14,7 +14,7 @@ import scipy
 from jax import Array
 
 from tbfa_jax.data.dataset import Dataset
-from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.inputs import as_key, check_count
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.rotations.joint import evened
@@ -149,7 +149,7 @@ def resample(
     progress: bool | None,
 ) -> Resamples:
     """Refit, rotate as the estimate was, and match. Resample i depends on the key and i."""
-    seed, refusals = np.asarray(jax.random.key_data(key)).tolist(), []
+    seed, refusals = np.asarray(jax.random.key_data(as_key(key))).tolist(), []
 
     def run(number: int) -> Outcome | None:
         try:

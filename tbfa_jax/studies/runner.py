@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.runtime.bundles import BUNDLE, MOST_BUNDLED_CELLS, lanes_of
-from tbfa_jax.runtime.closures import Closure, closure_of
+from tbfa_jax.runtime.closures import Closure, closure_of, contents_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import (
     ACCELERATOR,
@@ -78,6 +78,14 @@ class Engine(NamedTuple):
         with on_path(current_path() or (CPU if self.on_cpu else ACCELERATOR)):
             return closure_of(function, lane, *shared)
 
+    def repeatable_trace(self, function: Callable[..., Any], *arguments: Any) -> Closure | None:
+        """Trace twice. Return None if the two differ, as when a clock or NumPy's noise is read."""
+        first, second = self.trace(function, *arguments), self.trace(function, *arguments)
+        (operations, values), (other_operations, other_values) = map(contents_of, (first, second))
+        # A callback is a new object in each trace, and runs for each replicate anyway.
+        is_alike = operations == other_operations or "callback" in str(first.program.jaxpr)
+        return first if is_alike and values == other_values else None
+
     def keys(self, key: Array, start: int, size: int) -> Array:
         """Replicate i has the key `fold_in(key, i)`."""
         return _keys(key, np.uint32(start), size)
@@ -110,7 +118,12 @@ def run_replicates(
 ) -> Any:
     """`replicate(its key, operands)` for replicates 0 to count − 1, stacked as NumPy arrays."""
     operands = jax.device_put(operands) if engine.mesh is None else operands
-    function = engine.trace(replicate, key, operands)
+    if (function := engine.repeatable_trace(replicate, key, operands)) is None:
+        raise ValueError(
+            "generate or statistic gives something else each time that it is traced, as NumPy's "
+            "random numbers do. A study would keep one draw of them for all replicates. Draw with "
+            "jax.random from the key, or use experiment, which calls such functions each time."
+        )
 
     def run(start: int) -> list[np.ndarray]:
         results = engine.run(function, engine.keys(key, start, size), operands)
@@ -140,7 +153,4 @@ def run_replicates(
 def warn_if_identical(results: Any) -> None:
     """Of the replicates along the leading axis."""
     if len(results) > 1 and (results == results[:1]).all():
-        warn(
-            "All replicates are identical. The generator is traced once, so it must draw with "
-            "jax.random from the key that it is given, and not with NumPy."
-        )
+        warn("All replicates are identical. The generator must draw from the key that it gets.")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import check_choice, check_count
+from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.fit import report
@@ -34,7 +34,7 @@ def _make_problem(
     plan, problem = make_problem(x, ranks, **options)
     if max(counts) * LEAST_MEMBERS > len(problem.x):
         raise ValueError(f"{len(problem.x)} observations are too few for {max(counts)} components.")
-    return plan, problem._replace(key=key)
+    return plan, problem._replace(key=as_key(key))
 
 
 def _report(result: MixtureFit, starts: MixtureStarts, problem: Problem) -> None:

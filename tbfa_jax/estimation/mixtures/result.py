@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from tbfa_jax.data.inputs import as_key
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import sample
@@ -94,7 +95,7 @@ class MixtureFit(NamedTuple):
 
     def sample(self, key: Array, n: int) -> tuple[Array, Array]:
         """Draw n observations, (n, d_1, …, d_M), and return them with their components, (n,)."""
-        first, *keys = jax.random.split(key, 1 + len(self.components))
+        first, *keys = jax.random.split(as_key(key), 1 + len(self.components))
         draws = jnp.stack([sample(k, own, n) for k, own in zip(keys, self.components, strict=True)])
         labels = jax.random.categorical(first, jnp.log(self.proportions), shape=(n,))
         return draws[labels, jnp.arange(n)], labels

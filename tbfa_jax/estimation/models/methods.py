@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from tbfa_jax.data.codes import warn_of_codes
-from tbfa_jax.data.inputs import check_count, is_readable
+from tbfa_jax.data.inputs import as_key, check_count, is_readable
 from tbfa_jax.data.messages import Names
 from tbfa_jax.estimation.models import arguments
 from tbfa_jax.estimation.models.arguments import as_inputs, as_point
@@ -83,7 +83,7 @@ class Functions(NamedTuple):
         return bind_density(self.log_prob, theta, data, setting.in_float64)
 
     def draw(self, key: Array, theta: PyTree, n: int, inputs: PyTree) -> PyTree:
-        point = as_point(theta)
+        key, point = as_key(key), as_point(theta)
         checked = as_inputs(inputs, n, point.vector.dtype, merge=False)
         if self.build is not None:
             return _draw(as_family(self.build, point, checked), key, point.vector, n, checked)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.inputs import as_floats, check_choice, check_count, check_number
+from tbfa_jax.data.inputs import as_floats, as_key, check_choice, check_count, check_number
 from tbfa_jax.inference.checking.exact import exact_expectation
 from tbfa_jax.inference.checking.order import rows_in_order
 from tbfa_jax.inference.checking.result import InformationCheck
@@ -143,7 +143,7 @@ def check_information(
     params = params._replace(mean=x[0])  # it only costs digits
     if method == "monte-carlo":
         pairs = BATCHES * -(-check_count(draws, "draws", BATCHES) // BATCHES)
-        x = _mirrored_draws(jax.random.key(0) if key is None else key, params, pairs)
+        x = _mirrored_draws(as_key(0 if key is None else key), params, pairs)
     theta = to_vector(params)
     build: Any = jax.tree_util.Partial(_with_free_entries, params)
     law = Family(build)

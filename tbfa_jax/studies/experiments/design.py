@@ -6,6 +6,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
+
+from tbfa_jax.model.extended import ExtendedParams
+from tbfa_jax.model.params import Mode, Params
 
 RESERVED = ("method", "replicate", "failure", "output")  # columns of the results
 
@@ -22,6 +26,17 @@ class Cell(NamedTuple):
 def cell_name(labels: Mapping[str, Any]) -> str:
     """It does not depend on the order of the conditions, nor on the other cells."""
     return json.dumps(dict(labels), sort_keys=True, ensure_ascii=False)
+
+
+def is_data(value: Any) -> bool:
+    """Whether a value is made of numbers, text, arrays and parameters, which a file can hold."""
+    if type(value) is dict:
+        return all(isinstance(key, str) and is_data(item) for key, item in value.items())
+    if type(value) in (tuple, list, Params, Mode, ExtendedParams):
+        return all(map(is_data, value))
+    if isinstance(value, np.ndarray | np.generic | Array):
+        return getattr(value.dtype, "kind", "O") in "biufU"
+    return value is None or isinstance(value, str | int | float)
 
 
 def _plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ Outputs go together by their names: "nu" has the standard error "nu_error" or "n
 
 import collections
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,13 @@ from tbfa_jax.studies.measures import (
 )
 
 _COMPANIONS = {"truth": ("truth",), "errors": ("error", "se"), "low": ("low",), "high": ("high",)}
+_MEANINGS = {
+    "truth": "the truth",
+    "errors": "the standard error",
+    "low": "the lower limit",
+    "high": "the upper limit",
+}
+_EFFORT = re.compile(r"(^|[._ ])(n?iter(ation)?s?|steps|epochs|eval(uation)?s|nit|nfev)$")
 _TEST = re.compile(r"(^|[._ ])p_?values?(\..*)?$")
 _MOST_ENTRIES = 12  # of an array that is summarised although it has no truth
 _MOST_CHOICES = 20  # more different whole numbers are a count, and no choice
@@ -39,25 +46,43 @@ class Row(NamedTuple):
     intervals: int = 0  # the replicates that the coverage rests on
 
 
-def _truth(truth: Mapping[str, Any], name: str, cell: Mapping[str, Any], record: Record) -> Any:
-    """A value for all replicates, one for each, or None."""
-    value = truth.get(name)
-    if callable(value):
-        return value(**cell)
-    if isinstance(value, str) and value not in cell and value not in record.outputs:
-        raise ValueError(f"The truth of {name!r} is {value!r}, which is no condition or output.")
-    return {**record.outputs, **cell}[value] if isinstance(value, str) else value
+class Roles(NamedTuple):
+    """What the user says of the outputs."""
+
+    truth: Mapping[str, Any]
+    separate: Collection[str] = ()  # those that go with no other, whatever their names
+
+    def companions(self, record: Record, name: str) -> dict[str, str]:
+        """Map fields of `Estimated` to the outputs that hold them for this one."""
+        found = {}
+        for field, suffixes in _COMPANIONS.items():
+            for other in (f"{name}_{suffix}" for suffix in reversed(suffixes)):
+                values = record.outputs.get(other)
+                if values is None or other in self.separate or values.dtype.kind == "U":
+                    continue
+                if field != "errors" or not (values[record.failures == ""] < 0).any():
+                    found[field] = other
+        return found
+
+    def true_value(self, name: str, cell: Mapping[str, Any], record: Record) -> Any:
+        """Return a value for all replicates, one for each, or None."""
+        value = self.truth.get(name)
+        if callable(value):
+            return value(**cell)
+        if isinstance(value, str) and value not in cell and value not in record.outputs:
+            raise ValueError(
+                f"The truth of {name!r} is {value!r}, which is no condition or output."
+            )
+        return {**record.outputs, **cell}[value] if isinstance(value, str) else value
 
 
-def estimated_of(
-    record: Record, name: str, cell: Mapping[str, Any], truth: Mapping[str, Any]
-) -> Estimated:
-    """With NaN in the replicates that failed."""
-    values, parts = record.outputs[name], {}
-    for field, suffixes in _COMPANIONS.items():
-        names = [own for suffix in suffixes if (own := f"{name}_{suffix}") in record.outputs]
-        parts[field] = record.outputs[names[0]] if names else np.nan
-    if (given := _truth(truth, name, cell, record)) is not None:
+def estimated_of(record: Record, name: str, cell: Mapping[str, Any], roles: Roles) -> Estimated:
+    """Return an output with its companions, and NaN in the replicates that failed."""
+    values, parts = record.outputs[name], dict[str, Any].fromkeys(_COMPANIONS, np.nan)
+    parts |= {
+        field: record.outputs[other] for field, other in roles.companions(record, name).items()
+    }
+    if (given := roles.true_value(name, cell, record)) is not None:
         parts["truth"] = given
     failed = (record.failures != "").reshape(-1, *[1] * (values.ndim - 1))
     for field, part in parts.items():
@@ -72,12 +97,23 @@ def estimated_of(
     return Estimated(**{field: np.where(failed, np.nan, part) for field, part in parts.items()})
 
 
-def main_outputs(record: Record, truth: Mapping[str, Any]) -> list[str]:
-    """Those that are not the error, a limit or the truth of another."""
-    suffixes = [suffix for own in _COMPANIONS.values() for suffix in own]
-    others = {f"{name}_{suffix}" for name in record.outputs for suffix in suffixes}
-    others |= {own for own in truth.values() if isinstance(own, str) and own not in truth}
+def main_outputs(record: Record, roles: Roles) -> list[str]:
+    """Return the outputs that are not the error, a limit or the truth of another."""
+    truth = roles.truth
+    others = {other for name in record.outputs for other in roles.companions(record, name).values()}
+    others |= {value for value in truth.values() if isinstance(value, str) and value not in truth}
     return [name for name in record.outputs if name in truth or name not in {*others, "status"}]
+
+
+def describe_pairs(records: Iterable[Record], roles: Roles) -> list[str]:
+    """Say in words which outputs were taken to go together."""
+    phrases = (
+        f"{other} is {_MEANINGS[field]} of {name}"
+        for record in records
+        for name in record.outputs
+        for field, other in roles.companions(record, name).items()
+    )
+    return list(dict.fromkeys(phrases))
 
 
 def entries(name: str, estimated: Estimated) -> Iterator[tuple[str, Estimated]]:
@@ -110,7 +146,7 @@ def _rows_of_method(
     cell: Mapping[str, Any],
     method: str,
     record: Record,
-    truth: Mapping[str, Any],
+    roles: Roles,
     level: float,
     alpha: float,
 ) -> Iterator[tuple[Row, dict[str, np.ndarray]]]:
@@ -119,14 +155,15 @@ def _rows_of_method(
     for cause, rate in _frequencies(record.failures.tolist(), "rate"):
         if cause:
             yield Row("failures", number, method, "", rate, len(good), cause), {}
-    for name in main_outputs(record, truth):
+    for name in main_outputs(record, roles):
         values = record.outputs[name]
-        if (words := _choices(values[good])) is not None:
+        is_effort = _EFFORT.search(name) and values.dtype.kind in "iu"
+        if (words := None if is_effort else _choices(values[good])) is not None:
             for word, frequency in _frequencies(words, "frequency"):
                 yield Row("choices", number, method, name, frequency, len(words), word), {}
         if values.dtype.kind == "U":
             continue
-        for entry, own in entries(name, estimated_of(record, name, cell, truth)):
+        for entry, own in entries(name, estimated_of(record, name, cell, roles)):
             n = _count(own.values)
             if _TEST.search(name):
                 rejected = np.where(np.isnan(own.values), np.nan, own.values <= alpha)
@@ -135,10 +172,10 @@ def _rows_of_method(
                     {"rejection": rejected},
                 )
                 yield Row("tests", number, method, entry, measures, n), compared
-            elif words is None or values.dtype.kind == "b" or name in truth:
+            elif words is None or values.dtype.kind == "b" or name in roles.truth:
                 compared = {"mean": own.values, "squared error": (own.values - own.truth) ** 2}
                 measures, intervals = measures_of(own, level), _count(own.covered(level))
-                if values.dtype.kind == "b" and name not in truth:  # it has only a rate
+                if values.dtype.kind == "b" and name not in roles.truth:  # it has only a rate
                     measures = {"mean": rate_and_error(own.values)}
                 yield Row("estimates", number, method, entry, measures, n, "", intervals), compared
 
@@ -147,7 +184,7 @@ def performance(
     cells: Any,
     methods: Any,
     records: Any,
-    truth: Mapping[str, Any],
+    roles: Roles,
     level: float,
     alpha: float,
     baseline: str,
@@ -158,7 +195,7 @@ def performance(
         found = [
             pair
             for method, record in zip(methods, own, strict=True)
-            for pair in _rows_of_method(number, cell, method, record, truth, level, alpha)
+            for pair in _rows_of_method(number, cell, method, record, roles, level, alpha)
         ]
         rows += [row for row, _ in found]
         base = {row.output: values for row, values in found if row.method == baseline and values}

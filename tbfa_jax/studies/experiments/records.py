@@ -9,7 +9,8 @@ import numpy as np
 
 from tbfa_jax.runtime.archive import open_archive
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.studies.checkpoint import Keeper, begins_like
+from tbfa_jax.studies.agreement import begins_like
+from tbfa_jax.studies.checkpoint import Keeper
 
 _KIND, _VERSION = "tbfa_jax experiment checkpoint", 1
 
@@ -20,23 +21,24 @@ class Record(NamedTuple):
     outputs: dict[str, np.ndarray]  # each (R, ...), with NaN, 0 or "" where a replicate gave none
     failures: np.ndarray  # the cause of each, or "", (R,)
 
-    def part(self, which: slice) -> "Record":
+    def part(self, which: slice | np.ndarray) -> "Record":
         return Record(
             {name: own[which] for name, own in self.outputs.items()}, self.failures[which]
         )
 
-    def begins_like(self, new: "Record") -> bool:
-        """Whether the same replicates failed, and the others gave the same outputs."""
-        old, new = self.part(slice(len(new.failures))), new.part(slice(len(self.failures)))
+    def differences(self, new: "Record") -> set[str]:
+        """Name the outputs that differ in the replicates of both, and "failures" if those do."""
+        new, succeeded = new.part(slice(len(self.failures))), self.failures == ""
         good = new.failures == ""
-        if ((old.failures == "") != good).any():
-            return False
-        return not good.any() or (
-            set(old.outputs) == set(new.outputs)
-            and all(
-                begins_like(old.outputs[name][good], own[good]) for name, own in new.outputs.items()
-            )
-        )
+        if (succeeded[: len(good)] != good).any():
+            return {"failures"}
+        if not good.any():
+            return set()
+        return (set(self.outputs) ^ set(new.outputs)) | {
+            name
+            for name in set(self.outputs) & set(new.outputs)
+            if not begins_like(self.outputs[name][succeeded], new.outputs[name][good])
+        }
 
 
 def joined(parts: Sequence[Record]) -> Record:

@@ -1,48 +1,43 @@
 """Run every method on every sample of every cell."""
 
 import collections
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from tbfa_jax.data.messages import warn
+from tbfa_jax.estimation.watching import separate_programs
 from tbfa_jax.runtime.closures import Closure
+from tbfa_jax.runtime.programs import interpreting
 from tbfa_jax.runtime.progress import Progress, unless_refused
 from tbfa_jax.runtime.threads import in_threads
+from tbfa_jax.runtime.trees import PyTree
+from tbfa_jax.studies.agreement import CHECKED, trees_begin_alike
 from tbfa_jax.studies.experiments.design import Cell
-from tbfa_jax.studies.experiments.methods import Method, as_program, run_on_host, run_program
+from tbfa_jax.studies.experiments.methods import (
+    Method,
+    OnHost,
+    as_program,
+    keeps_to_ordinary_calls,
+    run_on_host,
+    run_program,
+)
 from tbfa_jax.studies.experiments.records import Record, Records
+from tbfa_jax.studies.experiments.samples import Sampler, count_values
 from tbfa_jax.studies.runner import Engine, warn_if_identical
 
 _SAMPLES = None  # the name, beside the methods', under which the samples' signatures are kept
-_CHECKED_ON_HOST = 2  # stored replicates that such a method computes again
-
-
-def _signature(sample: Any) -> Array:
-    """Two sums over a sample, by which a changed generator and identical replicates show."""
-    leaves = [
-        leaf
-        for leaf in jax.tree.leaves(sample)
-        if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
-    ]
-    values = jnp.concatenate([jnp.ravel(leaf).real.astype(float) for leaf in leaves])
-    values = jnp.nan_to_num(values, posinf=1, neginf=-1)
-    values = jnp.sign(values) * jnp.sqrt(jnp.abs(values))  # so that no outlier hides the rest
-    return jnp.stack([values.sum(), values @ jnp.linspace(-1, 1, len(values), dtype=values.dtype)])
 
 
 class _Plan(NamedTuple):
     """How one cell runs."""
 
     name: str
-    generate: Closure
-    floats: dict[str, float]
-    programs: dict[str, Closure | None]  # None for a method that runs on the host
+    sampler: Sampler
+    programs: dict[str, Closure | OnHost]
     size: int
 
 
@@ -53,6 +48,8 @@ class _Batch(NamedTuple):
 
 
 class Runner:
+    """The generator and the methods, as programs wherever those give what ordinary calls give."""
+
     def __init__(
         self,
         key: Array,
@@ -63,51 +60,82 @@ class Runner:
     ) -> None:
         self.key, self.generate, self.methods = key, generate, methods
         self.engine, self.records = engine, records
-        self.programs: dict[Any, dict[str, Closure | None]] = {}  # for each type of sample
+        self.programs: dict[Hashable, dict[str, Closure | OnHost]] = {}  # for each type of sample
+        # A program is compared with ordinary calls once for each outline, and not for each shape.
+        self.is_faithful: dict[tuple[str | None, tuple[str, ...]], bool] = {}
 
-    def _generator(self, cell: Cell) -> tuple[Closure, dict[str, float]]:
-        def draw(key: Array, floats: dict[str, Any]) -> Any:
-            sample = jax.tree.map(jnp.asarray, self.generate(key, **cell.values | floats))
-            if not jax.tree.leaves(sample):
-                raise ValueError("generate must return a sample: an array, or a pytree of them.")
-            return sample, _signature(sample)
+    def _checked_sampler(self, sampler: Sampler, size: int) -> Sampler:
+        if sampler.program is None:
+            return sampler
+        if (kind := (_SAMPLES, sampler.program.outline)) not in self.is_faithful:
+            with interpreting():
+                ordinary = list(map(sampler.ordinary, range(min(CHECKED, size))))
+            self.is_faithful[kind] = trees_begin_alike(sampler.batch(0, size)[0], ordinary)
+        return sampler if self.is_faithful[kind] else sampler._replace(program=None)
 
-        floats = {name: value for name, value in cell.values.items() if isinstance(value, float)}
-        try:
-            return self.engine.trace(draw, self.key, floats), floats
-        except (TypeError, ValueError):  # a float may decide a shape or a branch
-            if not floats:
-                raise
-        return self.engine.trace(draw, self.key, {}), {}
+    def _checked_program(
+        self, name: str, program: Closure | OnHost, samples: PyTree
+    ) -> Closure | OnHost:
+        if isinstance(program, OnHost):
+            return program
+        if (kind := (name, program.outline)) not in self.is_faithful:
+            traced = run_program(program, self.engine, samples)
+            self.is_faithful[kind] = keeps_to_ordinary_calls(self.methods[name], traced, samples)
+        return program if self.is_faithful[kind] else OnHost.WITH_JAX
 
     def plan(self, cell: Cell, batch_size: int | None, replicates: int) -> _Plan:
-        generate, floats = self._generator(cell)
-        sample, _ = generate.result
-        leaves, structure = jax.tree.flatten(sample)
+        def size_for(sample: PyTree) -> int:
+            return self.engine.size(batch_size, replicates, count_values(sample))
+
+        sampler = Sampler(self.generate, cell, self.key, self.engine).traced()
+        sampler = self._checked_sampler(sampler, size_for(sampler.sample_type()))
+        sample = sampler.sample_type()
+        (leaves, structure), size = jax.tree.flatten(sample), size_for(sample)
         if (kind := (structure, *leaves)) not in self.programs:
+            traced = {name: as_program(f, self.engine, sample) for name, f in self.methods.items()}
+            if any(isinstance(way, OnHost) for way in traced.values()):
+                separate_programs()  # this empties JAX's caches, so it comes before any compiling
+            samples, _ = sampler.batch(0, size)
             self.programs[kind] = {
-                name: as_program(method, self.engine, sample)
-                for name, method in self.methods.items()
+                name: self._checked_program(name, program, samples)
+                for name, program in traced.items()
             }
-        size = self.engine.size(batch_size, replicates, sum(math.prod(a.shape) for a in leaves))
-        return _Plan(cell.name, generate, floats, self.programs[kind], size)
+            if OnHost.WITH_JAX in self.programs[kind].values():
+                separate_programs()
+        return _Plan(cell.name, sampler, self.programs[kind], size)
 
     def _on_devices(self, batch: _Batch) -> tuple[_Batch, Any, dict[str | None, Record]]:
         plan, start, names = batch
-        keys = self.engine.keys(self.key, start, plan.size)
-        samples, signatures = self.engine.run(plan.generate, keys, plan.floats)
+        samples, signatures = plan.sampler.batch(start, plan.size)
         found: dict[str | None, Record] = {
-            _SAMPLES: Record({"signature": np.asarray(signatures)}, np.full(plan.size, ""))
+            _SAMPLES: Record({"signature": signatures}, np.full(plan.size, ""))
         }
         for name in names:
-            if (program := plan.programs[name]) is not None:
+            if isinstance(program := plan.programs[name], Closure):
                 found[name] = run_program(program, self.engine, samples)
         return batch, samples, found
 
     def _results(
         self, batches: list[_Batch]
     ) -> Iterator[tuple[_Batch, Any, dict[str | None, Record]]]:
-        return in_threads(self._on_devices, batches, self.engine.threaded)
+        # Ordinary calls of a generator may share one stream of random numbers, so they go in order.
+        all_traced = all(batch.plan.sampler.program is not None for batch in batches)
+        return in_threads(self._on_devices, batches, self.engine.threaded and all_traced)
+
+    def _on_host(self, plan: _Plan, name: str, samples: PyTree, lanes: range) -> Record:
+        way = plan.programs[name]
+        assert isinstance(way, OnHost)
+        return run_on_host(self.methods[name], way, samples, lanes)
+
+    def _has_changed(self, plan: _Plan, name: str, samples: PyTree) -> bool:
+        """Judge a method on the host. An output that never repeats, as a time, is no evidence."""
+        lanes = range(min(CHECKED, plan.size))
+        new = self._on_host(plan, name, samples, lanes)
+        if not (changed := self.records.whole(plan.name, name).differences(new)):
+            return False
+        again = self._on_host(plan, name, samples, lanes).outputs
+        repeated = {key for key, a in new.outputs.items() if np.array_equal(a, again.get(key, ()))}
+        return not repeated or bool(changed - (set(new.outputs) - repeated))
 
     def verify(self, plans: list[_Plan]) -> None:
         """Python cannot tell whether a function has changed, so the first results are compared."""
@@ -118,11 +146,11 @@ class Runner:
         ]
         for (plan, _, names), samples, found in self._results(batches):
             for name in (_SAMPLES, *names):
-                if name is not None and name not in found:
-                    found[name] = run_on_host(
-                        self.methods[name], samples, range(min(_CHECKED_ON_HOST, plan.size))
-                    )
-                if not self.records.whole(plan.name, name).begins_like(found[name]):
+                if name is None or name in found:
+                    has_changed = bool(self.records.whole(plan.name, name).differences(found[name]))
+                else:
+                    has_changed = self._has_changed(plan, name, samples)
+                if has_changed:
                     what = "its generator" if name is _SAMPLES else f"the method {name!r}"
                     raise self.records.foreign(f"{what} gave other results in the cell {plan.name}")
 
@@ -143,7 +171,7 @@ class Runner:
                     records.add(plan.name, name, start, record.part(slice(count)))
                 for name in (name for name in names if name not in found):  # in this thread alone
                     first = records.count(plan.name, name)
-                    record = run_on_host(self.methods[name], samples, range(first - start, count))
+                    record = self._on_host(plan, name, samples, range(first - start, count))
                     records.add(plan.name, name, first, record)
                 records.write()
                 progress.update(finished := finished + count)
@@ -169,8 +197,8 @@ def run_cells(
     progress: bool | None,
 ) -> list[list[Record]]:
     """The record of each method, for each cell."""
-    plans = [runner.plan(cell, batch_size, replicates) for cell in cells]
     with unless_refused(progress):
+        plans = [runner.plan(cell, batch_size, replicates) for cell in cells]
         runner.verify(plans)
         runner.complete(plans, replicates, progress)
     whole = runner.records.whole
