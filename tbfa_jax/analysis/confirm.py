@@ -1,5 +1,6 @@
 """`confirm` and `invariance`: check what comes with a stated structure, fit it, and keep it all."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,13 @@ from tbfa_jax.data.alignment import as_labelled
 from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.dataset import gather
 from tbfa_jax.data.inputs import check_cells, check_choice, check_number
-from tbfa_jax.data.keys import as_text
+from tbfa_jax.data.keys import as_text, is_blank
 from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import Names, Noting, quote_some, warn
 from tbfa_jax.data.pairing import paired
-from tbfa_jax.estimation.structures.fitting import Grouped, Reported, StructureModel
+from tbfa_jax.estimation.models.fit import ModelFit
+from tbfa_jax.estimation.structures import nested
+from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel
 from tbfa_jax.estimation.structures.saturated import fit_saturated
 from tbfa_jax.estimation.structures.stated import (
     LEVELS,
@@ -28,12 +31,14 @@ from tbfa_jax.inference.dependence import warn_of_few_clusters
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.fit_tests.gap import measure_gap
 from tbfa_jax.inference.fit_tests.indices import Maximum, difference, fit_indices, srmr
+from tbfa_jax.inference.models.dense_law import DenseLaw
 from tbfa_jax.model.params import NU_MIN, Params
-from tbfa_jax.results.structure_notes import conventions, explain_unidentified, faults
+from tbfa_jax.results.structure_notes import HELD_TAILS, conventions, explain_unidentified, faults
 from tbfa_jax.results.structures import Confirmed, maximum_of
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.solver.result import Status
 
 
 class _Task(NamedTuple):
@@ -52,7 +57,13 @@ def _numbered(groups: Any, data: LabelledArray) -> tuple[tuple[str, ...], np.nda
     """The groups in the order of their categories, or else as they first appear."""
     if groups is None:
         return (), np.zeros(len(data), np.int32)
-    each = list(map(as_text, paired(groups, observation_keys(data), "groups")))
+    given = paired(groups, keys := observation_keys(data), "groups")
+    if blank := [key for key, label in zip(keys, given, strict=True) if is_blank(label)]:
+        raise ValueError(
+            f"The group is missing for {len(blank)} observations, such as {quote_some(blank, 3)}. "
+            "Leave them out, or give them a group."
+        )
+    each = list(map(as_text, given))
     declared = map(as_text, getattr(getattr(groups, "dtype", None), "categories", ()))
     labels = tuple(label for label in dict.fromkeys([*declared, *each]) if label in each)
     if len(labels) < 2:
@@ -67,9 +78,10 @@ def _check_variation(task: _Task) -> None:
         varies = np.fmax.reduce(x) > np.fmin.reduce(x)
         where = f" in the group {task.group_labels[group]!r}" if task.group_labels else ""
         for axis, labels in enumerate(task.data.labels[1:]):
-            own = np.moveaxis(varies, axis, 0).reshape(len(labels), -1).any(1)
-            if constant := [labels[i] for i in np.flatnonzero(~own)]:
-                raise ValueError(f"There is no variation in {quote_some(constant)}{where}.")
+            for cells, fault in ((~np.isnan(x).all(0), "no value of"), (varies, "no variation in")):
+                has_some = np.moveaxis(cells, axis, 0).reshape(len(labels), -1).any(1)
+                if lacking := [labels[i] for i in np.flatnonzero(~has_some)]:
+                    raise ValueError(f"There is {fault} {quote_some(lacking)}{where}.")
 
 
 def _task(
@@ -95,23 +107,43 @@ def _task(
     return task
 
 
-def _fitted(model: StructureModel) -> Any:
-    return jax.device_get(model.fit())._replace(n_parameters=np.int32(model.ties.size))
-
-
-def _fitted_if_identified(task: _Task, model: StructureModel) -> tuple[Any, Reported]:
+def _fitted_if_identified(task: _Task, model: StructureModel) -> ModelFit:
     if not model.is_identified():
         masks = model.report(model.start, task.kind).unidentified
         raise ValueError(explain_unidentified(task.structure, task.data, masks))
-    return (fit := _fitted(model)), model.report(fit.theta, task.kind)
+    return model.fit()
 
 
-def _baseline(task: _Task) -> Maximum:
-    """Its trace is needed only where the design distorts χ²."""
-    fit = _fitted(model := task.model("baseline"))
-    return maximum_of(
-        fit, float(fit.n_parameters if task.grouped.is_simple else model.trace(fit.theta))
-    )
+class _Fits(NamedTuple):
+    """The levels that are asked for, and the two models that the indices compare them with."""
+
+    task: _Task
+    models: dict[str, StructureModel]
+    levels: dict[str, ModelFit]
+    baseline: Maximum
+    saturated: Maximum
+    laws: tuple[DenseLaw, ...] | None  # those of the saturated model
+
+
+def _fit_all(task: _Task, levels: Sequence[str]) -> _Fits:
+    """Fit every model. If the t likelihood of one has no maximum, ν is held at infinity in all.
+
+    That is so where many observations share their values, as answers on a short scale do. A finite
+    ν would weight the commonest answers up, and bend the structure that is tested.
+    """
+    models, is_scaled = {level: task.model(level) for level in levels}, task.kind == "sandwich"
+    first = models[levels[0]]
+    design = task.grouped, np.asarray(first.bound.sample.weights)
+    saturated, laws = fit_saturated(*design, task.nu, first.dependence if is_scaled else None)
+    if task.nu is None and laws is None and fit_saturated(*design, np.inf, None)[1] is not None:
+        return _fit_all(task._replace(nu=np.inf), levels)
+    fits = {level: _fitted_if_identified(task, model) for level, model in models.items()}
+    independent = (plain := task.model("baseline")).fit()
+    statuses = [fit.status for fit in (*fits.values(), independent)]
+    if task.nu is None and Status.DEGENERATE in statuses:
+        return _fit_all(task._replace(nu=np.inf), levels)
+    trace = plain.trace(independent.theta) if is_scaled else plain.ties.size
+    return _Fits(task, models, fits, maximum_of(independent, trace), saturated, laws)
 
 
 def _gaps(model: StructureModel, theta: np.ndarray, laws: Sequence[Params]) -> np.ndarray:
@@ -123,47 +155,49 @@ def _gaps(model: StructureModel, theta: np.ndarray, laws: Sequence[Params]) -> n
     return np.array(gaps)
 
 
+def _confirmed(fits: _Fits, level: str, notes: list[str]) -> Confirmed:
+    task, model, fit = fits.task, fits.models[level], fits.levels[level]
+    reported, params = model.report(fit.theta, task.kind), model.params(fit.theta)
+    sizes, trace = np.asarray(model.sizes()), float(reported.trace)
+    residual = srmr(params, fits.laws, sizes, carrier_of(task.structure)) if fits.laws else np.nan
+    tests = (difference(m, fits.saturated) for m in (maximum_of(fit, trace), fits.baseline))
+    no_gaps = np.full((len(params), 2), np.nan)
+    found = Confirmed(
+        data=task.data,
+        structure=task.structure,
+        equal=level,
+        nu=task.nu,
+        kind=task.kind,
+        group_labels=task.group_labels,
+        groups=task.grouped.groups,
+        sampling_weights=task.grouped.sampling_weights,
+        clusters=task.grouped.clusters,
+        fit=fit,
+        trace=trace,
+        params=params,
+        estimates=reported.estimates,
+        errors=reported.errors,
+        indices=fit_indices(next(tests), next(tests), sizes.mean(), residual),
+        gaps=_gaps(model, fit.theta, params) if fit.converged else no_gaps,
+        notes=(),
+    )
+    with Noting(said := list(notes)):
+        warn_of_few_clusters(model.dependence)
+        for fault in faults(found, bool(reported.indefinite)):
+            warn(fault)
+    return found._replace(notes=(*said, *conventions(found)))
+
+
 def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, Confirmed]:
     if levels[-1] != "configural" and not (task.group_labels and factor_axes(task.structure)):
         raise ValueError(f"equal={levels[-1]!r} needs groups, and a mode with factors.")
-    models, results = {level: task.model(level) for level in levels}, {}
-    fits = [_fitted_if_identified(task, model) for model in models.values()]
-    first = models[levels[0]]
-    design = None if task.grouped.is_simple else first.dependence
-    weights = np.asarray(first.bound.sample.weights)
-    saturated, laws = fit_saturated(task.grouped, weights, task.nu, design)
-    baseline = difference(_baseline(task), saturated)
-    for (level, model), (fit, reported) in zip(models.items(), fits, strict=True):
-        params, sizes = model.params(fit.theta), np.asarray(model.sizes())
-        trace = float(reported.trace)
-        own = maximum_of(fit, model.ties.size if task.grouped.is_simple else trace)
-        residual = srmr(params, laws, sizes, carrier_of(task.structure)) if laws else np.nan
-        found = Confirmed(
-            data=task.data,
-            structure=task.structure,
-            equal=level,
-            nu=task.nu,
-            kind=task.kind,
-            group_labels=task.group_labels,
-            groups=task.grouped.groups,
-            sampling_weights=task.grouped.sampling_weights,
-            clusters=task.grouped.clusters,
-            fit=fit,
-            trace=trace,
-            params=params,
-            estimates=reported.estimates,
-            errors=reported.errors,
-            indices=fit_indices(difference(own, saturated), baseline, sizes.mean(), residual),
-            gaps=_gaps(model, fit.theta, params)
-            if fit.converged
-            else np.full((len(params), 2), np.nan),
-            notes=(),
-        )
-        with Noting(said := list(notes)):
-            warn_of_few_clusters(model.dependence)
-            for fault in faults(found, bool(reported.indefinite)):
-                warn(fault)
-        results[level] = found._replace(notes=(*said, *conventions(found)))
+    fits = _fit_all(task, levels)
+    notes = notes + [HELD_TAILS] * (fits.task.nu != task.nu)
+    results = {level: _confirmed(fits, level, notes) for level in levels}
+    for larger, smaller in itertools.pairwise(levels if task.kind == "sandwich" else ()):
+        theta = np.asarray(fits.levels[smaller].theta)
+        weights = nested.scaling(fits.models[smaller], theta, fits.models[larger])
+        results[smaller] = results[smaller]._replace(against_previous=weights)
     return results
 
 
@@ -198,17 +232,21 @@ def confirm(
         data: Shape (N, d_1, …, d_M), with NaN for missing cells, and labelled as for `analyze`.
         structure: An entry for each mode, in order or by the axis's name: a mapping from factors to
             their variables, or "unstructured", "ar1", "exchangeable" or "diagonal". For vectors
-            the entry may stand alone. Variables without labels are numbered from 0.
+            the entry may stand alone. Variables without labels are numbered from 0. A factor may
+            map its variables to fixed loadings, with None for a free one. One that is not zero
+            frees the factor's scatter.
         groups: A label for each observation. The first group is that of the first observation, or
             a categorical's first category.
         equal: What the groups share: "configural" the pattern, "metric" the loadings too, "scalar"
-            the intercepts too, and "strict" the uniquenesses too. Each keeps its own ν, factors'
-            scatter and modes without factors.
+            the intercepts too, and "strict" every cell's uniqueness too. Each keeps its ν, its
+            factors' scatter, and the correlations in modes without factors.
         free: Variables that need not be equal; or a mapping from "loadings", "intercepts" or
             "uniquenesses" to the variables that need not be equal in those.
         correlated: Pairs of variables of one mode, whose residuals may correlate.
-        nu: A fixed ν; infinity is the Gaussian. The default estimates it.
-        kind: That of the errors, as in `standard_errors`. The default is the sandwich.
+        nu: A fixed ν; infinity is the Gaussian. The default estimates it, or holds it at infinity
+            if the t likelihood has no maximum, as for answers on a short scale.
+        kind: The kind of standard errors. The default is the sandwich, which also scales the
+            p-value and the indices for data that do not have the model's tails.
         clusters: A label for each observation. Those with the same one may be dependent.
         sampling_weights: Inverse probabilities of selection, on any scale.
         labels: As in `summary`, for data that have none.
@@ -241,8 +279,8 @@ def invariance(
 ) -> Invariance:
     """Fit the four levels of invariance, and test each against the one before.
 
-    The arguments are those of `confirm`. With the sandwich, a difference in χ² is divided by the
-    mean of tr H⁻¹B over the parameters that it frees, so it keeps its level under other tails.
+    The arguments are those of `confirm`. With the sandwich, a difference in χ² is scaled and its
+    degrees of freedom are adjusted, after Satorra (2000), so it keeps its level under other tails.
 
     Example:
         >>> table = tbfa.invariance(x[:, 0], {"general": range(5)}, np.arange(200) % 2)

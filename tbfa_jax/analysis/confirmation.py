@@ -15,10 +15,10 @@ from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import quote_some
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.estimation.models.fit import ModelFit
-from tbfa_jax.estimation.structures.fitting import StructureModel
+from tbfa_jax.estimation.structures import nested
 from tbfa_jax.estimation.structures.modification import modification_indices
 from tbfa_jax.estimation.structures.scores import structure_scores
-from tbfa_jax.inference.fit_tests.indices import FitIndices, difference
+from tbfa_jax.inference.fit_tests.indices import Difference, FitIndices, difference
 from tbfa_jax.model.params import Params
 from tbfa_jax.report.export import write_tables
 from tbfa_jax.report.spreadsheets import as_frame
@@ -88,8 +88,8 @@ class Confirmation(_Reported):
         """The fit, and raw and standardised estimates with their errors.
 
         Its tables are "fit", "groups", "loadings", "factors", "correlations", "means", "residual
-        pairs" and "deviations", and "uniquenesses" and "intercepts", which are not printed. Factors
-        have scatter 1 in the first group; in the configural model, in every group.
+        pairs" and "deviations", and "uniquenesses" and "intercepts", which are not printed. A
+        factor without a fixed loading has scatter 1 in the first group, or if configural in all.
         """
         return summarise_structure(self._found)
 
@@ -105,15 +105,15 @@ class Confirmation(_Reported):
         """
         found = self._found
         with jax.enable_x64(True):
-            model = StructureModel(found.structure, found.equal, found.nu, found.grouped())
-            tests = modification_indices(model, np.asarray(found.fit.theta))
+            tests = modification_indices(found.model(), np.asarray(found.fit.theta))
         return as_frame(modification_table(found, *tests, equalities))
 
     def compare(self, other: "Confirmation") -> Comparison:
         """The likelihood-ratio test against a nested structure, in either order.
 
-        With sandwich errors, the statistic is scaled for misfit as by Satorra and Bentler (2001).
-        That the structures are nested is for you to know.
+        With sandwich errors, the statistic is scaled and the p-value has adjusted degrees of
+        freedom, as in `invariance`. If the two differ in their factors, pairs or kinds of mode, it
+        is only scaled, as by Satorra and Bentler (2001). That the structures are nested is for you to know.
         """
         if not isinstance(other, Confirmation):
             raise ValueError(f"compare takes another Confirmation, not a {type(other).__name__}.")
@@ -121,6 +121,11 @@ class Confirmation(_Reported):
         if small.kind != large.kind or not np.array_equal(small.clusters, large.clusters):  # type: ignore[arg-type]
             raise ValueError("The two must have the same kind of errors, and the same clusters.")
         plain, test = compare(small.fit, large.fit), difference(small.maximum(), large.maximum())
+        with jax.enable_x64(True):
+            null, alternative = small.model(), large.model()
+            if small.kind == "sandwich" and nested.share_entries(null, alternative):
+                weights = nested.scaling(null, np.asarray(small.fit.theta), alternative)
+                test = Difference(test.chi_square, test.df, *weights)
         reason = plain.reason or "the scaling is not positive" * bool(np.isnan(test.scaling))
         if small.nu == np.inf and large.nu is None:
             reason = "the Gaussian lies on the boundary of the t models"
@@ -161,8 +166,13 @@ class Invariance(_Reported):
 
     def summary(self) -> Summary:
         """A line for each level, with its scaled test against the one before."""
-        pairs = itertools.pairwise(found.maximum() for found in self._levels.values())
-        return summarise_invariance(self._levels, [difference(b, a) for a, b in pairs])
+        tests = []
+        for larger, smaller in itertools.pairwise(self._levels.values()):
+            test = difference(smaller.maximum(), larger.maximum())
+            if smaller.against_previous is not None:
+                test = Difference(test.chi_square, test.df, *smaller.against_previous)
+            tests.append(test)
+        return summarise_invariance(self._levels, tests)
 
     def to_frame(self) -> Any:
         """That table, indexed by level. It needs the `io` extra."""

@@ -12,7 +12,7 @@ from tbfa_jax.analysis.confirmation import Confirmation, Invariance
 from tbfa_jax.analysis.experiment import Experiment
 from tbfa_jax.analysis.result import Analysis
 from tbfa_jax.data.design import Design
-from tbfa_jax.data.keys import Keys
+from tbfa_jax.data.keys import Keys, SortedWords
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.estimator import ESTIMATORS
 from tbfa_jax.estimation.extension.choice import JointChoice
@@ -61,6 +61,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"type": kind.__name__, "fields": each((n, getattr(value, n)) for n in names)}
     if kind is Keys:
         return _encode(tuple(value), name, arrays) | {"keys": [value.origin, value.name]}
+    if kind is SortedWords:
+        return _encode(tuple(value), name, arrays) | {"in_file": value.in_file}
     if kind in (tuple, list):
         return {"type": kind.__name__, "fields": each(enumerate(value))}
     if kind is dict and all(isinstance(key, str) for key in value):
@@ -83,6 +85,8 @@ def _decode(node: Any, arrays: Archive) -> Any:
     fields = {key: _decode(item, arrays) for key, item in node["fields"].items()}
     if "keys" in node:
         return Keys(fields.values(), *node["keys"])
+    if "in_file" in node:
+        return SortedWords(fields.values(), node["in_file"])
     if kind in ("tuple", "list"):
         return (tuple if kind == "tuple" else list)(fields.values())
     if kind != "dict" and kind not in _TYPES:

@@ -42,6 +42,17 @@ class Keys(tuple[str, ...]):
         return Keys((self[k] for k in positions), self.origin, self.name)
 
 
+class SortedWords(tuple[str, ...]):
+    """The labels of a mode that the reader sorted by the alphabet, which says nothing of time."""
+
+    in_file: Labels | None  # their order within every observation of the file, if there is one
+
+    def __new__(cls, labels: Iterable[str], in_file: Iterable[str] | None = None) -> "SortedWords":
+        words = super().__new__(cls, labels)
+        words.in_file = None if in_file is None else tuple(in_file)
+        return words
+
+
 def counted(n: int, first: int = 0) -> Keys:
     return Keys(map(str, range(first, first + n)), "invented")
 
@@ -67,7 +78,16 @@ def as_text(value: Any) -> str:
     return text.strip().strip("\ufeff\u200b")
 
 
+def is_blank(label: Any) -> bool:
+    """Whether a label is missing: None, NaN, one of pandas' marks for that, or only spaces."""
+    return not as_text(label) or (
+        not isinstance(label, str) and as_text(label) in ("None", "nan", "<NA>", "NaT")
+    )
+
+
 def spelled(items: Any) -> Labels:
+    if isinstance(items, SortedWords):
+        return items
     if getattr(items, "dtype", None) == np.float32:  # iterating an index would widen 0.1
         items = np.asarray(items)
     return tuple(item if type(item) is str else as_text(item) for item in items)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.inputs import as_sampling_weights, check_count, is_readable
+from tbfa_jax.data.keys import is_blank
 from tbfa_jax.data.messages import warn
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import safe_sqrt
@@ -52,9 +53,8 @@ def _cluster_numbers(clusters: Any, counts: Array) -> Array:
     if not is_concrete(clusters):
         return jnp.unique(clusters, return_inverse=True, size=len(counts))[1]
     labels = np.asarray(clusters, object).tolist()
-    absent = np.asarray(clusters.isna()) if hasattr(clusters, "isna") else [False] * len(labels)
     for index, label in enumerate(labels):
-        if absent[index] or label is None or label != label:
+        if is_blank(label):
             raise ValueError(f"Observation {index} has no cluster.")
     places = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     numbers: Any = np.array([places[label] for label in labels], np.int32)

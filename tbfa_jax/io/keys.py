@@ -2,6 +2,8 @@
 
 import collections
 import decimal
+import graphlib
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tbfa_jax.data.codes import lookalikes
-from tbfa_jax.data.keys import Keys, spelled
+from tbfa_jax.data.keys import Keys, Labels, SortedWords, spelled, time_of
 from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import calendar_positions, times_of
@@ -35,12 +37,32 @@ class Axis(NamedTuple):
     name: str
     labels: list[str]
     places: np.ndarray  # of each line
+    by_alphabet: bool = False  # whether only that gave the labels their order
 
     def keys(self) -> Keys:
         """The labels as ids, which tell whether the lines had them in another order."""
         first_lines = np.unique(self.places, return_index=True)[1]
         moved = (np.diff(first_lines) < 0).any()
         return Keys(self.labels, "sorted ids" if moved else "ids", self.name or None)
+
+    def of_mode(self, observations: "Axis") -> Labels:
+        """Return the labels, which remember the file's order if the alphabet replaced it."""
+        if not self.by_alphabet:
+            return tuple(self.labels)
+        count = len(self.labels)
+        pairs, first_lines = np.unique(observations.places * count + self.places, return_index=True)
+        owners, places = np.divmod(pairs[np.lexsort((first_lines, pairs // count))], count)
+        steps = np.unique((places[:-1] * count + places[1:])[owners[:-1] == owners[1:]])
+        follows = {(self.labels[step // count], self.labels[step % count]) for step in steps}
+        sorter = graphlib.TopologicalSorter(dict[str, Labels].fromkeys(self.labels, ()))
+        for earlier, later in follows:
+            sorter.add(later, earlier)
+        try:
+            order = tuple(sorter.static_order())
+        except graphlib.CycleError:
+            return SortedWords(self.labels)
+        is_the_only_one = follows.issuperset(itertools.pairwise(order))
+        return SortedWords(self.labels, order if is_the_only_one else None)
 
 
 def time_unit(name: str) -> int | None:
@@ -76,6 +98,12 @@ def _sorted(labels: Sequence[str]) -> list[str]:
         return sorted(labels, key=lambda label: (decimal.Decimal(label.replace(",", ".")), label))
     except decimal.InvalidOperation:
         return sorted(labels, key=_natural)
+
+
+def _are_numbered(labels: Sequence[str]) -> bool:
+    """Whether the labels differ only in one number or letter, or are dates with the year first."""
+    forms = {re.sub(r"-?[0-9]+([.,][0-9]+)?|^[A-Za-z]$", "", label, count=1) for label in labels}
+    return len(forms) <= 1 or all(map(time_of, labels))
 
 
 def in_time(labels: Sequence[str], name: str, reading: str | None = None) -> list[str] | None:
@@ -161,7 +189,9 @@ def _one_column(table: Table, column: int, how: Any, timed: bool) -> Axis:
                 f"the calendar's order give order={{{name!r}: 'time'}} (--order '{name}=time')."
             )
     position = {label: k for k, label in enumerate(labels)}
-    return Axis(name, labels, np.array([position[text] for text in texts], np.int64)[codes])
+    places = np.array([position[text] for text in texts], np.int64)[codes]
+    is_declared = categorical and (cells.dtype.ordered or labels != sorted(labels))
+    return Axis(name, labels, places, how is None and not is_declared and not _are_numbered(labels))
 
 
 def _joined(axes: list[Axis]) -> Axis:

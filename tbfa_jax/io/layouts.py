@@ -90,9 +90,10 @@ def by_keys(
     if not chosen:
         warn_of_codes_as_variables(table, columns, found)
     dims = (*(axis.name or "observation" for axis in axes), "variable")
-    labels = [*(axis.labels for axis in axes), [table.names[column] for column in columns]]
-    own = axes[0].keys() if timed else tuple(labels[0])
-    return LabelledArray(values.reshape(*shape, -1), dims, (own, *map(tuple, labels[1:])))
+    first_labels = axes[0].keys() if timed else tuple(axes[0].labels)
+    of_modes = (axis.of_mode(axes[0]) for axis in axes[1:])
+    variables = tuple(table.names[column] for column in columns)
+    return LabelledArray(values.reshape(*shape, -1), dims, (first_labels, *of_modes, variables))
 
 
 def _by_lines(table: Table, columns: list[int], spelling: Spelling, chosen: bool) -> LabelledArray:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.data.keys import only_counts
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import quote_some
 from tbfa_jax.estimation.structures.stated import Structure, carrier_of, factor_axes
@@ -14,6 +15,10 @@ from tbfa_jax.solver.result import Status
 
 _HEYWOOD = 1e-3  # a share of the scatter; a fit that heads for zero stops well below it
 _CLEAR_GAP = 2  # times its noise
+HELD_TAILS = (
+    "ν is held at infinity, which is the Gaussian. With ν free the likelihood has no maximum, as "
+    "when many observations share their values. Sandwich errors and scaled tests allow for that."
+)
 
 
 def explain_unidentified(structure: Structure, data: LabelledArray, masks: Any) -> str:
@@ -72,6 +77,10 @@ def faults(found: Confirmed, indefinite: bool) -> Iterator[str]:
 
 def conventions(found: Confirmed) -> Iterator[str]:
     for axis, mode in enumerate(found.structure):
+        if mode.kind == "ar1" and not only_counts(labels := found.data.labels[axis + 1]):
+            times = range(len(labels)) if mode.times is None else np.argsort(mode.times)
+            order = quote_some([labels[k] for k in times], 8)
+            yield f"The order in time of {found.data.dims[axis + 1]!r} is taken to be {order}."
         if axis != carrier_of(found.structure):
             label, dim = found.data.labels[axis + 1][pinned(mode)], found.data.dims[axis + 1]
             what = "uniqueness" if mode.factors else "scatter"

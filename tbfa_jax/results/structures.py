@@ -9,7 +9,7 @@ import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.estimation.models.fit import ModelFit
-from tbfa_jax.estimation.structures.fitting import Grouped
+from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel
 from tbfa_jax.estimation.structures.stated import StatedMode, factor_axes
 from tbfa_jax.inference.fit_tests.indices import Difference, FitIndices, Maximum
 from tbfa_jax.model.params import Params
@@ -44,9 +44,14 @@ class Confirmed(NamedTuple):
     indices: FitIndices
     gaps: np.ndarray  # each group's correlation gap, and its noise, (G, 2)
     notes: tuple[str, ...]
+    # In `invariance`, the scaling and adjusted degrees of freedom against the level before.
+    against_previous: tuple[float, float] | None = None
 
     def grouped(self) -> Grouped:
         return Grouped(self.data.values, self.groups, self.sampling_weights, self.clusters)
+
+    def model(self) -> StructureModel:
+        return StructureModel(self.structure, self.equal, self.nu, self.grouped())
 
     def maximum(self) -> Maximum:
         return maximum_of(self.fit, self.trace)
@@ -117,7 +122,9 @@ def _deviations(part: _Part) -> Iterator[Row]:
 
 def _correlations(part: _Part) -> Iterator[Row]:
     names, kind = part.stated.factors or part.labels, part.stated.kind
-    pairs = itertools.combinations(range(len(names)), 2)
+    pairs = list(itertools.combinations(range(len(names)), 2))
+    if kind == "ar1":  # the correlation that is shown is that of neighbours
+        pairs = [pair for pair in pairs if part.stated.lags()[pair] == 1]
     for i, j in itertools.islice(pairs, {"diagonal": 0, "ar1": 1, "exchangeable": 1}.get(kind)):
         own = part.of((i, j), estimate="correlations")
         yield part.keys | {"first": names[i], "second": names[j]} | own
@@ -224,6 +231,7 @@ def summarise_invariance(levels: Mapping[str, Confirmed], tests: Sequence[Differ
     columns |= {
         "scaled difference": [own.chi_square / own.scaling for own in (none, *tests)],
         "df difference": [np.nan, *(own.df for own in tests)],
+        "adjusted df": [np.nan, *(test.adjusted_df or test.df for test in tests)],
         "p-value": [own.pvalue for own in (none, *tests)],
         "CFI difference": [np.nan, *np.diff(columns["CFI"])],
     }
@@ -231,8 +239,6 @@ def summarise_invariance(levels: Mapping[str, Confirmed], tests: Sequence[Differ
     for note in dict.fromkeys(note for found in every for note in found.notes):
         at = [level for level, found in levels.items() if note in found.notes]
         notes.append(note if len(at) == len(levels) else f"{', '.join(at).capitalize()}: {note}")
-    if any(np.isnan(own.scaling) for own in tests):
-        notes.append('A difference has no positive scaling. kind="expected" leaves all unscaled.')
     table = Table("Each level against the one before", tuple(levels), columns)
     return Summary(f"Invariance {_subject(every[0])}", tuple(notes), {"invariance": table})
 
@@ -251,7 +257,8 @@ def modification_table(found: Confirmed, statistics: Any, changes: Any, equaliti
     for axis in factor_axes(found.structure):
         mode, labels = found.structure[axis], found.data.labels[axis + 1]
         for at in np.ndindex(statistics.loadings[axis].shape):
-            if mode.pattern[at[1:]] == equalities:
+            is_estimated = mode.pattern[at[1:]] and np.isnan(mode.fixed_loadings()[at[1:]])
+            if is_estimated == equalities:
                 both = (own.loadings[axis][at] for own in (statistics, changes))
                 add(at[0], "loading", labels[at[1]], mode.factors[at[2]], *both)
         lower = np.transpose(np.tril_indices(len(labels)))

@@ -26,7 +26,7 @@ def _signs(stated: StatedMode, own: ModeEntries, first: ModeEntries) -> Array:
     weights = 1 / jnp.diagonal(mode_of(stated, first).scatter())[:, None]
     leaning = (first.loadings * jnp.sqrt(weights)).sum(0)
     agreement = (own.loadings * first.loadings * weights).sum(0)
-    return jnp.where(leaning * agreement < 0, -1, 1).astype(weights.dtype)
+    return jnp.where((leaning * agreement < 0) & ~stated.has_marker(), -1, 1).astype(weights.dtype)
 
 
 def _of_mode(stated: StatedMode, own: ModeEntries, signs: Array) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""One group's parameters, from entries that may take any value. A fixed entry is zero."""
+"""One group's parameters, from entries that may take any value."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from tbfa_jax.numerics.tensor import mode_product
 class ModeEntries(NamedTuple):
     """Those that a kind of mode does not use are empty."""
 
-    log_psi: Array  # ln ψ, (d,); if unstructured, given the variables before; or one for all, (1,)
+    log_psi: Array  # ln ψ, (d,); if unstructured, the log of the diagonal; or one for all, (1,)
     loadings: Array  # Λ, (d, q)
     log_deviations: Array  # of the factors, (q,)
     below: Array  # under a unit diagonal: a root of the factors' scatter, or of an unstructured one
@@ -38,9 +38,9 @@ def factor_root(entries: ModeEntries) -> Array:
     return root * (jnp.exp(entries.log_deviations) / jnp.sqrt((root**2).sum(1)))[:, None]
 
 
-def _correlations(kind: str, z: Array, d: int) -> Array:
-    lags = np.abs(np.arange(d)[:, None] - np.arange(d))
-    if kind == "ar1":  # by products, as the derivatives of a power fail at ρ = 0
+def _correlations(stated: StatedMode, z: Array) -> Array:
+    d, lags = len(stated.pattern), stated.lags()
+    if stated.kind == "ar1":  # by products, as the derivatives of a power fail at ρ = 0
         return jnp.cumprod(jnp.where(np.arange(d) > 0, jnp.tanh(z), 1))[lags]
     # This maps the line onto (−1/(d − 1), 1), where an exchangeable scatter is positive definite.
     return jnp.where(lags > 0, jnp.expm1(2 * z) / (jnp.exp(2 * z) + d - 1), 1)
@@ -52,9 +52,12 @@ def mode_of(stated: StatedMode, entries: ModeEntries) -> Mode:
         return Mode(entries.loadings, psi)
     if stated.kind == "unstructured":
         root = _unit_triangle(entries.below, d)
-        return Mode.from_scatter((root * psi[None]) @ root.T)
+        if not stated.ties_diagonal:  # in a stored θ, ψ is then given the variables before
+            return Mode.from_scatter((root * psi[None]) @ root.T)
+        root *= jnp.sqrt(psi / (root**2).sum(1))[:, None]
+        return Mode.from_scatter(root @ root.T)
     if stated.kind != "factors":
-        return Mode.from_scatter(psi[0] * _correlations(stated.kind, entries.covariances[0], d))
+        return Mode.from_scatter(psi[0] * _correlations(stated, entries.covariances[0]))
     mode = Mode(entries.loadings @ factor_root(entries), psi)
     if not len(stated.pairs):
         return mode

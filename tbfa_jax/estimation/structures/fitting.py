@@ -1,5 +1,6 @@
 """Fit a stated structure, and its baseline model, as any user's model is fitted."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,12 +18,12 @@ from tbfa_jax.estimation.models.binding import (
 )
 from tbfa_jax.estimation.models.fit import TOL, ModelFit, Task, fit_model
 from tbfa_jax.estimation.structures.described import describe
-from tbfa_jax.estimation.structures.entries import params_of
-from tbfa_jax.estimation.structures.start import start_of
+from tbfa_jax.estimation.structures.entries import Entries, params_of
+from tbfa_jax.estimation.structures.start import other_starts, start_of
 from tbfa_jax.estimation.structures.stated import Structure
 from tbfa_jax.estimation.structures.ties import Ties, ties_of
 from tbfa_jax.inference.dependence import Dependence
-from tbfa_jax.inference.models.covariance import Request, Spread, model_covariance
+from tbfa_jax.inference.models.covariance import Request, Spread, meat_root, model_covariance
 from tbfa_jax.inference.models.examination import identified_directions
 from tbfa_jax.inference.models.expansion import Likelihood, Objective
 from tbfa_jax.inference.models.likelihood import likelihood_of
@@ -30,8 +31,12 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.solver.result import Status
 
 _MAX_ITER = 500
+_VANISHED = -6.0  # the change in ln ψ from its start
+_MERGED = 30.0  # an entry of the root of two factors that correlate by 0.9995
+_SAME_MAXIMUM = 1e-4  # in the log-likelihood
 
 
 class Grouped(NamedTuple):
@@ -99,11 +104,34 @@ class StructureModel:
     def _of_groups(self, function: Callable[[Array, Any], Any], theta: Array) -> Any:
         return jax.vmap(function, (None, 0))(theta, jnp.arange(self.data.n_groups))
 
-    def fit(self) -> ModelFit:
-        law, point, sample = self.bound
-        return fit_model(
-            Task(Objective(law, sample), point.vector, self.free, TOL, _MAX_ITER), HOST
+    def _fit_from(self, start: np.ndarray) -> ModelFit:
+        law, _, sample = self.bound
+        fit = fit_model(Task(Objective(law, sample), start, self.free, TOL, _MAX_ITER), HOST)
+        return fit._replace(n_parameters=np.int32(self.ties.size))  # type: ignore[arg-type]
+
+    def _is_improper(self, fit: ModelFit) -> bool:
+        """Whether a uniqueness has all but vanished, or two factors have merged."""
+        ends, starts = map(self.ties.of_all_groups, (fit.theta, self.start))
+        return any(
+            (end.log_psi - start.log_psi < _VANISHED).any() or (np.abs(end.below) > _MERGED).any()
+            for end, start in zip(ends.modes, starts.modes, strict=True)
         )
+
+    def fit(self) -> ModelFit:
+        """Maximise the likelihood. An improper or unfinished fit is compared with other starts.
+
+        A few wild values can draw a factor onto their variable, which is a rival maximum.
+        """
+        best = self._fit_from(self.start)
+        if best.status == Status.DEGENERATE or (best.converged and not self._is_improper(best)):
+            return best
+        for entries in other_starts(self.ties.of_all_groups(self.start)):
+            start = np.pad(self.ties.nearest(entries), (0, (~self.free).sum()))
+            fit = self._fit_from(start)
+            is_higher = fit.log_likelihood > best.log_likelihood + _SAME_MAXIMUM
+            if fit.converged and (is_higher or not best.converged):
+                best = fit
+        return best
 
     def _likelihood(self) -> Likelihood:
         return likelihood_of(Objective(self.bound.law, self.bound.sample), self.start, HOST)
@@ -120,6 +148,21 @@ class StructureModel:
     def robust_weights(self, theta: np.ndarray) -> np.ndarray:
         """Return each observation's τ."""
         return self._likelihood().expand(theta).tau
+
+    def centred_on(self, entries: Entries) -> "StructureModel":
+        """Return the model with the same free directions, in which θ = 0 gives these entries."""
+        moved = copy.copy(self)
+        moved.ties, moved.start = self.ties._replace(offsets=entries), np.zeros_like(self.start)
+        moved.bound, _ = self.data.bound(moved.build, moved.start)
+        return moved
+
+    def whitened_scores(self, theta: np.ndarray) -> np.ndarray:
+        """Return an inverse root of the information times a root of the scores' covariance."""
+        likelihood = self._likelihood()
+        here = likelihood.expand(theta)
+        basis, padding = identified_directions(likelihood, here, self.free)[0].resolved
+        root = HOST.inverse_root(here.information_of_seen(basis) + padding) @ basis.T
+        return np.asarray(meat_root(root @ here.scores(), np.ones_like(here.tau), self.dependence))
 
     def params(self, theta: Array) -> tuple[Params, ...]:
         """Those of each group, on the host."""

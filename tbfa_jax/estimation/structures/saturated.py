@@ -148,10 +148,11 @@ def fit_saturated(
 
     With a `dependence`, the maximum has the trace of that sandwich.
     """
-    shape, none = data.x.shape[1:], (Maximum(math.nan, 0, math.nan), None)
+    shape = data.x.shape[1:]
+    count = data.n_groups * _count_parameters(shape, nu is None)
+    none = Maximum(math.nan, count, math.nan), None
     if any((np.bincount(data.groups).min() - 1) * math.prod(shape) / d < d for d in shape):
         return none  # a mode is longer than its fibres are many
-    count = data.n_groups * _count_parameters(shape, nu is None)
     laws, log_likelihood, trace = [], 0.0, float(count)
     for group in range(data.n_groups):
         members = (data.groups == group) & (weights > 0)

@@ -1,6 +1,7 @@
 """A rough start for a stated structure, from the modes' moments within the groups."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from tbfa_jax.estimation.structures.ties import pinned
 
 _DAMPING = 0.9  # of correlations and loadings, which keeps the start away from every boundary
 _LEAST_UNIQUENESS, _NU = 0.2, 10.0
+_OTHER_STARTS = 5
 
 
 def _centred(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,10 +28,17 @@ def _centred(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return centres, (flat * (longest / np.maximum(lengths, longest))[:, None]).reshape(x.shape)
 
 
-def _unit_root(scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The entries under U's unit diagonal, and ψ, where the damped scatter is U diag(ψ) U'."""
-    root = np.linalg.cholesky(_DAMPING * scatter + (1 - _DAMPING) * np.diag(scatter.diagonal()))
-    return (root / root.diagonal())[np.tril_indices(len(root), -1)], root.diagonal() ** 2
+def _below_unit_root(correlations: np.ndarray) -> np.ndarray:
+    """Return the entries under the diagonal of a root of the damped correlations, scaled to 1."""
+    root = np.linalg.cholesky(_DAMPING * correlations + (1 - _DAMPING) * np.eye(len(correlations)))
+    return (root / root.diagonal()[:, None])[np.tril_indices(len(root), -1)]
+
+
+def _scales_of_markers(mode: StatedMode, loadings: np.ndarray) -> np.ndarray:
+    """Return each factor's signed deviation at which its fixed loadings are nearest to these."""
+    fixed = np.nan_to_num(mode.fixed_loadings())
+    slopes = (fixed * loadings).sum(0) / np.where(mode.has_marker(), (fixed**2).sum(0), 1)
+    return np.where(slopes == 0, 1, slopes)
 
 
 def _principal_loadings(pattern: np.ndarray, correlations: np.ndarray) -> np.ndarray:
@@ -47,18 +56,22 @@ def _mode_start(mode: StatedMode, scatter: np.ndarray) -> ModeEntries:
     psi, deviations = scatter.diagonal(), np.sqrt(scatter.diagonal())
     correlations = scatter / np.outer(deviations, deviations)
     loadings, below, covariances = 0.0 * mode.pattern, np.zeros(0), np.zeros(len(mode.pairs))
+    scales = np.ones(0)
     if mode.kind == "unstructured":
-        below, psi = _unit_root(scatter)
+        below = _below_unit_root(correlations)
     elif mode.factors:
         loadings = _principal_loadings(mode.pattern, correlations)
-        of_sums = loadings.T @ correlations @ loadings
-        below, _ = _unit_root(of_sums / np.sqrt(np.outer(of_sums.diagonal(), of_sums.diagonal())))
+        scales = _scales_of_markers(mode, loadings * deviations[:, None])
+        of_sums = (loadings / scales).T @ correlations @ (loadings / scales)
+        below = _below_unit_root(
+            of_sums / np.sqrt(np.outer(of_sums.diagonal(), of_sums.diagonal()))
+        )
         psi = psi * np.maximum(1 - (loadings**2).sum(1), _LEAST_UNIQUENESS)
-        loadings = loadings * deviations[:, None]
+        loadings = loadings * deviations[:, None] / scales
     elif mode.kind != "diagonal":
-        neighbours = correlations.diagonal(1).sum() / len(psi)
+        neighbours = correlations[mode.lags() == 1].sum() / (2 * len(psi))
         psi, covariances = psi.mean(keepdims=True), np.arctanh([_DAMPING * neighbours])
-    values: Any = np.log(psi), loadings, np.zeros(len(mode.factors)), below, covariances
+    values: Any = np.log(psi), loadings, np.log(np.abs(scales)), below, covariances
     return ModeEntries(*values)
 
 
@@ -82,3 +95,15 @@ def start_of(structure: Structure, x: np.ndarray, groups: np.ndarray) -> Entries
     shared = factor_means, tuple(map(_mode_start, structure, scatters)), np.log(_NU)
     of_groups: Any = centres, *jax.tree.map(lambda a: np.stack([a] * len(centres)), shared)
     return Entries(*of_groups)
+
+
+def other_starts(first: Entries) -> Iterator[Entries]:
+    """Yield starts with uneven loadings, and with uniquenesses that are up to 400 times larger."""
+    rng = np.random.default_rng(0)
+    for widening in np.linspace(0, 6, _OTHER_STARTS):
+        modes = []
+        for mode in first.modes:
+            loadings = mode.loadings * rng.lognormal(0, 0.7, mode.loadings.shape[1:])
+            log_psi = mode.log_psi + widening * (mode.loadings.size > 0)
+            modes.append(mode._replace(loadings=loadings, log_psi=log_psi))
+        yield first._replace(modes=tuple(modes))

@@ -1,12 +1,13 @@
 """Read a structure from labels, and name what is wrong with it."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tbfa_jax.data.inputs import check_choice
-from tbfa_jax.data.keys import as_text
+from tbfa_jax.data.keys import SortedWords, as_text
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import quote_some
 
@@ -23,6 +24,22 @@ class StatedMode(NamedTuple):
     pattern: np.ndarray  # a mask of the loadings, (d, q)
     pairs: np.ndarray  # the variables whose residuals correlate, (r, 2)
     exempt: dict[str, np.ndarray]  # for each of EQUATED, the variables that groups need not share
+    fixed: np.ndarray | None = None  # the stated values of loadings, with NaN elsewhere, (d, q)
+    times: np.ndarray | None = None  # each variable's place in an "ar1", if not the order of labels
+    # Whether strict invariance ties the diagonal of a mode without factors. Files may say no.
+    ties_diagonal: bool = False
+
+    def fixed_loadings(self) -> np.ndarray:
+        return np.full(self.pattern.shape, np.nan) if self.fixed is None else self.fixed
+
+    def has_marker(self) -> np.ndarray:
+        """Mark the factors whose scale and sign a fixed loading sets."""
+        return (np.nan_to_num(self.fixed_loadings()) != 0).any(0)
+
+    def lags(self) -> np.ndarray:
+        """Return how many places apart each two variables are, (d, d)."""
+        times = np.arange(len(self.pattern)) if self.times is None else self.times
+        return np.abs(times[:, None] - times)
 
 
 Structure = Sequence[StatedMode]
@@ -30,7 +47,8 @@ Structure = Sequence[StatedMode]
 
 def without_factors(kind: str, d: int) -> StatedMode:
     exempt = {name: np.zeros(d, bool) for name in EQUATED}
-    return StatedMode(kind, (), np.zeros((d, 0), bool), np.zeros((0, 2), int), exempt)
+    pattern, pairs = np.zeros((d, 0), bool), np.zeros((0, 2), int)
+    return StatedMode(kind, (), pattern, pairs, exempt, ties_diagonal=True)
 
 
 def factor_axes(structure: Structure) -> list[int]:
@@ -46,6 +64,35 @@ def _as_list(labels: Any) -> list[str]:
     return [as_text(label) for label in ([labels] if np.isscalar(labels) else labels)]
 
 
+def _times(dim: str, labels: Sequence[str]) -> np.ndarray | None:
+    """Return each label's place in the file, if the reader has sorted them by the alphabet."""
+    if not isinstance(labels, SortedWords) or len(labels) <= 2:
+        return None
+    if labels.in_file is None:
+        raise ValueError(
+            f'"ar1" needs the order in time of {dim!r}, and the lines of the file have no one '
+            f"order of {quote_some(labels, 6)}. Read it with order={{{dim!r}: [...]}}, or with "
+            f"--order '{dim}=first,second,...'."
+        )
+    return np.array(list(map(labels.in_file.index, labels)))
+
+
+def _stated_values(factor: str, variables: Any) -> dict[str, float]:
+    """Map a factor's variables to their fixed loadings, and to NaN for free ones."""
+    if not isinstance(variables, Mapping):
+        return dict.fromkeys(_as_list(variables), np.nan)
+    values = {}
+    for label, value in variables.items():
+        number = np.nan if value is None else value
+        if isinstance(number, bool) or not isinstance(number, numbers.Real) or np.isinf(number):
+            raise ValueError(
+                f"The loading of {label!r} on {factor!r} must be a number, or None if it is free, "
+                f"and not {value!r}."
+            )
+        values[as_text(label)] = float(number)
+    return values
+
+
 def _stated_mode(entry: Any, dim: str, labels: Sequence[str]) -> StatedMode:
     if not isinstance(entry, Mapping) or not entry:
         if not isinstance(entry, str) or entry not in SCATTERS:
@@ -53,12 +100,13 @@ def _stated_mode(entry: Any, dim: str, labels: Sequence[str]) -> StatedMode:
                 f"The structure of {dim!r} must map factors to their variables, or be one of "
                 f"{quote_some(SCATTERS, 4)}, not {entry!r}."
             )
-        return without_factors(entry, len(labels))
+        times = _times(dim, labels) if entry == "ar1" else None
+        return without_factors(entry, len(labels))._replace(times=times)
     if repeated := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:
         raise ValueError(f"The axis {dim!r} has the label {repeated[0]!r} more than once.")
-    columns = []
+    columns, values = [], []
     for factor, variables in entry.items():
-        if not (named := _as_list(variables)):
+        if not (named := _stated_values(factor, variables)):
             raise ValueError(f"The factor {factor!r} has no variables.")
         if unknown := [label for label in named if label not in labels]:
             raise ValueError(
@@ -66,14 +114,15 @@ def _stated_mode(entry: Any, dim: str, labels: Sequence[str]) -> StatedMode:
                 f"not have. Its labels are {quote_some(labels, 12)}."
             )
         columns.append([label in named for label in labels])
-    pattern = np.array(columns).T
+        values.append([named.get(label, np.nan) for label in labels])
+    pattern, fixed = np.array(columns).T, np.array(values).T
     if unused := [label for label, row in zip(labels, pattern, strict=True) if not row.any()]:
         raise ValueError(
             f"No factor of {dim!r} has {quote_some(unused, 8)}. Give each variable a factor, or "
             "leave it out of the data."
         )
     return without_factors("factors", len(labels))._replace(
-        factors=tuple(map(as_text, entry)), pattern=pattern
+        factors=tuple(map(as_text, entry)), pattern=pattern & (fixed != 0), fixed=fixed
     )
 
 
@@ -83,7 +132,7 @@ def _in_order(structure: Any, dims: Sequence[str], what: str = "structure") -> l
         by_axis = all(
             isinstance(v, Mapping) or v in SCATTERS for v in map(_plain, structure.values())
         )
-        if len(dims) == 1 and not by_axis:
+        if len(dims) == 1 and not (by_axis and all(map(_is_entry, structure.values()))):
             return [structure]
         if set(structure) != set(dims):
             raise ValueError(
@@ -98,6 +147,13 @@ def _in_order(structure: Any, dims: Sequence[str], what: str = "structure") -> l
             f"{len(entries)}."
         )
     return entries
+
+
+def _is_entry(value: Any) -> bool:
+    """Tell a mode's entry from a factor that maps its variables to their loadings."""
+    if not isinstance(value, Mapping):
+        return True
+    return not all(item is None or isinstance(item, numbers.Real) for item in value.values())
 
 
 def _plain(entry: Any) -> Any:
@@ -143,7 +199,8 @@ def read_targets(target: Any, data: LabelledArray) -> tuple[np.ndarray | None, .
 
     def matrix(entry: Any, dim: str, own: Sequence[str]) -> np.ndarray | None:
         if isinstance(entry, Mapping):
-            return np.where(_stated_mode(entry, dim, own).pattern, np.nan, 0.0)
+            stated = _stated_mode(entry, dim, own)
+            return np.where(stated.pattern, stated.fixed_loadings(), 0.0)
         if hasattr(entry, "columns") and list(entry.index) != list(range(len(entry))):
             rows = _as_list(entry.index)
             if sorted(rows) != sorted(own):

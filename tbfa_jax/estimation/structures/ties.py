@@ -27,15 +27,26 @@ _FIXED, _OWN, _SHARED, _RELATIVE = range(4)
 
 
 class Ties(NamedTuple):
+    """Each entry is its offset, plus an entry of θ unless it is fixed."""
+
     places: Entries  # in θ, each with a leading axis of groups; −1 for a fixed entry
     size: int  # the number of free parameters
+    offsets: Entries
 
     def entries(self, theta: Array, group: Any) -> Entries:
-        """By one look-up for all, since each becomes a loop in every derivative."""
-        first = jax.tree.map(lambda own: own[0], self.places)
-        places = np.hstack([own.reshape(len(own), -1) for own in jax.tree.leaves(self.places)])
+        """Return one group's entries, by one look-up: each becomes a loop in every derivative."""
+        first = jax.tree.map(lambda leaf: leaf[0], self.places)
+        places, offsets = (
+            np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)])
+            for tree in (self.places, self.offsets)
+        )
         values = jnp.append(theta, jnp.zeros(1, theta.dtype))[jnp.asarray(places)[group]]
-        return layout_of_tree(first, "entries").tree(values)
+        return layout_of_tree(first, "entries").tree(values + jnp.asarray(offsets)[group])
+
+    def of_all_groups(self, theta: np.ndarray) -> Entries:
+        """Return the entries of a concrete θ, with a leading axis of groups."""
+        padded = np.append(theta, 0)
+        return jax.tree.map(lambda place, offset: padded[place] + offset, self.places, self.offsets)
 
     def nearest(self, entries: Entries) -> np.ndarray:
         """θ from the entries of all groups: the mean of those that are tied."""
@@ -55,15 +66,20 @@ def _mode_roles(mode: StatedMode, equated: Any, has_units: bool) -> ModeEntries:
     (d, q), patterned = mode.pattern.shape, mode.kind in ("ar1", "exchangeable")
 
     def of_variables(name: str) -> np.ndarray:
-        return np.where((name in equated and q > 0) & ~mode.exempt[name], _SHARED, _OWN)
+        is_equated = name in equated and (q > 0 or mode.ties_diagonal)
+        return np.where(is_equated & ~mode.exempt[name], _SHARED, _OWN)
 
     log_psi = np.full(1, _OWN) if patterned else of_variables("uniquenesses")
     log_psi[pinned(mode)] = log_psi[pinned(mode)] if has_units else _FIXED
     triangle = d if mode.kind == "unstructured" else q
     roles: Any = (
         log_psi,
-        np.where(mode.pattern, of_variables("loadings")[:, None], _FIXED),
-        np.full(q, _RELATIVE if equated else _FIXED),
+        np.where(
+            mode.pattern & np.isnan(mode.fixed_loadings()),
+            of_variables("loadings")[:, None],
+            _FIXED,
+        ),
+        np.where(mode.has_marker(), _OWN, _RELATIVE if equated else _FIXED),
         np.full(triangle * (triangle - 1) // 2, _OWN),
         np.full(len(mode.pairs) + patterned, _OWN),
     )
@@ -104,4 +120,7 @@ def ties_of(structure: Structure, level: str, n_groups: int, free_nu: bool) -> T
             own[group] = np.where(new, numbers, np.where(role == _SHARED, own[0], -1))
             size += int(new.sum())
         places.append(own)
-    return Ties(jax.tree.unflatten(tree, places), size)
+    offsets = jax.tree.unflatten(tree, [np.zeros(place.shape) for place in places])
+    for mode, of_mode in zip(structure, offsets.modes, strict=True):
+        of_mode.loadings[:] = np.nan_to_num(mode.fixed_loadings()) * (level != "baseline")
+    return Ties(jax.tree.unflatten(tree, places), size, offsets)

@@ -25,11 +25,14 @@ class Difference(NamedTuple):
     chi_square: float
     df: int
     scaling: float  # its mean over its degrees of freedom
+    adjusted_df: float | None = None  # those of the χ² that has its variance too, where known
 
     @property
     def pvalue(self) -> float:
-        scaled = self.chi_square / self.scaling
-        return float(scipy.special.chdtrc(self.df, scaled)) if self.df > 0 else math.nan
+        if self.df <= 0:
+            return math.nan
+        df = self.df if self.adjusted_df is None else self.adjusted_df
+        return float(scipy.special.chdtrc(df, self.chi_square / self.scaling * df / self.df))
 
     @property
     def excess(self) -> float:
@@ -58,7 +61,8 @@ class FitIndices(NamedTuple):
         rmsea: √(Gλ/(N df)) for G groups, with the 90% limits `rmsea_low` and `rmsea_high`.
         srmr: The root mean square of the residual means and of each mode's residual scatter, in
             the saturated model's deviations.
-        scaling: 1, unless there are clusters or sampling weights.
+        scaling: The mean of chi_square over df if the structure holds, by the sandwich, as in
+            lavaan's MLR. It is 1 for other kinds of errors.
 
     Example:
         >>> confirmation = tbfa.confirm(x[:, 0], {"general": range(5)})
@@ -81,6 +85,8 @@ class FitIndices(NamedTuple):
 def _noncentrality(test: Difference, below: float) -> float:
     """That at which this share of χ² lies below the statistic."""
     scaled = test.chi_square / test.scaling
+    if math.isnan(scaled):
+        return math.nan
     if scipy.special.chdtr(test.df, scaled) <= below:
         return 0.0
     return test.scaling * float(scipy.special.chndtrinc(scaled, test.df, below))
