@@ -1,5 +1,10 @@
 """On real data, how the errors that a summary prints compare with the bootstrap's."""
 
+import json
+import os
+import subprocess
+import sys
+import time
 import warnings
 
 import jax
@@ -8,10 +13,8 @@ import numpy as np
 import tbfa_jax as tbfa
 from benchmarks import data
 from tbfa_jax.io import read
-from tbfa_jax.results.advice import TOO_SMALL, error_kind
 
-RESAMPLES = 100
-
+RESAMPLES = 300
 
 # The data, their ranks, and what a user would say of their dependence.
 SETS = {
@@ -27,28 +30,43 @@ SETS = {
 }
 
 
-def _loading_errors(analysis):
-    found = analysis.estimates()
-    return np.concatenate([np.ravel(found[f"loadings {axis}"].error) for axis in (0, 1)])
+def _analysis(name, kind=None):
+    load, ranks, options = SETS[name]
+    return tbfa.analyze(load(), ranks, kind=kind, **options)
+
+
+def _medians(analysis, resampled):
+    """Return each mode's median ratio of the loadings' errors, as text."""
+    both = analysis.estimates(), resampled.estimates()
+    ratios = (np.divide(*(found[f"loadings {k}"].error for found in both)) for k in (0, 1))
+    return ", ".join(f"{np.nanmedian(ratio):.2f}" for ratio in ratios)
+
+
+def _first_summary(name, kind):
+    """Return the CPU-seconds of an analysis with its summary, in a new process."""
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    command = [sys.executable, "-W", "ignore", "-m", __name__, name, *[kind] * bool(kind)]
+    return json.loads(subprocess.check_output(command, env=environment, stderr=subprocess.DEVNULL))
 
 
 def row(name):
-    load, ranks, options = SETS[name]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        analysis = tbfa.analyze(load(), ranks, **options)
-        resampled = analysis.bootstrap(jax.random.key(0), RESAMPLES, progress=False)
-    ratios = _loading_errors(analysis) / _loading_errors(resampled)
-    low, median, high = np.nanquantile(ratios, [0.25, 0.5, 0.75])
+    with warnings.catch_warnings(action="ignore"):
+        default, sandwich = _analysis(name), _analysis(name, "sandwich")
+        resampled = default.bootstrap(jax.random.key(0), RESAMPLES, progress=False)
+        fit = default.summary().to_frames()["fit"]["value"]
+    plain, checked = (_first_summary(name, kind) for kind in ("sandwich", None))
     return {
         "Data": name,
-        "Ranks": str(ranks),
-        "Printed errors": error_kind(analysis),
-        "Resamples": f"{len(resampled.resamples.nu)} of {resampled.resamples.scheme}",
-        "Printed / bootstrap: median (quartiles)": f"{median:.2f} ({low:.2f} to {high:.2f})",
-        "Warned": "yes" if any(TOO_SMALL in note for note in analysis.summary().notes) else "no",
-        "Jumps by mode": ", ".join(f"{share:.0%}" for share in resampled.resamples.jumps),
+        "Ranks": str(default.ranks),
+        "Printed errors": fit["standard errors"],
+        "Printed / bootstrap, by mode": _medians(default, resampled),
+        "The sandwich alone": _medians(sandwich, resampled),
+        "CPU-seconds: sandwich, default": f"{plain:.1f}, {checked:.1f}",
     }
 
 
 CASES = {"real-errors": lambda: list(map(row, SETS))}
+
+if __name__ == "__main__":
+    str(_analysis(*sys.argv[1:]).summary())
+    print(time.process_time())

@@ -15,6 +15,7 @@ from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import near_dependences
 from tbfa_jax.estimation.estimator import Estimator, make_estimator
 from tbfa_jax.estimation.extension.choice import JointChoice
+from tbfa_jax.estimation.extension.units import in_cell_units
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.structures.stated import read_targets
@@ -59,6 +60,13 @@ def _on_host(options: dict[str, Any]) -> dict[str, Any]:
     return jax.tree.map(lambda a: np.array(a) if hasattr(a, "shape") else a, options)
 
 
+def _standardised(dataset: Dataset) -> Dataset:
+    """Return the data in each cell's deviation, which a model with scales does not see."""
+    weights = np.asarray(dataset.any_weights(), float)
+    values = np.asarray(in_cell_units(dataset.data.values, weights)[0])
+    return dataclasses.replace(dataset, data=dataclasses.replace(dataset.data, values=values))
+
+
 def _fit(
     method: Estimator, dataset: Dataset, search: dict[str, Any], choose_joint: bool
 ) -> tuple[Outcome, Selection | None, JointChoice | None]:
@@ -70,7 +78,9 @@ def _fit(
             "the others: raise the rank."
         )
     if method.ranks is None:
-        outcome, selection = choose_ranks(method, dataset, search)
+        outcome, selection = choose_ranks(
+            method, _standardised(dataset) if extended else dataset, search
+        )
         selection = dataclasses.replace(selection, best=outcome.fit)
         if not extended:
             return outcome, selection, None
@@ -87,7 +97,7 @@ def _rehearse_summary(method: Estimator, dataset: Dataset, **options: Any) -> No
     if plain and dataset.data.values.size <= _MOST_REHEARSED_CELLS:
         with Noting([], quiet=True), watching_statuses():  # nobody is to hear of this fit
             findings = Findings(dataset, estimate(method, dataset), estimator=method, **options)
-            for statistic in ("errors", "rotated", "observations", "tests"):
+            for statistic in ("formula_errors", "rotated", "observations", "tests"):
                 getattr(findings, statistic)
 
 
@@ -124,7 +134,8 @@ def analyze(
             d − 1, which leaves its scatter unstructured, and the search tries that too.
         joint: Go past separability, as `fit_extended` does: give each cell a scale, and add this
             many joint factors. 0 is the scales alone. "auto" chooses from 0 to 15 by the
-            `criterion`, after any ranks were chosen without them. It needs the estimator "ml".
+            `criterion`. Any ranks are chosen first, without them, for standardised cells. It needs
+            the estimator "ml".
         estimator: "ml" for `fit`, "trimmed" for `fit_trimmed`, or "cellwise" for `fit_cellwise`.
             "ml" also looks for a better maximum from other starts, unless you give `n_starts`,
             `init` or `joint`.
@@ -140,7 +151,8 @@ def analyze(
         target: For rotation="target", which is oblique: an entry for each mode, in order or by the
             axis's name. It is a mapping from factors to their variables, which aims at zeros
             elsewhere; a matrix (d, q), with NaN where it is free; or None, for varimax.
-        kind: That of `standard_errors`. The default is the sandwich.
+        kind: "expected", "observed" or "sandwich", as in `standard_errors`. The default checks the
+            sandwich by rotating draws from it and by a few refits, and prints errors that hold.
         confidence: The level of the intervals.
         labels: As in `summary`, for data that have none.
         missing_covariates: "drop" leaves out the observations that lack a covariate, with a note.

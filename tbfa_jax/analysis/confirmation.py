@@ -113,7 +113,8 @@ class Confirmation(_Reported):
 
         With sandwich errors, the statistic is scaled and the p-value has adjusted degrees of
         freedom, as in `invariance`. If the two differ in their factors, pairs or kinds of mode, it
-        is only scaled, as by Satorra and Bentler (2001). That the structures are nested is for you to know.
+        is only scaled, as by Satorra and Bentler (2001). That the structures are nested is for you
+        to know.
         """
         if not isinstance(other, Confirmation):
             raise ValueError(f"compare takes another Confirmation, not a {type(other).__name__}.")

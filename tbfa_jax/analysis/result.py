@@ -15,7 +15,7 @@ from tbfa_jax.analysis.export import export, to_frames
 from tbfa_jax.analysis.likelihood_tests import likelihood_ratio, simulated_tests
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import Design
-from tbfa_jax.data.inputs import check_count
+from tbfa_jax.data.inputs import as_key, check_count
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.estimator import make_estimator
@@ -39,6 +39,7 @@ from tbfa_jax.results.estimates import Estimates, estimates
 from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.outliers import Outliers
 from tbfa_jax.results.scores import labelled_joint_scores, labelled_scores
+from tbfa_jax.results.steering import group_labels
 from tbfa_jax.results.summary import summarise, title
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.solver.result import Fit, Status, is_sound
@@ -382,13 +383,16 @@ class Analysis:
         """How unusual each observation is, and in which cells.
 
         The p-values of new data allow for the error of the estimates, so leave out `x` for the
-        data that were fitted.
+        data that were fitted. If a group of outliers steers the fit, every observation is judged by
+        the fit without that group.
 
         Example:
             >>> tbfa.analyze(x, (2, 1)).outliers(x[0] + 100).pvalues < 1e-3
             array([ True])
         """
-        data = self.adjusted(x, covariates)
+        judge = self._findings.judge if self.shrunk_params is None else self._findings
+        data = judge.adjusted(x, covariates)
+        params = judge.params if self.shrunk_params is None else self.shrunk_params
         allowance: dict[str, Any] = {}
         given, columns = self.observations(x, covariates)
         fitted = self._findings.dataset.holds(given)
@@ -399,14 +403,15 @@ class Analysis:
             )
         if self.shrunk_params is None and not fitted:  # shrinking calibrates on held-out data
             leverage = None if columns is None else self._leverages(columns)
-            allowance = {"n_fitted": self.fit.n_obs, "leverage": leverage}
-        contributions = np.array(outlier_contributions(self._predictive, data.values))
+            allowance = {"n_fitted": judge.fit.n_obs, "leverage": leverage}
+        contributions = np.array(outlier_contributions(params, data.values))
         return Outliers(
             labels=data.labels[0],
-            pvalues=np.array(outlier_pvalues(self._predictive, data.values, **allowance)),
-            weights=np.array(observations.robust_weights(self._predictive, data.values)),
+            pvalues=np.array(outlier_pvalues(params, data.values, **allowance)),
+            weights=np.array(observations.robust_weights(params, data.values)),
             distances=contributions.reshape(len(data), -1).sum(1),
             contributions=dataclasses.replace(data, values=contributions),
+            group=group_labels(self._findings) if fitted else (),
         )
 
     @in_own_precision
@@ -425,7 +430,7 @@ class Analysis:
         return tuple(both) if return_std else both[0]
 
     def _block_length(self) -> int:
-        lags = self._findings.errors.values.lags if self.lags == "auto" else self.lags
+        lags = self._findings.formula_errors.values.lags if self.lags == "auto" else self.lags
         if lags is None:
             raise ValueError("The lags could not be chosen. Pass the length of a block.")
         return int(lags) + 1  # such blocks weight the lags as Bartlett's kernel does
@@ -455,24 +460,16 @@ class Analysis:
             raise ValueError("There is no bootstrap, because the fit is not at a maximum.")
         if block is None and self.lags is not None:
             block = self._block_length()
-        dataset, estimator = self._findings.dataset, self._findings.estimator
-        draw, scheme = resampling.draw_for(dataset, block)
-        uncounted = dataclasses.replace(dataset, weights=None)  # a draw includes the frequencies
+        findings = self._findings
 
-        def refit(counts: np.ndarray) -> Outcome:
-            assert estimator is not None
-            return estimate(estimator, uncounted.times(counts), self._findings.outcome)
+        def refit(dataset: Dataset) -> Outcome:
+            assert findings.estimator is not None
+            return estimate(findings.estimator, dataset, findings.outcome)
 
-        resamples = resampling.resample(
-            key,
-            check_count(replicates, "replicates", 2),
-            draw,
-            refit,
-            scheme=scheme,
-            estimate=self._findings.rotated,
-            rotate=functools.partial(self._findings.rotate, often=True),
-            progress=progress,
-        )
+        resampler = findings.resampler(findings.dataset, block, refit)
+        seed = np.asarray(jax.random.key_data(as_key(key))).tolist()
+        numbers = range(check_count(replicates, "replicates", 2))
+        resamples = resampler.collected(resampler.run(seed, numbers, progress))
         for note in resample_notes(resamples, self._findings):
             warn(note)
         return dataclasses.replace(self, resamples=resamples)

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from tbfa_jax.data.dataset import Dataset
@@ -30,12 +31,20 @@ def with_weights(problem: Problem) -> Problem:
     return problem._replace(weights=weights)
 
 
+def _numbered_rows(problem: Problem) -> np.ndarray:
+    """Give each observation the place of the first one with its values and covariates."""
+    fields = jax.tree.leaves((problem.x, problem.covariates))
+    rows = np.hstack([np.asarray(field).reshape(len(field), -1) for field in fields])
+    places: dict[bytes, int] = {}
+    return np.array([places.setdefault(row.tobytes(), k) for k, row in enumerate(rows)])
+
+
 def make_folds(problem: Problem, folds: int, clusters: Any, ordered: Any) -> np.ndarray:
     """The weights that each fold holds out, (folds, N). They sum to those of the problem.
 
-    A cluster stays whole. `ordered` is False, for folds drawn with a fixed seed; True, for runs of
-    neighbours; or each observation's time, (N,), for blocks of time. There are no more folds than
-    clusters, or than observations.
+    A cluster stays whole, and so do the copies of a row, as if they were its weight. `ordered` is
+    False, for folds drawn with a fixed seed; True, for runs of neighbours; or each observation's
+    time, (N,), for blocks of time. There are no more folds than clusters, or than observations.
     """
     folds, weights = check_count(folds, "folds", 2), np.asarray(with_weights(problem).weights)
     n, used = len(weights), np.flatnonzero(weights)
@@ -43,6 +52,8 @@ def make_folds(problem: Problem, folds: int, clusters: Any, ordered: Any) -> np.
         used, ordered = used[np.argsort(np.asarray(ordered)[used], kind="stable")], True
     if clusters is not None:
         clusters = paired(clusters, Keys(counted(n), "invented"), "clusters")
+    elif not ordered:
+        clusters = _numbered_rows(problem)
     units: Any = as_cluster_numbers((np.arange(n) if clusters is None else clusters)[used])
     if (count := units.max() + 1) < 2:
         raise ValueError("Cross-validation needs at least two clusters, and these data have one.")

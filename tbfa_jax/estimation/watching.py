@@ -44,7 +44,8 @@ def _call_back(status: Array) -> None:
 @contextlib.contextmanager
 def watching_statuses() -> Iterator[list[Array]]:
     """Collect the statuses of the fits that run outside transforms."""
-    token = _statuses.set(statuses := [])
+    statuses: list[Array] = []
+    token = _statuses.set(statuses)
     try:
         yield statuses
     finally:

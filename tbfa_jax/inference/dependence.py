@@ -22,7 +22,7 @@ _AUTO = -1
 _ANDREWS = 1.1447  # the constant of his optimal bandwidth for Bartlett's kernel
 _MOST_CORRELATION = 0.97  # his formula has a pole at 1
 _MOST_AUTO_LAGS = 1 / 4  # of N; with fewer than four windows the errors are mostly noise
-_BARTLETT_DF = 1.5  # degrees of freedom per window's length of data, 1/∫k² of the kernel
+BARTLETT_DF = 1.5  # degrees of freedom per window's length of data, 1/∫k² of the kernel
 MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its own variance
 LEAST_DF = 1.5  # between what two equal clusters give, and three
 
@@ -177,4 +177,4 @@ def meat(
     # The scores sum to zero, which takes this much from the variance of a window's sum.
     span = (lags + 1).astype(scores.dtype) / len(counts)
     root = _windows(scores, lags) * _inflation(span - span**2 / 3)
-    return Meat(root, jnp.minimum(_BARTLETT_DF / span, effective_size - 1), lags)
+    return Meat(root, jnp.minimum(BARTLETT_DF / span, effective_size - 1), lags)

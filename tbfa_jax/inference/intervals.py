@@ -117,5 +117,21 @@ def wald_limits(value: np.ndarray, margin: np.ndarray, bounds: tuple[int, int] |
         return middle + half * np.tanh(z - step), middle + half * np.tanh(z + step)
 
 
+def share_limits(share: np.ndarray, error: np.ndarray, z: float, terms: int) -> Any:
+    """Return limits between 0 and 1 for a share that is a sum of squares of so many loadings.
+
+    Its root is about normal. At a true share of zero it is a χ with that many degrees of freedom,
+    so the lower limit takes off what noise alone adds, and both limits can reach their bounds.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        root = np.sqrt(np.clip(share, 0, 1))
+        is_firm = error <= _WELL_DETERMINED * (1 - share)  # Fisher's z then serves better near 1
+        centre = np.where(is_firm, np.arctanh(root), root)
+        spread = np.where(error == 0, 0, error / (2 * root) / np.where(is_firm, 1 - share, 1))
+        lowest = np.maximum(centre - z * spread, 0) ** 2 - max(terms - 1, 0) * spread**2
+        ends = np.sqrt(np.maximum(lowest, 0)), centre + z * spread
+        return tuple(np.where(is_firm, np.tanh(end), np.minimum(end, 1)) ** 2 for end in ends)
+
+
 def percentile_limits(draws: np.ndarray, level: float) -> np.ndarray:
     return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], 0, method="inverted_cdf")

@@ -5,12 +5,12 @@ times the roots of their weights, made orthonormal, and X_g its rows in unit g. 
 P_g = X_g'X_g are that unit's leverages.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from tbfa_jax.inference.dependence import LEAST_DF, MOST_LEVERAGE, Dependence
+from tbfa_jax.inference.dependence import BARTLETT_DF, LEAST_DF, MOST_LEVERAGE, Dependence
 
 _MOST_UNSEEN = 0.05  # of a coefficient's variance; leaving it out shortens the error by 2.5%
 
@@ -132,3 +132,19 @@ def support_of(
             fewer = _adjusted_and_df(basis, tau * pattern[clusters], dependence)[1]
             cell_df[:, pattern_of.ravel() == number] = np.minimum(df, fewer)[:, None]
     return Support(basis, adjusted, df, cell_df)
+
+
+def in_windows(support: Support, lags: int, dependence: Dependence) -> Support:
+    """Count windows of lags + 1 neighbours as units, as clusters are counted.
+
+    The scores of a level sum to zero, so within one window they say nothing of its variance.
+    """
+    if not lags:
+        return support
+    places, df = np.arange(len(dependence.counts)), support.df
+    for shift in (0, (lags + 1) // 2):  # wherever the windows begin
+        numbers: Any = (places + shift) // (lags + 1)
+        windows = dependence._replace(clusters=numbers)
+        of_windows = _adjusted_and_df(support.basis, np.ones(len(places)), windows)[1]
+        df = np.minimum(df, BARTLETT_DF * of_windows)
+    return support._replace(df=df, cell_df=np.minimum(support.cell_df, df[:, None]))

@@ -22,9 +22,13 @@ from tbfa_jax.inference.rotations.rotate import (
     warn_if_unconverged,
     warn_of_units,
 )
+from tbfa_jax.model.coordinates import unflatten
 from tbfa_jax.model.density import measure
-from tbfa_jax.model.params import Params
+from tbfa_jax.model.params import Mode, Params, ranks_of
 from tbfa_jax.runtime.compiling import compiled
+
+_DRAWS = 200  # which give an error to 5%
+_LEAST_SHARE = 1e-3  # of a uniqueness, that a draw keeps
 
 
 class Uncertainty(NamedTuple):
@@ -45,6 +49,7 @@ class Uncertainty(NamedTuple):
     unstructured_errors: dict[int, np.ndarray] | None = None
     share_errors: Shares | None = None  # this and the next are for an extended fit
     scale_errors: np.ndarray | None = None
+    draws: Params | None = None  # of the modes, from the normal law with this covariance
 
 
 @compiled("kind", once=True)
@@ -78,6 +83,27 @@ def _nu_limits(
     if covariance.nu_variance is not None and np.isfinite(error):
         inflation = error**2 / float(covariance.nu_variance)
     return profile_limits(delta, size, weights, nu, inflation * z**2 / 2)
+
+
+def _draws(params: Params, root: np.ndarray, frames: Any) -> Params | None:
+    """Draw the modes about their estimates, along a leading axis, if any has factors to rotate."""
+    if max(ranks_of(params)) < 2 or not np.isfinite(root).all():
+        return None
+    params, modes = jax.device_get(params), []
+    normal = np.random.default_rng(0).standard_normal((root.shape[1], _DRAWS)).astype(root.dtype)
+    like = params._replace(mean=params.mean.ravel()[:0])
+    changes = [unflatten(column, like).modes for column in (root @ normal).T]
+    steps = jax.tree.map(lambda *each: np.stack(each), *changes)
+    for (loadings, psi), step, frame in zip(params.modes, steps, frames, strict=True):
+        of_loadings = step.loadings @ np.asarray(frame).T
+        of_psi, scatters = step.uniquenesses.reshape(_DRAWS, -1), (loadings**2).sum(1) + psi
+        # A mode's scale changes no standardised value, but a large linear step in it would.
+        growth = ((2 * (of_loadings * loadings).sum(2) + of_psi) / scatters).mean(1, keepdims=True)
+        drawn = np.maximum(psi * (1 - growth) + of_psi, _LEAST_SHARE * psi)
+        moved = loadings * (1 - growth[:, None] / 2) + of_loadings
+        modes.append(Mode(moved, drawn.reshape(step.uniquenesses.shape)))
+    mean, nu = (np.broadcast_to(a, (_DRAWS, *np.shape(a))) for a in (params.mean, params.nu))
+    return Params._make([mean, tuple(modes), nu])
 
 
 def uncertainty(
@@ -131,4 +157,16 @@ def uncertainty(
         lags=None if covariance.lags is None else int(covariance.lags),
         quantile=quantile,
         notes=tuple(reasons(inputs, (errors.rotation, errors.nu))),
+        draws=_draws(inputs.params, np.asarray(covariance.root), frames),
+    )
+
+
+def with_fewer_df(values: Uncertainty, df: np.ndarray, level: float) -> Uncertainty:
+    """Widen the intervals of the mean and the coefficients. Where `df` is NaN, withhold them."""
+    df = df.reshape(values.mean_quantiles.shape)
+    errors = np.concatenate([values.mean_errors[None], np.asarray(values.coefficient_errors)])
+    errors = np.where(np.isnan(df), np.nan, errors)
+    quantiles = np.maximum(values.mean_quantiles, t_quantile(level, df))
+    return values._replace(
+        mean_errors=errors[0], coefficient_errors=errors[1:], mean_quantiles=quantiles
     )

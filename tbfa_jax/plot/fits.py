@@ -54,6 +54,8 @@ def _or_of_an_analysis(
         given = signature.bind_partial(*args, **kwargs).arguments
         if (analysis := findings_of(given.get("result"))) is None:
             return draw(*args, **kwargs)
+        if draw.__name__ in ("weights", "contributions"):  # these judge single observations
+            given["result"] = analysis = analysis.judge
         if "x" in signature.parameters:
             given["x"] = data_of(analysis, given.get("x"))
         elif given.get("labels") is None:
@@ -319,11 +321,12 @@ def overview(result: Any, x: Any, labels: Any = None, *, figure: Any = None) -> 
     (first, second), (third, fourth) = figure.subfigures(2, 2, width_ratios=(3, 2))
     shown = params if findings is None else findings
     loadings(shown, dict(zip(dims, names, strict=True)), rotation=rotation, figure=first)
-    weights(params, x, labels, ax=second.subplots())
+    judged = params if findings is None else findings.judge.params
+    weights(judged, x, labels, ax=second.subplots())
     if findings is not None and cells.has_flagged_cells(findings):
         flagged_cells(result, n_observations=15, ax=third.subplots())
     else:
-        worst = int(np.argmin(outlier_pvalues(params, as_sample(x))))
-        contributions(params, x, worst, labels, ax=third.subplots())
+        worst = int(np.argmin(outlier_pvalues(judged, as_sample(x))))
+        contributions(judged, x, worst, labels, ax=third.subplots())
     qq(params, x, ax=fourth.subplots())
     return figure

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tbfa_jax.inference.rotations.errors import turning_error
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.model.unstructured import is_short
 from tbfa_jax.results.findings import Findings
@@ -15,8 +14,6 @@ from tbfa_jax.studies.study import describe_failures
 _TEST_LEVEL = 0.05
 _CLOSE_FIT = 0.05  # the customary RMSEA below which a misfit counts as small
 _FREQUENT_JUMPS = 0.025  # from this share on, jumps reach into a 95% interval
-# A jump is then under five errors away. Rival optima can make a firmer rotation jump too.
-_LOOSE_DEGREES = 5
 _SMALL_GROUP = 15  # the sandwich estimates a level's errors from its own observations
 _DOMINANT, _SHARED = 0.9, 0.51  # leverages: nearly all of a fitted value, and at most about half
 _FEW_RESAMPLES = 200  # the spread of so many is known to about 5%
@@ -28,8 +25,8 @@ TOO_SMALL = "may be too small"
 def error_kind(findings: Findings) -> str:
     """What the printed errors are, in a few words."""
     errors = findings.errors
-    if findings.resamples is not None:
-        return f"bootstrap, {len(findings.resamples.nu)} resamples of {findings.resamples.scheme}"
+    if resamples := findings.resamples or (errors.checked and errors.checked.resamples):
+        return f"bootstrap, {len(resamples.nu)} resamples of {resamples.scheme}"
     if errors.kind != "sandwich":
         return f"{errors.kind} information" if errors.kind else "none"
     parts = ["sandwich"]
@@ -39,6 +36,8 @@ def error_kind(findings: Findings) -> str:
         parts.append(f"{errors.values.lags} lags")
     if findings.dataset.sampling_weights is not None:
         parts.append("sampling weights")
+    for axis in errors.checked.drawn if errors.checked else ():
+        parts.append(f"rotated draws for {findings.factor_dims[axis]}")
     return ", ".join(parts)
 
 
@@ -191,14 +190,11 @@ def rejection_notes(findings: Findings) -> list[str]:
         )
     if "independence" in rejected:
         notes.append(_independence_note(findings))
-    if rejected - {"independence"} and findings.resamples is None and findings.errors.kind:
-        notes.append(
-            f"Sandwich errors allow for misfit, but {TOO_SMALL} where the rotation or the fit is "
-            "unstable. Check them with Analysis.bootstrap before you publish."
-            if findings.errors.kind == "sandwich"
-            else f"These errors assume the model that was rejected, and {TOO_SMALL}. Use the "
-            "sandwich, or Analysis.bootstrap."
-        )
+    if rejected - {"independence"} and findings.resamples is None:
+        assumes_the_model = findings.errors.kind in ("expected", "observed")
+        notes += [
+            f"These errors assume the model that was rejected, and {TOO_SMALL}. Leave out kind."
+        ] * assumes_the_model
     return notes
 
 
@@ -213,29 +209,28 @@ def resample_notes(resamples: Resamples, findings: Findings) -> list[str]:
         notes[0] += (
             " A resample is invalid if it lacks a covariate's level or all values of a cell."
         )
-    dims = findings.factor_dims
-    for axis, (dim, fraction) in enumerate(zip(dims, resamples.jumps, strict=True)):
-        if fraction > _FREQUENT_JUMPS and axis not in findings.unstructured:
-            notes.append(
-                f"The rotation of {dim} jumps: in {fraction:.0%} of resamples a factor turned by "
-                f"more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
-                "factors one by one; try "
-                + ("a lower rank." if axis < findings.params.mean.ndim else "fewer of them.")
-            )
-    return notes
+    return notes + _jump_notes(findings, dict(enumerate(resamples.jumps)), "resamples")
 
 
-def _loose_rotation_notes(findings: Findings) -> list[str]:
-    values = findings.errors.values
+def _jump_notes(findings: Findings, jumps: dict[int, float], samples: str) -> list[str]:
     return [
-        f"The directions of the factors of {dim} are uncertain by about {degrees:.0f}°. Such a "
-        f"rotation can jump, and then its errors {TOO_SMALL}. Check them with Analysis.bootstrap."
-        for axis, dim in enumerate(findings.factor_dims)
-        if len(values.rotation.transforms[axis]) > 1
-        and axis not in findings.unstructured
-        and (degrees := turning_error(values.rotation, values.rotation_errors, axis))
-        > _LOOSE_DEGREES
+        f"The rotation of {findings.factor_dims[axis]} jumps: in {share:.0%} of {samples} a factor "
+        f"turned by more than {JUMP_DEGREES}°. The errors include that. Do not interpret these "
+        "factors one by one; try "
+        + ("a lower rank." if axis < findings.params.mean.ndim else "fewer of them.")
+        for axis, share in jumps.items()
+        if share > _FREQUENT_JUMPS and axis not in findings.unstructured
     ]
+
+
+def _check_notes(findings: Findings) -> list[str]:
+    if (checked := findings.errors.checked) is None:
+        return []
+    if checked.resamples is not None:
+        cause = "Refits did not bear the sandwich out, so the errors are the bootstrap's."
+        return [cause, *resample_notes(checked.resamples, findings)]
+    unchecked = f"Most refits of resamples failed, so the errors are unchecked, and {TOO_SMALL}."
+    return _jump_notes(findings, checked.drawn, "draws") + [unchecked] * checked.unchecked
 
 
 def _small_level_notes(findings: Findings) -> list[str]:
@@ -263,7 +258,7 @@ def error_notes(findings: Findings) -> list[str]:
         notes = [note for note in findings.errors.notes if not note.startswith(moot)]
         if findings.design is not None and findings.errors.kind not in (None, "sandwich"):
             notes.append("The joint tests of the covariates do not rest on these errors.")
-        return notes + _loose_rotation_notes(findings) + _small_level_notes(findings)
+        return notes + _check_notes(findings) + _small_level_notes(findings)
     notes = resample_notes(resamples, findings)
     if findings.errors.kind is None and findings.dataset.clusters is not None:
         notes += findings.errors.notes

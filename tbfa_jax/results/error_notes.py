@@ -14,7 +14,7 @@ def _coefficient_notes(findings: Findings) -> list[str]:
         return []
     names, notes = np.array(["the intercept", *findings.design.names]), []
     clustered, lost = findings.dataset.clusters is not None, np.isnan(support.df)
-    unit = "cluster" if clustered else "observation"
+    unit = "cluster" if clustered else "window" if findings.dataset.lags else "observation"
     if lost.any() and findings.errors.kind == "sandwich":
         notes.append(
             f"There are no errors for {quote_some(names[lost].tolist())}: each rests on one "

@@ -7,10 +7,24 @@ import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.inference.dependence import too_few_clusters
-from tbfa_jax.inference.intervals import percentile_limits, wald_limits
+from tbfa_jax.inference.intervals import percentile_limits, share_limits, t_quantile, wald_limits
 from tbfa_jax.inference.rotations.joint import Shares, shares_of
 from tbfa_jax.inference.rotations.simplicity import METHODS
 from tbfa_jax.results.findings import Findings
+from tbfa_jax.studies.resampling import among_variables
+
+
+class _Share(NamedTuple):
+    """In the place of bounds: a sum of squares of so many loadings, or what that leaves of 1."""
+
+    terms: int
+    is_remainder: bool = False
+
+    def limits(self, value: np.ndarray, error: np.ndarray, z: float) -> Any:
+        if not self.is_remainder:
+            return share_limits(value, error, z, self.terms)
+        low, high = share_limits(1 - value, error, z, self.terms)
+        return 1 - high, 1 - low
 
 
 class Estimates(NamedTuple):
@@ -84,8 +98,8 @@ def _add_joint(findings: Findings, add: Callable[..., None], reach: Any) -> None
     forms = {
         "joint loadings": ((maps.dims, maps.labels), reach),
         "joint correlations": ((("factor", "other factor"), (names, names)), (-1, 1)),
-        "joint communalities": (cells, (0, 1)),
-        "shares": ((("part",), (shares,)), (0, 1)),
+        "joint communalities": (cells, _Share(len(names))),
+        "shares": ((("part",), (shares,)), _Share(1)),
         "scales": (cells, None),
     }
     for (key, form), value, error, drawn in zip(forms.items(), found, errors, draws, strict=True):
@@ -113,12 +127,6 @@ def nu_limits(findings: Findings) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _among_variables(loadings: Any, rotation: Any, axis: int) -> np.ndarray:
-    """The variables' correlations, ΛΦΛ' off the diagonal, for an estimate or its resamples."""
-    common = loadings[axis] @ rotation.correlations[axis] @ loadings[axis].swapaxes(-1, -2)
-    return np.where(np.eye(common.shape[-1], dtype=bool), 1, common)
-
-
 def estimates(findings: Findings) -> dict[str, Estimates]:
     """Standardised loadings, uniquenesses and correlations by mode; the mean; the coefficients."""
     formulas, resamples = findings.errors.values, findings.resamples
@@ -137,13 +145,19 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
         """The mean and the coefficients are these `rows` of the regression."""
         if resamples is None:
             quantile = formulas.quantile if rows is None else formulas.mean_quantiles[rows]
-            limits = wald_limits(value, quantile * error, bounds)
+            if isinstance(bounds, _Share):
+                limits = bounds.limits(value, error, quantile)
+            else:
+                limits = wald_limits(value, quantile * error, bounds)
         else:
             field, _, axis = key.partition(" ")
             if draws is None:
                 draws = getattr(resamples, field)[int(axis) if axis else ...]
             draws = np.where(_withheld(findings, rows), np.nan, draws)
             error, limits = draws.std(0, ddof=1), percentile_limits(draws, findings.level)
+            if isinstance(bounds, _Share):  # no percentile of a sum of squares is zero
+                low, high = bounds.limits(value, error, t_quantile(findings.level, np.inf))
+                limits = np.where(low == 0, 0, limits[0]), np.where(high == 1, 1, limits[1])
         parts = (LabelledArray(np.array(a, float), *axes) for a in (value, error, *limits))
         found[key] = Estimates(*parts)
 
@@ -152,9 +166,12 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
     reach = None if METHODS[findings.rotation].oblique[0] else (-1, 1)
     for k, (dim, own) in enumerate(zip(dims, labels, strict=True)):
         if k in findings.unstructured:
-            value, draws = _among_variables(rotation.standardized_loadings, rotation, k), None
+            value, draws = (
+                among_variables(rotation.standardized_loadings[k], rotation.correlations[k]),
+                None,
+            )
             if resamples is not None:
-                draws = _among_variables(resamples.loadings, resamples, k)
+                draws = among_variables(resamples.loadings[k], resamples.correlations[k])
             error = (formulas.unstructured_errors or {}).get(k, np.nan * value)
             pairs = (dim, f"other {dim}"), (own, own)
             add(f"correlations {k}", value, error, pairs, (-1, 1), draws)
@@ -163,7 +180,12 @@ def estimates(findings: Findings) -> dict[str, Estimates]:
         loadings = rotation.standardized_loadings[k], errors.standardized_loadings[k]
         add(f"loadings {k}", *loadings, ((dim, "factor"), (own, factors)), reach)
         uniquenesses = 1 - rotation.communalities[k], errors.communalities[k]
-        add(f"uniquenesses {k}", *uniquenesses, ((dim,), (own,)), (0, 1))
+        add(
+            f"uniquenesses {k}",
+            *uniquenesses,
+            ((dim,), (own,)),
+            _Share(len(factors), is_remainder=True),
+        )
         square = ("factor", "other factor"), (factors, factors)
         add(f"correlations {k}", rotation.correlations[k], errors.correlations[k], square, (-1, 1))
     if findings.extended:

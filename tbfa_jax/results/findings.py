@@ -13,23 +13,32 @@ from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.diagnosis import coarse_cells
-from tbfa_jax.estimation.estimator import Estimator, options_of
+from tbfa_jax.estimation.estimator import Estimator, make_estimator, options_of
 from tbfa_jax.estimation.extension.choice import JointChoice
 from tbfa_jax.estimation.extension.uncertainty import df_and_lags, extended_uncertainty
+from tbfa_jax.estimation.maximum_likelihood import wants_search
 from tbfa_jax.estimation.null_fit import null_fit
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.inference.dependence import Dependence, as_dependence, rule_of_thumb, too_few_clusters
+from tbfa_jax.estimation.watching import watching_statuses
+from tbfa_jax.estimation.whole_data import estimate
+from tbfa_jax.inference.dependence import (
+    Dependence,
+    as_dependence,
+    cluster_df,
+    rule_of_thumb,
+    too_few_clusters,
+)
 from tbfa_jax.inference.error_inputs import checked_sample
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.inference.fit_tests.gap import CorrelationGap, measure_gap
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
-from tbfa_jax.inference.leverages import Support, centred_basis, support_of
+from tbfa_jax.inference.leverages import Support, centred_basis, in_windows, support_of
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors
 from tbfa_jax.inference.rotations.joint import evened, rotate_any
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.inference.term_tests import TermTest, term_test
-from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty
+from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty, with_fewer_df
 from tbfa_jax.model.extended import ExtendedParams, separable_of
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.outliers import Observations, describe_observations
@@ -37,7 +46,12 @@ from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import is_sound
-from tbfa_jax.studies.resampling import Resamples
+from tbfa_jax.studies.checked_errors import Checked, by_refitting, through_the_rotation
+from tbfa_jax.studies.resampling import Resampler, Resamples, draw_for
+from tbfa_jax.studies.steering import Steering, find_steering
+
+_SAME_MAXIMUM = 0.05  # in the log-likelihood
+_ENOUGH_CLUSTERS = 20  # degrees of freedom; resampling fewer gives errors that are too small
 
 
 def in_own_precision(method: Callable[..., Any]) -> Any:
@@ -58,6 +72,7 @@ class Errors:
     kind: str | None
     values: Uncertainty
     notes: tuple[str, ...]
+    checked: Checked | None = None  # how the default errors fared beside draws and refits
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -193,7 +208,7 @@ class Findings:
         whole = self.outcome.flagged is None
         each = self.observations if whole else describe_observations(self.params, x)
         if lags == "auto":
-            lags = self.errors.values.lags or int(rule_of_thumb(len(x)))
+            lags = self.formula_errors.values.lags or int(rule_of_thumb(len(x)))
         counts: Any = self.used * (1.0 if kept.weights is None else kept.weights)
         dependence = as_dependence(counts, kept.sampling_weights, kept.clusters, lags)
         k = 0 if self.design is None else len(self.design.names)
@@ -227,8 +242,7 @@ class Findings:
 
     @functools.cached_property
     @in_own_precision
-    def support(self) -> Support | None:
-        """What the coefficients rest on, if there are any to speak of."""
+    def _support_without_lags(self) -> Support | None:
         if self.design is None or not self.sound or too_few_clusters(self.dependence):
             return None
         x = self.without_bad_cells().values
@@ -236,6 +250,13 @@ class Findings:
         each = self.observations if plain else describe_observations(self.fit.params, x)
         observed = ~np.isnan(x).reshape(len(x), -1)
         return support_of(self.design.values, np.asarray(each.weights), observed, self.dependence)
+
+    @functools.cached_property
+    def support(self) -> Support | None:
+        """What the coefficients rest on, if there are any to speak of."""
+        if (support := self._support_without_lags) is None or self.dataset.lags is None:
+            return support
+        return in_windows(support, self.formula_errors.values.lags or 0, self.dependence)
 
     def is_testable(self, columns: tuple[int, ...]) -> bool:
         """Whether any of these columns of the design rests on enough units."""
@@ -248,7 +269,7 @@ class Findings:
             return withheld
         dependence, x = self.dependence, self.kept.data.values
         if self.dataset.lags == "auto":
-            lags: Any = self.errors.values.lags or int(rule_of_thumb(len(x)))
+            lags: Any = self.formula_errors.values.lags or int(rule_of_thumb(len(x)))
             dependence = dependence._replace(lags=lags)
         others = np.delete(self.design.values, columns, 1)
         others = centred_basis(others, dependence.host_weights()).design[:, 1:]
@@ -279,7 +300,7 @@ class Findings:
             rotation=self.rotation,
             standardize=self.standardized,
             target=self.target,
-            support=self.support,
+            support=self._support_without_lags,
             clusters=self.dataset.clusters,
             lags=self.dataset.lags,
             fixed_nu=not self.fit.nu_estimated,
@@ -324,7 +345,7 @@ class Findings:
                 kind=kind,
                 rotation=self.rotation,
                 unstructured=self.unstructured,
-                support=self.support,
+                support=self._support_without_lags,
                 level=self.level,
             )
         except TooLargeError as error:
@@ -354,7 +375,7 @@ class Findings:
     @functools.cached_property
     @heartbeat("computing standard errors")
     @in_own_precision
-    def errors(self) -> Errors:
+    def formula_errors(self) -> Errors:
         if not self.sound:
             return self._without_errors(
                 "There are no standard errors or tests, because the fit is not at a maximum."
@@ -376,6 +397,73 @@ class Findings:
             except TooLargeError as error:
                 notes.append(f"There are no {kind} standard errors. {error}")
         return self._without_errors(notes[-1])
+
+    @functools.cached_property
+    def refit(self) -> Callable[[Dataset], Outcome]:
+        """A function that fits the same model to other weights, by maximum likelihood.
+
+        Where it can, it runs the program of the first fit, so that nothing more is compiled.
+        """
+        method, fitted = self.estimator, separable_of(self.fit.params)
+        options = options_of(fitted, not self.fit.nu_estimated)
+        if method is not None:
+            options = method.fit_options | dict.fromkeys(("n_starts", "key", "init"))
+        options["joint"] = len(self.params.joint) if self.extended else None
+        searched = method is not None and method.name == "ml" and wants_search(method.options)
+        again = make_estimator("ml", ranks_of(fitted), options, searched and not self.extended)
+        start: Outcome | None = self.outcome
+        if not searched and not self.extended:
+            with Noting([], quiet=True), watching_statuses():
+                usual = estimate(again, self.kept).fit
+            if abs(usual.log_likelihood - self.fit.log_likelihood) < _SAME_MAXIMUM:
+                start = None
+        return lambda dataset: estimate(again, dataset, start)
+
+    def resampler(
+        self, dataset: Dataset, block: int | None, refit: Callable[[Dataset], Outcome]
+    ) -> Resampler:
+        uncounted = dataclasses.replace(dataset, weights=None)  # a draw includes the frequencies
+        rotate = functools.partial(self.rotate, often=True)
+        draw, scheme = draw_for(dataset, block)
+        return Resampler(
+            draw, scheme, lambda counts: refit(uncounted.times(counts)), self.rotated, rotate
+        )
+
+    @functools.cached_property
+    @heartbeat("checking the standard errors")
+    @in_own_precision
+    def errors(self) -> Errors:
+        """The formulas' errors if a kind was asked for, and otherwise those that hold."""
+        formulas = self.formula_errors
+        if self.support is not None and formulas.values.lags:
+            values = with_fewer_df(formulas.values, self.support.cell_df, self.level)
+            formulas = dataclasses.replace(formulas, values=values)
+        if self.kind is not None or self.resamples is not None or formulas.kind != "sandwich":
+            return formulas
+        axes = [axis for axis in range(self.params.mean.ndim) if axis not in self.unstructured]
+        with Noting([], quiet=True):  # of draws whose rotation does not converge
+            rotate = functools.partial(self.rotate, often=True)
+            checked = through_the_rotation(formulas.values, rotate, axes)
+        block = None if formulas.values.lags is None else formulas.values.lags + 1
+        if cluster_df(self.dependence) >= _ENOUGH_CLUSTERS and (block or 0) <= len(self.data) // 2:
+            resampler = self.resampler(self.kept, block, self.refit)
+            checked = by_refitting(checked, resampler, self.unstructured, self.level)
+        return dataclasses.replace(formulas, values=checked.values, checked=checked)
+
+    @functools.cached_property
+    @in_own_precision
+    def steering(self) -> Steering | None:
+        """The group of outliers that steers a fit by maximum likelihood, if there is one."""
+        if not self.sound or self.of_other_data or self.outcome.inliers is not None:
+            return None
+        return find_steering(self.dataset, self.outcome, lambda dataset: self.refit(dataset))
+
+    @functools.cached_property
+    def judge(self) -> "Findings":
+        """The findings by which observations are judged: without any group that steers the fit."""
+        if self.steering is None:
+            return self
+        return dataclasses.replace(self, outcome=self.steering.outcome)
 
 
 @functools.singledispatch

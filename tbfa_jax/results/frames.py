@@ -103,7 +103,7 @@ def _observations(findings: Findings) -> Table:
     header = (findings.data.dims[0], "weight", "p-value", "distance", "kept")
     if not findings.sound:
         return _table(header, [])
-    each = findings.observations
+    each = findings.judge.observations
     columns = map(np.asarray, (each.weights, each.pvalues, each.distances, findings.used))
     return _table(header, zip(findings.data.labels[0], *columns, strict=True))
 

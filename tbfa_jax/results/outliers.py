@@ -21,6 +21,7 @@ class Outliers:
         weights: Their `robust_weights`, (N,).
         distances: Their `squared_distances`, (N,).
         contributions: Each cell's share of the distance, (N, d_1, …, d_M).
+        group: The labels of a group that steers the fit, and without which all were judged.
     """
 
     labels: tuple[str, ...]
@@ -28,12 +29,14 @@ class Outliers:
     weights: np.ndarray
     distances: np.ndarray
     contributions: LabelledArray
+    group: tuple[str, ...] = ()
 
     def _summary(self) -> Summary:
         cells = self.contributions
         table = unusual_table(cells.labels, self.weights, self.pvalues, cells.values, _PRINTED)
         title = f"{(self.pvalues < 0.01).sum()} of {len(self.labels)} observations have p < 0.01"
-        return Summary(title, (), {"unusual": table})
+        note = f"They are judged by the fit without the {len(self.group)} that `group` names."
+        return Summary(title, (note,) * bool(self.group), {"unusual": table})
 
     def __repr__(self) -> str:
         return repr(self._summary())

@@ -197,7 +197,7 @@ def unusual_table(
 
 
 def unusual_section(findings: Findings, count: int) -> Table:
-    each, rows = findings.observations, np.flatnonzero(findings.counted)
+    each, rows = findings.judge.observations, np.flatnonzero(findings.counted)
     first, *others = findings.data.labels
     columns = (np.asarray(a)[rows] for a in (each.weights, each.pvalues, each.contributions))
     weights, pvalues, contributions = columns

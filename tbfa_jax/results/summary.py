@@ -32,6 +32,7 @@ from tbfa_jax.results.findings import Findings, findings_of, in_own_precision
 from tbfa_jax.results.gap import gap_notes, gap_sections
 from tbfa_jax.results.joint import joint_notes, joint_sections
 from tbfa_jax.results.mixtures import summarise_mixture
+from tbfa_jax.results.steering import steering_notes, steering_sections
 from tbfa_jax.results.wording import ranks_and_shape, sign_of_other_data
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.runtime.progress import heartbeat
@@ -57,6 +58,8 @@ def summarise(findings: Findings, n_unusual: int = 5, sort: bool = False) -> Sum
     count = check_count(n_unusual, "n_unusual")
     found = estimates(findings)
     tables, notes = {"fit": sections.fit_section(findings)}, advice.fit_notes(findings)
+    tables |= steering_sections(findings)
+    notes += steering_notes(findings)
     unprinted: tuple[str, ...] = ()
     if findings.extended:
         tables |= joint_sections(findings, found)
@@ -137,7 +140,7 @@ def summary(
             for the observations is optional. The default is the labels of x.
         rotation: The `method` of `rotate`.
         standardized: Scale each variable to a scatter of 1, before the rotation.
-        kind: That of `standard_errors`. The default here is the sandwich.
+        kind: That of `standard_errors`. The default is the sandwich, checked as in `analyze`.
         weights: Those of the fit.
         n_unusual: How many observations to list.
         sampling_weights: This, `clusters` and `lags` are as in `standard_errors`.

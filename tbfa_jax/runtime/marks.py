@@ -44,7 +44,8 @@ def call_with_marks(function: Closure, mark: str, *arguments: PyTree) -> tuple[P
                 results = evaluate(step.params["jaxpr"], *results)
             else:
                 raise NotImplementedError(f"A marked value cannot leave a {step.primitive.name}.")
-            return list(map(dict(zip(step.outvars, results, strict=True)).get, stage.outvars))
+            known = dict(zip(step.outvars, results, strict=True))
+            return [known[variable] for variable in stage.outvars]
 
         return unstable.evaluate_in_stages(jaxpr, stages, run, (*constants, *operands))
 

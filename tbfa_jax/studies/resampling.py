@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 import scipy
-from jax import Array
 
 from tbfa_jax.data.dataset import Dataset
-from tbfa_jax.data.inputs import as_key, check_count
+from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import Noting
 from tbfa_jax.estimation.outcome import Outcome
+from tbfa_jax.estimation.watching import watching_statuses
 from tbfa_jax.inference.rotations.joint import evened
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
@@ -31,6 +31,7 @@ from tbfa_jax.studies.study import nearest_rotation
 JUMP_DEGREES = 22.5
 
 Refit = Callable[[np.ndarray], Outcome]  # of the counts of a resample
+Result = tuple[int, dict[str, Any] | None]  # a status, and fields of `Resamples` if it is sound
 Draw = Callable[[np.random.Generator], np.ndarray]
 
 
@@ -107,14 +108,14 @@ def draw_for(dataset: Dataset, block: int | None) -> tuple[Draw, str]:
     return draw_blocks(block, counts), f"blocks of {block}"
 
 
-def _matching(own: Rotation, estimate: Rotation, axis: int) -> tuple[np.ndarray, float]:
+def _matching(rotation: Rotation, estimate: Rotation, axis: int) -> tuple[np.ndarray, float]:
     """The signed permutation that takes a resample's factors to the estimate's, and their angle.
 
     The unrotated loadings are first turned onto the estimate's, so that the axes compare.
     """
-    ours, theirs = (np.linalg.inv(r.transforms[axis]) for r in (estimate, own))
+    ours, theirs = (np.linalg.inv(r.transforms[axis]) for r in (estimate, rotation))
     turn = nearest_rotation(
-        own.standardized_loadings[axis] @ theirs, estimate.standardized_loadings[axis] @ ours
+        rotation.standardized_loadings[axis] @ theirs, estimate.standardized_loadings[axis] @ ours
     )
     cosines = theirs @ turn @ ours.T  # the rows of T⁻¹ are the factors, of unit length
     pairs = scipy.optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
@@ -124,58 +125,72 @@ def _matching(own: Rotation, estimate: Rotation, axis: int) -> tuple[np.ndarray,
     return matching, float(np.degrees(np.arccos(least)))
 
 
-def _aligned(own: Rotation, estimate: Rotation) -> dict[str, Any]:
-    axes = range(len(own.loadings))
-    matchings, angles = zip(*(_matching(own, estimate, axis) for axis in axes), strict=True)
+def matched(rotation: Rotation, estimate: Rotation) -> dict[str, Any]:
+    """Return fields of `Resamples` for a rotation, matched to the estimate."""
+    axes = range(len(rotation.loadings))
+    matchings, angles = zip(*(_matching(rotation, estimate, axis) for axis in axes), strict=True)
     return {
-        "loadings": tuple(map(np.matmul, own.standardized_loadings, matchings)),
-        "uniquenesses": tuple(1 - shared for shared in own.communalities),
+        "loadings": tuple(map(np.matmul, rotation.standardized_loadings, matchings)),
+        "uniquenesses": tuple(1 - shared for shared in rotation.communalities),
         "correlations": tuple(
-            m.T @ c @ m for m, c in zip(matchings, own.correlations, strict=True)
+            m.T @ c @ m for m, c in zip(matchings, rotation.correlations, strict=True)
         ),
         "angles": angles,
     }
 
 
-def resample(
-    key: Array,
-    replicates: int,
-    draw: Draw,
-    refit: Refit,
-    *,
-    scheme: str,
-    estimate: Rotation,
-    rotate: Callable[[Any], Rotation],
-    progress: bool | None,
-) -> Resamples:
-    """Refit, rotate as the estimate was, and match. Resample i depends on the key and i."""
-    seed, refusals = np.asarray(jax.random.key_data(as_key(key))).tolist(), []
+def among_variables(loadings: np.ndarray, correlations: np.ndarray) -> np.ndarray:
+    """Return the variables' correlations, ΛΦΛ' off the diagonal, for an estimate or resamples."""
+    common = loadings @ correlations @ loadings.swapaxes(-1, -2)
+    return np.where(np.eye(common.shape[-1], dtype=bool), 1, common)
 
-    def run(number: int) -> Outcome | None:
+
+@dataclasses.dataclass(frozen=True)
+class Resampler:
+    """How to draw a resample, fit it, and rotate it as the estimate was."""
+
+    draw: Draw
+    scheme: str
+    refit: Refit
+    estimate: Rotation
+    rotate: Callable[[Any], Rotation]
+    refusals: list[str] = dataclasses.field(default_factory=list)
+
+    def _fitted(self, seed: list[int]) -> Outcome | None:
         try:
-            return refit(draw(np.random.default_rng([*seed, number])))
+            return self.refit(self.draw(np.random.default_rng(seed)))
         except ValueError as error:  # it may have lost a rare category, or a rarely seen cell
-            refusals.append(f" One was refused: {error}")
+            self.refusals.append(f" One was refused: {error}")
             return None
 
-    def described(outcome: Outcome | None) -> tuple[int, dict[str, Any] | None]:
+    def _described(self, outcome: Outcome | None) -> Result:
         if outcome is None or int(outcome.status):
             return Status.INVALID_INPUT if outcome is None else int(outcome.status), None
         params = outcome.params
         plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
         if isinstance(params, ExtendedParams):
             plain["scales"] = evened(params).scales
-        return Status.CONVERGED, _aligned(rotate(params), estimate) | jax.device_get(plain)
+        return Status.CONVERGED, matched(self.rotate(params), self.estimate) | jax.device_get(plain)
 
-    shown = Progress("resamples", replicates, progress)
-    # The statuses are counted, in place of each fit's warning.
-    with Noting([], quiet=True), one_blas_thread(), unless_refused(progress):
-        results = []
-        for outcome in in_threads(run, range(replicates), jax.default_backend() == "cpu"):
-            results.append(described(outcome))
-            shown.update(len(results))
-    kept = [fields for _, fields in results if fields is not None]
-    if len(kept) < 2:
-        raise ValueError(f"Only {len(kept)} of the resamples converged.{''.join(refusals[:1])}")
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
-    return Resamples(scheme, np.array([status for status, _ in results]), **stacked)
+    def run(self, seed: list[int], numbers: range, progress: bool | None) -> list[Result]:
+        """Return the results of these resamples. Each depends on the seed and its number."""
+        shown, results = Progress("resamples", len(numbers), progress), []
+        seeds, on_cpu = ([*seed, number] for number in numbers), jax.default_backend() == "cpu"
+        # The statuses are counted, in place of each fit's warning.
+        with (
+            Noting([], quiet=True),
+            watching_statuses(),
+            one_blas_thread(),
+            unless_refused(progress),
+        ):
+            for outcome in in_threads(self._fitted, seeds, on_cpu):
+                results.append(self._described(outcome))
+                shown.update(len(results))
+        return results
+
+    def collected(self, results: list[Result]) -> Resamples:
+        if len(kept := [fields for _, fields in results if fields is not None]) < 2:
+            cause = "".join(self.refusals[:1])
+            raise ValueError(f"Only {len(kept)} of the resamples converged.{cause}")
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
+        return Resamples(self.scheme, np.array([status for status, _ in results]), **stacked)

@@ -9,7 +9,12 @@ import numpy as np
 
 from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.data.messages import warn
-from tbfa_jax.estimation.extension.fit import extend_solution, most_joint, report_extended
+from tbfa_jax.estimation.extension.fit import (
+    extend_solution,
+    most_joint,
+    report_extended,
+    separable_start,
+)
 from tbfa_jax.estimation.extension.refit import refitter
 from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.estimation.folds import held_out_deviance, make_folds, require_a_score, with_weights
@@ -19,7 +24,6 @@ from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.solver.result import Status, is_sound
-from tbfa_jax.solver.solve import Solution, solve
 
 MOST_JOINT = 15  # on offer; every candidate's program is this wide
 _PATIENCE = 2  # candidates past the best. Each factor gains less than the last, so few suffice.
@@ -56,7 +60,6 @@ def choose_joint(
     ranks: Any,
     *,
     criterion: str = "bic",
-    separable: Solution | None = None,
     folds: int = 5,
     clusters: Any = None,
     ordered: Any = False,
@@ -64,8 +67,8 @@ def choose_joint(
 ) -> tuple[ExtendedFit, JointChoice]:
     """Fit k = 0, 1, … joint factors, all with scales and by one program, while the criterion falls.
 
-    The data must be concrete. `separable` is the plain fit at these ranks, if it is known.
-    The criterion "cv" takes `folds`, `clusters` and `ordered`, as in `select`.
+    The data must be concrete. The criterion "cv" takes `folds`, `clusters` and `ordered`, as in
+    `select`.
     """
     check_choice(criterion, "criterion", ("bic", "aic", "cv"))
     plan, problem = make_problem(x, ranks, **fit_options)
@@ -81,7 +84,7 @@ def choose_joint(
     fits: list[ExtendedFit] = []
     scores: list[float] = []
     with one_blas_thread(), heartbeat("choosing the joint factors"):
-        separable = solve(plan, problem) if separable is None else separable
+        separable = separable_start(plan, problem, scales=True)
         for k in range(width + 1):
             fit = extend_solution(plan, problem, separable, k, scales=True, width=width)
             fits.append(fit := jax.device_get(fit))

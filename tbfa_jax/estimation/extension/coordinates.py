@@ -11,9 +11,14 @@ from tbfa_jax.model.params import Mode, variances
 from tbfa_jax.solver.problem import Controls
 
 
-def least_scale(dtype: Any) -> float:
-    """Where joint factors explain a whole cell, holes lose digits as the square of this."""
-    return 1e-3 if dtype == jnp.float64 else 3e-2
+def whole_scales(params: ExtendedParams) -> Array:
+    """Return the scales at which the separable part alone would have each cell's whole scatter."""
+    return jnp.sqrt(cell_variances(params) / cell_variances(params.separable))
+
+
+def least_scales(first: ExtendedParams) -> Array:
+    """Return the floors. In a cell that the joint factors explain, lower ones cost digits."""
+    return (1e-3 if first.scales.dtype == jnp.float64 else 3e-2) * whole_scales(first)
 
 
 def _turned_onto(loadings: Array, target: Array) -> Array:
@@ -49,7 +54,7 @@ class Coordinates(NamedTuple):
         loadings = [mode.loadings / unit.loadings for mode, unit in pairs]
         roots = [jnp.sqrt(mode.uniquenesses) / unit.uniquenesses for mode, unit in pairs]
         joint = params.joint.reshape(-1, len(cells)).T / cells
-        return [joint, *loadings], roots, params.scales
+        return [joint, *loadings], roots, params.scales / whole_scales(self.first)
 
     def vector(self, params: ExtendedParams, near: ExtendedParams | None = None) -> Array:
         """With all loadings turned onto those of `near`."""
@@ -67,6 +72,6 @@ class Coordinates(NamedTuple):
             least = floor / (1 - floor) * (loadings**2).sum(1).min(() if root.ndim else 0)
             modes.append(Mode(loadings, jnp.maximum((root * unit.uniquenesses) ** 2, least)))
         return with_separable(like, modes=tuple(modes))._replace(
-            scales=jnp.maximum(scales, least_scale(scales.dtype)),
+            scales=jnp.maximum(scales * whole_scales(self.first), least_scales(self.first)),
             joint=(joint * cells * self.active[None]).T.reshape(like.joint.shape),
         )

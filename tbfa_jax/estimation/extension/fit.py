@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
+from tbfa_jax.estimation.extension.moment import hole_columns
 from tbfa_jax.estimation.extension.program import Start, extend
 from tbfa_jax.estimation.extension.result import ExtendedFit
+from tbfa_jax.estimation.extension.units import in_cell_units
 from tbfa_jax.estimation.fit import report
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.estimation.watching import record_status
@@ -34,35 +37,45 @@ def most_joint(problem: Problem) -> int:
     return max(0, min(max_rank(math.prod(shape), isotropic=False), n - columns - 2))
 
 
+class SeparableStart(NamedTuple):
+    """The separable fit that the extension goes on from."""
+
+    solution: Solution  # of the data over `units`
+    units: Array  # (d_1, …, d_M)
+
+
+def separable_start(plan: Plan, problem: Problem, scales: bool) -> SeparableStart:
+    """With scales, fit standardised cells, so that their units do not choose the maximum."""
+    if not scales or problem.init is not None:
+        ones: Any = np.ones(problem.x.shape[1:], problem.x.dtype)
+        return SeparableStart(solve(plan, problem), ones)
+    x, units = in_cell_units(problem.x, problem.weights)
+    return SeparableStart(solve(plan, problem._replace(x=x)), units)
+
+
 def extend_solution(
     plan: Plan,
     problem: Problem,
-    separable: Solution,
+    separable: SeparableStart,
     joint: int,
     *,
     scales: bool,
     width: int | None = None,
 ) -> ExtendedFit:
-    """From a separable fit. Every `joint` up to `width` runs one program, with spare factors
-    zero."""
-    (fit, coefficients), shape, dtype = separable, problem.x.shape[1:], problem.x.dtype
-    width = joint if width is None else width
-    first: Any = np.ones(shape, dtype), np.zeros((width, *shape), dtype)
+    """Go on from a separable fit. Every `joint` up to `width` runs one program."""
+    (fit, coefficients), units = jax.device_get(separable) if is_concrete(separable) else separable
+    shape, dtype, width = problem.x.shape[1:], problem.x.dtype, joint if width is None else width
+    no_loadings: Any = np.zeros((width, *shape), dtype)
     flags: Any = (np.arange(width) < joint).astype(dtype), np.False_
-    return extend_from(
-        plan,
-        problem,
-        Start(ExtendedParams(fit.params, *first), coefficients, *flags),
-        fit.status,
-        scales,
-    )
+    params = ExtendedParams(fit.params._replace(mean=fit.params.mean * units), units, no_loadings)
+    slopes = None if coefficients is None else coefficients * units[None]
+    return extend_from(plan, problem, Start(params, slopes, *flags), fit.status, scales)
 
 
 def extend_from(
     plan: Plan, problem: Problem, start: Start, status: Any, scales: bool
 ) -> ExtendedFit:
-    if problem.holes:
-        p = start.params.mean.size
+    if hole_columns(problem.holes) > (p := start.params.mean.size):
         require_memory("With holes, the second moment", p, p, problem.x.dtype)
     plain = Problem(
         problem.x, problem.weights, problem.holes, problem.controls, covariates=problem.covariates
@@ -99,9 +112,10 @@ def fit_extended(
 ) -> ExtendedFit:
     """Fit X = W + D∘E + Σ_j f_j G_j: the paper's residual E, a scale per cell and joint factors.
 
-    It is tBFA for `joint=0, scales=False`, and tFA of the flattened data at ranks 0. It goes on
-    from `fit` in two ways and keeps the better; no step lowers the likelihood. It works under `jit`
-    and `vmap`, and is not differentiable. With holes it forms a p × p matrix.
+    It is tBFA for `joint=0, scales=False`, and tFA of the flattened data at ranks 0. It goes on in
+    three ways from `fit`, of standardised cells if there are scales, and keeps the best. So a
+    cell's unit does not matter. No step lowers the likelihood. It works under `jit` and `vmap`, and
+    is not differentiable. With many missing cells it forms a p × p matrix.
 
     The scatter is identified, and G up to a rotation. Scales of a whole row or column could go into
     its mode, and are reported there. So with scales a mode adds only its correlations to the count
@@ -137,7 +151,8 @@ def fit_extended(
         raise ValueError(f"These data allow at most {most} joint factors, not {joint}.")
     with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         if given is None:
-            result = extend_solution(plan, problem, solve(plan, problem), joint, scales=scales)
+            separable = separable_start(plan, problem, scales)
+            result = extend_solution(plan, problem, separable, joint, scales=scales)
         else:
             result = extend_from(
                 plan, problem, _given_start(given, slopes, joint, problem), np.int32(0), scales

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,6 +68,21 @@ def _square_root(moment: Array) -> Array:
     )
 
 
+def hole_columns(holes: tuple[Holes, ...]) -> int:
+    """Return the columns that missing cells would add to Y. Past p, the moment is smaller."""
+    return sum(group.cells.size for group in holes)
+
+
+def _of_holes(group: Holes, scatter: Array, weights: Array, p: int) -> Array:
+    """Return a root of the missing cells' weighted conditional scatter, (p, n·h)."""
+    n, h = group.cells.shape
+    padding = jnp.eye(h, dtype=scatter.dtype)[None] * (group.cells == p)[:, None]
+    roots = jax.vmap(lane_by_lane(jnp.linalg.cholesky))(scatter + padding)
+    roots *= safe_sqrt(group.take(weights))[:, None, None]
+    columns = jnp.zeros((p, n, h), scatter.dtype)
+    return columns.at[group.cells, jnp.arange(n)[:, None]].set(roots, mode="drop").reshape(p, -1)
+
+
 def moment_of(expected: Expected, nu: Array, sample: Sample) -> Moment:
     """Σ w E[τ rr']/Σ wτ, as in PX-ECME. All cells share the covariates, so their slopes are least
     squares with the weights wτ, whatever the scatter."""
@@ -80,7 +96,7 @@ def moment_of(expected: Expected, nu: Array, sample: Sample) -> Moment:
     root, p = (r - (design @ shifts).T) * safe_sqrt(shares)[None], len(r)
     # In float32 a moment would square away digits that the data themselves keep.
     shorter = r.dtype == jnp.float64 and p <= min(n / _SAVING, _MOST_DENSE_CELLS)
-    if sample.holes or shorter:
+    if hole_columns(sample.holes) > p or shorter:
         moment = root @ root.T
         for group, scatter in zip(sample.holes, expected.hole_scatters, strict=True):
             own = scatter * group.take(sample.weights / weighted_tau.sum())[:, None, None]
@@ -88,4 +104,8 @@ def moment_of(expected: Expected, nu: Array, sample: Sample) -> Moment:
                 own, mode="drop"
             )
         root = _square_root(moment)
+    else:
+        pairs = zip(sample.holes, expected.hole_scatters, strict=True)
+        weights = sample.weights / weighted_tau.sum()
+        root = jnp.hstack([root, *(_of_holes(*pair, weights=weights, p=p) for pair in pairs)])
     return Moment(shifts.reshape(-1, *shape), root.reshape(*shape, -1))

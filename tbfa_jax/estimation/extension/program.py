@@ -1,4 +1,4 @@
-"""The compiled fit of the extension: two starts from a separable fit, and an extrapolated ECME."""
+"""The compiled fit of the extension: three starts, and an extrapolated ECME."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.estimation.extension import steps
-from tbfa_jax.estimation.extension.coordinates import Coordinates, least_scale
+from tbfa_jax.estimation.extension.coordinates import Coordinates, least_scales, whole_scales
 from tbfa_jax.estimation.extension.moment import Expected, Moment, Sample, expect, moment_of
 from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.model.extended import (
@@ -100,7 +100,7 @@ def _maximised(
         params, mean=params.mean + shifts[0], modes=tuple(own.mode for own in found)
     )
     if with_scales:
-        least, whiteners = least_scale(root.dtype), [own.whitener for own in found]
+        least, whiteners = least_scales(start.params), [own.whitener for own in found]
         params = params._replace(
             scales=steps.better_scales(params.scales, least, whiteners, columns)
         )
@@ -163,7 +163,7 @@ def _assess(task: _Task, state: _State) -> Assessment:
         task.sample.weights,
     )
     rounding, floor_cost = rounding_of(params.separable, distances, task.controls.floor)
-    rounding /= params.scales.min()
+    rounding /= (params.scales / whole_scales(task.start.params)).min()
     degenerate = has_collapsed(distances, weights, params.nu) | has_shrunk(
         params.separable, task.start.params.separable
     )
@@ -198,15 +198,15 @@ def _first_params(task: _Task, raw: Array) -> ExtendedParams:
     return params._replace(joint=jnp.where(given, params.joint, joint))
 
 
-def _is_singular(params: ExtendedParams) -> Array:
+def _is_singular(params: ExtendedParams, first: ExtendedParams) -> Array:
     """A cell that the others predict exactly keeps much of its precision at the floor."""
     precision = precision_of(params)
     own_part = precision.diagonal() / precision._replace(joint=None).diagonal()
-    return (_scales_at_floor(params) & (own_part > DEPENDENT_NOISE_FRACTION)).any()
+    return (_scales_at_floor(params, first) & (own_part > DEPENDENT_NOISE_FRACTION)).any()
 
 
-def _scales_at_floor(params: ExtendedParams) -> Array:
-    return params.scales <= 1.25 * least_scale(params.scales.dtype)
+def _scales_at_floor(params: ExtendedParams, first: ExtendedParams) -> Array:
+    return params.scales <= 1.25 * least_scales(first)
 
 
 def _extend(
@@ -230,8 +230,9 @@ def _extend(
     )
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def from_start(raw: Array) -> ExtendedFit:
-        estimates = _Estimates(_first_params(task, raw), start.coefficients)
+    def from_start(origin: _Estimates, raw: Array) -> ExtendedFit:
+        here = task._replace(start=start._replace(**origin._asdict()))
+        estimates = _Estimates(_first_params(here, raw), origin.coefficients)
         expected, nu = expect(*estimates, task.sample), estimates.params.nu
         visits = no_visits(task.coordinates.vector(estimates.params))
         diagnostics, gains = (
@@ -270,7 +271,9 @@ def _extend(
         return ExtendedFit(
             params=params,
             log_likelihood=end.log_likelihood,
-            status=jnp.where(_is_singular(params), int(Status.DEGENERATE), end.status),
+            status=jnp.where(
+                _is_singular(params, start.params), int(Status.DEGENERATE), end.status
+            ),
             n_iter=end.n_iter,
             trace=end.trace,
             n_obs=weights.sum(),
@@ -278,14 +281,19 @@ def _extend(
             + controls.free_nu.astype(jnp.int32)
             + (0 if coefficients is None else coefficients.size),
             at_floor=tuple(at_floor(mode, controls.floor) for mode in params.separable.modes),
-            scales_at_floor=_scales_at_floor(params),
+            scales_at_floor=_scales_at_floor(params, start.params),
             nu_at_bound=controls.free_nu & nu_at_bound(params.nu),
             nu_estimated=controls.free_nu,
             coefficients=coefficients,
         )
 
+    first = _Estimates(start.params, start.coefficients)
+
     def attempt(number: Array, best: ExtendedFit) -> ExtendedFit:
-        found = from_start(number > 0)
+        # The last start has the modes and scales of the best fit so far, and new joint factors.
+        refitted = best.params._replace(joint=jnp.zeros_like(best.params.joint))
+        origin = choose(number < 2, first, _Estimates(refitted, best.coefficients))
+        found = from_start(origin, number > 0)
         pair = jax.tree.map(
             lambda *both: jnp.stack(both),
             (best.status, best.log_likelihood),
@@ -294,9 +302,9 @@ def _extend(
         return choose((number == 0) | (best_index(*pair) == 1), found, best)
 
     blank = jax.tree.map(
-        lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(from_start, jnp.array(False))
+        lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(from_start, first, jnp.array(False))
     )
-    best = loops.fori_loop(0, jnp.where(start.given | ~start.active.any(), 1, 2), attempt, blank)
+    best = loops.fori_loop(0, jnp.where(start.given | ~start.active.any(), 1, 3), attempt, blank)
     params, coefficients = identified_extension(best.params), best.coefficients
     if coefficients is not None:
         separable, coefficients = regressors.outward(params.separable, coefficients)

@@ -38,7 +38,7 @@ def as_weighted(columns: Array) -> Weighted:
     return Weighted(in_blocks(x, layout_of(x)), jnp.ones(len(x), x.dtype), (), ())
 
 
-def better_scales(scales: Array, least: float, whiteners: list[Whitener], columns: Array) -> Array:
+def better_scales(scales: Array, least: Array, whiteners: list[Whitener], columns: Array) -> Array:
     """A Newton step on Σ ln u − u'Au/2 from u = 1, where A = K∘(EE') and D becomes D/u.
 
     That function is self-concordant, so the step's damped length gains. A floor can spoil that, and

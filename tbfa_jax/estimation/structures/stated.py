@@ -1,5 +1,6 @@
 """Read a structure from labels, and name what is wrong with it."""
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -84,7 +85,7 @@ def _stated_values(factor: str, variables: Any) -> dict[str, float]:
     values = {}
     for label, value in variables.items():
         number = np.nan if value is None else value
-        if isinstance(number, bool) or not isinstance(number, numbers.Real) or np.isinf(number):
+        if isinstance(number, bool) or not isinstance(number, numbers.Real) or math.isinf(number):
             raise ValueError(
                 f"The loading of {label!r} on {factor!r} must be a number, or None if it is free, "
                 f"and not {value!r}."

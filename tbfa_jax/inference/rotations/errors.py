@@ -200,12 +200,3 @@ def rotated_standard_errors(
     warn_if_unconverged(errors)
     explain(inputs, errors)
     return errors
-
-
-def turning_error(rotation: Rotation, errors: Rotation, axis: int) -> float:
-    """In degrees, the part of the loadings' errors that leaves the lengths of their rows alone."""
-    shared = rotation.communalities[axis]
-    of_shared = np.nan_to_num(errors.communalities[axis])
-    of_lengths = (of_shared**2 / (4 * np.where(shared > 0, shared, np.inf))).sum()
-    of_loadings = (errors.standardized_loadings[axis] ** 2).sum()
-    return float(np.degrees(np.sqrt(np.maximum(of_loadings - of_lengths, 0) / shared.sum())))

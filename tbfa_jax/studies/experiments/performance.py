@@ -78,7 +78,8 @@ class Roles(NamedTuple):
 
 def estimated_of(record: Record, name: str, cell: Mapping[str, Any], roles: Roles) -> Estimated:
     """Return an output with its companions, and NaN in the replicates that failed."""
-    values, parts = record.outputs[name], dict[str, Any].fromkeys(_COMPANIONS, np.nan)
+    values = record.outputs[name]
+    parts: dict[str, Any] = dict.fromkeys(_COMPANIONS, np.nan)
     parts |= {
         field: record.outputs[other] for field, other in roles.companions(record, name).items()
     }
