@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from tbfa_jax.data.inputs import as_floats
@@ -21,6 +22,7 @@ from tbfa_jax.model.extended import (
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.extras import require
+from tbfa_jax.runtime.trees import is_concrete
 
 if not TYPE_CHECKING:
     require("numpyro", "numpyro")
@@ -49,7 +51,8 @@ class TBFA(Distribution):
     uniqueness, or shape (..., 1) in a batch.
 
     Args:
-        params: `Params` or `ExtendedParams`. The mean may have a leading axis of observations.
+        params: `Params` or `ExtendedParams`. The mean broadcasts, so it may be a scalar or have
+            a leading axis of observations.
         max_missing: The most NaN cells in an observed value. They are integrated out.
 
     Example:
@@ -86,6 +89,9 @@ class TBFA(Distribution):
         params = separable_of(params)
         self.modes = tuple(Mode(*(as_floats(a, "params") for a in mode)) for mode in params.modes)
         self.loc, self.nu = as_floats(params.mean, "params"), as_floats(params.nu, "params")
+        event = tuple(mode.loadings.shape[-2] for mode in self.modes)
+        if self.loc.shape[-len(event) :] != event:
+            self.loc = jnp.broadcast_to(self.loc, jnp.broadcast_shapes(self.loc.shape, event))
         self.max_missing = max_missing
         batch = self._broadcast_batch()
         full = self._core_dimensions(isotropic_in_batch=True)
@@ -93,7 +99,7 @@ class TBFA(Distribution):
             (a.ndim, len(batch) + core - a.ndim)
             for a, core in zip(jax.tree.leaves(self.params), jax.tree.leaves(full), strict=True)
         )
-        super().__init__(batch, self.loc.shape[-len(self.modes) :], validate_args=validate_args)
+        super().__init__(batch, event, validate_args=validate_args)
 
     @classmethod
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
@@ -190,12 +196,22 @@ class TBFA(Distribution):
 
     @validate_sample
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        """The log-density, in the broadcast of the batch shape and the value's leading shape."""
+        """The log-density, in the broadcast of the batch shape and the value's leading shape.
 
+        It is −∞ outside the support: for an infinite cell, and without `max_missing` for NaN.
+        """
+        value = as_floats(value)
+        xp = np if is_concrete(value) else jnp
+        outside = xp.isinf(value) if self.max_missing else ~xp.isfinite(value)
+        if xp is np and not outside.any():
+            return self._log_prob_within(value)
+        densities = self._log_prob_within(xp.where(outside, 0, value))
+        return jnp.where(outside.any(tuple(range(-len(self.modes), 0))), -jnp.inf, densities)
+
+    def _log_prob_within(self, value: Array) -> Array:
         def density(params: AnyParams, x: Array) -> Array:
             return log_prob(params, x, max_missing=self.max_missing)
 
-        value = as_floats(value)
         if not self.batch_shape and value.shape[-len(self.modes) :] == self.event_shape:
             return self._over_batch(
                 lambda own: log_prob_for_sums(own, value, self.max_missing),

@@ -13,9 +13,11 @@ from tbfa_jax.data.arrays import TextError, has_masks, host_array
 from tbfa_jax.data.frames import column_names, is_frame
 from tbfa_jax.data.inputs import as_weights, check_count
 from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of, observation_keys
+from tbfa_jax.data.messages import Noting, warn
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.estimation.extension.choice import choose_joint
 from tbfa_jax.estimation.extension.fit import fit_extended
+from tbfa_jax.estimation.extension.units import in_cell_units
 from tbfa_jax.estimation.fit import fit
 from tbfa_jax.estimation.options import as_isotropic
 from tbfa_jax.estimation.selection import select
@@ -28,6 +30,7 @@ from tbfa_jax.runtime.extras import require
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
 
 from tbfa_jax.model.params import ranks_of
@@ -73,7 +76,9 @@ def _seed(random_state: Any) -> int:
 
 
 def _weights(sample_weight: Any, X: Any, count: int) -> np.ndarray:
-    if sample_weight is not None and has_labels(X):
+    if sample_weight is not None and not np.ndim(sample_weight):
+        sample_weight = np.full(count, sample_weight)
+    elif sample_weight is not None and has_labels(X):
         sample_weight = paired(sample_weight, observation_keys(X), "sample_weight")
     with jax.enable_x64(True):
         given = as_weights(sample_weight, (count,), np.float64)
@@ -147,6 +152,9 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "params_")
+
     def _in_fitted_order(self, X: Any, reset: bool) -> Any:
         if reset:
             dims, labels = labels_of(X, None) if has_labels(X) and np.ndim(X) > 1 else ((), ())
@@ -188,10 +196,11 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Maximise the likelihood. `sample_weight` counts how often each observation occurs."""
+        vars(self).pop("params_", None)  # so that a failed fit leaves no earlier one in use
         values, options = self._observations(X, True), self.get_params()
         ranks, joint, seed, _ = map(options.pop, ("ranks", "joint", "random_state", "shape"))
         weights = _weights(sample_weight, X, len(values))
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), Noting(notes := list[str](), quiet=True):
             x: Any = _padded(values)
             if self._axes is not None and self.shape is None:  # for the messages
                 dims, (rows, *own) = labels_of(X, None)
@@ -199,7 +208,10 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             options["weights"] = np.pad(weights, (0, len(x) - len(weights)))
             options["key"] = jax.random.key(_seed(seed))
             if _is_auto(ranks):
-                selection = select(x, **options)
+                cells = (
+                    x if joint is None else in_cell_units(_padded(values), options["weights"])[0]
+                )
+                selection = select(cells, **options)
                 ranks, result = selection.ranks, selection.best
             else:
                 ranks = _per_mode(ranks, x.shape[1:], self.isotropic)
@@ -208,6 +220,11 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 result, _ = choose_joint(x, ranks, **options)
             elif joint is not None:
                 result = fit_extended(x, ranks, joint, **options)
+        for note in notes:
+            if note.startswith("The fit did not converge"):
+                warnings.warn(note, ConvergenceWarning, stacklevel=2)
+            else:
+                warn(note)
         self.result_ = jax.tree.map(np.array, result)
         self.params_, self.n_iter_ = self.result_.params, int(result.n_iter)
         self.ranks_ = ranks_of(separable_of(self.params_))

@@ -1,5 +1,6 @@
 """Messages: how they are issued, and words for the parts of the data, by label if there are any."""
 
+import contextlib
 import contextvars
 import inspect
 import os
@@ -21,9 +22,10 @@ def warn(message: str) -> None:
     if (held := _held.get()) is not None:
         held.append(message)
         return
-    package, level = os.path.dirname(os.path.dirname(__file__)), 1
+    # A context manager that decorates a function puts a frame of `contextlib` in between.
+    inner, level = (os.path.dirname(os.path.dirname(__file__)), contextlib.__file__), 1
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
@@ -84,10 +86,7 @@ NO_NAMES = Names()
 
 
 class Noting:
-    """Keep what this thread passes to `warn` in a block as notes, and issue each once, or never.
-
-    It is a class, because a generator's warnings would point into contextlib, not at the user.
-    """
+    """Keep what this thread passes to `warn` in a block as notes. Issue each once, or never."""
 
     def __init__(self, notes: list[str], *, quiet: bool = False) -> None:
         self.notes, self.quiet = notes, quiet

@@ -145,7 +145,11 @@ def _describes(line: int, fields: list[str], later: list[list[str]]) -> bool:
         return False
     columns = [[c for c in own if not is_missing(c)] for own in zip(*later, strict=False)]
     pairs = list(zip(fields, columns, strict=False))
-    cells = [cell for cell, own in pairs if sum(map(_is_value, own)) > len(own) / 2]
+    # Over a few lines, further descriptions may outnumber the data.
+    last = slice(-1 if len(later) < _MOST_LINES else None, None)
+    cells = [cell for cell, own in pairs if sum(map(_is_value, own[last])) > len(own[last]) / 2]
+    if not label and all(others) and set(fields[1:]) - {""} in ({"-"}, {"–"}, {"—"}):  # no unit
+        return True
     if _DESCRIPTION.fullmatch(label) and not all(map(_DESCRIPTION.fullmatch, others[-2:])):
         return True
     words = [cell for cell in cells if is_word(cell)]

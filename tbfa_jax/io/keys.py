@@ -220,6 +220,34 @@ def axis_of(table: Table, columns: Sequence[int], order: dict[str, Any], timed: 
     return axes[0] if len(axes) == 1 else _joined(axes)
 
 
+def _merged(axis: Axis, others: np.ndarray, is_mode: bool) -> Axis:
+    """Join keys that differ only in case. `others` numbers the other keys of each line."""
+    counts, targets = np.bincount(axis.places), np.arange(len(axis.labels))
+    usual: dict[str, int] = {}
+    for place in np.argsort(-counts, kind="stable"):
+        if (target := usual.setdefault(axis.labels[place].casefold(), place)) == place:
+            continue
+        names = f"The keys {axis.labels[place]!r} and {axis.labels[target]!r} in {axis.name!r}"
+        if not np.isin(others[axis.places == place], others[targets[axis.places] == target]).any():
+            warn(f"{names} are read as one, since they never occur together.")
+            targets[place] = target
+        elif is_mode and counts[place] < counts[target] / 2:
+            raise ValueError(f"{names} look alike, but an observation has both. Correct them.")
+    kept, places = np.unique(targets, return_inverse=True)
+    return axis._replace(labels=[axis.labels[k] for k in kept], places=places[axis.places])
+
+
+def with_one_spelling(axes: list[Axis]) -> list[Axis]:
+    """Return the axes, with "north" read as "North" wherever no cell then has two values."""
+    axes = axes.copy()
+    for number, axis in enumerate(axes if len(axes) > 1 else ()):
+        if len({label.casefold() for label in axis.labels}) < len(axis.labels):
+            rest = np.stack([other.places for k, other in enumerate(axes) if k != number], 1)
+            others = np.unique(rest, axis=0, return_inverse=True)[1].ravel()
+            axes[number] = _merged(axis, others, is_mode=number > 0)
+    return axes
+
+
 def warn_of_typing_errors(table: Table, axis: Axis) -> None:
     """A mistyped key makes a row of its own, which would pass as one with missing cells."""
     counts = np.bincount(axis.places)

@@ -11,7 +11,14 @@ from tbfa_jax.data.keys import Keys, spelled
 from tbfa_jax.data.labelled import LabelledArray, labelled
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import is_date, without_code
-from tbfa_jax.io.keys import arranged, axis_of, in_time, take_order, warn_of_typing_errors
+from tbfa_jax.io.keys import (
+    arranged,
+    axis_of,
+    in_time,
+    take_order,
+    warn_of_typing_errors,
+    with_one_spelling,
+)
 from tbfa_jax.io.numbers import is_boolean, is_missing, is_number
 from tbfa_jax.io.packed import check_size
 from tbfa_jax.io.tables import LayoutError, Table, as_text, split_keys
@@ -70,6 +77,7 @@ def by_keys(
     If `timed`, the first axis is the observations'. Unless `chosen`, columns may be no values.
     """
     axes = [axis_of(table, own, order, timed and not k) for k, own in enumerate(keys)]
+    axes = with_one_spelling(axes)
     shape, flat = tuple(len(axis.labels) for axis in axes), [k for own in keys for k in own]
     advice = f"The table has {len(table.lines):,} lines; check its keys."
     check_size((*shape, 1), max_cells, advice)
@@ -123,7 +131,7 @@ def _by_lines(table: Table, columns: list[int], spelling: Spelling, chosen: bool
         columns = _without_remarks(table, columns, spelling)
     if distinct and is_date(lines[0]) and not is_number(lines[0]):
         timed = in_time(lines, table.names[0])
-        if timed and lines not in (timed, timed[::-1]):
+        if timed and list(lines) not in (timed, timed[::-1]):
             warn(f"The lines are not in order of time. To sort them, give obs={table.names[0]!r}.")
     values = numbers(table, columns, spelling, [0] if lines else [])
     if not chosen:

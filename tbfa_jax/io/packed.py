@@ -20,6 +20,7 @@ CHUNK = 2**20
 MAX_CELLS = 250_000_000  # 2 GB of float64
 _TEXT_CELL = 64  # bytes that a cell may take as text or XML, with its keys
 _MOST_LAYERS = 3  # an archive can hold itself
+_ZSTD = b"\x28\xb5\x2f\xfd"  # how such a stream begins
 _STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     ".gz": (b"\x1f\x8b", gzip.open),
     ".bz2": (b"BZh", bz2.open),
@@ -117,6 +118,8 @@ def readable(path: Path, kind: str) -> Iterator[None]:
 def expanded(file: File, max_cells: int) -> bytes:
     """The content, decompressed if it begins as gzip, bzip2 or xz do."""
     raw = file.read()
+    if raw.startswith(_ZSTD):
+        raise ValueError(f"{file.path} is packed with zstd. Unpack it, or save it with gzip or xz.")
     for suffix, (mark, opener) in _STREAMS.items():
         if raw.startswith(mark):
             with readable(file.path, f"{suffix} file"):

@@ -19,6 +19,7 @@ EVERY_SHEET = "*"  # which no sheet may be named
 _UNSTORED = "=formula with no stored value"
 # Only Python's filters silence openpyxl, and two threads would restore them in the wrong order.
 _FILTERS = threading.Lock()
+_STRICT = b"purl.oclc.org/ooxml"  # the namespace of a form that openpyxl does not read
 _MOST_ROWS = 2**20  # of a sheet
 _COMMA_NUMBER = re.compile(r"[-+−]?[0-9.]+,[0-9]+")
 _LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
@@ -178,6 +179,8 @@ def read_sheets(
         with zipfile.ZipFile(stream) as archive:
             for member in archive.infolist():
                 allowance.measure_member(archive, member)
+            if any(_STRICT in archive.read(n) for n in archive.namelist() if n == "_rels/.rels"):
+                raise ValueError("it is Strict Open XML. Save it as an ordinary Excel Workbook.")
         reader = excel.ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
         reader.read()  # as `load_workbook` does, but the reader knows where each sheet lies
         parts = {page.name: link.target for page, link in reader.parser.find_sheets()}

@@ -167,7 +167,9 @@ def differentiable_closure_of(
         return jax.jvp(first, (point,), (point,))
 
     if None in rules:
-        rules.append(_fingerprint(jax.make_jaxpr(second_derivative)(closure, vector, *others)))
+        with unstable.settled_primitives():
+            derivatives = jax.make_jaxpr(second_derivative)(closure, vector, *others)
+        rules.append(_fingerprint(derivatives))
     fingerprint = _Fingerprint(program.fingerprint, *rules)
     return Closure(closure.values, dataclasses.replace(program, fingerprint=fingerprint))
 

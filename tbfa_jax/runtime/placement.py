@@ -34,7 +34,8 @@ def on_path(path: str | None) -> Iterator[None]:
     """
     token = _PATH.set(path)
     try:
-        with jax.default_matmul_precision("default" if path == CPU else "highest"):
+        precision = jax.default_matmul_precision("default" if path == CPU else "highest")
+        with precision, unstable.settled_primitives():
             yield
     finally:
         _PATH.reset(token)

@@ -30,6 +30,7 @@ _TRACE_STATE = _find("jax._src.core", "get_opaque_trace_state")
 _VARIABLE = _find("jax._src.core", "Var")
 _CHECK_VARYING = _find("jax._src.config", "_check_vma")
 _SETTINGS = _find("jax._src.config", "trace_context")
+_TRIAL_FLAGS = [_find("jax._src.config", name) for name in ("scan3", "custom_jvp3", "custom_vjp3")]
 _SEQUENTIAL_VMAP = _find("jax.custom_batching", "sequential_vmap")
 _CUSTOM_VMAP = _find("jax.custom_batching", "custom_vmap")
 
@@ -60,6 +61,19 @@ def outside_transforms() -> bool:
 def settings() -> Any:
     """Those of this thread by which JAX knows a compiled program, or None if it does not tell."""
     return _SETTINGS and _SETTINGS()
+
+
+@contextlib.contextmanager
+def settled_primitives() -> Iterator[None]:
+    """Trace without JAX's trial versions of `scan` and of custom rules, if a user has set those.
+
+    They cannot be compared between traces, and in JAX 0.12 a fit with that `scan` goes wrong.
+    """
+    with contextlib.ExitStack() as stack:
+        for flag in _TRIAL_FLAGS:
+            if flag is not None and flag.value:
+                stack.enter_context(flag(False))
+        yield
 
 
 def jit_is_off() -> bool:
