@@ -172,3 +172,19 @@ def test_the_quick_gradient_and_all_other_derivatives_are_those_of_the_plain_den
         )
 
     close(derivatives(lambda params, x: TBFA(params).log_prob(x)), derivatives(tbfa.log_prob), 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Out-of-support")
+@pytest.mark.parametrize("validate", [False, True])
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_a_value_outside_the_support_has_no_density(value, validate):
+    x, law = B[:2].copy(), TBFA(TRUTH, validate_args=validate)
+    x[0, 1, 2] = value
+    for densities in (law.log_prob(x), jax.jit(law.log_prob)(x)):
+        np.testing.assert_allclose(densities, [-np.inf, tbfa.log_prob(TRUTH, B[1])], rtol=1e-12)
+
+
+def test_a_scalar_mean_is_that_of_every_cell():
+    law, whole = TBFA(TRUTH._replace(mean=2.0)), TRUTH._replace(mean=np.full((6, 5), 2.0))
+    assert (law.batch_shape, law.event_shape) == ((), (6, 5))
+    np.testing.assert_allclose(law.log_prob(B), tbfa.log_prob(whole, B), rtol=1e-12)

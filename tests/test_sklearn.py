@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -63,3 +64,14 @@ def test_pipeline_and_grid_search():
     target = np.asarray(tbfa.factor_scores(TRUTH, B))[:, 0, 0]
     pipeline = make_pipeline(StandardScaler(), TBFA(RANKS, shape=(6, 5)), Ridge())
     assert pipeline.fit(B.reshape(200, 30), target).score(B.reshape(200, 30), target) > 0.9
+
+
+def test_scikit_learns_own_warning_error_and_scalar_weight():
+    with pytest.warns(ConvergenceWarning, match="MAX_ITER"):
+        TBFA(ranks=(2, 1), max_iter=1).fit(B)
+    estimator = TBFA(ranks=(2, 1)).fit(B, sample_weight=2)
+    assert estimator.result_.n_obs == 400
+    with pytest.raises(ValueError, match="limit"):
+        estimator.set_params(ranks=(9, 9)).fit(B)
+    with pytest.raises(NotFittedError):
+        estimator.transform(B)

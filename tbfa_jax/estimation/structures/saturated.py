@@ -26,7 +26,6 @@ _TOL = 1e-9  # χ² is a difference from this maximum, and is printed to many di
 _MOST_ITERATIONS = 3000
 _FIRST_NU = 10.0
 _SINGULAR = 1e-11  # of a variable's first variance: what the other variables leave of it
-_MOST_ENTRIES = 2**24  # in the arrays of the observations that are done together
 
 
 class _Sample(NamedTuple):
@@ -39,10 +38,8 @@ class _Sample(NamedTuple):
         """Yield the residuals in blocks, which leave room for so many changes of the law."""
         roots = [HOST.inverse_root(scatter) for scatter in law.scatters]
         missing = np.isnan(self.x).reshape(len(self.x), -1)
-        for rows in rows_by_missing_cells(missing):
-            entries = len(rows) * missing.shape[1] * (1 + changes * missing[rows].sum(1).max())
-            for block in np.array_split(rows, min(len(rows), math.ceil(entries / _MOST_ENTRIES))):
-                yield Residuals(cases_of(block, self.x, self.weights), law, roots, HOST)
+        for rows in rows_by_missing_cells(missing, changes):
+            yield Residuals(cases_of(rows, self.x, self.weights), law, roots, HOST)
 
 
 def _with_new_mode(sample: _Sample, law: DenseLaw, mode: int) -> DenseLaw:

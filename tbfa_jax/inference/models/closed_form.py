@@ -38,6 +38,7 @@ from tbfa_jax.model.missing import find_holes, padded_cells, widest
 from tbfa_jax.numerics.backends import HOST, Backend, Tensor
 
 _MOST_ENTRIES = 2**25  # in the arrays that are held at once
+_MOST_IN_A_CLASS = 2**22
 # Operations on the modes' dense changes in one step. Past that, their form of low rank is faster.
 _MOST_OPERATIONS = 4e9
 
@@ -86,10 +87,11 @@ def has_closed_form(law: Family, theta: Tensor, sample: Observed, backend: Backe
     if varies and not only_mean_varies(law.axes(theta, inputs)):
         return False
     squares, holes = sum(d**2 for d in shape), n * widest(sample.holes)
-    if backend is HOST and holes:  # there observations go by their numbers of missing cells
-        holes = 2 * int(np.isnan(sample.x).sum())
-    per_change = groups * squares + p * (holes + n * varies)
-    entries = size * per_change + n * squares + p**2 * (len(shape) > 1)
+    of_holes = size * p * holes
+    if backend is HOST and holes:  # there a few observations go at a time
+        of_holes = p * (2 * int(np.isnan(sample.x).sum()) + size * widest(sample.holes))
+    per_change = groups * squares + p * n * varies
+    entries = size * per_change + of_holes + n * squares + p**2 * (len(shape) > 1)
     operations = groups * size * (size * squares + sum(d**3 for d in shape))
     is_dense_anyway = isinstance(law.build.result, ExtendedParams)
     return entries <= _MOST_ENTRIES and (operations <= _MOST_OPERATIONS or is_dense_anyway)
@@ -113,11 +115,17 @@ def _cases(rows: Tensor, x: Tensor, weights: Tensor, cells: Tensor, backend: Bac
     return Cases(rows, x, weights, units.astype(x.dtype).reshape(*cells.shape, *shape), seen)
 
 
-def rows_by_missing_cells(missing: np.ndarray) -> list[np.ndarray]:
-    """Sort the rows of a mask, (n, p), into classes that lack about equally many cells."""
+def rows_by_missing_cells(missing: np.ndarray, changes: int) -> list[np.ndarray]:
+    """Sort the rows of a mask, (n, p), into classes that lack about equally many cells.
+
+    A class is split until what so many changes do along its missing cells is small enough to hold.
+    """
     counts = missing.sum(1) % missing.shape[1]  # an empty observation has no weight
-    widths = np.ceil(np.log(np.maximum(counts, 0.25)) / np.log(4))
-    return [np.flatnonzero(widths == width) for width in np.unique(widths)]
+    widths, classes = np.ceil(np.log(np.maximum(counts, 0.25)) / np.log(4)), []
+    for rows in (np.flatnonzero(widths == width) for width in np.unique(widths)):
+        entries = changes * len(rows) * int(counts[rows].max()) * missing.shape[1]
+        classes += np.array_split(rows, min(len(rows), 1 + entries // _MOST_IN_A_CLASS))
+    return classes
 
 
 def cases_of(rows: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Cases:
@@ -128,23 +136,23 @@ def cases_of(rows: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Cases:
     return _cases(rows, x[rows], weights[rows], cells, HOST)
 
 
-def _divide_on_host(x: np.ndarray, weights: np.ndarray, places: np.ndarray) -> _Division:
+def _divide_on_host(x: np.ndarray, weights: np.ndarray, places: np.ndarray, size: int) -> _Division:
     """Observations go together if they share a law, and have about as many missing cells."""
     missing, groups = np.isnan(x).reshape(len(x), -1), []
     for group in range(places.max() + 1):
         members = np.flatnonzero(places == group)
-        classes = rows_by_missing_cells(missing[members])
+        classes = rows_by_missing_cells(missing[members], size)
         groups.append([cases_of(members[rows], x, weights) for rows in classes])
     order = np.argsort(np.concatenate([cases.rows for group in groups for cases in group]))
     return _Division(groups, order)
 
 
-def _divide(law: Family, sample: Observed, backend: Backend) -> _Division:
+def _divide(law: Family, size: int, sample: Observed, backend: Backend) -> _Division:
     xp, n, count = backend.xp, len(sample.x), _count_groups(sample.inputs)
     x = xp.asarray(sample.x).reshape(n, *_cell_shape(law))
     places = xp.asarray(sample.inputs.places if sample.inputs and count > 1 else xp.zeros(n, int))
     if backend is HOST:
-        return _divide_on_host(x, np.asarray(sample.weights), places)
+        return _divide_on_host(x, np.asarray(sample.weights), places, size)
     # Shapes cannot depend on traced values, so each group reads all the data, with its own weights.
     cells = find_holes(x, x[0].size, widest(sample.holes))[0].cells if sample.holes else None
     weights = (xp.where(places == group, sample.weights, 0) for group in range(count))
@@ -163,11 +171,11 @@ class _Group(NamedTuple):
 class ClosedForm(Likelihood):
     """See the module's description."""
 
-    def __init__(self, objective: Objective, backend: Backend) -> None:
+    def __init__(self, objective: Objective, size: int, backend: Backend) -> None:
         super().__init__(objective, backend)
         assert isinstance(objective.law, Family)
         self.stage = Partial(_dense_laws, objective.law, self.sample.inputs)
-        self.division = _divide(objective.law, self.sample, backend)
+        self.division = _divide(objective.law, size, self.sample, backend)
 
     def groups(self, laws: DenseLaw) -> list[_Group]:
         groups = []

@@ -53,6 +53,10 @@ class Expansion(abc.ABC):
     def information(self, basis: Tensor) -> Tensor:
         """Return Fisher's information as if no cell were missing, (K, K)."""
 
+    def information_along(self, columns: Tensor, estimates: Tensor) -> Tensor:
+        """Return each column's information, (K,), where `information` gave these estimates."""
+        return estimates
+
     def information_of_seen(self, basis: Tensor) -> Tensor:
         """Return Fisher's information of the cells that are observed, (K, K)."""
         return self.information(basis)

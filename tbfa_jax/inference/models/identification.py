@@ -66,7 +66,10 @@ def resolve(here: Expansion, free: Tensor) -> Directions:
         first = vectors / xp.sqrt(xp.maximum(xp.abs(values), eps**_ROUNDING))[None]
         again = here.information(scale[:, None] * first) + first.T @ unused @ first
         values, vectors = backend.eigh(again)
-        columns, roots = first @ vectors, xp.sqrt(xp.abs(values))
+        columns = first @ vectors
+        of_unused = ((unused @ columns) * columns).sum(0)
+        values = here.information_along(scale[:, None] * columns, values - of_unused) + of_unused
+        roots = xp.sqrt(xp.abs(values))
         lengths = xp.linalg.norm(columns, axis=0)
         kept = roots > eps**_RESOLVED * lengths
         white = xp.where(kept[None], columns / xp.where(kept, roots, 1)[None], 0)

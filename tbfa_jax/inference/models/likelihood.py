@@ -20,7 +20,7 @@ def likelihood_of(objective: Objective, theta: Tensor, backend: Backend) -> Like
     if not isinstance(law, Family):
         plain = AnyDensity(objective, backend)
     elif has_closed_form(law, theta, sample, backend):
-        plain = ClosedForm(objective, backend)
+        plain = ClosedForm(objective, len(theta), backend)
     else:
         plain = ByProducts(objective, len(theta), backend)
     return plain if penalty is None else Penalised(plain, penalty)

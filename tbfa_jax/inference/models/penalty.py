@@ -49,6 +49,10 @@ class _PenalisedExpansion(Expansion):
     def information(self, basis: Tensor) -> Tensor:
         return self.plain.information(basis) + self._of_penalty(basis)
 
+    def information_along(self, columns: Tensor, estimates: Tensor) -> Tensor:
+        of_penalty = self._of_penalty(columns).diagonal()
+        return self.plain.information_along(columns, estimates - of_penalty) + of_penalty
+
     def information_of_seen(self, basis: Tensor) -> Tensor:
         return self.plain.information_of_seen(basis) + self._of_penalty(basis)
 

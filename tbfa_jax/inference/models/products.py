@@ -162,6 +162,10 @@ class _ProductExpansion(Expansion):
         work = self.likelihood.work_of_laws
         return symmetric(self._products(_times_information, basis.T, self.complete, work) @ basis)
 
+    def information_along(self, columns: Tensor, estimates: Tensor) -> Tensor:
+        """A product comes from a gradient, in which rounding need not cancel. Squares are safe."""
+        return self.information_of_each(columns).sum(1)
+
     def information_of_seen(self, basis: Tensor) -> Tensor:
         work = self.likelihood.work_of_laws + self.likelihood.work_of_holes
         return symmetric(self._products(_times_information, basis.T, self.sample, work) @ basis)

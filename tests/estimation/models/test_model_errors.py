@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import linalg
 
 import tbfa_jax as tbfa
-from tbfa_jax.inference.models import change
+from tbfa_jax.inference.models import change, closed_form
 from tests.helpers import TRUTH, B, approx, close, fit_of_b, heywood_sample, reference
 from tests.own_models import PAPERS, SERIES, THETA, dense_information, rough_start, series
 
@@ -59,6 +59,17 @@ def test_the_information_with_inputs_and_holes_is_the_dense_one():
     )
     close(SERIES.information(THETA, 2, inputs, seen), 2 * expected, 1e-11)
     close(jax.jit(SERIES.information)(THETA, 1, inputs, seen), expected, 1e-11)
+
+
+@pytest.mark.slow
+def test_products_find_the_directions_that_closed_forms_find(monkeypatch):
+    """Rounding in a product must not pass for information along a turn or the shared scale."""
+    start = jax.tree.map(np.asarray, tbfa.to_unconstrained(TRUTH))
+    whole = PAPERS.fit(start, B)
+    monkeypatch.setattr(closed_form, "_MOST_ENTRIES", 0)
+    by_products = PAPERS.fit(start, B)
+    assert by_products.n_parameters == 57 and by_products.n_iter <= whole.n_iter + 2
+    close(by_products.log_likelihood, whole.log_likelihood, 1e-10)
 
 
 def test_the_form_for_a_long_mode_is_the_dense_one(monkeypatch):
