@@ -29,7 +29,10 @@ def maxima():
             f"{fit.log_likelihood:.2f}, {tbfa.correlation_gap(fit.params, x).gap:.3f}"
             for fit in fits
         ]
-        names = "tBFA: ln L, gap", "Scales alone", "With joint factors"
+        units = np.random.default_rng(0).lognormal(0, 3, x.shape[1:])
+        rescaled = tbfa.fit_extended(x * units, ranks, k).log_likelihood
+        cells.append(f"{rescaled + len(x) * np.log(units).sum():.2f}")
+        names = "tBFA: ln L, gap", "Scales alone", "With joint factors", "Each cell rescaled"
         rows.append(
             {"Data": name, "Ranks": str(ranks), "k": k, **dict(zip(names, cells, strict=True))}
         )
@@ -78,9 +81,11 @@ def _coverage(idle):
         found = tbfa.analyze(x, RANKS, joint=2).estimates()
         for name, truth in truths.items():  # a NaN does not cover
             covered[name].append(
-                (found[name].low.values < truth) & (truth < found[name].high.values)
+                (found[name].low.values <= truth) & (truth <= found[name].high.values)
             )
-    return {"Idle cells": idle} | {name: f"{np.mean(own):.1%}" for name, own in covered.items()}
+    of_zeros = np.array(covered["joint communalities"])[:, truths["joint communalities"] == 0]
+    rates = {name: f"{np.mean(hits):.1%}" for name, hits in covered.items()}
+    return {"Idle cells": idle, **rates, "Shares of zero": f"{of_zeros.mean():.1%}" if idle else ""}
 
 
 def coverage():

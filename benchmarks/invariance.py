@@ -1,6 +1,7 @@
-"""The tests of invariance: their level and power under heavy tails."""
+"""The tests of `invariance` and `confirm`: level and power, with heavy tails or short scales."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
@@ -8,10 +9,11 @@ import scipy
 
 import tbfa_jax as tbfa
 from tbfa_jax.data.alignment import as_labelled
+from tbfa_jax.estimation.structures import nested
 from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel
 from tbfa_jax.estimation.structures.stated import read_structure
-from tbfa_jax.inference.fit_tests.indices import Maximum, difference
-from tbfa_jax.runtime.threads import in_threads
+from tbfa_jax.inference.fit_tests.indices import Difference
+from tbfa_jax.runtime.blas import one_blas_thread
 
 REPLICATES, FOR_POWER, SIZE, NU, LEVEL = 400, 100, 200, 5.0, 0.05
 NAMES = ("Metric, true", "Scalar, true", "One loading differs", "One intercept differs")
@@ -45,37 +47,40 @@ def _structure():
     return read_structure(STRUCTURE, as_labelled(_sample(0)), None, None)
 
 
-def _maximum(x, level, nu):
+def _fitted(x, level, nu):
     model = StructureModel(_structure(), level, nu, Grouped(x, GROUPS, None, None))
-    fit = model.fit()
-    value = float(fit.log_likelihood) if fit.converged else np.nan
-    return Maximum(value, model.ties.size, float(model.trace(fit.theta)))
+    return model, model.fit()
+
+
+def _test(smaller, larger):
+    (null, of_null), (alternative, of_alternative) = smaller, larger
+    gain = of_alternative.log_likelihood - of_null.log_likelihood
+    statistic = 2 * gain if of_null.converged and of_alternative.converged else np.nan
+    df = alternative.ties.size - null.ties.size
+    return Difference(float(statistic), df, *nested.scaling(null, of_null.theta, alternative))
 
 
 def _tests(nu, number):
-    """As `invariance` makes the tests, without the fits that only its indices need."""
+    """Make the tests as `invariance` does, without the fits that only its indices need."""
     x = _sample(number)
-    configural, metric, scalar = (
-        _maximum(x, own, nu) for own in ("configural", "metric", "scalar")
-    )
-    tests = [difference(metric, configural), difference(scalar, metric)]
+    configural, metric, scalar = (_fitted(x, k, nu) for k in ("configural", "metric", "scalar"))
+    tests = [_test(metric, configural), _test(scalar, metric)]
     if number < FOR_POWER:
-        other = _sample(number, loading=OF_LOADING)
-        tests.append(difference(_maximum(other, "metric", nu), _maximum(other, "configural", nu)))
-        # A shift of one group's intercept leaves the metric maximum as it is.
-        shifted = _maximum(_sample(number, intercept=OF_INTERCEPT), "scalar", nu)
-        tests.append(difference(shifted, metric))
+        other, shifted = _sample(number, OF_LOADING), _sample(number, intercept=OF_INTERCEPT)
+        tests.append(_test(_fitted(other, "metric", nu), _fitted(other, "configural", nu)))
+        tests.append(_test(_fitted(shifted, "scalar", nu), _fitted(shifted, "metric", nu)))
     return dict(zip(NAMES, tests, strict=False))
 
 
 def rates():
     rows = []
     for law, nu in (("t", None), ("Gaussian", np.inf)):
-        found = list(in_threads(functools.partial(_tests, nu), range(REPLICATES), True))
+        with one_blas_thread():
+            found = [_tests(nu, number) for number in range(REPLICATES)]
         public = tbfa.invariance(_sample(0), STRUCTURE, GROUPS, nu=nu).to_frame()["p-value"]
         ours = [found[0][name].pvalue for name in NAMES[:2]]
         np.testing.assert_allclose(public[["metric", "scalar"]], ours, rtol=1e-6)
-        for kind, change in (("scaled", {}), ("unscaled", {"scaling": 1.0})):
+        for kind, change in (("scaled", {}), ("unscaled", {"scaling": 1.0, "adjusted_df": None})):
             pvalues = {
                 name: np.array(
                     [own[name]._replace(**change).pvalue for own in found if name in own]
@@ -88,4 +93,33 @@ def rates():
     return rows
 
 
-CASES = {"invariance-rates": rates}
+def _short_scale(name, cuts, size):
+    """Two factors of four items each. Items that are alike keep the structure when they are cut."""
+    loadings = np.kron(np.eye(2), np.full((4, 1), 0.75))
+    latent = loadings @ [[1, 0.4], [0.4, 1]] @ loadings.T
+    np.fill_diagonal(latent, 1)
+    structure, indices, held = {"f": range(4), "g": range(4, 8)}, [], 0
+    for number in range(REPLICATES):
+        normal = np.random.default_rng(number).multivariate_normal(np.zeros(8), latent, size)
+        with warnings.catch_warnings(action="ignore"):
+            found = tbfa.confirm(np.digitize(normal, cuts), structure)
+        indices.append(found.indices)
+        held += "ν is held" in " ".join(found.summary().notes)
+    scaled = np.array([fit.pvalue for fit in indices])
+    plain = np.array([scipy.stats.chi2.sf(fit.chi_square, fit.df) for fit in indices])
+    return {
+        "Four-point items": f"{name}, N = {size}",
+        "ν held at ∞": held,
+        "The default rejects": f"{(scaled < LEVEL).mean():.1%}",
+        "Unscaled": f"{(plain < LEVEL).mean():.1%}",
+        "No test": int(np.isnan(scaled).sum()),
+    }
+
+
+def short_scales():
+    strong, mild = [0.6, 1.2, 1.8], [0.0, 0.8, 1.5]
+    designs = [("73% in the lowest", strong, 300), ("73% in the lowest", strong, 1000)]
+    return [_short_scale(*design) for design in (*designs, ("50% in the lowest", mild, 300))]
+
+
+CASES = {"invariance-rates": rates, "confirm-rates": short_scales}
