@@ -1,5 +1,6 @@
 """Save and load results, analyses among them. docs/saving.md describes the format."""
 
+import copy
 import dataclasses
 import json
 from typing import Any
@@ -111,7 +112,7 @@ def save(path: Location, result: Any) -> None:
         names = ", ".join(kind.__name__ for kind in _WHOLE)
         raise ValueError(f"save takes one of {names}, not a {type(result).__name__}.")
     arrays: dict[str, np.ndarray] = {}
-    result = result._portable() if isinstance(result, Experiment) else result
+    result = copy.copy(result) if isinstance(result, Experiment) else result  # as a pickle has it
     structure = json.dumps(_encode(result, "result", arrays))
     write_archive(path, _KIND, _VERSION, {"structure": structure, **arrays})
 
