@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax.results.findings import findings_of
 from tests.helpers import ROOT, close, run_python
 from tests.released import draws, interface
 
@@ -55,7 +56,9 @@ def assert_holds(value, node, arrays):
             assert [value.origin, value.name] == node["keys"]
         else:
             assert type(value).__name__ == node["type"]
-        assert dataclasses.is_dataclass(value) or len(value) == len(node["fields"])
+        if not dataclasses.is_dataclass(value):  # a result may have gained fields with defaults
+            gained = getattr(value, "_field_defaults", {}).keys() - node["fields"].keys()
+            assert len(value) == len(node["fields"]) + len(gained)
         for name, child in node["fields"].items():
             if node["type"] in ("tuple", "list", "dict"):
                 part = value[name if node["type"] == "dict" else int(name)]
@@ -134,7 +137,11 @@ def test_a_released_analysis_gives_its_estimates(name):
     for analysis in (saved, pickled):
         loadings = analysis.estimates()["loadings 0"]
         close(loadings.estimate.values, np.array(expected["loadings"]), 1e-6)
-        close(loadings.error.values, np.array(expected["errors"]), 1e-6)
+        errors = loadings.error.values
+        if analysis.resamples is None:  # the release printed the sandwich's, unchecked
+            sandwich = findings_of(analysis).formula_errors.values.rotation_errors
+            errors = sandwich.standardized_loadings[0]
+        close(errors, np.array(expected["errors"]), 1e-6)
     assert str(saved.summary()) == str(pickled.summary())
 
 

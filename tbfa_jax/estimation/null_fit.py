@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.estimation.extension.fit import extend_solution
+from tbfa_jax.estimation.extension.fit import extend_solution, separable_start
 from tbfa_jax.estimation.options import make_problem
 from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.runtime.blas import one_blas_thread
@@ -26,9 +26,11 @@ def null_fit(
     for nu in (options.pop("nu", None), np.inf):
         plan, problem = make_problem(x, ranks, covariates=covariates, nu=nu, **options)
         with one_blas_thread(), heartbeat("fitting without a covariate"):
-            found: Any = solve(plan, problem)
-            if joint is not None:
-                extended = extend_solution(plan, problem, found, joint, scales=True)
+            if joint is None:
+                found: Any = solve(plan, problem)
+            else:
+                start = separable_start(plan, problem, scales=True)
+                extended = extend_solution(plan, problem, start, joint, scales=True)
                 found = extended, extended.coefficients
             fit, coefficients = jax.device_get(found)
         if fit.status in (Status.CONVERGED, Status.MAX_ITER):

@@ -85,14 +85,24 @@ def _nu_limits(
     return profile_limits(delta, size, weights, nu, inflation * z**2 / 2)
 
 
+def _times_symmetric_root(root: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Multiply by the symmetric root of the correlations, and then by the deviations.
+
+    That root is unique, so the draws do not depend on the order of the observations.
+    """
+    deviations = np.linalg.norm(root, axis=1, keepdims=True)
+    vectors, values, _ = np.linalg.svd(root / np.where(deviations > 0, deviations, 1), False)
+    return deviations * ((vectors * values) @ (vectors.T @ normal))
+
+
 def _draws(params: Params, root: np.ndarray, frames: Any) -> Params | None:
     """Draw the modes about their estimates, along a leading axis, if any has factors to rotate."""
     if max(ranks_of(params)) < 2 or not np.isfinite(root).all():
         return None
     params, modes = jax.device_get(params), []
-    normal = np.random.default_rng(0).standard_normal((root.shape[1], _DRAWS)).astype(root.dtype)
+    normal = np.random.default_rng(0).standard_normal((len(root), _DRAWS)).astype(root.dtype)
     like = params._replace(mean=params.mean.ravel()[:0])
-    changes = [unflatten(column, like).modes for column in (root @ normal).T]
+    changes = [unflatten(column, like).modes for column in _times_symmetric_root(root, normal).T]
     steps = jax.tree.map(lambda *each: np.stack(each), *changes)
     for (loadings, psi), step, frame in zip(params.modes, steps, frames, strict=True):
         of_loadings = step.loadings @ np.asarray(frame).T

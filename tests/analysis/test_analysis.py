@@ -179,13 +179,13 @@ def test_a_rotation_that_jumps_is_reported():
     angles = np.arange(6) * np.pi / 6  # no direction in this plane is simpler than another
     fan = tbfa.Mode(2 * np.c_[np.cos(angles), np.sin(angles)], np.ones(6))
     analysis = tbfa.analyze(simulate(TRUTH._replace(modes=(fan, TRUTH.modes[1])), 200), RANKS)
-    assert "factors of row are uncertain" in str(analysis.summary().notes)
+    assert "turned by more than 22.5°" in str(analysis.summary().notes)
     with pytest.warns(RuntimeWarning, match="rotation of row jumps"):
         assert analysis.bootstrap(KEY, 40).resamples.jumps[1] == 0
     # Two equal factors swap places between resamples, which is no jump.
     simple = tbfa.Mode(2 * np.repeat(np.eye(2), 3, 0), np.ones(6))
     analysis = tbfa.analyze(simulate(TRUTH._replace(modes=(simple, TRUTH.modes[1])), 200), RANKS)
-    assert "uncertain" not in str(analysis.summary().notes)
+    assert "turned by" not in str(analysis.summary().notes)
     ratios = errors_of(analysis.bootstrap(KEY, 100)) / errors_of(analysis)
     assert ratios.min() > 0.7 and ratios.max() < 1.4
 

@@ -143,8 +143,11 @@ def test_a_covariates_offset_changes_nothing(z, offset, unit, kind):
 @pytest.mark.parametrize("clusters", [None, TEN, TWENTY], ids=["none", "ten", "twenty"])
 def test_frequencies_are_repeated_rows(clusters):
     rows = np.repeat(np.arange(200), COUNTS)
-    repeated = analyse(X[rows], Z[rows], clusters=None if clusters is None else clusters[rows])
-    assert_same_inference(analyse(weights=COUNTS, clusters=clusters), repeated)
+    of_rows = None if clusters is None else clusters[rows]
+    repeated = analyse(
+        X[rows], Z[rows], clusters=of_rows, kind="sandwich"
+    )  # resamples would differ
+    assert_same_inference(analyse(weights=COUNTS, clusters=clusters, kind="sandwich"), repeated)
 
 
 def test_the_order_and_the_unit_of_sampling_weights_change_nothing():
