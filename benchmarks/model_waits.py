@@ -66,14 +66,14 @@ def _clocked(jobs):
     return rows
 
 
-def _sample():
+def readme_sample():
     rng = np.random.default_rng(0)
     rows, columns = np.linalg.cholesky(0.5**LAGS), np.linalg.cholesky(1 + np.eye(5))
     normal = rows @ rng.normal(size=(200, 4, 5)) @ columns.T
     return normal / np.sqrt(rng.chisquare(4, (200, 1, 1)) / 4)
 
 
-def _model(rows):
+def readme_model(rows=ROWS[0]):
     def build(theta):
         columns = tbfa.Mode(theta["loadings"], jnp.exp(theta["log_psi"]))
         modes = tbfa.Mode.from_scatter(rows(theta["rho"])), columns
@@ -83,7 +83,7 @@ def _model(rows):
 
 
 def _with_model(rows, x):
-    fit = (model := _model(rows)).fit(START, x)
+    fit = (model := readme_model(rows)).fit(START, x)
     return float(fit.log_likelihood), float(model.standard_errors(fit.theta, x)["rho"])
 
 
@@ -114,12 +114,12 @@ def _by_hand(rows, x):
 
 
 def _edits(method):
-    x = _sample()
+    x = readme_sample()
     return _clocked(lambda rows=rows: method(rows, x) for rows in ROWS)
 
 
 def _experiment():
-    model, truth = _model(ROWS[0]), START | {"rho": 0.5}
+    model, truth = readme_model(ROWS[0]), START | {"rho": 0.5}
 
     def method(x):
         theta = model.fit(START, x).theta

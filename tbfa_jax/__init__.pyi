@@ -22,6 +22,7 @@ from tbfa_jax.estimation.mixtures.result import MixtureFit as MixtureFit
 from tbfa_jax.estimation.mixtures.result import MixtureStarts as MixtureStarts
 from tbfa_jax.estimation.models.fit import ModelFit as ModelFit
 from tbfa_jax.estimation.models.model import Model as Model
+from tbfa_jax.estimation.models.resampling import ModelBootstrap as ModelBootstrap
 from tbfa_jax.estimation.regression import RegressionFit as RegressionFit
 from tbfa_jax.estimation.regression import fit_regression as fit_regression
 from tbfa_jax.estimation.selection import Selection as Selection
@@ -36,6 +37,7 @@ from tbfa_jax.estimation.traced_selection import select_ranks as select_ranks
 from tbfa_jax.estimation.trimming.fit import TrimmedFit as TrimmedFit
 from tbfa_jax.estimation.trimming.fit import fit_trimmed as fit_trimmed
 from tbfa_jax.inference.checking.check import check_information as check_information
+from tbfa_jax.inference.checking.derivation import DerivationCheck as DerivationCheck
 from tbfa_jax.inference.checking.result import InformationCheck as InformationCheck
 from tbfa_jax.inference.covariance_matrix import covariance as covariance
 from tbfa_jax.inference.derivatives import hessian as hessian
@@ -74,10 +76,12 @@ from tbfa_jax.model.outliers import outlier_pvalues as outlier_pvalues
 from tbfa_jax.model.params import Mode as Mode
 from tbfa_jax.model.params import Params as Params
 from tbfa_jax.model.sampling import sample as sample
+from tbfa_jax.replicates.sharding import shard as shard
 from tbfa_jax.report.summary import Summary as Summary
 from tbfa_jax.results.cells import FlaggedCells as FlaggedCells
 from tbfa_jax.results.estimates import Estimates as Estimates
 from tbfa_jax.results.outliers import Outliers as Outliers
+from tbfa_jax.results.published import PublishedTable as PublishedTable
 from tbfa_jax.results.summary import summary as summary
 from tbfa_jax.solver.result import Fit as Fit
 from tbfa_jax.solver.result import Status as Status
@@ -87,7 +91,6 @@ from tbfa_jax.studies.comparison import Comparison as Comparison
 from tbfa_jax.studies.comparison import compare as compare
 from tbfa_jax.studies.contamination import contaminate as contaminate
 from tbfa_jax.studies.monte_carlo import monte_carlo as monte_carlo
-from tbfa_jax.studies.sharding import shard as shard
 from tbfa_jax.studies.study import Study as Study
 from tbfa_jax.studies.study import StudySummary as StudySummary
 

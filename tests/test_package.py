@@ -14,7 +14,7 @@ LAYERS = [
     {"numerics"},
     {"report"},
     {"data"},
-    {"model"},
+    {"model", "replicates"},
     {"solver", "inference"},
     {"estimation"},
     {"studies"},

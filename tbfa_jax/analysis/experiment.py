@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ from jax.sharding import Mesh
 from tbfa_jax.data.inputs import as_key, check_choice, check_count, check_number
 from tbfa_jax.plot import experiments as plots
 from tbfa_jax.plot.pictures import drawn
+from tbfa_jax.replicates.runner import make_engine
 from tbfa_jax.report.characters import for_console
 from tbfa_jax.report.export import write_tables
 from tbfa_jax.report.page import Picture
 from tbfa_jax.report.spreadsheets import as_frame
 from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.results.experiments import replicate_table, summarise_experiment
+from tbfa_jax.results.published import PublishedTable, publish
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.runtime.trees import is_concrete
@@ -32,10 +34,11 @@ from tbfa_jax.studies.experiments.performance import (
     estimated_of,
     main_outputs,
     performance,
+    with_adjusted_power,
 )
 from tbfa_jax.studies.experiments.records import Record, Records
 from tbfa_jax.studies.experiments.run import Runner, run_cells
-from tbfa_jax.studies.runner import make_engine
+from tbfa_jax.studies.measures import Estimated
 
 _MOST_FIGURES = 8  # in a report
 
@@ -134,8 +137,8 @@ class Experiment:
     ) -> Summary:
         """How each method did in each cell, with Monte Carlo errors. Failures are left out.
 
-        Its `to_frames` has "estimates" (mean, median, bias, empirical and model error, RMSE and
-        coverage), "tests", "choices", "differences" and "failures".
+        Its `to_frames` has "estimates" (mean, median, bias, empirical and model error, RMSE,
+        coverage and width), "tests", "choices", "differences" and "failures".
 
         Args:
             truth: Maps an output to its true value: a number or an array, the name of a condition
@@ -150,6 +153,55 @@ class Experiment:
         pairs = describe_pairs((record for of_cell in self._records for record in of_cell), roles)
         sizes = len(self.methods), self.replicates
         return summarise_experiment(self.cells, *sizes, rows, pairs, level, alpha)
+
+    def _estimated(self, row: Row, roles: Roles) -> Estimated:
+        record = self._records[row.cell][self.methods.index(row.method)]
+        name = row.output if row.output in record.outputs else row.output.rpartition("[")[0]
+        whole = estimated_of(record, name, (self._values or self.cells)[row.cell], roles)
+        return dict(entries(name, whole))[row.output]
+
+    def table(
+        self,
+        measures: str | Sequence[str],
+        truth: Any = None,
+        *,
+        columns: str = "method",
+        outputs: Collection[str] | None = None,
+        null: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        alpha: float = 0.05,
+        separate: Collection[str] = (),
+    ) -> PublishedTable:
+        """Return one table of chosen measures, each rounded to its Monte Carlo error's first digit.
+
+        Args:
+            measures: Of "mean", "median", "bias", "empirical error", "model error", "RMSE",
+                "coverage" and the intervals' "width"; for tests, "rejection" and "adjusted power".
+            truth: This, `level`, `alpha` and `separate` are as in `summary`.
+            columns: What stands side by side: "method", "output" or a condition.
+            outputs: Those to show. The default is all that have one of the measures.
+            null: For the power at the true size alpha, the conditions under which the null holds,
+                such as `{"shift": 0}`. Each cell is set against the one with its other conditions.
+
+        Example:
+            >>> methods = {"mean": jnp.mean, "median": jnp.median}
+            >>> draw = lambda key, n: jax.random.normal(key, (n,))
+            >>> table = tbfa.experiment(0, {"n": [9, 25]}, draw, methods, 100).table("RMSE", 0.0)
+            >>> list(table.to_frame())[:3]
+            ['n', 'mean', 'mean Monte Carlo error']
+        """
+        measures = [measures] if isinstance(measures, str) else list(measures)
+        rows = self._rows(roles := self._roles(truth, separate), level, alpha)
+        if "adjusted power" in measures:
+            if not null:
+                raise ValueError(
+                    "adjusted power needs the null's conditions, as in null={'shift': 0}."
+                )
+            rows = with_adjusted_power(
+                rows, self.cells, lambda row: self._estimated(row, roles).values, null, alpha
+            )
+        chosen = [outputs] if isinstance(outputs, str) else outputs
+        return publish(self.cells, rows, measures, columns, chosen, self.replicates)
 
     def plot(
         self,
@@ -206,21 +258,11 @@ class Experiment:
         return plots.measure_over(self.cells, rows, measure, over, nominal, figure)
 
     def _zip_plots(self, rows: list[Row], roles: Roles, level: float, figure: Any) -> Any:
-        found = []
-        for row in (row for row in rows if np.isfinite(row.measures["coverage"].value)):
-            record, cell = (
-                self._records[row.cell][self.methods.index(row.method)],
-                self.cells[row.cell],
-            )
-            conditions = (self._values or self.cells)[row.cell]
-            name = row.output if row.output in record.outputs else row.output.rpartition("[")[0]
-            found.append(
-                (
-                    cell,
-                    row.method,
-                    dict(entries(name, estimated_of(record, name, conditions, roles)))[row.output],
-                )
-            )
+        found = [
+            (self.cells[row.cell], row.method, self._estimated(row, roles))
+            for row in rows
+            if np.isfinite(row.measures["coverage"].value)
+        ]
         columns = len({method for _, method, _ in found})
         return plots.zip_plots(found, rows[0].output, level, columns if columns > 1 else 4, figure)
 

@@ -20,6 +20,7 @@ from tbfa_jax.estimation.extension.choice import JointChoice
 from tbfa_jax.estimation.extension.result import ExtendedFit
 from tbfa_jax.estimation.mixtures.result import MixtureFit, MixtureStarts
 from tbfa_jax.estimation.models.fit import ModelFit
+from tbfa_jax.estimation.models.resampling import ModelBootstrap
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.structures.stated import StatedMode
@@ -38,7 +39,7 @@ _KIND, _VERSION = "tbfa_jax result", 1
 _WHOLE = (
     *(own.result for own in ESTIMATORS.values()),
     *(Params, Mode, ExtendedParams, Selection, RankChoice, MixtureStarts),
-    *(ExtendedFit, MixtureFit, ModelFit, RegressionFit),
+    *(ExtendedFit, MixtureFit, ModelFit, ModelBootstrap, RegressionFit),
     *(Analysis, Confirmation, Invariance, Study, Experiment),
 )
 _PARTS = LabelledArray, Design, Record, Resamples, JointChoice, Confirmed, FitIndices, StatedMode

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tbfa_jax.data.keys import Keys, time_of
+from tbfa_jax.data.labelled import has_labels, observation_keys
 from tbfa_jax.data.messages import quote_some, warn
 
 _LARGE_GAP = 5  # times the usual step: more than a long weekend among trading days
@@ -46,3 +47,12 @@ def time_order(keys: Keys) -> np.ndarray | None:
     order = np.argsort(seconds, kind="stable")
     _warn_of_spacing(keys.take(order), seconds[order])
     return None if _is_monotone(seconds) else order
+
+
+def require_time_order(x: object) -> None:
+    """Refuse a series whose observations are keyed by dates that do not rise."""
+    if not has_labels(x) or not (keys := observation_keys(x)).are_ids:
+        return
+    times = [time for time in map(time_of, keys) if time is not None]
+    if len(times) == len(keys) and times != sorted(times):
+        raise ValueError("A series must be in order of time, and these dates are not. Sort them.")

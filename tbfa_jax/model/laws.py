@@ -13,6 +13,7 @@ from jax import Array
 from tbfa_jax.model.density import Distances, log_densities, measure, weighted_log_density
 from tbfa_jax.model.extended import AnyParams, with_separable
 from tbfa_jax.model.missing import Holes, find_holes, widest
+from tbfa_jax.model.recursion import Recursion, Steps
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.trees import PyTree
@@ -76,7 +77,9 @@ class Each:
             return self.params, sample.x
         assert sample.inputs is not None
         means = self.at(sample.inputs.places).params.mean
-        return with_separable(self.params, mean=jnp.zeros_like(means[0])), sample.x - means
+        # A mean that is NaN must not pass for a missing cell.
+        residuals = sample.x - jnp.where(jnp.isnan(means), jnp.inf, means)
+        return with_separable(self.params, mean=jnp.zeros_like(means[0])), residuals
 
     def distances(self, sample: Observed) -> tuple[Distances, Array]:
         """Return each observation's distances and its ν. Every array has shape (N,)."""
@@ -119,9 +122,19 @@ def only_mean_varies(axes: PyTree) -> bool:
 
 
 class Family(NamedTuple):
-    """Each observation has the package's law, with the parameters `build(θ, its inputs)`."""
+    """Each observation has the package's law, with the parameters `build(θ, its inputs)`.
+
+    In a series, the values of `Inputs` are `Steps`, and `build` gets the state with the inputs.
+    """
 
     build: Closure
+    recursion: Recursion | None = None
+
+    def arguments(self, theta: Array, inputs: Inputs) -> PyTree:
+        """Return what `build` gets beside θ, with a leading axis."""
+        if self.recursion is None:
+            return inputs.values
+        return self.recursion.states(theta, inputs.values)[0], inputs.values.inputs
 
     def axes(self, theta: Array, inputs: Inputs | None) -> PyTree:
         """Mark with 0 the leaves that depend on the inputs, and the others with None."""
@@ -134,12 +147,13 @@ class Family(NamedTuple):
                 return jax.tree.leaves(self.build(theta, values))[number]
 
             try:  # `vmap` refuses to leave a leaf unbatched that depends on the inputs
-                jax.eval_shape(jax.vmap(leaf, (None, 0), None), theta, inputs.values)
+                jax.eval_shape(jax.vmap(leaf, (None, 0), None), theta, arguments)
             except ValueError:
                 return 0
             return None
 
         if (program := self.build.program) not in _AXES:
+            arguments = jax.eval_shape(self.arguments, theta, inputs)
             _AXES[program] = jax.tree.unflatten(structure, map(axis, range(len(leaves))))
         return _AXES[program]
 
@@ -148,7 +162,9 @@ class Family(NamedTuple):
         if inputs is None:
             return Each(params := self.build(theta, None), jax.tree.map(lambda _: None, params))
         axes = self.axes(theta, inputs)
-        return Each(jax.vmap(self.build, (None, 0), axes)(theta, inputs.values), axes)
+        return Each(
+            jax.vmap(self.build, (None, 0), axes)(theta, self.arguments(theta, inputs)), axes
+        )
 
     def log_densities(self, theta: Array, sample: Observed) -> Array:
         return self.each(theta, sample.inputs).log_densities(sample)
@@ -159,8 +175,20 @@ class Family(NamedTuple):
     def draw(self, key: Array, theta: Array, n: int, inputs: Inputs | None) -> Array:
         if inputs is None:
             return draw(key, self.build(theta, None), n)
+        if self.recursion is not None:
+            return self.continued(key, theta, self.recursion.initial(theta), inputs.values)
         each = self.each(theta, inputs).at(inputs.places)
         return each.map(lambda params, key: draw(key, params, 1)[0], n, jax.random.split(key, n))
+
+    def continued(self, key: Array, theta: Array, state: PyTree, steps: Steps) -> Array:
+        """Simulate a series from this state, with the inputs and beginnings of these steps."""
+        assert self.recursion is not None
+
+        def draw_one(key: Array, arguments: PyTree) -> Array:
+            return draw(key, self.build(theta, arguments), 1)[0]
+
+        keyed = steps._replace(x=jax.random.split(key, len(steps.begins)))
+        return self.recursion.simulate(theta, state, draw_one, keyed)
 
 
 def parameters_of(law: Family, inputs: Inputs | None, theta: Array) -> Each:

@@ -22,10 +22,10 @@ from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.model.sampling import sample
+from tbfa_jax.replicates.runner import make_engine, run_replicates
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit, Status, is_sound
-from tbfa_jax.studies.runner import make_engine, run_replicates
 
 REFIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
 

@@ -8,10 +8,12 @@ import numpy as np
 import scipy
 from jax import Array
 
-from tbfa_jax.data.inputs import as_floats, as_weights, check_count
+from tbfa_jax.data.inputs import as_floats, as_key, as_weights, check_count
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.estimation.estimator import options_of
+from tbfa_jax.estimation.models.binding import Data
 from tbfa_jax.estimation.models.fit import ModelFit, checksum
+from tbfa_jax.estimation.models.model import Model, simulate_test
 from tbfa_jax.estimation.outcome import outcome_of, recomputed
 from tbfa_jax.estimation.regression import RegressionFit
 from tbfa_jax.inference.fit_tests.goodness import format_pvalue
@@ -26,6 +28,7 @@ from tbfa_jax.studies.calibration import Refit
 
 _ROUNDINGS = 100  # of the float type, by which two sums of log-densities may differ
 _SHORTFALL = 0.01  # of a converged fit's log-likelihood, at most
+_TIED = 1e-4  # statistics this near count as equal, as do those of estimates on the boundary
 # A statistic whose mean is too high by this many standard deviations turns 5% into about 8%.
 _TOLERATED_BIAS = 0.25
 
@@ -213,6 +216,9 @@ def compare(
     weights: Any = None,
     sampling_weights: Any = None,
     covariates: Any = None,
+    models: tuple[Model, Model] | None = None,
+    inputs: Any = None,
+    fixed: Any = None,
     progress: bool | None = None,
     **fit_options: Any,
 ) -> Comparison:
@@ -224,8 +230,9 @@ def compare(
     refitted to samples from the smaller. Either way the smaller model is taken to be true in all
     other respects; see `goodness_of_fit`. It cannot run under jit.
 
-    Where either is a `ModelFit`, the p-value is from χ², and that the models are nested is for you
-    to know. Two such fits need no x.
+    Where either is a `ModelFit`, that the models are nested is for you to know. The p-value is then
+    from χ², for which two such fits need no x, or with their `models` it is simulated. That is for
+    a null on a boundary, or one under which a parameter is not identified.
 
     Args:
         smaller: The fit of the null hypothesis.
@@ -237,6 +244,9 @@ def compare(
         weights: The frequency weights of both fits.
         sampling_weights: Their sampling weights, on any scale.
         covariates: Shape (N, k), those of `larger`. Those of `smaller` are the first columns.
+        models: The `Model` of each fit, the null first. They may be the same.
+        inputs: Those of both models.
+        fixed: The values that the null held, or a pair with those of each model.
         progress: Whether to report on standard error. The default does so after five seconds.
         **fit_options: For the refits: `method`, `n_starts`, `tol`, `max_iter`, `min_uniqueness`.
 
@@ -249,14 +259,23 @@ def compare(
         raise ValueError("compare cannot run under jit or vmap.")
     calibration.check_fit_options(fit_options)
     if isinstance(smaller, ModelFit) or isinstance(larger, ModelFit):
-        if simulate:
-            raise ValueError(
-                "A ModelFit does not hold its model, so compare cannot simulate from it. Leave out "
-                "simulate, for the p-value from χ²."
-            )
+        if simulate and models is None:
+            raise ValueError("A ModelFit does not hold its Model. To simulate, pass models=.")
         if sampling_weights is not None:
             raise ValueError("A ModelFit is compared by χ², which fails with sampling weights.")
-        return _compare_models(smaller, larger, x, weights, covariates)
+        test = _compare_models(smaller, larger, x, weights, covariates)
+        if models is None or simulate is False:
+            return test
+        both = [fit for fit in (smaller, larger) if isinstance(fit, ModelFit)]
+        if x is None or [type(model) for model in models] != [Model] * 2 or len(both) < 2:
+            raise ValueError("models must be the two Models of two ModelFits, and needs x.")
+        held = fixed if isinstance(fixed, tuple | list) else (fixed, None)
+        data, key = Data(x, inputs, weights), as_key(0 if key is None else key)
+        null = simulate_test(models, both, held, data, key, replicates, progress)
+        pvalue = calibration.simulated_pvalue(test.statistic - _TIED, null)
+        return test._replace(pvalue=pvalue, replicates=len(null))
+    if models is not None or inputs is not None or fixed is not None:
+        raise ValueError("models, inputs and fixed are for the fits of a Model.")
     if x is None:
         raise ValueError("compare needs x, the data of both fits.")
     replicates, x = check_count(replicates, "replicates"), as_floats(x)

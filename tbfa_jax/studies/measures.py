@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+_RESAMPLES = 200  # which give a Monte Carlo error to 5%
+
 
 class Measure(NamedTuple):
     value: Any
@@ -107,4 +109,24 @@ def measures_of(estimated: Estimated, level: float) -> dict[str, Measure]:
         "model error": root_and_error(*mean_and_error(errors**2)),
         "RMSE": root_and_error(*mean_and_error(misses**2)),
         "coverage": rate_and_error(estimated.covered(level)),
+        "width": mean_and_error(np.diff(estimated.limits(level), axis=0)[0]),
     }
+
+
+def adjusted_power(pvalues: np.ndarray, of_null: np.ndarray, alpha: float) -> Measure:
+    """Return the rate of rejection at the cutoff that rejects a share alpha under the null.
+
+    The cutoff is itself estimated, from replicates with the same keys, so the Monte Carlo error
+    comes from resampling the replicates. Ties at the cutoff count in part.
+    """
+
+    def power(rows: np.ndarray) -> float:
+        null, alternative = (a[rows][~np.isnan(a[rows])] for a in (of_null, pvalues))
+        if not len(null) or not len(alternative):
+            return np.nan
+        cutoff = np.quantile(null, alpha, method="inverted_cdf")
+        share = (alpha - (null < cutoff).mean()) / (null == cutoff).mean()
+        return float((alternative < cutoff).mean() + share * (alternative == cutoff).mean())
+
+    resamples = np.random.default_rng(0).integers(len(pvalues), size=(_RESAMPLES, len(pvalues)))
+    return Measure(power(np.arange(len(pvalues))), np.std(list(map(power, resamples)), ddof=1))

@@ -20,6 +20,8 @@ from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import identify
 from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
+from tbfa_jax.replicates.checkpoint import Checkpoint
+from tbfa_jax.replicates.runner import make_engine, run_replicates, warn_if_identical
 from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.files import Location
@@ -27,8 +29,6 @@ from tbfa_jax.runtime.placement import current_path
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.anchors import Orders, anchor_orders, anchored, permuted, restored
-from tbfa_jax.studies.checkpoint import Checkpoint
-from tbfa_jax.studies.runner import make_engine, run_replicates, warn_if_identical
 from tbfa_jax.studies.study import Study, describe_failures
 
 

@@ -129,12 +129,17 @@ def test_a_nearly_singular_scatter_is_unresolved_in_float32():
     assert not check.passed and not check.failed and "Use float64" in text_of(check)
 
 
-def test_a_matrix_for_a_fixed_nu_and_one_with_a_nan():
+def test_a_matrix_for_a_fixed_nu_and_one_with_blocks_that_were_not_derived():
     right = np.array(tbfa.fisher_information(TRUTH, 1))
     check = tbfa.check_information(TRUTH, right[:-1, :-1])
     assert check.passed and check.expected.shape == (56, 56) and ("nu", "nu") not in check.errors
-    right[40, 3] = np.nan
-    assert failing(tbfa.check_information(TRUTH, right)) == [("mean", "modes[0]")]
+    right[30:, :30] = right[:30, 30:] = right[-1, -1] = np.nan
+    check = tbfa.check_information(TRUTH, right)
+    assert check.passed and "not derived" in str(check)
+    right[3, 3] *= 1.01
+    check = tbfa.check_information(TRUTH, right)
+    assert failing(check) == [("mean", "mean")] and "modes[0]" not in str(check)
+    assert not tbfa.check_information(TRUTH, np.nan * right).passed
 
 
 @pytest.mark.parametrize(

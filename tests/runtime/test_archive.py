@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.studies.checkpoint import Checkpoint
+from tbfa_jax.replicates.checkpoint import Checkpoint
 from tests.helpers import ROOT, TRUTH
 
 PARAMS = ROOT / "tests" / "released" / "0.1.0" / "params.npz"

@@ -7,11 +7,11 @@ import pytest
 
 import tbfa_jax as tbfa
 from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.replicates.runner import Engine
 from tbfa_jax.runtime.bundles import BUNDLE, goes_in_bundles, in_bundles, lanes_of
 from tbfa_jax.runtime.closures import closure_of
 from tbfa_jax.runtime.placement import CPU, on_path
 from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
-from tbfa_jax.studies.runner import Engine
 from tests.helpers import RANKS, TRUTH, B, close, heywood_sample, make_params, simulate
 
 LANES = BUNDLE + 1  # so that the last bundle has a spare place

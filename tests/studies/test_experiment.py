@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.studies import runner
+from tbfa_jax.replicates import runner
 from tests.helpers import RANKS, TRUTH, approx, close, dense_scatter, make_params, run_python
 from tests.studies.designs import DESIGN, KEY, METHODS, generate, mean, median
 
@@ -121,7 +121,7 @@ def test_a_checkpoint_survives_a_kill_grows_and_refuses_changes(tmp_path):
     path = tmp_path / "experiment.npz"
     script = f"""
 import os, pathlib, tbfa_jax as tbfa
-from tbfa_jax.studies import checkpoint
+from tbfa_jax.replicates import checkpoint
 from tests.studies.designs import *
 checkpoint._WORK_PER_WRITE, replace, writes = 0, pathlib.Path.replace, []
 def replace_or_die(*paths):

@@ -5,6 +5,7 @@
 - `arguments`, `binding`: from pytrees and a user's functions to one vector θ, a law and a sample.
 - `search`: Newton's method in a trust region. `terrain` gives it a quadratic model for each step,
   or `matrix_free` does for thousands of entries. `fit` adds the status and the derivative.
+- `intervals` with `profile`, `resampling` and `checks`: the other methods' work.
 - `messages`: warnings and errors, which name entries by their paths.
 
 The derivatives themselves are in `inference.models`.

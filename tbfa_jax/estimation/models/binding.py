@@ -1,10 +1,11 @@
 """Join a model's function, one θ and a sample into what the programs take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
@@ -12,12 +13,15 @@ from tbfa_jax.data.inputs import as_floats, check_cells, is_readable, warn_unles
 from tbfa_jax.data.messages import Names
 from tbfa_jax.estimation.models import arguments
 from tbfa_jax.estimation.models.arguments import Point, as_inputs, as_point
+from tbfa_jax.inference.checking.order import rows_in_order
 from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.model.checks import as_any_params
 from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.model.laws import Density, Family, Inputs, Law, Observed
+from tbfa_jax.model.recursion import Recursion, Steps
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.closures import Closure
-from tbfa_jax.runtime.trees import PyTree, take
+from tbfa_jax.runtime.trees import PyTree, is_concrete, take
 from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
 
 
@@ -31,6 +35,14 @@ class Data(NamedTuple):
     sampling_weights: ArrayLike | None = None
     clusters: ArrayLike | None = None
     lags: int | str | None = None
+    series: int = 1  # of equal length, one after another, where a recursive model is simulated
+
+
+class Dynamics(NamedTuple):
+    """The functions of `Model.recursive`, besides `build`."""
+
+    update: Callable[..., PyTree]
+    initial: Callable[[PyTree], PyTree]
 
 
 class Bound(NamedTuple):
@@ -45,11 +57,9 @@ def _one_of(values: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), values)
 
 
-def as_family(build: Callable[..., AnyParams], point: Point, inputs: Inputs | None) -> Family:
-    """Trace a user's `build`, and check what it returns."""
-
+def _family(build: Callable[..., AnyParams], point: Point, like: PyTree) -> Family:
     def checked(theta: PyTree, of_one: PyTree) -> AnyParams:
-        params = build(theta) if inputs is None else build(theta, of_one)
+        params = build(theta) if like is None else build(theta, of_one)
         if not isinstance(params, AnyParams):
             raise ValueError(
                 f"build must return a Params or ExtendedParams, not a {type(params).__name__}."
@@ -57,7 +67,47 @@ def as_family(build: Callable[..., AnyParams], point: Point, inputs: Inputs | No
         params = as_any_params(params, check_values=False)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, point.vector.dtype), params)
 
-    return Family(point.closure(checked, inputs and _one_of(inputs.values)))
+    return Family(point.closure(checked, like))
+
+
+def as_family(build: Callable[..., AnyParams], point: Point, inputs: Inputs | None) -> Family:
+    """Trace a user's `build`, and check what it returns."""
+    return _family(build, point, inputs and _one_of(inputs.values))
+
+
+def as_series(
+    build: Callable[..., AnyParams], dynamics: Dynamics, point: Point, inputs: PyTree
+) -> Family:
+    """Trace the functions of a recursive model. The state keeps the types that it starts with."""
+    dtype, of_step = point.vector.dtype, _one_of(inputs)
+
+    def initial(theta: PyTree) -> PyTree:
+        def typed(leaf: ArrayLike) -> Array:
+            is_plain = isinstance(leaf, int) and not isinstance(leaf, bool)
+            is_float = is_plain or jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            return jnp.asarray(leaf, dtype if is_float else None)
+
+        return jax.tree.map(typed, dynamics.initial(theta))
+
+    def update(theta: PyTree, state: PyTree, x: Array, of_step: PyTree) -> PyTree:
+        after = dynamics.update(theta, state, x, *[of_step] * (inputs is not None))
+        shapes = [jax.tree.map(jnp.shape, tree) for tree in (state, after)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"update must keep the state's form, {shapes[0]}, not {shapes[1]}.")
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), after, state)
+
+    def with_state(theta: PyTree, both: tuple[PyTree, PyTree]) -> AnyParams:
+        return build(theta, *both[: 1 + (inputs is not None)])
+
+    first = point.closure(initial)
+    law = _family(with_state, point, (first.result, of_step))
+    x = jax.ShapeDtypeStruct(law.build.result.mean.shape, dtype)
+    return law._replace(recursion=Recursion(first, point.closure(update, first.result, x, of_step)))
+
+
+def as_steps(x: Tensor, inputs: PyTree, n: int, series: int) -> Inputs:
+    begins: Tensor = np.arange(n) % (n // series) == 0
+    return Inputs(Steps(x, inputs, begins))
 
 
 def _as_density(
@@ -82,7 +132,11 @@ def _as_density(
 
 
 def bind_family(
-    build: Callable[..., AnyParams], theta: PyTree, data: Data, in_float64: bool
+    build: Callable[..., AnyParams],
+    theta: PyTree,
+    data: Data,
+    in_float64: bool,
+    dynamics: Dynamics | None = None,
 ) -> Bound:
     """Bind a model whose observations have the package's law."""
     names, x = Names(data.x), as_floats(data.x)
@@ -91,12 +145,17 @@ def bind_family(
     point = as_point(theta, x.dtype, in_float64)
     n, dtype = len(x), point.vector.dtype
     x = arguments.in_type(x, dtype)
-    if (rows := arguments.stand_ins(n, dtype, data.weights, data.sampling_weights)) is not None:
-        if is_readable(x):
+    if dynamics is not None:  # a step of weight zero still moves the state
+        given = as_inputs(data.inputs, n, dtype, merge=False)
+        inputs: Inputs | None = as_steps(x, given and given.values, n, data.series)
+        law = as_series(build, dynamics, point, given and given.values)
+    else:
+        rows = arguments.stand_ins(n, dtype, data.weights, data.sampling_weights)
+        if rows is not None and is_readable(x):
             check_cells(x, names)  # while each index is still the user's
-        x = x[rows]
-    inputs = as_inputs(data.inputs, n, dtype, merge=True, rows=rows)
-    law = as_family(build, point, inputs)
+        x = x if rows is None else x[rows]
+        inputs = as_inputs(data.inputs, n, dtype, merge=True, rows=rows)
+        law = as_family(build, point, inputs)
     if (shape := law.build.result.mean.shape) != x.shape[1:]:
         raise ValueError(f"The model is of observations of shape {shape}, not {x.shape[1:]}.")
     weights = arguments.as_counts(data.weights, n, dtype)
@@ -124,6 +183,26 @@ def under_design(sample: Observed, data: Data) -> tuple[Observed, Dependence]:
         warn_unless_counts(sample.weights)
         return sample, dependence
     return sample._replace(weights=sample.weights * dependence.sampling_weights), dependence
+
+
+def with_fixed(point: Point, fixed: Mapping[str, ArrayLike] | None) -> tuple[Point, np.ndarray]:
+    """Return θ with the fixed values in their places, and a mask of the other entries."""
+    vector, free = point.vector, np.ones(len(point.vector), bool)
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise ValueError("fixed must map paths in theta to values, as in {'rho': 0.5}.")
+    for path, given in (fixed or {}).items():
+        rows, value = rows_in_order([path], point.layout.names(), "fixed"), as_vector(given)
+        if value.size not in (1, len(rows)):
+            raise ValueError(f"fixed has {value.size} values for the {len(rows)} of {path!r}.")
+        if is_concrete(value) and not np.isfinite(value).all():
+            raise ValueError(f"The fixed {path!r} must be finite. For a log of zero, take -30.")
+        if is_concrete(vector, value):
+            vector = np.array(vector)
+            vector[rows] = value
+        else:
+            vector = jnp.asarray(vector).at[np.array(rows)].set(value.astype(vector.dtype))
+        free[rows] = False
+    return point._replace(vector=vector), free
 
 
 def as_penalty(penalty: Callable[[PyTree], ArrayLike] | None, point: Point) -> Closure | None:

@@ -200,9 +200,8 @@ def _implicit_derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[M
     product = jax.vmap(lambda direction: times_curvature(objective, theta, direction))
     curvature = symmetric(TRACED.in_blocks(product, basis.T, objective.sample.n_values) @ basis)
     root = basis @ TRACED.inverse_root(curvature + padding).T * jnp.where(fit.converged, 1, jnp.nan)
-    _, moved = jax.jvp(
-        lambda given: jax.grad(objective_value, 1)(given, theta), (objective,), (change,)
-    )
+    of_fixed = jnp.where(task.free, 0, tangents[0].start)
+    _, moved = jax.jvp(jax.grad(objective_value, 1), (objective, theta), (change, of_fixed))
 
     def reported(objective: Objective, theta: Array) -> dict[str, Array]:
         law, sample, _ = objective
@@ -213,7 +212,7 @@ def _implicit_derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[M
             "n_obs": sample.weights.sum(),
         }
 
-    _, changes = jax.jvp(reported, (objective, theta), (change, root @ (root.T @ moved)))
+    _, changes = jax.jvp(reported, (objective, theta), (change, of_fixed + root @ (root.T @ moved)))
     return fit, jax.tree.map(_no_change, fit)._replace(**changes)
 
 

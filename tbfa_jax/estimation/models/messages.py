@@ -19,6 +19,10 @@ from tbfa_jax.runtime.vectors import Layout, as_vector, layout_of_tree
 from tbfa_jax.solver.result import Status
 
 _MOST_PRINTED = 20  # entries of θ
+NAN_IN_A_STATE = (
+    "update gets missing cells as NaN, and must keep them out of the state. It can fill them by "
+    "tbfa.impute(the law of that step, x, max_missing=...)."
+)
 _ADVICE = {
     Status.MAX_ITER: "Continue from its theta, or raise max_iter.",
     Status.DEGENERATE: (
@@ -60,18 +64,22 @@ def describe_fit(fit: Any) -> str:
     return "\n".join([*map(table_as_text, tables), *map(note_as_text, notes)])
 
 
-def explain_errors(spread: Spread, layout: Layout, dependence: Dependence) -> None:
-    """Refuse a θ that is no maximum, and name by their paths the entries that have no errors."""
-    warn_of_few_clusters(dependence)
-    if not is_concrete(spread):
-        return
-    spread = jax.device_get(spread._replace(root=None))
-    if spread.gain > MOST_GAIN and not spread.imprecise:
+def require_a_maximum(spread: Spread) -> None:
+    if is_concrete(spread) and spread.gain > MOST_GAIN and not spread.imprecise:
         raise ValueError(
             f"theta is no maximum of the likelihood: it is about {np.sqrt(2 * spread.gain):.3g} "
             "standard errors from one. Pass the theta of a fit that converged, with the data, "
-            "weights and penalty of that fit."
+            "weights, fixed values and penalty of that fit."
         )
+
+
+def explain_errors(spread: Spread, layout: Layout, dependence: Dependence) -> None:
+    """Refuse a θ that is no maximum, and name by their paths the entries that have no errors."""
+    warn_of_few_clusters(dependence)
+    require_a_maximum(spread)
+    if not is_concrete(spread):
+        return
+    spread = jax.device_get(spread._replace(root=None))
     unit = "observation" if dependence.clusters is None else "cluster"
     reasons = {
         "are not identified by the data": spread.unidentified,
@@ -104,8 +112,17 @@ def explain_invalid(
     (first,), its_inputs = first_index(counted if counted.any() else lacking), None
     if sample.inputs is not None:
         place = first if sample.inputs.places is None else sample.inputs.places[first]
-        its_inputs = jax.tree.map(lambda leaf: leaf[place], sample.inputs.values)
-        if not np.isfinite(as_vector(its_inputs)).all():
+        every = (
+            law.arguments(theta, sample.inputs) if isinstance(law, Family) else sample.inputs.values
+        )
+        its_inputs = jax.tree.map(lambda leaf: leaf[place], every)
+        if (
+            isinstance(law, Family)
+            and law.recursion
+            and np.isnan(as_vector((0.0, its_inputs[0]))).any()
+        ):
+            return f"The state before step {names.observation(first)} is NaN. {NAN_IN_A_STATE}"
+        if not np.isfinite(as_vector((0.0, its_inputs))).all():
             return f"The inputs of observation {names.observation(first)} are not finite."
     cause = "Try another start."
     if isinstance(law, Family):

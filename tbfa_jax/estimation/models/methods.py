@@ -1,7 +1,7 @@
 """The work behind the methods of `Model`, for arguments that are already paired and checked."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,28 +12,38 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from tbfa_jax.data.codes import warn_of_codes
-from tbfa_jax.data.inputs import as_key, check_count, is_readable
+from tbfa_jax.data.inputs import as_floats, as_key, check_count, is_readable
 from tbfa_jax.data.messages import Names
 from tbfa_jax.estimation.models import arguments
 from tbfa_jax.estimation.models.arguments import as_inputs, as_point
 from tbfa_jax.estimation.models.binding import (
     Bound,
     Data,
+    Dynamics,
     as_family,
     as_penalty,
+    as_series,
+    as_steps,
     as_vector_function,
     bind_density,
     bind_family,
     under_design,
+    with_fixed,
 )
 from tbfa_jax.estimation.models.fit import ModelFit, Task, cost_of, fit_model, terrain_of
-from tbfa_jax.estimation.models.messages import explain_errors, explain_invalid, warn_of_status
-from tbfa_jax.estimation.models.precision import Setting, delivered
+from tbfa_jax.estimation.models.messages import (
+    NAN_IN_A_STATE,
+    explain_errors,
+    explain_invalid,
+    warn_of_status,
+)
+from tbfa_jax.estimation.models.precision import Setting, as_given, delivered
 from tbfa_jax.inference.models import first_stage
 from tbfa_jax.inference.models.covariance import Request, Spread, model_covariance
 from tbfa_jax.inference.models.expansion import Objective
 from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.model.laws import Each, Family, Inputs, Law, Observed, count_laws, parameters_of
+from tbfa_jax.model.recursion import Steps
 from tbfa_jax.numerics.backends import HOST, Tensor
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
@@ -42,6 +52,8 @@ from tbfa_jax.runtime.trees import PyTree, is_concrete, take
 from tbfa_jax.runtime.vectors import Layout
 from tbfa_jax.solver.result import Status
 
+MAX_ITER = 500
+_SERIES = 20  # that are simulated for the information of a recursive model
 DRAWS = 20_000  # which give an entry of the information to about 1% of its diagonal
 _MOST_LOSS = 1e-3  # in the log-likelihood, from rounding the estimates to the input's float type
 
@@ -69,22 +81,43 @@ def _draw(law: Family, key: Array, theta: Array, n: int, inputs: Inputs | None) 
     return law.draw(key, theta, n, inputs)
 
 
+@compiled("paths")
+def _forecast(
+    law: Family, key: Array, theta: Array, past: Steps, future: Steps, paths: int
+) -> Array:
+    assert law.recursion is not None
+    _, state = law.recursion.states(theta, past)
+    keys = jax.random.split(key, paths)
+    return jax.vmap(lambda key: law.continued(key, theta, state, future))(keys)
+
+
+@compiled()
+def _states(law: Family, theta: Array, steps: Steps) -> PyTree:
+    assert law.recursion is not None
+    return law.recursion.states(theta, steps)[0]
+
+
 class Functions(NamedTuple):
     """The functions that the user has given: `build`, or else `log_prob` and perhaps `sample`."""
 
     build: Callable[..., AnyParams] | None
     log_prob: Callable[..., Array] | None
     sample: Callable[..., PyTree] | None
+    dynamics: Dynamics | None = None
 
     def bind(self, theta: PyTree, data: Data, setting: Setting) -> Bound:
         if self.build is not None:
-            return bind_family(self.build, theta, data, setting.in_float64)
+            return bind_family(self.build, theta, data, setting.in_float64, self.dynamics)
         assert self.log_prob is not None
         return bind_density(self.log_prob, theta, data, setting.in_float64)
 
-    def draw(self, key: Array, theta: PyTree, n: int, inputs: PyTree) -> PyTree:
+    def draw(self, key: Array, theta: PyTree, n: int, inputs: PyTree, series: int = 1) -> PyTree:
         key, point = as_key(key), as_point(theta)
         checked = as_inputs(inputs, n, point.vector.dtype, merge=False)
+        if self.build is not None and self.dynamics is not None:
+            given = checked and checked.values
+            law = as_series(self.build, self.dynamics, point, given)
+            return _draw(law, key, point.vector, n, as_steps(None, given, n, series))
         if self.build is not None:
             return _draw(as_family(self.build, point, checked), key, point.vector, n, checked)
         if self.sample is None:
@@ -98,6 +131,40 @@ class Functions(NamedTuple):
                 f"sample must return {n} observations, not shape {jax.tree.map(jnp.shape, x)}."
             )
         return x
+
+
+def states(functions: Functions, theta: PyTree, data: Data, setting: Setting) -> PyTree:
+    """Do the work of `Model.states`."""
+    law, point, sample = functions.bind(theta, data, setting)
+    assert isinstance(law, Family) and sample.inputs is not None
+    each = _states(law, point.vector, sample.inputs.values)
+    return delivered(each, setting.result_type(point.given_type))
+
+
+def forecast(
+    functions: Functions, key: Array, theta: PyTree, data: Data, steps: int, paths: int
+) -> Array:
+    """Do the work of `Model.forecast`. Any inputs are those of the data, and then of the steps."""
+    n, setting = len(data.x), as_given()
+    dtype = as_point(theta, as_floats(data.x).dtype).vector.dtype
+    every = as_inputs(data.inputs, n + steps, dtype, merge=False)
+    past, future = (take(every and every.values, part) for part in (slice(n), slice(n, None)))
+    law, point, sample = functions.bind(theta, data._replace(inputs=past), setting)
+    assert isinstance(law, Family) and sample.inputs is not None
+    ahead = as_steps(None, future, steps, 1).values
+    draws = _forecast(law, as_key(key), point.vector, sample.inputs.values, ahead, paths)
+    if is_concrete(draws) and np.isnan(draws).any():
+        raise ValueError(f"The forecast is not finite. {NAN_IN_A_STATE}")
+    return draws
+
+
+def with_holes_of(draws: PyTree, pattern: PyTree) -> PyTree:
+    """Give the draws the NaN of these data."""
+
+    def masked(drawn: Array, like: Tensor) -> Array:
+        return jnp.where(jnp.isnan(like), jnp.nan, drawn) if like.dtype.kind == "f" else drawn
+
+    return jax.tree.map(masked, draws, pattern)
 
 
 class Simulation(NamedTuple):
@@ -120,17 +187,11 @@ def _simulated(
     copies = runs * math.ceil(check_count(draws, "draws") / n / runs)
     rows = np.tile(np.arange(n), copies)
     inputs = take(like.inputs, rows)
-    x = functions.draw(jax.random.key(0) if key is None else key, theta, len(rows), inputs)
-
-    def with_holes(draws: Array, pattern: Tensor) -> Array:
-        return (
-            jnp.where(jnp.isnan(pattern[rows]), jnp.nan, draws)
-            if pattern.dtype.kind == "f"
-            else draws
-        )
-
-    x = x if like.x is None else jax.tree.map(with_holes, x, like.x)
-    return functions.bind(theta, Data(x, inputs, take(weights, rows) / copies), setting)
+    x = functions.draw(jax.random.key(0) if key is None else key, theta, len(rows), inputs, copies)
+    x = x if like.x is None else with_holes_of(x, take(like.x, rows))
+    return functions.bind(
+        theta, Data(x, inputs, take(weights, rows) / copies, series=copies), setting
+    )
 
 
 def typical_sample(
@@ -140,13 +201,17 @@ def typical_sample(
     observed: ArrayLike | None,
     simulation: Simulation,
     setting: Setting,
+    drawn: bool = False,
 ) -> Bound:
-    """Return a sample with these inputs and missing cells, whose information is theirs."""
+    """Return a sample with these inputs and missing cells, whose information is theirs.
+
+    Unless it must be `drawn`, the package's law needs only the pattern of its cells.
+    """
     point = as_point(theta, None, setting.in_float64)
     dtype = point.vector.dtype
     checked = as_inputs(inputs, None, dtype, merge=False)
     count, inputs = checked and count_laws(checked), checked and checked.values
-    if functions.build is not None:
+    if functions.build is not None and functions.dynamics is None and not drawn:
         shape = as_family(functions.build, point, checked).build.result.mean.shape
         x = arguments.as_pattern(
             np.ones(shape, bool) if observed is None else observed, shape, count, dtype
@@ -166,6 +231,10 @@ def typical_sample(
                 )
             x = arguments.as_pattern(observed, one.shape[1:], count, dtype)
         weights = np.ones((count or 1) if x is None else len(x), dtype)
+        if functions.dynamics is not None and len(weights) == 1:  # the mean over long series
+            length = math.ceil(check_count(simulation.draws, "draws") / _SERIES)
+            x, inputs = take((x, inputs), np.zeros(length, int))
+            weights = np.full(length, 1 / length, dtype)
         bound = _simulated(functions, theta, Data(x, inputs, weights), simulation, setting)
     return bound._replace(point=bound.point._replace(given_type=point.given_type))
 
@@ -187,25 +256,30 @@ def _rounded(fit: ModelFit, task: Task, layout: Layout, dtype: np.dtype) -> Mode
     return delivered(fit._replace(theta=layout.tree(theta)), dtype)
 
 
-def fit(
-    functions: Functions,
-    start: PyTree,
-    data: Data,
-    penalty: Penalty | None,
-    tol: ArrayLike,
-    max_iter: int,
-    setting: Setting,
-) -> ModelFit:
+class Stated(NamedTuple):
+    """A model with the arguments of a method, as the user gave them."""
+
+    functions: Functions
+    theta: PyTree
+    data: Data
+    fixed: Mapping[str, ArrayLike] | None = None
+    penalty: Penalty | None = None
+    kind: str = "observed"  # of standard errors
+    of: Callable[[PyTree], PyTree] | None = None
+
+
+def fit(stated: Stated, tol: ArrayLike, max_iter: int, setting: Setting) -> ModelFit:
     """Do the work of `Model.fit`."""
-    law, point, sample = functions.bind(start, data, setting)
+    law, point, sample = stated.functions.bind(stated.theta, stated.data, setting)
+    point, free = with_fixed(point, stated.fixed)
     if isinstance(law, Family) and is_readable(sample.x):
         used = np.asarray(sample.weights) > 0 if is_readable(sample.weights) else slice(None)
         if (values := np.asarray(sample.x)[used]).size:
             warn_of_codes(values)
     task = Task(
-        objective=Objective(law, sample, as_penalty(penalty, point)),
+        objective=Objective(law, sample, as_penalty(stated.penalty, point)),
         start=point.vector,
-        free=np.ones(len(point.vector), bool),
+        free=free,
         tol=(np if is_concrete(tol) else jnp).asarray(tol, point.vector.dtype),
         max_iter=np.int32(max_iter),
     )
@@ -214,39 +288,33 @@ def fit(
     if is_concrete(result.status) and result.status == Status.INVALID_INPUT:
         law, vector, sample = jax.lax.stop_gradient((law, point.vector, sample))
         values = np.asarray(log_densities(law, vector, sample))
-        raise ValueError(explain_invalid(values, law, vector, sample, Names(data.x)))
+        raise ValueError(explain_invalid(values, law, vector, sample, Names(stated.data.x)))
     warn_of_status(result.status)
     if setting.backend is HOST:
         return _rounded(result, task, point.layout, setting.result_type(point.given_type))
     return result._replace(theta=point.layout.tree(result.theta))
 
 
-class Errors(NamedTuple):
-    """The covariance of θ or of a function of it, and the form that the user gets it in."""
+class Question(NamedTuple):
+    """The covariance that is asked for, of θ or of a function of it, and the form to give it in."""
 
-    spread: Spread
+    kind: str
+    request: Request
     layout: Layout
     dtype: np.dtype
 
 
-def errors(
-    functions: Functions,
-    theta: PyTree,
-    data: Data,
-    kind: str,
-    of: Callable[[PyTree], PyTree] | None,
-    penalty: Penalty | None,
-    setting: Setting,
-) -> Errors:
-    """Do the work of `Model.covariance`."""
+def pose(stated: Stated, setting: Setting) -> Question:
+    functions, theta, data, fixed, penalty, kind, of = stated
     law, point, sample = functions.bind(theta, data, setting)
-    size, (sample, dependence) = len(point.vector), under_design(sample, data)
-    n, simulated = len(sample.weights), None
+    (point, free), (sample, dependence) = with_fixed(point, fixed), under_design(sample, data)
+    size, n, simulated = len(free), len(sample.weights), None
     require_memory("The covariance", size, size + n * (kind == "sandwich"), point.vector.dtype)
     if not isinstance(law, Family) and kind == "expected":
         like = Data(sample.x, sample.inputs and sample.inputs.values, sample.weights)
-        simulated = _simulated(functions, theta, like, Simulation(), setting).sample
-    elif not isinstance(law, Family) and n <= size:
+        at = point.layout.tree(point.vector) if fixed else theta
+        simulated = _simulated(functions, at, like, Simulation(), setting).sample
+    elif not isinstance(law, Family) and kind == "sandwich" and n <= free.sum():
         # The scores of so few observations cannot show how the estimates vary.
         if data.sampling_weights is not None or data.clusters is not None or data.lags is not None:
             raise ValueError(
@@ -255,8 +323,17 @@ def errors(
         kind = "observed"
     function, layout = (None, point.layout) if of is None else as_vector_function(of, point)
     objective = Objective(law, sample, as_penalty(penalty, point))
-    request = Request(objective, point.vector, np.ones(size, bool), dependence, function, simulated)
+    request = Request(objective, point.vector, free, dependence, function, simulated)
+    return Question(kind, request, layout, setting.result_type(point.given_type))
+
+
+def spread_of(question: Question, setting: Setting) -> Spread:
     with heartbeat("computing standard errors", show=setting.backend is HOST):
-        spread = model_covariance(kind, request, setting.backend)
-    explain_errors(spread, layout, dependence)
-    return Errors(spread, layout, setting.result_type(point.given_type))
+        return model_covariance(question.kind, question.request, setting.backend)
+
+
+def errors(stated: Stated, setting: Setting) -> tuple[Question, Spread]:
+    """Do the work of `Model.covariance`."""
+    spread = spread_of(question := pose(stated, setting), setting)
+    explain_errors(spread, question.layout, question.request.dependence)
+    return question, spread

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,22 +11,36 @@ from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_choice, check_count, check_number
 from tbfa_jax.data.pairing import paired_arguments
-from tbfa_jax.estimation.models import methods
-from tbfa_jax.estimation.models.binding import Data
+from tbfa_jax.data.time_order import require_time_order
+from tbfa_jax.estimation.models import checks, intervals, methods, resampling
+from tbfa_jax.estimation.models.binding import Data, Dynamics
+from tbfa_jax.estimation.models.checks import Order
 from tbfa_jax.estimation.models.fit import TOL, ModelFit
-from tbfa_jax.estimation.models.methods import DRAWS, Errors, Functions, Penalty, Simulation
+from tbfa_jax.estimation.models.methods import (
+    DRAWS,
+    MAX_ITER,
+    Functions,
+    Penalty,
+    Simulation,
+    Stated,
+)
 from tbfa_jax.estimation.models.precision import Setting, as_given, delivered, in_best_setting
+from tbfa_jax.estimation.models.resampling import ModelBootstrap
 from tbfa_jax.estimation.options import check_traced_options
 from tbfa_jax.inference.checking.check import RESOLUTION, check_law, part_of, rows_of
+from tbfa_jax.inference.checking.derivation import DerivationCheck
 from tbfa_jax.inference.checking.result import InformationCheck
 from tbfa_jax.inference.checking.simulated import BATCHES
 from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.models.covariance import Spread
 from tbfa_jax.inference.models.expansion import Objective
 from tbfa_jax.inference.models.likelihood import information_matrix
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.trees import PyTree, is_concrete
+
+Fixed = Mapping[str, ArrayLike]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +49,8 @@ class Model:
 
     It may also give `ExtendedParams`.
 
-    Every method is pure, and works under `jit` and `vmap`. Matrices are in the order of
+    Every method is pure. All but `bootstrap` and the checks of a score, a Hessian, a step or a
+    sampler work under `jit` and `vmap`. Matrices are in the order of
     `jax.flatten_util.ravel_pytree(theta)`. The function is traced on each call, so it may close
     over values that change. Outside transforms the work is done in float64, and the results have
     the float type of the input.
@@ -61,6 +76,7 @@ class Model:
     build: Callable[..., AnyParams] | None
     _log_prob: Callable[..., Array] | None = dataclasses.field(default=None, repr=False)
     _sample: Callable[..., PyTree] | None = dataclasses.field(default=None, repr=False)
+    _dynamics: Dynamics | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not callable(function := self._log_prob or self.build):
@@ -86,12 +102,61 @@ class Model:
         """
         return cls(None, log_prob, sample)
 
+    @classmethod
+    def recursive(
+        cls,
+        build: Callable[..., AnyParams],
+        update: Callable[..., PyTree],
+        initial: Callable[[PyTree], PyTree],
+    ) -> "Model":
+        """A model of a series, (T, d_1, …, d_M), in which a state sets each step's law.
+
+        The log-likelihood is Σ_t ln f(x_t; build(θ, s_t)), with s_1 = initial(θ) and
+        s_{t+1} = update(θ, s_t, x_t). Each step is an observation. One of weight zero is left out
+        of the likelihood and still moves the state, as a burn-in does.
+
+        Args:
+            build: `build(theta, state)` gives the `Params` of the next observation.
+            update: `update(theta, state, x_t)` gives the next state. It gets missing cells as NaN.
+                With `inputs`, this and `build` get that step's as a last argument.
+            initial: `initial(theta)` gives the first state: any pytree of arrays.
+
+        Example:
+            >>> def build(theta, last):  # an autoregression of the whole matrix
+            ...     return params._replace(mean=theta["rho"] * last)
+            >>> series = tbfa.Model.recursive(build, lambda _, last, x: x, lambda _: 0 * x[0])
+            >>> y = series.sample(0, {"rho": 0.5}, 200)
+            >>> round(float(series.fit({"rho": 0.0}, y).theta["rho"]), 1)
+            0.5
+        """
+        if not callable(update) or not callable(initial):
+            raise ValueError("update and initial must be functions, as in lambda theta: 1.0.")
+        return cls(build, None, None, Dynamics(update, initial))
+
     @property
     def _functions(self) -> Functions:
-        return Functions(self.build, self._log_prob, self._sample)
+        return Functions(self.build, self._log_prob, self._sample, self._dynamics)
 
     def _paired(self, data: Data) -> Data:
-        return Data(**paired_arguments(data._asdict(), x_has_fields=self.build is None))
+        data = Data(**paired_arguments(data._asdict(), x_has_fields=self.build is None))
+        if self._dynamics is not None:
+            require_time_order(data.x)
+        return data
+
+    def _stated(
+        self,
+        theta: PyTree,
+        data: Data,
+        fixed: Fixed | None,
+        penalty: Penalty | None,
+        kind: str = "observed",
+        of: Callable[[PyTree], PyTree] | None = None,
+    ) -> Stated:
+        check_choice(kind, "kind", KINDS)
+        for name in ("clusters", "lags", "sampling_weights"):
+            if kind != "sandwich" and getattr(data, name) is not None:
+                raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
+        return Stated(self._functions, theta, self._paired(data), fixed, penalty, kind, of)
 
     def log_prob(
         self, theta: PyTree, x: PyTree, inputs: PyTree = None, *, max_missing: int | None = None
@@ -103,7 +168,7 @@ class Model:
         data = self._paired(Data(x, inputs, max_missing=max_missing))
 
         def work(setting: Setting) -> Array:
-            if self.build is not None and inputs is None:
+            if self.build is not None and inputs is None and self._dynamics is None:
                 values = log_prob(self.build(theta), x, max_missing=max_missing)
                 return delivered(values, setting.result_type(values.dtype))
             law, point, sample = self._functions.bind(theta, data, setting)
@@ -113,8 +178,45 @@ class Model:
         return in_best_setting(work, theta, data)
 
     def sample(self, key: Array, theta: PyTree, n: int, inputs: PyTree = None) -> PyTree:
-        """Draw n independent observations, (n, d_1, …, d_M): one for each of any inputs."""
+        """Draw n observations, (n, d_1, …, d_M): one for each of any inputs.
+
+        They are independent, except that a recursive model gives a series from its first state.
+        """
         return self._functions.draw(key, theta, check_count(n, "n"), inputs)
+
+    def _require_a_series(self, method: str) -> None:
+        if self._dynamics is None:
+            raise ValueError(f"{method} is for a model that Model.recursive has made.")
+
+    def states(
+        self, theta: PyTree, x: ArrayLike, inputs: PyTree = None, *, max_missing: int | None = None
+    ) -> PyTree:
+        """Return the state that `build` gets at each step of a series, along a leading axis T."""
+        self._require_a_series("states")
+        data = self._paired(Data(x, inputs, max_missing=max_missing))
+        return in_best_setting(
+            functools.partial(methods.states, self._functions, theta, data), theta, data
+        )
+
+    def forecast(
+        self,
+        key: Array,
+        theta: PyTree,
+        x: ArrayLike,
+        steps: int,
+        paths: int,
+        inputs: PyTree = None,
+        *,
+        max_missing: int | None = None,
+    ) -> Array:
+        """Simulate a series on from the end of x, as (paths, steps, d_1, …, d_M), for a known θ.
+
+        Any `inputs` have T + `steps` entries: those of x, and then those of the future.
+        """
+        self._require_a_series("forecast")
+        data = self._paired(Data(x, max_missing=max_missing))._replace(inputs=inputs)
+        sizes = check_count(steps, "steps"), check_count(paths, "paths")
+        return methods.forecast(self._functions, key, theta, data, *sizes)
 
     def fit(
         self,
@@ -124,8 +226,10 @@ class Model:
         weights: ArrayLike | None = None,
         penalty: Penalty | None = None,
         tol: ArrayLike | None = None,
-        max_iter: int = 500,
+        max_iter: int = MAX_ITER,
         max_missing: int | None = None,
+        *,
+        fixed: Fixed | None = None,
     ) -> ModelFit:
         """Maximise Σ_n w_n `log_prob(theta, x_n)` − `penalty(theta)`, from a rough start.
 
@@ -144,12 +248,13 @@ class Model:
             tol: Stop after a step that gains less than this. The default is 1e-6.
             max_iter: The most steps to take.
             max_missing: The most NaN cells in one observation. Needed only when x is traced.
+            fixed: Maps paths in theta, such as "rho" or "loadings[2,0]", to values that are held.
+                They do not count as parameters, and a new value compiles nothing.
         """
         check_traced_options(None, tol, None)
-        data = self._paired(Data(x, inputs, weights, max_missing))
+        stated = self._stated(start, Data(x, inputs, weights, max_missing), fixed, penalty)
         limits = TOL if tol is None else tol, check_count(max_iter, "max_iter", 0)
-        work = functools.partial(methods.fit, self._functions, start, data, penalty, *limits)
-        return in_best_setting(work, start, data)
+        return in_best_setting(functools.partial(methods.fit, stated, *limits), start, stated.data)
 
     def information(
         self,
@@ -172,7 +277,8 @@ class Model:
             inputs: A pytree with a leading axis of observations.
             observed: A mask of the cells that are seen: (d_1, …, d_M), or one for each observation.
             key: After `from_density`, the result is the mean outer product of simulated scores.
-                The default is a fixed key.
+                For a recursive model it is the mean over simulated series; without inputs, per step
+                of twenty long ones. The default is a fixed key.
             draws: How many are simulated, at least.
         """
         check_number(n, "n", 0, np.inf)
@@ -196,19 +302,20 @@ class Model:
         inputs: PyTree = None,
         observed: ArrayLike | None = None,
         *,
-        order: str | Sequence[int | str] | None = None,
+        order: Order = None,
         resolution: ArrayLike = RESOLUTION,
         key: Array | None = None,
         draws: int = 5 * DRAWS,
     ) -> InformationCheck:
         """Compare a matrix with E[−Hessian of the log-density], in a block for each two leaves.
 
-        It is exact, except after `from_density`, where it is simulated.
+        It is exact, except after `from_density` or `recursive`, where it is simulated.
 
         Args:
             theta: Where to check. This, `n`, `inputs`, `observed`, `key` and `draws` are as in
                 `Model.information`.
-            information: Shape (D, D). The default is that of `Model.information`.
+            information: Shape (D, D), with NaN for what you have not derived. The default
+                is that of `Model.information`.
             order: This and `resolution` are as in `tbfa_jax.check_information`. Names are paths in
                 theta, such as "loadings" or "loadings[2,0]".
 
@@ -218,6 +325,8 @@ class Model:
             >>> bool(model.check_information({"log_nu": jnp.log(4.0)}, mine).passed)
             True
         """
+        if self._dynamics is not None and observed is not None:
+            raise ValueError("The information of a series is checked without missing cells.")
         design = inputs, observed, Simulation(key, draws, BATCHES)
         law, point, sample = methods.typical_sample(self._functions, theta, *design, as_given())
         layout = point.layout
@@ -225,26 +334,13 @@ class Model:
         if is_ours := information is None:
             ours = self.information(theta, n, inputs, observed, key=key, draws=draws)
             information = part_of(ours, rows)
-        exact = self.build is not None
+        exact = self.build is not None and self._dynamics is None
         return check_law(
             law, point.vector, sample, information, n, rows, resolution, exact, is_ours
         )
 
-    def _errors(
-        self,
-        theta: PyTree,
-        data: Data,
-        kind: str,
-        of: Callable[[PyTree], PyTree] | None,
-        penalty: Penalty | None,
-    ) -> Errors:
-        check_choice(kind, "kind", KINDS)
-        for name in ("clusters", "lags", "sampling_weights"):
-            if kind != "sandwich" and getattr(data, name) is not None:
-                raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
-        data = self._paired(data)
-        work = functools.partial(methods.errors, self._functions, theta, data, kind, of, penalty)
-        return in_best_setting(work, theta, data)
+    def _errors(self, stated: Stated) -> tuple[methods.Question, Spread]:
+        return in_best_setting(functools.partial(methods.errors, stated), stated.theta, stated.data)
 
     def covariance(
         self,
@@ -259,6 +355,7 @@ class Model:
         *,
         of: Callable[[PyTree], PyTree] | None = None,
         penalty: Penalty | None = None,
+        fixed: Fixed | None = None,
         max_missing: int | None = None,
     ) -> Array:
         """The covariance of the estimates, (D, D): I⁻¹, H⁻¹ or the sandwich H⁻¹(Σ ss')H⁻¹.
@@ -277,10 +374,11 @@ class Model:
             of: A function from theta to any pytree. The result is then G V G' for its Jacobian G.
                 A function that is identified has errors, even where theta has none.
             penalty: The penalty of the fit. Its curvature is added to I and H.
+            fixed: The values that the fit held. Their rows and columns are zero.
         """
         data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
-        spread, _, dtype = self._errors(theta, data, kind, of, penalty)
-        return delivered(spread.matrix(), dtype)
+        question, spread = self._errors(self._stated(theta, data, fixed, penalty, kind, of))
+        return delivered(spread.matrix(), question.dtype)
 
     def standard_errors(
         self,
@@ -295,6 +393,7 @@ class Model:
         *,
         of: Callable[[PyTree], PyTree] | None = None,
         penalty: Penalty | None = None,
+        fixed: Fixed | None = None,
         max_missing: int | None = None,
     ) -> PyTree:
         """The roots of the diagonal of `covariance`, as a pytree like theta, or like `of(theta)`.
@@ -307,5 +406,220 @@ class Model:
             0.45
         """
         data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
-        spread, layout, dtype = self._errors(theta, data, kind, of, penalty)
-        return delivered(layout.tree(spread.errors()), dtype)
+        question, spread = self._errors(self._stated(theta, data, fixed, penalty, kind, of))
+        return delivered(question.layout.tree(spread.errors()), question.dtype)
+
+    def confidence_intervals(
+        self,
+        theta: PyTree,
+        x: PyTree,
+        inputs: PyTree = None,
+        *,
+        level: float = 0.95,
+        method: str = "wald",
+        only: Sequence[str] | None = None,
+        of: Callable[[PyTree], PyTree] | None = None,
+        kind: str | None = None,
+        weights: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+        lags: int | str | None = None,
+        sampling_weights: ArrayLike | None = None,
+        penalty: Penalty | None = None,
+        fixed: Fixed | None = None,
+        max_missing: int | None = None,
+    ) -> tuple[PyTree, PyTree]:
+        """Return the lower and the upper limits, as pytrees like theta or `of(theta)`.
+
+        Args:
+            theta: The estimates. The arguments that are not listed are those of `covariance`.
+            level: The confidence level.
+            method: "wald" gives the estimate ± z standard errors. "profile" gives the values at
+                which twice the profile log-likelihood has fallen by z². That follows any skewness,
+                and serves an estimate on a boundary. A limit that is never reached is infinite, or
+                the end of the range of `of`. With clusters, z is from t on their number less one.
+            only: Paths such as "rho". The other entries are NaN. A limit costs about four fits.
+            kind: The default is the sandwich for Wald's limits. A profile takes the likelihood at
+                its word, unless this is "sandwich" or there are clusters, lags or sampling weights.
+                Then z grows by the ratio of the sandwich's error to the observed one.
+
+        Example:
+            >>> model = tbfa.Model(lambda log_nu: result.params._replace(nu=jnp.exp(log_nu)))
+            >>> theta = model.fit(1.0, x).theta
+            >>> low, high = model.confidence_intervals(theta, x, method="profile", of=jnp.exp)
+            >>> bool(3 < low < result.params.nu < high < 6)
+            True
+        """
+        check_choice(method, "method", ("wald", "profile"))
+        check_number(level, "level", 0, 1 - 1e-9)
+        is_simple = clusters is None and lags is None and sampling_weights is None
+        kind = kind or ("observed" if method == "profile" and is_simple else "sandwich")
+        data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
+        stated = self._stated(theta, data, fixed, penalty, kind, of)
+        work = functools.partial(intervals.confidence_intervals, stated, level, method, only)
+        return in_best_setting(work, theta, stated.data)
+
+    def bootstrap(
+        self,
+        key: Array,
+        theta: PyTree,
+        x: PyTree,
+        replicates: int,
+        inputs: PyTree = None,
+        *,
+        kind: str = "case",
+        clusters: ArrayLike | None = None,
+        block: int | None = None,
+        of: Callable[[PyTree], PyTree] | None = None,
+        weights: ArrayLike | None = None,
+        penalty: Penalty | None = None,
+        fixed: Fixed | None = None,
+        max_missing: int | None = None,
+        progress: bool | None = None,
+    ) -> ModelBootstrap:
+        """Fit resamples in batches, each from theta. The other arguments are those of the fit.
+
+        Args:
+            key: The random key, or a seed.
+            replicates: How many resamples.
+            kind: "case" draws observations, or whole `clusters`, or circular blocks of `block`
+                neighbours. In a series it reweights the steps, and the states stay the data's.
+                "parametric" draws from the model, with the data's inputs and missing cells.
+            of: A function of theta, whose values get the intervals.
+            progress: Whether to report on standard error. The default does so after five seconds.
+        """
+        check_choice(kind, "kind", ("case", "parametric"))
+        data = Data(x, inputs, weights, max_missing, clusters=clusters)
+        stated = self._stated(theta, data, fixed, penalty, "sandwich", of)._replace(kind="observed")
+        work = functools.partial(
+            resampling.bootstrap, stated, key, replicates, kind, block, progress
+        )
+        return in_best_setting(work, theta, stated.data)
+
+    def _check(
+        self,
+        check: Callable[[checks.Checked, Callable[..., PyTree]], DerivationCheck],
+        theta: PyTree,
+        mine: Callable[..., PyTree],
+        data: Data,
+        order: Order,
+    ) -> DerivationCheck:
+        if not callable(mine):
+            raise ValueError(f"The derivation must be a function, not a {type(mine).__name__}.")
+        data = self._paired(data)
+
+        def work(setting: Setting) -> DerivationCheck:
+            return check(checks.prepare(self._functions, theta, data, order, setting), mine)
+
+        return in_best_setting(work, theta, data)
+
+    def check_score(
+        self,
+        theta: PyTree,
+        mine: Callable[..., PyTree],
+        x: PyTree,
+        inputs: PyTree = None,
+        *,
+        weights: ArrayLike | None = None,
+        max_missing: int | None = None,
+        order: Order = None,
+    ) -> DerivationCheck:
+        """Compare your gradient of the log-density with the true one, for every observation.
+
+        Args:
+            theta: Where to check.
+            mine: `mine(theta, one observation)`, with its inputs as a third argument if there are
+                any. It gives a pytree like theta, or a vector, with NaN for what you have not
+                derived. It may use NumPy. For a recursive model it gets the whole series.
+            order: The entries that it gives, if not all, as in `check_information`.
+
+        Example:
+            >>> law = tbfa.Model.from_density(lambda rate, y: jnp.log(rate) - rate * y)
+            >>> law.check_score(2.0, lambda rate, y: 1 / rate - y, jnp.array([0.2, 0.3])).passed
+            True
+        """
+        data = Data(x, inputs, weights, max_missing)
+        return self._check(checks.check_score, theta, mine, data, order)
+
+    def check_hessian(
+        self,
+        theta: PyTree,
+        mine: Callable[..., PyTree],
+        x: PyTree,
+        inputs: PyTree = None,
+        *,
+        weights: ArrayLike | None = None,
+        max_missing: int | None = None,
+        order: Order = None,
+    ) -> DerivationCheck:
+        """Compare your Hessian of the log-density with the true one, as `check_score` does.
+
+        `mine` gives a matrix, (D, D), or a nested pytree as `jax.hessian` does.
+        """
+        data = Data(x, inputs, weights, max_missing)
+        return self._check(checks.check_hessian, theta, mine, data, order)
+
+    def check_step(
+        self,
+        theta: PyTree,
+        step: Callable[..., PyTree],
+        x: PyTree,
+        inputs: PyTree = None,
+        *,
+        weights: ArrayLike | None = None,
+        max_missing: int | None = None,
+        order: Order = None,
+    ) -> DerivationCheck:
+        """Check that an EM-type step never lowers the likelihood, and stops at a score of zero.
+
+        It is iterated from theta up to 3,000 times, and then tried once from five other starts.
+
+        Args:
+            theta: The start.
+            step: `step(theta, x)`, with any inputs as a third argument, gives the next theta.
+            order: The entries that it updates, if it holds the others.
+        """
+        data = Data(x, inputs, weights, max_missing)
+        return self._check(checks.check_step, theta, step, data, order)
+
+    def check_sampler(
+        self,
+        theta: PyTree,
+        key: Array | None = None,
+        inputs: PyTree = None,
+        *,
+        draws: int = 5 * DRAWS,
+    ) -> DerivationCheck:
+        """Check `sample` against the density, by E[score] = 0 and E[score score' + Hessian] = 0.
+
+        A right sampler fails with about one key in a thousand. A mistake that changes neither
+        expectation goes unseen, so give the density a parameter for whatever you doubt.
+        """
+        simulation = Simulation(key, draws, BATCHES)
+        work = functools.partial(checks.check_sampler, self._functions, theta, inputs, simulation)
+        return in_best_setting(work, theta, inputs)
+
+
+def simulate_test(
+    models: Sequence[Model],
+    fits: Sequence[ModelFit],
+    fixed: Sequence[Fixed | None],
+    data: Data,
+    key: Array,
+    replicates: int,
+    progress: bool | None,
+) -> np.ndarray:
+    """Return the likelihood ratios of samples from the first model, for `compare`."""
+    both = []
+    for model, fit, held in zip(models, fits, fixed, strict=True):
+        again = model.fit(fit.theta, data.x, data.inputs, data.weights, fixed=held)
+        gap = abs(again.log_likelihood - fit.log_likelihood)
+        if again.n_parameters != fit.n_parameters or gap > 0.01 + 1e-6 * abs(fit.log_likelihood):
+            raise ValueError(
+                "A fit is not the maximum of its model on x. Pass the models in the order of the "
+                "fits, with the inputs, weights and fixed values that they had."
+            )
+        both.append(model._stated(fit.theta, data, held, None))
+    work = functools.partial(
+        resampling.simulated_ratios, both[0], both[1], key, replicates, progress
+    )
+    return in_best_setting(work, fits, data)

@@ -39,7 +39,7 @@ class InformationCheck:
         exact: Whether the expectation is exact, and not simulated.
         limits: The largest error that rounding and six error bars explain, in each block.
         resolved: Whether that limit is small beside the block itself, or within `resolution`.
-        given: The matrix that was checked.
+        given: The matrix that was checked. An entry that is NaN was not derived, and is left out.
         scale: The √I_ii that errors are divided by, kept above rounding.
         names: The coordinate of each row.
         blocks: The block of each row.
@@ -102,6 +102,13 @@ class InformationCheck:
         good = [(e <= self._limit(key)) & self._is_resolved(key) for key, e in self.errors.items()]
         return jnp.stack(good).all(0) & ~self.failed
 
+    def _is_derived(self, key: Block) -> bool:
+        if self.given is None:
+            return True
+        first, second = (np.array(self.blocks) == block for block in key)
+        among = np.outer(first, second)
+        return not np.isnan(np.asarray(self.given)[among | among.T]).all()
+
     def _verdict(self, key: Block) -> str:
         if float(self.errors[key]) > float(self._limit(key)):
             return "FAILED"
@@ -114,7 +121,9 @@ class InformationCheck:
         for a, b in failing:
             among |= np.outer(blocks == a, blocks == b)
         errors = np.abs(given - expected) / np.outer(scale, scale)
-        i, j = np.unravel_index(np.where(among | among.T, errors, -1).argmax(), given.shape)
+        i, j = np.unravel_index(
+            np.where((among | among.T) & ~np.isnan(given), errors, -1).argmax(), given.shape
+        )
         return (
             f"The worst entry is [{i}, {j}], {self.names[i]} × {self.names[j]}: "
             f"{given[i, j]:.10g}, where {expected[i, j]:.10g} was expected."
@@ -166,9 +175,10 @@ class InformationCheck:
                 "theta, or its support does."
             )
             return f"Information check by Monte Carlo: FAILED\n{note_as_text(cause)}"
-        verdicts = {key: self._verdict(key) for key in self.errors}
-        overall = next(v for v in ("FAILED", "unresolved", "passed") if v in verdicts.values())
-        is_long = len(verdicts) > _MOST_PRINTED
+        verdicts = {key: self._verdict(key) for key in self.errors if self._is_derived(key)}
+        absent = 0 if self.given is None else np.isnan(self.given).sum()
+        overall = "FAILED" if self.failed else "passed" if self.passed else "unresolved"
+        is_long = len(verdicts) > _MOST_PRINTED or overall == "FAILED"
         keys = [key for key, own in verdicts.items() if own != "passed" or not is_long]
         columns: dict[str, Any] = {"error": Formatted((self.errors[key] for key in keys), ".1e")}
         if not self.exact:
@@ -176,7 +186,9 @@ class InformationCheck:
             columns["error" + MONTE_CARLO_ERROR] = Formatted(bars, ".1e")
         columns["limit"] = Formatted(map(self._limit, keys), ".1e")
         columns["verdict"] = [verdicts[key] for key in keys]
-        notes = [f"{len(verdicts) - len(keys)} blocks passed, and are not listed."] * is_long
+        unlisted = len(verdicts) - len(keys)
+        notes = [f"{unlisted} blocks passed, and are not listed."] * bool(unlisted)
+        notes += [f"{absent} entries are NaN, and count as not derived."] * bool(absent)
         failing = [key for key in keys if verdicts[key] == "FAILED"]
         if failing and self.given is not None:
             notes += [self._worst_entry(failing), *self._hints()]

@@ -8,9 +8,38 @@ from tbfa_jax.inference.checking.result import ERROR_BARS
 from tbfa_jax.inference.checking.verdict import Expectation
 from tbfa_jax.model.laws import Density, Law, Observed
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.compiling import compiled
 
 BATCHES = 20  # whose spread gives the error bars
 _Moments = tuple[Array, Array, Array]  # a count, a mean and the squares about it
+
+
+def _batches(sample: Observed) -> Observed:
+    return jax.tree.map(lambda leaf: leaf.reshape(BATCHES, -1, *leaf.shape[1:]), sample)
+
+
+def _derivatives(law: Law, theta: Array, batch: Observed) -> tuple[Array, Array, Array]:
+    """Return one batch's scores, (D, n), their weights, and minus the weighted Hessian."""
+
+    def densities(theta: Array) -> Array:
+        return law.log_densities(theta, batch)
+
+    # One direction at a time: under `vmap` the passes over the draws lose their fast layout.
+    basis, weights = loops.varying(jnp.eye(len(theta), dtype=theta.dtype)), BATCHES * batch.weights
+    _, product = jax.linearize(jax.grad(lambda at: -weights @ densities(at)), theta)
+    hessian = lax.map(product, basis)
+    return lax.map(jax.linearize(densities, theta)[1], basis), weights, (hessian + hessian.T) / 2
+
+
+@compiled()
+def identities_by_batch(law: Law, theta: Array, sample: Observed) -> tuple[Array, Array, Array]:
+    """Return each batch's means of the score, its outer product and minus the Hessian."""
+
+    def of_batch(batch: Observed) -> tuple[Array, Array, Array]:
+        scores, weights, hessian = _derivatives(law, theta, batch)
+        return scores @ weights, (scores * weights[None]) @ scores.T, hessian
+
+    return lax.map(of_batch, _batches(sample))
 
 
 def _largest_z(law: Law, sums: Array, hessian: Array, outer: Array) -> Array | None:
@@ -33,26 +62,18 @@ def simulated_expectation(
     `for_scores`, the error bars allow for a matrix that is itself simulated, from as many scores.
     """
 
-    # One direction at a time: under `vmap` the passes over the draws lose their fast layout.
-    basis = loops.varying(jnp.eye(len(theta), dtype=theta.dtype))
-
     def add(state: _Moments, batch: Observed) -> tuple[_Moments, Array]:
-        def densities(theta: Array) -> Array:
-            return law.log_densities(theta, batch)
-
-        weights = BATCHES * batch.weights
-        _, product = jax.linearize(jax.grad(lambda at: -weights @ densities(at)), theta)
-        scores = lax.map(jax.linearize(densities, theta)[1], basis)
-        hessian = lax.map(product, basis)
-        both = jnp.stack([(hessian + hessian.T) / 2, (scores * weights[None]) @ scores.T])
+        scores, weights, hessian = _derivatives(law, theta, batch)
+        both = jnp.stack([hessian, (scores * weights[None]) @ scores.T])
         count, mean, squares = state  # Welford's update, in which nothing cancels
         moved = mean + (both - mean) / (count + 1)
         sums = jnp.stack([scores @ weights, scores**2 @ weights**2])
         return (count + 1, moved, squares + (both - mean) * (both - moved)), sums
 
-    batches = jax.tree.map(lambda leaf: leaf.reshape(BATCHES, -1, *leaf.shape[1:]), sample)
     zeros = jnp.zeros((2, *theta.shape * 2), theta.dtype)
-    (_, (hessian, outer), squares), sums = loops.scan(add, (zeros[0, 0, 0], zeros, zeros), batches)
+    (_, (hessian, outer), squares), sums = loops.scan(
+        add, (zeros[0, 0, 0], zeros, zeros), _batches(sample)
+    )
     bars = jnp.sqrt(jnp.abs(squares) / (BATCHES * (BATCHES - 1)))
     # The scores' outer product has the same mean, unless the density has a kink or the draws follow
     # another law. Neither is then known to be the information, and the gap is the error bar.

@@ -60,7 +60,11 @@ def judge(
             relative = jax.ops.segment_max(relative, owners, len(labels)).T
         return jnp.maximum(relative, relative.T)
 
-    errors, noise, sizes = largest(given - expected), largest(bars), largest(expected)
+    is_derived = ~jnp.isnan(given)
+    errors, noise, sizes = (
+        largest(jnp.where(is_derived, a, 0)) for a in (given - expected, bars, expected)
+    )
+    is_absent = largest(jnp.where(is_derived, jnp.inf, 0)) == 0
     eps, tolerance = float(jnp.finfo(given.dtype).eps), tolerance_of(given.dtype)
     # In float32 a whole block may be smaller than the tolerance, which is then lowered for it.
     least = tolerance if given.dtype == jnp.float64 else _LEAST_IN_FLOAT32
@@ -69,6 +73,7 @@ def judge(
     limits = jnp.where(jnp.isfinite(sizes), limits, jnp.nan)
     is_zero = (sizes + noise <= _ROUNDINGS * eps) & (limits <= _COARSEST)
     resolved = is_zero | (limits <= jnp.maximum(_SHARE * sizes, resolution))
+    resolved = jnp.where(is_absent, is_derived.any(), resolved)
 
     def by_block(matrix: Array) -> dict[tuple[str, str], Array]:
         pairs = itertools.combinations_with_replacement(range(len(labels)), 2)

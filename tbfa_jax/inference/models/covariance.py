@@ -84,7 +84,9 @@ def _scores_root(request: Request, here: Expansion, expected: Tensor) -> Tensor:
     scores, tau = xp.where(weights[None] > 0, here.scores(), 0), xp.where(weights > 0, here.tau, 1)
     if penalty is not None:  # the scores then add up to its gradient, and not to zero
         scores = scores - (scores @ weights)[:, None] / weights.sum()
-    if isinstance(law, Family) and sample.inputs is not None and dependence.clusters is not None:
+    has_inputs = isinstance(law, Family) and sample.inputs is not None and law.recursion is None
+    if has_inputs and dependence.clusters is not None:
+        assert isinstance(law, Family)
         sums = backend.sum_by(dependence.clusters, scores * weights[None])
         return backend.receive(
             corrected_sums(law, here.theta, sample, dependence.clusters, sums, expected)

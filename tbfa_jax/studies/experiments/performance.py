@@ -6,7 +6,7 @@ Outputs go together by their names: "nu" has the standard error "nu_error" or "n
 
 import collections
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from tbfa_jax.studies.experiments.records import Record
 from tbfa_jax.studies.measures import (
     Estimated,
     Measure,
+    adjusted_power,
     mean_and_error,
     measures_of,
     rate_and_error,
@@ -209,3 +210,24 @@ def performance(
                     Row("differences", number, row.method, row.output, measures, n, baseline)
                 )
     return rows
+
+
+def with_adjusted_power(
+    rows: list[Row],
+    cells: Sequence[Mapping[str, Any]],
+    pvalues_of: Callable[[Row], np.ndarray],
+    null: Mapping[str, Any],
+    alpha: float,
+) -> list[Row]:
+    """Add the measure to each test, against the cell that differs only in the `null` conditions."""
+    tests = {(row.cell, row.method, row.output): row for row in rows if row.table == "tests"}
+
+    def extended(row: Row) -> Row:
+        if (wanted := {**cells[row.cell], **null}) not in cells:
+            raise ValueError(f"The design has no null cell with the conditions {wanted}.")
+        if (of_null := tests.get((cells.index(wanted), row.method, row.output))) is None:
+            return row
+        power = adjusted_power(pvalues_of(row), pvalues_of(of_null), alpha)
+        return row._replace(measures=row.measures | {"adjusted power": power})
+
+    return [extended(row) if row.table == "tests" else row for row in rows]

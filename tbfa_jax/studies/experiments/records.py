@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tbfa_jax.replicates.agreement import begins_like
+from tbfa_jax.replicates.checkpoint import Keeper
 from tbfa_jax.runtime.archive import open_archive
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.studies.agreement import begins_like
-from tbfa_jax.studies.checkpoint import Keeper
 
 _KIND, _VERSION = "tbfa_jax experiment checkpoint", 1
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from tbfa_jax.replicates.runner import Engine
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.trees import PyTree
 from tbfa_jax.studies.experiments.design import Cell
-from tbfa_jax.studies.runner import Engine
 
 
 def _signature(sample: PyTree) -> Array:

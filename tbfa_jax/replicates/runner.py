@@ -12,6 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
+from tbfa_jax.replicates.checkpoint import Checkpoint
+from tbfa_jax.replicates.sharding import automatic
 from tbfa_jax.runtime.bundles import BUNDLE, MOST_BUNDLED_CELLS, lanes_of
 from tbfa_jax.runtime.closures import Closure, closure_of, contents_of
 from tbfa_jax.runtime.compiling import compiled
@@ -24,8 +26,6 @@ from tbfa_jax.runtime.placement import (
 )
 from tbfa_jax.runtime.progress import Progress, unless_refused
 from tbfa_jax.runtime.threads import in_threads, thread_count
-from tbfa_jax.studies.checkpoint import Checkpoint
-from tbfa_jax.studies.sharding import automatic
 
 _BATCH_CELLS = 2**24
 _CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.replicates.agreement import begins_like
 from tbfa_jax.runtime.archive import Archive, open_archive, write_archive
 from tbfa_jax.runtime.files import Location, remove_partial_files
-from tbfa_jax.studies.agreement import begins_like
 
 _KIND, _VERSION = "tbfa_jax checkpoint", 1
 _WORK_PER_WRITE = 20  # writing takes at most one part in this many of the time
