@@ -196,7 +196,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Maximise the likelihood. `sample_weight` counts how often each observation occurs."""
-        vars(self).pop("params_", None)  # so that a failed fit leaves no earlier one in use
+        self.__dict__.pop("params_", None)  # so that a failed fit leaves no earlier one in use
         values, options = self._observations(X, True), self.get_params()
         ranks, joint, seed, _ = map(options.pop, ("ranks", "joint", "random_state", "shape"))
         weights = _weights(sample_weight, X, len(values))

@@ -19,7 +19,7 @@ from tbfa_jax.inference.checking.simulated import BATCHES, identities_by_batch
 from tbfa_jax.inference.models.expansion import Expansion, Likelihood, Objective
 from tbfa_jax.inference.models.likelihood import likelihood_of
 from tbfa_jax.model.laws import Family
-from tbfa_jax.numerics.backends import HOST
+from tbfa_jax.numerics.backends import HOST, Tensor
 from tbfa_jax.runtime.trees import PyTree, take
 from tbfa_jax.runtime.vectors import as_vector
 
@@ -40,7 +40,7 @@ class Checked(NamedTuple):
     names: list[str]
     tolerance: float
 
-    def likelihood(self, weights: np.ndarray | None = None) -> Likelihood:
+    def likelihood(self, weights: Tensor | None = None) -> Likelihood:
         law, point, sample = self.bound
         sample = sample if weights is None else sample._replace(weights=weights)
         return likelihood_of(Objective(law, sample), point.vector, HOST)
@@ -83,7 +83,7 @@ def _results(checked: Checked, mine: Callable[..., PyTree], axes: int) -> list[n
 
     def of_one(*observation: PyTree) -> PyTree:
         result = mine(theta, *observation)
-        if axes == 2 and jax.tree.structure(result).num_leaves == len(point.layout.sizes) ** 2 > 1:
+        if axes == 2 and len(jax.tree.leaves(result)) == len(point.layout.sizes) ** 2 > 1:
             result = _joined_blocks(jax.tree.leaves(result), point.layout.sizes)
         if (flat := as_vector(result)).size != np.prod(shape):
             raise ValueError(

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 from tbfa_jax.model.laws import Law, Observed
 from tbfa_jax.numerics.backends import Backend, Tensor
-from tbfa_jax.runtime.closures import Closure
 
 # What an entry of θ changes: only the mean, a scatter too, or ν too.
 MEAN, SCATTER, TAILS = range(3)
@@ -27,7 +26,7 @@ class Objective(NamedTuple):
 
     law: Law
     sample: Observed
-    penalty: Closure | None = None
+    penalty: Callable[[Tensor], Tensor] | None = None  # a pytree too, such as a `Closure`
 
 
 class Expansion(abc.ABC):

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from tbfa_jax.inference.models import first_stage
 from tbfa_jax.inference.models.expansion import Expansion, Likelihood, symmetric
 from tbfa_jax.numerics.backends import Tensor
-from tbfa_jax.runtime.closures import Closure
 
 
 class Penalised(Likelihood):
-    def __init__(self, plain: Likelihood, penalty: Closure) -> None:
+    def __init__(self, plain: Likelihood, penalty: first_stage.Stage) -> None:
         super().__init__(plain.objective, plain.backend)
         self.plain, self.penalty, self.hessian_is_cheap = plain, penalty, plain.hessian_is_cheap
 
@@ -27,7 +26,7 @@ class Penalised(Likelihood):
 
 
 class _PenalisedExpansion(Expansion):
-    def __init__(self, plain: Expansion, penalty: Closure) -> None:
+    def __init__(self, plain: Expansion, penalty: first_stage.Stage) -> None:
         self.plain, self.penalty = plain, penalty
         self.backend, self.theta, self.tau = plain.backend, plain.theta, plain.tau
         cost, slope = self.backend.receive(first_stage.push(penalty, self.theta, self.identity()))
