@@ -10,6 +10,7 @@ import sys
 import jax
 
 from benchmarks import (
+    accelerator,
     cells,
     checking,
     covariates,
@@ -19,6 +20,7 @@ from benchmarks import (
     fit_tests,
     holes,
     invariance,
+    kernels,
     mixtures,
     model_inference,
     model_waits,
@@ -31,6 +33,7 @@ from benchmarks import (
     speed,
     trimming,
     waiting,
+    whole_studies,
     wide,
 )
 from benchmarks.measuring import markdown
@@ -44,6 +47,9 @@ CASES = {
     **holes.CASES,
     **scaling.CASES,
     **wide.CASES,
+    **accelerator.CASES,
+    **kernels.CASES,
+    **whole_studies.CASES,
     **quality.CASES,
     **trimming.CASES,
     **cells.CASES,

@@ -5,12 +5,13 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.linear_model import RidgeCV
 
 import tbfa_jax as tbfa
 from benchmarks import data, model_waits
+from benchmarks.measuring import timed
 
 REPLICATES = 400
+_SPEEDS = {"speeds": np.array([0.0, 1.5])}
 
 
 def _scaled(params, scale):
@@ -24,42 +25,46 @@ def _cell_scatters(law):
     return diagonals[0] if len(diagonals) == 1 else jnp.outer(*diagonals)
 
 
-def _series_model(law_of, shape):
-    """`law_of(theta, last)` is the law at a scale of 1, after the centred observation `last`."""
+def _with_volatility(law_of):
+    """The scatter of `law_of(theta)` is scaled as in GARCH(1, 1), by the residuals' mean square."""
 
-    def build(theta, state):
-        return _scaled(law_of(theta, state["last"]), state["scale"])
+    def build(theta, scale):
+        return _scaled(law_of(theta), scale)
 
-    def update(theta, state, x):
-        law = build(theta, state)
-        residuals = jnp.where(jnp.isnan(x), 0, jnp.nan_to_num(x) - law.mean)
-        size = jnp.where(jnp.isnan(x), 1, residuals**2 / _cell_scatters(law)).mean()
+    def update(theta, scale, x):
+        law = build(theta, scale)
+        squares = (jnp.nan_to_num(x) - law.mean) ** 2 / _cell_scatters(law)
         news, memory, rest = jax.nn.softmax(jnp.append(theta["speeds"], 0.0))
-        scale = rest + (memory + news * size) * state["scale"]
-        return {"scale": scale, "last": law.mean + residuals - theta.get("mean", 0)}
+        return rest + (memory + news * jnp.where(jnp.isnan(x), 1, squares).mean()) * scale
 
-    return tbfa.Model.recursive(build, update, lambda theta: {"scale": 1, "last": jnp.zeros(shape)})
-
-
-def _static(theta, last):
-    return tbfa.from_unconstrained(theta)
+    return tbfa.Model.recursive(build, update, lambda theta: 1.0)
 
 
-def _autoregressive(theta, last):
-    city = last.mean(0, keepdims=True)
-    mean = theta["mean"] + city @ theta["B1"].T + (last - city) @ theta["B2"].T
-    return tbfa.from_unconstrained(theta | {"mean": mean})
+def _autoregression():
+    """That of docs/recipes.md."""
+
+    def build(theta, before):
+        city = before.mean(0, keepdims=True)
+        mean = theta["mean"] + city @ theta["B1"].T + (before - city) @ theta["B2"].T
+        return tbfa.from_unconstrained(theta | {"mean": mean})
+
+    def update(theta, before, today):
+        return jnp.where(jnp.isnan(today), build(theta, before).mean, today) - theta["mean"]
+
+    return tbfa.Model.recursive(build, update, lambda theta: 0 * theta["mean"])
 
 
 def _one_step(model, start, x, n):
     """Fit the first n steps, and return the log-density of each later one given its past."""
-    fit = model.fit(start | {"speeds": np.array([0.0, 1.5])}, x[:n])
+    fit = model.fit(start, x[:n])
     assert fit.converged
-    return np.asarray(model.log_prob(fit.theta, x))[n:], int(fit.n_parameters)
+    return np.asarray(model.log_prob(fit.theta, x))[n:]
 
 
 def _ridge_residuals(flat, n):
     """Return each cell's residuals from a vector autoregression, with a ridge for each cell."""
+    from sklearn.linear_model import RidgeCV
+
     centred = np.nan_to_num(flat - np.nanmean(flat[:n], 0))
     before, residuals = np.vstack([0 * centred[:1], centred[:-1]]), flat.copy()
     for cell in residuals.T:
@@ -68,52 +73,55 @@ def _ridge_residuals(flat, n):
     return residuals
 
 
-def _vector_peer(flat, n):
-    """A t factor model with BIC's number of factors, whose scale then follows the same rule."""
-    rows = flat[:n][~np.isnan(flat[:n]).all(1)]
-    best = tbfa.select(rows, [range(2, 21, 2)]).best.params
+def _vector_factors(flat):
+    """Return the t factor model of the flattened data, with BIC's number of factors."""
+    return tbfa.select(flat[~np.isnan(flat).all(1)], [range(2, 25, 2)]).best.params
 
-    def law_of(theta, last):
-        law = best._replace(nu=jnp.exp(theta["log_nu"]))
-        return _scaled(law, jnp.exp(theta["log_scale"]))
 
-    model = _series_model(law_of, best.mean.shape)
-    start = {"log_scale": 0.0, "log_nu": np.log(best.nu)}
-    return _one_step(model, start, flat, n)[0], best.modes[0].loadings.shape[1]
+def _vector_volatility(flat, n):
+    best = _vector_factors(flat[:n])
+
+    def law_of(theta):
+        return _scaled(best._replace(nu=jnp.exp(theta["log_nu"])), jnp.exp(theta["log_scale"]))
+
+    start = _SPEEDS | {"log_scale": 0.0, "log_nu": np.log(best.nu)}
+    return _one_step(_with_volatility(law_of), start, flat, n)
+
+
+def _vector_autoregression(flat, n):
+    residuals = _ridge_residuals(flat, n)
+    return np.asarray(tbfa.log_prob(_vector_factors(residuals[:n]), residuals[n:]))
+
+
+def _gain(differences):
+    """The error is from the means of ten runs of time."""
+    means = [run.mean() for run in np.array_split(differences, 10)]
+    return f"{differences.mean():+.2f} ± {np.std(means, ddof=1) / 10**0.5:.2f}"
+
+
+def _series(name, x, ranks, model, more, peer):
+    n, flat = len(x) * 4 // 5, x.reshape(len(x), -1)
+    static = tbfa.fit(x[:n][~np.isnan(flat[:n]).all(1)], ranks).params
+    seconds, ours = timed(lambda: _one_step(model, tbfa.to_unconstrained(static) | more, x, n))
+    plain, vectors = np.asarray(tbfa.log_prob(static, x[n:])), peer(flat, n)
+    return {
+        "Data": name,
+        "Recursive tBFA": f"{ours.mean():.2f}",
+        "Static tBFA": f"{plain.mean():.2f}",
+        "Gain": _gain(ours - plain),
+        "Vector peer": f"{vectors.mean():.2f}",
+        "Gain over it": _gain(ours - vectors),
+        "Time of the fit": f"{seconds:.0f} s",
+    }
 
 
 def series():
-    rows, slopes = [], {"B1": np.eye(6) / 2, "B2": np.eye(6) / 2}
-    for name, x, ranks, has_slopes in (
-        ("Returns", data.returns().values, (2, 3), False),
-        ("Beijing", data.air_quality(), (3, 2), True),
-    ):
-        n, flat = len(x) * 4 // 5, x.reshape(len(x), -1)
-        static = tbfa.fit(x[:n][~np.isnan(flat[:n]).all(1)], ranks).params
-        model = _series_model(_autoregressive if has_slopes else _static, x.shape[1:])
-        began = time.perf_counter()
-        ours, count = _one_step(
-            model, tbfa.to_unconstrained(static) | (slopes if has_slopes else {}), x, n
-        )
-        seconds = time.perf_counter() - began
-        peer, factors = _vector_peer(_ridge_residuals(flat, n) if has_slopes else flat, n)
-        plain = np.asarray(tbfa.log_prob(static, x[n:]))
-
-        def gain(other, ours=ours):
-            means = [block.mean() for block in np.array_split(ours - other, 10)]
-            return f"{(ours - other).mean():+.2f} ± {np.std(means, ddof=1) / 10**0.5:.2f}"
-
-        rows.append(
-            {
-                "Data": name,
-                "Recursive tBFA": f"{ours.mean():.2f} ({count} parameters, {seconds:.0f} s)",
-                "Static tBFA": f"{plain.mean():.2f}",
-                "Gain": gain(plain),
-                "Vector peer": f"{peer.mean():.2f} ({factors} factors)",
-                "Gain over it": gain(peer),
-            }
-        )
-    return rows
+    returns, volatility = data.returns().values, _with_volatility(tbfa.from_unconstrained)
+    air, slopes = data.air_quality(), {"B1": np.eye(6) / 2, "B2": np.eye(6) / 2}
+    return [
+        _series("Returns", returns, (2, 3), volatility, _SPEEDS, _vector_volatility),
+        _series("Beijing", air, (3, 2), _autoregression(), slopes, _vector_autoregression),
+    ]
 
 
 def _random_effect(theta):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import tbfa_jax as tbfa
 from benchmarks import baseline
@@ -99,6 +98,8 @@ def select():
 
 
 def compare(build):
+    from threadpoolctl import threadpool_limits
+
     # After one large array is freed, glibc keeps memory for NumPy's temporaries. Without that, page
     # faults can double the baseline's time.
     np.ones(3_000_000)

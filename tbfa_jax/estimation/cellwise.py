@@ -27,6 +27,7 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.gathering import gathered
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import exportable, is_concrete
@@ -149,6 +150,7 @@ def flag_new_cells(
     return flagged, flagged.reshape(-1, p).sum(1) > most
 
 
+@gathered(3)
 @compiled("plan", "most", "max_missing")
 def _fit_cellwise(plan: Plan, most: int, max_missing: int, problem: Problem, level: Any) -> Outcome:
     cutoff = _cutoff(level, problem.x.dtype)

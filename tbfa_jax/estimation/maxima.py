@@ -8,8 +8,7 @@ import numpy as np
 
 from tbfa_jax.estimation.options import with_ranks, with_start
 from tbfa_jax.model.params import Params, variances
-from tbfa_jax.runtime.placement import runs_on_cpu
-from tbfa_jax.runtime.threads import in_threads
+from tbfa_jax.runtime.gathering import side_by_side
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.solve import Solution, solve
@@ -89,10 +88,11 @@ def search_maxima(
         return challenge(run(None, with_ranks(plan, problem, lower)))
 
     def add(function: Callable[[Any], Solution], items: Any) -> Maxima:
-        found.extend(in_threads(function, items, runs_on_cpu(problem)))
+        found.extend(side_by_side(function, items, problem.x))
         return _compared(found, tol)
 
-    usual = run(None) if first is None else first
+    # On an accelerator the usual fit is a batch too, so that it compiles no program of its own.
+    (usual,) = side_by_side(run, [None], problem.x) if first is None else [first]
     if usual.fit.status != Status.CONVERGED or not any(ranks):
         return Maxima(usual)
     found = [usual]

@@ -35,6 +35,7 @@ from tbfa_jax.model.params import (
 )
 from tbfa_jax.model.slices import find_slices
 from tbfa_jax.model.unstructured import is_short
+from tbfa_jax.runtime.bundles import bundles_are_preferred
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.problem import Controls, Plan, Problem
 from tbfa_jax.solver.solve import STEPS, Solution, blank_solution
@@ -148,7 +149,7 @@ def make_problem(
     isotropic = as_isotropic(isotropic, x.ndim - 1)
     ranks = as_ranks(ranks, x.shape[1:], isotropic)
     max_iter, n_starts = check_count(max_iter, "max_iter", 0), check_count(n_starts, "n_starts")
-    plan = Plan(ranks, isotropic, method, max_iter, n_starts)
+    plan = Plan(ranks, isotropic, method, max_iter, n_starts, bundles_are_preferred())
     start_nu = START_NU if nu is None else nu
     controls = make_controls(x.dtype, ranks, start_nu, nu is None, tol, min_uniqueness)
     weights = as_weights(weights, x.shape[:1], x.dtype)

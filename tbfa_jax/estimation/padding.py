@@ -12,7 +12,7 @@ from tbfa_jax.estimation.options import with_ranks
 from tbfa_jax.model.missing import find_holes
 from tbfa_jax.model.params import Mode, max_rank
 from tbfa_jax.model.slices import find_slices
-from tbfa_jax.runtime.placement import runs_on_cpu, shareable
+from tbfa_jax.runtime.placement import CPU, path_for, shareable
 from tbfa_jax.solver.mode.long import is_long
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.solve import Solution
@@ -20,12 +20,15 @@ from tbfa_jax.solver.solve import Solution
 # A pass over the first number of cells costs less than an iteration's own overhead. Beyond the
 # second, a fit outlasts the compiling that padding might save.
 _FREE_CELLS, _MOST_PADDED_CELLS = 2**14, 2**20
+_MOST_PADDED_ON_ACCELERATOR = 2**26  # there fits are shorter, and compiling is longer
 _RANK_STEP = 4  # most analyses have no more factors, and spare columns cost a short mode little
 
 
 def _is_small(problem: Problem) -> bool:
     x = problem.x
-    return x.size <= _MOST_PADDED_CELLS and is_readable(problem) and runs_on_cpu(x)
+    if not is_readable(problem):
+        return False
+    return x.size <= (_MOST_PADDED_CELLS if path_for(x) == CPU else _MOST_PADDED_ON_ACCELERATOR)
 
 
 def with_rounded_size(problem: Problem) -> Problem:

@@ -1,5 +1,6 @@
 """Fit candidate ranks, all by one compiled program, and find the best of them."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -7,15 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.estimation.folds import held_out_deviance
 from tbfa_jax.estimation.options import (
     with_ranks,
     with_start,
 )
-from tbfa_jax.runtime.placement import runs_on_cpu
+from tbfa_jax.runtime.gathering import side_by_side
 from tbfa_jax.runtime.progress import Progress
-from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Fit, is_sound
 from tbfa_jax.solver.solve import Solution, solve
@@ -63,9 +62,8 @@ class Candidates(dict[Ranks, Fit]):
     def add(self, candidates: Sequence[Ranks]) -> None:
         """Fit these. A model that ends below one nested in it is refitted from that one."""
         new = [ranks for ranks in candidates if ranks not in self]
-        # On a mesh, collectives must be started in one order.
-        alone = is_readable(self.problem) and runs_on_cpu(self.problem)
-        for ranks, solution in zip(new, in_threads(self.run, new, alone), strict=True):
+        x = self.problem.x
+        for ranks, solution in zip(new, side_by_side(self.run, new, x), strict=True):
             self[ranks], self.coefficients[ranks] = solution
             self.progress.update(len(self))
         for ranks in sorted(self):
@@ -76,7 +74,9 @@ class Candidates(dict[Ranks, Fit]):
             ]
             leader = max(nested, key=lambda other: float(self[other].log_likelihood), default=ranks)
             if self[leader].log_likelihood > self[ranks].log_likelihood:
-                again, coefficients = self.run(ranks, leader)
+                ((again, coefficients),) = side_by_side(
+                    functools.partial(self.run, ranks), [leader], x
+                )
                 if again.log_likelihood < self[leader].log_likelihood:  # the same fit, to rounding
                     again = self[leader]._replace(n_parameters=again.n_parameters)
                     coefficients = self.coefficients[leader]
@@ -84,7 +84,7 @@ class Candidates(dict[Ranks, Fit]):
                 self.held_out.pop(ranks, None)
         if self.criterion == "cv":
             new = [ranks for ranks in self if ranks not in self.held_out]
-            self.held_out |= zip(new, in_threads(self.cross_validate, new, alone), strict=True)
+            self.held_out |= zip(new, side_by_side(self.cross_validate, new, x), strict=True)
 
     def winner(self) -> Ranks:
         return min(sorted(self), key=self.score)

@@ -19,7 +19,7 @@ from tbfa_jax.model.params import log_determinant
 from tbfa_jax.numerics.factorisations import inverse
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.stacks import invert_each
-from tbfa_jax.numerics.tensor import other_axes
+from tbfa_jax.numerics.tensor import other_axes, with_blocks_added
 
 _LONGEST = 256  # mode, since every precision is formed
 # The route must promise this saving in operations, and the usual one cost at least so many, since
@@ -132,4 +132,4 @@ def slice_moment(
             of_cells *= precisions[k][indices[k][:, :, None], indices[k][:, None, :]]
     if axis == slices.axis:
         return moment + jnp.einsum("nia,nja->ij", spread @ of_cells, spread)
-    return moment.at[indices[axis][:, :, None], indices[axis][:, None, :]].add(of_cells)
+    return with_blocks_added(moment, indices[axis], of_cells)

@@ -47,6 +47,7 @@ def descend(
     tol: Array,
     max_steps: int,
     forcing: Array | float = 0.0,
+    loop: Callable[..., Any] = loops.while_loop,
 ) -> Point:
     """Minimise, keeping only steps that do not raise the value by more than its rounding error.
 
@@ -77,5 +78,5 @@ def descend(
 
     zero = jnp.zeros_like(start.value)
     search = _Search(gained=zero, tries=zero, length=zero + 1, unverified=zero)
-    best, _ = loops.while_loop_with_packed_scalars(unfinished, attempt, (start, search))
+    best, _ = loops.while_loop_with_packed_scalars(unfinished, attempt, (start, search), loop)
     return best

@@ -8,12 +8,14 @@ import functools
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from tbfa_jax.runtime.placement import is_spread
+from tbfa_jax.runtime.placement import ACCELERATOR, current_path, is_spread
 
 _TINY_PRODUCT = 1024  # multiplications
+_MOST_INDICATORS = 256  # rows of a matrix, beyond which few additions meet in one entry
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:
@@ -108,6 +110,18 @@ def mode_gram(x: Array, y: Array, axis: int) -> Array:
     # A product with ones: XLA would fuse a plain sum with the GEMM, into a much slower kernel.
     flat = products.reshape(math.prod(x.shape[:axis]), x.shape[axis] * y.shape[axis])
     return (jnp.ones(len(flat), flat.dtype) @ flat).reshape(products.shape[-2:])
+
+
+def with_blocks_added(matrix: Array, index: Array, blocks: Array) -> Array:
+    """Add each block, (n, h, h), to the rows and columns of the matrix that `index`, (n, h), names.
+
+    An accelerator would do that by atomic additions, which wait for each other where millions go
+    to a few places, and come in no fixed order. Products with indicators do neither.
+    """
+    if current_path() != ACCELERATOR or len(matrix) > _MOST_INDICATORS:
+        return matrix.at[index[:, :, None], index[:, None, :]].add(blocks, mode="drop")
+    indicators = jax.nn.one_hot(index, len(matrix), dtype=matrix.dtype)
+    return matrix + jnp.einsum("nai,naj->ij", indicators, blocks @ indicators)
 
 
 def squared_norms(x: Array) -> Array:

@@ -1,5 +1,6 @@
 """Run independent replicates in batches, on one device or on a mesh."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,22 +15,24 @@ from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.replicates.checkpoint import Checkpoint
 from tbfa_jax.replicates.sharding import automatic
-from tbfa_jax.runtime.bundles import BUNDLE, MOST_BUNDLED_CELLS, lanes_of
+from tbfa_jax.runtime.bundles import BUNDLE, MOST_BUNDLED_CELLS, preferring_bundles
 from tbfa_jax.runtime.closures import Closure, closure_of, contents_of
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.memory import batch_that_fits
 from tbfa_jax.runtime.placement import (
     ACCELERATOR,
     CPU,
     current_path,
+    lane_by_lane,
     on_path,
     runs_on_cpu,
 )
 from tbfa_jax.runtime.progress import Progress, unless_refused
 from tbfa_jax.runtime.threads import in_threads, thread_count
 
-_BATCH_CELLS = 2**24
+_BATCH_CELLS = 2**24  # on a CPU
 _CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
-_LEAST_BUNDLES = 4  # or one for each core. A shorter study is mostly a wait for the compiler.
+_BUNDLES_REPAID = 6000  # replicates for each core, from which bundles repay their compiling
 
 
 @compiled("size")
@@ -37,13 +40,24 @@ def _keys(key: Array, start: Any, size: int) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, start + jnp.arange(size, dtype=start.dtype))
 
 
-@compiled("mesh")
-def _batch(mesh: Mesh | None, function: Closure, lanes: Any, shared: Any) -> Any:
+def lanes_of(function: Closure, lanes: Any, shared: Any, bundled: bool) -> Any:
+    """Return `function(lane, *shared)` for each lane: in turn on a CPU, unless `bundled`."""
+
+    def call(function: Closure, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    each = call if bundled else lane_by_lane(call)
+    return jax.vmap(lambda lane: each(function, lane, *shared))(lanes)
+
+
+@compiled("mesh", "bundled")
+def _batch(mesh: Mesh | None, bundled: bool, function: Closure, lanes: Any, shared: Any) -> Any:
+    run = functools.partial(lanes_of, bundled=bundled)
     if mesh is None:
-        return lanes_of(function, lanes, shared)
+        return run(function, lanes, shared)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     spread = jax.shard_map(
-        lanes_of, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+        run, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
     )
     return jax.lax.with_sharding_constraint(
         spread(function, lanes, shared), NamedSharding(mesh, whole)
@@ -55,27 +69,38 @@ class Engine(NamedTuple):
 
     mesh: Mesh | None
     on_cpu: bool
+    bundled: bool = False
 
     @property
     def threaded(self) -> bool:
         """Whether batches may run side by side. On a mesh they must start in one order."""
         return self.mesh is None and self.on_cpu
 
+    def for_small_fits(self, count: int, cells: int) -> "Engine":
+        """Return the engine that bundles so many fits of samples of this size, if that pays.
+
+        The function is then batched by an ordinary `vmap`, so it must keep LAPACK from batches.
+        """
+        cores = thread_count() if self.mesh is None else self.mesh.size
+        pays = self.on_cpu and cells <= MOST_BUNDLED_CELLS and count >= _BUNDLES_REPAID * cores
+        return self._replace(bundled=pays)
+
     def size(self, batch_size: int | None, count: int, cells: int) -> int:
-        """The lanes of a batch, for `count` replicates whose samples have that many cells."""
-        devices = 1 if self.mesh is None else self.mesh.size
-        if batch_size is None:
-            batch_size = max(1, _BATCH_CELLS // max(cells, 1))
-            if self.on_cpu:
-                long = count >= BUNDLE * max(_LEAST_BUNDLES, devices, thread_count())
-                bundled = long and cells <= MOST_BUNDLED_CELLS
-                batch_size = min(batch_size, BUNDLE if bundled else _CPU_BATCH)
-            batch_size *= devices
+        """Return the lanes of a batch, for `count` replicates whose samples have so many cells."""
+        devices, cells = 1 if self.mesh is None else self.mesh.size, max(cells, 1)
+        if batch_size is None and self.on_cpu:
+            most = BUNDLE if self.bundled else _CPU_BATCH
+            batch_size = devices * min(max(1, _BATCH_CELLS // cells), most)
+        elif batch_size is None:
+            # Equal batches, so that the last is not mostly padding.
+            most = devices * batch_that_fits(cells * np.dtype(float).itemsize)
+            batch_size = math.ceil(count / math.ceil(count / most))
         return devices * math.ceil(min(check_count(batch_size, "batch_size"), count) / devices)
 
     def trace(self, function: Callable[..., Any], lane: Any, *shared: Any) -> Closure:
         """`function(lane, *shared)` as it is now, with whatever it closes over."""
-        with on_path(current_path() or (CPU if self.on_cpu else ACCELERATOR)):
+        path = current_path() or (CPU if self.on_cpu else ACCELERATOR)
+        with on_path(path), preferring_bundles(self.bundled):
             return closure_of(function, lane, *shared)
 
     def repeatable_trace(self, function: Callable[..., Any], *arguments: Any) -> Closure | None:
@@ -93,10 +118,10 @@ class Engine(NamedTuple):
     def run(self, function: Closure, lanes: Any, *shared: Any) -> Any:
         """The function on each entry along the leading axis of `lanes`."""
         if self.mesh is None:
-            return _batch(None, function, lanes, shared)
+            return _batch(None, self.bundled, function, lanes, shared)
         function, shared = jax.device_get((function, shared))
         with jax.set_mesh(self.mesh):
-            return _batch(self.mesh, function, lanes, shared)
+            return _batch(self.mesh, self.bundled, function, lanes, shared)
 
 
 def make_engine(mesh: Mesh | None, *arguments: Any) -> Engine:

@@ -426,7 +426,12 @@ class Findings:
         rotate = functools.partial(self.rotate, often=True)
         draw, scheme = draw_for(dataset, block)
         return Resampler(
-            draw, scheme, lambda counts: refit(uncounted.times(counts)), self.rotated, rotate
+            dataset.data.values,
+            draw,
+            scheme,
+            lambda counts: refit(uncounted.times(counts)),
+            self.rotated,
+            rotate,
         )
 
     @functools.cached_property

@@ -8,7 +8,9 @@ Start with `compiling`, whose decorator wraps every program.
 - `rehearsal`: traces the next programs while one compiles.
 - `closures`: users' functions as values, which follow what they close over.
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
-- `bundles`: many lanes of a `vmap` together on a CPU, and the few that need it alone.
+- `bundles`: a `vmap` by a second function that is quicker for many, where that pays.
+- `narrowing`: a batched loop that goes on with only the unfinished replicates.
+- `gathering`: resamples and searches, in threads on a CPU and in batches on an accelerator.
 - `packing`: jobs that few lanes of a wide batch need, side by side.
 - `loops`: JAX's loops, made to work inside `jax.shard_map`.
 - `unstable`: every use of JAX outside its stable API, each with a fallback.

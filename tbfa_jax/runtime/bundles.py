@@ -1,118 +1,116 @@
-"""Run the lanes of a `vmap` in bundles on a CPU, where most of them have a quicker way together."""
+"""Batch a function by a second one, which is quicker for many replicates but cannot finish all."""
 
+import contextlib
+import contextvars
 import functools
-import itertools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.runtime import loops, unstable
-from tbfa_jax.runtime.closures import Closure
-from tbfa_jax.runtime.placement import CPU, lane_by_lane, traced_on, with_batching_on_cpu
+from tbfa_jax.runtime.placement import ACCELERATOR, CPU, traced_on, with_batching
+from tbfa_jax.runtime.trees import PyTree
 
-T = TypeVar("T")
+Result = TypeVar("Result")
 
-# The lanes of a bundle, at most. A smaller batch gets none, as they double the time to compile.
-BUNDLE = 50
+BUNDLE = 50  # replicates that a CPU solves together, which then stay in its cache
 MOST_BUNDLED_CELLS = 2**15  # of a sample. A larger one's passes take nearly all of its time.
+# The second function doubles the time to compile. On a CPU it repays that after so many fits.
+_REPAID_AFTER = 20_000
 _LEAST_SHARE = 0.2  # of a bundle's results that must hold, or it cost more than it saved
-_NAME = "in_bundles"  # by which a call is known in a jaxpr
+_ROUNDS = 8  # in which an accelerator could solve all replicates again
+_PREFERRED = contextvars.ContextVar("bundles preferred", default=False)
+
+
+@contextlib.contextmanager
+def preferring_bundles(preferred: bool = True) -> Iterator[None]:
+    """Let the fits that are traced here go in bundles on any device, as a long study does."""
+    token = _PREFERRED.set(preferred)
+    try:
+        yield
+    finally:
+        _PREFERRED.reset(token)
+
+
+def bundles_are_preferred() -> bool:
+    return _PREFERRED.get()
 
 
 def in_bundles(
-    alone: Callable[[Any], T], together: Callable[[Any], tuple[T, Array]]
-) -> Callable[[Any], T]:
-    """`lane_by_lane(alone)`, but a `vmap` of many lanes first tries `together` on each bundle.
+    alone: Callable[[PyTree], Result],
+    together: Callable[[PyTree], tuple[Result, Array]],
+    preferred: bool,
+) -> Callable[[PyTree], Result]:
+    """Return `alone`, with a rule for `vmap` that first tries `together` wherever that pays.
 
-    That takes one lane's argument too, and gives the same result and whether it holds. After a
-    bundle in which few hold, the remaining lanes all go alone.
+    That takes one replicate's argument too, and gives the same result and whether it holds. Unless
+    it is `preferred`, a CPU takes it only for a huge batch, and an accelerator never does.
     """
 
-    def batching(alone: Callable[[Any], T]) -> Callable[[Any], T]:
-        def rule(lanes: int, batched: list[Any], argument: Any) -> T:
-            run = functools.partial(_all_lanes, alone, together, lanes, batched[0])
-            return unstable.sequential_vmap(traced_on(CPU, run))(argument)  # for a further vmap
+    def batching(path: str, alone: Callable[[PyTree], Result]) -> Callable[[PyTree], Result]:
+        def rule(size: int, batched: list[PyTree], argument: PyTree) -> Result:
+            def run(argument: PyTree) -> Result:
+                def argument_of(index: Array) -> PyTree:
+                    return jax.tree.map(lambda b, a: a[index] if b else a, batched[0], argument)
+
+                def solve_one(index: Array) -> Result:
+                    return alone(argument_of(index))
+
+                if path == CPU and size < (BUNDLE if preferred else _REPAID_AFTER):
+                    return lax.map(solve_one, jnp.arange(size))
+                width = BUNDLE if path == CPU else size
+                results, holds = _try_bundles(lambda k: together(argument_of(k)), size, width)
+                return _with_the_rest(solve_one, results, holds, path)
+
+            return unstable.sequential_vmap(traced_on(path, run))(argument)  # for a further vmap
 
         alone = jax.jit(alone)  # so that the rule need not trace it again
         return unstable.custom_vmap(alone, rule)
 
-    def bundled(argument: Any) -> T:
-        # The loop over the lanes that are left gives results that vary, so all paths must.
-        return with_batching_on_cpu(lambda own: loops.varying(alone(own)), batching)(argument)
-
-    bundled.__name__ = _NAME
-    return jax.jit(bundled)
-
-
-def _has_bundles(step: Any) -> bool:
-    """Whether this step of a jaxpr is a call of `in_bundles`, or of a program that is just that."""
-    if step.primitive.name != "jit":
-        return False
-    inner = step.params["jaxpr"].eqns
-    return step.params["name"] == _NAME or (len(inner) == 1 and _has_bundles(inner[0]))
+    # The loop over the replicates that are left gives results that vary, so all paths must.
+    return with_batching(
+        lambda argument: loops.varying(alone(argument)),
+        functools.partial(batching, CPU),
+        functools.partial(batching, ACCELERATOR) if preferred else None,
+    )
 
 
-def goes_in_bundles(function: Closure, lanes: Any) -> bool:
-    """Whether there are enough lanes, and a step of the function itself calls `in_bundles`."""
-    jaxpr, many = function.program.jaxpr, len(jax.tree.leaves(lanes)[0]) >= BUNDLE
-    return many and not jaxpr.effects and any(map(_has_bundles, jaxpr.eqns))
-
-
-def lanes_of(function: Closure, lanes: Any, shared: Any) -> Any:
-    """`function(lane, *shared)` for each lane: in bundles where it can, and elsewhere in turn."""
-
-    def whole(lane: Any) -> Any:
-        call = lane_by_lane(lambda function, *arguments: function(*arguments))
-        return call(function, lane, *shared)
-
-    def in_stages(lane: Any) -> Any:
-        def run(stage: Any, *arguments: Any) -> Any:
-            program = functools.partial(unstable.evaluate, stage)
-            return (program if _has_bundles(stage.eqns[0]) else lane_by_lane(program))(*arguments)
-
-        jaxpr = function.program.jaxpr
-        stages = [list(own) for _, own in itertools.groupby(jaxpr.eqns, _has_bundles)]
-        arguments = *function.values, *jax.tree.leaves((lane, shared))
-        flat = unstable.evaluate_in_stages(jaxpr, stages, run, arguments)
-        return function.program.structure.unflatten(flat)
-
-    return jax.vmap(in_stages if goes_in_bundles(function, lanes) else whole)(lanes)
-
-
-def _all_lanes(
-    alone: Callable[[Any], T],
-    together: Callable[[Any], tuple[T, Array]],
-    lanes: int,
-    batched: Any,
-    argument: Any,
-) -> T:
-    def of_lane(lane: Array) -> Any:
-        return jax.tree.map(lambda own, leaf: leaf[lane] if own else leaf, batched, argument)
-
-    if lanes < BUNDLE:
-        return lax.map(lambda lane: alone(of_lane(lane)), jnp.arange(lanes))
-    count = math.ceil(lanes / BUNDLE)
-    width = math.ceil(lanes / count)
-    # Spare places repeat the last lane.
-    places = jnp.minimum(jnp.arange(count * width), lanes - 1).reshape(count, width)
-    attempt = jax.jit(jax.vmap(lambda lane: together(of_lane(lane))))
+def _try_bundles(
+    attempt: Callable[[Array], tuple[Result, Array]], size: int, most: int
+) -> tuple[Result, Array]:
+    """Try the replicates by number, a bundle at a time, until one in which few results hold."""
+    count, attempt = math.ceil(size / most), jax.jit(jax.vmap(attempt))
+    if count == 1:
+        return attempt(jnp.arange(size))
+    width = math.ceil(size / count)
+    # Spare places repeat the last replicate.
+    places = jnp.minimum(jnp.arange(count * width), size - 1).reshape(count, width)
     like = jax.eval_shape(attempt, places[0])
 
-    def next_bundle(pays: Array, own: Array) -> tuple[Array, Any]:
+    def next_bundle(pays: Array, numbers: Array) -> tuple[Array, tuple[Result, Array]]:
         nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-        found = loops.cond(pays, lambda: attempt(own), lambda: nothing)
-        return found[1].sum() > int(_LEAST_SHARE * width), found
+        results, holds = loops.cond(pays, lambda: attempt(numbers), lambda: nothing)
+        return holds.sum() > int(_LEAST_SHARE * width), (results, holds)
 
-    _, found = loops.scan(next_bundle, jnp.array(True), places)
-    results, holds = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:lanes], found)
-    others = jnp.flatnonzero(~holds, size=lanes)
+    _, bundles = loops.scan(next_bundle, jnp.array(True), places)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], bundles)
 
-    def redo(turn: Array, results: T) -> T:
-        lane = others[turn]
-        return jax.tree.map(lambda all_, own: all_.at[lane].set(own), results, alone(of_lane(lane)))
 
-    return loops.fori_loop(0, (~holds).sum(), redo, results)
+def _with_the_rest(
+    solve_one: Callable[[Array], Result], results: Result, holds: Array, path: str
+) -> Result:
+    """Solve again the replicates whose results do not hold: one at a time on a CPU."""
+    width = 1 if path == CPU else math.ceil(len(holds) / _ROUNDS)
+    queue = jnp.argsort(holds)
+
+    def next_round(turn: Array, results: Result) -> Result:
+        chosen = queue[turn] if width == 1 else lax.dynamic_slice(queue, [turn * width], [width])
+        solved = solve_one(chosen) if width == 1 else jax.vmap(solve_one)(chosen)
+        places = jnp.where(holds[chosen], len(holds), chosen)  # a spare place changes nothing
+        return jax.tree.map(lambda a, new: a.at[places].set(new, mode="drop"), results, solved)
+
+    return loops.fori_loop(0, ((~holds).sum() + width - 1) // width, next_round, results)

@@ -83,9 +83,9 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 
 def while_loop_with_packed_scalars(
-    running: Callable[[T], Array], body: Callable[[T], T], start: T
+    running: Callable[[T], Array], body: Callable[[T], T], start: T, loop: Callable[..., Any]
 ) -> T:
-    """`while_loop` for a state with many scalars, all of one type.
+    """Run a `loop` such as `while_loop` for a state with many scalars, all of one type.
 
     XLA runs one kernel for each array that a loop carries, so they travel as one vector.
     """
@@ -104,9 +104,7 @@ def while_loop_with_packed_scalars(
             structure, [next(scalars if scalar else arrays) for scalar in is_scalar]
         )
 
-    return unpack(
-        while_loop(lambda s: running(unpack(s)), lambda s: pack(body(unpack(s))), pack(start))
-    )
+    return unpack(loop(lambda s: running(unpack(s)), lambda s: pack(body(unpack(s))), pack(start)))
 
 
 def update_in_turn(

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 _ALWAYS_FITS = 2**26  # bytes, for which the limits are not worth reading
+_COPIES_IN_A_FIT = 32  # of its sample. Missing cells take about 10, and the rest is to spare.
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -36,8 +37,8 @@ def _process_limits() -> Iterator[int]:
             yield limit - int(used) * resource.getpagesize()
 
 
-def _memory_limit() -> float:
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)]
+def _host_limit() -> float:
+    limits = [np.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for more in (_group_limits, _process_limits):
@@ -46,11 +47,24 @@ def _memory_limit() -> float:
     return min(limits)
 
 
-def require_bytes(what: str, size: float) -> None:
-    if size > _ALWAYS_FITS and size > (limit := _memory_limit()):
+def _memory_limit(on_host: bool) -> float:
+    """Return the bytes that the work may take. An accelerator has its own memory, and says so."""
+    of_device = (
+        None if on_host else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    )
+    return of_device or _host_limit()
+
+
+def batch_that_fits(bytes_of_sample: int) -> int:
+    """Return how many samples of this size the default device can fit at once."""
+    return max(1, int(min(_memory_limit(False), 2**40) / (_COPIES_IN_A_FIT * bytes_of_sample)))
+
+
+def require_bytes(what: str, size: float, on_host: bool) -> None:
+    if size > _ALWAYS_FITS and size > (limit := _memory_limit(on_host)):
         raise TooLargeError(
             f"{what} needs {size / 1e9:.1f} GB, and this process may use {limit / 1e9:.1f} GB. "
-            "Use fewer observations, holes or lanes in a batch, or float32."
+            "Use fewer observations, missing cells or replicates in a batch, or float32."
         )
 
 
@@ -63,10 +77,12 @@ def free_mappings() -> float:
         return 1.0
 
 
-def require_memory(what: str, rows: int, columns: int, dtype: Any, advice: str = "") -> None:
+def require_memory(
+    what: str, rows: int, columns: int, dtype: Any, advice: str = "", *, on_host: bool = False
+) -> None:
     size = rows * columns * np.dtype(dtype).itemsize
     copies = 4  # the matrix, its factor, and XLA's temporaries
-    if copies * size > _ALWAYS_FITS and copies * size > (limit := _memory_limit()):
+    if copies * size > _ALWAYS_FITS and copies * size > (limit := _memory_limit(on_host)):
         raise TooLargeError(
             f"{what} would be a dense {rows} × {columns} matrix of {size / 1e9:.1f} GB. Working "
             f"with it takes {copies} times that, and this process may use {limit / 1e9:.1f} GB. "

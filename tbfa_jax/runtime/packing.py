@@ -17,10 +17,11 @@ from tbfa_jax.runtime.trees import take
 T = TypeVar("T")
 
 
-def map_needed(job: Callable[[Any, Array], T], operands: Any, needed: Array, blank: T) -> T:
-    """Stack `job(operands, k)` for the k that are `needed`, and `blank` for the others.
+def map_needed(job: Callable[[Any, Array, Array], T], operands: Any, needed: Array, blank: T) -> T:
+    """Stack `job(operands, k, True)` for the k that are `needed`, and `blank` for the others.
 
-    The job must take every traced array among its operands.
+    The job must take every traced array among its operands. In a spare place its last argument is
+    False, and it should end at once.
     """
 
     def run(operands: Any, needed: Array, results: T) -> T:
@@ -36,18 +37,22 @@ def map_needed(job: Callable[[Any, Array], T], operands: Any, needed: Array, bla
     return take(unstable.merging_vmap(run)(*arguments), 0)
 
 
-def _in_rounds(job: Callable[[Any, Array], T], operands: Any, needed: Array, results: T) -> T:
+def _in_rounds(
+    job: Callable[[Any, Array, Array], T], operands: Any, needed: Array, results: T
+) -> T:
     """A round does one job for each lane of the batch, or all the jobs of a single lane."""
     width, count = max(needed.shape), needed.sum(dtype=jnp.int32)
-    reached = needed.ravel().cumsum(dtype=jnp.int32)
+    order = jnp.argsort(~needed.ravel())
+    queue = jnp.where(needed.ravel()[order], order, needed.size)
 
     def next_round(state: tuple[Array, T]) -> tuple[Array, T]:
         done, results = state
-        # Spare places repeat the last job, so that they never prolong the round.
-        turns = jnp.minimum(done + jnp.arange(width, dtype=jnp.int32), count - 1)
-        places = jnp.searchsorted(reached, turns + 1, method="scan_unrolled")
+        turns = done + jnp.arange(width, dtype=jnp.int32)
+        places = queue.at[turns].get(mode="fill", fill_value=needed.size)  # beyond the last lane
         lanes, numbers = jnp.divmod(places.astype(jnp.int32), needed.shape[1])
-        found = jax.vmap(job)(take(operands, lanes), numbers)
-        return done + width, jax.tree.map(lambda a, b: a.at[lanes, numbers].set(b), results, found)
+        found = jax.vmap(job)(take(operands, lanes), numbers, turns < count)
+        return done + width, jax.tree.map(
+            lambda table, new: table.at[lanes, numbers].set(new, mode="drop"), results, found
+        )
 
     return loops.while_loop(lambda state: state[0] < count, next_round, (jnp.int32(0), results))[1]

@@ -19,6 +19,7 @@ from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.loops import varying_like
 
 F = TypeVar("F", bound=Callable[..., Any])
+Batching = Callable[[Callable[..., Any]], Callable[..., Any]]  # gives a function a rule for `vmap`
 
 CPU, ACCELERATOR = "cpu", "accelerator"
 _ALIGNMENT = 64  # bytes; XLA copies a host array that does not start at a multiple of this
@@ -56,6 +57,11 @@ def runs_on_cpu(*arguments: Any) -> bool:
         return jax.sharding.get_mesh().local_devices[0].platform == CPU
     device = unstable.default_device() or jax.local_devices()[0]
     return getattr(device, "platform", device) == CPU
+
+
+def path_for(*arguments: Any) -> str:
+    """Return the path that a call on these concrete arguments takes."""
+    return current_path() or (CPU if runs_on_cpu(*arguments) else ACCELERATOR)
 
 
 def shareable(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -115,13 +121,18 @@ def lane_by_lane(function: F) -> F:
     batches. Derivatives of the function are batched in the ordinary way. It must take every traced
     array as an argument.
     """
-    return with_batching_on_cpu(function, unstable.sequential_vmap)
+    return with_batching(function, unstable.sequential_vmap)
 
 
-def with_batching_on_cpu(function: F, batching: Callable[[Any], Any]) -> F:
-    """`batching(function)` on a CPU, which gives it a rule for `vmap`, and elsewhere as it is."""
-    on_cpu = traced_on(CPU, function)
-    batched = jax.custom_jvp(batching(on_cpu))
-    # The rule for vmap has no transpose, so derivatives go around it.
-    batched.defjvp(functools.partial(jax.jvp, on_cpu))
-    return cast(F, on_each_path(batched, function))
+def with_batching(function: F, on_cpu: Batching, elsewhere: Batching | None = None) -> F:
+    """Give a function a rule for `vmap` on a CPU, and perhaps another for an accelerator."""
+
+    def with_rule(path: str, batching: Batching) -> Callable[..., Any]:
+        plain = traced_on(path, function)
+        batched = jax.custom_jvp(batching(plain))
+        # The rule for vmap has no transpose, so derivatives go around it.
+        batched.defjvp(functools.partial(jax.jvp, plain))
+        return batched
+
+    other = function if elsewhere is None else with_rule(ACCELERATOR, elsewhere)
+    return cast(F, on_each_path(with_rule(CPU, on_cpu), other))

@@ -71,7 +71,7 @@ class Programs:
         return jax.jit(self.function, static_argnums=(0, 1), compiler_options=cpu_options())
 
     def forget(self) -> None:
-        if self.records:
+        if "tuned" in vars(self):  # to make it would start the CPU's backend, which may be off
             self.tuned.clear_cache()
         self.nested.clear_cache()
         self.records.clear()
@@ -99,7 +99,7 @@ class Programs:
                     return interpret(whole, traced, account=record.account)
             with record.lock:
                 if not record.compiled:
-                    _compile(program.lower(path, fixed, traced))
+                    _compile(program.lower(path, fixed, traced), on_cpu)
                     record.compiled = True
             start, result = time.monotonic(), program(path, fixed, traced)
             interruptibly(jax.block_until_ready, result)
@@ -107,7 +107,7 @@ class Programs:
         return result
 
 
-def _compile(lowered: Any) -> None:
+def _compile(lowered: Any, on_cpu: bool) -> None:
     """JAX keeps the result for the call that follows. A program that cannot fit is refused."""
     ours = unstable.settings()  # under others, the call would compile it again
     compilation = in_background(lambda: unstable.settings() == ours and lowered.compile())
@@ -115,7 +115,7 @@ def _compile(lowered: Any) -> None:
         rehearse_until(compilation)
     program = result_of(compilation)
     if (sizes := (program or lowered.compile()).memory_analysis()) is not None:
-        require_bytes("This job", sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
+        require_bytes("This job", sizes.temp_size_in_bytes + sizes.output_size_in_bytes, on_cpu)
 
 
 class _Mappings:

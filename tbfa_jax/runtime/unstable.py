@@ -158,13 +158,6 @@ def with_values_as_arguments(traced: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return type(jaxpr)([], arguments, results, steps, jaxpr.effects, names), values
 
 
-def traced_once(*static: str) -> Callable[..., Any]:
-    """`jax.jit` with these static arguments, whose steps go straight into the caller's jaxpr."""
-    # On JAX 0.12, inline=True waits until the program is lowered.
-    early = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
-    return lambda function: jax.jit(function, static_argnames=static, inline=early)
-
-
 def evaluate(jaxpr: Any, *arguments: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *arguments)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.params import Params, variances
 from tbfa_jax.numerics.tensor import precise_dot, weighted_sums
-from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.narrowing import narrowing_loop
 from tbfa_jax.runtime.trees import choose
 from tbfa_jax.solver.collapse import has_collapsed, has_shrunk
 from tbfa_jax.solver.result import Status
@@ -149,7 +149,7 @@ def iterate(
         n_iter=jnp.int32(0),
         trace=jnp.full(max_iter + 1, value),
     )
-    end = loops.while_loop(running, body, start)
+    end = narrowing_loop(running, body, start)
     value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)
     return Ending(
         state=end.state,

@@ -12,6 +12,7 @@ from tbfa_jax.model.missing import complete
 from tbfa_jax.model.params import Params, log_determinant, whiteners_of
 from tbfa_jax.model.slices import SliceCovariance, complete_slices
 from tbfa_jax.numerics.blocks import Blocks, in_blocks
+from tbfa_jax.numerics.fused import fused_distances, passes_fuse
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import fibre_sum
@@ -63,6 +64,8 @@ def block_distances(
     whiten, axis = whitening(blocks, mean, whiteners), blocks.place(-1)
 
     def norms(block: Array) -> Array:
+        if passes_fuse(whiteners):
+            return fused_distances(block, mean, whiteners)
         if are_thin(blocks) and all(own.dense is not None for own in whiteners):
             return thin_norms(whiteners, block - blocks.cells(mean))
         return fibre_sum(whiten(block) ** 2, axis)

@@ -10,9 +10,18 @@ from jax import Array
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.slices import SliceCovariance, Slices, slice_moment
 from tbfa_jax.numerics.blocks import Blocks
+from tbfa_jax.numerics.fused import fused_gram, passes_fuse
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import safe_sqrt
-from tbfa_jax.numerics.tensor import along, fibre_sum, mode_gram, mode_product, other_axes, outer
+from tbfa_jax.numerics.tensor import (
+    along,
+    fibre_sum,
+    mode_gram,
+    mode_product,
+    other_axes,
+    outer,
+    with_blocks_added,
+)
 from tbfa_jax.numerics.thin import are_thin, thin_gram, whiten_block
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import is_spread
@@ -99,9 +108,12 @@ def dense_scatter(
         y = (y * along(scale, place, y.ndim)).astype(jnp.float32)  # no units, so within its range
         return mode_gram(y, y, place).astype(mean.dtype) / outer([scale, scale])
 
-    scatter = data.blocks.sum(gram, safe_sqrt(data.weights), (d, d))
+    if passes_fuse(whiteners):
+        scatter = fused_gram(data.blocks.array, mean, whiteners, data.weights, axis)
+    else:
+        scatter = data.blocks.sum(gram, safe_sqrt(data.weights), (d, d))
     for index, entries in _of_holes(whiteners, data, axis):
-        scatter = scatter.at[index[:, :, None], index[:, None, :]].add(entries)
+        scatter = with_blocks_added(scatter, index, entries)
     if data.slices is not None:
         scatter += slice_moment(whiteners, *data.slices, axis)
     return scatter * (d / mean.size)

@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     method: str = "auto"
     max_iter: int = 1000
     n_starts: int = 1
+    bundled: bool = False  # whether a batch should go in bundles, however small it is
 
 
 class Controls(NamedTuple):

@@ -13,8 +13,9 @@ from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.bundles import in_bundles
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.placement import lane_by_lane
-from tbfa_jax.runtime.trees import choose
+from tbfa_jax.runtime.gathering import gathered
+from tbfa_jax.runtime.placement import ACCELERATOR, current_path, lane_by_lane
+from tbfa_jax.runtime.trees import choose, take
 from tbfa_jax.solver.auto import auto_step
 from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
 from tbfa_jax.solver.collapse import has_dependent_variables
@@ -60,11 +61,12 @@ class _Attempts(NamedTuple):
     again: Array
 
 
+@gathered(1)
 @compiled("plan")
 def solve(plan: Plan, problem: Problem) -> Solution:
     alone = functools.partial(_solve, plan)
     if suits_bundle(plan, problem):
-        return in_bundles(alone, functools.partial(_solve_in_bundle, plan))(problem)
+        return in_bundles(alone, functools.partial(_solve_in_bundle, plan), plan.bundled)(problem)
     return lane_by_lane(alone)(problem)
 
 
@@ -126,21 +128,36 @@ def _best_of_starts(
     """The usual start, any random ones, and then a nudge from the best if it may be a saddle."""
     active, tol = problem.controls.active, problem.controls.tol
 
+    def start_of(number: Array) -> Params:
+        if plan.n_starts == 1:
+            return usual.params
+        assert problem.key is not None
+        other = random_start(jax.random.fold_in(problem.key, number), usual.params, active)
+        return choose(number > 0, other, usual.params)
+
+    # An accelerator runs all starts at once, and each nudge in as many places.
+    together = plan.n_starts if current_path() == ACCELERATOR else 1
+
     def attempt(last: _Attempts) -> _Attempts:
-        start, nudging = usual.params, last.number >= plan.n_starts
-        if plan.n_starts > 1:
-            assert problem.key is not None
-            other = random_start(jax.random.fold_in(problem.key, last.number), start, active)
-            start = choose(last.number > 0, other, start)
-        found = from_params(
-            choose(nudging, nudged(last.best.params, active), start),
-            choose(nudging, last.best.coefficients, usual.coefficients),
-        )
+        nudging = last.number >= plan.n_starts
+
+        def from_start(number: Array) -> _Maximum:
+            return from_params(
+                choose(nudging, nudged(last.best.params, active), start_of(number)),
+                choose(nudging, last.best.coefficients, usual.coefficients),
+            )
+
+        if together == 1:
+            found = from_start(last.number)
+        else:
+            each = jax.vmap(from_start)(jnp.arange(together, dtype=jnp.int32))
+            found = take(each, best_index(each.status, each.log_likelihood))
         value = last.best.log_likelihood
         margin = _CLEAR_GAIN * (tol + float(jnp.finfo(value.dtype).eps) * jnp.abs(value))
         values = jnp.stack([value + jnp.where(nudging, margin, 0), found.log_likelihood])
         better = best_index(jnp.stack([last.best.status, found.status]), values) == 1
-        best, number = choose(better | (last.number == 0), found, last.best), last.number + 1
+        best = choose(better | (last.number == 0), found, last.best)
+        number = jnp.maximum(last.number + 1, together)
         suspect = may_be_saddle(best.params, active, bool(problem.holes)) & problem.use_nudges
         suspect &= (best.status == int(Status.CONVERGED)) & (better | ~nudging)
         again = (number < plan.n_starts) | suspect & (number < plan.n_starts + _MOST_NUDGES)

@@ -14,6 +14,7 @@ from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.estimation.estimator import Estimator, make_estimator
 from tbfa_jax.estimation.options import as_sample
+from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.model.checks import as_params
@@ -22,10 +23,12 @@ from tbfa_jax.model.params import Params, isotropy_of, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.replicates.checkpoint import Checkpoint
 from tbfa_jax.replicates.runner import make_engine, run_replicates, warn_if_identical
-from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.bundles import bundles_are_preferred, preferring_bundles
+from tbfa_jax.runtime.closures import Closure, closure_of
+from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.files import Location
-from tbfa_jax.runtime.placement import current_path
+from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.anchors import Orders, anchor_orders, anchored, permuted, restored
@@ -44,33 +47,54 @@ class _Replicate:
 
     def __call__(self, key: Array, operands: tuple[Any, Estimator, Any]) -> dict[str, Any]:
         source, estimator, weights = operands
-        x = as_sample(self.generate(key, source, self.n))
-        settings = self.errors, self.orders, current_path()
-        result, errors = _fit_with_errors(estimator, x, weights, *settings)
+        x = _in_turn(lambda *given: as_sample(self.generate(*given, self.n)), key, source)
+        bundled = bundles_are_preferred()
+        result, errors = _fit_with_errors(estimator, x, weights, self.errors, self.orders, bundled)
         return {
             "estimates": result.params,
             "standard_errors": errors,
             "status": result.status,
             "log_likelihood": result.log_likelihood,
-            "statistics": None if self.statistic is None else self.statistic(result, x),
+            "statistics": None if self.statistic is None else _in_turn(self.statistic, result, x),
         }
 
 
-# The user's functions are traced anew for every study. This part is traced once for each path,
-# and inlined, so that `lanes_of` sees the fit in it.
-@unstable.traced_once("kind", "orders", "path")
+@compiled()
+def _call_in_turn(function: Closure, arguments: tuple[Any, ...]) -> Any:
+    return lane_by_lane(lambda function, given: function(*given))(function, arguments)
+
+
+def _in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a user's function, which takes one replicate after another even if the fits do not."""
+    if not bundles_are_preferred():
+        return function(*arguments)
+    with preferring_bundles(False):
+        return _call_in_turn(closure_of(function, *arguments), arguments)
+
+
+# The user's functions are traced anew for every study. As a program, this part is traced once.
+@compiled("kind", "orders", "bundled")
 def _fit_with_errors(
     estimator: Estimator,
     x: Array,
     weights: Any,
     kind: str | None,
     orders: Orders | None,
-    path: str | None,
+    bundled: bool,
 ) -> tuple[Fit, Params | None]:
-    outcome = estimator(x, weights)
+    with preferring_bundles(bundled):
+        outcome = estimator(x, weights)
     result = outcome.fit._replace(params=outcome.params)
     if kind is None:
         return result, None
+    assess = lane_by_lane(functools.partial(_errors, kind, orders))
+    return result, assess(estimator, outcome, x, weights)
+
+
+def _errors(
+    kind: str, orders: Orders | None, estimator: Estimator, outcome: Outcome, x: Array, weights: Any
+) -> Params:
+    result = outcome.fit
     params, x, at_floor = outcome.params, outcome.kept_cells(x), result.at_floor
     if orders is not None:
         params, x = identify(permuted(params, orders)), x[:, *np.ix_(*orders)]
@@ -86,7 +110,7 @@ def _fit_with_errors(
         at_floor=at_floor,
         max_missing=estimator.most_holes(x[0].size),
     )
-    return result, errors if orders is None else restored(errors, orders)
+    return errors if orders is None else restored(errors, orders)
 
 
 def run_study(
@@ -128,7 +152,8 @@ def run_study(
         errors = "observed" if method.most_holes(params.mean.size) else "expected"
     if errors is not None:
         check_choice(errors, "errors", KINDS)
-    engine, truth = make_engine(mesh, key, source), jax.device_get(identify(params))
+    cells, truth = n * params.mean.size, jax.device_get(identify(params))
+    engine = make_engine(mesh, key, source).for_small_fits(replicates, cells)
     orders = (
         anchor_orders(truth, n)
         if anchor and np.array_equal(np.ravel(ranks), ranks_of(params))
@@ -146,7 +171,7 @@ def run_study(
             (source, method, weights),
             replicates,
             engine,
-            engine.size(batch_size, replicates, n * params.mean.size),
+            engine.size(batch_size, replicates, cells),
             None if checkpoint is None else Checkpoint(checkpoint, settings, renewed),
             progress,
         )

@@ -22,8 +22,8 @@ from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.gathering import side_by_side
 from tbfa_jax.runtime.progress import Progress, unless_refused
-from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.study import nearest_rotation
 
@@ -149,6 +149,7 @@ def among_variables(loadings: np.ndarray, correlations: np.ndarray) -> np.ndarra
 class Resampler:
     """How to draw a resample, fit it, and rotate it as the estimate was."""
 
+    x: np.ndarray
     draw: Draw
     scheme: str
     refit: Refit
@@ -175,7 +176,7 @@ class Resampler:
     def run(self, seed: list[int], numbers: range, progress: bool | None) -> list[Result]:
         """Return the results of these resamples. Each depends on the seed and its number."""
         shown, results = Progress("resamples", len(numbers), progress), []
-        seeds, on_cpu = ([*seed, number] for number in numbers), jax.default_backend() == "cpu"
+        seeds = [[*seed, number] for number in numbers]
         # The statuses are counted, in place of each fit's warning.
         with (
             Noting([], quiet=True),
@@ -183,7 +184,7 @@ class Resampler:
             one_blas_thread(),
             unless_refused(progress),
         ):
-            for outcome in in_threads(self._fitted, seeds, on_cpu):
+            for outcome in side_by_side(self._fitted, seeds, self.x):
                 results.append(self._described(outcome))
                 shown.update(len(results))
         return results

@@ -78,7 +78,7 @@ for show, name in ((False, "hidden"), (None, "shown")):
 
 
 def test_a_program_that_cannot_fit_is_refused_before_it_runs(monkeypatch):
-    monkeypatch.setattr(memory, "_memory_limit", lambda: 1e9)
+    monkeypatch.setattr(memory, "_host_limit", lambda: 1e9)
     with pytest.raises(
         memory.TooLargeError, match=r"needs 80\.0 GB, and this process may use 1\.0"
     ):
@@ -89,11 +89,11 @@ def test_a_program_that_cannot_fit_is_refused_before_it_runs(monkeypatch):
 def test_the_limit_is_that_of_the_process():
     script = """
 import resource, jax
-from tbfa_jax.runtime.memory import _memory_limit
-before = _memory_limit()
+from tbfa_jax.runtime.memory import _host_limit
+before = _host_limit()
 reserved = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (reserved + 10**9, resource.RLIM_INFINITY))
-assert 0.8e9 < _memory_limit() < 1.1e9 < before
+assert 0.8e9 < _host_limit() < 1.1e9 < before
 """
     run_python(script)
 

@@ -69,7 +69,7 @@ def test_lanes_without_jobs_lend_their_places(share, rounds):
     values, calls = np.arange(12.0).reshape(3, 4), []
     needed = np.random.default_rng(0).uniform(size=(3, 4, 5)) < share
 
-    def job(value, number):
+    def job(value, number, wanted):
         jax.debug.callback(lambda: calls.append(None))
         return 10 * value + number
 

@@ -7,10 +7,10 @@ import pytest
 
 import tbfa_jax as tbfa
 from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.replicates.runner import Engine
-from tbfa_jax.runtime.bundles import BUNDLE, goes_in_bundles, in_bundles, lanes_of
-from tbfa_jax.runtime.closures import closure_of
-from tbfa_jax.runtime.placement import CPU, on_path
+from tbfa_jax.replicates import runner
+from tbfa_jax.runtime.bundles import BUNDLE, in_bundles, preferring_bundles
+from tbfa_jax.runtime.placement import ACCELERATOR, CPU, on_path
+from tbfa_jax.solver import solve
 from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
 from tests.helpers import RANKS, TRUTH, B, close, heywood_sample, make_params, simulate
 
@@ -25,9 +25,9 @@ def samples():
     return x
 
 
-def toy(value):
+def toy(value, preferred=True):
     """Bundles show by their sign. They hold for values that are not multiples of three."""
-    return in_bundles(lambda v: 10 * v, lambda v: (-10 * v, v % 3 != 0))(value)
+    return in_bundles(lambda v: 10 * v, lambda v: (-10 * v, v % 3 != 0), preferred)(value)
 
 
 def test_many_lanes_go_together_and_the_rest_alone():
@@ -38,22 +38,24 @@ def test_many_lanes_go_together_and_the_rest_alone():
     assert toy(1.0) == 10
 
 
-def test_a_users_function_reaches_bundles_in_its_middle():
-    def function(value, shift):
-        before = value + shift
-        return {"after": toy(before) + before, "constant": 7, "same": value}
-
-    values = np.arange(float(LANES))
-    found = jax.jit(lanes_of)(closure_of(function, 0.0, 0.0), values, (1.0,))
-    np.testing.assert_array_equal(found["after"], np.where((values + 1) % 3, -9, 11) * (values + 1))
-    np.testing.assert_array_equal([found["constant"], found["same"]], [[7] * LANES, values])
+def test_bundles_are_taken_unasked_only_by_a_huge_batch_on_a_cpu():
+    values = np.arange(20_000.0)
+    unasked, expected = jax.vmap(lambda v: toy(v, False)), np.where(values % 3, -10, 10) * values
+    np.testing.assert_array_equal(unasked(values), expected)
+    np.testing.assert_array_equal(unasked(values[:-1]), 10 * values[:-1])
+    with on_path(ACCELERATOR):
+        np.testing.assert_array_equal(unasked(values), 10 * values)
+        np.testing.assert_array_equal(jax.vmap(toy)(values[:99]), expected[:99])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-9), (np.float32, 2e-3)])
-def test_every_lane_matches_its_separate_fit(dtype, tol):
+@pytest.mark.parametrize(
+    ("path", "dtype", "tol"),
+    [(CPU, np.float64, 1e-9), (CPU, np.float32, 2e-3), (ACCELERATOR, np.float64, 1e-8)],
+)
+def test_every_lane_matches_its_separate_fit(path, dtype, tol):
     x = samples().astype(dtype)
-    with on_path(CPU):
+    with on_path(path), preferring_bundles():
         fits = jax.device_get(jax.jit(jax.vmap(lambda x: tbfa.fit(x, RANKS)))(x))
     assert fits.status[:4].tolist() == [tbfa.Status.INVALID_INPUT, 0, tbfa.Status.DEGENERATE, 0]
     assert fits.at_floor[0][1, 2] and fits.params.nu.dtype == dtype
@@ -118,24 +120,28 @@ def test_in_float32_a_bundle_reaches_the_maximum_with_small_uniquenesses(n):
         assert tbfa.log_likelihood(params, own) > tbfa.fit(own, (1, 1)).log_likelihood - 1e-3
 
 
-@pytest.mark.parametrize("replicates, bundled", [(BUNDLE - 1, False), (16 * BUNDLE, True)])
-def test_a_long_study_reaches_bundles(monkeypatch, replicates, bundled):
-    class Traced(Exception):
-        pass
-
-    def trace_only(_, function, lanes, *shared):
-        raise Traced(goes_in_bundles(function, lanes))
-
-    monkeypatch.setattr(Engine, "run", trace_only)
-    with pytest.raises(Traced, match=str(bundled)):
-        tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, replicates)
+@pytest.mark.parametrize(("replicates", "bundled"), [(1000, False), (100_000, True)])
+def test_only_a_long_study_goes_in_bundles(replicates, bundled):
+    assert runner.Engine(None, True).for_small_fits(replicates, B.size).bundled == bundled
 
 
 @pytest.mark.slow
-def test_a_study_is_the_same_in_bundles():
-    key = jax.random.key(0)
-    few, many = (tbfa.monte_carlo(key, TRUTH, 200, BUNDLE, batch_size=n) for n in (10, BUNDLE))
-    close((many.estimates, many.standard_errors), (few.estimates, few.standard_errors), 1e-8)
+def test_a_study_is_the_same_in_bundles(monkeypatch):
+    def study():
+        def statistic(fit, x):
+            return jnp.linalg.eigvalsh(fit.params.modes[0].scatter())
+
+        return tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, BUNDLE, statistic=statistic)
+
+    in_turn, traces = study(), []
+    monkeypatch.setattr(runner, "_BUNDLES_REPAID", 1)
+    monkeypatch.setattr(
+        solve, "iterate_in_bundle", lambda *given: traces.append(1) or iterate_in_bundle(*given)
+    )
+    bundled = study()
+    assert traces
+    for field in ("estimates", "standard_errors", "statistics"):
+        close(getattr(bundled, field), getattr(in_turn, field), 1e-8)
 
 
 @pytest.mark.slow
@@ -143,6 +149,6 @@ def test_bundles_go_through_shard_map_and_grad():
     mesh, scales = jax.make_mesh((1,), ("lanes",)), jnp.linspace(1, 2, LANES)
     value = jax.vmap(jax.grad(lambda scale: tbfa.fit(scale * B, RANKS).log_likelihood))
     spread = jax.shard_map(value, mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes"))
-    with jax.set_mesh(mesh):
+    with jax.set_mesh(mesh), preferring_bundles():
         slopes = jax.jit(spread)(jax.device_put(scales, jax.P("lanes")))
     close(slopes, -B.size / scales, 1e-4)  # the Jacobian of a change of units

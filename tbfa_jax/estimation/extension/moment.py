@@ -13,7 +13,7 @@ from tbfa_jax.model.missing import Holes, observed_counts
 from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import expected_weight, safe_sqrt
-from tbfa_jax.numerics.tensor import along, squared_norms
+from tbfa_jax.numerics.tensor import along, squared_norms, with_blocks_added
 from tbfa_jax.runtime.placement import lane_by_lane
 
 # A root of p columns pays where it replaces this many times as many, and its p³ is still small.
@@ -100,9 +100,7 @@ def moment_of(expected: Expected, nu: Array, sample: Sample) -> Moment:
         moment = root @ root.T
         for group, scatter in zip(sample.holes, expected.hole_scatters, strict=True):
             own = scatter * group.take(sample.weights / weighted_tau.sum())[:, None, None]
-            moment = moment.at[group.cells[:, :, None], group.cells[:, None, :]].add(
-                own, mode="drop"
-            )
+            moment = with_blocks_added(moment, group.cells, own)
         root = _square_root(moment)
     else:
         pairs = zip(sample.holes, expected.hole_scatters, strict=True)

@@ -24,9 +24,17 @@ from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.secants import Visit, no_visits, quasi_newton_step, remembered
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.gathering import gathered
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import choose
-from tbfa_jax.solver.auto import INNER_TOLERANCE, ModeState, is_settled, update_modes
+from tbfa_jax.solver.auto import (
+    INNER_TOLERANCE,
+    ModeState,
+    is_settled,
+    scatters_of,
+    tolerable_loss,
+    update_modes,
+)
 from tbfa_jax.solver.collapse import DEPENDENT_NOISE_FRACTION, has_collapsed, has_shrunk
 from tbfa_jax.solver.convergence import Assessment, iterate, rounding_of
 from tbfa_jax.solver.data import counted_weights
@@ -87,13 +95,17 @@ def _maximised(
     shifts, root = moment
     columns, modes = steps.without_joint(params, root), params.separable.modes
     whiteners = [own.for_many() for own in whiteners_of(modes)]
+    total = sample.weights.sum()
+    length = jnp.minimum(
+        length, float(jnp.finfo(length.dtype).max)
+    )  # the modes have a start already
+    loss = tolerable_loss(controls, total, params.mean.size, length)
     found = update_modes(
         list(map(ModeState, modes, whiteners, controls.active, state.diagnostics)),
-        jnp.zeros_like(params.mean),
-        steps.as_weighted(columns),
-        sample.weights.sum(),
+        scatters_of(jnp.zeros_like(params.mean), steps.as_weighted(columns), modes, loss),
+        total,
         controls,
-        jnp.minimum(length, float(jnp.finfo(length.dtype).max)),  # the modes have a start already
+        length,
         restart,
     )
     params = with_separable(
@@ -313,6 +325,7 @@ def _extend(
     return best._replace(params=params, coefficients=coefficients, status=status)
 
 
+@gathered(2)
 @compiled("plan", "with_scales")
 def extend(
     plan: Plan, with_scales: bool, problem: Problem, start: Start, status: Array

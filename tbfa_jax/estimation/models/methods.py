@@ -309,7 +309,8 @@ def pose(stated: Stated, setting: Setting) -> Question:
     law, point, sample = functions.bind(theta, data, setting)
     (point, free), (sample, dependence) = with_fixed(point, fixed), under_design(sample, data)
     size, n, simulated = len(free), len(sample.weights), None
-    require_memory("The covariance", size, size + n * (kind == "sandwich"), point.vector.dtype)
+    columns, on_host = size + n * (kind == "sandwich"), setting.backend is HOST
+    require_memory("The covariance", size, columns, point.vector.dtype, on_host=on_host)
     if not isinstance(law, Family) and kind == "expected":
         like = Data(sample.x, sample.inputs and sample.inputs.values, sample.weights)
         at = point.layout.tree(point.vector) if fixed else theta

@@ -37,6 +37,7 @@ from tbfa_jax.inference.models.expansion import Objective
 from tbfa_jax.inference.models.likelihood import information_matrix
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.extended import AnyParams
+from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.trees import PyTree, is_concrete
 
@@ -287,7 +288,7 @@ class Model:
             design = inputs, observed, Simulation(key, draws)
             law, point, sample = methods.typical_sample(self._functions, theta, *design, setting)
             size, dtype = len(point.vector), point.vector.dtype
-            require_memory("The information", size, size, dtype)
+            require_memory("The information", size, size, dtype, on_host=setting.backend is HOST)
             matrix = information_matrix(Objective(law, sample), point.vector, setting.backend)
             matrix = (np if is_concrete(n) else jnp).asarray(n, dtype) * matrix
             return delivered(matrix, setting.result_type(point.given_type))

@@ -129,7 +129,7 @@ def _whitened_scores(sample: _Sample, law: DenseLaw, free_nu: bool) -> np.ndarra
     shape, free_nu = sample.x.shape[1:], free_nu and law.eta > 1 / NU_MAX
     count = _count_parameters(shape, free_nu)
     width = 4 * count + 3 * sum(d**2 for d in shape) + len(sample.x)
-    require_memory("Scaling χ²", count, width, np.dtype(float))
+    require_memory("Scaling χ²", count, width, np.dtype(float), on_host=True)
     changes, curvature = _free_changes(shape, free_nu), np.zeros((count, count))
     scores = np.zeros((count, len(sample.x)))
     for part in sample.residuals(law, count):

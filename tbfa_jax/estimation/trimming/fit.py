@@ -24,6 +24,7 @@ from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.gathering import gathered
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import choose, exportable, is_concrete, take
@@ -144,6 +145,7 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> Outcome:
     )
 
 
+@gathered(1)
 @compiled("plan")
 def _fit_trimmed(plan: Plan, problem: Problem, keep: Any, level: Any) -> Outcome:
     keep, tail = (jnp.asarray(value, problem.x.dtype) for value in (keep, 1 - level))

@@ -18,7 +18,7 @@ from jax import Array
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.params import Mode, colour, variances
 from tbfa_jax.numerics.lowrank import Whitener, orthonormal, whiten_all
-from tbfa_jax.numerics.tensor import along, diagonal_of, mode_gram
+from tbfa_jax.numerics.tensor import along, diagonal_of, mode_gram, with_blocks_added
 
 # The longest side for which a square matrix is formed whatever N is: 8 MB in float64.
 LONGEST_DENSE = 1024
@@ -82,7 +82,7 @@ def _hole_sum(sample: Whitened, axis: int | None) -> Array:
             others, indices = hole_precision(sample.whiteners, group.cells, axis)
             scatter, index = scatter * others, indices[axis]
         weighted = scatter * group.take(sample.weights)[:, None, None]
-        total = total.at[index[:, :, None], index[:, None, :]].add(weighted, mode="drop")
+        total = with_blocks_added(total, index, weighted)
     for _ in range(2):
         total = whiten_all(whiteners, total.reshape(*shape, -1)).reshape(total.shape).T
     return total

@@ -1,10 +1,10 @@
-"""The default method for a bundle: up to fifty small fits of one `vmap`, solved together on a CPU.
+"""The default method for a bundle: many small fits of one `vmap`, with the replicates last.
 
 A small fit on its own spends half of its time in starting kernels and LAPACK calls. Here each
-kernel serves all lanes of a bundle. The steps are those of `auto`, so a lane ends where its
+kernel serves all lanes of a bundle. The step is `auto_step` itself, so a lane ends where its
 separate fit does, to rounding. Section 11 of docs/algorithm.md has the formulas. Start with `fit`.
 
-- `fit`: which problems suit a bundle, and its iteration.
+- `fit`: which problems suit a bundle, and its routines for the step.
 - `moment`: in float64, one moment of all cells, from which each mode's scatter S follows.
 - `mode`: Newton's method on the profile, without an eigendecomposition.
 

@@ -9,6 +9,7 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.narrowing import narrowing_loop
 from tbfa_jax.solver.mode import bounds
 from tbfa_jax.solver.mode.profile import Profile, profile_at, profile_hessian
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics, ModeProblem, best_of_starts
@@ -73,7 +74,7 @@ def _minimise(
 
     blank = Spectrum(jnp.ones(len(scatter), scatter.dtype), jnp.zeros_like(scatter))
     first = unevaluated(start, jnp.zeros_like(start), blank)
-    return descend(advance, first, tol, bounds.MAX_STEPS, forcing)
+    return descend(advance, first, tol, bounds.MAX_STEPS, forcing, narrowing_loop)
 
 
 def forcing_for(restart: Array, dtype: Any) -> Array:

@@ -115,27 +115,33 @@ def best_of_starts(solver: Solver, problem: ModeProblem, usual: Mode) -> ModeSol
     no = jnp.array(False)
     unsolved = ModeSolution(usual, value=jnp.array(jnp.inf, problem.scatter.dtype), has_rivals=no)
     search = _Search(unsolved, disagreed=no, tries=jnp.int32(0), again=~no)
-    run_from: Callable[[Array], _Run] = functools.partial(_solution_from, solver, problem)
     if current_path() == ACCELERATOR:
-        search, run_from = _side_by_side(solver, problem, search)
+        advance = functools.partial(_next_starts, solver, problem)
+        return loops.while_loop(lambda last: last.again, advance, search).best
 
     def attempt(last: _Search) -> _Search:
-        return _compared(last, run_from(last.tries), problem)
+        return _compared(last, _solution_from(solver, problem, last.tries), problem)
 
     return loops.while_loop(lambda last: last.again, attempt, search).best
 
 
-def _side_by_side(
-    solver: Solver, problem: ModeProblem, unsolved: _Search
-) -> tuple[_Search, Callable[[Array], _Run]]:
-    """The search after the usual start, and a table of every other run that it may ask for."""
-    job = functools.partial(_traced_once, solver)
-    usual = job(problem, unsolved.tries)
-    search, numbers = _compared(unsolved, usual, problem), np.arange(_MOST_STARTS)
-    needed = search.again & jnp.where(problem.restart, numbers > 0, numbers == 1)
-    runs = map_needed(job, problem, needed, blank=usual)
-    return search, functools.partial(take, runs)
+def _next_starts(solver: Solver, problem: ModeProblem, last: _Search) -> _Search:
+    """Run side by side all the starts that the search is sure to want next, and compare them."""
+    of_restart = jnp.where(last.tries < _LEAST_STARTS, _LEAST_STARTS, _MOST_STARTS)
+    end = jnp.where(problem.restart & (last.tries > 0), of_restart, last.tries + 1)
+    numbers = np.arange(_MOST_STARTS)
+    needed = last.again & (numbers >= last.tries) & (numbers < end)
+    job = functools.partial(_solution_if_wanted, solver)
+    runs = map_needed(job, problem, needed, blank=_Run(last.best, last.best.value))
+
+    def compare_next(last: _Search) -> _Search:
+        return _compared(last, take(runs, last.tries), problem)
+
+    return loops.while_loop(lambda last: last.again & (last.tries < end), compare_next, last)
 
 
-# `vmap` traces the loops around a packed job again and again. This way the job itself is spared.
-_traced_once = compiled("solver")(_solution_from)
+# `vmap` traces the loops around a packed job again and again. As a program, the job is spared.
+@compiled("solver")
+def _solution_if_wanted(solver: Solver, problem: ModeProblem, number: Array, wanted: Array) -> _Run:
+    tol = jnp.where(wanted, problem.tol, jnp.inf)  # which no step can gain
+    return _solution_from(solver, problem._replace(tol=tol), number)
