@@ -19,7 +19,6 @@ from tbfa_jax.estimation.extension.units import in_cell_units
 from tbfa_jax.estimation.outcome import Outcome
 from tbfa_jax.estimation.selection import Selection
 from tbfa_jax.estimation.structures.stated import read_targets
-from tbfa_jax.estimation.watching import watching_statuses
 from tbfa_jax.estimation.whole_data import (
     JOINT_OPTIONS,
     SELECTION_OPTIONS,
@@ -32,12 +31,8 @@ from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.rotations.rotate import as_style
 from tbfa_jax.inference.rotations.simplicity import METHODS
 from tbfa_jax.model.extended import separable_of
-from tbfa_jax.results.findings import Findings
-from tbfa_jax.runtime.rehearsal import rehearsing
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import is_sound
-
-_MOST_REHEARSED_CELLS = 2**20  # beyond it, the work on the host would count twice
 
 
 def _check_errors(kind: Any, n: int, clusters: Any, lags: Any, sampling_weights: Any) -> None:
@@ -89,16 +84,6 @@ def _fit(
         return estimate(method, dataset), selection, None
     outcome, choice = estimate_joint(method, dataset, search)
     return outcome, selection, choice
-
-
-def _rehearse_summary(method: Estimator, dataset: Dataset, **options: Any) -> None:
-    """Ask for the statistics of a plain fit's summary, if their shapes are known before it."""
-    plain = method.name == "ml" and method.ranks is not None and "joint" not in method.options
-    if plain and dataset.data.values.size <= _MOST_REHEARSED_CELLS:
-        with Noting([], quiet=True), watching_statuses():  # nobody is to hear of this fit
-            findings = Findings(dataset, estimate(method, dataset), estimator=method, **options)
-            for statistic in ("formula_errors", "rotated", "observations", "tests"):
-                getattr(findings, statistic)
 
 
 def analyze(
@@ -199,9 +184,7 @@ def analyze(
         data, weights = dataset.data, dataset.weights
         _check_errors(kind, len(data), dataset.clusters, lags, sampling_weights)
         warn_unless_counts(weights)
-        shown = {"rotation": rotation, "kind": kind, "target": target}
-        with rehearsing(lambda: _rehearse_summary(method, dataset, **shown)):
-            outcome, selection, choice = _fit(method, dataset, search, auto)
+        outcome, selection, choice = _fit(method, dataset, search, auto)
         as_style(separable_of(outcome.params), rotation, target=target)  # checks the target's shape
     if joint is not None:
         fit_options["joint"] = len(outcome.params.joint)  # which a bootstrap repeats

@@ -1,7 +1,7 @@
 """Mathematics that knows nothing of the model. Start with `lowrank`, the inverse of LL' + Ψ.
 
 - `tensor`, `blocks`: products along one axis, and walks through a sample that stay in cache.
-- `thin`: the same products for small matrices, in loops that stay on one thread.
+- `fused`: passes over small matrices that an accelerator fuses.
 - `lanes_last`: elimination and leading eigenvectors for many small matrices at once.
 - `factorisations`, `stacks`: inverses and roots of small matrices.
 - `descent`, `conjugate_gradients`: a safeguarded Newton iteration, and a linear solver.

@@ -5,7 +5,6 @@ Start with `compiling`, whose decorator wraps every program.
 - `programs`: a call outside all transforms, which is interpreted, or compiled and watched.
 - `xla_options`: the compiler's options on a CPU.
 - `interpreter/`: runs a small program without compiling it.
-- `rehearsal`: traces the next programs while one compiles.
 - `closures`: users' functions as values, which follow what they close over.
 - `placement`: whether a program runs on a CPU or an accelerator, and how `vmap` then batches it.
 - `bundles`: a `vmap` by a second function that is quicker for many, where that pays.

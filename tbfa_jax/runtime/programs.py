@@ -18,8 +18,7 @@ from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.interpreter.evaluate import Account, interpret
 from tbfa_jax.runtime.memory import free_mappings, require_bytes
 from tbfa_jax.runtime.progress import heartbeat
-from tbfa_jax.runtime.rehearsal import rehearse_until, stand_in
-from tbfa_jax.runtime.threads import abandoning, in_background, interruptibly, result_of
+from tbfa_jax.runtime.threads import in_background, interruptibly, result_of
 from tbfa_jax.runtime.xla_options import cpu_options
 
 _LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling takes
@@ -78,8 +77,6 @@ class Programs:
 
     def run(self, path: str, fixed: Any, traced: Any, on_cpu: bool) -> Any:
         whole = functools.partial(self.nested, path, fixed)
-        if (ones := stand_in(whole, traced)) is not None:
-            return ones
         leaves, structure = jax.tree.flatten(traced)
         types = ((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
         if (record := self.records.get(key := (path, fixed, structure, *types))) is None:
@@ -111,8 +108,6 @@ def _compile(lowered: Any, on_cpu: bool) -> None:
     """JAX keeps the result for the call that follows. A program that cannot fit is refused."""
     ours = unstable.settings()  # under others, the call would compile it again
     compilation = in_background(lambda: unstable.settings() == ours and lowered.compile())
-    with abandoning():
-        rehearse_until(compilation)
     program = result_of(compilation)
     if (sizes := (program or lowered.compile()).memory_analysis()) is not None:
         require_bytes("This job", sizes.temp_size_in_bytes + sizes.output_size_in_bytes, on_cpu)

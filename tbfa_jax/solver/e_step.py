@@ -16,7 +16,6 @@ from tbfa_jax.numerics.fused import fused_distances, passes_fuse
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import fibre_sum
-from tbfa_jax.numerics.thin import are_thin, thin_norms, whiten_block
 from tbfa_jax.solver.data import Data
 
 
@@ -52,7 +51,7 @@ def whitening(
     centre = blocks.cells(mean)
 
     def whiten(y: Array, axis: int) -> Array:
-        return whiten_block(whiteners[axis], y, blocks.place(axis))
+        return whiteners[axis].whiten(y, blocks.place(axis))
 
     return lambda block: functools.reduce(whiten, reversed(range(mean.ndim)), block - centre)
 
@@ -66,8 +65,6 @@ def block_distances(
     def norms(block: Array) -> Array:
         if passes_fuse(whiteners):
             return fused_distances(block, mean, whiteners)
-        if are_thin(blocks) and all(own.dense is not None for own in whiteners):
-            return thin_norms(whiteners, block - blocks.cells(mean))
         return fibre_sum(whiten(block) ** 2, axis)
 
     return jnp.where(weights > 0, blocks.map(norms), 0)

@@ -22,7 +22,6 @@ from tbfa_jax.numerics.tensor import (
     outer,
     with_blocks_added,
 )
-from tbfa_jax.numerics.thin import are_thin, thin_gram, whiten_block
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import is_spread
 from tbfa_jax.solver.data import Data
@@ -80,16 +79,15 @@ def _fibres(
     """The map from a block and its root weights to fibres whose Gram matrix is S, and their axis.
 
     Where observations lie last, that axis moves to the front, and the Gram matrix is one GEMM.
-    A thin block is read as it lies.
     """
     centre, order = blocks.cells(mean), list(range(mean.ndim + 1))
-    place = 0 if blocks.place(-1) and not are_thin(blocks) else blocks.place(axis)
+    place = 0 if blocks.place(-1) else blocks.place(axis)
     order.insert(place, order.pop(blocks.place(axis)))
 
     def fibres(block: Array, roots: Array) -> Array:
         y = ((block - centre) * blocks.each(roots)).transpose(order)
         for mode in other_axes(axis, mean.ndim):
-            y = whiten_block(whiteners[mode], y, order.index(blocks.place(mode)))
+            y = whiteners[mode].whiten(y, order.index(blocks.place(mode)))
         return y
 
     return fibres, place
@@ -104,7 +102,7 @@ def dense_scatter(
     def gram(block: Array, roots: Array) -> Array:
         y, scale = fibres(block, roots), whiteners[axis].scale
         if not rough:
-            return thin_gram(y, place) if are_thin(data.blocks) else mode_gram(y, y, place)
+            return mode_gram(y, y, place)
         y = (y * along(scale, place, y.ndim)).astype(jnp.float32)  # no units, so within its range
         return mode_gram(y, y, place).astype(mean.dtype) / outer([scale, scale])
 

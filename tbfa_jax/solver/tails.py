@@ -13,7 +13,7 @@ from tbfa_jax.model.density import Distances
 from tbfa_jax.model.params import NU_MAX, NU_MIN, nu_at_bound
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.special import expected_weight, log_minus_digamma, radial_log_density
-from tbfa_jax.numerics.thin import row_sums
+from tbfa_jax.numerics.tensor import weighted_sums
 from tbfa_jax.runtime import loops
 
 _MAX_STEPS = 40
@@ -50,7 +50,7 @@ def maximise_tails(
         shrink = 1 / (1 + delta * eta)
         half_tau_delta = (1 + p * eta) * (delta * shrink) / 2
         # The gradient g and minus the Hessian h of eq. 5.2.
-        total, magnitude, gain, g_t, h_t, g_scale, h_scale, h_both = row_sums(
+        total, magnitude, gain, g_t, h_t, g_scale, h_scale, h_both = weighted_sums(
             weights,
             jnp.abs(radial),
             radial - point.extra,

@@ -1,6 +1,5 @@
 import itertools
 import re
-from concurrent.futures import Future
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,9 @@ import pytest
 from jax import lax
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation.watching import watching_statuses
-from tbfa_jax.inference.fit_tests import goodness
 from tbfa_jax.inference.uncertainty import uncertainty
 from tbfa_jax.numerics.tensor import sums
-from tbfa_jax.runtime import compiling, programs, rehearsal
+from tbfa_jax.runtime import compiling, programs
 from tbfa_jax.runtime.interpreter import rules
 from tbfa_jax.runtime.interpreter.evaluate import interpret
 from tests.helpers import B, fit_of_b
@@ -147,17 +144,6 @@ def test_a_first_gradient_through_the_fit_is_interpreted(compiled_names):
     gradient = jax.grad(lambda x: tbfa.fit(x, (2, 1)).params.mean[0, 0])(jnp.asarray(B))
     assert not {"_tangents", "_cotangents"} & set(compiled_names)
     assert gradient[:, 0, 0].sum() == pytest.approx(1, abs=1e-3)  # a shift moves the mean alike
-
-
-def test_a_summary_is_traced_while_the_fit_compiles_and_nobody_hears_of_it(monkeypatch):
-    monkeypatch.setattr(programs, "rehearse_until", lambda _: rehearsal.rehearse_until(Future()))
-    monkeypatch.setattr(programs._MAPPINGS, "least_free", 0)  # making room would drop the traces
-    x = B[:77, :4, :3]  # a shape that no other test has traced
-    with watching_statuses() as statuses:
-        analysis = tbfa.analyze(x, (1, 1))
-    assert statuses == [tbfa.Status.CONVERGED] and analysis.notes == ()
-    monkeypatch.setattr(goodness, "_whiten", None)  # which a new trace would call
-    assert analysis.goodness_of_fit().df["mode 0"] == 2
 
 
 def test_a_program_is_compiled_after_a_fixed_amount_of_work(compiled_names):
