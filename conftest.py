@@ -33,9 +33,9 @@ _SLOW_EXAMPLES = (
     "confirm.confirm",
     "confirm.invariance",
     "confirmation.Confirmation",
-    "covariates.coefficients",
+    "maps.coefficients",
     "calibration.simulate_goodness_of_fit",
-    "fit.select_mixture",
+    "fit_mixture.select_mixture",
 )
 
 

@@ -14,12 +14,12 @@ from scipy import signal, stats
 import tbfa_jax as tbfa
 from benchmarks.coverage import NU, RANKS, mode_scatter
 from benchmarks.releases import unpack
+from tbfa_jax.analysis.estimates import estimates
+from tbfa_jax.analysis.findings import Findings
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray, labels_of
-from tbfa_jax.estimation.outcome import outcome_of
-from tbfa_jax.results.estimates import estimates
-from tbfa_jax.results.findings import Findings
+from tbfa_jax.fitting.outcome import outcome_of
 
 REPLICATES = 400
 RELEASE = "567b8b1"  # 0.2.0

@@ -8,12 +8,12 @@ import numpy as np
 import scipy
 
 import tbfa_jax as tbfa
-from tbfa_jax.data.alignment import as_labelled
-from tbfa_jax.estimation.structures import nested
-from tbfa_jax.estimation.structures.fitting import Grouped, StructureModel
-from tbfa_jax.estimation.structures.stated import read_structure
-from tbfa_jax.inference.fit_tests.indices import Difference
-from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.confirmatory import restrictions as nested
+from tbfa_jax.confirmatory.indices import Difference
+from tbfa_jax.confirmatory.structure_model import Grouped, StructureModel
+from tbfa_jax.data.labelled import as_labelled
+from tbfa_jax.model.stated import read_structure
+from tbfa_jax.runtime.threads import one_blas_thread
 
 REPLICATES, FOR_POWER, SIZE, NU, LEVEL = 400, 100, 200, 5.0, 0.05
 NAMES = ("Metric, true", "Scalar, true", "One loading differs", "One intercept differs")

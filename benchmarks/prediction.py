@@ -11,10 +11,10 @@ from scipy import stats
 import tbfa_jax as tbfa
 from benchmarks import data
 from benchmarks.peers import PEERS, TOL, Law
-from tbfa_jax.estimation.extension.fit import extend_solution
-from tbfa_jax.estimation.extension.refit import refitter
-from tbfa_jax.estimation.folds import held_out_deviance, make_folds, with_weights
-from tbfa_jax.estimation.options import make_problem, with_start
+from tbfa_jax.fitting.folds import held_out_deviance, make_folds, with_weights
+from tbfa_jax.fitting.joint.choice import refitter
+from tbfa_jax.fitting.joint.fit_extended import extend_solution
+from tbfa_jax.fitting.options import make_problem, with_start
 from tbfa_jax.io import read
 from tbfa_jax.model.extended import times_scatter
 from tbfa_jax.solver.solve import solve

@@ -4,46 +4,72 @@ import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
-# "module:Name" is a class that has changed its name too.
-_MOVED: dict[str, dict[str, str]] = {
-    "analysis.outliers": {"Outliers": "results.outliers"},
-    "estimation.mixture_result": dict.fromkeys(
-        ["MixtureFit", "MixtureStarts"], "estimation.mixtures.result"
-    ),
-    "estimation.result": dict.fromkeys(["Fit", "Status"], "solver.result"),
-    "estimation.trimmed": {"TrimmedFit": "estimation.trimming.fit"},
-    "inference.check": {"InformationCheck": "inference.checking.result"},
-    "inference.goodness": {"FitTests": "inference.fit_tests.goodness"},
-    "inference.rotation": {"Rotation": "inference.rotations.rotate"},
-    "interface": {},
-    "interface.cells": {"FlaggedCells": "results.cells"},
-    "interface.covariates": {"Design": "data.design"},
-    "interface.estimates": {"Estimates": "results.estimates"},
-    "interface.fitted": {"Errors": "results.findings"},
-    "interface.labelled": {"LabelledArray": "data.labelled"},
-    "interface.report": {"Section": "report.table:Table", "Summary": "report.summary"},
+# These are from 0.3.0 and earlier. A new pickle names no module: see `pickling`.
+# A value is the class's module today, followed by its new name if that has changed too.
+_MOVED = {
+    "analysis.confirmation:Confirmation": "confirmatory.confirmation",
+    "analysis.confirmation:Invariance": "confirmatory.confirmation",
+    "analysis.experiment:Experiment": "studies.experiments.experiment",
+    "analysis.outliers:Outliers": "analysis.summary.outliers",
+    "analysis.result:Analysis": "analysis.analysis",
+    "estimation.cellwise:CellwiseFit": "fitting.robust.cellwise",
+    "estimation.extension.choice:JointChoice": "fitting.joint.choice",
+    "estimation.extension.result:ExtendedFit": "fitting.joint.extended_result",
+    "estimation.mixture_result:MixtureFit": "fitting.mixtures.mixture_result",
+    "estimation.mixture_result:MixtureStarts": "fitting.mixtures.mixture_result",
+    "estimation.mixtures.result:MixtureFit": "fitting.mixtures.mixture_result",
+    "estimation.mixtures.result:MixtureStarts": "fitting.mixtures.mixture_result",
+    "estimation.models.fit:ModelFit": "custom.model_fit",
+    "estimation.models.model:Model": "custom.model",
+    "estimation.regression:RegressionFit": "fitting.regression",
+    "estimation.result:Fit": "solver.result",
+    "estimation.result:Status": "solver.result",
+    "estimation.selection:Selection": "fitting.selection",
+    "estimation.structures.stated:StatedMode": "model.stated",
+    "estimation.traced_selection:RankChoice": "fitting.traced_selection",
+    "estimation.trimmed:TrimmedFit": "fitting.robust.trimmed",
+    "estimation.trimming.fit:TrimmedFit": "fitting.robust.trimmed",
+    "inference.check:InformationCheck": "checks.results",
+    "inference.checking.result:InformationCheck": "checks.results",
+    "inference.fit_tests.indices:FitIndices": "confirmatory.indices",
+    "inference.goodness:FitTests": "inference.fit_tests.goodness",
+    "inference.rotation:Rotation": "inference.rotations.rotate",
+    "interface.cells:FlaggedCells": "analysis.summary.cells",
+    "interface.covariates:Design": "data.design",
+    "interface.estimates:Estimates": "analysis.estimates",
+    "interface.fitted:Errors": "analysis.findings",
+    "interface.labelled:LabelledArray": "data.labelled",
+    "interface.report:Section": "report.table:Table",
+    "interface.report:Summary": "report.summary",
+    "results.cells:FlaggedCells": "analysis.summary.cells",
+    "results.estimates:Estimates": "analysis.estimates",
+    "results.outliers:Outliers": "analysis.summary.outliers",
+    "results.structures:Confirmed": "confirmatory.tables",
 }
 
 
 class _Importer:
-    """Python asks it last, so it sees only modules that have no file."""
+    """An importer of the old modules. Python asks it last, so it sees only those without a file."""
 
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         package, _dot, old = name.partition(".")
-        if package != "tbfa_jax" or old not in _MOVED:
+        if package != "tbfa_jax" or not any(
+            key.startswith((f"{old}.", f"{old}:")) for key in _MOVED
+        ):
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """None asks for an ordinary module."""
+        """Return None, which asks for an ordinary module."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for name, home in _MOVED[module.__name__.removeprefix("tbfa_jax.")].items():
-            path, _colon, renamed = home.partition(":")
-            found = getattr(importlib.import_module(f"tbfa_jax.{path}"), renamed or name)
-            setattr(module, name, found)
+        for key, home in _MOVED.items():
+            old, name = key.split(":")
+            if module.__name__ == f"tbfa_jax.{old}":
+                path, _colon, renamed = home.partition(":")
+                today = importlib.import_module(f"tbfa_jax.{path}")
+                setattr(module, name, getattr(today, renamed or name))
 
 
 def serve_old_paths() -> None:

@@ -8,19 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from tbfa_jax.data.alignment import aligned
 from tbfa_jax.data.arrays import TextError, has_masks, host_array
 from tbfa_jax.data.frames import column_names, is_frame
 from tbfa_jax.data.inputs import as_weights, check_count
-from tbfa_jax.data.labelled import LabelledArray, has_labels, labels_of, observation_keys
+from tbfa_jax.data.labelled import LabelledArray, aligned, has_labels, labels_of, observation_keys
 from tbfa_jax.data.messages import Noting, warn
 from tbfa_jax.data.pairing import paired
-from tbfa_jax.estimation.extension.choice import choose_joint
-from tbfa_jax.estimation.extension.fit import fit_extended
-from tbfa_jax.estimation.extension.units import in_cell_units
-from tbfa_jax.estimation.fit import fit
-from tbfa_jax.estimation.options import as_isotropic
-from tbfa_jax.estimation.selection import select
+from tbfa_jax.fitting.fit import fit
+from tbfa_jax.fitting.joint.choice import choose_joint
+from tbfa_jax.fitting.joint.fit_extended import fit_extended, in_cell_units
+from tbfa_jax.fitting.options import as_isotropic
+from tbfa_jax.fitting.selection import select
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.extended import ExtendedParams, separable_of
 from tbfa_jax.model.observations import expand_scores, factor_scores, joint_scores

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation import single_steps
+from tbfa_jax.fitting import single_steps
 from tbfa_jax.inference import errors
 from tbfa_jax.model import density
 from tbfa_jax.runtime.compiling import compiled

@@ -10,32 +10,37 @@ from tests.helpers import ROOT, run, run_python
 
 # The lowest first. The names in one group do not import each other.
 LAYERS = [
-    {"runtime", "version", "moved"},
+    {"version", "moved", "pickling"},
+    {"runtime"},
     {"numerics"},
     {"report"},
     {"data"},
     {"model", "replicates"},
     {"solver", "inference"},
-    {"estimation"},
+    {"checks"},
+    {"custom"},
+    {"fitting"},
     {"studies"},
-    {"results"},
-    {"io", "plot", "datasets", "sklearn", "numpyro"},
     {"analysis"},
+    {"confirmatory"},
+    {"storage", "io", "plot", "datasets", "sklearn", "numpyro"},
     {"cli"},
     {"__main__", "__init__"},
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "tbfa_jax"
 CORE = {"jax", "numpy", "optax", "scipy", "tbfa_jax", *sys.stdlib_module_names}
-OPTIONAL = {"blas.py": {"threadpoolctl"}}  # it works without it
+OPTIONAL = {"threads.py": {"threadpoolctl"}}  # it works without it
 
 
 def imports(path):
-    """Also those inside functions, and those for types alone."""
+    """Yield all that a file imports, but for the plots that a method imports when it is called."""
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if hasattr(node, "module") else ""
-            yield from (prefix + alias.name for alias in node.names)
+            for name in (prefix + alias.name for alias in node.names):
+                if not (node.col_offset and name.startswith("tbfa_jax.plot")):
+                    yield name
 
 
 def test_imports_point_down_the_layers():

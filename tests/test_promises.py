@@ -4,6 +4,8 @@ import dataclasses
 import importlib
 import json
 import pickle
+import pkgutil
+import re
 import shutil
 import zipfile
 
@@ -12,7 +14,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.results.findings import findings_of
+from tbfa_jax.analysis.findings import findings_of
 from tests.helpers import ROOT, close, run_python
 from tests.released import draws, interface
 
@@ -115,6 +117,20 @@ def test_the_pickles_of_0_3_0_equal_its_files():
         with np.load(RELEASED / f"0.3.0/{name}.npz") as file:
             assert_holds(result, json.loads(str(file["structure"])), dict(file))
     assert len(pickles) == 6 and "scalar" in str(pickles["invariance"])
+
+
+def test_every_class_that_a_pickle_of_0_3_0_may_name_is_found():
+    for name in json.loads((RELEASED / "0.3.0/classes.json").read_text()):
+        assert isinstance(pkgutil.resolve_name(name), type), name
+
+
+def test_a_new_pickle_names_no_module_that_may_move(tmp_path):
+    results = pickle.loads((RELEASED / "0.3.0/pickles.pkl").read_bytes())
+    results["more"] = tbfa.Status.MAX_ITER, results["invariance"].summary()
+    (tmp_path / "new.pkl").write_bytes(written := pickle.dumps(results))
+    assert set(re.findall(rb"tbfa_jax\.[a-z_.]+", written)) == {b"tbfa_jax.pickling"}
+    script = "import pickle; print(*pickle.load(open('new.pkl', 'rb'))['more'])"
+    assert run_python(script, cwd=tmp_path).stdout == "{} {}\n".format(*results["more"])
 
 
 def test_the_experiment_of_0_3_0_resumes(tmp_path):

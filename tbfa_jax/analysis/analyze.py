@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from tbfa_jax.analysis.result import Analysis
-from tbfa_jax.data.alignment import as_labelled
+from tbfa_jax.analysis.analysis import Analysis
 from tbfa_jax.data.dataset import Dataset, gather
 from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
+from tbfa_jax.data.labelled import as_labelled
 from tbfa_jax.data.messages import Noting
-from tbfa_jax.estimation.diagnosis import near_dependences
-from tbfa_jax.estimation.estimator import Estimator, make_estimator
-from tbfa_jax.estimation.extension.choice import JointChoice
-from tbfa_jax.estimation.extension.units import in_cell_units
-from tbfa_jax.estimation.outcome import Outcome
-from tbfa_jax.estimation.selection import Selection
-from tbfa_jax.estimation.structures.stated import read_targets
-from tbfa_jax.estimation.whole_data import (
+from tbfa_jax.fitting.data_checks import near_dependences
+from tbfa_jax.fitting.estimator import Estimator, make_estimator
+from tbfa_jax.fitting.joint.choice import JointChoice
+from tbfa_jax.fitting.joint.fit_extended import in_cell_units
+from tbfa_jax.fitting.outcome import Outcome
+from tbfa_jax.fitting.selection import Selection
+from tbfa_jax.fitting.whole_data import (
     JOINT_OPTIONS,
     SELECTION_OPTIONS,
     choose_ranks,
@@ -31,6 +30,7 @@ from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.rotations.rotate import as_style
 from tbfa_jax.inference.rotations.simplicity import METHODS
 from tbfa_jax.model.extended import separable_of
+from tbfa_jax.model.stated import read_targets
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import is_sound
 

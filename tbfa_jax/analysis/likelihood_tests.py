@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from tbfa_jax.analysis.findings import Findings
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.fit_tests.goodness import FitTests
-from tbfa_jax.results.findings import Findings
 from tbfa_jax.studies.calibration import REFIT_OPTIONS, simulate_goodness_of_fit
 from tbfa_jax.studies.comparison import Comparison, compare
 

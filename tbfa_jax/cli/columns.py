@@ -12,9 +12,9 @@ from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import Noting, quote_some, warn
 from tbfa_jax.io import keys, tables
 from tbfa_jax.io.dates import is_date
+from tbfa_jax.io.folding import propose
 from tbfa_jax.io.numbers import apply_codes, holds_number, is_missing
 from tbfa_jax.io.packed import MAX_CELLS
-from tbfa_jax.io.proposal import propose
 from tbfa_jax.io.sources import Lines, open_source
 from tbfa_jax.io.value_labels import as_category
 from tbfa_jax.io.values import Spelling, numbers

@@ -1,30 +1,66 @@
-"""What every command does first, and what `tbfa fit` and `tbfa demo` do."""
+"""What every command does first, and what `tbfa fit` and `tbfa demo` do.
+
+`tbfa confirm`: a structure from a small file, tested on the data of another.
+"""
 
 import argparse
 import io
+import json
 import shlex
+import tomllib
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from tbfa_jax.analysis.analysis import Analysis
 from tbfa_jax.analysis.analyze import analyze
-from tbfa_jax.analysis.export import export
-from tbfa_jax.analysis.result import Analysis
-from tbfa_jax.analysis.storage import save
+from tbfa_jax.analysis.export import NAMES, export
+from tbfa_jax.analysis.findings import findings_of
 from tbfa_jax.cli.cache import use_cache
 from tbfa_jax.cli.columns import read_with_columns
 from tbfa_jax.cli.demo import Demo, analyse_serology
-from tbfa_jax.cli.json_output import as_json
-from tbfa_jax.cli.structures import run_confirm
+from tbfa_jax.cli.json_output import as_json, tables_as_json
+from tbfa_jax.confirmatory.confirm import confirm, invariance
+from tbfa_jax.confirmatory.tables import STRUCTURE_TABLES
 from tbfa_jax.data.inputs import check_count
-from tbfa_jax.report.export import destinations
-from tbfa_jax.report.files import check_writable, write_files
-from tbfa_jax.results.findings import findings_of
-from tbfa_jax.results.frames import NAMES
-from tbfa_jax.results.structures import STRUCTURE_TABLES
+from tbfa_jax.model.stated import LEVELS
+from tbfa_jax.report.export import check_writable, destinations, write_files
 from tbfa_jax.runtime.extras import require
 from tbfa_jax.runtime.progress import heartbeat
+from tbfa_jax.storage import save
+
+
+def _read_structure(path: Path) -> Any:
+    loads = json.loads if path.suffix.lower() == ".json" else tomllib.loads
+    try:
+        return loads(path.read_text("utf-8-sig"))
+    except ValueError as error:
+        raise ValueError(
+            f"{path} is not a structure: {error}. In TOML, a factor is a line like "
+            'calm = ["secure", "rested", "content"].'
+        ) from error
+
+
+def run_confirm(arguments: argparse.Namespace) -> int:
+    """With groups and no level, it gives the table of all four."""
+    structure = _read_structure(Path(arguments.structure))
+    data, about = read_with_columns(arguments)
+    about |= {name: getattr(arguments, name) for name in ("free", "correlated", "nu")}
+    result: Any
+    if arguments.groups and not arguments.equal:
+        result = invariance(data, structure, kind=arguments.errors, **about)
+        fits = [result[level].fit for level in LEVELS]
+    else:
+        equal = arguments.equal or "configural"
+        result = confirm(data, structure, equal=equal, kind=arguments.errors, **about)
+        fits = [result.fit]
+    if arguments.save:
+        save(arguments.save, result)
+    for name in arguments.export:
+        result.export(name)
+    print(tables_as_json(result.summary()) if arguments.json else str(result).rstrip())
+    return 0 if all(fit.converged for fit in fits) else 1
 
 
 def _same_file(path: Path, other: Path) -> bool:

@@ -4,15 +4,15 @@ import math
 from typing import Any, NamedTuple
 
 from tbfa_jax import datasets, plot
+from tbfa_jax.analysis.analysis import Analysis
 from tbfa_jax.analysis.analyze import analyze
-from tbfa_jax.analysis.result import Analysis
+from tbfa_jax.analysis.estimates import estimates
+from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis.summary.advice import error_kind
+from tbfa_jax.analysis.summary.gap import pair_names
+from tbfa_jax.analysis.summary.sections import mode_sections
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Formatted, Table
-from tbfa_jax.results.advice import error_kind
-from tbfa_jax.results.estimates import estimates
-from tbfa_jax.results.findings import findings_of
-from tbfa_jax.results.gap import pair_names
-from tbfa_jax.results.sections import mode_sections
 
 _RANKS = (2, 3)  # few enough to read; a third factor for the antigens is a Heywood case
 _JOINT = 5  # enough to bring the gap near its noise

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from tbfa_jax.analysis.result import Analysis
-from tbfa_jax.estimation.extension.result import ExtendedFit
+from tbfa_jax.analysis.analysis import Analysis
+from tbfa_jax.analysis.estimates import nu_limits
+from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis.summary.advice import error_kind
+from tbfa_jax.analysis.summary.cells import has_flagged_cells
+from tbfa_jax.fitting.joint.extended_result import ExtendedFit
 from tbfa_jax.model.extended import separable_of
 from tbfa_jax.report.summary import Summary, tables_of
-from tbfa_jax.results.advice import error_kind
-from tbfa_jax.results.cells import has_flagged_cells
-from tbfa_jax.results.estimates import nu_limits
-from tbfa_jax.results.findings import findings_of
 from tbfa_jax.solver.result import Status
 
 

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tbfa_jax.data.alignment import aligned
 from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.design import Covariate, Design, as_design, design_of, paired_covariates
 from tbfa_jax.data.inputs import as_sampling_weights
 from tbfa_jax.data.keys import Keys
-from tbfa_jax.data.labelled import LabelledArray, observation_keys, take_observations
+from tbfa_jax.data.labelled import LabelledArray, aligned, observation_keys, take_observations
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.data.pairing import (
     as_cluster_numbers,

@@ -142,3 +142,12 @@ def warn_unless_counts(weights: Any) -> None:
             "observations, and errors, tests and BIC follow that. If they are sampling weights, "
             "pass them as sampling_weights."
         )
+
+
+def check_traced_options(nu: Any, tol: Any, min_uniqueness: Any) -> None:
+    if nu is not None:
+        check_number(nu, "nu", 0, np.inf)
+    if min_uniqueness is not None:
+        check_number(min_uniqueness, "min_uniqueness", 0, 0.5)
+    if tol is not None and not (is_concrete(tol) and np.ndim(tol) == 0 and tol == 0):
+        check_number(tol, "tol", 0, np.inf)

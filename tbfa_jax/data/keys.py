@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tbfa_jax.data.messages import quote_some
+from tbfa_jax.pickling import stored
 
 Labels = tuple[str, ...]
 # "invented": we counted them. "row numbers": a table did. "ids": the user gave them.
@@ -23,6 +24,7 @@ _DAY = re.compile(r"([0-9]{4})[-/ ]([0-9]{1,2})(?:[-/ ]([0-9]{1,2}))?")
 _QUARTER = re.compile(r"([0-9]{4})[- ]?Q([1-4])")
 
 
+@stored
 class Keys(tuple[str, ...]):
     """The labels of the observations: a tuple that remembers its origin, and its key's name."""
 
@@ -42,6 +44,7 @@ class Keys(tuple[str, ...]):
         return Keys((self[k] for k in positions), self.origin, self.name)
 
 
+@stored
 class SortedWords(tuple[str, ...]):
     """The labels of a mode that the reader sorted by the alphabet, which says nothing of time."""
 

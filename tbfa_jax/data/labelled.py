@@ -1,18 +1,34 @@
-"""An array with a name and labels for each axis."""
+"""An array with a name and labels for each axis.
+
+Label any data, and match the axes and variables of new data to those that were fitted.
+"""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from tbfa_jax.data.frames import column_names, is_frame, row_names
-from tbfa_jax.data.keys import Keys, as_text, comparable, counted, keys_of, only_counts, spelled
+from tbfa_jax.data.arrays import host_array, quiet
+from tbfa_jax.data.frames import column_names, is_frame, is_series, row_names
+from tbfa_jax.data.keys import (
+    Keys,
+    Labels,
+    as_text,
+    comparable,
+    counted,
+    keys_of,
+    only_counts,
+    places,
+    spelled,
+)
 from tbfa_jax.data.stacking import axes_of, is_stack
+from tbfa_jax.pickling import stored
 from tbfa_jax.report.characters import for_console
 from tbfa_jax.runtime.extras import require
 
 
+@stored
 @dataclasses.dataclass(frozen=True, eq=False)
 class LabelledArray:
     """Data that remember their labels. Every function that takes `x` takes one.
@@ -196,3 +212,49 @@ def mode_number(mode: Any, dims: tuple[str, ...]) -> int:
     if isinstance(mode, int | np.integer) and not isinstance(mode, bool) and 0 <= mode < len(dims):
         return int(mode)
     raise ValueError(f"There is no mode {mode!r}. Give one of {list(dims)}, or its number from 0.")
+
+
+def as_labelled(x: Any, labels: Any = None) -> LabelledArray:
+    """A float64 copy of any data, with these labels or its own."""
+    values = host_array(x, "The data")
+    if values.dtype.kind not in "biuf" and values.dtype.name != "bfloat16":
+        raise ValueError(f"The data must hold real numbers, not {values.dtype}.")
+    if values.ndim < 2:
+        raise ValueError(f"The data must have shape (N, d_1, …, d_M), not {values.shape}.")
+    return LabelledArray(np.array(quiet(values), float), *labels_of(x, labels))
+
+
+def _with_observation_axis(x: Any, dim: str) -> Any:
+    values = host_array(x, "The data")[None]
+    if is_series(x):
+        return as_labelled(values, [[x.name or 0], x.index])
+    if not has_labels(x):
+        return values
+    dims, labels = axis_labels(np.shape(x), x)
+    return LabelledArray(values, (dim, *dims), (counted(1), *labels))
+
+
+def aligned(x: Any, dims: Labels, labels: Sequence[Labels]) -> LabelledArray:
+    """x with its axes in the order of `dims`, and its variables in that of each mode's `labels`.
+
+    One observation alone becomes a sample of one.
+    """
+    shape = tuple(map(len, labels))
+    if np.ndim(x) == len(shape):
+        x = _with_observation_axis(x, dims[0])
+    data = as_labelled(x)
+    values, own_dims, own = data.values, data.dims, data.labels
+    if has_labels(x) and values.ndim == len(dims):
+        others = [k for k, dim in enumerate(own_dims) if dim not in dims[1:]]
+        if len(others) == 1 and len(set(own_dims)) == len(set(dims)) == len(dims):
+            order = [*others, *map(own_dims.index, dims[1:])]
+            values, own = values.transpose(order), tuple(own[k] for k in order)
+            own_dims = tuple(own_dims[k] for k in order)
+            if order[0] and hasattr(x, "coords"):
+                own = (observation_keys(x.transpose(x.dims[order[0]], ...)), *own[1:])
+        for axis, wanted in enumerate(labels, 1):
+            what = f"The axis {dims[axis]!r} of these data"
+            values = values.take(places(wanted, own[axis], what), axis)
+    if values.shape[1:] != shape:
+        raise ValueError(f"Observations of shape {values.shape[1:]} do not fit {shape}.")
+    return LabelledArray(values, (own_dims[0], *dims[1:]), (own[0], *labels))

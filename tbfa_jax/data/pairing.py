@@ -10,13 +10,13 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from tbfa_jax.data.alignment import as_labelled
 from tbfa_jax.data.arrays import is_null, quiet
 from tbfa_jax.data.frames import columns_of, is_frame, is_series
 from tbfa_jax.data.inputs import as_weights
 from tbfa_jax.data.keys import Keys, comparable, counted, keys_of
 from tbfa_jax.data.labelled import (
     LabelledArray,
+    as_labelled,
     has_labels,
     labels_of,
     observation_keys,

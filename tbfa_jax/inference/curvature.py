@@ -18,7 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from tbfa_jax.data.inputs import as_weights
-from tbfa_jax.inference.forms import bilinear_forms, mean_with_mode, normal_curvature
+from tbfa_jax.inference.forms import (
+    bilinear_forms,
+    bordered,
+    mean_with_mode,
+    normal_curvature,
+    stack_entries,
+)
 from tbfa_jax.inference.missing_information import (
     Incomplete,
     MissingInformation,
@@ -26,7 +32,6 @@ from tbfa_jax.inference.missing_information import (
     missing_information,
     missing_roots,
 )
-from tbfa_jax.inference.traces import bordered, stack_entries
 from tbfa_jax.model.density import as_observations, residuals
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of

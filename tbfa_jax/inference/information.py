@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from tbfa_jax.data.inputs import check_number
-from tbfa_jax.inference.traces import bordered, pair_traces, traces
+from tbfa_jax.inference.forms import bordered, pair_traces, traces
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import free_mask
 from tbfa_jax.model.params import Params, whiteners_of

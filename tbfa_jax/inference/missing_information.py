@@ -17,8 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.inference.forms import bilinear_forms
-from tbfa_jax.inference.traces import stack_entries
+from tbfa_jax.inference.forms import bilinear_forms, stack_entries
 from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.factorisations import inverse_root

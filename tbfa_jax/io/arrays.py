@@ -14,8 +14,8 @@ from tbfa_jax.data.labelled import LabelledArray, labelled
 from tbfa_jax.data.stacking import every_label, stack_aligned
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, check_size, choose, readable
 from tbfa_jax.io.tables import as_text
-from tbfa_jax.runtime.archive import npy_header
 from tbfa_jax.runtime.extras import require
+from tbfa_jax.runtime.files import npy_header
 
 _NPY_HEADER = 2**14  # NumPy refuses a longer one, but only after reading it
 _UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill, which xarray masks only if declared

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.io.headers import Record
 from tbfa_jax.io.layouts import by_keys
-from tbfa_jax.io.notes import Record
 from tbfa_jax.io.numbers import apply_codes, is_number
 from tbfa_jax.io.packed import unpack
 from tbfa_jax.io.tables import from_records

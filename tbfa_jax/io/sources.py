@@ -12,8 +12,8 @@ from tbfa_jax.data.frames import is_frame
 from tbfa_jax.data.keys import as_text
 from tbfa_jax.data.messages import quote_some
 from tbfa_jax.io import arrays, frames, matlab, r_files, stored_tables, text, workbooks
+from tbfa_jax.io.headers import Record
 from tbfa_jax.io.keys import arranged, in_time
-from tbfa_jax.io.notes import Record
 from tbfa_jax.io.packed import File, data_files, unpack
 from tbfa_jax.io.tables import Table
 from tbfa_jax.io.value_labels import with_labels

@@ -11,13 +11,15 @@ from tbfa_jax.data.keys import as_text as as_text
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.headers import (
     Levels,
+    Record,
     descriptions,
     is_header,
     is_word,
     stacked,
+    table_end,
     warn_of_doubtful_data,
+    warn_of_skipped,
 )
-from tbfa_jax.io.notes import Record, table_end, warn_of_skipped
 from tbfa_jax.io.numbers import holds_number, is_missing, is_number, with_spaced_flag
 
 SNIFFED_LINES = 300

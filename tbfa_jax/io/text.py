@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from tbfa_jax.data.messages import warn
-from tbfa_jax.io.notes import Record, opens_note
+from tbfa_jax.io.headers import Record, opens_note
 from tbfa_jax.io.tables import SNIFFED_LINES
 
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the earlier is the more likely

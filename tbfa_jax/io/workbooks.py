@@ -10,7 +10,7 @@ from typing import Any
 from xml.parsers import expat
 
 from tbfa_jax.data.messages import quote_some, warn
-from tbfa_jax.io.notes import Record
+from tbfa_jax.io.headers import Record
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, readable
 from tbfa_jax.io.tables import SNIFFED_LINES, as_text
 from tbfa_jax.runtime.extras import require

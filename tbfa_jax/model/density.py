@@ -1,4 +1,7 @@
-"""The log-density, in O(N·p·q) and differentiable to any order."""
+"""The log-density, in O(N·p·q) and differentiable to any order.
+
+Covariates that all cells share: observation n has the mean W + Σ_j z_nj B_j.
+"""
 
 import functools
 import math
@@ -15,11 +18,10 @@ from tbfa_jax.data.inputs import as_floats, as_weights
 from tbfa_jax.data.messages import Names
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.model.checks import as_any_params, as_params
-from tbfa_jax.model.extended import AnyParams, ExtendedParams
+from tbfa_jax.model.extended import AnyParams, ExtendedParams, precision_of
 from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.missing import Holes, find_holes, observed_counts
 from tbfa_jax.model.params import Params
-from tbfa_jax.model.precision import precision_of
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -200,3 +202,10 @@ def log_likelihood(
     weights = as_weights(weights, leading, x.dtype)
     weights = np.ones(math.prod(leading), x.dtype) if weights is None else weights.ravel()
     return weighted_log_density(params, x.reshape(-1, *params.mean.shape), weights, holes)
+
+
+def less_covariates(x: Array, covariates: Array | None, coefficients: Array | None) -> Array:
+    """x, (N, d_1, …, d_M), minus the part Σ_j z_j B_j of covariates (N, k), if there are any."""
+    if covariates is None or coefficients is None:
+        return x
+    return x - jnp.tensordot(covariates, coefficients, 1, precision="highest")

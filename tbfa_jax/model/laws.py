@@ -1,4 +1,7 @@
-"""A user's model as a function of one vector θ: the two kinds of law that it may have."""
+"""A user's model as a function of one vector θ: the two kinds of law that it may have.
+
+A series whose law at each step follows from a state, which each observation updates.
+"""
 
 import dataclasses
 import functools
@@ -13,10 +16,52 @@ from jax import Array
 from tbfa_jax.model.density import Distances, log_densities, measure, weighted_log_density
 from tbfa_jax.model.extended import AnyParams, with_separable
 from tbfa_jax.model.missing import Holes, find_holes, widest
-from tbfa_jax.model.recursion import Recursion, Steps
 from tbfa_jax.model.sampling import draw
+from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.trees import PyTree
+
+
+class Steps(NamedTuple):
+    """What the recursion reads. Each array has a leading axis of time."""
+
+    x: Array  # with NaN for missing cells
+    inputs: PyTree  # the user's, or None
+    begins: Array  # marks the first step of each series, of which a simulation has several
+
+
+class Recursion(NamedTuple):
+    """`initial(θ)` and `update(θ, state, x_t, inputs_t)`, as functions of the vector θ."""
+
+    initial: Closure
+    update: Closure
+
+    def _run(
+        self, theta: Array, first: PyTree, observe: Callable[[PyTree, Steps], Array], steps: Steps
+    ) -> tuple[PyTree, tuple[PyTree, Array]]:
+        def advance(state: PyTree, step: Steps) -> tuple[PyTree, tuple[PyTree, Array]]:
+            state = jax.tree.map(lambda a, b: jnp.where(step.begins, a, b), first, state)
+            x = observe(state, step)
+            return self.update(theta, state, x, step.inputs), (state, x)
+
+        return loops.scan(advance, first, steps)
+
+    def states(self, theta: Array, steps: Steps) -> tuple[PyTree, PyTree]:
+        """Return the state before each step, and the state after the last."""
+        last, (states, _) = self._run(theta, self.initial(theta), lambda _, step: step.x, steps)
+        return states, last
+
+    def simulate(
+        self, theta: Array, first: PyTree, draw: Callable[..., Array], keyed: Steps
+    ) -> Array:
+        """Draw each step by `draw(key, (state, inputs))`. The field `x` of `keyed` has the keys."""
+
+        def observe(state: PyTree, step: Steps) -> Array:
+            return draw(step.x, (state, step.inputs))
+
+        _, (_, series) = self._run(theta, first, observe, keyed)
+        return series
+
 
 _AXES: weakref.WeakKeyDictionary[Hashable, PyTree] = weakref.WeakKeyDictionary()  # by traced build
 

@@ -18,8 +18,8 @@ from jax import Array
 
 from tbfa_jax.data.inputs import check_cells, check_count, is_readable
 from tbfa_jax.data.messages import NO_NAMES, Names
+from tbfa_jax.numerics.factorisations import invert_each
 from tbfa_jax.numerics.lowrank import Whitener, solve_all
-from tbfa_jax.numerics.stacks import invert_each
 
 # Each group is compiled by itself. Below this much work in a pass, one group serves all.
 _FEW_OPERATIONS = 1e6

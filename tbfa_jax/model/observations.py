@@ -17,15 +17,14 @@ from tbfa_jax.model.extended import (
     AnyParams,
     ExtendedParams,
     cell_variances,
+    precision_of,
     separable_of,
     times_scatter,
 )
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
-from tbfa_jax.model.precision import precision_of
-from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.numerics.factorisations import inverse, invert_each
 from tbfa_jax.numerics.special import expected_weight
-from tbfa_jax.numerics.stacks import invert_each
 from tbfa_jax.numerics.tensor import mode_product, mode_products
 from tbfa_jax.runtime.compiling import compiled
 

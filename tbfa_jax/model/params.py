@@ -13,6 +13,7 @@ from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.numerics.factorisations import inverse_root, triangularising_rotation
 from tbfa_jax.numerics.lowrank import Whitener, make_whitener
 from tbfa_jax.numerics.tensor import along, mode_product
+from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import exportable, is_concrete
 
@@ -24,6 +25,7 @@ _CLEARLY_INDEPENDENT = 1e-4  # the share of a row's squared length that those be
 _NU_SLACK = 1e-3  # ν is solved for as its reciprocal, and may miss a bound by rounding
 
 
+@stored
 @exportable
 class Mode(NamedTuple):
     """The factor model of one axis, with scatter Σ = LL' + Ψ.
@@ -87,6 +89,7 @@ def _split_scatter(matrix: Array) -> Mode:
     return Mode(jnp.tril(common @ inverse_root(common).T), psi)
 
 
+@stored
 @exportable
 class Params(NamedTuple):
     """A tBFA model: vec(X) is multivariate t with scatter Σ_1 ⊗ … ⊗ Σ_M, in row-major order.

@@ -16,9 +16,8 @@ from jax import Array
 
 from tbfa_jax.model.missing import hole_precision, padded_cells
 from tbfa_jax.model.params import log_determinant
-from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.numerics.factorisations import inverse, invert_each
 from tbfa_jax.numerics.lowrank import Whitener
-from tbfa_jax.numerics.stacks import invert_each
 from tbfa_jax.numerics.tensor import other_axes, with_blocks_added
 
 _LONGEST = 256  # mode, since every precision is formed

@@ -6,7 +6,6 @@ Each function draws on the axes or the figure that it is given, or on a new one,
 For a mixture, each observation is drawn under its most probable component.
 """
 
-from tbfa_jax.plot.covariates import coefficients
 from tbfa_jax.plot.fits import (
     contributions,
     factor_scores,
@@ -17,8 +16,7 @@ from tbfa_jax.plot.fits import (
     residual_correlations,
     weights,
 )
-from tbfa_jax.plot.gap import correlation_gap
-from tbfa_jax.plot.joint import joint_loadings
+from tbfa_jax.plot.maps import coefficients, correlation_gap, joint_loadings
 from tbfa_jax.plot.searches import bic_grid, convergence
 
 __all__ = [

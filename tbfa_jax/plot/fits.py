@@ -8,10 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from tbfa_jax.analysis.findings import Findings, findings_of
+from tbfa_jax.analysis.summary import cells
+from tbfa_jax.analysis.summary.sections import cell_name
 from tbfa_jax.data.inputs import as_floats, check_count
 from tbfa_jax.data.labelled import axis_labels, labels_of, mode_number
-from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.outcome import outcome_of
+from tbfa_jax.fitting.options import as_sample
+from tbfa_jax.fitting.outcome import outcome_of
 from tbfa_jax.inference.fit_tests.goodness import goodness_of_fit
 from tbfa_jax.inference.rotations.joint import rotate_any
 from tbfa_jax.inference.rotations.rotate import Rotation
@@ -21,12 +24,18 @@ from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.unstructured import correlations, scores_by_variable
 from tbfa_jax.numerics.special import distance_quantile
-from tbfa_jax.plot.drawing import cell_map, heat_map, legend, new_axes, new_figure, plain
+from tbfa_jax.plot.drawing import (
+    cell_map,
+    curves,
+    heat_map,
+    horizontal_axis,
+    is_ordered,
+    legend,
+    new_axes,
+    new_figure,
+    plain,
+)
 from tbfa_jax.plot.mixtures import or_of_a_mixture
-from tbfa_jax.plot.ordered import curves, horizontal_axis, is_ordered
-from tbfa_jax.results import cells
-from tbfa_jax.results.findings import Findings, findings_of
-from tbfa_jax.results.sections import cell_name
 
 _CURVE_WIDTH = 5  # in columns of a heat map
 _NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation matters

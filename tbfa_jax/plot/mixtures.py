@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray, labels_of
-from tbfa_jax.estimation.mixtures.groups import under_own_component
-from tbfa_jax.estimation.mixtures.result import MixtureFit
-from tbfa_jax.estimation.options import as_sample
+from tbfa_jax.fitting.mixtures.mixture_result import MixtureFit, under_own_component
+from tbfa_jax.fitting.options import as_sample
 from tbfa_jax.model.observations import robust_weights
-from tbfa_jax.plot.drawing import below, new_axes, new_figure, plain
-from tbfa_jax.plot.ordered import horizontal_axis
+from tbfa_jax.plot.drawing import below, horizontal_axis, new_axes, new_figure, plain
 
 Draw = Callable[..., Any]
 _WIDTH, _HEIGHTS = 12, {"loadings": 4, "overview": 7}  # inches for each component

@@ -4,16 +4,14 @@ import io
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from tbfa_jax.analysis.findings import Findings, in_own_precision
+from tbfa_jax.analysis.summary.cells import has_flagged_cells
 from tbfa_jax.plot import fits
-from tbfa_jax.plot.covariates import coefficients
 from tbfa_jax.plot.drawing import plain
-from tbfa_jax.plot.gap import correlation_gap
-from tbfa_jax.plot.joint import joint_loadings
+from tbfa_jax.plot.maps import coefficients, correlation_gap, joint_loadings
 from tbfa_jax.plot.searches import bic_grid
 from tbfa_jax.report.page import Picture
 from tbfa_jax.report.summary import Summary, tables_of
-from tbfa_jax.results.cells import has_flagged_cells
-from tbfa_jax.results.findings import Findings, in_own_precision
 from tbfa_jax.runtime.extras import require
 
 _DOTS_PER_INCH = 150  # sharp in print, at the width of a page

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from tbfa_jax.analysis.findings import findings_of
 from tbfa_jax.plot.drawing import below, heat_map, legend, new_axes
-from tbfa_jax.results.findings import findings_of
 from tbfa_jax.solver.result import is_sound
 
 

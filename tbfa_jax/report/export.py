@@ -1,17 +1,35 @@
-"""Write results in the format that a path's suffix names."""
+"""Write results in the format that a path's suffix names.
 
+The files of an export: checked before the work, and written all or none.
+"""
+
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import methodcaller
 from pathlib import Path
 
-from tbfa_jax.report.files import check_writable, write_files
 from tbfa_jax.report.page import Picture, as_page
 from tbfa_jax.report.spreadsheets import as_csv, as_workbook
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 from tbfa_jax.runtime.extras import require
-from tbfa_jax.runtime.files import Location
+from tbfa_jax.runtime.files import Location, replace_files
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.version import __version__
+
+
+def check_writable(path: Path) -> None:
+    path = path.resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: its folder is read-only.")
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """`replace_files` with these contents."""
+    replace_files({path: methodcaller("write", content) for path, content in contents.items()})
+
 
 # For each suffix, the module that it needs and that module's extra.
 _FORMATS = {

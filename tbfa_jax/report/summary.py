@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from tbfa_jax.pickling import stored
 from tbfa_jax.report.latex import as_latex
 from tbfa_jax.report.markup import as_html
 from tbfa_jax.report.spreadsheets import as_frame
@@ -10,6 +11,7 @@ from tbfa_jax.report.table import Table
 from tbfa_jax.report.text import as_text
 
 
+@stored
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
     """The result of `summary`. Print it, show it in a notebook, or take its data frames.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from tbfa_jax.pickling import stored
 from tbfa_jax.report.characters import printable
 
 # A column "bias s.e." or "bias Monte Carlo error" is shown within the column "bias", like this.
@@ -11,6 +12,7 @@ STANDARD_ERROR, MONTE_CARLO_ERROR = " s.e.", " Monte Carlo error"
 _BESIDE = {STANDARD_ERROR: " ({})", MONTE_CARLO_ERROR: " ± {}"}
 
 
+@stored
 class Formatted(list[Any]):
     """A column with its own rounding: a format such as ".3g", or a function that gives the text."""
 
@@ -26,6 +28,7 @@ class Cell(NamedTuple):
     is_text: bool = True
 
 
+@stored
 class Table(NamedTuple):
     """Named columns of equal length, which hold strings and unrounded numbers.
 

@@ -1,13 +1,22 @@
-"""Write whole files, or none."""
+"""Write whole files, or none.
+
+Versioned .npz files without pickle, written atomically and checked before use.
+"""
 
 import contextlib
+import io
+import math
 import os
 import stat
 import uuid
+import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
 
 Location = str | os.PathLike[str]
 
@@ -55,3 +64,115 @@ def replace_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
     finally:
         for partial in partials.values():
             partial.unlink(missing_ok=True)
+
+
+# We store arrays uncompressed, but a user may zip a file again. Estimates hardly shrink, so a
+# file that grows past both of these limits is more likely a bomb than a result.
+_MOST_GROWTH, _HARMLESS_BYTES = 50, 2**26
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile inflates the others without limit
+# A zip file ends in a record of 22 bytes and a comment. The record's count has only 16 bits.
+_END_MARK, _END_BYTES, _END_COUNT, _MOST_COUNTED = b"PK\x05\x06", 22, slice(10, 12), 0xFFFF
+
+
+def write_archive(path: Location, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
+    """Readers see the old file or the whole new one, whenever the writer is killed."""
+    path = Path(path).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+
+    def write(file: BinaryIO) -> None:
+        # np.savez cannot refuse pickles before NumPy 2.2.
+        with zipfile.ZipFile(file, "w") as zipped:
+            for name, value in {"format": kind, "version": version, **arrays}.items():
+                with zipped.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    npy.write_array(member, np.asarray(value), allow_pickle=False)
+
+    replace_files({path: write})
+
+
+def _check_directory(file: BinaryIO, zipped: zipfile.ZipFile) -> None:
+    """No checksum covers the list of members, so compare it with the file's other records."""
+    members = zipped.infolist()
+    file.seek(-_END_BYTES - len(zipped.comment), os.SEEK_END)
+    end = file.read(_END_BYTES)
+    count = int.from_bytes(end[_END_COUNT], "little")
+    if end.startswith(_END_MARK) and count not in (len(members), _MOST_COUNTED):
+        raise ValueError(f"it lists {len(members)} of its {count} entries")
+    if len({member.filename for member in members}) < len(members):
+        raise ValueError("two entries have the same name")
+    for member in members:
+        zipped.open(member).close()  # compares the two copies of the name, and inflates nothing
+
+
+def npy_header(stream: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type that an .npy stream declares. It is left at the first value."""
+    short = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
+def _as_array(name: str, content: bytes) -> np.ndarray:
+    """NumPy trusts a header: it allocates whatever that says, and ignores bytes left over."""
+    stream = io.BytesIO(content)
+    shape, dtype = npy_header(stream)
+    if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
+        raise ValueError(f"the size of {name} is not that of {dtype} values of shape {shape}")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
+
+
+class Archive:
+    """The arrays of an open file. Only those that are asked for are read."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._allowance = max(_HARMLESS_BYTES, _MOST_GROWTH * file.seek(0, os.SEEK_END))
+        self._zipped = zipfile.ZipFile(file)
+        _check_directory(file, self._zipped)
+        self.names = {n.removesuffix(".npy") for n in self._zipped.namelist() if n.endswith(".npy")}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.names:
+            raise ValueError(f"{name} is missing")
+        member = self._zipped.getinfo(f"{name}.npy")
+        self._allowance -= member.file_size
+        remedy = "if you compressed the file, zip it again without compression"
+        if self._allowance < 0:
+            raise ValueError(f"{name} claims an implausible {member.file_size} bytes; {remedy}")
+        if member.compress_type not in _METHODS:
+            raise ValueError(f"{name} is compressed by a method other than deflate; {remedy}")
+        with self._zipped.open(member) as stream:
+            # The size bounds the inflation, and reading the last byte verifies the checksum.
+            return _as_array(name, stream.read(member.file_size))
+
+
+@contextlib.contextmanager
+def _reporting_damage(path: Location) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile, zlib and NumPy's parser raise a dozen kinds
+        raise ValueError(f"{path} is truncated or damaged: {error}") from error
+
+
+@contextlib.contextmanager
+def open_archive(path: Location, kind: str, version: int) -> Iterator[Archive]:
+    """Open a file of this kind. An error within the block is reported as damage to the file."""
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is damaged, or not a {kind} file: it is no .npz archive.")
+        with _reporting_damage(path):
+            archive = Archive(file)
+            ours = {"format", "version"} <= archive.names and str(archive["format"]) == kind
+            found = int(archive["version"]) if ours else None
+        if found is None:
+            raise ValueError(
+                f"{path} is damaged, or not a {kind} file: it lacks the format and version marks."
+            )
+        if found > version:
+            raise ValueError(
+                f"{path} has format version {found}, newer than the {version} that this release "
+                "reads. Upgrade tbfa_jax."
+            )
+        with _reporting_damage(path):
+            yield archive

@@ -2,6 +2,11 @@
 
 XLA can be stopped neither while it compiles nor while it runs, and a thread that waits for it sees
 no signal. So the main thread waits for another one, which it can leave behind.
+
+Keep BLAS's threads off the cores that XLA needs.
+
+LAPACK wakes them for a matrix of about 50 rows or more, and they then spin for a tenth of a second.
+That slows the pass over the data which follows by half.
 """
 
 import atexit
@@ -9,6 +14,7 @@ import collections
 import contextlib
 import contextvars
 import faulthandler
+import functools
 import os
 import sys
 import threading
@@ -108,3 +114,32 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
         if not isinstance(sys.exception(), KeyboardInterrupt):
             for future in running:
                 future.exception()
+
+
+_holder = threading.Lock()
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    try:
+        import threadpoolctl
+    except ImportError:
+        return []
+    import scipy.linalg  # noqa: F401 (jaxlib calls its LAPACK, which must be loaded by now)
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Without the `fast` extra this does nothing. The body must wait for its results.
+
+    The limit holds for the whole process, so only the first of several threads sets and lifts it.
+    """
+    with contextlib.ExitStack() as stack:
+        if _holder.acquire(blocking=False):
+            stack.callback(_holder.release)
+            for library in _libraries():  # threadpoolctl's own `limit` would show in a small fit
+                stack.callback(library.set_num_threads, library.get_num_threads())
+                library.set_num_threads(1)
+        yield

@@ -13,14 +13,12 @@ from tbfa_jax.model.params import Mode, Params, rescale
 from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import ACCELERATOR, current_path
-from tbfa_jax.solver.data import Data
-from tbfa_jax.solver.e_step import Expectation, expect, latent_weights
+from tbfa_jax.solver.e_step import Expectation, State, expect, latent_weights
 from tbfa_jax.solver.mode.dense import solve_dense
 from tbfa_jax.solver.mode.long import Operator, is_long, solve_long
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
 from tbfa_jax.solver.moments import Weighted, scatter_operator, scatter_within, weigh, weighted_mean
-from tbfa_jax.solver.problem import Controls
-from tbfa_jax.solver.state import State
+from tbfa_jax.solver.problem import Controls, Data
 from tbfa_jax.solver.tails import Tails, maximise_tails
 
 # The small problems are solved to this fraction of the fit's tolerance, so that they never stop it.

@@ -1,4 +1,7 @@
-"""The E-step: fill the holes (eq. 2.2), and measure each observation's distance (eq. 2.1)."""
+"""The E-step: fill the holes (eq. 2.2), and measure each observation's distance (eq. 2.1).
+
+What one iteration hands to the next, in every method.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,7 +19,8 @@ from tbfa_jax.numerics.fused import fused_distances, passes_fuse
 from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import fibre_sum
-from tbfa_jax.solver.data import Data
+from tbfa_jax.solver.mode.restarts import ModeDiagnostics
+from tbfa_jax.solver.problem import Controls, Data
 
 
 class Expectation(NamedTuple):
@@ -99,3 +103,34 @@ def expect_at(params: Params, data: Data) -> Expectation:
 def latent_weights(params: Params, expectation: Expectation) -> Array:
     """τ of eq. 2.1."""
     return expected_weight(expectation.distances.delta, 1 / params.nu, expectation.distances.size)
+
+
+class State(NamedTuple):
+    params: Params
+    expectation: Expectation  # at those parameters
+    log_densities: Array  # at those parameters, (N,)
+    diagnostics: tuple[ModeDiagnostics, ...]
+    restarted: Array  # whether the method has looked for other maxima
+    coefficients: Array | None = None  # of the covariates, if there are any
+
+
+# The last argument is the squared length of the step before (eq. 8.1), and inf for the first.
+Step = Callable[[State, Data, Controls, Array], State]
+
+
+def unknown_diagnostics(params: Params) -> tuple[ModeDiagnostics, ...]:
+    return tuple(
+        ModeDiagnostics(unexplained=jnp.ones(d, params.nu.dtype), has_rivals=jnp.array(False))
+        for d in params.mean.shape
+    )
+
+
+def first_state(params: Params, expectation: Expectation) -> State:
+    """A state in which nothing is known yet of the modes' scatters."""
+    diagnostics = unknown_diagnostics(params)
+    log_densities = expectation.distances.log_density(params.nu)
+    return State(params, expectation, log_densities, diagnostics, restarted=jnp.array(False))
+
+
+def state_at(params: Params, data: Data) -> State:
+    return first_state(params, expect_at(params, data))

@@ -20,9 +20,8 @@ from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.runtime.unstable import linear_call
 from tbfa_jax.solver.chart import Chart
-from tbfa_jax.solver.data import counted_weights
 from tbfa_jax.solver.expansion import expand
-from tbfa_jax.solver.problem import Plan, Problem
+from tbfa_jax.solver.problem import Plan, Problem, counted_weights
 from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.solver.solve import solve
 

@@ -24,10 +24,10 @@ from tbfa_jax.numerics.tensor import (
 )
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import is_spread
-from tbfa_jax.solver.data import Data
 from tbfa_jax.solver.e_step import Expectation, completed
 from tbfa_jax.solver.mode.long import Operator
-from tbfa_jax.solver.mode.spectrum import unexplained_variance
+from tbfa_jax.solver.mode.profile import unexplained_variance
+from tbfa_jax.solver.problem import Data
 
 # From this length and this number of cells, a Gram matrix in float32 is worth compiling as well.
 _ROUGH_LENGTH, _ROUGH_CELLS = 32, 2**22

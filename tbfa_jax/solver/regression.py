@@ -5,14 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.data.covariates import collinearity_limit
-from tbfa_jax.model.covariates import less_covariates
+from tbfa_jax.data.design import collinearity_limit
+from tbfa_jax.model.density import less_covariates
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.factorisations import inverse_root
-from tbfa_jax.solver.data import Data
-from tbfa_jax.solver.e_step import completed, latent_weights
-from tbfa_jax.solver.problem import Controls
-from tbfa_jax.solver.state import State, Step
+from tbfa_jax.solver.e_step import State, Step, completed, latent_weights
+from tbfa_jax.solver.problem import Controls, Data
 
 
 class Regressors(NamedTuple):

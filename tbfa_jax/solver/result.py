@@ -15,10 +15,12 @@ from tbfa_jax.model.params import (
     isotropy_of,
     nu_at_bound,
 )
+from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.solver.problem import Controls
 
 
+@stored
 class Status(enum.IntEnum):
     """How a fit ended. Results hold the integer, so that it passes through jit and vmap.
 
@@ -68,6 +70,7 @@ def is_sound(status: Any) -> Any:
     return status <= int(Status.MAX_ITER)
 
 
+@stored
 @exportable
 class Fit(NamedTuple):
     """A fitted model. Under `vmap`, every field gains a leading axis.

@@ -17,22 +17,18 @@ from tbfa_jax.runtime.gathering import gathered
 from tbfa_jax.runtime.placement import ACCELERATOR, current_path, lane_by_lane
 from tbfa_jax.runtime.trees import choose, take
 from tbfa_jax.solver.auto import auto_step
-from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
-from tbfa_jax.solver.collapse import has_dependent_variables
-from tbfa_jax.solver.convergence import assess_since, iterate
-from tbfa_jax.solver.data import Data, counted_weights, prepare
-from tbfa_jax.solver.e_step import latent_weights
+from tbfa_jax.solver.bundle.iteration import iterate_in_bundle, suits_bundle
+from tbfa_jax.solver.convergence import assess_since, has_dependent_variables, iterate
+from tbfa_jax.solver.e_step import State, latent_weights, state_at
 from tbfa_jax.solver.mode.long import is_long
+from tbfa_jax.solver.mode.profile import unexplained_variance
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
-from tbfa_jax.solver.mode.spectrum import unexplained_variance
 from tbfa_jax.solver.moments import dense_scatter, weigh
 from tbfa_jax.solver.paper import PAPER_STEPS
-from tbfa_jax.solver.problem import Controls, Plan, Problem
+from tbfa_jax.solver.problem import Controls, Data, Plan, Problem, counted_weights, prepare
 from tbfa_jax.solver.regression import Regressors, make_regressors, with_regression
 from tbfa_jax.solver.result import Fit, Status, best_index, make_fit
-from tbfa_jax.solver.saddles import may_be_saddle, nudged
-from tbfa_jax.solver.start import cold_start, random_start, with_loadings
-from tbfa_jax.solver.state import State, state_at
+from tbfa_jax.solver.start import cold_start, may_be_saddle, nudged, random_start, with_loadings
 
 STEPS = {"auto": auto_step, **PAPER_STEPS}
 _MOST_NUDGES = 3  # a second and third only if the one before led to another suspect point

@@ -10,9 +10,9 @@ from jax import Array
 from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.estimation.estimator import estimator_name, options_of
-from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.outcome import outcome_of
+from tbfa_jax.fitting.estimator import estimator_name, options_of
+from tbfa_jax.fitting.options import as_sample
+from tbfa_jax.fitting.outcome import outcome_of
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.missing import widest
 from tbfa_jax.model.params import Params

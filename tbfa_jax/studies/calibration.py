@@ -10,20 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.covariates import as_covariates
-from tbfa_jax.data.inputs import as_key, as_weights, check_count
+from tbfa_jax.data.design import as_covariates
+from tbfa_jax.data.inputs import as_key, as_weights, check_count, check_traced_options
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.estimation.estimator import Estimator, make_estimator, options_of
-from tbfa_jax.estimation.options import check_traced_options
+from tbfa_jax.fitting.estimator import Estimator, make_estimator, options_of
 from tbfa_jax.inference.fit_tests.goodness import FitTests, goodness_of_fit
-from tbfa_jax.model.covariates import less_covariates
-from tbfa_jax.model.density import as_observations
+from tbfa_jax.model.density import as_observations, less_covariates
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.replicates.runner import make_engine, run_replicates
-from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.threads import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit, Status, is_sound
 

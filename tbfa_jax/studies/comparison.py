@@ -8,19 +8,19 @@ import numpy as np
 import scipy
 from jax import Array
 
+from tbfa_jax.custom.binding import Data
+from tbfa_jax.custom.model import Model, simulate_test
+from tbfa_jax.custom.model_fit import ModelFit, checksum
 from tbfa_jax.data.inputs import as_floats, as_key, as_weights, check_count
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.estimation.estimator import options_of
-from tbfa_jax.estimation.models.binding import Data
-from tbfa_jax.estimation.models.fit import ModelFit, checksum
-from tbfa_jax.estimation.models.model import Model, simulate_test
-from tbfa_jax.estimation.outcome import outcome_of, recomputed
-from tbfa_jax.estimation.regression import RegressionFit
+from tbfa_jax.fitting.estimator import options_of
+from tbfa_jax.fitting.outcome import outcome_of, recomputed
+from tbfa_jax.fitting.regression import RegressionFit
 from tbfa_jax.inference.fit_tests.goodness import format_pvalue
-from tbfa_jax.model.covariates import less_covariates
-from tbfa_jax.model.density import log_prob
+from tbfa_jax.model.density import less_covariates, log_prob
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import ranks_of
+from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.studies import calibration
@@ -33,6 +33,7 @@ _TIED = 1e-4  # statistics this near count as equal, as do those of estimates on
 _TOLERATED_BIAS = 0.25
 
 
+@stored
 class Comparison(NamedTuple):
     """A likelihood-ratio test. `print` gives it in words.
 

@@ -1,4 +1,11 @@
-"""Monte Carlo studies."""
+"""Monte Carlo studies.
+
+The form in which a Monte Carlo study compares estimates with the truth.
+
+`identify` makes the loadings triangular on a mode's first q variables. If those do not span the
+factors, as when the first three all load on one, that form is not identified. The study then takes
+q well-separated variables as its anchors, and puts them first while it identifies.
+"""
 
 import dataclasses
 import functools
@@ -7,32 +14,69 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jax import Array
 from jax.sharding import Mesh
 
 from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
-from tbfa_jax.estimation.estimator import Estimator, make_estimator
-from tbfa_jax.estimation.options import as_sample
-from tbfa_jax.estimation.outcome import Outcome
+from tbfa_jax.fitting.estimator import Estimator, make_estimator
+from tbfa_jax.fitting.options import as_sample
+from tbfa_jax.fitting.outcome import Outcome
 from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import identify
-from tbfa_jax.model.params import Params, isotropy_of, ranks_of
+from tbfa_jax.model.params import Mode, Params, identified, isotropy_of, ranks_of, variances
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.replicates.checkpoint import Checkpoint
 from tbfa_jax.replicates.runner import make_engine, run_replicates, warn_if_identical
-from tbfa_jax.runtime.blas import one_blas_thread
 from tbfa_jax.runtime.bundles import bundles_are_preferred, preferring_bundles
 from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.threads import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Fit
-from tbfa_jax.studies.anchors import Orders, anchor_orders, anchored, permuted, restored
 from tbfa_jax.studies.study import Study, describe_failures
+
+Orders = tuple[tuple[int, ...], ...]  # of each mode's variables, anchors first
+# A standardised loading has an error of about 1/√fibres. A pivot that is so few of these from zero
+# lets the later factors swing.
+_FIRM_PIVOT = 4
+
+
+def _order(mode: Mode, fibres: int) -> tuple[int, ...]:
+    (d, q), standardized = mode.loadings.shape, mode.loadings / np.sqrt(variances(mode))[:, None]
+    if q > 1:  # the last pivot sets only a sign, which the summary takes from the truth
+        pivots = np.abs(np.diagonal(np.linalg.qr(standardized[:q].T).R))[:-1]
+        if pivots.min() * fibres**0.5 < _FIRM_PIVOT:
+            anchors = scipy.linalg.qr(standardized.T, pivoting=True)[2][:q].tolist()
+            return tuple(dict.fromkeys([*anchors, *range(d)]))
+    return tuple(range(d))
+
+
+def anchor_orders(truth: Params, n: int) -> Orders | None:
+    """For NumPy parameters and samples of n. None where the usual form serves."""
+    orders = tuple(_order(mode, n * truth.mean.size // len(mode.loadings)) for mode in truth.modes)
+    return None if all(list(order) == sorted(order) for order in orders) else orders
+
+
+def permuted(params: Params, orders: Orders) -> Params:
+    pairs = zip(params.modes, map(np.array, orders), strict=True)
+    modes = tuple(Mode(a[order], psi[order] if psi.ndim else psi) for (a, psi), order in pairs)
+    return Params(params.mean[np.ix_(*orders)], modes, params.nu)
+
+
+def restored(params: Params, orders: Orders) -> Params:
+    """Undo `permuted`."""
+    return permuted(params, tuple(tuple(np.argsort(order)) for order in orders))
+
+
+def anchored(params: Params, orders: Orders) -> Params:
+    """The form of `identify`, with the anchors in the place of the first variables."""
+    return restored(identified(permuted(params, orders)), orders)
 
 
 @dataclasses.dataclass(frozen=True)

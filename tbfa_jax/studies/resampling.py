@@ -15,15 +15,16 @@ import scipy
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import Noting
-from tbfa_jax.estimation.outcome import Outcome
-from tbfa_jax.estimation.watching import watching_statuses
+from tbfa_jax.fitting.outcome import Outcome
 from tbfa_jax.inference.rotations.joint import evened
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
-from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.gathering import side_by_side
 from tbfa_jax.runtime.progress import Progress, unless_refused
+from tbfa_jax.runtime.statuses import watching_statuses
+from tbfa_jax.runtime.threads import one_blas_thread
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.study import nearest_rotation
 
@@ -35,6 +36,7 @@ Result = tuple[int, dict[str, Any] | None]  # a status, and fields of `Resamples
 Draw = Callable[[np.random.Generator], np.ndarray]
 
 
+@stored
 @dataclasses.dataclass(frozen=True, eq=False)
 class Resamples:
     """The B resamples that converged, with their factors matched to the estimate's.

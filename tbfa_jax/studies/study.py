@@ -11,6 +11,7 @@ from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.intervals import confidence_intervals
 from tbfa_jax.model.coordinates import entry_names, flatten, free_mask
 from tbfa_jax.model.params import Params, nu_at_bound
+from tbfa_jax.pickling import stored
 from tbfa_jax.report.table import MONTE_CARLO_ERROR, Formatted, Table
 from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.trees import exportable, take
@@ -32,6 +33,7 @@ def describe_failures(status: np.ndarray) -> str:
     )
 
 
+@stored
 @exportable
 @functools.partial(
     jax.tree_util.register_dataclass,
@@ -89,6 +91,7 @@ def _vectors(batch: Params) -> np.ndarray:
     return np.asarray(jax.vmap(flatten)(batch), float)
 
 
+@stored
 @exportable
 class Study(NamedTuple):
     """Every replicate of `monte_carlo` or `bootstrap`, as NumPy arrays with a leading axis.

@@ -3,10 +3,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tbfa_jax.data.alignment import aligned
 from tbfa_jax.data.design import as_design
 from tbfa_jax.data.keys import Keys, counted
-from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.labelled import LabelledArray, aligned
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.sklearn import TBFA
 from tests.helpers import RANKS, B, close

@@ -12,8 +12,8 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax import plot
-from tbfa_jax.results.advice import fit_notes
-from tbfa_jax.results.findings import findings_of
+from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis.summary.advice import fit_notes
 from tests.helpers import (
     RANKS,
     TRUTH,

@@ -12,7 +12,7 @@ import pytest
 import tbfa_jax as tbfa
 from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.cli.main import main
-from tbfa_jax.estimation.extension import uncertainty
+from tbfa_jax.fitting.joint import joint_errors as uncertainty
 from tests.helpers import (
     RANKS,
     TRUTH,

@@ -9,8 +9,8 @@ import pytest
 import tbfa_jax as tbfa
 from tbfa_jax import plot
 from tbfa_jax.data.labelled import LabelledArray
-from tbfa_jax.estimation.cellwise import flag_new_cells
-from tbfa_jax.plot.ordered import is_ordered
+from tbfa_jax.fitting.robust.cellwise import flag_new_cells
+from tbfa_jax.plot.drawing import is_ordered
 from tbfa_jax.report.summary import tables_of
 from tests.helpers import RANKS, TRUTH, B, approx, close, dense_scatter, simulate
 

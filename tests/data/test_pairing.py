@@ -14,10 +14,9 @@ import pytest
 import xarray as xr
 
 import tbfa_jax as tbfa
-from tbfa_jax.data.alignment import as_labelled
 from tbfa_jax.data.arrays import host_array
 from tbfa_jax.data.dataset import gather
-from tbfa_jax.data.labelled import LabelledArray, observation_keys
+from tbfa_jax.data.labelled import LabelledArray, as_labelled, observation_keys
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.io import read
 from tbfa_jax.sklearn import TBFA

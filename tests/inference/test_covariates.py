@@ -7,9 +7,9 @@ import pytest
 from scipy import linalg, stats
 
 import tbfa_jax as tbfa
+from tbfa_jax.analysis.findings import findings_of
 from tbfa_jax.inference.dependence import as_dependence
 from tbfa_jax.inference.term_tests import term_test
-from tbfa_jax.results.findings import findings_of
 from tests.helpers import RANKS, TRUTH, B, approx, close, make_params, simulate, with_holes
 
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import tbfa_jax as tbfa
 from tbfa_jax.datasets import load_serology
 from tbfa_jax.inference.fit_tests import goodness
 from tbfa_jax.inference.fit_tests import scatter as scatter_tests
-from tbfa_jax.numerics.chi_square import chi_square_tail
+from tbfa_jax.inference.fit_tests.goodness import chi_square_tail
 from tests.helpers import (
     RANKS,
     TRUTH,

@@ -46,7 +46,7 @@ def test_sampling_under_vmap():
 def test_gamma_draws_and_their_derivative(shape):
     from scipy.special import polygamma
 
-    from tbfa_jax.numerics.gamma import log_gamma_draws
+    from tbfa_jax.model.sampling import log_gamma_draws
 
     def draws(shape):
         return log_gamma_draws(jax.random.key(0), shape, 50_000)

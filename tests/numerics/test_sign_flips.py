@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from tbfa_jax.numerics.sign_flips import flip_pvalue
+from tbfa_jax.inference.term_tests import flip_pvalue
 from tests.helpers import approx
 
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from tbfa_jax.numerics.stacks import invert_each
+from tbfa_jax.numerics.factorisations import invert_each
 from tests.helpers import close
 
 

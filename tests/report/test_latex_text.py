@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from tbfa_jax.report.latex_text import escape
+from tbfa_jax.report.latex import escape
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 from tests.helpers import run

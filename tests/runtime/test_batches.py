@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation.options import make_problem
-from tbfa_jax.estimation.padding import with_rounded_size
+from tbfa_jax.fitting.options import make_problem
+from tbfa_jax.fitting.padding import with_rounded_size
 from tbfa_jax.numerics.tensor import with_blocks_added
 from tbfa_jax.replicates.runner import Engine
 from tbfa_jax.runtime import gathering, memory, programs
+from tbfa_jax.runtime.batching import narrowing_loop
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.narrowing import narrowing_loop
 from tbfa_jax.runtime.placement import ACCELERATOR, on_path
 from tests.helpers import RANKS, B, close
 

@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.threads import one_blas_thread
 from tests.helpers import run_python
 
 
@@ -36,7 +36,7 @@ def test_the_extra_is_optional():
     script = """
 import sys
 sys.modules["threadpoolctl"] = None
-from tbfa_jax.runtime.blas import one_blas_thread
+from tbfa_jax.runtime.threads import one_blas_thread
 with one_blas_thread():
     print("ran")
 """

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax.runtime.batching import map_needed
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.packing import map_needed
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, lane_by_lane, on_each_path, on_path
 from tbfa_jax.solver.mode.dense import solve_dense
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation.options import make_problem
+from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.replicates import runner
 from tbfa_jax.runtime.bundles import BUNDLE, in_bundles, preferring_bundles
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, on_path
 from tbfa_jax.solver import solve
-from tbfa_jax.solver.bundle.fit import iterate_in_bundle, suits_bundle
+from tbfa_jax.solver.bundle.iteration import iterate_in_bundle, suits_bundle
 from tests.helpers import RANKS, TRUTH, B, close, heywood_sample, make_params, simulate
 
 LANES = BUNDLE + 1  # so that the last bundle has a spare place

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import tbfa_jax as tbfa
-from tbfa_jax.estimation.estimator import options_of
+from tbfa_jax.fitting.estimator import options_of
 from tbfa_jax.studies import calibration, comparison
 from tests.helpers import RANKS, TRUTH, B, approx, fit_of_b, reference, simulate, with_holes
 

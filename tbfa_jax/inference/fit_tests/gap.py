@@ -11,6 +11,7 @@ from tbfa_jax.inference.dependence import Dependence, as_dependence, too_few_clu
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.outliers import describe_observations
+from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.runtime.unstable import is_tracer
 
@@ -21,6 +22,7 @@ _NOISE_PAIRS = 2000  # whose variances are averaged, which gives the noise to a 
 _BLOCK = 2**18  # entries of the pairs' influences that are held at once
 
 
+@stored
 @exportable
 class CorrelationGap(NamedTuple):
     """The cells' observed and fitted correlations, for n pairs, the worst first.

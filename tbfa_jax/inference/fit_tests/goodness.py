@@ -1,5 +1,9 @@
-"""`goodness_of_fit`: tests of each of the model's assumptions, with no second fit."""
+"""`goodness_of_fit`: tests of each of the model's assumptions, with no second fit.
 
+The upper tail of χ², for degrees of freedom that are known when the program is traced.
+"""
+
+import math
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from tbfa_jax.data.inputs import as_weights, check_count, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
@@ -16,14 +20,37 @@ from tbfa_jax.inference.fit_tests.scatter import Whitened, scatter_tests
 from tbfa_jax.model.density import as_observations, residuals
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
-from tbfa_jax.numerics.chi_square import chi_square_tail
 from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import along, squared_norms
+from tbfa_jax.pickling import stored
 from tbfa_jax.report.table import Formatted, Table
 from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import exportable, is_concrete
+
+# Beyond this the sum's exponents lose float32's digits, and the cube root is normal to 1e-5.
+_SUMMED_UP_TO = 2000
+
+
+def chi_square_tail(statistic: Array, df: int) -> Array:
+    """P(χ²_df ≥ statistic), and NaN for df = 0. It compiles much sooner than `gammaincc`.
+
+    With y = statistic/2 it is the sum of e^-y y^a/Γ(a + 1) over a = df/2 − 1, df/2 − 2, … ≥ 0,
+    plus erfc √y for odd df. Large df take Wilson and Hilferty's cube root.
+    """
+    if df == 0:
+        return jnp.full_like(statistic, jnp.nan)
+    limits = jnp.finfo(statistic.dtype)
+    half = jnp.clip(statistic / 2, limits.tiny, limits.max)
+    if df > _SUMMED_UP_TO:
+        variance = 2 / (9 * df)
+        return lax.erfc((jnp.cbrt(half * (2 / df)) - 1 + variance) / math.sqrt(2 * variance)) / 2
+    powers = np.arange(df / 2 - 1, -0.25, -1).astype(half.dtype)
+    log_gammas = np.array([math.lgamma(a + 1) for a in powers], half.dtype)
+    total = jnp.exp(powers * jnp.log(half) - half - log_gammas).sum()
+    return jnp.minimum(total + lax.erfc(jnp.sqrt(half)) if df % 2 else total, 1)
+
 
 _EFFECTS = {"tails": "largest gap", "independence": "autocorrelation"}
 _SMALLEST_PRINTED = 1e-4
@@ -38,6 +65,7 @@ def format_pvalue(pvalue: float) -> str:
     return f"<{_SMALLEST_PRINTED:.4f}" if pvalue < _SMALLEST_PRINTED else f"{pvalue:.4f}"
 
 
+@stored
 @exportable
 class FitTests(NamedTuple):
     """Tests of fit. `print` gives a table.

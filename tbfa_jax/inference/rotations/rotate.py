@@ -21,6 +21,7 @@ from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.observations import factor_scores
 from tbfa_jax.model.params import Mode, Params, variances
 from tbfa_jax.numerics.factorisations import inverse
+from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import exportable, is_concrete
@@ -29,6 +30,7 @@ from tbfa_jax.runtime.trees import exportable, is_concrete
 _UNEQUAL = 10
 
 
+@stored
 @exportable
 class Rotation(NamedTuple):
     """Rotated factors. Every field but `converged` holds one array per mode.

@@ -23,8 +23,8 @@ from tbfa_jax.runtime import loops, unstable
 from tbfa_jax.runtime.trees import take
 from tbfa_jax.solver.mode import bounds
 from tbfa_jax.solver.mode.dense import COLD_DAMPING, forcing_for, joreskog_start, ridge_at
+from tbfa_jax.solver.mode.profile import Spectrum
 from tbfa_jax.solver.mode.restarts import NEAR_FLOOR, RIVALRY
-from tbfa_jax.solver.mode.spectrum import Spectrum
 
 # Below this share of its variable's scatter, a uniqueness may be bound for the floor. The many
 # steps to get there would hold up the other lanes.

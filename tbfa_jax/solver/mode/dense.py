@@ -9,17 +9,19 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.narrowing import narrowing_loop
+from tbfa_jax.runtime.batching import narrowing_loop
 from tbfa_jax.solver.mode import bounds
-from tbfa_jax.solver.mode.profile import Profile, profile_at, profile_hessian
-from tbfa_jax.solver.mode.restarts import ModeDiagnostics, ModeProblem, best_of_starts
-from tbfa_jax.solver.mode.spectrum import (
+from tbfa_jax.solver.mode.profile import (
+    Profile,
     Spectrum,
     descending_eigh,
     is_singular,
     normalise,
+    profile_at,
+    profile_hessian,
     unexplained_variance,
 )
+from tbfa_jax.solver.mode.restarts import ModeDiagnostics, ModeProblem, best_of_starts
 
 # Bold steps from afar tend to end at a poor minimum on the boundary. So the scaled Hessian, whose
 # eigenvalues are about 1, gets a ridge: this from Jöreskog's start, and this from a restart's.

@@ -12,7 +12,7 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
 from tbfa_jax.numerics.lowrank import orthonormal
 from tbfa_jax.solver.mode import bounds
-from tbfa_jax.solver.mode.spectrum import Spectrum, descending_eigh
+from tbfa_jax.solver.mode.profile import Spectrum, descending_eigh
 
 # Above this length, products with the data cost less than the scatter and its eigenvectors, if
 # the 3q vectors that are searched are also few beside d.

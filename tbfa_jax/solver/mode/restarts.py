@@ -12,11 +12,11 @@ from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.batching import map_needed
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.packing import map_needed
 from tbfa_jax.runtime.placement import ACCELERATOR, current_path
 from tbfa_jax.runtime.trees import choose, take
-from tbfa_jax.solver.mode.spectrum import Spectrum
+from tbfa_jax.solver.mode.profile import Spectrum
 
 # Other starts have uniquenesses from e to this power, a twentieth, of the variances.
 LOG_LEAST_UNIQUENESS = -3

@@ -13,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from tbfa_jax.data.messages import Noting
-from tbfa_jax.estimation.watching import STATUS_MARK, watching_all_statuses, watching_statuses
-from tbfa_jax.replicates.agreement import CHECKED
+from tbfa_jax.replicates.checkpoint import CHECKED
 from tbfa_jax.replicates.runner import Engine
 from tbfa_jax.runtime.closures import Closure
-from tbfa_jax.runtime.marks import call_with_marks
 from tbfa_jax.runtime.programs import interpreting
-from tbfa_jax.runtime.trees import take
-from tbfa_jax.runtime.vectors import layout_of_tree
+from tbfa_jax.runtime.statuses import (
+    STATUS_MARK,
+    call_with_marks,
+    watching_all_statuses,
+    watching_statuses,
+)
+from tbfa_jax.runtime.trees import layout_of_tree, take
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.experiments.records import Record, joined
 

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tbfa_jax.replicates.agreement import begins_like
-from tbfa_jax.replicates.checkpoint import Keeper
-from tbfa_jax.runtime.archive import open_archive
-from tbfa_jax.runtime.files import Location
+from tbfa_jax.pickling import stored
+from tbfa_jax.replicates.checkpoint import Keeper, begins_like
+from tbfa_jax.runtime.files import Location, open_archive
 
 _KIND, _VERSION = "tbfa_jax experiment checkpoint", 1
 
 
+@stored
 class Record(NamedTuple):
     """One method in one cell, over R replicates."""
 

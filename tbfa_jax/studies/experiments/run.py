@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.data.messages import warn
-from tbfa_jax.estimation.watching import separate_programs
-from tbfa_jax.replicates.agreement import CHECKED, trees_begin_alike
+from tbfa_jax.replicates.checkpoint import CHECKED, trees_begin_alike
 from tbfa_jax.replicates.runner import Engine, warn_if_identical
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.programs import interpreting
 from tbfa_jax.runtime.progress import Progress, unless_refused
+from tbfa_jax.runtime.statuses import separate_programs
 from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.runtime.trees import PyTree
-from tbfa_jax.studies.experiments.design import Cell
+from tbfa_jax.studies.experiments.design import Cell, Sampler, count_values
 from tbfa_jax.studies.experiments.methods import (
     Method,
     OnHost,
@@ -27,7 +27,6 @@ from tbfa_jax.studies.experiments.methods import (
     run_program,
 )
 from tbfa_jax.studies.experiments.records import Record, Records
-from tbfa_jax.studies.experiments.samples import Sampler, count_values
 
 _SAMPLES = None  # the name, beside the methods', under which the samples' signatures are kept
 

@@ -1,0 +1,133 @@
+"""The terrain of a model with thousands of entries, such as a network, which forms no matrix.
+
+The region's norm is the diagonal of the information, from random sums of the scores. The Hessian is
+used in products, by autodiff of the whole objective.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from tbfa_jax.custom.examination import NEAR_BOUNDARY, SHRUNK
+from tbfa_jax.custom.identification import precision_at
+from tbfa_jax.custom.likelihood.expansion import TAILS, Objective
+from tbfa_jax.custom.likelihood.first_stage import off_zero
+from tbfa_jax.custom.likelihood.products import roles_in_family
+from tbfa_jax.custom.terrain import Quadratic, Stance, Terrain, Verdict, has_run_out, irregular
+from tbfa_jax.model.laws import Family
+from tbfa_jax.numerics.backends import Backend, Tensor
+from tbfa_jax.runtime.compiling import compiled
+
+MOST_FOR_A_MATRIX = 2000  # entries of θ
+_SCORE_PROBES = 16  # random sums, which give the information's diagonal to about a third
+_CURVATURE_PROBES = 4
+_ROUGH = 10  # the factor by which so few products may overstate a curvature
+
+
+class _Diagonals(NamedTuple):
+    value: Tensor
+    gradient: Tensor
+    information: Tensor
+    curvature: Tensor
+
+
+@compiled()
+def objective_value(objective: Objective, theta: Array) -> Array:
+    """Return the log-likelihood less any penalty, as one differentiable function."""
+    law, sample, penalty = objective
+    return law.log_likelihood(theta, sample) - (0 if penalty is None else penalty(theta))
+
+
+@compiled()
+def times_curvature(objective: Objective, theta: Array, direction: Array) -> Array:
+    """Return minus the Hessian times a direction."""
+    gradient = jax.grad(lambda theta: -objective_value(objective, theta))
+    return jax.jvp(gradient, (off_zero(theta),), (direction,))[1]
+
+
+def _signs(count: int, like: Array) -> Array:
+    return jax.random.rademacher(jax.random.key(0), (count, len(like)), like.dtype)
+
+
+@compiled()
+def _diagonals(objective: Objective, theta: Array) -> _Diagonals:
+    (law, sample, _), theta = objective, off_zero(theta)
+    value, gradient = jax.value_and_grad(objective_value, 1)(objective, theta)
+    # A sum of scores with random signs has the information as its variance.
+    _, pull_back = jax.vjp(lambda theta: law.log_densities(theta, sample), theta)
+    signed = _signs(_SCORE_PROBES, sample.weights) * jnp.sqrt(sample.weights)[None]
+    information = (jax.lax.map(pull_back, signed)[0] ** 2).mean(0)
+    # Hutchinson's estimate of a diagonal, with each entry in its own unit.
+    has_unit = information > float(jnp.finfo(theta.dtype).tiny) ** 0.7
+    moves = (
+        _signs(_CURVATURE_PROBES, theta) * jax.lax.rsqrt(jnp.where(has_unit, information, 1))[None]
+    )
+    images = jax.lax.map(lambda move: times_curvature(objective, theta, move), moves)
+    return _Diagonals(
+        value, gradient, jnp.where(has_unit, information, 0), (images / moves).mean(0)
+    )
+
+
+class MatrixFree(Terrain):
+    """It cannot tell what is identified, so it gives no count of parameters."""
+
+    def __init__(self, objective: Objective, free: Tensor, backend: Backend) -> None:
+        super().__init__(jax.device_put(objective), free, backend)
+
+    def _at(self, theta: Tensor) -> tuple[_Diagonals, Tensor]:
+        """Return the diagonals, and each entry's unit: zero if it has no effect."""
+        xp, here = self.backend.xp, self.backend.receive(_diagonals(self.objective, theta))
+        size = xp.maximum(here.information, xp.abs(here.curvature) / _ROUGH)
+        return here, xp.where(self.free & (size > 0), 1 / xp.sqrt(size), 0)
+
+    def value(self, theta: Tensor) -> Tensor:
+        return self.backend.receive(objective_value(self.objective, theta))
+
+    def roles(self, theta: Tensor) -> Tensor:
+        law, sample, _ = self.objective
+        if isinstance(law, Family):
+            return self.backend.receive(roles_in_family(law, sample.inputs, theta))
+        return self.backend.xp.full(len(theta), TAILS, "int32")
+
+    def _rounding(self, here: _Diagonals, theta: Tensor, scale: Tensor) -> Tensor:
+        return precision_at(here.value, theta, scale, self.objective.sample, self.backend).of_value
+
+    def quadratic(self, theta: Tensor, stance: Stance) -> Quadratic:
+        xp, (here, scale) = self.backend.xp, self._at(theta)
+        held = has_run_out(
+            here.curvature, here.information, (here.gradient * scale) ** 2 / 2, stance.tol
+        )
+        scale = xp.where(stance.moving & ~held, scale, 0)
+
+        def times(step: Tensor) -> Tensor:
+            return scale * self.backend.receive(
+                times_curvature(self.objective, theta, scale * step)
+            )
+
+        slope, is_finite = scale * here.gradient, xp.isfinite(here.value + here.gradient.sum())
+        return Quadratic(
+            here.value,
+            slope,
+            times,
+            lambda step: scale * step,
+            self._rounding(here, theta, scale),
+            is_finite,
+            # Which entries lie at a saddle point is not known, so all are nudged, and less.
+            self.bounded(theta, scale * irregular(theta) * xp.sqrt(self.n_obs)) / 100,
+        )
+
+    def examine(self, theta: Tensor, arrived: Tensor, tol: Tensor) -> Verdict:
+        """Apply the tests of `examination` to each entry alone."""
+        xp, (here, scale) = self.backend.xp, self._at(theta)
+        gains = (here.gradient * scale) ** 2 / 2
+        suspect = (here.curvature > _ROUGH * here.information) & (gains < NEAR_BOUNDARY) & self.free
+
+        def shrinks() -> Tensor:
+            after, _ = self._at(theta + xp.where(suspect, here.gradient / here.curvature, 0))
+            return (suspect & (after.information < SHRUNK * here.information)).any()
+
+        at_boundary = self.backend.cond(suspect.any(), shrinks, suspect.any)
+        is_level = gains.sum() <= xp.maximum(10 * tol, self._rounding(here, theta, scale))
+        return Verdict(arrived | is_level, at_boundary, xp.int32(-1), xp.zeros_like(theta))

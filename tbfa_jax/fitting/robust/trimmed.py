@@ -1,0 +1,252 @@
+"""A fit that stays near the clean data's when up to half of the observations are outliers.
+
+What the concentration steps start from.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from tbfa_jax.data.inputs import check_number, is_readable
+from tbfa_jax.data.pairing import pairs_with_x
+from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.options import make_problem
+from tbfa_jax.fitting.outcome import Outcome
+from tbfa_jax.fitting.robust.cutoffs import consistency, in_clusters, tail_probabilities
+from tbfa_jax.fitting.robust.median_regression import less_median_regression
+from tbfa_jax.model.density import less_covariates, measure
+from tbfa_jax.model.params import Params, rescale, with_mode
+from tbfa_jax.numerics.special import distance_quantile
+from tbfa_jax.pickling import stored
+from tbfa_jax.runtime import loops
+from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.gathering import gathered
+from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.progress import heartbeat
+from tbfa_jax.runtime.threads import one_blas_thread
+from tbfa_jax.runtime.trees import choose, exportable, is_concrete, take
+from tbfa_jax.solver.problem import Plan, Problem, counted_weights
+from tbfa_jax.solver.result import Fit, Status, best_index, is_sound
+from tbfa_jax.solver.solve import Solution, solve
+
+# A value that more than a quarter of a cell's observations share is one of its quartiles.
+_QUARTILES, _TIED_SHARE = (0.25, 0.5, 0.75), 0.25
+
+
+def weighted_quantile(values: Array, weights: Array, probability: Array) -> Array:
+    order = jnp.argsort(values)
+    return values[order[jnp.argmax(jnp.cumsum(weights[order]) >= probability * weights.sum())]]
+
+
+def untie(x: Array, weights: Array, covariates: Array | None) -> tuple[Array, Array]:
+    """x with noise on its common ties, and each observation's distance from the cells' medians.
+
+    The nearest half of a sample is drawn to tied values, until a variable is constant in it. So
+    the concentration steps see them spread out. The noise, and the unit of the distance, is the
+    median of a cell's nonzero deviations from its median. The distance is taken after the
+    covariates, or the nearest half would lack a small group that differs.
+    """
+    flat = x.reshape(len(x), -1)
+    cells = jnp.where(weights[:, None] > 0, flat, jnp.nan)
+    quartiles = jnp.nanquantile(cells, jnp.array(_QUARTILES, x.dtype), 0, method="lower")
+    adjusted = less_median_regression(cells, weights > 0, covariates)
+    gaps = jnp.abs(adjusted - jnp.nanquantile(adjusted, 0.5, 0, method="lower", keepdims=True))
+    spread = jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan), 0, keepdims=True)
+    equal = cells[None] == quartiles[:, None]
+    rare = jnp.maximum(1, _TIED_SHARE * (~jnp.isnan(cells)).sum(0, dtype=x.dtype))
+    common = equal.sum(1, dtype=x.dtype) > rare[None]
+    tied = (equal & common[:, None]).any(0) & (spread > 0)  # a constant cell stays so
+    noise = jax.random.normal(jax.random.key(0), flat.shape, x.dtype)
+    untied = jnp.where(tied, flat + spread * noise, flat)
+    return untied.reshape(x.shape), jnp.nanmean((gaps / spread) ** 2, 1)
+
+
+_KEEP, _LEVEL = 0.5, 0.999  # the defaults
+_MAX_CONCENTRATIONS = 8
+_CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
+# After this many rounds the inliers may only grow, so that borderline cases cannot cycle.
+_FREE_ROUNDS, _MAX_ROUNDS = 16, 100
+_NEARLY = 0.98  # of a clean majority, a few fall beyond the cutoff
+
+
+@stored
+@exportable
+class TrimmedFit(NamedTuple):
+    """The outcome of `fit_trimmed`.
+
+    Attributes:
+        params: The estimates, with the scatter corrected for the trimmed tail. ν is not.
+        inliers: A mask of the observations that they rest on, (N,).
+        status: A `Status`, as an integer array.
+        fit: The plain fit to the inliers. Its criteria do not compare across different inliers.
+    """
+
+    params: Params
+    inliers: Array
+    status: Array
+    fit: Fit
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+
+class _Round(NamedTuple):
+    subset: Array
+    core: Array  # the last subset of the concentration steps
+    concentrating: Array
+    number: Array
+    done: Array
+    solution: Solution
+
+
+def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> Outcome:
+    x, holes, controls, p = problem.x, problem.holes, problem.controls, problem.x[0].size
+    weights = counted_weights(x, problem.weights, holes)
+    infinite = jnp.full_like(keep, jnp.inf)
+    rough = controls._replace(
+        nu=infinite, free_nu=jnp.array(False), tol=jnp.full_like(keep, _CONCENTRATION_TOL)
+    )
+    half_cutoff = distance_quantile(1 - keep, infinite, p) / p
+
+    untied, nearness = untie(x, weights, problem.covariates)
+    whole = problem._replace(weights=weights)
+
+    def restricted(subset: Array, concentrating: Array) -> Problem:
+        values, own = choose(concentrating, (untied, rough), (x, controls))
+        return problem._replace(x=values, weights=jnp.where(subset, weights, 0), controls=own)
+
+    def advance(state: _Round) -> _Round:
+        fitted = restricted(state.subset, state.concentrating)
+        fit, coefficients = solution = solve(plan, fitted)
+        adjusted = less_covariates(fitted.x, problem.covariates, coefficients)
+        distances = measure(fit.params, adjusted, holes)
+        per_cell = distances.delta / jnp.maximum(distances.size, 1)
+        edge = weighted_quantile(per_cell, weights, keep)
+        core = jnp.where(state.concentrating, (per_cell <= edge) & (weights > 0), state.core)
+        again = (
+            state.concentrating
+            & (core != state.subset).any()
+            & (state.number < _MAX_CONCENTRATIONS)
+        )
+        # The core is the nearest part of the sample, so its own scatter is much too small.
+        multiplier = jnp.where(
+            state.concentrating, edge / half_cutoff, consistency(fit.params.nu, p, tail)
+        )
+        distances = distances._replace(delta=distances.delta / multiplier)
+        near = tail_probabilities(fit.params, distances, fitted) > tail
+        inside = loops.cond(
+            again,
+            lambda: near,
+            lambda: near & ~in_clusters(fit.params, adjusted, whole, core, near),
+        )
+        inside = (inside | state.subset & (state.number >= _FREE_ROUNDS)) & (weights > 0)
+        done = ~state.concentrating & (inside == state.subset).all()
+        done |= fit.status == int(Status.INVALID_INPUT)
+        last = done | (state.number == _MAX_ROUNDS)
+        subset = jnp.where(last, state.subset, jnp.where(again, core, inside))
+        return _Round(subset, core, again, state.number + 1, done, solution)
+
+    def from_start(subset: Array, _: None) -> tuple[Array, _Round]:
+        shapes = jax.eval_shape(functools.partial(solve, plan), whole)
+        blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        start = _Round(subset, subset, jnp.array(True), jnp.int32(0), jnp.array(False), blank)
+        end = loops.while_loop(lambda s: ~s.done & (s.number <= _MAX_ROUNDS), advance, start)
+        # A tight cluster attracts the core, and then what the core left out is clean.
+        return ~end.core & (weights > 0), end
+
+    nearest = nearness <= weighted_quantile(nearness, weights, keep)
+    ends = loops.scan(from_start, nearest, length=2)[1]
+    status = jnp.where(
+        ends.done,
+        ends.solution.fit.status,
+        jnp.maximum(ends.solution.fit.status, int(Status.MAX_ITER)),
+    )
+    # A fit that has taken outliers in explains more observations, and the likelihood would
+    # reward it for a tight cluster. So the fewest inliers win, as long as they are a majority.
+    fractions = ends.solution.fit.n_obs / weights.sum()
+    best = best_index(status, jnp.where(fractions >= _NEARLY * keep, -fractions, fractions - 2))
+    (fit, coefficients), last = take(ends.solution, best), len(plan.widths) - 1
+    mode = rescale(fit.params.modes[last], consistency(fit.params.nu, p, tail))
+    return Outcome(
+        with_mode(fit.params, last, mode), status[best], fit, coefficients, ends.subset[best]
+    )
+
+
+@gathered(1)
+@compiled("plan")
+def _fit_trimmed(plan: Plan, problem: Problem, keep: Any, level: Any) -> Outcome:
+    keep, tail = (jnp.asarray(value, problem.x.dtype) for value in (keep, 1 - level))
+    return lane_by_lane(functools.partial(_trim, plan))(problem, keep, tail)
+
+
+def _check_inliers(problem: Problem, result: Outcome, ranks: Any, options: Any) -> None:
+    """Name what the whole sample has and its inliers lack, such as variation in a rare item."""
+    if not is_readable(problem, result) or is_sound(result.status):
+        return
+    inliers = np.asarray(result.inliers)
+    weights = inliers * (1.0 if problem.weights is None else np.asarray(problem.weights))
+    try:
+        make_problem(problem.x, ranks, **(options | {"weights": weights}))
+    except ValueError as error:
+        raise ValueError(
+            f"Trimming left {inliers.sum()} of {len(inliers)} observations, and those cannot be "
+            f"fitted. Among them: {error} Or use fit with a fixed nu, which keeps rare values."
+        ) from None
+
+
+def trimmed_outcome(
+    x: Any, ranks: Any, *, keep: float = _KEEP, level: float = _LEVEL, **fit_options: Any
+) -> Outcome:
+    """`fit_trimmed`, with the coefficients of any covariates."""
+    check_number(keep, "keep", 0.5 - 1e-9, 0.95)
+    check_number(level, "level", 0.95, 1 - 1e-7)
+    if "init" in fit_options:
+        raise ValueError("fit_trimmed takes no init; it makes robust starts of its own.")
+    plan, problem = make_problem(x, ranks, **fit_options)
+    with one_blas_thread(), heartbeat("trimming and fitting", show=is_concrete(problem)):
+        result = _fit_trimmed(plan, problem, keep, level)
+        _check_inliers(problem, result, ranks, fit_options)
+        report(result.status, problem)
+    return result
+
+
+@pairs_with_x
+def fit_trimmed(
+    x: Any,
+    ranks: int | Sequence[int],
+    *,
+    keep: float = _KEEP,
+    level: float = _LEVEL,
+    **fit_options: Any,
+) -> TrimmedFit:
+    """Fit the clean majority of x, (N, d_1, …, d_M), and say which observations it is.
+
+    Concentration steps fit a Gaussian model to the nearest fraction `keep` of the observations.
+    They start from those nearest to the cells' medians, and again from those that the first run
+    left out. Then `fit` is repeated on the observations whose δ/p is below the `level` quantile
+    of F(p, ν), until they stay the same. For one that was left out of the last fit, the law allows
+    for the error of the estimates. Six or more that lie far out in one direction are set aside
+    even within that quantile. It works under `jit` and `vmap`, and needs no key.
+
+    Args:
+        x: The data, with NaN for missing cells.
+        ranks: As in `fit`.
+        keep: The least fraction of the observations that is clean, from 0.5 to 0.95.
+        level: The fraction of clean observations that should end as inliers.
+        **fit_options: Any option of `fit` but `init`, and the `covariates` of `fit_regression`.
+            The mean is then the intercept of that regression on the inliers.
+
+    Example:
+        >>> trimmed = tbfa.fit_trimmed(x.at[:60].add(1000), (2, 1))
+        >>> int(trimmed.inliers[:60].sum())
+        0
+    """
+    outcome = trimmed_outcome(x, ranks, keep=keep, level=level, **fit_options)
+    return TrimmedFit(outcome.params, outcome.inliers, outcome.status, outcome.fit)
