@@ -4,7 +4,7 @@ It does need JAX's CUDA plugin, at JAX's own version:
 
     pip install jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-nvvm
 
-An iteration is one turn of the outermost loop that moves the most bytes. Loops of unknown length
+An iteration is one turn of the fit's main loop, at the batch's full width. Loops of unknown length
 within it are left out, and counted apart, since each of their tests is a round trip to the host.
 Traffic is every kernel's operands and results, with no credit for the cache.
 """
@@ -102,7 +102,7 @@ def _size(step):
     )
 
 
-def _row(name, function, shape, bundled=False):
+def _row(name, function, shape, bundled=False, in_search=False):
     card = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     sharding = jax.sharding.make_single_device_sharding(card.devices[0])
     began = time.process_time()
@@ -111,7 +111,7 @@ def _row(name, function, shape, bundled=False):
     )
     program, seconds = Program(lowered.compile().as_text()), time.process_time() - began
     program.cost([program.entry], loops := [])
-    if name == "`Model.fit`":  # its steps lie within a loop of searches, of which most have one
+    if in_search:  # the iterations lie within a loop over starts, which mostly runs once
         program.cost(max(loops, key=lambda loop: program.cost(loop, [])["kernels"]), loops := [])
     iteration = max(loops, key=lambda loop: program.cost(loop, [])["bytes"])
     total = program.cost(iteration, inner := [])
@@ -135,9 +135,17 @@ def kernels():
         _row("`fit`", fits, small),
         _row("`fit` in bundles", fits, small, bundled=True),
         _row("`fit`", jax.vmap(lambda x: tbfa.fit(x, (3, 3))), (100, 2000, 64, 64)),
-        _row("Missing cells", jax.vmap(lambda x: tbfa.fit(x, RANKS, max_missing=4)), small),
         _row(
-            "`Model.fit`", jax.vmap(lambda x: model.fit(model_waits.START, x)), (10_000, 200, 4, 5)
+            "Missing cells",
+            jax.vmap(lambda x: tbfa.fit(x, RANKS, max_missing=4)),
+            small,
+            in_search=True,
+        ),
+        _row(
+            "`Model.fit`",
+            jax.vmap(lambda x: model.fit(model_waits.START, x)),
+            (10_000, 200, 4, 5),
+            in_search=True,
         ),
     ]
 

@@ -68,6 +68,7 @@ def shard(x: Any, mesh: Mesh, weights: Any = None) -> tuple[Array, Array]:
 
 _BATCH_CELLS = 2**24  # on a CPU
 _CPU_BATCH = 25  # lanes run in turn there, so a small batch loses nothing and balances the cores
+_BUNDLED_BATCH = 4 * BUNDLE
 _BUNDLES_REPAID = 6000  # replicates for each core, from which bundles repay their compiling
 
 
@@ -125,7 +126,7 @@ class Engine(NamedTuple):
         """Return the lanes of a batch, for `count` replicates whose samples have so many cells."""
         devices, cells = 1 if self.mesh is None else self.mesh.size, max(cells, 1)
         if batch_size is None and self.on_cpu:
-            most = BUNDLE if self.bundled else _CPU_BATCH
+            most = _BUNDLED_BATCH if self.bundled else _CPU_BATCH
             batch_size = devices * min(max(1, _BATCH_CELLS // cells), most)
         elif batch_size is None:
             # Equal batches, so that the last is not mostly padding.

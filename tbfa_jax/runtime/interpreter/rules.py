@@ -114,6 +114,7 @@ RULES: dict[str, Callable[..., Any]] = {
     # SciPy loads a submodule at its first use, which these two put off.
     "lgamma": lambda a: scipy.special.gammaln(a),
     "erfc": lambda a: scipy.special.erfc(a),
+    "igammac": lambda a, x: scipy.special.gammaincc(a, x),
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "integer_pow": lambda a, *, y: a**y,
     "convert_element_type": _convert,
