@@ -21,8 +21,8 @@ from jax.experimental import topologies
 
 import tbfa_jax as tbfa
 from benchmarks import model_waits
-from benchmarks.wide import RANKS, fits, on
-from tbfa_jax.runtime.placement import ACCELERATOR
+from benchmarks.wide import RANKS, fits
+from tbfa_jax.runtime.bundles import preferring_bundles
 
 H100 = """platform_name: "CUDA" gpu_device_info {
   core_count: 132 fpus_per_core: 128 clock_rate_ghz: 1.98 threads_per_warp: 32
@@ -106,9 +106,10 @@ def _row(name, function, shape, bundled=False, in_search=False):
     card = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1")
     sharding = jax.sharding.make_single_device_sharding(card.devices[0])
     began = time.process_time()
-    lowered = on(ACCELERATOR, function, bundled).lower(
-        jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding)
-    )
+    with preferring_bundles(bundled):
+        lowered = jax.jit(function).lower(
+            jax.ShapeDtypeStruct(shape, np.float32, sharding=sharding)
+        )
     program, seconds = Program(lowered.compile().as_text()), time.process_time() - began
     program.cost([program.entry], loops := [])
     if in_search:  # the iterations lie within a loop over starts, which mostly runs once
@@ -133,7 +134,7 @@ def kernels():
     small, model = (10_000, 500, 5, 5), model_waits.readme_model()
     return [
         _row("`fit`", fits, small),
-        _row("`fit` in bundles", fits, small, bundled=True),
+        _row("`fit` in bundles", lambda xs: fits(xs), small, bundled=True),
         _row("`fit`", jax.vmap(lambda x: tbfa.fit(x, (3, 3))), (100, 2000, 64, 64)),
         _row(
             "Missing cells",
