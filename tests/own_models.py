@@ -16,13 +16,14 @@ PAPERS = tbfa.Model(tbfa.from_unconstrained)
 
 
 def rough_start(loading=0.5, dtype=np.float64):
+    """Return a start for `PAPERS` that knows nothing of the truth but its shapes."""
     start = jax.tree.map(np.zeros_like, tbfa.to_unconstrained(TRUTH))
     start["loadings"] = tuple(a + loading for a in start["loadings"])
     return cast(start | {"log_nu": 2.0}, dtype)
 
 
 def series(theta, inputs=None):
-    """3 × 4, with an AR(1) mode. An input moves the mean, the scale and ν, as its keys say."""
+    """Return a 3 × 4 law with an AR(1) mode. The inputs "mean", "scale" and "nu" move those."""
     inputs = inputs or {}
     lags = np.abs(np.arange(3)[:, None] - np.arange(3))
     scale = jnp.exp(theta["slopes"][0] * inputs.get("scale", 0.0))
@@ -46,7 +47,7 @@ THETA = {
 
 
 def dense_information(build, theta, seen=None):
-    """Lange, Little and Taylor's information of a multivariate t, on the cells that are seen."""
+    """Return Lange, Little and Taylor's information of a multivariate t, on the cells seen."""
     vector, unravel = ravel_pytree(theta)
 
     def law(vector):

@@ -1,6 +1,6 @@
 """Check a user's θ, data and inputs, and put them in the forms that the programs take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,19 +19,22 @@ from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.closures import Closure, differentiable_closure_of
 from tbfa_jax.runtime.trees import Layout, PyTree, as_vector, is_concrete, layout_of_tree, take
 
+Order = str | Sequence[int | str] | None  # entries of θ, by their paths or their positions
+
 # Up to this many distinct inputs, as of groups, each is built once and costs a pass over the data.
 _FEW_INPUTS = 6
-# Autodiff compiles each group of holes several times over, so up to this much work one serves all.
+# Observations are grouped by their number of missing cells, and autodiff compiles each group
+# several times over. So up to this much work, one group serves all.
 _FEW_OPERATIONS = 2e7
 _MOST_ROUNDING = 0.01  # of an array's spread, when it is put in a narrower type
 
 
-class Point(NamedTuple):
+class FlatTheta(NamedTuple):
     """θ as a vector, and how to make the user's pytree of it."""
 
-    vector: Tensor
+    vector: Tensor  # (D,)
     layout: Layout
-    given_type: np.dtype  # the float type of the input, which the vector's may exceed
+    input_type: np.dtype  # the float type that the user gave, which the vector's may exceed
 
     def closure(self, function: Callable[..., PyTree], *others: PyTree) -> Closure:
         """Trace `function(pytree, *others)` as a function of the vector."""
@@ -42,7 +45,7 @@ class Point(NamedTuple):
 
 
 def in_type(array: Tensor, dtype: DTypeLike) -> Tensor:
-    """Convert an array. A concrete one goes through NumPy, since JAX would compile for it."""
+    """Return the array in this type. A concrete one goes through NumPy, which compiles nothing."""
     if array.dtype == dtype:
         return array
     return (np.asarray(array) if is_readable(array) else array).astype(dtype)
@@ -59,8 +62,14 @@ def _check_leaves(theta: PyTree) -> None:
             )
 
 
-def as_point(theta: PyTree, data_type: DTypeLike | None = None, in_float64: bool = False) -> Point:
-    """Flatten θ. Its type is the widest of its arrays and the data; scalars count only if alone."""
+def flatten_theta(
+    theta: PyTree, data_type: DTypeLike | None = None, in_float64: bool = False
+) -> FlatTheta:
+    """Check θ, and return it as one vector.
+
+    The input's float type is the widest among θ's arrays and the data. Scalars count only where
+    there is neither, so that a Python float in θ does not widen float32 data.
+    """
     if hasattr(theta, "theta") and hasattr(theta, "status"):
         raise ValueError("theta must be the parameters, not a fit. Pass its .theta.")
     _check_leaves(theta)
@@ -68,15 +77,19 @@ def as_point(theta: PyTree, data_type: DTypeLike | None = None, in_float64: bool
     leaves, layout = jax.tree.leaves(theta), layout_of_tree(theta, "theta")
     if not sum(layout.sizes):
         raise ValueError("theta must be a pytree with at least one number.")
-    types = [leaf.dtype for leaf in leaves if leaf.ndim] + [data_type] * (data_type is not None)
-    given_type = np.result_type(*types or [leaf.dtype for leaf in leaves])
-    vector = as_vector(theta).astype(np.float64 if in_float64 else given_type)
+    types: list[DTypeLike] = [leaf.dtype for leaf in leaves if leaf.ndim]
+    if data_type is not None:
+        types.append(data_type)
+    if not types:
+        types = [leaf.dtype for leaf in leaves]
+    input_type = np.result_type(*types)
+    vector = as_vector(theta).astype(np.float64 if in_float64 else input_type)
     if is_concrete(vector) and not np.isfinite(vector).all():
         raise ValueError(
             f"theta must be finite, but is not at {layout.describe(~np.isfinite(vector))}. A fixed "
             "value, such as an infinite ν, belongs in the function and not in theta."
         )
-    return Point(vector, layout, given_type)
+    return FlatTheta(vector, layout, input_type)
 
 
 def _check_narrowing(array: np.ndarray, dtype: np.dtype, name: str) -> None:
@@ -85,7 +98,11 @@ def _check_narrowing(array: np.ndarray, dtype: np.dtype, name: str) -> None:
     with np.errstate(all="ignore"):
         error = np.fmax.reduce(np.abs(exact.astype(dtype) - exact))
         spread = np.fmax.reduce(exact) - np.fmin.reduce(exact)
-    if np.any(error > 0 if dtype.kind != "f" else (error > _MOST_ROUNDING * spread) & (spread > 0)):
+    # Floats may be rounded a little, but integers must stay exact.
+    is_changed = (
+        (error > _MOST_ROUNDING * spread) & (spread > 0) if dtype.kind == "f" else error > 0
+    )
+    if np.any(is_changed):
         raise ValueError(
             f"{name} has values that {dtype} cannot hold. Subtract their offset first, or turn on "
             "float64 with jax.config.update('jax_enable_x64', True)."
@@ -107,16 +124,17 @@ def as_numbers(values: PyTree, name: str) -> PyTree:
 
     values = jax.tree.map(converted, values, is_leaf=is_field)
     if not jax.tree.leaves(values):
-        raise ValueError(
-            f"{name} holds no array." + " Leave it out, if the model has none." * (name != "x")
-        )
+        advice = "" if name == "x" else " Leave it out, if the model has none."
+        raise ValueError(f"{name} holds no array.{advice}")
     return values
 
 
 def count_rows(values: PyTree, name: str, n: int | None = None) -> int:
     """Return the length of the leading axis, which all arrays must share."""
     layout = layout_of_tree(values, name)
-    n = n or next(iter(layout.shapes[0]), 0)
+    if not n:
+        first_shape = layout.shapes[0]
+        n = first_shape[0] if first_shape else 0
     for path, shape in zip(layout.paths, layout.shapes, strict=True):
         if not n or shape[:1] != (n,):
             raise ValueError(
@@ -143,7 +161,9 @@ def with_float_type(values: PyTree, dtype: DTypeLike, name: str) -> PyTree:
 
 def as_fields(x: PyTree) -> PyTree:
     """Return the observations of a `Density`. A list is one array, with an item for each."""
-    if isinstance(x, list) and x and hasattr(x[0], "shape") and np.shape(x[0])[:1] > (len(x),):
+    is_list_of_arrays = isinstance(x, list) and x and hasattr(x[0], "shape")
+    # A few long arrays are more likely to be fields, such as [times, censored].
+    if is_list_of_arrays and np.ndim(x[0]) > 0 and np.shape(x[0])[0] > len(x):
         raise ValueError(
             f"x is a list of {len(x)} arrays, which may be observations or fields. For as many "
             "observations pass np.stack(x), and for fields with a leading axis pass tuple(x)."
@@ -158,13 +178,12 @@ def float_type_of(values: PyTree) -> np.dtype:
     floats = [
         leaf.dtype for leaf in jax.tree.leaves(values) if jnp.issubdtype(leaf.dtype, jnp.floating)
     ]
-    return np.dtype(
-        jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *floats or [np.float64]))
-    )
+    widest = np.result_type(np.float32, *floats) if floats else np.dtype(np.float64)
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
 
 
-def _distinct(values: PyTree) -> Inputs:
-    """Keep each distinct input once, if they are few."""
+def _merge_equal_inputs(values: PyTree) -> Inputs:
+    """Keep each distinct input once, with each observation's place among them, if they are few."""
     leaves = jax.tree.leaves(values)
     has_keys = any(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended) for leaf in leaves)
     if has_keys or not is_readable(values):
@@ -185,58 +204,77 @@ def _distinct(values: PyTree) -> Inputs:
 def as_inputs(
     inputs: PyTree, n: int | None, dtype: DTypeLike, merge: bool, rows: np.ndarray | None = None
 ) -> Inputs | None:
-    """Check the inputs of n observations. With `merge`, a few distinct ones are kept once each."""
+    """Check the inputs of n observations. Return None for a model without any.
+
+    With `merge`, a few distinct ones are kept once each. Any `rows` come from `rows_to_read`.
+    """
     if inputs is None:
         return None
     values = as_numbers(inputs, "inputs")
     count_rows(values, "inputs", n)
     values = with_float_type(values if rows is None else take(values, rows), dtype, "inputs")
-    return _distinct(values) if merge else Inputs(values)
+    return _merge_equal_inputs(values) if merge else Inputs(values)
 
 
-def with_complete_cases(inputs: Inputs, x: Tensor) -> Inputs:
-    """Fill in the field `complete`, if concrete data with holes allow one."""
+def _with_complete_cases(inputs: Inputs, x: Tensor) -> Inputs:
+    """Note one complete observation for each distinct input, if each has one and some cell is NaN.
+
+    Missing cells can then hide no parameter, which spares a test of that.
+    """
     if inputs.places is None or not is_readable(x, inputs.places):
         return inputs
     places = np.asarray(inputs.places)
-    whole = np.flatnonzero(~np.isnan(np.asarray(x)).reshape(len(x), -1).any(1))
-    covered, first = np.unique(places[whole], return_index=True)
-    complete: Tensor = whole[first]
-    useful = len(whole) < len(x) and len(covered) == len(np.unique(places))
-    return inputs._replace(complete=complete) if useful else inputs
+    complete_rows = np.flatnonzero(~np.isnan(np.asarray(x)).reshape(len(x), -1).any(1))
+    covered, first = np.unique(places[complete_rows], return_index=True)
+    if len(complete_rows) == len(x) or len(covered) < len(np.unique(places)):
+        return inputs
+    complete: Tensor = complete_rows[first]
+    return inputs._replace(complete=complete)
 
 
-def stand_ins(n: int, dtype: DTypeLike, *weights: ArrayLike | None) -> np.ndarray | None:
-    """Return rows to read, with a counted observation in the place of each of concrete weight 0.
+def rows_to_read(n: int, dtype: DTypeLike, *all_weights: ArrayLike | None) -> np.ndarray | None:
+    """Return the row to read for each observation, (N,), or None if each reads itself.
 
-    Such a one may have no finite density or inputs, and zero times that would be NaN.
+    An observation of weight zero may have no finite density or inputs, and zero times that would
+    be NaN. So the first one that counts is read in its place. Traced weights cannot be looked at.
     """
-    used = np.ones(n, bool)
-    for given in weights:
-        if given is not None and is_readable(checked := as_weights(given, (n,), dtype)):
-            used &= np.asarray(checked) > 0
-    return None if used.all() else np.where(used, np.arange(n), used.argmax())
+    is_counted = np.ones(n, bool)
+    for weights in all_weights:
+        if weights is None:
+            continue
+        checked = as_weights(weights, (n,), dtype)
+        if is_readable(checked):
+            is_counted &= np.asarray(checked) > 0
+    if is_counted.all():
+        return None
+    return np.where(is_counted, np.arange(n), is_counted.argmax())
 
 
 def as_counts(weights: ArrayLike | None, n: int, dtype: DTypeLike) -> Tensor:
+    """Return checked frequency weights, (N,). The default is ones."""
     return np.ones(n, dtype) if weights is None else as_weights(weights, (n,), dtype)
 
 
-def with_holes(
+def as_family_sample(
     x: Tensor, weights: Tensor, inputs: Inputs | None, max_missing: int | None, names: Names
 ) -> Observed:
-    """Locate the missing cells of data in the family. An empty observation gets no weight."""
-    holes = find_holes(x, x.size // len(x), max_missing, names, _FEW_OPERATIONS)
-    if holes:
+    """Return a `Family`'s sample, with its missing cells located. An empty row gets no weight."""
+    missing = find_holes(x, x.size // len(x), max_missing, names, _FEW_OPERATIONS)
+    if missing:
         xp = np if is_readable(x, weights) else jnp
         weights = xp.where(xp.isnan(x).reshape(len(x), -1).all(1), 0, weights)
-    return Observed(x, weights, holes, inputs and with_complete_cases(inputs, x))
+    if inputs is not None:
+        inputs = _with_complete_cases(inputs, x)
+    return Observed(x, weights, missing, inputs)
 
 
 def as_pattern(
     observed: ArrayLike, shape: tuple[int, ...], n: int | None, dtype: DTypeLike
 ) -> Tensor:
-    """Return data with NaN where `observed`, one mask or one for each of n, is False."""
+    """Return data, (n, d_1, …, d_M), that are zero where `observed` is True and else NaN.
+
+    `observed` is one mask of this shape, or one for each observation. If n is None, it sets n.
+    """
     mask = observed if isinstance(observed, Array) else np.asarray(observed)
     if mask.dtype != bool:
         raise ValueError(f"observed must be a mask, with True in the cells seen, not {mask.dtype}.")

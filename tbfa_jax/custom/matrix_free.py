@@ -1,7 +1,7 @@
 """The terrain of a model with thousands of entries, such as a network, which forms no matrix.
 
-The region's norm is the diagonal of the information, from random sums of the scores. The Hessian is
-used in products, by autodiff of the whole objective.
+The trust region's norm is the diagonal of the information, from random sums of the scores. The
+Hessian is used in products, by autodiff of the whole objective.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.custom.examination import NEAR_BOUNDARY, SHRUNK
-from tbfa_jax.custom.identification import precision_at
+from tbfa_jax.custom.identification import rounding_at
 from tbfa_jax.custom.likelihood.expansion import TAILS, Objective
 from tbfa_jax.custom.likelihood.first_stage import off_zero
 from tbfa_jax.custom.likelihood.products import roles_in_family
-from tbfa_jax.custom.terrain import Quadratic, Stance, Terrain, Verdict, has_run_out, irregular
+from tbfa_jax.custom.terrain import (
+    Quadratic,
+    StepRequest,
+    Terrain,
+    Verdict,
+    fixed_noise,
+    has_run_out,
+)
 from tbfa_jax.model.laws import Family
 from tbfa_jax.numerics.backends import Backend, Tensor
 from tbfa_jax.runtime.compiling import compiled
@@ -27,10 +34,12 @@ _ROUGH = 10  # the factor by which so few products may overstate a curvature
 
 
 class _Diagonals(NamedTuple):
+    """The objective at one θ, with estimates of the diagonals of its two matrices."""
+
     value: Tensor
-    gradient: Tensor
-    information: Tensor
-    curvature: Tensor
+    gradient: Tensor  # (D,)
+    information: Tensor  # (D,)
+    curvature: Tensor  # (D,), that of minus the Hessian
 
 
 @compiled()
@@ -48,22 +57,23 @@ def times_curvature(objective: Objective, theta: Array, direction: Array) -> Arr
 
 
 def _signs(count: int, like: Array) -> Array:
+    """Return so many vectors like this one of random signs, the same on every call."""
     return jax.random.rademacher(jax.random.key(0), (count, len(like)), like.dtype)
 
 
 @compiled()
 def _diagonals(objective: Objective, theta: Array) -> _Diagonals:
-    (law, sample, _), theta = objective, off_zero(theta)
+    law, sample, _ = objective
+    theta = off_zero(theta)
     value, gradient = jax.value_and_grad(objective_value, 1)(objective, theta)
     # A sum of scores with random signs has the information as its variance.
     _, pull_back = jax.vjp(lambda theta: law.log_densities(theta, sample), theta)
     signed = _signs(_SCORE_PROBES, sample.weights) * jnp.sqrt(sample.weights)[None]
     information = (jax.lax.map(pull_back, signed)[0] ** 2).mean(0)
-    # Hutchinson's estimate of a diagonal, with each entry in its own unit.
+    # Hutchinson's estimate of a diagonal, with each entry in units of its standard error.
     has_unit = information > float(jnp.finfo(theta.dtype).tiny) ** 0.7
-    moves = (
-        _signs(_CURVATURE_PROBES, theta) * jax.lax.rsqrt(jnp.where(has_unit, information, 1))[None]
-    )
+    units = jax.lax.rsqrt(jnp.where(has_unit, information, 1))
+    moves = _signs(_CURVATURE_PROBES, theta) * units[None]
     images = jax.lax.map(lambda move: times_curvature(objective, theta, move), moves)
     return _Diagonals(
         value, gradient, jnp.where(has_unit, information, 0), (images / moves).mean(0)
@@ -71,16 +81,17 @@ def _diagonals(objective: Objective, theta: Array) -> _Diagonals:
 
 
 class MatrixFree(Terrain):
-    """It cannot tell what is identified, so it gives no count of parameters."""
+    """A terrain of diagonals. It cannot tell what is identified, so it counts no parameters."""
 
     def __init__(self, objective: Objective, free: Tensor, backend: Backend) -> None:
         super().__init__(jax.device_put(objective), free, backend)
 
     def _at(self, theta: Tensor) -> tuple[_Diagonals, Tensor]:
         """Return the diagonals, and each entry's unit: zero if it has no effect."""
-        xp, here = self.backend.xp, self.backend.receive(_diagonals(self.objective, theta))
-        size = xp.maximum(here.information, xp.abs(here.curvature) / _ROUGH)
-        return here, xp.where(self.free & (size > 0), 1 / xp.sqrt(size), 0)
+        xp = self.backend.xp
+        diagonals = self.backend.receive(_diagonals(self.objective, theta))
+        size = xp.maximum(diagonals.information, xp.abs(diagonals.curvature) / _ROUGH)
+        return diagonals, xp.where(self.free & (size > 0), 1 / xp.sqrt(size), 0)
 
     def value(self, theta: Tensor) -> Tensor:
         return self.backend.receive(objective_value(self.objective, theta))
@@ -91,43 +102,51 @@ class MatrixFree(Terrain):
             return self.backend.receive(roles_in_family(law, sample.inputs, theta))
         return self.backend.xp.full(len(theta), TAILS, "int32")
 
-    def _rounding(self, here: _Diagonals, theta: Tensor, scale: Tensor) -> Tensor:
-        return precision_at(here.value, theta, scale, self.objective.sample, self.backend).of_value
+    def _rounding(self, diagonals: _Diagonals, theta: Tensor, scale: Tensor) -> Tensor:
+        return rounding_at(
+            diagonals.value, theta, scale, self.objective.sample, self.backend
+        ).of_value
 
-    def quadratic(self, theta: Tensor, stance: Stance) -> Quadratic:
-        xp, (here, scale) = self.backend.xp, self._at(theta)
-        held = has_run_out(
-            here.curvature, here.information, (here.gradient * scale) ** 2 / 2, stance.tol
-        )
-        scale = xp.where(stance.moving & ~held, scale, 0)
+    def quadratic(self, theta: Tensor, request: StepRequest) -> Quadratic:
+        xp = self.backend.xp
+        diagonals, scale = self._at(theta)
+        gains = (diagonals.gradient * scale) ** 2 / 2
+        held = has_run_out(diagonals.curvature, diagonals.information, gains, request.tol)
+        scale = xp.where(request.moving & ~held, scale, 0)
 
-        def times(step: Tensor) -> Tensor:
-            return scale * self.backend.receive(
-                times_curvature(self.objective, theta, scale * step)
-            )
+        def times_scaled_curvature(step: Tensor) -> Tensor:
+            product = times_curvature(self.objective, theta, scale * step)
+            return scale * self.backend.receive(product)
 
-        slope, is_finite = scale * here.gradient, xp.isfinite(here.value + here.gradient.sum())
         return Quadratic(
-            here.value,
-            slope,
-            times,
-            lambda step: scale * step,
-            self._rounding(here, theta, scale),
-            is_finite,
+            value=diagonals.value,
+            slope=scale * diagonals.gradient,
+            times_curvature=times_scaled_curvature,
+            to_theta=lambda step: scale * step,
+            is_finite=xp.isfinite(diagonals.value + diagonals.gradient.sum()),
+            rounding=self._rounding(diagonals, theta, scale),
             # Which entries lie at a saddle point is not known, so all are nudged, and less.
-            self.bounded(theta, scale * irregular(theta) * xp.sqrt(self.n_obs)) / 100,
+            nudge=self.nudge_from(theta, scale * fixed_noise(theta) * xp.sqrt(self.n_obs)) / 100,
         )
 
     def examine(self, theta: Tensor, arrived: Tensor, tol: Tensor) -> Verdict:
         """Apply the tests of `examination` to each entry alone."""
-        xp, (here, scale) = self.backend.xp, self._at(theta)
-        gains = (here.gradient * scale) ** 2 / 2
-        suspect = (here.curvature > _ROUGH * here.information) & (gains < NEAR_BOUNDARY) & self.free
+        xp = self.backend.xp
+        diagonals, scale = self._at(theta)
+        gains = (diagonals.gradient * scale) ** 2 / 2
+        is_stiff = diagonals.curvature > _ROUGH * diagonals.information
+        suspect = is_stiff & (gains < NEAR_BOUNDARY) & self.free
 
         def shrinks() -> Tensor:
-            after, _ = self._at(theta + xp.where(suspect, here.gradient / here.curvature, 0))
-            return (suspect & (after.information < SHRUNK * here.information)).any()
+            step = xp.where(suspect, diagonals.gradient / diagonals.curvature, 0)
+            after, _ = self._at(theta + step)
+            return (suspect & (after.information < SHRUNK * diagonals.information)).any()
 
         at_boundary = self.backend.cond(suspect.any(), shrinks, suspect.any)
-        is_level = gains.sum() <= xp.maximum(10 * tol, self._rounding(here, theta, scale))
-        return Verdict(arrived | is_level, at_boundary, xp.int32(-1), xp.zeros_like(theta))
+        is_level = gains.sum() <= xp.maximum(10 * tol, self._rounding(diagonals, theta, scale))
+        return Verdict(
+            is_maximum=arrived | is_level,
+            at_boundary=at_boundary,
+            n_parameters=xp.int32(-1),
+            escape=xp.zeros_like(theta),
+        )

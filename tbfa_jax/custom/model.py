@@ -1,40 +1,48 @@
-"""`Model`: a function of free parameters, with its fit, its information and its errors."""
+"""`Model`: a function of free parameters, with its fit, its information and its errors.
+
+Each method checks its options, and hands the work to the file that `__init__.py` names for it.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from tbfa_jax.checks.information import RESOLUTION, check_law, part_of, rows_of
+from tbfa_jax.checks.information import RESOLUTION
 from tbfa_jax.checks.results import DerivationCheck, InformationCheck
 from tbfa_jax.checks.simulated import BATCHES
-from tbfa_jax.custom import derivations as checks
-from tbfa_jax.custom import intervals, methods, resampling
+from tbfa_jax.custom import derivations, functions, intervals, model_fit, resampling
+from tbfa_jax.custom.arguments import Order
 from tbfa_jax.custom.binding import Data, Dynamics
-from tbfa_jax.custom.covariance import Spread
-from tbfa_jax.custom.derivations import Order
-from tbfa_jax.custom.likelihood.choice import information_matrix
-from tbfa_jax.custom.likelihood.expansion import Objective
-from tbfa_jax.custom.methods import DRAWS, MAX_ITER, Functions, Penalty, Simulation, Stated
-from tbfa_jax.custom.model_fit import TOL, ModelFit
+from tbfa_jax.custom.functions import Fixed, MethodCall, Penalty, UserFunctions
+from tbfa_jax.custom.information import (
+    DRAWS,
+    TypicalDesign,
+    check_information,
+    expected_information,
+)
+from tbfa_jax.custom.model_fit import MAX_ITER, TOL, ModelFit
 from tbfa_jax.custom.resampling import ModelBootstrap
-from tbfa_jax.custom.setting import Setting, as_given, delivered, in_best_setting
+from tbfa_jax.custom.setting import Setting, as_jax_arrays, in_best_setting
+from tbfa_jax.custom.standard_errors import estimate_covariance
 from tbfa_jax.data.inputs import check_choice, check_count, check_number, check_traced_options
 from tbfa_jax.data.pairing import paired_arguments
 from tbfa_jax.data.time_order import require_time_order
 from tbfa_jax.inference.error_inputs import KINDS
-from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.extended import AnyParams
-from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.pickling import stored
-from tbfa_jax.runtime.memory import require_memory
-from tbfa_jax.runtime.trees import PyTree, is_concrete
+from tbfa_jax.runtime.trees import PyTree
 
-Fixed = Mapping[str, ArrayLike]
+
+def _check_kind(kind: str, data: Data) -> None:
+    """Refuse a kind of standard errors that does not exist, or that ignores how x was sampled."""
+    check_choice(kind, "kind", KINDS)
+    for name in ("clusters", "lags", "sampling_weights"):
+        if kind != "sandwich" and getattr(data, name) is not None:
+            raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
 
 
 @stored
@@ -63,8 +71,8 @@ class Model:
         >>> model = tbfa.Model(build)
         >>> truth = {"common": 1.0, "loadings": jnp.ones((5, 1)), "log_psi": jnp.zeros(5)}
         >>> x = model.sample(jax.random.key(0), truth, 200)
-        >>> found = model.fit(truth | {"common": 0.3}, x)
-        >>> model.standard_errors(found.theta, x)["loadings"].shape
+        >>> fit = model.fit(truth | {"common": 0.3}, x)
+        >>> model.standard_errors(fit.theta, x)["loadings"].shape
         (5, 1)
     """
 
@@ -74,14 +82,15 @@ class Model:
     _dynamics: Dynamics | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if not callable(function := self._log_prob or self.build):
+        function = self._log_prob or self.build
+        if not callable(function):
             raise ValueError(f"A model is made from a function, not a {type(function).__name__}.")
 
     @classmethod
     def from_density(
         cls, log_prob: Callable[..., Array], sample: Callable[..., PyTree] | None = None
     ) -> "Model":
-        """A model with any law. Autodiff and simulation take the place of closed forms.
+        """Make a model from any log-density. Autodiff and simulation replace the closed forms.
 
         Args:
             log_prob: `log_prob(theta, x)`, or with inputs `log_prob(theta, x, inputs)`: the
@@ -104,7 +113,7 @@ class Model:
         update: Callable[..., PyTree],
         initial: Callable[[PyTree], PyTree],
     ) -> "Model":
-        """A model of a series, (T, d_1, …, d_M), in which a state sets each step's law.
+        """Make a model of a series, (T, d_1, …, d_M), in which a state sets each step's law.
 
         The log-likelihood is Σ_t ln f(x_t; build(θ, s_t)), with s_1 = initial(θ) and
         s_{t+1} = update(θ, s_t, x_t). Each step is an observation. One of weight zero is left out
@@ -117,9 +126,9 @@ class Model:
             initial: `initial(theta)` gives the first state: any pytree of arrays.
 
         Example:
-            >>> def build(theta, last):  # an autoregression of the whole matrix
-            ...     return params._replace(mean=theta["rho"] * last)
-            >>> series = tbfa.Model.recursive(build, lambda _, last, x: x, lambda _: 0 * x[0])
+            >>> def build(theta, before):  # an autoregression of the whole matrix
+            ...     return params._replace(mean=theta["rho"] * before)
+            >>> series = tbfa.Model.recursive(build, lambda _, before, x: x, lambda _: 0 * x[0])
             >>> y = series.sample(0, {"rho": 0.5}, 200)
             >>> round(float(series.fit({"rho": 0.0}, y).theta["rho"]), 1)
             0.5
@@ -129,47 +138,26 @@ class Model:
         return cls(build, None, None, Dynamics(update, initial))
 
     @property
-    def _functions(self) -> Functions:
-        return Functions(self.build, self._log_prob, self._sample, self._dynamics)
+    def _functions(self) -> UserFunctions:
+        return UserFunctions(self.build, self._log_prob, self._sample, self._dynamics)
 
     def _paired(self, data: Data) -> Data:
+        """Put labelled inputs and weights in the order of x. A series must be in time order."""
         data = Data(**paired_arguments(data._asdict(), x_has_fields=self.build is None))
         if self._dynamics is not None:
             require_time_order(data.x)
         return data
 
-    def _stated(
-        self,
-        theta: PyTree,
-        data: Data,
-        fixed: Fixed | None,
-        penalty: Penalty | None,
-        kind: str = "observed",
-        of: Callable[[PyTree], PyTree] | None = None,
-    ) -> Stated:
-        check_choice(kind, "kind", KINDS)
-        for name in ("clusters", "lags", "sampling_weights"):
-            if kind != "sandwich" and getattr(data, name) is not None:
-                raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
-        return Stated(self._functions, theta, self._paired(data), fixed, penalty, kind, of)
-
     def log_prob(
         self, theta: PyTree, x: PyTree, inputs: PyTree = None, *, max_missing: int | None = None
     ) -> Array:
-        """The log-density of each observation of x, (N, d_1, …, d_M), with NaN for missing cells.
+        """Return the log-density of each observation, (N,).
 
-        Without inputs, x may have any leading axes. `max_missing` is as in `tbfa_jax.log_prob`.
+        x has shape (N, d_1, …, d_M), with NaN for missing cells. Without inputs, it may have any
+        leading axes. `max_missing` is as in `tbfa_jax.log_prob`.
         """
         data = self._paired(Data(x, inputs, max_missing=max_missing))
-
-        def work(setting: Setting) -> Array:
-            if self.build is not None and inputs is None and self._dynamics is None:
-                values = log_prob(self.build(theta), x, max_missing=max_missing)
-                return delivered(values, setting.result_type(values.dtype))
-            law, point, sample = self._functions.bind(theta, data, setting)
-            values = methods.log_densities(law, point.vector, sample)
-            return delivered(values, setting.result_type(point.given_type))
-
+        work = functools.partial(functions.log_prob, self._functions, theta, data)
         return in_best_setting(work, theta, data)
 
     def sample(self, key: Array, theta: PyTree, n: int, inputs: PyTree = None) -> PyTree:
@@ -189,9 +177,8 @@ class Model:
         """Return the state that `build` gets at each step of a series, along a leading axis T."""
         self._require_a_series("states")
         data = self._paired(Data(x, inputs, max_missing=max_missing))
-        return in_best_setting(
-            functools.partial(methods.states, self._functions, theta, data), theta, data
-        )
+        work = functools.partial(functions.states, self._functions, theta, data)
+        return in_best_setting(work, theta, data)
 
     def forecast(
         self,
@@ -209,9 +196,10 @@ class Model:
         Any `inputs` have T + `steps` entries: those of x, and then those of the future.
         """
         self._require_a_series("forecast")
+        # The inputs run on beyond x, so they cannot be paired with it.
         data = self._paired(Data(x, max_missing=max_missing))._replace(inputs=inputs)
-        sizes = check_count(steps, "steps"), check_count(paths, "paths")
-        return methods.forecast(self._functions, key, theta, data, *sizes)
+        steps, paths = check_count(steps, "steps"), check_count(paths, "paths")
+        return functions.forecast(self._functions, key, theta, data, steps, paths)
 
     def fit(
         self,
@@ -247,9 +235,11 @@ class Model:
                 They do not count as parameters, and a new value compiles nothing.
         """
         check_traced_options(None, tol, None)
-        stated = self._stated(start, Data(x, inputs, weights, max_missing), fixed, penalty)
-        limits = TOL if tol is None else tol, check_count(max_iter, "max_iter", 0)
-        return in_best_setting(functools.partial(methods.fit, stated, *limits), start, stated.data)
+        data = self._paired(Data(x, inputs, weights, max_missing))
+        max_iter = check_count(max_iter, "max_iter", 0)
+        call = MethodCall(self._functions, start, data, fixed, penalty)
+        work = functools.partial(model_fit.fit, call, TOL if tol is None else tol, max_iter)
+        return in_best_setting(work, start, data)
 
     def information(
         self,
@@ -261,7 +251,7 @@ class Model:
         key: Array | None = None,
         draws: int = DRAWS,
     ) -> Array:
-        """The expected information, n Σ_i J_i' I_i J_i, of shape (D, D).
+        """Return the expected information, n Σ_i J_i' I_i J_i, of shape (D, D).
 
         J_i is the Jacobian of observation i's parameters, and I_i their information in closed form.
         The sum is over the inputs or the masks; without either, it has one term.
@@ -276,18 +266,8 @@ class Model:
                 of twenty long ones. The default is a fixed key.
             draws: How many are simulated, at least.
         """
-        check_number(n, "n", 0, np.inf)
-
-        def work(setting: Setting) -> Array:
-            design = inputs, observed, Simulation(key, draws)
-            law, point, sample = methods.typical_sample(self._functions, theta, *design, setting)
-            size, dtype = len(point.vector), point.vector.dtype
-            require_memory("The information", size, size, dtype, on_host=setting.backend is HOST)
-            matrix = information_matrix(Objective(law, sample), point.vector, setting.backend)
-            matrix = (np if is_concrete(n) else jnp).asarray(n, dtype) * matrix
-            return delivered(matrix, setting.result_type(point.given_type))
-
-        return in_best_setting(work, theta, inputs)
+        design = TypicalDesign(inputs, observed, key, draws)
+        return expected_information(self._functions, theta, n, design)
 
     def check_information(
         self,
@@ -322,20 +302,8 @@ class Model:
         """
         if self._dynamics is not None and observed is not None:
             raise ValueError("The information of a series is checked without missing cells.")
-        design = inputs, observed, Simulation(key, draws, BATCHES)
-        law, point, sample = methods.typical_sample(self._functions, theta, *design, as_given())
-        layout = point.layout
-        rows = rows_of(layout.names(), np.repeat(layout.paths, layout.sizes).tolist(), order)
-        if is_ours := information is None:
-            ours = self.information(theta, n, inputs, observed, key=key, draws=draws)
-            information = part_of(ours, rows)
-        exact = self.build is not None and self._dynamics is None
-        return check_law(
-            law, point.vector, sample, information, n, rows, resolution, exact, is_ours
-        )
-
-    def _errors(self, stated: Stated) -> tuple[methods.Question, Spread]:
-        return in_best_setting(functools.partial(methods.errors, stated), stated.theta, stated.data)
+        design = TypicalDesign(inputs, observed, key, draws)
+        return check_information(self._functions, theta, information, n, design, order, resolution)
 
     def covariance(
         self,
@@ -353,7 +321,9 @@ class Model:
         fixed: Fixed | None = None,
         max_missing: int | None = None,
     ) -> Array:
-        """The covariance of the estimates, (D, D): I⁻¹, H⁻¹ or the sandwich H⁻¹(Σ ss')H⁻¹.
+        """Return the covariance of the estimates, (D, D): I⁻¹, H⁻¹ or the sandwich H⁻¹(Σ ss')H⁻¹.
+
+        I is the expected information, H is minus the Hessian, and s is an observation's score.
 
         θ must be within a standard error of a maximum. Otherwise this raises `ValueError`, or under
         a transform gives NaN. A row and column are NaN, and a warning says why, for an entry that
@@ -367,13 +337,16 @@ class Model:
             kind: "expected", "observed" or "sandwich".
             clusters: This, `lags` and `sampling_weights` are as in `tbfa_jax.standard_errors`.
             of: A function from theta to any pytree. The result is then G V G' for its Jacobian G.
-                A function that is identified has errors, even where theta has none.
+                A function that is identified has standard errors, even where theta has none.
             penalty: The penalty of the fit. Its curvature is added to I and H.
             fixed: The values that the fit held. Their rows and columns are zero.
         """
         data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
-        question, spread = self._errors(self._stated(theta, data, fixed, penalty, kind, of))
-        return delivered(spread.matrix(), question.dtype)
+        _check_kind(kind, data)
+        call = MethodCall(self._functions, theta, self._paired(data), fixed, penalty, of)
+        work = functools.partial(estimate_covariance, call, kind)
+        problem, spread = in_best_setting(work, theta, call.data)
+        return as_jax_arrays(spread.matrix(), problem.result_type)
 
     def standard_errors(
         self,
@@ -391,7 +364,9 @@ class Model:
         fixed: Fixed | None = None,
         max_missing: int | None = None,
     ) -> PyTree:
-        """The roots of the diagonal of `covariance`, as a pytree like theta, or like `of(theta)`.
+        """Return the standard errors, as a pytree like theta, or like `of(theta)`.
+
+        They are the roots of the diagonal of `covariance`, which has the same arguments.
 
         Example:
             >>> model = tbfa.Model(tbfa.from_unconstrained)  # its loadings may turn freely
@@ -401,8 +376,11 @@ class Model:
             0.45
         """
         data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
-        question, spread = self._errors(self._stated(theta, data, fixed, penalty, kind, of))
-        return delivered(question.layout.tree(spread.errors()), question.dtype)
+        _check_kind(kind, data)
+        call = MethodCall(self._functions, theta, self._paired(data), fixed, penalty, of)
+        work = functools.partial(estimate_covariance, call, kind)
+        problem, spread = in_best_setting(work, theta, call.data)
+        return as_jax_arrays(problem.layout.tree(spread.errors()), problem.result_type)
 
     def confidence_intervals(
         self,
@@ -423,7 +401,7 @@ class Model:
         fixed: Fixed | None = None,
         max_missing: int | None = None,
     ) -> tuple[PyTree, PyTree]:
-        """Return the lower and the upper limits, as pytrees like theta or `of(theta)`.
+        """Return the lower and the upper confidence limits, as pytrees like theta or `of(theta)`.
 
         Args:
             theta: The estimates. The arguments that are not listed are those of `covariance`.
@@ -446,12 +424,13 @@ class Model:
         """
         check_choice(method, "method", ("wald", "profile"))
         check_number(level, "level", 0, 1 - 1e-9)
-        is_simple = clusters is None and lags is None and sampling_weights is None
-        kind = kind or ("observed" if method == "profile" and is_simple else "sandwich")
         data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
-        stated = self._stated(theta, data, fixed, penalty, kind, of)
-        work = functools.partial(intervals.confidence_intervals, stated, level, method, only)
-        return in_best_setting(work, theta, stated.data)
+        if not kind:
+            kind = "sandwich" if method == "wald" or data.needs_a_sandwich else "observed"
+        _check_kind(kind, data)
+        call = MethodCall(self._functions, theta, self._paired(data), fixed, penalty, of)
+        work = functools.partial(intervals.confidence_intervals, call, kind, level, method, only)
+        return in_best_setting(work, theta, call.data)
 
     def bootstrap(
         self,
@@ -483,27 +462,27 @@ class Model:
             progress: Whether to report on standard error. The default does so after five seconds.
         """
         check_choice(kind, "kind", ("case", "parametric"))
-        data = Data(x, inputs, weights, max_missing, clusters=clusters)
-        stated = self._stated(theta, data, fixed, penalty, "sandwich", of)._replace(kind="observed")
-        work = functools.partial(
-            resampling.bootstrap, stated, key, replicates, kind, block, progress
-        )
-        return in_best_setting(work, theta, stated.data)
+        data = self._paired(Data(x, inputs, weights, max_missing, clusters=clusters))
+        call = MethodCall(self._functions, theta, data, fixed, penalty, of)
+        work = functools.partial(resampling.bootstrap, call, key, replicates, kind, block, progress)
+        return in_best_setting(work, theta, data)
 
-    def _check(
+    def _check_derivation(
         self,
-        check: Callable[[checks.Checked, Callable[..., PyTree]], DerivationCheck],
+        check: derivations.Check,
         theta: PyTree,
         mine: Callable[..., PyTree],
         data: Data,
         order: Order,
     ) -> DerivationCheck:
+        """Run one of the checks in `derivations` on the user's function `mine`."""
         if not callable(mine):
             raise ValueError(f"The derivation must be a function, not a {type(mine).__name__}.")
         data = self._paired(data)
 
         def work(setting: Setting) -> DerivationCheck:
-            return check(checks.prepare(self._functions, theta, data, order, setting), mine)
+            bound = self._functions.bind(theta, data, setting)
+            return check(derivations.set_up_check(bound, order, setting), mine)
 
         return in_best_setting(work, theta, data)
 
@@ -533,7 +512,7 @@ class Model:
             True
         """
         data = Data(x, inputs, weights, max_missing)
-        return self._check(checks.check_score, theta, mine, data, order)
+        return self._check_derivation(derivations.check_score, theta, mine, data, order)
 
     def check_hessian(
         self,
@@ -551,7 +530,7 @@ class Model:
         `mine` gives a matrix, (D, D), or a nested pytree as `jax.hessian` does.
         """
         data = Data(x, inputs, weights, max_missing)
-        return self._check(checks.check_hessian, theta, mine, data, order)
+        return self._check_derivation(derivations.check_hessian, theta, mine, data, order)
 
     def check_step(
         self,
@@ -574,7 +553,7 @@ class Model:
             order: The entries that it updates, if it holds the others.
         """
         data = Data(x, inputs, weights, max_missing)
-        return self._check(checks.check_step, theta, step, data, order)
+        return self._check_derivation(derivations.check_step, theta, step, data, order)
 
     def check_sampler(
         self,
@@ -589,8 +568,8 @@ class Model:
         A right sampler fails with about one key in a thousand. A mistake that changes neither
         expectation goes unseen, so give the density a parameter for whatever you doubt.
         """
-        simulation = Simulation(key, draws, BATCHES)
-        work = functools.partial(checks.check_sampler, self._functions, theta, inputs, simulation)
+        design = TypicalDesign(inputs, None, key, draws, BATCHES)
+        work = functools.partial(derivations.check_sampler, self._functions, theta, design)
         return in_best_setting(work, theta, inputs)
 
 
@@ -603,18 +582,17 @@ def simulate_test(
     replicates: int,
     progress: bool | None,
 ) -> np.ndarray:
-    """Return the likelihood ratios of samples from the first model, for `compare`."""
-    both = []
+    """Return the likelihood ratios of samples from the null model, for `compare`.
+
+    The first three arguments are pairs: that of the null, and then that of the alternative.
+    """
+    calls = []
     for model, fit, held in zip(models, fits, fixed, strict=True):
-        again = model.fit(fit.theta, data.x, data.inputs, data.weights, fixed=held)
-        gap = abs(again.log_likelihood - fit.log_likelihood)
-        if again.n_parameters != fit.n_parameters or gap > 0.01 + 1e-6 * abs(fit.log_likelihood):
-            raise ValueError(
-                "A fit is not the maximum of its model on x. Pass the models in the order of the "
-                "fits, with the inputs, weights and fixed values that they had."
-            )
-        both.append(model._stated(fit.theta, data, held, None))
+        refit = model.fit(fit.theta, data.x, data.inputs, data.weights, fixed=held)
+        resampling.require_same_maximum(fit, refit)
+        calls.append(MethodCall(model._functions, fit.theta, model._paired(data), held))
+    null, alternative = calls
     work = functools.partial(
-        resampling.simulated_ratios, both[0], both[1], key, replicates, progress
+        resampling.simulated_ratios, null, alternative, key, replicates, progress
     )
     return in_best_setting(work, fits, data)

@@ -4,6 +4,7 @@ A resample of cases, clusters or blocks is a count for each observation. So the 
 cells and the order of a series stay as they are, and all resamples run one compiled program.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.custom import methods
+from tbfa_jax.custom import model_fit
 from tbfa_jax.custom.binding import Data
-from tbfa_jax.custom.methods import MAX_ITER, Stated, pose, spread_of
-from tbfa_jax.custom.model_fit import TOL, ModelFit
-from tbfa_jax.custom.setting import Setting, as_given
+from tbfa_jax.custom.functions import MethodCall, with_missing_cells_of
+from tbfa_jax.custom.model_fit import MAX_ITER, TOL, ModelFit
+from tbfa_jax.custom.setting import Setting, traced_setting
+from tbfa_jax.custom.standard_errors import covariance_problem, spread_of
 from tbfa_jax.data.inputs import as_key, check_count, check_number
 from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.intervals import percentile_limits
-from tbfa_jax.model.laws import Family, Observed
+from tbfa_jax.model.laws import Family, Law, Observed
 from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.pickling import stored
 from tbfa_jax.replicates.runner import make_engine, run_replicates
@@ -28,7 +30,7 @@ from tbfa_jax.report.characters import for_console
 from tbfa_jax.runtime.trees import PyTree, exportable
 from tbfa_jax.solver.result import Status
 
-Draw = Callable[[Array], Data]
+Resampler = Callable[[Array], Data]  # from a random key to the data of one replicate
 
 
 @stored
@@ -47,27 +49,28 @@ class ModelBootstrap(NamedTuple):
     values: PyTree
 
     def _over_converged(self, function: Callable[[np.ndarray], np.ndarray]) -> PyTree:
-        return jax.tree.map(lambda leaf: function(leaf[self.status == 0]), self.values)
+        """Apply a function to each leaf of `values`, without the refits that did not converge."""
+        converged = self.status == Status.CONVERGED
+        return jax.tree.map(lambda leaf: function(leaf[converged]), self.values)
 
     def intervals(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """Return the lower and the upper percentile limits, as pytrees like one of `values`."""
         check_number(level, "level", 0, 1)
-        low, high = (
-            self._over_converged(lambda leaf, k=k: percentile_limits(leaf, level)[k])  # type: ignore[misc]
-            for k in (0, 1)
-        )
+        low = self._over_converged(lambda leaf: percentile_limits(leaf, level)[0])
+        high = self._over_converged(lambda leaf: percentile_limits(leaf, level)[1])
         return low, high
 
     def standard_errors(self) -> PyTree:
-        """Return the standard deviations over the resamples."""
+        """Return the standard deviations over the resamples, as a pytree like one of `values`."""
         return self._over_converged(lambda leaf: leaf.std(0, ddof=1))
 
     def __str__(self) -> str:
-        counts = f"{(self.status == 0).sum()} of {len(self.status)}"
+        counts = f"{(self.status == Status.CONVERGED).sum()} of {len(self.status)}"
         return for_console(f"Bootstrap of a model: {counts} resamples converged")
 
 
 def _counts_of_cases(key: Array, counts: np.ndarray) -> Array:
+    """Return how often each observation is drawn, (N,), where each stands for `counts` cases."""
     places = jax.random.choice(key, len(counts), (round(counts.sum()),), p=counts / counts.sum())
     return jnp.bincount(places, length=len(counts))
 
@@ -83,56 +86,68 @@ def _counts_of_clusters(key: Array, counts: np.ndarray, clusters: np.ndarray) ->
 def _counts_of_blocks(key: Array, counts: np.ndarray, length: int) -> Array:
     """Draw runs of neighbours on a circle, so that the ends are drawn as often as the middle."""
     n = len(counts)
-    starts = jax.random.randint(key, (-(-n // length), 1), 0, n)
-    return counts * jnp.bincount((starts + np.arange(length)[None]).ravel()[:n] % n, length=n)
+    starts = jax.random.randint(key, (math.ceil(n / length), 1), 0, n)
+    places = (starts + np.arange(length)[None]).ravel()[:n] % n
+    return counts * jnp.bincount(places, length=n)
 
 
-def _by_counts(
+def _case_resampler(
     data: Data, counts: np.ndarray, clusters: np.ndarray | None, block: int | None
-) -> Draw:
+) -> Resampler:
+    """Return a function that gives the data new weights, by drawing cases, clusters or blocks."""
     if block is not None and clusters is not None:
         raise ValueError("Give clusters or block, not both.")
     if block is not None and check_count(block, "block") > len(counts) // 2:
         raise ValueError(f"A block of {block} is more than half of the observations.")
 
-    def draw(key: Array) -> Data:
+    def resample(key: Array) -> Data:
         if clusters is not None:
             return data._replace(weights=_counts_of_clusters(key, counts, clusters))
         if block is not None:
             return data._replace(weights=_counts_of_blocks(key, counts, block))
         return data._replace(weights=_counts_of_cases(key, counts))
 
-    return draw
+    return resample
 
 
-def _from_the_model(stated: Stated, theta: PyTree, sample: Observed, is_family: bool) -> Draw:
-    """Each sample has the inputs and the missing cells of the data."""
-    data, n = stated.data, len(sample.weights)
+def _parametric_resampler(call: MethodCall, theta: PyTree, law: Law, sample: Observed) -> Resampler:
+    """Return a function that draws from the model, with the data's inputs and missing cells."""
+    data, n = call.data, len(sample.weights)
     if not np.isin(sample.weights, (0, 1)).all():
         raise ValueError("A simulated sample has one draw for each row, so weights must be 0 or 1.")
-    most = int(np.isnan(sample.x).reshape(n, -1).sum(1).max()) if is_family else 0
+    most_missing = 0
+    if isinstance(law, Family):  # the draws are traced, so the fit must be told
+        most_missing = int(np.isnan(sample.x).reshape(n, -1).sum(1).max())
 
-    def draw(key: Array) -> Data:
-        x = methods.with_holes_of(stated.functions.draw(key, theta, n, data.inputs), sample.x)
-        return data._replace(x=x, max_missing=most or None)
+    def resample(key: Array) -> Data:
+        x = with_missing_cells_of(call.functions.draw(key, theta, n, data.inputs), sample.x)
+        return data._replace(x=x, max_missing=most_missing or None)
 
-    return draw
-
-
-def _refit(stated: Stated, start: PyTree, data: Data) -> ModelFit:
-    problem = stated._replace(theta=start, data=data._replace(clusters=None))
-    return methods.fit(problem, TOL, MAX_ITER, as_given())
+    return resample
 
 
-def _run(
+def _refit(call: MethodCall, start: PyTree, data: Data) -> ModelFit:
+    """Fit one replicate, within the program that runs a batch of them."""
+    call = call._replace(theta=start, data=data._replace(clusters=None))
+    return model_fit.fit(call, TOL, MAX_ITER, traced_setting())
+
+
+def _run_refits(
     replicate: Callable[[Array], PyTree], key: Array, count: int, cells: int, progress: bool | None
 ) -> PyTree:
-    engine = make_engine(None, key := as_key(key))
-    size = engine.size(None, count := check_count(count, "replicates", 2), cells)
+    """Run `replicate(key)` so many times, and warn of those whose "status" is a failure.
+
+    `cells` is the count of numbers in one sample, which sets how many run together.
+    """
+    key = as_key(key)
+    engine = make_engine(None, key)
+    count = check_count(count, "replicates", 2)
+    batch_size = engine.size(None, count, cells)
     results = run_replicates(
-        lambda key, _: replicate(key), key, (), count, engine, size, None, progress
+        lambda key, _: replicate(key), key, (), count, engine, batch_size, None, progress
     )
-    if (failed := results["status"] != 0).any():
+    failed = results["status"] != Status.CONVERGED
+    if failed.any():
         worst = Status(results["status"].max()).name
         cause = f"{failed.sum()} of {count} refits failed, as with {worst}."
         if (~failed).sum() < 2:
@@ -147,7 +162,7 @@ def _require_host(setting: Setting) -> None:
 
 
 def bootstrap(
-    stated: Stated,
+    call: MethodCall,
     key: Array,
     replicates: int,
     kind: str,
@@ -155,36 +170,51 @@ def bootstrap(
     progress: bool | None,
     setting: Setting,
 ) -> ModelBootstrap:
-    """Do the work of `Model.bootstrap`."""
+    """Fit "case" or "parametric" resamples from the estimates, for `Model.bootstrap`."""
     _require_host(setting)
-    question = pose(stated, setting)
-    (law, sample, _), dependence = question.request.objective, question.request.dependence
-    point = stated.functions.bind(stated.theta, stated.data, setting).point
-    theta = point.layout.tree(question.request.theta)
+    problem = covariance_problem(call, "observed", setting)
+    law, sample, _ = problem.request.objective
+    dependence = problem.request.dependence
+    theta_layout = call.bind(setting).point.layout  # the problem's layout is that of `of(theta)`
+    theta = theta_layout.tree(problem.request.theta)
     if kind == "case":
         clusters = None if dependence.clusters is None else np.asarray(dependence.clusters)
-        draw = _by_counts(stated.data, np.asarray(sample.weights), clusters, block)
+        resample = _case_resampler(call.data, np.asarray(sample.weights), clusters, block)
     elif block is not None or dependence.clusters is not None:
         raise ValueError('clusters and block are for kind="case".')
     else:
-        draw = _from_the_model(stated, theta, sample, isinstance(law, Family))
+        resample = _parametric_resampler(call, theta, law, sample)
 
     def replicate(key: Array) -> PyTree:
-        fit = _refit(stated, theta, draw(key))
-        values = fit.theta if stated.of is None else stated.of(fit.theta)
+        fit = _refit(call, theta, resample(key))
+        values = fit.theta if call.of is None else call.of(fit.theta)
         return {"theta": fit.theta, "status": fit.status, "values": values}
 
-    results = _run(replicate, key, replicates, sample.n_values, progress)
+    results = _run_refits(replicate, key, replicates, sample.n_values, progress)
     # Refits from the estimate hardly move along what is not identified, which would look precise.
-    lost = question.layout.tree(spread_of(question._replace(kind="observed"), setting).unidentified)
-    values = jax.tree.map(lambda leaf, mask: np.where(mask, np.nan, leaf), results["values"], lost)
-    estimates, values = jax.tree.map(lambda a: a.astype(question.dtype), (results["theta"], values))
+    unidentified = problem.layout.tree(spread_of(problem, setting).unidentified)
+    values = jax.tree.map(
+        lambda leaf, mask: np.where(mask, np.nan, leaf), results["values"], unidentified
+    )
+    estimates, values = jax.tree.map(
+        lambda leaf: leaf.astype(problem.result_type), (results["theta"], values)
+    )
     return ModelBootstrap(estimates, results["status"], values)
 
 
+def require_same_maximum(fit: ModelFit, refit: ModelFit) -> None:
+    """Refuse a fit that a refit from its estimates does not repeat: it was of something else."""
+    gap = abs(refit.log_likelihood - fit.log_likelihood)
+    if refit.n_parameters != fit.n_parameters or gap > 0.01 + 1e-6 * abs(fit.log_likelihood):
+        raise ValueError(
+            "A fit is not the maximum of its model on x. Pass the models in the order of the "
+            "fits, with the inputs, weights and fixed values that they had."
+        )
+
+
 def simulated_ratios(
-    null: Stated,
-    alternative: Stated,
+    null: MethodCall,
+    alternative: MethodCall,
     key: Array,
     replicates: int,
     progress: bool | None,
@@ -192,16 +222,18 @@ def simulated_ratios(
 ) -> np.ndarray:
     """Return 2(ℓ_alternative − ℓ_null) for the samples from the null whose refits converged."""
     _require_host(setting)
-    law, point, sample = null.functions.bind(null.theta, null.data, setting)
-    other = alternative.functions.bind(alternative.theta, alternative.data, setting).point
-    starts = [at.layout.tree(at.vector) for at in (point, other)]
-    draw = _from_the_model(null, starts[0], sample, isinstance(law, Family))
+    law, null_point, sample = null.bind(setting)
+    alternative_point = alternative.bind(setting).point
+    null_start = null_point.layout.tree(null_point.vector)
+    alternative_start = alternative_point.layout.tree(alternative_point.vector)
+    resample = _parametric_resampler(null, null_start, law, sample)
 
     def replicate(key: Array) -> PyTree:
-        data = draw(key)
-        small, large = _refit(null, starts[0], data), _refit(alternative, starts[1], data)
-        ratio = 2 * (large.log_likelihood - small.log_likelihood)
-        return {"ratio": ratio, "status": jnp.maximum(small.status, large.status)}
+        data = resample(key)
+        smaller = _refit(null, null_start, data)
+        larger = _refit(alternative, alternative_start, data)
+        ratio = 2 * (larger.log_likelihood - smaller.log_likelihood)
+        return {"ratio": ratio, "status": jnp.maximum(smaller.status, larger.status)}
 
-    results = _run(replicate, key, replicates, sample.n_values, progress)
-    return np.maximum(results["ratio"][results["status"] == 0], 0)
+    results = _run_refits(replicate, key, replicates, sample.n_values, progress)
+    return np.maximum(results["ratio"][results["status"] == Status.CONVERGED], 0)

@@ -3,13 +3,17 @@
 It is Algorithm 4.1 of Nocedal and Wright, Numerical Optimization (2nd edition, 2006), with their
 Algorithm 7.2 for the subproblem. `terrain` supplies each quadratic model, in coordinates where the
 region is a ball and a unit is one standard error. docs/algorithm.md has the reasons.
+
+The search has up to three *stages*, each of which frees more entries: those that change only the
+mean, those that change a scatter, and those that change ν. From a rough start the mean moves first,
+or a factor would take up its error. ν moves last, or heavy tails would take up that of the scale.
 """
 
 from typing import NamedTuple
 
 from tbfa_jax.custom.likelihood.expansion import TAILS
-from tbfa_jax.custom.terrain import Quadratic, Stance, Terrain, Verdict
-from tbfa_jax.numerics.backends import Tensor
+from tbfa_jax.custom.terrain import Quadratic, StepRequest, Terrain, Verdict
+from tbfa_jax.numerics.backends import Backend, Tensor
 from tbfa_jax.numerics.conjugate_gradients import Step, steihaug
 
 # Of the predicted gain: to take a step, not to narrow the region, and to widen it.
@@ -28,8 +32,8 @@ class Search(NamedTuple):
     theta: Tensor
     radius: Tensor  # infinite at the start of a stage
     stage: Tensor  # the last of the roles `MEAN`, `SCATTER` and `TAILS` that may move
-    trusts_scoring: Tensor
-    unverified: Tensor
+    trusts_scoring: Tensor  # whether the previous step gained about what was predicted
+    unverified: Tensor  # the number of steps in a row whose gain was lost in rounding
     n_iter: Tensor
     arrived: Tensor  # Newton's whole step gained less than the tolerance
     stopped: Tensor  # that, or no step gains any more
@@ -37,11 +41,21 @@ class Search(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """A step that was tried, and how it turned out."""
+
     step: Step
-    theta: Tensor
+    theta: Tensor  # where it leads
     ratio: Tensor  # of the actual to the predicted gain
     radius: Tensor  # for the next trial or step
     count: Tensor
+
+
+def _next_radius(radius: Tensor, step: Step, ratio: Tensor, backend: Backend) -> Tensor:
+    """Narrow the region after a poor step, and widen it after a good one that reached its edge."""
+    xp = backend.xp
+    length = xp.linalg.norm(step.step)
+    widened = xp.where((ratio > _GOOD) & ~step.inside, _WIDER * radius, radius)
+    return xp.where(ratio < _POOR, _NARROWER * length, widened)
 
 
 def _try_steps(terrain: Terrain, model: Quadratic, theta: Tensor, radius: Tensor) -> _Trial:
@@ -54,56 +68,65 @@ def _try_steps(terrain: Terrain, model: Quadratic, theta: Tensor, radius: Tensor
     begins = radius == xp.inf
     radius = xp.where(begins, xp.sqrt(xp.maximum(model.slope @ model.slope, n)), radius)
 
-    def attempt(last: _Trial) -> _Trial:
-        step = steihaug(model.times_curvature, model.slope, last.radius, backend)
+    def attempt(previous: _Trial) -> _Trial:
+        step = steihaug(model.times_curvature, model.slope, previous.radius, backend)
         nudged = begins & (step.predicted_gain > _MODEST_GAIN * n)
         moved = theta + model.to_theta(step.step) + xp.where(nudged, model.nudge, 0)
         gain = terrain.value(moved) - model.value
         # With the rounding added to both, a step too small to verify counts as predicted.
         ratio = (gain + model.rounding) / (step.predicted_gain + model.rounding)
-        ratio, length = xp.where(xp.isfinite(ratio), ratio, 0), xp.linalg.norm(step.step)
-        widened = xp.where((ratio > _GOOD) & ~step.inside, _WIDER * last.radius, last.radius)
-        return _Trial(
-            step, moved, ratio, xp.where(ratio < _POOR, _NARROWER * length, widened), last.count + 1
-        )
+        ratio = xp.where(xp.isfinite(ratio), ratio, 0)
+        next_radius = _next_radius(previous.radius, step, ratio, backend)
+        return _Trial(step, moved, ratio, next_radius, previous.count + 1)
 
-    def is_refused(last: _Trial) -> Tensor:
-        return (last.ratio < _ACCEPTED) & (last.count < _MOST_TRIALS) & model.is_finite
+    def is_refused(trial: _Trial) -> Tensor:
+        return (trial.ratio < _ACCEPTED) & (trial.count < _MOST_TRIALS) & model.is_finite
 
     zero = xp.zeros_like(radius)
     no_step = Step(xp.zeros_like(model.slope), zero, xp.asarray(False))
-    return backend.while_loop(
-        is_refused, attempt, _Trial(no_step, theta, zero, radius, xp.int32(0))
-    )
+    untried = _Trial(no_step, theta, ratio=zero, radius=radius, count=xp.int32(0))
+    return backend.while_loop(is_refused, attempt, untried)
 
 
-def _step(terrain: Terrain, roles: Tensor, tol: Tensor, last: Search) -> Search:
+def _step(terrain: Terrain, roles: Tensor, tol: Tensor, search: Search) -> Search:
     """Take one step, and decide whether the stage or the search is done."""
     xp, n = terrain.backend.xp, terrain.n_obs
-    stance = Stance(terrain.free & (roles <= last.stage), last.stage, last.trusts_scoring, tol)
-    model = terrain.quadratic(last.theta, stance)
-    trial = _try_steps(terrain, model, last.theta, last.radius)
-    step, accepted, gain = trial.step, trial.ratio >= _ACCEPTED, trial.step.predicted_gain
+    moving = terrain.free & (roles <= search.stage)
+    request = StepRequest(moving, search.stage, search.trusts_scoring, tol)
+    model = terrain.quadratic(search.theta, request)
+    trial = _try_steps(terrain, model, search.theta, search.radius)
+    accepted, gain = trial.ratio >= _ACCEPTED, trial.step.predicted_gain
     well_predicted = xp.abs(trial.ratio - 1) < _WELL_PREDICTED
 
-    is_final = last.stage == TAILS
+    # An early stage need only come near its maximum.
+    is_final = search.stage == TAILS
     stage_is_done = ~is_final & (gain < n * xp.where(well_predicted, _MODEST_GAIN, _SLIGHT_GAIN))
-    next_stage = xp.where(roles > last.stage, roles, TAILS).min()
-    arrived = is_final & accepted & step.inside & (gain < xp.maximum(tol, model.rounding / 100))
-    unverified = xp.where(is_final & (gain < model.rounding), last.unverified + 1, 0)
+    next_stage = xp.where(roles > search.stage, roles, TAILS).min()
+
+    # The final stage goes on until a whole step gains next to nothing, or none can be found.
+    is_negligible = gain < xp.maximum(tol, model.rounding / 100)
+    arrived = is_final & accepted & trial.step.inside & is_negligible
+    unverified = xp.where(is_final & (gain < model.rounding), search.unverified + 1, 0)
+    is_stuck = is_final & (~accepted | (unverified >= _MOST_UNVERIFIED))
     return Search(
-        theta=xp.where(accepted, trial.theta, last.theta),
+        theta=xp.where(accepted, trial.theta, search.theta),
         radius=xp.where(stage_is_done, xp.inf, trial.radius),
-        stage=xp.where(stage_is_done, next_stage, last.stage),
+        stage=xp.where(stage_is_done, next_stage, search.stage),
         trusts_scoring=stage_is_done | well_predicted,
         unverified=unverified,
-        n_iter=last.n_iter + model.is_finite.astype("int32"),
+        n_iter=search.n_iter + model.is_finite.astype("int32"),
         arrived=arrived,
-        stopped=arrived
-        | ~model.is_finite
-        | is_final & (~accepted | (unverified >= _MOST_UNVERIFIED)),
-        invalid=~model.is_finite & (last.n_iter == 0),
+        stopped=arrived | ~model.is_finite | is_stuck,
+        invalid=~model.is_finite & (search.n_iter == 0),
     )
+
+
+class _Round(NamedTuple):
+    """A search that has run until it stopped, and the verdict on that point."""
+
+    search: Search
+    verdict: Verdict
+    goes_on: Tensor  # whether the verdict had a move that gains, which `search` has then made
 
 
 def maximise(
@@ -111,27 +134,37 @@ def maximise(
 ) -> tuple[Search, Verdict]:
     """Search until no step gains, and examine that point. If a move gains after all, go on from it.
 
-    From a rough start the mean moves first, or a factor would take up its error. ν moves last, or
-    heavy tails would take up the error of the scale.
+    Return the state at the end, and the verdict on it.
     """
-    backend, xp, roles = terrain.backend, terrain.backend.xp, terrain.roles(start)
+    backend, xp = terrain.backend, terrain.backend.xp
+    roles = terrain.roles(start)
     no, zero = xp.asarray(False), xp.int32(0)
 
     def fresh(theta: Tensor, stage: Tensor, n_iter: Tensor) -> Search:
-        radius = xp.asarray(xp.inf, start.dtype)
-        return Search(theta, radius, xp.asarray(stage, "int32"), ~no, zero, n_iter, no, no, no)
+        return Search(
+            theta=theta,
+            radius=xp.asarray(xp.inf, start.dtype),
+            stage=xp.asarray(stage, "int32"),
+            trusts_scoring=~no,
+            unverified=zero,
+            n_iter=n_iter,
+            arrived=no,
+            stopped=no,
+            invalid=no,
+        )
 
-    def search_and_examine(state: tuple[Search, Verdict, Tensor]) -> tuple[Search, Verdict, Tensor]:
+    def search_and_examine(previous: _Round) -> _Round:
         end = backend.while_loop(
-            lambda last: ~last.stopped & (last.n_iter < max_iter),
-            lambda last: _step(terrain, roles, tol, last),
-            state[0],
+            lambda search: ~search.stopped & (search.n_iter < max_iter),
+            lambda search: _step(terrain, roles, tol, search),
+            previous.search,
         )
         verdict = terrain.examine(end.theta, end.arrived, tol)
         goes_on = (verdict.escape != 0).any() & (end.n_iter < max_iter) & ~end.invalid
         escaped = fresh(end.theta + verdict.escape, TAILS, end.n_iter + 1)
-        return backend.cond(goes_on, lambda: escaped, lambda: end), verdict, goes_on
+        return _Round(backend.cond(goes_on, lambda: escaped, lambda: end), verdict, goes_on)
 
-    first = fresh(start, roles.min(), zero), Verdict(no, no, zero, xp.zeros_like(start)), ~no
-    end, verdict, _ = backend.while_loop(lambda state: state[2], search_and_examine, first)
-    return end, verdict
+    no_verdict = Verdict(no, no, zero, xp.zeros_like(start))
+    first = _Round(fresh(start, roles.min(), zero), no_verdict, goes_on=~no)
+    final = backend.while_loop(lambda state: state.goes_on, search_and_examine, first)
+    return final.search, final.verdict

@@ -1,3 +1,5 @@
+"""A model's information and standard errors, against the paper's model and other programs."""
+
 import functools
 
 import jax
@@ -27,8 +29,8 @@ def identified_model(params):
 
 def test_the_papers_information():
     params = fit_of_b().params
-    ours = identified_model(params).information(tbfa.to_vector(params), 200)
-    close(ours, tbfa.fisher_information(params, 200), 1e-12)
+    information = identified_model(params).information(tbfa.to_vector(params), 200)
+    close(information, tbfa.fisher_information(params, 200), 1e-12)
 
 
 @pytest.mark.slow
@@ -42,12 +44,13 @@ def test_the_papers_errors(kind, design):
     result = tbfa.fit(B, (2, 1), weights=weights, tol=1e-14)
     params = result.params
     theirs = tbfa.to_vector(tbfa.standard_errors(params, result.n_obs, kind, B, **options))
-    ours = identified_model(params).standard_errors(tbfa.to_vector(params), B, kind=kind, **options)
-    np.testing.assert_allclose(ours, theirs, 1e-8)
+    model = identified_model(params)
+    errors = model.standard_errors(tbfa.to_vector(params), B, kind=kind, **options)
+    np.testing.assert_allclose(errors, theirs, 1e-8)
 
 
 @pytest.mark.slow
-def test_the_information_with_inputs_and_holes_is_the_dense_one():
+def test_the_information_with_inputs_and_missing_cells_is_the_dense_one():
     seen = np.random.default_rng(0).uniform(size=(4, 3, 4)) > 0.3
     seen[1], seen[2] = True, False
     inputs = dict.fromkeys(("mean", "scale", "nu"), np.array([0.5, -1.0, 2.0, 0.5]))
@@ -94,8 +97,8 @@ def test_what_is_not_identified_is_named_and_its_functions_keep_their_errors():
         scatter = params.modes[1].scatter()
         return params, scatter[0, 0] / jnp.sqrt(scatter[0, 0]) ** 2
 
-    ours, of_constant = PAPERS.standard_errors(theta, B, of=identified)
-    close(ours, theirs, 1e-5)
+    of_params, of_constant = PAPERS.standard_errors(theta, B, of=identified)
+    close(of_params, theirs, 1e-5)
     assert of_constant < 1e-12
 
 
@@ -104,9 +107,9 @@ def test_a_uniqueness_on_its_boundary_is_held():
     x = heywood_sample()
     theta, result = PAPERS.fit(rough_start(), x).theta, tbfa.fit(x, (2, 1), tol=1e-12)
     with pytest.warns(RuntimeWarning, match=r"held there: log_uniquenesses\[0\]\[2\]\."):
-        ours = PAPERS.standard_errors(theta, x)
+        errors = PAPERS.standard_errors(theta, x)
     with pytest.warns(RuntimeWarning, match="Heywood"):
-        close(ours["mean"], tbfa.standard_errors(result.params, 200, "sandwich", x).mean, 1e-3)
+        close(errors["mean"], tbfa.standard_errors(result.params, 200, "sandwich", x).mean, 1e-3)
 
 
 @pytest.mark.slow
@@ -124,21 +127,21 @@ def test_lavaans_three_factors():
 
     model = tbfa.Model(build)
     start = {"loadings": np.ones(9), "psi": np.ones(9), "phi": np.zeros(3), "mean": np.zeros(9)}
-    found = model.fit(start, x)
-    assert found.log_likelihood == approx(theirs["fit"]["logl"], abs=1e-6)
-    assert found.bic == approx(theirs["fit"]["bic"], abs=1e-5)
+    fit = model.fit(start, x)
+    assert fit.log_likelihood == approx(theirs["fit"]["logl"], abs=1e-6)
+    assert fit.bic == approx(theirs["fit"]["bic"], abs=1e-5)
     rows = [row for row in theirs["estimates"] if row["free"]]
-    columns = {"est": found.theta} | {
-        f"se_{name}": model.standard_errors(found.theta, x, kind=kind)
+    columns = {"est": fit.theta} | {
+        f"se_{name}": model.standard_errors(fit.theta, x, kind=kind)
         for name, kind in (
             ("expected", "expected"),
             ("observed", "observed"),
             ("robust", "sandwich"),
         )
     }
-    for name, ours in columns.items():
-        ours = np.concatenate([ours[key] for key in start])
-        np.testing.assert_allclose(ours, [row[name] for row in rows], 0, 2e-5)
+    for name, tree in columns.items():
+        values = np.concatenate([tree[key] for key in start])
+        np.testing.assert_allclose(values, [row[name] for row in rows], 0, 2e-5)
 
 
 def line(theta, z):
@@ -155,12 +158,12 @@ def test_clusters_leverages_count_and_one_cluster_is_not_enough():
         theta = {"beta": fit.params, "log_psi": np.log(fit.ssr / 200)}
         return z, fit.resid, tbfa.Model(line).standard_errors(theta, y, z[:, 1], clusters=clusters)
 
-    z, residuals, ours = errors(3)
+    z, residuals, clustered = errors(3)
     influence, sums = np.linalg.pinv(z), []
-    for own in clusters == np.arange(20)[:, None]:  # Bell and McCaffrey's CR2
-        root = linalg.sqrtm(np.eye(10) - z[own] @ influence[:, own])
-        sums.append(influence[:, own] @ np.linalg.solve(root, residuals[own]))
-    close(ours["beta"], np.linalg.norm(sums, axis=0), 1e-8)
+    for members in clusters == np.arange(20)[:, None]:  # Bell and McCaffrey's CR2
+        root = linalg.sqrtm(np.eye(10) - z[members] @ influence[:, members])
+        sums.append(influence[:, members] @ np.linalg.solve(root, residuals[members]))
+    close(clustered["beta"], np.linalg.norm(sums, axis=0), 1e-8)
     with pytest.warns(RuntimeWarning, match=r"rest on one cluster: beta\[1\]\."):
         assert np.isnan(errors(1)[2]["beta"]).tolist() == [False, True]
     with pytest.warns(RuntimeWarning, match="Do not use these standard errors.*count as 2.0"):
@@ -176,10 +179,10 @@ def test_a_law_outside_the_family():
         lambda key, beta, n, z: jax.random.poisson(key, jnp.exp(z @ beta)),
     )
     y = model.sample(jax.random.key(0), np.array([1.0, 0.8]), 200, z)
-    found, glm = model.fit(np.zeros(2), y, z), sm.GLM(np.asarray(y), z, sm.families.Poisson())
+    fit, glm = model.fit(np.zeros(2), y, z), sm.GLM(np.asarray(y), z, sm.families.Poisson())
     theirs = glm.fit()
-    close((found.theta, found.aic), (theirs.params, theirs.aic), 1e-7)
-    close(model.covariance(found.theta, y, z, "observed"), theirs.cov_params(), 1e-6)
-    close(model.covariance(found.theta, y, z), glm.fit(cov_type="HC0").cov_params(), 1e-6)
-    close(model.covariance(found.theta, y, z, "expected"), theirs.cov_params(), 0.04)
-    close(model.information(found.theta, inputs=z), np.linalg.inv(theirs.cov_params()), 0.04)
+    close((fit.theta, fit.aic), (theirs.params, theirs.aic), 1e-7)
+    close(model.covariance(fit.theta, y, z, "observed"), theirs.cov_params(), 1e-6)
+    close(model.covariance(fit.theta, y, z), glm.fit(cov_type="HC0").cov_params(), 1e-6)
+    close(model.covariance(fit.theta, y, z, "expected"), theirs.cov_params(), 0.04)
+    close(model.information(fit.theta, inputs=z), np.linalg.inv(theirs.cov_params()), 0.04)

@@ -1,3 +1,5 @@
+"""`Model.fit`: its maxima, its endings, its inputs and penalties, and its results."""
+
 import pickle
 
 import jax
@@ -40,22 +42,20 @@ SAMPLES = {
 def test_the_papers_model_reaches_the_maximum_of_fit_from_a_rough_start(dtype):
     for name, make in SAMPLES.items():
         x = make()
-        found, best = (
-            PAPERS.fit(rough_start(dtype=dtype), x.astype(dtype)),
-            tbfa.fit(x, RANKS, tol=1e-9),
-        )
-        assert found.converged and found.theta["mean"].dtype == found.bic.dtype == dtype, name
+        fit = PAPERS.fit(rough_start(dtype=dtype), x.astype(dtype))
+        best = tbfa.fit(x, RANKS, tol=1e-9)
+        assert fit.converged and fit.theta["mean"].dtype == fit.bic.dtype == dtype, name
         tol = 1e-5 if dtype == np.float64 else 0.05  # the rounding of a sum of that size
-        assert found.log_likelihood == approx(best.log_likelihood, abs=tol), name
-        assert found.n_parameters == 57 and found.at_boundary == (name == "a Heywood case"), name
+        assert fit.log_likelihood == approx(best.log_likelihood, abs=tol), name
+        assert fit.n_parameters == 57 and fit.at_boundary == (name == "a Heywood case"), name
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1e3, 0), (1, 1e3)])
 def test_a_start_that_is_far_off_drives_no_uniqueness_to_zero_in_float32(unit, offset):
     for seed in range(3):
         x = unit * simulate(TRUTH, 200, seed) + offset
-        found = PAPERS.fit(rough_start(dtype=np.float32), x.astype(np.float32))
-        assert found.log_likelihood == approx(tbfa.fit(x, RANKS).log_likelihood, abs=0.1), seed
+        fit = PAPERS.fit(rough_start(dtype=np.float32), x.astype(np.float32))
+        assert fit.log_likelihood == approx(tbfa.fit(x, RANKS).log_likelihood, abs=0.1), seed
 
 
 def test_zero_loadings_are_no_trap_and_weights_count():
@@ -103,8 +103,8 @@ def test_bad_input_is_named(call, message):
 def test_each_observation_has_the_density_of_its_own_parameters(keys, distinct):
     inputs = dict.fromkeys(keys, np.arange(12) % distinct / distinct)
     x = with_holes(np.random.default_rng(0).normal(size=(12, 3, 4)), 0.1)
-    each = (series(THETA, {key: inputs[key][n] for key in keys}) for n in range(12))
-    expected = np.concatenate(list(map(dense_log_prob, each, x)))
+    laws = (series(THETA, {key: inputs[key][n] for key in keys}) for n in range(12))
+    expected = np.concatenate(list(map(dense_log_prob, laws, x)))
     close(SERIES.log_prob(THETA, x, inputs), expected, 1e-12)
 
 
@@ -117,17 +117,17 @@ def test_a_scatter_in_any_units_matches_scipy():
 
 
 @pytest.mark.slow
-def test_inputs_and_holes_give_a_stationary_point_near_the_truth():
+def test_inputs_and_missing_cells_give_a_stationary_point_near_the_truth():
     inputs = dict(
         zip(("mean", "scale", "nu"), np.random.default_rng(0).normal(size=(3, 600)), strict=True)
     )
     x = with_holes(np.asarray(SERIES.sample(KEY, THETA, 600, inputs)))
     start = jax.tree.map(np.zeros_like, THETA) | {"loadings": np.ones((4, 1))}
-    found = SERIES.fit(start, x, inputs)
-    gradient = jax.grad(lambda theta: SERIES.log_prob(theta, x, inputs).sum())(found.theta)
+    fit = SERIES.fit(start, x, inputs)
+    gradient = jax.grad(lambda theta: SERIES.log_prob(theta, x, inputs).sum())(fit.theta)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 1e-4
-    errors = SERIES.standard_errors(found.theta, x, inputs, "expected")
-    z = jax.tree.map(lambda a, b, error: np.abs(a - b) / error, found.theta, THETA, errors)
+    errors = SERIES.standard_errors(fit.theta, x, inputs, "expected")
+    z = jax.tree.map(lambda a, b, error: np.abs(a - b) / error, fit.theta, THETA, errors)
     assert 1 < max(leaf.max() for leaf in jax.tree.leaves(z)) < 3.5
 
 
@@ -144,9 +144,9 @@ def test_a_penalty_follows_what_it_closes_over_and_compiles_once(compilations):
 
     for weight in (10.0, 1e4):
         compilations.clear()
-        found = tbfa.Model(located).fit(np.zeros(5), y, penalty=ridge)
-        close(found.theta, y.sum(0) / (200 + weight), 1e-7)
-        close(found.log_likelihood, stats.norm.logpdf(y, found.theta).sum(), 1e-12)
+        fit = tbfa.Model(located).fit(np.zeros(5), y, penalty=ridge)
+        close(fit.theta, y.sum(0) / (200 + weight), 1e-7)
+        close(fit.log_likelihood, stats.norm.logpdf(y, fit.theta).sum(), 1e-12)
     assert not compilations
 
 
@@ -155,8 +155,8 @@ def test_vmap_and_grad_go_through_the_fit():
     y = B[:, 0]
 
     def first(weight, y):
-        found = tbfa.Model(located).fit(np.zeros(5), y, penalty=lambda t: weight * (t**2).sum() / 2)
-        return found.theta[0], found.status
+        fit = tbfa.Model(located).fit(np.zeros(5), y, penalty=lambda t: weight * (t**2).sum() / 2)
+        return fit.theta[0], fit.status
 
     weights, samples = np.array([10.0, 300.0, 1.0]), np.stack([y, y, y * np.inf])
     slopes, status = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(weights, samples)
@@ -166,11 +166,11 @@ def test_vmap_and_grad_go_through_the_fit():
 
 def test_thousands_of_parameters_form_no_matrix():
     y = np.random.default_rng(0).normal(3, 1, (20, 5000))
-    fit = jax.jit(tbfa.Model(located).fit).lower(np.zeros(5000), y)
-    assert "5000x5000" not in fit.as_text()
-    found = fit.compile()(np.zeros(5000), y)
-    assert found.converged and found.n_parameters == -1 and np.isnan(found.bic)
-    close(found.theta, y.mean(0), 1e-4)
+    lowered = jax.jit(tbfa.Model(located).fit).lower(np.zeros(5000), y)
+    assert "5000x5000" not in lowered.as_text()
+    fit = lowered.compile()(np.zeros(5000), y)
+    assert fit.converged and fit.n_parameters == -1 and np.isnan(fit.bic)
+    close(fit.theta, y.mean(0), 1e-4)
 
 
 def test_two_fits_are_compared_and_one_is_saved(tmp_path):
@@ -190,13 +190,13 @@ def test_two_fits_are_compared_and_one_is_saved(tmp_path):
 
 
 def test_inputs_are_paired_with_labelled_data_by_id():
-    def build(theta, own):
-        return located(theta * own["z"])
+    def build(theta, inputs):
+        return located(theta * inputs["z"])
 
     frame = pd.DataFrame(B[:, 0], pd.Index([f"p{n}" for n in range(200)], name="id"))
     z = pd.Series(np.linspace(0, 1, 200), frame.index)
-    ours = tbfa.Model(build).log_prob(np.ones(5), frame, {"z": z[::-1]})
-    close(ours, stats.norm.logpdf(B[:, 0], z.to_numpy()[:, None]).sum(1), 1e-12)
+    log_densities = tbfa.Model(build).log_prob(np.ones(5), frame, {"z": z[::-1]})
+    close(log_densities, stats.norm.logpdf(B[:, 0], z.to_numpy()[:, None]).sum(1), 1e-12)
 
 
 def test_an_observation_of_weight_zero_needs_no_density_and_no_inputs():

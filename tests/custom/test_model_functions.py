@@ -41,7 +41,7 @@ def test_a_corrected_derivative_rule_is_the_one_that_is_used(jitted):
 
 def test_a_float_that_changes_inside_a_scan_is_followed_by_small_programs(compilations):
     def build(theta):
-        _, means = jax.lax.scan(lambda last, _: (decay * last, last), theta, length=5)
+        _, means = jax.lax.scan(lambda mean, _: (decay * mean, mean), theta, length=5)
         return tbfa.Params(means, (tbfa.Mode(jnp.zeros((5, 0)), 1.0),), np.inf)
 
     for decay in (0.5, 0.9):

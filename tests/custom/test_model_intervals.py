@@ -12,8 +12,8 @@ from tests.helpers import approx, close
 Y = np.random.default_rng(0).normal(2.0, 1.5, 40)
 CUTOFF = stats.chi2.ppf(0.95, 1)
 NORMAL = tbfa.Model.from_density(
-    lambda at, y: jax.scipy.stats.norm.logpdf(y, at["mean"], jnp.exp(at["log_sd"])),
-    lambda key, at, n: at["mean"] + jnp.exp(at["log_sd"]) * jax.random.normal(key, (n,)),
+    lambda theta, y: jax.scipy.stats.norm.logpdf(y, theta["mean"], jnp.exp(theta["log_sd"])),
+    lambda key, theta, n: theta["mean"] + jnp.exp(theta["log_sd"]) * jax.random.normal(key, (n,)),
 )
 BEST = {"mean": Y.mean(), "log_sd": np.log(Y.std())}
 
@@ -120,7 +120,7 @@ def test_each_bootstrap_of_a_mean_has_its_known_variance(tmp_path):
     runs = np.mean([np.roll(y, k) for k in range(5)], 0)
     assert error(y, block=5) == approx(runs.std() / 8**0.5, rel=0.06)
 
-    draws = NORMAL.bootstrap(0, BEST, Y, 1500, of=lambda at: {"sd": jnp.exp(at["log_sd"])})
+    draws = NORMAL.bootstrap(0, BEST, Y, 1500, of=lambda theta: {"sd": jnp.exp(theta["log_sd"])})
     low, high = draws.intervals(0.9)
     close(
         np.array([low["sd"], high["sd"]]),

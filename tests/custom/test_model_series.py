@@ -28,8 +28,8 @@ GARCH = tbfa.Model.recursive(
     garch_law, garch_update, lambda theta: theta["omega"] + theta["alpha[1]"] + theta["beta[1]"]
 )
 AR = tbfa.Model.recursive(
-    lambda theta, last: one_variable(theta["rho"] * last, jnp.exp(theta["log_variance"])),
-    lambda theta, last, x: x[0],
+    lambda theta, previous: one_variable(theta["rho"] * previous, jnp.exp(theta["log_variance"])),
+    lambda theta, previous, x: x[0],
     lambda theta: 0,
 )
 AR_THETA = {"log_variance": 0.3, "rho": 0.6}
@@ -82,11 +82,11 @@ def test_a_dynamic_factor_with_missing_cells_agrees_with_statsmodels():
 
 def test_an_autoregression_is_least_squares_and_has_the_textbook_information():
     y = np.asarray(AR.sample(1, AR_THETA, 400))
-    last, now = y[:-1, 0], y[1:, 0]
+    previous, now = y[:-1, 0], y[1:, 0]
     fit = AR.fit(AR_THETA, y, weights=np.arange(400) > 0)  # the first step only sets the state
-    assert fit.theta["rho"] == approx(last @ now / (last @ last), rel=1e-8)
+    assert fit.theta["rho"] == approx(previous @ now / (previous @ previous), rel=1e-8)
     assert abs(fit.theta["rho"] - 0.6) < 0.12
-    expected = stats.norm.logpdf(now, 0.6 * last, np.exp(0.15))
+    expected = stats.norm.logpdf(now, 0.6 * previous, np.exp(0.15))
     close(AR.log_prob(AR_THETA, y)[1:], expected, 1e-12)
     per_step = np.diag([0.5, 1 / (1 - 0.6**2)])
     close(AR.information(AR_THETA), per_step, 0.04)
@@ -101,9 +101,9 @@ def test_the_derivations_of_a_series_are_checked():
     y = np.asarray(AR.sample(1, AR_THETA, 400))
 
     def score(theta, y, slip=1.0):
-        last = np.append(0, y[:-1, 0])
-        errors, variance = y[:, 0] - theta["rho"] * last, np.exp(theta["log_variance"])
-        return np.array([(errors**2 / variance - 1).sum() / 2, slip * errors @ last / variance])
+        previous = np.append(0, y[:-1, 0])
+        errors, variance = y[:, 0] - theta["rho"] * previous, np.exp(theta["log_variance"])
+        return np.array([(errors**2 / variance - 1).sum() / 2, slip * errors @ previous / variance])
 
     assert AR.check_score(AR_THETA, score, y).passed
     assert AR.check_score(AR_THETA, lambda *a: score(*a, 1.01), y).failures == ("rho",)
@@ -144,7 +144,7 @@ def test_mistakes_in_a_series_are_named():
     with pytest.raises(ValueError, match="order of time"):
         AR.fit(AR_THETA, backwards)
     with pytest.raises(ValueError, match="keep the state's form"):
-        tbfa.Model.recursive(AR.build, lambda theta, last, x: x, lambda _: 0.0).fit(AR_THETA, y)
+        tbfa.Model.recursive(AR.build, lambda theta, previous, x: x, lambda _: 0.0).fit(AR_THETA, y)
     with pytest.raises(ValueError, match=r"Model\.recursive"):
         tbfa.Model(AR.build).states(AR_THETA, y)
     y[-1] = np.nan

@@ -66,14 +66,14 @@ def test_a_date_gives_the_fit_of_the_centred_time(centre, unit, degree, dtype):
 def test_under_jit_float32_finds_the_slope_of_a_date_or_says_that_it_cannot():
     t, y = trend()
     slope, error, _ = least_squares(t, y, 1)
-    fit, converged = jax.jit(REGRESSION.fit), []
+    jitted_fit, converged = jax.jit(REGRESSION.fit), []
     for centre in 10.0 ** np.arange(9):
         powers = np.vander(centre + 180 * t, 2, increasing=True).astype(np.float32)
-        found = fit(zeros(2, np.float32), y.astype(np.float32), powers)
-        converged.append(bool(found.converged))
-        if found.converged:
-            assert 180 * float(found.theta["beta"][1]) == approx(slope, abs=0.3 * error), centre
-            assert found.n_parameters == 3, centre
+        fit = jitted_fit(zeros(2, np.float32), y.astype(np.float32), powers)
+        converged.append(bool(fit.converged))
+        if fit.converged:
+            assert 180 * float(fit.theta["beta"][1]) == approx(slope, abs=0.3 * error), centre
+            assert fit.n_parameters == 3, centre
     assert all(converged[:6])
 
 

@@ -1,4 +1,4 @@
-"""The likelihood of a law outside the family.
+"""The likelihood of a `Density`: a law outside the package's family.
 
 For such a law the user's function gives the log-densities themselves, and the second stage only
 adds them up. So its Jacobian holds the scores, and its bend is the whole curvature.
@@ -9,7 +9,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from tbfa_jax.custom.likelihood import first_stage
-from tbfa_jax.custom.likelihood.expansion import Expansion, Likelihood, Objective, symmetric
+from tbfa_jax.custom.likelihood.expansion import (
+    Likelihood,
+    LikelihoodExpansion,
+    Objective,
+    symmetric,
+)
 from tbfa_jax.model.laws import Law, Observed
 from tbfa_jax.numerics.backends import Backend, Tensor
 
@@ -21,7 +26,7 @@ def _log_densities(law: Law, sample: Observed, theta: Array) -> Array:
 
 
 class AnyDensity(Likelihood):
-    """Its information is the sum of the scores' outer products.
+    """A likelihood whose information is the sum of the scores' outer products.
 
     Like Fisher's, that is singular in the directions that leave the law as it is, at any θ. But the
     scores sum to zero at a maximum, so they say nothing where a few observations decide an entry,
@@ -36,14 +41,15 @@ class AnyDensity(Likelihood):
         values = self.backend.receive(first_stage.evaluate(self.stage, theta))
         return (self.backend.xp.asarray(self.sample.weights) * values).sum()
 
-    def expand(self, theta: Tensor) -> Expansion:
+    def expand(self, theta: Tensor) -> LikelihoodExpansion:
         return _DensityExpansion(self, theta)
 
 
-class _DensityExpansion(Expansion):
+class _DensityExpansion(LikelihoodExpansion):
     def __init__(self, likelihood: AnyDensity, theta: Tensor) -> None:
         self.backend, self.theta, self.stage = likelihood.backend, theta, likelihood.stage
-        xp, self.work = self.backend.xp, likelihood.sample.n_values
+        xp = self.backend.xp
+        self.work = likelihood.sample.n_values  # about the size of one direction's temporaries
         self.weights = xp.asarray(likelihood.sample.weights)
         scores = self.backend.receive(first_stage.jacobian(self.stage, theta, self.work))
         self._scores = xp.where(self.weights[None] > 0, scores, 0)
@@ -66,7 +72,7 @@ class _DensityExpansion(Expansion):
             self.lacks_information, lambda: outer + self.bend(basis), lambda: outer
         )
 
-    def information_of_each(self, basis: Tensor) -> Tensor:
+    def information_by_observation(self, basis: Tensor) -> Tensor:
         return (basis.T @ self._scores) ** 2 * self.weights[None]
 
     def bend(self, basis: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The Fisher information of one observation, as a quadratic form in a change of its parameters.
 
-With K = Σ⁻¹ of its p observed cells, η = 1/ν and c = (ν + p)/(ν + p + 2), a change has
+A dot marks a change, and W is the mean. With K = Σ⁻¹ of the observation's p observed cells, η = 1/ν
+and c = (ν + p)/(ν + p + 2), a change has the information
 
     c Ẇ'KẆ + (c/2) tr(KΣ̇KΣ̇) − t²/(2(ν + p + 2)) + 2 t η̇/((1 + pη)(1 + (p + 2)η)) + I_ηη η̇²,
 
@@ -27,7 +28,7 @@ _LONGEST_DENSE = 256
 
 
 class InformationWeights(NamedTuple):
-    """The coefficients in the formula above."""
+    """The coefficients of the formula at the top of this file."""
 
     of_squares: Array  # c
     of_trace: Array  # that of t²
@@ -47,6 +48,8 @@ def information_weights(eta: Array, p: Array, xp: ModuleType = jnp) -> Informati
 
 
 class _Traces(NamedTuple):
+    """The three numbers through which a change of the mean and scatter enters the formula."""
+
     mean: Array  # Ẇ'KẆ
     once: Array  # tr(KΣ̇)
     twice: Array  # tr(KΣ̇KΣ̇)
@@ -74,6 +77,8 @@ def _mode_traces(mode: Mode, whitener: Whitener, change: Mode) -> tuple[Array, A
     if d <= _LONGEST_DENSE:
         traceless = jnp.diag(diagonal - trace / d) + half @ basis.T + basis @ half.T
         return trace, (traceless**2).sum()
+    # A long mode's E is not formed. Its trace is taken out of the change, and the squared norm of
+    # diag(D) + UB' + BU' is then summed in parts: within the span of B, and across it.
     rate = trace / d
     rest = Mode(
         change.loadings - rate / 2 * mode.loadings, change.uniquenesses - rate * mode.uniquenesses
@@ -89,23 +94,28 @@ def _mode_traces(mode: Mode, whitener: Whitener, change: Mode) -> tuple[Array, A
 
 
 def _complete_traces(params: Params, whiteners: Sequence[Whitener], change: Params) -> _Traces:
+    """Return the traces of a complete observation with a separable scatter, mode by mode."""
     p, totals, squares = params.mean.size, [], []
     for mode, whitener, of_mode in zip(params.modes, whiteners, change.modes, strict=True):
         trace, square = _mode_traces(mode, whitener, of_mode)
         totals.append(p // len(mode.loadings) * trace)
         squares.append(p // len(mode.loadings) * square)
     # Changes without a trace in two modes are orthogonal, and all the traces add up to one t.
-    total, white = sum(totals[1:], totals[0]), whiten_all(whiteners, change.mean[..., None])
-    return _Traces((white**2).sum(), total, sum(squares, total**2 / p))
+    total = sum(totals[1:], totals[0])
+    white_mean = whiten_all(whiteners, change.mean[..., None])
+    return _Traces((white_mean**2).sum(), total, sum(squares, total**2 / p))
 
 
 def _moved_scatter(params: AnyParams, change: AnyParams, y: Array) -> Array:
-    """Σ̇y."""
-    return jax.jvp(lambda own: times_scatter(own, y), (params,), (change,))[1]
+    """Return Σ̇y, for vectors y of shape (d_1, …, d_M, k)."""
+    return jax.jvp(lambda params: times_scatter(params, y), (params,), (change,))[1]
 
 
 def _dense_traces(params: AnyParams, precision: Precision, change: AnyParams) -> _Traces:
-    """From the whitened Σ̇ itself, (p, p). Joint factors' form of low rank would cancel."""
+    """Return the traces of a complete observation with joint factors, from the whitened Σ̇, (p, p).
+
+    Their form of low rank would lose its digits by cancellation.
+    """
     p = params.mean.size
     root = precision.whiten_transposed(
         jnp.eye(p, dtype=params.mean.dtype).reshape(*params.mean.shape, p)
@@ -116,17 +126,22 @@ def _dense_traces(params: AnyParams, precision: Precision, change: AnyParams) ->
     )
 
 
-def _lost_to_holes(
+def _lost_to_missing_cells(
     params: AnyParams, precision: Precision, change: AnyParams, cells: Array
 ) -> _Traces:
-    """The observed cells have the precision K − UMU', with U = K_·h and M = K_hh⁻¹."""
+    """Return what the traces lose by these missing cells h.
+
+    With K the precision of all cells, the observed ones have K − UMU', for U = K_·h and M = K_hh⁻¹.
+    """
     p, shape, dtype = params.mean.size, params.mean.shape, params.mean.dtype
     units = jax.nn.one_hot(cells, p, dtype=dtype, axis=0)  # zero for the padding
     padding = jnp.diag(1 - units.sum(0))
-    scatter = invert_each(precision.at(cells[None]) + padding[None])[0][0] - padding
+    inverses = invert_each(precision.at(cells[None]) + padding[None])[0]
+    scatter = inverses[0] - padding  # M
     columns = precision.solve(units.reshape(*shape, -1))
     moved = _moved_scatter(params, change, columns)
-    u, v, white = (a.reshape(p, -1) for a in (columns, moved, precision.whiten(moved)))
+    white = precision.whiten(moved)
+    u, v, white = columns.reshape(p, -1), moved.reshape(p, -1), white.reshape(p, -1)  # v is Σ̇U
     shift, inner = change.mean.ravel() @ u, scatter @ (u.T @ v)
     twice = 2 * (scatter * (white.T @ white)).sum() - (inner * inner.T).sum()
     return _Traces(shift @ scatter @ shift, jnp.trace(inner), twice)
@@ -135,7 +150,10 @@ def _lost_to_holes(
 def information_of_change(
     params: AnyParams, change: AnyParams, cells: Array | None = None
 ) -> Array:
-    """For one observation. `cells`, (h,), numbers its holes, with p as padding."""
+    """Return one observation's information along a change of its parameters, as a scalar.
+
+    `cells`, (h,), numbers its missing cells, with p as padding.
+    """
     precision = precision_of(params)
     if isinstance(params, Params) and isinstance(change, Params):
         traces = _complete_traces(params, precision.whiteners, change)
@@ -143,15 +161,15 @@ def information_of_change(
         traces = _dense_traces(params, precision, change)
     p = jnp.asarray(math.prod(params.mean.shape), params.mean.dtype)
     if cells is not None:
-        traces = jax.tree.map(
-            jnp.subtract, traces, _lost_to_holes(params, precision, change, cells)
-        )
+        lost = _lost_to_missing_cells(params, precision, change, cells)
+        traces = jax.tree.map(jnp.subtract, traces, lost)
         p -= (cells < params.mean.size).sum().astype(p.dtype)
     eta = 1 / params.nu
-    of_eta, weights = -(change.nu * eta) * eta, information_weights(eta, p)
+    eta_change = -(change.nu * eta) * eta
+    weights = information_weights(eta, p)
     return (
         weights.of_squares * (traces.mean + traces.twice / 2)
         + weights.of_trace * traces.once**2
-        + 2 * weights.of_both * traces.once * of_eta
-        + weights.of_eta * of_eta**2
+        + 2 * weights.of_both * traces.once * eta_change
+        + weights.of_eta * eta_change**2
     )

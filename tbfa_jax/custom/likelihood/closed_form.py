@@ -21,14 +21,14 @@ from tbfa_jax.custom.likelihood.dense_law import (
     Residuals,
     along_modes,
     fisher_information,
-    one_by_one,
+    products_by_observation,
 )
 from tbfa_jax.custom.likelihood.expansion import (
     MEAN,
     SCATTER,
     TAILS,
-    Expansion,
     Likelihood,
+    LikelihoodExpansion,
     Objective,
     symmetric,
 )
@@ -36,15 +36,19 @@ from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.laws import Family, Inputs, Observed, count_laws, only_mean_varies
 from tbfa_jax.model.missing import find_holes, padded_cells, widest
 from tbfa_jax.numerics.backends import HOST, Backend, Tensor
+from tbfa_jax.runtime.trees import take
 
 _MOST_ENTRIES = 2**25  # in the arrays that are held at once
-_MOST_IN_A_CLASS = 2**22
+_MOST_IN_A_CLASS = 2**22  # entries, for observations with missing cells that go together
 # Operations on the modes' dense changes in one step. Past that, their form of low rank is faster.
 _MOST_OPERATIONS = 4e9
 
 
 def _dense(params: AnyParams) -> DenseLaw:
-    """Joint factors leave no Kronecker product, so their law has one mode of all the cells."""
+    """Return the law with each mode's scatter formed. Its η is NaN if the parameters are invalid.
+
+    Joint factors leave no Kronecker product, so their law has one mode of all the cells.
+    """
     modes = separable_of(params).modes
     mean, scatters = params.mean, tuple(mode.scatter() for mode in modes)
     positive = [params.nu, *(mode.uniquenesses for mode in modes)]
@@ -62,15 +66,19 @@ def _dense(params: AnyParams) -> DenseLaw:
 
 def _dense_laws(law: Family, inputs: Inputs | None, theta: Array) -> DenseLaw:
     """Return φ(θ), with a leading axis of groups."""
-    each = law.each(theta, inputs)
-    laws = each.map(_dense, count_laws(inputs))
+    parameters = law.each(theta, inputs)
+    laws = parameters.map(_dense, count_laws(inputs))
     if inputs is None or inputs.places is not None:
         return laws
+    # Each observation has an input, on which at most its mean depends. So all are one group.
     shared = jax.tree.map(lambda leaf: leaf[:1], laws)
-    return shared if each.axes.mean is None else shared._replace(mean=laws.mean.swapaxes(0, 1))
+    if parameters.axes.mean is None:
+        return shared
+    return shared._replace(mean=laws.mean.swapaxes(0, 1))
 
 
 def _cell_shape(law: Family) -> tuple[int, ...]:
+    """Return the shape of an observation as its dense law sees it: flat, with joint factors."""
     params = law.build.result
     return (params.mean.size,) if isinstance(params, ExtendedParams) else params.mean.shape
 
@@ -80,19 +88,24 @@ def _count_groups(inputs: Inputs | None) -> int:
 
 
 def has_closed_form(law: Family, theta: Tensor, sample: Observed, backend: Backend) -> bool:
-    """Whether the closed forms cover this model, and its changes are small enough to hold."""
+    """Return whether the closed forms cover this model, and its changes are small enough."""
     inputs, shape, size = sample.inputs, _cell_shape(law), len(theta)
     n, p, groups = len(sample.x), math.prod(shape), _count_groups(inputs)
-    varies = inputs is not None and inputs.places is None
-    if varies and not only_mean_varies(law.axes(theta, inputs)):
+    varies_by_observation = inputs is not None and inputs.places is None
+    if varies_by_observation and not only_mean_varies(law.axes(theta, inputs)):
         return False
-    squares, holes = sum(d**2 for d in shape), n * widest(sample.holes)
-    of_holes = size * p * holes
-    if backend is HOST and holes:  # there a few observations go at a time
-        of_holes = p * (2 * int(np.isnan(sample.x).sum()) + size * widest(sample.holes))
-    per_change = groups * squares + p * n * varies
-    entries = size * per_change + of_holes + n * squares + p**2 * (len(shape) > 1)
-    operations = groups * size * (size * squares + sum(d**3 for d in shape))
+
+    # Count the entries of the arrays that an expansion holds.
+    most_missing = widest(sample.holes)
+    if backend is HOST and most_missing:  # there a few observations go at a time
+        for_missing_cells = p * (2 * int(np.isnan(sample.x).sum()) + size * most_missing)
+    else:
+        for_missing_cells = size * p * n * most_missing
+    in_scatters = sum(d**2 for d in shape)
+    per_change = groups * in_scatters + (p * n if varies_by_observation else 0)
+    for_moments = n * in_scatters + (p**2 if len(shape) > 1 else 0)
+    entries = size * per_change + for_missing_cells + for_moments
+    operations = groups * size * (size * in_scatters + sum(d**3 for d in shape))
     is_dense_anyway = isinstance(law.build.result, ExtendedParams)
     return entries <= _MOST_ENTRIES and (operations <= _MOST_OPERATIONS or is_dense_anyway)
 
@@ -100,12 +113,15 @@ def has_closed_form(law: Family, theta: Tensor, sample: Observed, backend: Backe
 class _Division(NamedTuple):
     """The sample, divided into cases that are computed together."""
 
-    groups: list[list[Cases]]
+    groups: list[list[Cases]]  # for each law, its classes by the number of missing cells
     order: Tensor  # each observation's place among all cases
 
 
 def _cases(rows: Tensor, x: Tensor, weights: Tensor, cells: Tensor, backend: Backend) -> Cases:
-    """`cells`, (n, h), numbers the missing cells with p as padding, or is None without any."""
+    """Return these observations as `Cases`.
+
+    `cells`, (n, h), numbers the missing cells with p as padding, or is None without any.
+    """
     xp, shape = backend.xp, x.shape[1:]
     if cells is None:
         return Cases(rows, x, weights, xp.zeros((len(x), 0, *shape), x.dtype), None)
@@ -121,8 +137,10 @@ def rows_by_missing_cells(missing: np.ndarray, changes: int) -> list[np.ndarray]
     A class is split until what so many changes do along its missing cells is small enough to hold.
     """
     counts = missing.sum(1) % missing.shape[1]  # an empty observation has no weight
-    widths, classes = np.ceil(np.log(np.maximum(counts, 0.25)) / np.log(4)), []
-    for rows in (np.flatnonzero(widths == width) for width in np.unique(widths)):
+    levels = np.ceil(np.log(np.maximum(counts, 0.25)) / np.log(4))  # 0, 1, 2–4, 5–16, … cells
+    classes = []
+    for level in np.unique(levels):
+        rows = np.flatnonzero(levels == level)
         entries = changes * len(rows) * int(counts[rows].max()) * missing.shape[1]
         classes += np.array_split(rows, min(len(rows), 1 + entries // _MOST_IN_A_CLASS))
     return classes
@@ -137,7 +155,7 @@ def cases_of(rows: np.ndarray, x: np.ndarray, weights: np.ndarray) -> Cases:
 
 
 def _divide_on_host(x: np.ndarray, weights: np.ndarray, places: np.ndarray, size: int) -> _Division:
-    """Observations go together if they share a law, and have about as many missing cells."""
+    """Put observations together that share a law, and have about as many missing cells."""
     missing, groups = np.isnan(x).reshape(len(x), -1), []
     for group in range(places.max() + 1):
         members = np.flatnonzero(places == group)
@@ -148,6 +166,7 @@ def _divide_on_host(x: np.ndarray, weights: np.ndarray, places: np.ndarray, size
 
 
 def _divide(law: Family, size: int, sample: Observed, backend: Backend) -> _Division:
+    """Divide the sample into cases, for a θ of `size` entries."""
     xp, n, count = backend.xp, len(sample.x), _count_groups(sample.inputs)
     x = xp.asarray(sample.x).reshape(n, *_cell_shape(law))
     places = xp.asarray(sample.inputs.places if sample.inputs and count > 1 else xp.zeros(n, int))
@@ -163,13 +182,13 @@ def _divide(law: Family, size: int, sample: Observed, backend: Backend) -> _Divi
 class _Group(NamedTuple):
     """The observations of one law, under that law."""
 
-    roots: list[Tensor]
+    roots: list[Tensor]  # each mode's inverse root A_m
     eta: Tensor
     parts: list[Residuals]
 
 
 class ClosedForm(Likelihood):
-    """See the module's description."""
+    """The likelihood of a `Family`, from its whole Jacobian and the formulas of `dense_law`."""
 
     def __init__(self, objective: Objective, size: int, backend: Backend) -> None:
         super().__init__(objective, backend)
@@ -178,31 +197,32 @@ class ClosedForm(Likelihood):
         self.division = _divide(objective.law, size, self.sample, backend)
 
     def groups(self, laws: DenseLaw) -> list[_Group]:
+        """Return each group's residuals under its law. `laws` has a leading axis of groups."""
         groups = []
-        for number, cases in enumerate(self.division.groups):
-            law = jax.tree.map(lambda leaf, number=number: leaf[number], laws)
+        for number, classes in enumerate(self.division.groups):
+            law = take(laws, number)
             roots = [self.backend.inverse_root(scatter) for scatter in law.scatters]
-            groups.append(
-                _Group(roots, law.eta, [Residuals(c, law, roots, self.backend) for c in cases])
-            )
+            parts = [Residuals(cases, law, roots, self.backend) for cases in classes]
+            groups.append(_Group(roots, law.eta, parts))
         return groups
 
     def value(self, theta: Tensor) -> Tensor:
-        return _log_likelihood(
-            self.groups(self.backend.receive(first_stage.evaluate(self.stage, theta)))
-        )
+        laws = self.backend.receive(first_stage.evaluate(self.stage, theta))
+        return _log_likelihood(self.groups(laws))
 
     def jacobian(self, theta: Tensor) -> tuple[DenseLaw, DenseLaw]:
-        """Return φ(θ), and its change with each entry of θ."""
+        """Return φ(θ), and its change with each entry of θ, along leading axes (D, groups)."""
         identity = self.backend.xp.eye(len(theta), dtype=theta.dtype)
         return self.backend.receive(first_stage.push(self.stage, theta, identity))
 
-    def expand(self, theta: Tensor) -> Expansion:
+    def expand(self, theta: Tensor) -> LikelihoodExpansion:
         return _ClosedExpansion(self, theta)
 
     def roles(self, theta: Tensor) -> Tensor:
-        xp, (_, changes) = self.backend.xp, self.jacobian(theta)
-        of_scatters = xp.stack([(e != 0).any((1, 2, 3)) for e in changes.scatters]).any(0)
+        xp = self.backend.xp
+        _, changes = self.jacobian(theta)
+        of_modes = [(change != 0).any((1, 2, 3)) for change in changes.scatters]
+        of_scatters = xp.stack(of_modes).any(0)
         roles = xp.where((changes.eta != 0).any(1), TAILS, xp.where(of_scatters, SCATTER, MEAN))
         return roles.astype("int32")
 
@@ -215,22 +235,24 @@ def _log_likelihood(groups: list[_Group]) -> Tensor:
 
 def _transformed(matrices: list[Tensor], law: DenseLaw) -> DenseLaw:
     """Return the law of the data times these matrices, one along each mode."""
-    scatters = (along_modes([m, m], e) for m, e in zip(matrices, law.scatters, strict=True))
+    pairs = zip(matrices, law.scatters, strict=True)
+    scatters = (along_modes([matrix, matrix], scatter) for matrix, scatter in pairs)
     return DenseLaw(along_modes(matrices, law.mean), tuple(scatters), law.eta)
 
 
-class _ClosedExpansion(Expansion):
+class _ClosedExpansion(LikelihoodExpansion):
     def __init__(self, likelihood: ClosedForm, theta: Tensor) -> None:
         self.likelihood, self.backend, self.theta = likelihood, likelihood.backend, theta
         laws, jacobian = likelihood.jacobian(theta)
         self.groups = likelihood.groups(laws)
         self.value = _log_likelihood(self.groups)
         self.tau = self._in_order([part.tau for group in self.groups for part in group.parts])
-        self.changes = [
-            _transformed(group.roots, jax.tree.map(lambda leaf, k=k: leaf[:, k], jacobian))
-            for k, group in enumerate(self.groups)
+        self.changes = [  # each group's whitened changes, with each entry of θ
+            _transformed(group.roots, take(jacobian, np.s_[:, number]))
+            for number, group in enumerate(self.groups)
         ]
-        slopes = [self._slope(group, laws.mean.shape[1] == 1) for group in self.groups]
+        shared_mean = laws.mean.shape[1] == 1
+        slopes = [self._slope(group, shared_mean) for group in self.groups]
         self.slope = jax.tree.map(lambda *leaves: self.backend.xp.stack(leaves), *slopes)
         pairs = zip(jax.tree.leaves(jacobian), jax.tree.leaves(self.slope), strict=True)
         self.gradient = sum(
@@ -263,7 +285,7 @@ class _ClosedExpansion(Expansion):
         total: Tensor = 0
         for group, change in self._along(basis):
             weights = self.backend.xp.concatenate([part.weights for part in group.parts])
-            if change.mean.shape[1] > 1:
+            if change.mean.shape[1] > 1:  # a mean for each observation, in the sample's order
                 weights = self.likelihood.sample.weights
             total += fisher_information(change, group.eta, weights, self.backend)
         return symmetric(total)
@@ -274,10 +296,14 @@ class _ClosedExpansion(Expansion):
             sum(part.information(change) for group, change in pairs for part in group.parts)
         )
 
-    def information_of_each(self, basis: Tensor) -> Tensor:
+    def information_by_observation(self, basis: Tensor) -> Tensor:
         pieces = [
             fisher_information(
-                part.of_these(change), group.eta, part.weights, self.backend, one_by_one
+                part.for_these_cases(change),
+                group.eta,
+                part.weights,
+                self.backend,
+                products_by_observation,
             )
             for group, change in self._along(basis)
             for part in group.parts

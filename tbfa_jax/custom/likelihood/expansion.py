@@ -1,8 +1,9 @@
 """What the search and the standard errors ask of a likelihood, however it is computed.
 
-Minus the Hessian is the sum of two parts: the law's curvature J'HJ, and the *bend* −∇²[g·φ] that
-the user's function adds. Near an ordinary maximum the bend is small beside the information. On the
-way to a boundary it is all the curvature that is left.
+With φ the user's function, J its Jacobian, and g and H the law's gradient and Hessian in φ, minus
+the Hessian in θ has two parts: the law's curvature −J'HJ, and the *bend* −∇²[g·φ] that the user's
+function adds. Near an ordinary maximum the bend is small beside the information. On the way to a
+boundary it is all the curvature that is left.
 
 Every matrix M is asked for in a basis B, (D, K), as B'MB. It is computed from the changes JB, and
 never from M itself. So nearly collinear entries, such as an intercept and the slope of a date, lose
@@ -17,19 +18,19 @@ from typing import NamedTuple
 from tbfa_jax.model.laws import Law, Observed
 from tbfa_jax.numerics.backends import Backend, Tensor
 
-# What an entry of θ changes: only the mean, a scatter too, or ν too.
+# The *role* of an entry of θ is what it changes: only the mean, a scatter too, or ν too.
 MEAN, SCATTER, TAILS = range(3)
 
 
 class Objective(NamedTuple):
-    """A model with its data. It is a pytree."""
+    """What a fit maximises: the log-likelihood of a sample, less any penalty. It is a pytree."""
 
     law: Law
     sample: Observed
     penalty: Callable[[Tensor], Tensor] | None = None  # a pytree too, such as a `Closure`
 
 
-class Expansion(abc.ABC):
+class LikelihoodExpansion(abc.ABC):
     """A log-likelihood to second order about one θ."""
 
     backend: Backend
@@ -40,7 +41,10 @@ class Expansion(abc.ABC):
 
     @functools.cached_property
     def raw_bend(self) -> Tensor:
-        """The bend in the entries of θ, (D, D). Ask for it first outside any branch or loop."""
+        """The bend in the entries of θ, (D, D).
+
+        It is cached. So ask for it first outside any branch or loop, whose tracers must not leak.
+        """
         return self.bend(self.identity())
 
     @property
@@ -53,7 +57,10 @@ class Expansion(abc.ABC):
         """Return Fisher's information as if no cell were missing, (K, K)."""
 
     def information_along(self, columns: Tensor, estimates: Tensor) -> Tensor:
-        """Return each column's information, (K,), where `information` gave these estimates."""
+        """Return each column's information, (K,), where `information` gave these estimates.
+
+        They stand, except where a subclass has a more accurate way for what is nearly zero.
+        """
         return estimates
 
     def information_of_seen(self, basis: Tensor) -> Tensor:
@@ -61,7 +68,7 @@ class Expansion(abc.ABC):
         return self.information(basis)
 
     @abc.abstractmethod
-    def information_of_each(self, basis: Tensor) -> Tensor:
+    def information_by_observation(self, basis: Tensor) -> Tensor:
         """Return what each observation adds to the diagonal of `information`, (K, N)."""
 
     @abc.abstractmethod
@@ -87,7 +94,7 @@ class Expansion(abc.ABC):
         return self.law_curvature(basis) + self.bend(basis)
 
     def identity(self) -> Tensor:
-        """Return the basis that is θ's own entries."""
+        """Return the identity, (D, D), as the basis whose directions are the entries of θ."""
         return self.backend.xp.eye(len(self.theta), dtype=self.theta.dtype)
 
 
@@ -104,7 +111,7 @@ class Likelihood(abc.ABC):
         """Return the log-likelihood. It is NaN where θ gives no valid law."""
 
     @abc.abstractmethod
-    def expand(self, theta: Tensor) -> Expansion:
+    def expand(self, theta: Tensor) -> LikelihoodExpansion:
         """Return the log-likelihood with its derivatives."""
 
     def roles(self, theta: Tensor) -> Tensor:
@@ -113,4 +120,5 @@ class Likelihood(abc.ABC):
 
 
 def symmetric(matrix: Tensor) -> Tensor:
+    """Return the symmetric part of a matrix, which rounding has made slightly asymmetric."""
     return (matrix + matrix.T) / 2

@@ -43,12 +43,17 @@ def push(stage: Stage, theta: Array, directions: Array) -> tuple[PyTree, PyTree]
 @compiled()
 def pull(stage: Stage, theta: Array, slopes: PyTree) -> Array:
     """Return J'u, (K, D), for K slopes u in the form of φ."""
-    return jax.vmap(jax.vjp(stage, off_zero(theta))[1])(slopes)[0]
+    _, pull_back = jax.vjp(stage, off_zero(theta))
+    (gradients,) = jax.vmap(pull_back)(slopes)
+    return gradients
 
 
 @compiled("entries")
 def jacobian(stage: Stage, theta: Array, entries: int) -> Array:
-    """Return J', (D, K), where φ is a vector of K. `entries` is about the size of its work."""
+    """Return J', (D, K), where φ is a vector of K.
+
+    `entries` is about the size of one direction's temporaries, which sets how many run together.
+    """
     _, linear = jax.linearize(stage, off_zero(theta))
     return TRACED.in_blocks(jax.vmap(linear), jnp.eye(len(theta), dtype=theta.dtype), entries)
 
@@ -57,10 +62,11 @@ def jacobian(stage: Stage, theta: Array, entries: int) -> Array:
 def second_derivative(
     stage: Stage, theta: Array, slope: PyTree, directions: Array, entries: int
 ) -> Array:
-    """Return ∇²[g·φ]v, (K, D), for the slope g and each direction v."""
+    """Return ∇²[g·φ]v, (K, D), for the slope g and each direction v. `entries` is as above."""
 
     def gradient(theta: Array) -> Array:
-        return jax.vjp(stage, theta)[1](slope)[0]
+        _, pull_back = jax.vjp(stage, theta)
+        return pull_back(slope)[0]
 
     def along(direction: Array) -> Array:
         return jax.jvp(gradient, (off_zero(theta),), (direction,))[1]

@@ -2,7 +2,8 @@
 
 That is so where a mode is long, or each observation has its own scatter or ν. The law's derivatives
 come from autodiff, for a few directions at a time. Their programs depend on the shapes of the data
-and of the parameters, and not on the user's function.
+and of the parameters, and not on the user's function. They take an `Each`: the parameters for each
+input. Its `changes` have a further leading axis K, of the directions.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,8 @@ from tbfa_jax.custom.likelihood.expansion import (
     MEAN,
     SCATTER,
     TAILS,
-    Expansion,
     Likelihood,
+    LikelihoodExpansion,
     Objective,
     symmetric,
 )
@@ -35,67 +36,76 @@ from tbfa_jax.runtime.trees import PyTree
 _CHEAP_HESSIAN = 2**26  # entries of θ times numbers in the data, which take about a second
 
 
-def _information_terms(each: Each, change: Each, sample: Observed) -> Array:
+def _information_terms(parameters: Each, change: Each, sample: Observed) -> Array:
     """Return each observation's weighted information of one change, (N,)."""
 
-    def of_laws(each: Each, change: Each, count: int, cells: Array | None) -> Array:
-        both = Each((each.params, change.params), (each.axes, each.axes))
-        return both.map(
+    def of_laws(parameters: Each, change: Each, count: int, cells: Array | None) -> Array:
+        pairs = Each((parameters.params, change.params), (parameters.axes, parameters.axes))
+        return pairs.map(
             lambda pair, cells: information_of_change(pair[0], pair[1], cells), count, cells
         )
 
+    # First as if no cell were missing, once for each law. Then again for the rows that lack some.
     n, places = len(sample.x), None if sample.inputs is None else sample.inputs.places
-    values = of_laws(each, change, count_laws(sample.inputs), None)
+    values = of_laws(parameters, change, count_laws(sample.inputs), None)
     values = jnp.broadcast_to(values, (n,)) if places is None else values[places]
     for group in sample.holes:
         rows = jnp.arange(n) if group.rows is None else group.rows
         laws = rows if places is None else group.take(places)
-        incomplete = of_laws(each.at(laws), change.at(laws), len(rows), group.cells)
+        incomplete = of_laws(parameters.at(laws), change.at(laws), len(rows), group.cells)
         values = values.at[rows].set(incomplete, mode="drop")
     return sample.weights * values
 
 
 @compiled()
-def _value(each: Each, sample: Observed) -> Array:
-    return each.log_likelihood(sample)
+def _value(parameters: Each, sample: Observed) -> Array:
+    return parameters.log_likelihood(sample)
 
 
 @compiled()
-def _value_and_slope(each: Each, sample: Observed) -> tuple[Array, Each, Array]:
+def _value_and_slope(parameters: Each, sample: Observed) -> tuple[Array, Each, Array]:
     """Return the log-likelihood, its gradient in the parameters, and the robust weights."""
-    (delta, _, size), nu = each.distances(sample)
-    value, slope = jax.value_and_grad(Each.log_likelihood)(each, sample)
+    (delta, _, size), nu = parameters.distances(sample)
+    value, slope = jax.value_and_grad(Each.log_likelihood)(parameters, sample)
     return value, slope, expected_weight(delta, 1 / nu, size)
 
 
 @compiled()
-def _times_information(each: Each, changes: Each, sample: Observed) -> Each:
-    half_form = jax.grad(lambda change: _information_terms(each, change, sample).sum() / 2)
+def _times_information(parameters: Each, changes: Each, sample: Observed) -> Each:
+    """Return the information times each change, as the gradient of half its quadratic form."""
+    half_form = jax.grad(lambda change: _information_terms(parameters, change, sample).sum() / 2)
     return jax.vmap(half_form)(changes)
 
 
 @compiled()
-def _information_of_each(each: Each, changes: Each, sample: Observed) -> Array:
-    return jax.vmap(_information_terms, (None, 0, None))(each, changes, sample)
+def _information_by_observation(parameters: Each, changes: Each, sample: Observed) -> Array:
+    """Return each observation's weighted information of each change, (K, N)."""
+    return jax.vmap(_information_terms, (None, 0, None))(parameters, changes, sample)
 
 
 @compiled()
-def _times_curvature(each: Each, changes: Each, sample: Observed) -> Each:
-    descent = jax.grad(lambda each: -each.log_likelihood(sample))
-    return jax.vmap(lambda change: jax.jvp(descent, (each,), (change,))[1])(changes)
+def _times_curvature(parameters: Each, changes: Each, sample: Observed) -> Each:
+    """Return minus the Hessian in the parameters times each change."""
+    descent = jax.grad(lambda parameters: -parameters.log_likelihood(sample))
+    return jax.vmap(lambda change: jax.jvp(descent, (parameters,), (change,))[1])(changes)
 
 
 @compiled()
-def _scores(each: Each, changes: Each, sample: Observed) -> Array:
-    def along(change: Each) -> Array:
-        return jax.jvp(lambda each: each.log_densities(sample), (each,), (change,))[1]
+def _scores(parameters: Each, changes: Each, sample: Observed) -> Array:
+    """Return what each change does to each observation's log-density, (K, N)."""
 
-    return jax.vmap(along)(changes)
+    def log_densities(parameters: Each) -> Array:
+        return parameters.log_densities(sample)
+
+    return jax.vmap(lambda change: jax.jvp(log_densities, (parameters,), (change,))[1])(changes)
 
 
 @compiled()
 def roles_in_family(law: Family, inputs: Inputs | None, theta: Array) -> Array:
-    """An entry changes a part of the law if it changes a random sum over that part."""
+    """Return `MEAN`, `SCATTER` or `TAILS` for each entry of θ, without forming the Jacobian.
+
+    An entry changes a part of the law if it changes a random sum over that part.
+    """
     params, pull_back = jax.vjp(lambda theta: law.each(theta, inputs).params, theta)
     rng, zeros = np.random.default_rng(0), jax.tree.map(jnp.zeros_like, params)
     probe = jax.tree.map(lambda leaf: rng.uniform(1, 2, leaf.shape).astype(leaf.dtype), params)
@@ -105,7 +115,7 @@ def roles_in_family(law: Family, inputs: Inputs | None, theta: Array) -> Array:
 
 
 class ByProducts(Likelihood):
-    """See the module's description."""
+    """The likelihood of a `Family`, whose matrices come from products with a few directions."""
 
     def __init__(self, objective: Objective, size: int, backend: Backend) -> None:
         super().__init__(jax.device_put(objective), backend)
@@ -116,36 +126,38 @@ class ByProducts(Likelihood):
         # About the entries in one direction's temporaries, which set how many run together.
         params, n, width = self.law.build.result, len(sample.x), widest(sample.holes)
         one_law = sum(leaf.size for leaf in jax.tree.leaves(params))
-        dense = params.mean.size**2 * isinstance(params, ExtendedParams)
+        dense = params.mean.size**2 if isinstance(params, ExtendedParams) else 0
         self.work_of_laws = n + dense + one_law * count_laws(sample.inputs)
-        self.work_of_holes = one_law * n * width
+        self.work_of_missing_cells = one_law * n * width
         self.work_of_data = sample.n_values + n * width**2
 
     def value(self, theta: Tensor) -> Tensor:
         return self.backend.receive(_value(first_stage.evaluate(self.stage, theta), self.sample))
 
-    def expand(self, theta: Tensor) -> Expansion:
+    def expand(self, theta: Tensor) -> LikelihoodExpansion:
         return _ProductExpansion(self, theta)
 
     def roles(self, theta: Tensor) -> Tensor:
         return self.backend.receive(roles_in_family(self.law, self.sample.inputs, theta))
 
 
-class _ProductExpansion(Expansion):
+class _ProductExpansion(LikelihoodExpansion):
     def __init__(self, likelihood: ByProducts, theta: Tensor) -> None:
         self.likelihood, self.backend, self.theta = likelihood, likelihood.backend, theta
         self.stage, self.sample = likelihood.stage, likelihood.sample
-        self.complete = self.sample._replace(holes=())
-        self.each = first_stage.evaluate(self.stage, theta)
-        value, self.slope, tau = _value_and_slope(self.each, self.sample)
+        self.complete = self.sample._replace(holes=())  # as if no cell were missing
+        self.parameters = first_stage.evaluate(self.stage, theta)
+        value, self.slope, tau = _value_and_slope(self.parameters, self.sample)
         slopes = jax.tree.map(lambda leaf: leaf[None], self.backend.receive(self.slope))
-        results = value, tau, first_stage.pull(self.stage, theta, slopes)
-        self.value, self.tau, (self.gradient,) = self.backend.receive(results)
+        gradients = first_stage.pull(self.stage, theta, slopes)
+        self.value, self.tau, (self.gradient,) = self.backend.receive((value, tau, gradients))
 
     def _in_second_stage(
         self, program: Callable[..., PyTree], directions: Tensor, sample: Observed
     ) -> PyTree:
-        return program(self.each, first_stage.push(self.stage, self.theta, directions)[1], sample)
+        """Run one of the programs above on the changes Jv, for the rows v of `directions`."""
+        _, changes = first_stage.push(self.stage, self.theta, directions)
+        return program(self.parameters, changes, sample)
 
     def _products(
         self, program: Callable[..., Each], directions: Tensor, sample: Observed, entries: int
@@ -163,16 +175,19 @@ class _ProductExpansion(Expansion):
         return symmetric(self._products(_times_information, basis.T, self.complete, work) @ basis)
 
     def information_along(self, columns: Tensor, estimates: Tensor) -> Tensor:
-        """A product comes from a gradient, in which rounding need not cancel. Squares are safe."""
-        return self.information_of_each(columns).sum(1)
+        """Return each column's information as a sum of squares, (K,).
+
+        The estimates are products, which come from a gradient, in which rounding need not cancel.
+        """
+        return self.information_by_observation(columns).sum(1)
 
     def information_of_seen(self, basis: Tensor) -> Tensor:
-        work = self.likelihood.work_of_laws + self.likelihood.work_of_holes
+        work = self.likelihood.work_of_laws + self.likelihood.work_of_missing_cells
         return symmetric(self._products(_times_information, basis.T, self.sample, work) @ basis)
 
-    def information_of_each(self, basis: Tensor) -> Tensor:
+    def information_by_observation(self, basis: Tensor) -> Tensor:
         return self.backend.in_blocks(
-            lambda block: self._in_second_stage(_information_of_each, block, self.complete),
+            lambda block: self._in_second_stage(_information_by_observation, block, self.complete),
             basis.T,
             self.likelihood.work_of_laws,
         )
@@ -191,7 +206,7 @@ class _ProductExpansion(Expansion):
         return symmetric(self._times_curvature(basis.T) @ basis)
 
     def times_law_curvature(self, basis: Tensor, wanted: Tensor) -> Callable[[Tensor], Tensor]:
-        """Each product is a pass over the data, and a step needs far fewer than the matrix has."""
+        """Return the product without forming the matrix, since a step needs far fewer than D."""
         return lambda vector: self._times_curvature((basis @ vector)[None])[0] @ basis
 
     def scores(self) -> Tensor:
