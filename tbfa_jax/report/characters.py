@@ -9,17 +9,24 @@ _SYMBOL = re.compile(rf"(?<!\w)[{''.join(_SPELLINGS)}](?!\w)")
 
 
 def for_console(text: str) -> str:
-    """Where the console lacks a character, spell out our symbols and escape anything else."""
+    """Return text that the console can encode: our symbols are spelled out, and others escaped."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
 
     def spelled(match: re.Match[str]) -> str:
-        return match[0] if match[0].encode(encoding, "ignore") else _SPELLINGS[match[0]]
+        symbol = match[0]
+        console_has_it = bool(symbol.encode(encoding, "ignore"))
+        return symbol if console_has_it else _SPELLINGS[symbol]
 
     return _SYMBOL.sub(spelled, text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 def printable(text: str) -> str:
-    """Control characters in a label become visible escapes, and cannot steer a terminal."""
-    return "".join(
-        c if c.isprintable() or (c.isspace() and c > "\x9f") else repr(c)[1:-1] for c in text
-    )
+    """Turn control characters into visible escapes, so that a label cannot steer a terminal."""
+
+    def visible(character: str) -> str:
+        is_unicode_space = character.isspace() and character > "\x9f"  # past the control codes
+        if character.isprintable() or is_unicode_space:
+            return character
+        return repr(character)[1:-1]  # without the quotes
+
+    return "".join(map(visible, text))

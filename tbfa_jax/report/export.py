@@ -1,6 +1,7 @@
 """Write results in the format that a path's suffix names.
 
-The files of an export: checked before the work, and written all or none.
+An export may have several files. `destinations` checks them before any work is done, and they are
+written all or none.
 """
 
 import os
@@ -17,21 +18,7 @@ from tbfa_jax.runtime.files import Location, replace_files
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.version import __version__
 
-
-def check_writable(path: Path) -> None:
-    path = path.resolve()
-    if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
-    if not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}: its folder is read-only.")
-
-
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """`replace_files` with these contents."""
-    replace_files({path: methodcaller("write", content) for path, content in contents.items()})
-
-
-# For each suffix, the module that it needs and that module's extra.
+# For each suffix, the module that it needs, and the extra of ours that installs that module.
 _FORMATS = {
     ".csv": None,
     ".xlsx": ("openpyxl", "io"),
@@ -40,8 +27,22 @@ _FORMATS = {
 }
 
 
+def check_writable(path: Path) -> None:
+    """Raise a ValueError unless a file can be written at this path."""
+    path = path.resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+    if not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: its folder is read-only.")
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """Write these bytes to their paths. If one file fails, none is replaced."""
+    replace_files({path: methodcaller("write", content) for path, content in contents.items()})
+
+
 def destinations(location: Location, names: Iterable[str], main: str | None = None) -> list[Path]:
-    """The files that an export would write. It raises now if the export could not be made.
+    """Return the files that an export of tables with these names would write, or raise an error.
 
     Each table gets a CSV file with its name added to the path; the `main` one gets the path itself.
     """
@@ -53,8 +54,8 @@ def destinations(location: Location, names: Iterable[str], main: str | None = No
     paths = [path]
     if suffix == ".csv":
         paths = [path if name == main else path.with_stem(f"{path.stem}-{name}") for name in names]
-    for each in paths:
-        check_writable(each)
+    for destination in paths:
+        check_writable(destination)
     return paths
 
 
@@ -69,7 +70,17 @@ def write_tables(
     options: Mapping[str, str] | None = None,
     alarm: str | None = None,
 ) -> list[Path]:
-    """Spreadsheets get the tables. LaTeX gets the summary, and HTML that with the pictures."""
+    """Write an export in the format of the path's suffix, and return the files written.
+
+    Args:
+        location: A path that ends in .csv, .xlsx, .tex or .html.
+        summary: What LaTeX and HTML show.
+        tables: What CSV files and workbooks hold, by name.
+        pictures: A function that draws the figures. Only HTML calls it.
+        main: The name of the table whose CSV file gets the path itself.
+        options: For HTML, the settings that produced the results.
+        alarm: For HTML, a warning to stand above the results.
+    """
     paths, suffix = destinations(location, tables, main), Path(location).suffix.lower()
     if suffix == ".csv":
         contents = list(map(as_csv, tables.values()))

@@ -1,6 +1,7 @@
 """Tables as LaTeX, for the packages booktabs and longtable.
 
-Any text as LaTeX that compiles with no package, under pdfLaTeX too.
+`escape` turns any label into LaTeX that compiles with no further package, under pdfLaTeX too. The
+rest of the file lays the tables out so that they fit a page.
 """
 
 import itertools
@@ -11,16 +12,23 @@ from collections.abc import Iterator, Sequence
 from tbfa_jax.report.characters import printable
 from tbfa_jax.report.table import Cell, Table
 
-_NAMES = (
+# These tables are ours because pylatexenc's (2.11) assume packages that a user may not load. It
+# writes Cyrillic as \cyra, "ą" as \k{a} and "ℝ" as \mathbb{R}, which plain pdfLaTeX refuses, and it
+# leaves [ and * bare, which a preceding \\ takes as options.
+_COMMANDS = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma "
     "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi "
     "Omega times leq geq approx neq infty pm"
 )
 _SYMBOLS = "αβγδεζηθικλμνξπρςστυφχψωΓΔΘΛΞΠΣΥΦΨΩ×≤≥≈≠∞±"
+# For each character, the formula that stands for it in math mode.
 _MATHEMATICS = (
-    {symbol: f"\\{name}" for symbol, name in zip(_SYMBOLS, _NAMES.split(), strict=True)}
+    {symbol: f"\\{name}" for symbol, name in zip(_SYMBOLS, _COMMANDS.split(), strict=True)}
     # TeX has no names for the Greek letters that look like Latin ones.
-    | {g: rf"\mathrm{{{a}}}" for g, a in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)}
+    | {
+        greek: rf"\mathrm{{{latin}}}"
+        for greek, latin in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧ", "ABEZHIKMNOPTX", strict=True)
+    }
     | {low: f"_{plain}" for low, plain in zip("₀₁₂₃₄₅₆₇₈₉₊₋", "0123456789+-", strict=True)}
     | {high: f"^{plain}" for high, plain in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-", strict=True)}
     | {"ο": "o", "−": "-", "°": r"^\circ"}
@@ -48,15 +56,22 @@ _UNKNOWN_LATIN = "ĦħĸĿŀŉŦŧſ"
 _MORE_SIGNS = "ȘșȚț–—‘’“”†‡•…‰€™"
 _IN_T1 = "«»ÐÞðþĄąĐđĘęĮįŊŋŲų‚„‹›"
 
+# What fits the text of the standard article class, in a small font.
+_MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
+_LONGEST_TEXT, _TEXT_WIDTH = 26, "12em"  # a longer text is wrapped, to this width
+_LONG_WORD = re.compile(r"[!-~]{18}(?=[!-~]{3})")  # may break here, or it would cover the numbers
+_NUMBER_OR_CHARACTER = re.compile(r"(?P<number>[<-]?(?:inf|[\d.]+(?:e[-+]\d+)?))|.")
+
 
 def _for_pdflatex(character: str) -> str | None:
-    """None if it has no such sign."""
+    """Return LaTeX for one character, or None if pdfLaTeX has no such sign without a package."""
     if character in _ESCAPES:
         return _ESCAPES[character]
     if character in _IN_T1:
         return rf"{{\ifdefined\Umathchar\else\fontencoding{{T1}}\selectfont\fi {character}}}"
     if (character <= "\u017f" and character not in _UNKNOWN_LATIN) or character in _MORE_SIGNS:
         return character
+    # What is left may be a Greek letter with accents.
     letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter not in _MATHEMATICS or not set(marks) <= set(_ACCENTS):
         return None
@@ -67,58 +82,64 @@ def _for_pdflatex(character: str) -> str | None:
 
 
 def _by_engine(run: str) -> str:
-    """LuaLaTeX and XeLaTeX, which have \\Umathchar, get the text; pdfLaTeX gets its code points."""
+    """Return LaTeX for characters that pdfLaTeX lacks, and shows as code points such as [U+5317].
+
+    LuaLaTeX and XeLaTeX, which are known by having \\Umathchar, get the characters themselves.
+    """
     codes = r"\allowbreak".join(f"{{[}}U+{ord(character):04X}{{]}}" for character in run)
     return rf"{{\ifdefined\Umathchar {run}\else{codes}\fi}}"
 
 
 def escape(text: str) -> str:
+    """Return LaTeX that shows this text, and that compiles under any engine with no package."""
     text = re.sub(r"\s", " ", printable(unicodedata.normalize("NFC", text)))
     pieces = []
-    for unknown, group in itertools.groupby(text, lambda c: _for_pdflatex(c) is None):
-        run = "".join(group)
-        pieces += [_by_engine(run)] if unknown else [str(_for_pdflatex(c)) for c in run]
-    return re.sub(r"([-,])(?=\1)", r"\1{}", "".join(pieces))  # no ligatures
+    for is_unknown, run in itertools.groupby(text, lambda sign: _for_pdflatex(sign) is None):
+        if is_unknown:
+            pieces.append(_by_engine("".join(run)))
+        else:
+            pieces += [str(_for_pdflatex(character)) for character in run]
+    return re.sub(r"([-,])(?=\1)", r"\1{}", "".join(pieces))  # TeX would make -- or ,, one sign
 
 
-# What fits the text of the standard article class, in a small font.
-_MOST_ROWS, _LINE_CHARACTERS, _GAP_CHARACTERS = 35, 82, 3
-_LONGEST_TEXT, _TEXT_WIDTH = 26, "12em"  # a longer text is wrapped, to this width
-_LONG_WORD = re.compile(r"[!-~]{18}(?=[!-~]{3})")  # may break here, or it would cover the numbers
-
-
-def _numbers(text: str) -> str:
+def _numbers_as_latex(text: str) -> str:
     """Set the numbers of a cell, such as "-0.120 (3.0e-05)", as mathematics."""
 
-    def typeset(found: re.Match[str]) -> str:
-        if not found[1]:  # between the numbers, such as ± or %
-            return escape(found[0])
-        digits, _, power = found[0].replace("inf", r"\infty").partition("e")
-        if power:
-            digits = ("{<}" if digits == "<1" else rf"{digits}\times") + f"10^{{{int(power)}}}"
-        return f"${digits}$"
+    def typeset(match: re.Match[str]) -> str:
+        if not match["number"]:  # between the numbers, such as ± or %
+            return escape(match[0])
+        digits, _, power = match[0].replace("inf", r"\infty").partition("e")
+        if not power:
+            return f"${digits}$"
+        factor = "{<}" if digits == "<1" else rf"{digits}\times"
+        return f"${factor}10^{{{int(power)}}}$"
 
-    return re.sub(r"([<-]?(?:inf|[\d.]+(?:e[-+]\d+)?))|.", typeset, text)
+    return _NUMBER_OR_CHARACTER.sub(typeset, text)
 
 
-def _cell(cell: Cell) -> str:
+def _cell_as_latex(cell: Cell) -> str:
+    """Return one entry of a table, in a box that wraps it if it is a long text."""
     text, is_text = cell
     if not is_text:
-        return _numbers(text)
+        return _numbers_as_latex(text)
     if len(text) <= _LONGEST_TEXT:
         return escape(text)
     pieces = _LONG_WORD.sub(r"\g<0>\n", printable(text)).split("\n")
-    broken = r"\allowbreak{}".join(map(escape, pieces))
-    return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {broken}\strut}}"
+    breakable = r"\allowbreak{}".join(map(escape, pieces))
+    return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {breakable}\strut}}"
 
 
 def _panels(rows: Sequence[Sequence[Cell]], n_keys: int) -> Iterator[list[int]]:
-    """Yield groups of columns that fit across a page. Each begins with all the key columns."""
+    """Yield the numbers of the columns in groups, called panels, that fit across a page.
+
+    Each panel begins with the key columns, which say which row it is: the first `n_keys`, or all
+    the leading columns of text if those are more.
+    """
     columns = list(zip(*rows, strict=True))
     lengths = (max(len(cell.text) for cell in column) for column in columns)
     widths = [min(length, _LONGEST_TEXT) + _GAP_CHARACTERS for length in lengths]
-    of_text = itertools.takewhile(lambda column: all(cell.is_text for cell in column), columns)
-    keys = list(range(max(n_keys, len(list(of_text)))))
+    leading_text = itertools.takewhile(lambda column: all(cell.is_text for cell in column), columns)
+    keys = list(range(max(n_keys, len(list(leading_text)))))
     panel = keys.copy()
     for k in range(len(keys), len(widths)):
         if panel != keys and sum(widths[j] for j in (*panel, k)) > _LINE_CHARACTERS:
@@ -128,34 +149,65 @@ def _panels(rows: Sequence[Sequence[Cell]], n_keys: int) -> Iterator[list[int]]:
     yield panel
 
 
-def _table(table: Table) -> list[str]:
-    shown = table.cells()
-    rows = [[cell.text for cell in row] for row in shown]
-    cells = [list(map(_cell, row)) for row in shown]
+def _floating_table(caption: str, alignment: str, head: list[str], body: list[str]) -> list[str]:
+    """Return the lines of a table that fits on one page."""
+    return [
+        r"\begin{table}[!htbp]",
+        r"\centering\small",
+        caption,
+        r"\smallskip",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        *head,
+        *body,
+        r"\bottomrule",
+        r"\end{tabular}",
+        r"\end{table}",
+        "",
+    ]
+
+
+def _long_table(caption: str, alignment: str, head: list[str], body: list[str]) -> list[str]:
+    """Return the lines of a table that runs over pages, with its head on each."""
+    return [
+        r"\clearpage",  # a longtable overruns a page that it shares with floats
+        r"\begingroup\small",
+        rf"\begin{{longtable}}{{{alignment}}}",
+        rf"{caption} \\",
+        *head,
+        r"\endfirsthead",
+        *head,
+        r"\endhead",
+        r"\bottomrule",
+        r"\endfoot",
+        *body,
+        r"\end{longtable}",
+        r"\endgroup",
+        "",
+    ]
+
+
+def _table_lines(table: Table) -> list[str]:
+    """Return the lines of LaTeX for a table. A wide one becomes several, one for each panel."""
+    rows = table.cells()
+    typeset = [list(map(_cell_as_latex, row)) for row in rows]
     # A wrapped text takes several lines.
-    height = sum(1 + max(map(len, row)) // (_LONGEST_TEXT + 1) for row in rows)
+    height = sum(1 + max(len(cell.text) for cell in row) // (_LONGEST_TEXT + 1) for row in rows)
+    environment = _floating_table if height <= _MOST_ROWS else _long_table
     lines = []
-    for number, panel in enumerate(_panels(shown, table.n_keys)):
-        caption = rf"\caption{{{escape(table.title)}{', continued' * bool(number)}}}"
-        form = "".join("l" if all(row[k].is_text for row in shown) else "r" for k in panel)
-        names, *body = (" & ".join(row[k] for k in panel) + r" \\" for row in cells)
-        head = [r"\toprule", *([names, r"\midrule"] if table.shows_header else [])]
-        if height <= _MOST_ROWS:
-            lines += [r"\begin{table}[!htbp]", r"\centering\small", caption, r"\smallskip"]
-            lines += [rf"\begin{{tabular}}{{{form}}}", *head, *body, r"\bottomrule"]
-            lines += [r"\end{tabular}", r"\end{table}", ""]
-        else:
-            # A longtable overruns a page that it shares with floats.
-            lines += [r"\clearpage", r"\begingroup\small", rf"\begin{{longtable}}{{{form}}}"]
-            lines += [rf"{caption} \\", *head, r"\endfirsthead", *head, r"\endhead"]
-            lines += [r"\bottomrule", r"\endfoot", *body, r"\end{longtable}", r"\endgroup", ""]
+    for number, panel in enumerate(_panels(rows, table.n_keys)):
+        title = escape(table.title) + (", continued" if number else "")
+        alignment = "".join("l" if all(row[k].is_text for row in rows) else "r" for k in panel)
+        names, *body = (" & ".join(row[k] for k in panel) + r" \\" for row in typeset)
+        head = [r"\toprule", names, r"\midrule"] if table.shows_header else [r"\toprule"]
+        lines += environment(rf"\caption{{{title}}}", alignment, head, body)
     return lines
 
 
 def as_latex(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """Return the tables and the notes as a part of a document. The title becomes a comment."""
     lines = [f"% {escape(title)}", r"% Needs \usepackage{booktabs,longtable}", ""]
     for table in tables:
-        lines += _table(table)
+        lines += _table_lines(table)
     if notes:
         items = (rf"\item {escape(note)}" for note in notes)
         lines += [r"\subsection*{Notes}", r"\begin{itemize}", *items, r"\end{itemize}", ""]

@@ -4,43 +4,59 @@ import html
 from collections.abc import Sequence
 
 from tbfa_jax.report.characters import printable
-from tbfa_jax.report.table import Table
+from tbfa_jax.report.table import Cell, Table
 
 _LONG_TEXT, _SHORT_TABLE = 20, 30  # characters that stay on a line, and rows that stay on a page
 
 
 def escape(text: str) -> str:
+    """Return HTML that shows this text as it is, with any control characters made visible."""
     return html.escape(printable(text))
 
 
+def _cell_as_html(cell: Cell, row: int, column: int, *, align_left: bool) -> str:
+    """Return one entry's element. Those of the first row and the first column are headers."""
+    if row == 0:
+        tag, attributes = "th", ' scope="col"'
+    elif column == 0:
+        tag, attributes = "th", ' scope="row"'
+    else:
+        tag, attributes = "td", ""
+    classes = ["text"] if align_left else []
+    if cell.is_text and len(cell.text) > _LONG_TEXT:
+        classes.append("long")
+    if classes:
+        attributes += f' class="{" ".join(classes)}"'
+    text = cell.text if cell.is_text else cell.text.replace("-", "−")  # a true minus sign
+    return f"<{tag}{attributes}>{escape(text)}</{tag}>"
+
+
 def table_as_html(table: Table) -> str:
-    """Without the title, which is a heading or a fold as the caller sees fit."""
+    """Return the table without its title, which the caller sets as a heading or as a fold."""
     rows = table.cells()
-    left = [all(cell.is_text for cell in column) for column in zip(*rows, strict=True)]
-
-    def cell(row: int, k: int) -> str:
-        text, is_text = rows[row][k]
-        classes = ["text"] * left[k] + ["long"] * (is_text and len(text) > _LONG_TEXT)
-        name, scope = ("td", "") if row and k else ("th", f' scope="{"row" if row else "col"}"')
-        style = f' class="{" ".join(classes)}"' if classes else ""
-        return (
-            f"<{name}{scope}{style}>{escape(text if is_text else text.replace('-', '−'))}</{name}>"
+    is_all_text = [all(cell.is_text for cell in column) for column in zip(*rows, strict=True)]
+    lines = []
+    for row, cells in enumerate(rows):
+        elements = (
+            _cell_as_html(cell, row, column, align_left=is_all_text[column])
+            for column, cell in enumerate(cells)
         )
-
-    head, *body = (
-        f"<tr>{''.join(cell(row, k) for k in range(len(left)))}</tr>\n" for row in range(len(rows))
-    )
-    head = f"<thead>{head}</thead>" if table.shows_header else ""
+        lines.append(f"<tr>{''.join(elements)}</tr>\n")
+    names, *body = lines
+    head = f"<thead>{names}</thead>" if table.shows_header else ""
     box = "wide short" if len(body) <= _SHORT_TABLE else "wide"
     return f'<div class="{box}"><table>{head}<tbody>\n{"".join(body)}</tbody></table></div>'
 
 
 def notes_as_html(notes: Sequence[str]) -> list[str]:
-    return ["<ul>", *(f"<li>{escape(note)}</li>" for note in notes), "</ul>"] if notes else []
+    """Return the lines of a bulleted list of the notes, or no line if there is no note."""
+    if not notes:
+        return []
+    return ["<ul>", *(f"<li>{escape(note)}</li>" for note in notes), "</ul>"]
 
 
 def as_html(title: str, tables: Sequence[Table], notes: Sequence[str]) -> str:
-    """A fragment for a notebook."""
+    """Return the title, the tables and the notes as a fragment of HTML for a notebook."""
     # These classes keep a notebook's MathJax from reading dollar signs in labels.
     parts = ['<div class="tex2jax_ignore mathjax_ignore">', f"<h3>{escape(title)}</h3>"]
     parts += [f"<h4>{escape(table.title)}</h4>{table_as_html(table)}" for table in tables]

@@ -8,6 +8,7 @@ from tbfa_jax.report.markup import escape, notes_as_html, table_as_html
 from tbfa_jax.report.summary import Summary, printed_tables, unprinted_tables
 from tbfa_jax.report.table import Table
 
+# The browser enforces that the page runs no script and fetches nothing.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _PIXELS_PER_INCH = 96  # in CSS
 _STYLE = """
@@ -58,14 +59,20 @@ img { display: block; width: 100% }
 
 
 class Picture(NamedTuple):
+    """A figure that has been drawn, for a page."""
+
     name: str
     caption: str
     png: bytes
-    inches: float
+    inches: float  # its width
 
 
 def _tables(summary: Summary) -> list[str]:
-    parts = [f"<h3>{escape(t.title)}</h3>\n{table_as_html(t)}" for t in printed_tables(summary)]
+    """Return each printed table under a heading, and then each unprinted one in a closed fold."""
+    parts = [
+        f"<h3>{escape(table.title)}</h3>\n{table_as_html(table)}"
+        for table in printed_tables(summary)
+    ]
     for name, table in unprinted_tables(summary).items():
         if name != "clearest coefficients":  # those are then among the ones printed
             title = f"{escape(table.title)}: all {table.n_rows}"
@@ -74,6 +81,7 @@ def _tables(summary: Summary) -> list[str]:
 
 
 def _figure(picture: Picture) -> str:
+    """Return a figure with its caption. The image is embedded, so the page is a single file."""
     return (
         f'<figure><img alt="{escape(picture.name)}" '
         f'style="max-width: {picture.inches * _PIXELS_PER_INCH:.0f}px" '
@@ -89,7 +97,10 @@ def as_page(
     options: Mapping[str, str] | None = None,
     alarm: str | None = None,
 ) -> str:
-    """`options` say what produced the results, and `alarm` is a warning to stand above them."""
+    """Return a whole HTML document with the summary's notes and tables, and the pictures.
+
+    `options` say what produced the results, and `alarm` is a warning to stand above them.
+    """
     chapters = {
         "Notes": notes_as_html(summary.notes),
         "Tables": _tables(summary),

@@ -30,11 +30,11 @@ class Summary:
         return as_text(self.title, printed_tables(self), self.notes)
 
     def to_html(self) -> str:
-        """A fragment in which all labels are escaped."""
+        """Return the summary as a fragment of HTML, in which all labels are escaped."""
         return as_html(self.title, printed_tables(self), self.notes)
 
     def to_latex(self, *names: str) -> str:
-        """LaTeX for a document that loads booktabs and longtable. All labels are escaped.
+        """Return LaTeX for a document that loads booktabs and longtable. All labels are escaped.
 
         Args:
             *names: Keys of `to_frames`, for those tables alone. The default is all that is
@@ -54,8 +54,9 @@ class Summary:
         return self.to_html()
 
     def to_frames(self) -> dict[str, Any]:
-        """Unrounded data frames: "fit", "mode 0" and so on, "tests", "residuals" and "unusual".
+        """Return the tables as unrounded pandas frames, by name.
 
+        The names are "fit", "mode 0" and so on, "tests", "residuals" and "unusual".
         "gap" and "pairs" compare the cells' fitted correlations with the observed ones, and
         "explained" has each factor's share of its mode's scatter.
         An oblique rotation adds "correlations 0" and so on. Covariates add "covariates",
@@ -66,14 +67,19 @@ class Summary:
 
 
 def tables_of(summary: Summary) -> dict[str, Table]:
-    """Every table, printed or not, under its key in `Summary.to_frames`."""
+    """Return every table, printed or not, under its key in `Summary.to_frames`."""
     return dict(summary._sections)
 
 
 def printed_tables(summary: Summary) -> list[Table]:
-    hidden = summary._unprinted
-    return [t for name, t in summary._sections.items() if name not in hidden and t.n_rows]
+    """Return the tables that `print` shows, in order. An empty table is left out."""
+    return [
+        table
+        for name, table in summary._sections.items()
+        if name not in summary._unprinted and table.n_rows
+    ]
 
 
 def unprinted_tables(summary: Summary) -> dict[str, Table]:
+    """Return the tables that `print` leaves out, by name."""
     return {name: summary._sections[name] for name in summary._unprinted}

@@ -36,7 +36,8 @@ class Table(NamedTuple):
         title: The caption, which may be empty.
         labels: One for each row, or none at all.
         columns: Sequences or arrays. Numbers are shown to three decimals unless the column is
-            `Formatted`, and NaN as "n/a". Spreadsheets keep every digit, and errors apart.
+            `Formatted`, and NaN as "n/a". Spreadsheets keep every digit, and give a standard
+            error a column of its own.
         n_keys: How many of the first columns say which row it is. Leading columns of text do too.
 
     Example:
@@ -57,58 +58,72 @@ class Table(NamedTuple):
 
     @property
     def shows_header(self) -> bool:
-        """A list of named values needs none."""
-        return not self.labels or self._shown() != ["value"]
+        """Return whether the columns' names are shown. A list of named values needs none."""
+        return not self.labels or self._shown_names() != ["value"]
 
     def records(self) -> list[tuple[Any, ...]]:
-        """The names of the columns, then each row, in Python's own types and with every digit."""
-        named = [("", self.labels)] * bool(self.labels) + list(self.columns.items())
-        return list(zip(*([name, *map(_plain, column)] for name, column in named), strict=True))
+        """Return the names of the columns, then each row, in Python's types with every digit."""
+        columns = [[name, *map(_as_python, values)] for name, values in self.columns.items()]
+        if self.labels:
+            columns.insert(0, ["", *map(_as_python, self.labels)])
+        return list(zip(*columns, strict=True))
 
     def cells(self) -> list[tuple[Cell, ...]]:
-        """The names of the columns, then each row, rounded and without control characters."""
-        columns = [[Cell(name), *self._column(name)] for name in self._shown()]
+        """Return the names of the columns, then each row, rounded and safe to print."""
+        columns = [[Cell(name), *self._cells_with_errors(name)] for name in self._shown_names()]
         if self.labels:
             columns.insert(0, list(map(Cell, ("", *self.labels))))
         rows = zip(*columns, strict=True)
         return [tuple(Cell(printable(text), is_text) for text, is_text in row) for row in rows]
 
-    def _shown(self) -> list[str]:
+    def _shown_names(self) -> list[str]:
+        """Return the names of all columns but those of errors that stand beside their values."""
         errors = {name + suffix for name in self.columns for suffix in _BESIDE}
         return [name for name in self.columns if name not in errors]
 
-    def _column(self, name: str) -> list[Cell]:
+    def _cells_with_errors(self, name: str) -> list[Cell]:
+        """Return a rounded column, with any standard or Monte Carlo error beside each value."""
         cells = self._rounded(name)
-        for suffix, beside in _BESIDE.items():
+        for suffix, template in _BESIDE.items():
             if name + suffix in self.columns:
-                pairs = zip(cells, self._rounded(name + suffix), strict=True)
-                cells = [Cell(v.text + beside.format(error.text), v.is_text) for v, error in pairs]
+                errors = self._rounded(name + suffix)
+                cells = [
+                    Cell(cell.text + template.format(error.text), cell.is_text)
+                    for cell, error in zip(cells, errors, strict=True)
+                ]
         return [cell._replace(text="n/a") if cell.text == "n/a ± n/a" else cell for cell in cells]
 
     def _rounded(self, name: str) -> list[Cell]:
+        """Return a column in its format if it is `Formatted`, and otherwise in the default one."""
         column = self.columns[name]
-        form = _pvalue if name == "p-value" else _number
-        return [_cell(_plain(value), getattr(column, "form", form)) for value in column]
+        default = _format_pvalue if name == "p-value" else _format_number
+        form = getattr(column, "form", default)
+        return [_as_cell(_as_python(value), form) for value in column]
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: object) -> Any:
+    """Return a scalar of NumPy or JAX as Python's number or string, and anything else as it is."""
     return value.item() if hasattr(value, "item") else value
 
 
-def _cell(value: Any, form: str | Callable[[Any], str]) -> Cell:
+def _as_cell(value: str | float, form: str | Callable[[float], str]) -> Cell:
     if isinstance(value, str):
         return Cell(value)
     if math.isnan(value):
         return Cell("n/a", is_text=False)
-    return Cell(format(value, form) if isinstance(form, str) else form(value), is_text=False)
+    text = format(value, form) if isinstance(form, str) else form(value)
+    return Cell(text, is_text=False)
 
 
-def _number(value: float) -> str:
+def _format_number(value: float) -> str:
+    """Return three decimals, or scientific notation where those would show nothing or too much."""
     if isinstance(value, int):
         return str(value)
-    return f"{value:.3f}" if value == 0 or 5e-4 <= abs(value) < 1e9 else f"{value:.1e}"
+    if value == 0 or 5e-4 <= abs(value) < 1e9:
+        return f"{value:.3f}"
+    return f"{value:.1e}"
 
 
-def _pvalue(value: float) -> str:
-    """A p-value of 0 has only underflowed."""
-    return "<1e-300" if value < 1e-300 else _number(value)
+def _format_pvalue(value: float) -> str:
+    """Format a p-value as any number, but never as 0, which is only an underflow."""
+    return "<1e-300" if value < 1e-300 else _format_number(value)
