@@ -1,21 +1,22 @@
 """Each observation's score, and minus the Hessian of the log-likelihood, in closed form.
 
-An observation's log-density is h(δ, ν) − ½ ln |Σ|. With K = Σ⁻¹, v = K r and Σ̇ = ∂Σ/∂θ,
-−∂δ/∂θ is v'Σ̇v for an entry of a mode, and 2v for the mean. Everything follows from these and from
-the derivatives of h.
+An observation's log-density is h(δ, ν) − ½ ln |Σ|, where δ = r'Kr is the squared distance of its
+residual r, and K = Σ⁻¹. With v = K r and Σ̇ = ∂Σ/∂θ, −∂δ/∂θ is v'Σ̇v for a loading or a uniqueness,
+and 2v for the mean. Everything follows from these and from the derivatives of h.
 
-With holes, r is filled with conditional means, and `missing_information` gives the rest.
-
-With covariates, "the mean" is the intercept and the coefficients, (1 + k) p entries in all.
+Missing cells of r are filled with their conditional means, and `missing_information` corrects for
+that. With k covariates, "the mean" is the intercept and the coefficients, (1 + k) p entries in all.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_weights
 from tbfa_jax.inference.forms import (
@@ -28,22 +29,26 @@ from tbfa_jax.inference.forms import (
 from tbfa_jax.inference.missing_information import (
     Incomplete,
     MissingInformation,
-    are_few,
+    few_are_missing,
     missing_information,
-    missing_roots,
+    missing_information_as_roots,
+    total_missing_information,
 )
 from tbfa_jax.model.density import as_observations, residuals
 from tbfa_jax.model.missing import Holes, complete, observed_counts
-from tbfa_jax.model.params import Params, whiteners_of
-from tbfa_jax.numerics.lowrank import solve_all
+from tbfa_jax.model.params import Mode, Params, whiteners_of
+from tbfa_jax.numerics.backends import Tensor
+from tbfa_jax.numerics.lowrank import Whitener, solve_all
 from tbfa_jax.numerics.special import expected_weight, radial_log_density, safe_sqrt
 from tbfa_jax.numerics.tensor import mode_products
 
 
 class Sample(NamedTuple):
+    """The checked data, with their weights and their regression design."""
+
     x: Array  # (N, d_1, …, d_M), less the covariates' part
     weights: Array  # (N,)
-    holes: tuple[Holes, ...]
+    holes: tuple[Holes, ...]  # where cells are missing; empty for complete data
     design: Array  # a column of ones and any covariates, (N, 1 + k)
     contrasts: Array | None = None  # take the design's coefficients to those that are reported
     adjusted: Array | None = None  # the design for the scores of clusters, from `leverages`
@@ -52,115 +57,148 @@ class Sample(NamedTuple):
 class Derivatives(NamedTuple):
     """The scores, and minus the Hessian in blocks. "The rest" are the modes' P entries, and ν.
 
-    The mean's block is moments ⊗ K − V V' − missing, where V is `columns`.
+    The mean's block is large, so it is kept in pieces: it is moments ⊗ K − V V' − missing, where V
+    is `columns`. `mean_block` puts them together.
     """
 
-    delta: Array  # (N,)
-    tau: Array
+    delta: Array  # the squared distances, (N,)
+    tau: Array  # the robust weights, (N,)
     mean_scores: Array  # ((1 + k) p, N)
     rest_scores: Array  # (P + 1, N)
-    moments: Array  # Σ w τ z z', (1 + k, 1 + k)
-    columns: Array  # ((1 + k) p, N), and one more for each hole if they are few
-    missing: Array | None  # what the holes take otherwise
-    cross: Array  # ((1 + k) p, P + 1)
-    rest: Array  # (P + 1, P + 1)
+    moments: Array  # Σ w τ z z' over the design's rows z, (1 + k, 1 + k)
+    columns: Array  # ((1 + k) p, N), and one more for each missing cell if those are few
+    missing: Array | None  # what the missing cells take from the mean's block if they are many
+    cross: Array  # the block of the mean with the rest, ((1 + k) p, P + 1)
+    rest: Array  # the block of the rest, (P + 1, P + 1)
 
 
 def weighted_sample(
-    params: Params, x: Any, weights: Any, max_missing: int | None
+    params: Params, x: ArrayLike, weights: ArrayLike | None, max_missing: int | None
 ) -> tuple[Params, Sample]:
+    """Check a user's parameters, data and weights, and make a sample with no covariate."""
     params, x, holes = as_observations(params, x, max_missing)
-    weights = as_weights(weights, x.shape[: x.ndim - params.mean.ndim], x.dtype)
+    counts = as_weights(weights, x.shape[: x.ndim - params.mean.ndim], x.dtype)
     x = x.reshape(-1, *params.mean.shape)
-    ones: Any = np.ones((len(x), 1), x.dtype)
-    return params, Sample(x, ones[:, 0] if weights is None else weights.ravel(), holes, ones)
+    intercept: Tensor = np.ones((len(x), 1), x.dtype)
+    counts = intercept[:, 0] if counts is None else counts.ravel()
+    return params, Sample(x, counts, holes, intercept)
 
 
 def with_design(design: Array, vectors: Array) -> Array:
-    """z_n ⊗ vec(v_n) for each of the last axis's n: ((1 + k) p, n)."""
+    """Return z_n ⊗ vec(v_n) for a design (N, 1 + k) and vectors (..., N): ((1 + k) p, N)."""
     flat = vectors.reshape(-1, len(design))
     return (design.T[:, None, :] * flat[None]).reshape(-1, len(design))
 
 
-def _total(groups: list[MissingInformation], few: bool) -> MissingInformation:
-    mean, cross, modes, covariance = zip(*groups, strict=True)
-    add = functools.partial(functools.reduce, jnp.add)
-    join: Any = jnp.hstack if few else add
-    return MissingInformation(join(mean), add(cross), add(modes), join(covariance))
+def _log_det_gradient(
+    params: Params, whiteners: Sequence[Whitener], precisions: Sequence[Array]
+) -> Array:
+    """Return ∂ ln |Σ|/∂θ = tr(KΣ̇) for the modes' entries, (P,)."""
+    gradients = []
+    for mode, whitener, precision in zip(params.modes, whiteners, precisions, strict=True):
+        fibres = params.mean.size // len(precision)
+        of_mode = stack_entries(mode, 2 * whitener.regression(), jnp.diagonal(precision))
+        gradients.append(fibres * of_mode)
+    return jnp.concatenate(gradients)
+
+
+def _with_conditional_covariance(
+    r: Array, weighted_v: Array, covariance: Array, precisions: Sequence[Array], *, is_root: bool
+) -> tuple[Array, Array]:
+    """Extend the factors r and w τ v of Σ w τ r v' by the missing cells' summed covariance.
+
+    The E-step adds the same. `covariance` is (p, p), or a root of that matrix, (p, columns).
+    """
+    left = covariance if is_root else jnp.eye(len(covariance), dtype=r.dtype)
+    left = left.reshape(*r.shape[:-1], -1)
+    right = mode_products(precisions, covariance.reshape(left.shape))
+    return jnp.concatenate([r, left], -1), jnp.concatenate([weighted_v, right], -1)
+
+
+def _normal_cross_block(modes: Sequence[Mode], precisions: Sequence[Array], totals: Array) -> Array:
+    """Return the normal curvature between the mean and the modes, ((1 + k) p, P).
+
+    `totals` is the mean's summed score, (1 + k, d_1, …, d_M).
+    """
+    blocks = []
+    for axis, (mode, precision) in enumerate(zip(modes, precisions, strict=True)):
+        by_covariate = jax.vmap(functools.partial(mean_with_mode, mode, precision, axis))(totals)
+        blocks.append(by_covariate.reshape(totals.size, -1))
+    return jnp.hstack(blocks)
 
 
 def derivatives(params: Params, sample: Sample) -> Derivatives:
-    """For every entry of `flatten`, pinned or not."""
-    modes, p, eta, z = params.modes, params.mean.size, 1 / params.nu, sample.design
+    """Return the scores and minus the Hessian for every entry of `flatten`, pinned or not."""
+    modes, p, eta, design = params.modes, params.mean.size, 1 / params.nu, sample.design
     whiteners = whiteners_of(modes)
     precisions = [whitener.precision() for whitener in whiteners]
+
+    # The residuals r and v = K r, (d_1, …, d_M, N), and the distances.
     completion = complete(params.mean, whiteners, sample.x, sample.holes)
-    size = observed_counts(sample.x, sample.holes)
-    weights = jnp.where(size > 0, sample.weights, 0)
+    n_observed = observed_counts(sample.x, sample.holes)
+    weights = jnp.where(n_observed > 0, sample.weights, 0)
     r = residuals(params.mean, completion.x)
-    r = jnp.where(lax.expand_dims(weights > 0, range(len(modes))), r, 0)  # it may lie anywhere
+    # An observation without weight may be wild enough to overflow.
+    r = jnp.where(lax.expand_dims(weights > 0, range(len(modes))), r, 0)
     v = solve_all(whiteners, r)  # dense precisions would lose twice the digits near the floor
-    delta, forms = (r * v).reshape(p, -1).sum(0), bilinear_forms(modes, precisions, r, v)
-    tau, shrink = expected_weight(delta, eta, size), eta / (1 + delta * eta)  # 1/(ν + δ)
-    _, by_eta, by_eta_twice = radial_log_density(delta, eta, size)
-    of_log_det = [
-        p // len(k) * stack_entries(mode, 2 * whitener.regression(), jnp.diagonal(k))
-        for mode, whitener, k in zip(modes, whiteners, precisions, strict=True)
-    ]
-    scores = forms * tau[None] - jnp.concatenate(of_log_det)[:, None]
-
+    delta = (r * v).reshape(p, -1).sum(0)
+    forms = bilinear_forms(modes, precisions, r, v)  # v'Σ̇v, (P, N)
+    tau = expected_weight(delta, eta, n_observed)
+    reciprocal = eta / (1 + delta * eta)  # 1/(ν + δ)
+    _, by_eta, by_eta_twice = radial_log_density(delta, eta, n_observed)  # of h, in η = 1/ν
+    twice_scores = forms * tau[None] - _log_det_gradient(params, whiteners, precisions)[:, None]
     weighted_tau = weights * tau
-    weighted = v * lax.expand_dims(weighted_tau, range(len(modes)))
-    few, losses, moment = are_few(sample.holes, p), [], (r, weighted)
-    for group, scatter in zip(sample.holes, completion.scatters, strict=True):
-        own = map(group.take, (jnp.moveaxis(v, -1, 0), weights, tau, z))
-        lost, traces = (missing_roots if few else missing_information)(
-            modes, precisions, Incomplete(group.cells, scatter, *own)
-        )
-        scores += group.add_rows(jnp.zeros_like(scores.T), traces).T
-        losses.append(lost)
-    missing = _total(losses, few) if losses else None
-    if missing is not None:  # the holes' covariance adds to Σ w τ r r', as in the E-step
-        units = missing.covariance if few else jnp.eye(p, dtype=r.dtype)
-        units = units.reshape(*params.mean.shape, -1)
-        solved = mode_products(precisions, missing.covariance.reshape(units.shape))
-        moment = jnp.concatenate([r, units], -1), jnp.concatenate([weighted, solved], -1)
-    of_modes = normal_curvature(modes, precisions, *moment, weights.sum())
+    weighted_v = v * lax.expand_dims(weighted_tau, range(len(modes)))
 
-    by_delta_twice = weighted_tau * shrink / 2  # w ∂²h/∂δ²
-    by_delta_and_nu = weights * (delta - size) * shrink * shrink / 2  # −w ∂²h/∂δ∂ν
-    of_mean, scaled_forms = with_design(z, v), forms * by_delta_twice[None]
-    totals = jnp.moveaxis(weighted @ z, -1, 0)
-    cross = jnp.hstack(
-        [
-            jax.vmap(functools.partial(mean_with_mode, mode, precisions[m], m))(totals).reshape(
-                len(of_mean), -1
-            )
-            for m, mode in enumerate(modes)
-        ]
-    )
-    cross -= 2 * of_mean @ scaled_forms.T
-    of_modes -= scaled_forms @ forms.T
-    columns = of_mean * (2 * safe_sqrt(by_delta_twice))[None]
+    # What the missing cells change in the scores, and take from the information.
+    as_roots = few_are_missing(sample.holes, p)
+    loss_of = missing_information_as_roots if as_roots else missing_information
+    losses: list[MissingInformation] = []
+    for group, scatter in zip(sample.holes, completion.scatters, strict=True):
+        members = map(group.take, (jnp.moveaxis(v, -1, 0), weights, tau, design))
+        loss, traces = loss_of(modes, precisions, Incomplete(group.cells, scatter, *members))
+        twice_scores += group.add_rows(jnp.zeros_like(twice_scores.T), traces).T
+        losses.append(loss)
+    missing, moment_factors = None, (r, weighted_v)
+    if losses:
+        missing = total_missing_information(losses, as_roots=as_roots)
+        moment_factors = _with_conditional_covariance(
+            r, weighted_v, missing.covariance, precisions, is_root=as_roots
+        )
+
+    # Each block is that of normal observations with the weights w τ, less a term in ∂²h/∂δ².
+    modes_block = normal_curvature(modes, precisions, *moment_factors, weights.sum())
+    by_delta_twice = weighted_tau * reciprocal / 2  # w ∂²h/∂δ²
+    by_delta_and_nu = weights * (delta - n_observed) * reciprocal * reciprocal / 2  # −w ∂²h/∂δ∂ν
+    design_v, scaled_forms = with_design(design, v), forms * by_delta_twice[None]
+    cross = _normal_cross_block(modes, precisions, jnp.moveaxis(weighted_v @ design, -1, 0))
+    cross -= 2 * design_v @ scaled_forms.T
+    modes_block -= scaled_forms @ forms.T
+    columns = design_v * (2 * safe_sqrt(by_delta_twice))[None]
+    lost_from_mean = None
     if missing is not None:
-        cross, of_modes = cross - missing.cross, of_modes - missing.modes
-        columns = jnp.hstack([columns, missing.mean]) if few else columns
+        cross, modes_block = cross - missing.cross, modes_block - missing.modes
+        if as_roots:
+            columns = jnp.hstack([columns, missing.mean])
+        else:
+            lost_from_mean = missing.mean
     by_nu_twice = (by_eta_twice * eta + 2 * by_eta) * eta**2 * eta
+    rest_scores = jnp.vstack([twice_scores / 2, -by_eta * eta**2])
     return Derivatives(
         delta=delta,
         tau=tau,
-        mean_scores=of_mean * tau[None],
-        rest_scores=jnp.where((weights > 0)[None], jnp.vstack([scores / 2, -by_eta * eta**2]), 0),
-        moments=(z.T * weighted_tau[None]) @ z,
+        mean_scores=design_v * tau[None],
+        rest_scores=jnp.where((weights > 0)[None], rest_scores, 0),
+        moments=(design.T * weighted_tau[None]) @ design,
         columns=columns,
-        missing=None if missing is None or few else missing.mean,
-        cross=jnp.column_stack([cross, -2 * of_mean @ by_delta_and_nu]),
-        rest=bordered(of_modes, -forms @ by_delta_and_nu, -weights @ by_nu_twice),
+        missing=lost_from_mean,
+        cross=jnp.column_stack([cross, -2 * design_v @ by_delta_and_nu]),
+        rest=bordered(modes_block, -forms @ by_delta_and_nu, -weights @ by_nu_twice),
     )
 
 
 def mean_block(params: Params, parts: Derivatives) -> Array:
-    """The mean's block of minus the Hessian, as a dense matrix."""
+    """Return the mean's block of minus the Hessian as a dense matrix, ((1 + k) p, (1 + k) p)."""
     precisions = [whitener.precision() for whitener in whiteners_of(params.modes)]
     block = functools.reduce(jnp.kron, precisions, parts.moments) - parts.columns @ parts.columns.T
     return block if parts.missing is None else block - parts.missing

@@ -1,29 +1,32 @@
 """The middle of the sandwich: the covariance of the summed scores, for each way of sampling.
 
-It is given as a root, whose columns are the scores' sums over an observation, a cluster or a window
-of time. The scores are evaluated at the estimates, which lie nearer to the data than the truth
-does, so each design has its correction for small samples.
+The sandwich is H⁻¹ M H⁻¹, for the observed information H. Its middle M, also called its meat, is
+given as a root, whose columns are the scores' sums over an observation, a cluster or a window of
+time. The scores are evaluated at the estimates, which lie nearer to the data than the truth does,
+so each way of sampling has its correction for small samples.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_sampling_weights, check_count, is_readable
 from tbfa_jax.data.keys import is_blank
 from tbfa_jax.data.messages import warn
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import safe_sqrt
 from tbfa_jax.runtime.trees import is_concrete
 
-_AUTO = -1
-_ANDREWS = 1.1447  # the constant of his optimal bandwidth for Bartlett's kernel
+_AUTO_LAGS = -1  # stands for lags="auto" in a compiled program
+_ANDREWS = 1.1447  # the constant of Andrews's optimal bandwidth for Bartlett's kernel
 _MOST_CORRELATION = 0.97  # his formula has a pole at 1
-_MOST_AUTO_LAGS = 1 / 4  # of N; with fewer than four windows the errors are mostly noise
+_MOST_AUTO_LAGS = 1 / 4  # of N; with fewer than four windows the standard errors are mostly noise
 BARTLETT_DF = 1.5  # degrees of freedom per window's length of data, 1/∫k² of the kernel
-MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its own variance
+MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its variance
 LEAST_DF = 1.5  # between what two equal clusters give, and three
 
 
@@ -31,23 +34,26 @@ class Dependence(NamedTuple):
     """How the sample was drawn. Each field is None where it does not apply."""
 
     counts: Array  # the frequency weights, (N,)
-    sampling_weights: Array | None
-    clusters: Array | None  # numbers below N, (N,)
-    lags: Array | None
+    sampling_weights: Array | None  # scaled to sum to Kish's effective size, (N,)
+    clusters: Array | None  # each observation's cluster, as a number below N, (N,)
+    lags: Array | None  # how many neighbours in time may be dependent, or -1 for "auto"
 
     def host_weights(self) -> np.ndarray:
-        """The product of both kinds of weights, in NumPy."""
+        """Return the product of both kinds of weights as a NumPy array, (N,)."""
         sampling = 1 if self.sampling_weights is None else np.asarray(self.sampling_weights)
         return np.asarray(self.counts, float) * sampling
 
 
 class Meat(NamedTuple):
+    """The middle of the sandwich, which is root root'."""
+
     root: Array  # (entries, columns)
     df: Array  # about how many independent terms it has, less one
-    lags: Array | None
+    lags: Array | None  # the number that was used
 
 
-def _cluster_numbers(clusters: Any, counts: Array) -> Array:
+def _cluster_numbers(clusters: Tensor, counts: Array) -> Tensor:
+    """Check the clusters' labels, which may be of any kind, and number them from 0: (N,)."""
     if np.shape(clusters) != counts.shape:
         raise ValueError(f"clusters must have shape {counts.shape}, not {np.shape(clusters)}.")
     if not is_concrete(clusters):
@@ -56,38 +62,49 @@ def _cluster_numbers(clusters: Any, counts: Array) -> Array:
     for index, label in enumerate(labels):
         if is_blank(label):
             raise ValueError(f"Observation {index} has no cluster.")
-    places = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    numbers: Any = np.array([places[label] for label in labels], np.int32)
-    if len(set(numbers[np.asarray(counts) > 0] if is_readable(counts) else numbers)) < 2:
+    number_of = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    numbers = np.array([number_of[label] for label in labels], np.int32)
+    counted = numbers[np.asarray(counts) > 0] if is_readable(counts) else numbers
+    if len(set(counted)) < 2:
         raise ValueError("Errors for clusters need at least two clusters.")
     return numbers
 
 
-def check_lags(lags: Any, n: int, clusters: Any) -> None:
-    if clusters is not None and lags is not None:
+def check_lags(lags: object, n: int, clusters: object) -> None:
+    """Raise a ValueError unless `lags` is None or, without clusters, "auto" or a count below n."""
+    if lags is None:
+        return
+    if clusters is not None:
         raise ValueError("Give clusters or lags, not both.")
-    if lags is None or not is_concrete(lags) or (isinstance(lags, str) and lags == "auto"):
+    is_auto = isinstance(lags, str) and lags == "auto"
+    if is_auto or not is_concrete(lags):
         return
     if check_count(lags, "lags, unless 'auto',", 0) >= n:
         raise ValueError(f"lags must be below the number of observations, {n}, not {lags}.")
 
 
-def as_dependence(counts: Array, sampling_weights: Any, clusters: Any, lags: Any) -> Dependence:
+def as_dependence(
+    counts: Array,
+    sampling_weights: ArrayLike | None,
+    clusters: ArrayLike | None,
+    lags: int | str | Array | None,
+) -> Dependence:
+    """Check a user's account of how the sample was drawn. `counts`, (N,), needs no check."""
     n = len(counts)
     check_lags(lags, n, clusters)
-    lags = _AUTO if isinstance(lags, str) else lags
+    n_lags: Tensor = _AUTO_LAGS if isinstance(lags, str) else lags
+    if n_lags is not None and is_concrete(n_lags):
+        n_lags = np.int32(n_lags)
+    sampling, numbers = None, None
     if sampling_weights is not None:
-        sampling_weights = as_sampling_weights(sampling_weights, n, counts.dtype)
-    return Dependence(
-        counts,
-        sampling_weights,
-        None if clusters is None else _cluster_numbers(clusters, counts),
-        lags if lags is None or not is_concrete(lags) else np.int32(lags),  # type: ignore[arg-type]
-    )
+        sampling = as_sampling_weights(sampling_weights, n, counts.dtype)
+    if clusters is not None:
+        numbers = _cluster_numbers(clusters, counts)
+    return Dependence(counts, sampling, numbers, n_lags)
 
 
 def cluster_df(dependence: Dependence) -> float:
-    """The effective number of clusters less one, as `meat` finds it; infinite without clusters."""
+    """Return the effective number of clusters less one, as in `meat`, or ∞ without clusters."""
     if dependence.clusters is None:
         return np.inf
     totals = np.bincount(dependence.clusters, dependence.host_weights())
@@ -95,8 +112,9 @@ def cluster_df(dependence: Dependence) -> float:
 
 
 def too_few_clusters(dependence: Dependence) -> str | None:
-    """The reason, if the clusters are too few for any error."""
-    if (df := cluster_df(dependence)) >= LEAST_DF:
+    """Return a message if the clusters are too few for any standard error, and otherwise None."""
+    df = cluster_df(dependence)
+    if df >= LEAST_DF:
         return None
     return (
         f"By their weights the clusters count as {df + 1:.1f}, which is too few to show how "
@@ -105,24 +123,32 @@ def too_few_clusters(dependence: Dependence) -> str | None:
 
 
 def warn_of_few_clusters(dependence: Dependence | None) -> None:
-    if dependence is not None and is_readable(dependence) and (few := too_few_clusters(dependence)):
-        warn(f"Do not use these standard errors. {few}")
+    if dependence is None or not is_readable(dependence):
+        return
+    if reason := too_few_clusters(dependence):
+        warn(f"Do not use these standard errors. {reason}")
 
 
 def cluster_sums(scores: Array, dependence: Dependence) -> Array:
-    """The weighted sums of scores (entries, N), with no correction, in the columns of `meat`."""
+    """Return the weighted sums of scores (entries, N) by cluster, with no correction.
+
+    As in `meat`, the result has N columns, of which those beyond the last cluster are zero.
+    """
     counts, sampling, clusters, _ = dependence
     weights = counts if sampling is None else counts * sampling
     return jnp.zeros_like(scores).at[:, clusters].add(scores * weights[None])
 
 
 def rule_of_thumb(n: int) -> float:
-    """Newey and West's number of lags."""
+    """Return Newey and West's number of lags for a series of n observations."""
     return 4 * (n / 100) ** (2 / 9)
 
 
 def _automatic_lags(series: Array) -> Array:
-    """Andrews's choice from an AR(1) for each row, and at least Newey and West's rule of thumb."""
+    """Return Andrews's number of lags, from an AR(1) for each row of `series`, (rows, N).
+
+    It is at least Newey and West's rule of thumb.
+    """
     n = series.shape[1]
     squares = (series**2).sum(1)
     rho = (series[:, 1:] * series[:, :-1]).sum(1) / jnp.where(squares > 0, squares, 1)
@@ -133,8 +159,11 @@ def _automatic_lags(series: Array) -> Array:
     return jnp.minimum(lags, _MOST_AUTO_LAGS * n).astype(jnp.int32)
 
 
-def _windows(scores: Array, lags: Array) -> Array:
-    """Sums over lags + 1 neighbours. Their outer products add up to Newey and West's estimate."""
+def _window_sums(scores: Array, lags: Array) -> Array:
+    """Return the scaled sums of scores over every run of lags + 1 neighbours, (entries, 2N − 1).
+
+    Their outer products add up to Newey and West's estimate.
+    """
     n = scores.shape[1]
     running = jnp.cumsum(jnp.pad(scores, ((0, 0), (1, 0))), 1)
     ends = jnp.arange(1, 2 * n, dtype=jnp.int32)
@@ -143,38 +172,57 @@ def _windows(scores: Array, lags: Array) -> Array:
 
 
 def _inflation(leverage: Array) -> Array:
+    """Return 1/√(1 − leverage), which restores the variance that a residual loses to the fit."""
     return 1 / jnp.sqrt(1 - jnp.minimum(leverage, MOST_LEVERAGE))
+
+
+def _cluster_meat(scores: Array, weights: Array, clusters: Array) -> Meat:
+    """Return the middle for clusters, from weighted scores. A leverage is a share of the weight."""
+    shares = jnp.zeros_like(weights).at[clusters].add(weights / weights.sum())
+    sums = jnp.zeros_like(scores).at[:, clusters].add(scores)
+    return Meat(sums * _inflation(shares)[None], 1 / (shares**2).sum() - 1, None)
+
+
+def _series_meat(scores: Array, lags: Array, effective_size: Array) -> Meat:
+    """Return the middle for a time series, from weighted scores."""
+    span = (lags + 1).astype(scores.dtype) / scores.shape[1]
+    # The scores sum to zero, which takes this much from the variance of a window's sum.
+    root = _window_sums(scores, lags) * _inflation(span - span**2 / 3)
+    return Meat(root, jnp.minimum(BARTLETT_DF / span, effective_size - 1), lags)
 
 
 def meat(
     scores: Array, design: Array, tau: Array, dependence: Dependence, gauge_free: np.ndarray
 ) -> Meat:
-    """For unweighted scores (entries, N), a `design` (N, 1 + k) and robust weights `tau` (N,).
+    """Return the middle of the sandwich, with its correction for small samples.
 
-    Without a regression, both are ones. The mask `gauge_free` picks the rows that set automatic
-    lags, which no rotation may change.
+    Args:
+        scores: Each observation's score, without weights, (entries, N).
+        design: A column of ones and any covariates, (N, 1 + k).
+        tau: The robust weights, (N,), which enter the leverages.
+        dependence: How the sample was drawn.
+        gauge_free: The mask of the entries that no rotation of the loadings changes, (entries,).
+            Only they set automatic lags.
     """
     counts, sampling, clusters, lags = dependence
-    plain = sampling is None and clusters is None and lags is None and design.shape[1] == 1
-    if plain:
+    independent = clusters is None and lags is None
+    if independent and sampling is None and design.shape[1] == 1:
         return Meat(scores * safe_sqrt(counts)[None], counts.sum() - 1, None)
+
     sampling = jnp.ones_like(counts) if sampling is None else sampling
     weights = counts * sampling
-    white = design @ inverse_root((design.T * (weights * tau)[None]) @ design).T
-    # A residual's variance is short by its leverage. Of that, this part is the intercept's.
-    own_part = sampling * tau / (weights @ tau)
-    scores = scores * (sampling * _inflation(sampling * tau * (white**2).sum(1)))[None]
+    white_design = design @ inverse_root((design.T * (weights * tau)[None]) @ design).T
+    intercept_leverage = sampling * tau / (weights @ tau)
+    leverage = sampling * tau * (white_design**2).sum(1)
+    scores = scores * (sampling * _inflation(leverage))[None]
     effective_size = weights.sum() ** 2 / (weights @ sampling)
-    if clusters is None and lags is None:
+    if independent:
         return Meat(scores * safe_sqrt(counts)[None], effective_size - design.shape[1], None)
-    scores = scores * (counts / _inflation(own_part))[None]
+
+    # Clusters and windows make their own correction for the intercept, so it is undone here.
+    scores = scores * (counts / _inflation(intercept_leverage))[None]
     if clusters is not None:
-        parts = jnp.zeros_like(weights).at[clusters].add(weights / weights.sum())
-        sums = jnp.zeros_like(scores).at[:, clusters].add(scores)
-        return Meat(sums * _inflation(parts)[None], 1 / (parts**2).sum() - 1, None)
+        return _cluster_meat(scores, weights, clusters)
     assert lags is not None
-    lags = jnp.where(lags == _AUTO, _automatic_lags(scores[gauge_free]), lags).astype(jnp.int32)
-    # The scores sum to zero, which takes this much from the variance of a window's sum.
-    span = (lags + 1).astype(scores.dtype) / len(counts)
-    root = _windows(scores, lags) * _inflation(span - span**2 / 3)
-    return Meat(root, jnp.minimum(BARTLETT_DF / span, effective_size - 1), lags)
+    lags = jnp.where(lags == _AUTO_LAGS, _automatic_lags(scores[gauge_free]), lags)
+    return _series_meat(scores, lags.astype(jnp.int32), effective_size)

@@ -1,14 +1,13 @@
 """The score and the Hessian, in the coordinates of `to_vector`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.curvature import Sample, derivatives, mean_block, weighted_sample
-from tbfa_jax.inference.information import free_part, require_square
+from tbfa_jax.inference.information import free_part, require_memory_for_matrix
 from tbfa_jax.model.coordinates import free_mask
 from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.compiling import compiled
@@ -22,8 +21,14 @@ def _score(params: Params, sample: Sample) -> Array:
 
 
 @pairs_with_x
-def score(params: Params, x: Any, *, weights: Any = None, max_missing: int | None = None) -> Array:
-    """The gradient of `log_likelihood` in the coordinates of `to_vector`: (D,).
+def score(
+    params: Params,
+    x: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    max_missing: int | None = None,
+) -> Array:
+    """Return the gradient of `log_likelihood` in the coordinates of `to_vector`: (D,).
 
     With τ the robust weight and v = Σ⁻¹ vec(X − W), an observation adds τv for the mean and
     ½[τ v'Σ̇v − tr(Σ⁻¹Σ̇)] for an entry of the scatter.
@@ -45,9 +50,13 @@ def _hessian(params: Params, sample: Sample) -> Array:
 
 @pairs_with_x
 def hessian(
-    params: Params, x: Any, *, weights: Any = None, max_missing: int | None = None
+    params: Params,
+    x: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    max_missing: int | None = None,
 ) -> Array:
-    """The Hessian of `log_likelihood` in the coordinates of `to_vector`: (D, D).
+    """Return the Hessian of `log_likelihood` in the coordinates of `to_vector`: (D, D).
 
     Its negative is the observed information. For a fixed ν, drop the last row and column.
 
@@ -56,5 +65,5 @@ def hessian(
         True
     """
     params, sample = weighted_sample(params, x, weights, max_missing)
-    require_square(params, "The Hessian")
+    require_memory_for_matrix(params, "The Hessian")
     return _hessian(params, sample)

@@ -1,25 +1,27 @@
-"""Check the arguments of `standard_errors` on the host, and choose the kind."""
+"""Check the arguments that all kinds of standard errors share, and choose the kind."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_choice, is_readable, warn_unless_counts
 from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.curvature import Sample, weighted_sample
 from tbfa_jax.inference.dependence import Dependence, as_dependence
-from tbfa_jax.inference.information import as_size
+from tbfa_jax.inference.information import as_sample_size
 from tbfa_jax.inference.leverages import Support
-from tbfa_jax.inference.missing_information import are_few
+from tbfa_jax.inference.missing_information import few_are_missing
 from tbfa_jax.model import params as model
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import free_mask
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.memory import require_memory
 
 KINDS = ("expected", "observed", "sandwich")
@@ -29,22 +31,30 @@ class ErrorInputs(NamedTuple):
     """What standard errors are computed from."""
 
     params: Params
-    n: Array
-    sample: Sample | None
+    n: Array  # the number of observations
+    sample: Sample | None  # the expected information can do without it
     dependence: Dependence | None  # for the sandwich
-    at_floor: tuple[Array, ...]
-    fixed_nu: Array
+    at_floor: tuple[Array, ...]  # per mode, the mask of the uniquenesses at their lower bound
+    fixed_nu: Array  # whether ν was given or is infinite
 
 
 def checked_sample(
-    params: Params, x: Any, weights: Any, max_missing: int | None, **design: Any
+    params: Params,
+    x: ArrayLike,
+    weights: ArrayLike | None,
+    max_missing: int | None,
+    *,
+    sampling_weights: ArrayLike | None,
+    clusters: ArrayLike | None,
+    lags: int | str | None,
 ) -> tuple[Params, Sample, Dependence]:
+    """Check the data and how they were drawn. The sample gets the product of both weights."""
     params, sample = weighted_sample(params, x, weights, max_missing)
     counts = sample.weights
     if sample.holes:  # an empty observation counts for nothing
-        xp: Any = np if is_readable(sample.x, counts) else jnp
+        xp = np if is_readable(sample.x, counts) else jnp
         counts = xp.asarray(counts) * ~xp.isnan(sample.x).reshape(len(counts), -1).all(1)
-    dependence = as_dependence(counts, **design)
+    dependence = as_dependence(counts, sampling_weights, clusters, lags)
     if dependence.sampling_weights is None:
         warn_unless_counts(sample.weights)
     else:
@@ -52,12 +62,48 @@ def checked_sample(
     return params, sample, dependence
 
 
-def _default_at_floor(params: Params) -> list[Array]:
-    modes = jax.device_get(params.modes) if is_readable(params) else params.modes
-    return [model.at_floor(mode, model.default_floor(params.nu.dtype)) for mode in modes]
+def _with_covariates(sample: Sample, support: Support, dtype: np.dtype) -> Sample:
+    """Return the sample with the design of a regression in place of its bare intercept."""
+    fields = {
+        "design": support.basis.design,
+        "contrasts": support.basis.contrasts,
+        "adjusted": support.adjusted,
+    }
+    return sample._replace(**jax.tree.map(lambda array: array.astype(dtype), fields))
 
 
-def _check_size(n: Any, sample: Sample) -> None:
+def _choose_kind(kind: str | None, sample: Sample | None, sandwich_options: list[str]) -> str:
+    """Check the kind or choose its default, given the names of options that need a sandwich."""
+    incomplete = sample is not None and bool(sample.holes)
+    if kind is None:
+        if sandwich_options:
+            kind = "sandwich"
+        elif incomplete:
+            kind = "observed"
+        else:
+            kind = "expected"
+    check_choice(kind, "kind", KINDS)
+    if sandwich_options and kind != "sandwich":
+        raise ValueError(f"Errors with {sandwich_options[0]} are a sandwich, not kind={kind!r}.")
+    if kind == "expected" and incomplete:
+        raise ValueError("The expected information is for complete data; use kind='observed'.")
+    if kind != "expected" and sample is None:
+        raise ValueError(f"kind={kind!r} needs the data: pass x.")
+    return kind
+
+
+def _checked_at_floor(params: Params, at_floor: Sequence[Array] | None) -> Sequence[Array]:
+    """Check the masks of the uniquenesses at their floor, or find them for the default floor."""
+    if at_floor is None:
+        modes = jax.device_get(params.modes) if is_readable(params) else params.modes
+        return [model.at_floor(mode, model.default_floor(params.nu.dtype)) for mode in modes]
+    if [np.shape(mask) for mask in at_floor] != [mode.uniquenesses.shape for mode in params.modes]:
+        raise ValueError("at_floor needs one mask per mode, in the shape of its uniquenesses.")
+    return at_floor
+
+
+def _check_size(n: Tensor, sample: Sample) -> None:
+    """Raise a ValueError unless n is the sum of the weights, with or without empty observations."""
     if is_readable(n, sample):
         weights = np.asarray(sample.weights)
         least = weights[~is_empty(sample.x)].sum()
@@ -65,8 +111,21 @@ def _check_size(n: Any, sample: Sample) -> None:
             raise ValueError(f"n is {n}, but x holds {least:g} observations, counting weights.")
 
 
+def _check_memory(params: Params, kind: str, sample: Sample | None) -> None:
+    """Raise a MemoryError if the part of the information that this kind forms would not fit."""
+    p = params.mean.size
+    rows = columns = len(free_mask(params)) - p
+    if sample is not None:
+        n_mean = p * sample.design.shape[1]
+        if kind != "expected":
+            rows += n_mean
+        if not few_are_missing(sample.holes, p):
+            columns += n_mean
+    require_memory("The information", rows, columns, params.mean.dtype)
+
+
 def _warn_of_fixed_zeros(params: Params) -> None:
-    """No free estimate is exactly zero, but for the whole column of a factor that is unused."""
+    """Warn of a loading that looks fixed: no estimate is exactly zero, but in an unused factor."""
     for axis, mode in enumerate(jax.device_get(params.modes)):
         zeros = np.tril((mode.loadings == 0) & mode.loadings.any(0))
         if zeros.any():
@@ -81,64 +140,59 @@ def _warn_of_fixed_zeros(params: Params) -> None:
 
 def error_inputs(
     params: Params,
-    n: Any,
+    n: Tensor | None,
     kind: str | None,
-    x: Any,
+    x: ArrayLike | None,
     *,
-    weights: Any = None,
-    fixed_nu: Any = False,
+    weights: ArrayLike | None = None,
+    fixed_nu: ArrayLike = False,
     at_floor: Sequence[Array] | None = None,
     max_missing: int | None = None,
-    clusters: Any = None,
-    lags: Any = None,
-    sampling_weights: Any = None,
+    clusters: ArrayLike | None = None,
+    lags: int | str | None = None,
+    sampling_weights: ArrayLike | None = None,
     support: Support | None = None,
 ) -> tuple[str, ErrorInputs]:
-    """The checked form of the arguments of `standard_errors`. With n = None, x tells the size."""
-    design = {"sampling_weights": sampling_weights, "clusters": clusters, "lags": lags}
-    designed = [name for name, value in design.items() if value is not None]
+    """Check the arguments of `standard_errors`, and return the kind and its inputs.
+
+    With n = None, x tells the number of observations. `support` describes any covariates.
+    """
     sample, dependence = None, None
     if x is None:
         params = as_params(params)
     else:
-        params, sample, dependence = checked_sample(params, x, weights, max_missing, **design)
+        params, sample, dependence = checked_sample(
+            params,
+            x,
+            weights,
+            max_missing,
+            sampling_weights=sampling_weights,
+            clusters=clusters,
+            lags=lags,
+        )
         if is_readable(params, sample.x):
             _warn_of_fixed_zeros(params)
         if support is not None:
-            (columns, contrasts), adjusted = support.basis, support.adjusted
-            given = {"design": columns, "contrasts": contrasts, "adjusted": adjusted}
-            sample = sample._replace(**jax.tree.map(lambda a: a.astype(params.nu.dtype), given))
-    incomplete = sample is not None and bool(sample.holes)
-    if kind is None:
-        kind = "sandwich" if designed else "observed" if incomplete else "expected"
-    check_choice(kind, "kind", KINDS)
-    if designed and kind != "sandwich":
-        raise ValueError(f"Errors with {designed[0]} are a sandwich, not kind={kind!r}.")
-    if kind == "expected" and incomplete:
-        raise ValueError("The expected information is for complete data; use kind='observed'.")
-    if kind != "expected" and sample is None:
-        raise ValueError(f"kind={kind!r} needs the data: pass x.")
+            sample = _with_covariates(sample, support, params.nu.dtype)
+    drawn = {"sampling_weights": sampling_weights, "clusters": clusters, "lags": lags}
+    kind = _choose_kind(kind, sample, [name for name, value in drawn.items() if value is not None])
+    if kind != "sandwich":
+        dependence = None
+
     if n is None and sample is not None:
-        size = as_size(np.asarray(sample.weights).sum(), params)
+        size = as_sample_size(np.asarray(sample.weights).sum(), params)
     else:
-        size = as_size(n, params)
+        size = as_sample_size(n, params)
         if kind == "expected":
             sample = None
         elif sample is not None and sampling_weights is None:
             _check_size(n, sample)
-        if x is None and is_readable(n) and n < 2:
+        if x is None and n is not None and is_readable(n) and n < 2:
             warn(f"n is {n}. If it is a sum of sampling weights, pass them as sampling_weights.")
-    p = params.mean.size * (1 if sample is None else sample.design.shape[1])
-    rest = len(free_mask(params)) - params.mean.size
-    dense = sample is not None and not are_few(sample.holes, params.mean.size)
-    require_memory("The information", rest + p * (kind != "expected"), rest + p * dense, size.dtype)
-    if at_floor is None:
-        at_floor = _default_at_floor(params)
-    elif [np.shape(mask) for mask in at_floor] != [m.uniquenesses.shape for m in params.modes]:
-        raise ValueError("at_floor needs one mask per mode, in the shape of its uniquenesses.")
-    xp: Any = np if is_readable(params, fixed_nu, at_floor) else jnp  # each eager jnp call compiles
-    fixed = xp.asarray(fixed_nu, bool) | xp.isinf(params.nu)
-    dependence = dependence if kind == "sandwich" else None
-    return kind, ErrorInputs(
-        params, size, sample, dependence, tuple(map(xp.asarray, at_floor)), fixed
-    )
+    _check_memory(params, kind, sample)
+
+    at_floor = _checked_at_floor(params, at_floor)
+    xp = np if is_readable(params, fixed_nu, at_floor) else jnp  # each eager jnp call compiles
+    is_fixed = xp.asarray(fixed_nu, bool) | xp.isinf(params.nu)
+    masks = tuple(xp.asarray(mask) for mask in at_floor)
+    return kind, ErrorInputs(params, size, sample, dependence, masks, is_fixed)

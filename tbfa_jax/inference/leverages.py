@@ -1,18 +1,22 @@
 """How many independent units a regression coefficient rests on. It runs in NumPy, on the host.
 
-A unit is a cluster if there are any, and otherwise an observation. X is the design with its rows
-times the roots of their weights, made orthonormal, and X_g its rows in unit g. The eigenvalues of
+That number gives the degrees of freedom of the coefficient's confidence limits. A *unit* is a
+cluster if there are any, and otherwise an observation. X is the design with its rows times the
+roots of their weights, made orthonormal, and X_g its rows in unit g. The eigenvalues of
 P_g = X_g'X_g are that unit's leverages.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from tbfa_jax.inference.dependence import BARTLETT_DF, LEAST_DF, MOST_LEVERAGE, Dependence
+from tbfa_jax.numerics.backends import Tensor
 
-_MOST_UNSEEN = 0.05  # of a coefficient's variance; leaving it out shortens the error by 2.5%
+# The share of a coefficient's variance that the residuals may fail to show. Leaving that much out
+# shortens its standard error by 2.5%.
+_MOST_UNSEEN = 0.05
 
 
 class Basis(NamedTuple):
@@ -23,128 +27,154 @@ class Basis(NamedTuple):
 
 
 class Support(NamedTuple):
-    """For the intercept and the k slopes. Degrees of freedom are NaN where there is no error."""
+    """What the standard errors of an intercept and k slopes rest on.
+
+    Degrees of freedom are NaN where the data give no standard error.
+    """
 
     basis: Basis
-    adjusted: np.ndarray | None  # for clusters, the design whose scores give CR2, (N, 1 + k)
+    # For clusters, the design whose scores give Bell and McCaffrey's CR2 sandwich, (N, 1 + k).
+    adjusted: np.ndarray | None
     df: np.ndarray  # (1 + k,)
     cell_df: np.ndarray  # lower in a cell that whole clusters lack, (1 + k, p)
 
 
 def centred_basis(covariates: np.ndarray, weights: np.ndarray) -> Basis:
+    """Centre and whiten covariates, (N, k), under these weights, (N,), and add an intercept."""
     shares = weights / weights.sum()
-    near = covariates[shares.argmax()]  # subtracting it is exact, however large the offset
-    shift = shares @ (covariates - near)
-    centred = covariates - near - shift
+    reference = covariates[shares.argmax()]  # subtracting it is exact, however large the offset
+    shift = shares @ (covariates - reference)
+    centred = covariates - reference - shift
     whitening = np.linalg.inv(np.linalg.qr(centred * np.sqrt(shares)[:, None], "r"))
     contrasts = scipy.linalg.block_diag(1.0, whitening)
-    contrasts[0, 1:] = -(near + shift) @ whitening
+    contrasts[0, 1:] = -(reference + shift) @ whitening
     return Basis(np.column_stack([np.ones(len(shares)), centred @ whitening]), contrasts)
 
 
 def unit_sums(units: np.ndarray, multipliers: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Σ multiplier_n row_n over each unit's observations, (units, columns)."""
+    """Return Σ multiplier_n row_n over each unit's observations, (units, columns).
+
+    `units` numbers each observation's unit, (N,), and `rows` is (N, columns).
+    """
     return scipy.sparse.csr_array((multipliers, (units, np.arange(len(units))))) @ rows
 
 
 def projection_terms(
     along: np.ndarray, covariances: np.ndarray, middle: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """L and R for which y_g'(I − XX')Ω(I − XX')y_h = y_g'Ωy_h + L_g·R_h.
+    """Return what projecting off the design adds to the covariances of vectors y_g, as two factors.
 
-    The rows of `along` are X'y_g, those of `covariances` are X'Ωy_g, and `middle` is X'ΩX.
+    For errors with the covariance Ω, they are the L and R, with a row for each g, for which
+    y_g'(I − XX')Ω(I − XX')y_h = y_g'Ωy_h + L_g·R_h. The rows of `along` are X'y_g, those of
+    `covariances` are X'Ωy_g, and `middle` is X'ΩX.
     """
     return np.hstack([along @ middle - covariances, -along]), np.hstack([along, covariances])
 
 
-def _adjust(x: np.ndarray, counts: np.ndarray, clusters: np.ndarray | None) -> list[np.ndarray]:
-    """Each row times (I − P_g)^-½, and its part along the directions that unit g alone decides.
+def _adjust_for_leverage(
+    x: np.ndarray, counts: np.ndarray, clusters: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row of X times (I − P_g)^-½, and the row's unseen part. Both are (N, 1 + k).
 
-    The first equals (I − X_g X_g')^-½ X_g, which is Bell and McCaffrey's adjustment. In those
-    directions the residuals are zero, and say nothing of their own variance.
+    The first equals (I − X_g X_g')^-½ X_g, which is Bell and McCaffrey's adjustment. The unseen
+    part lies along the directions that unit g alone decides. There the residuals are zero, and say
+    nothing of their variance.
     """
     if clusters is None:
         leverage = (x**2).sum(1, keepdims=True)
-        return [
-            x / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE)),
-            x * (leverage > MOST_LEVERAGE),
-        ]
+        return x / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE)), x * (leverage > MOST_LEVERAGE)
     adjusted, unseen = np.empty_like(x), np.empty_like(x)
-    for rows in np.split(np.argsort(clusters), np.cumsum(np.bincount(clusters))[:-1]):
+    rows_by_cluster = np.split(np.argsort(clusters), np.cumsum(np.bincount(clusters))[:-1])
+    for rows in rows_by_cluster:
         _, roots, axes = np.linalg.svd(x[rows] * np.sqrt(counts[rows, None]), full_matrices=False)
-        along = x[rows] @ axes.T
-        adjusted[rows] = along / np.sqrt(1 - np.minimum(roots**2, MOST_LEVERAGE)) @ axes
-        unseen[rows] = along * (roots**2 > MOST_LEVERAGE) @ axes
-    return [adjusted, unseen]
+        leverages, along = roots**2, x[rows] @ axes.T
+        adjusted[rows] = along / np.sqrt(1 - np.minimum(leverages, MOST_LEVERAGE)) @ axes
+        unseen[rows] = along * (leverages > MOST_LEVERAGE) @ axes
+    return adjusted, unseen
 
 
-def _adjusted_and_df(
+def _adjusted_design_and_df(
     basis: Basis, tau: np.ndarray, dependence: Dependence
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Satterthwaite's (tr Γ)²/tr Γ², where Γ is the covariance of the units' adjusted scores.
+    """Return the design for CR2, (N, 1 + k), and each coefficient's degrees of freedom, (1 + k,).
 
-    As in Bell and McCaffrey (2002), Γ is that of independent observations.
+    Those are Satterthwaite's (tr Γ)²/tr Γ², where Γ is the covariance of the units' adjusted
+    scores. As in Bell and McCaffrey (2002), Γ is that of independent observations.
     """
-    counts, clusters = np.asarray(dependence.counts, float), dependence.clusters
-    given = dependence.sampling_weights
-    sampling = np.ones(len(tau)) if given is None else np.asarray(given, float)
-    roots = np.sqrt(sampling * tau * (counts > 0))[:, None]
-    triangle = np.linalg.qr(basis.design * roots * np.sqrt(counts)[:, None], "r")
+    n, counts = len(tau), np.asarray(dependence.counts, float)
+    clusters = None if dependence.clusters is None else np.asarray(dependence.clusters)
+    sampling = np.ones(n)
+    if dependence.sampling_weights is not None:
+        sampling = np.asarray(dependence.sampling_weights, float)
+    root_weights = np.sqrt(sampling * tau * (counts > 0))[:, None]
+    triangle = np.linalg.qr(basis.design * root_weights * np.sqrt(counts)[:, None], "r")
     whitening = np.linalg.pinv(triangle)
-    x = basis.design * roots @ whitening
-    adjusted, unseen = _adjust(x, counts, None if clusters is None else np.asarray(clusters))
-    # A frequency repeats a unit of one observation, or an observation within its cluster.
-    units, within, copies = np.arange(len(x)), np.ones(len(x)), counts
-    if clusters is not None:
-        units, within, copies = np.asarray(clusters), counts, np.ones(clusters.max() + 1)
+    x = basis.design * root_weights @ whitening
+    adjusted, unseen = _adjust_for_leverage(x, counts, clusters)
+
+    # A frequency makes `copies` of a unit of one observation, or repeats it `within` its cluster.
+    if clusters is None:
+        units, within, copies = np.arange(n), np.ones(n), counts
+    else:
+        units, within, copies = clusters, counts, np.ones(clusters.max() + 1)
     middle, df = x.T * (counts * sampling) @ x, []
     for contrast in basis.contrasts @ whitening:
+        # Γ is diag(direct) + left right', whose second term comes from fitting the design.
         y = adjusted @ contrast
-        own = np.bincount(units, within * sampling * y**2)
+        direct = np.bincount(units, within * sampling * y**2)
         left, right = projection_terms(
             unit_sums(units, within * y, x), unit_sums(units, within * sampling * y, x), middle
         )
-        shared, product = (left * right).sum(1), right.T * copies @ left
-        squares = copies @ (own**2 + 2 * own * shared) + (product * product.T).sum()
-        seen = counts @ (unseen @ contrast) ** 2 <= _MOST_UNSEEN * (contrast @ contrast)
-        df.append((copies @ (own + shared)) ** 2 / squares if seen and squares > 0 else np.nan)
-    least = 0 if clusters is None else LEAST_DF
-    design = np.divide(adjusted @ triangle, roots, out=np.zeros_like(x), where=roots > 0)
-    return design, np.where(np.array(df) >= least, df, np.nan)
+        from_fit, product = (left * right).sum(1), right.T * copies @ left
+        trace = copies @ (direct + from_fit)
+        trace_of_square = copies @ (direct**2 + 2 * direct * from_fit) + (product * product.T).sum()
+        is_seen = counts @ (unseen @ contrast) ** 2 <= _MOST_UNSEEN * (contrast @ contrast)
+        df.append(trace**2 / trace_of_square if is_seen and trace_of_square > 0 else np.nan)
+    least_df = 0 if clusters is None else LEAST_DF
+    design = np.divide(
+        adjusted @ triangle, root_weights, out=np.zeros_like(x), where=root_weights > 0
+    )
+    return design, np.where(np.array(df) >= least_df, df, np.nan)
 
 
 def support_of(
     covariates: np.ndarray, tau: np.ndarray, observed: np.ndarray, dependence: Dependence
 ) -> Support:
-    """For covariates (N, k), robust weights (N,) and the mask of observed cells, (N, p)."""
+    """Return the support of a regression on covariates, (N, k), with the robust weights tau, (N,).
+
+    `observed` is the mask of the cells that are not missing, (N, p).
+    """
     weights = dependence.host_weights()
     tau = np.where(weights > 0, tau, 0)  # a weightless observation may lie anywhere
     basis = centred_basis(np.asarray(covariates, float), weights)
-    adjusted, df = _adjusted_and_df(basis, tau, dependence)
+    adjusted, df = _adjusted_design_and_df(basis, tau, dependence)
     cell_df = np.repeat(df[:, None], observed.shape[1], 1)
     if dependence.clusters is None:
         return Support(basis, None, df, cell_df)
+
+    # A cell rests only on the clusters that have it. Cells with the same clusters go together.
     clusters = np.asarray(dependence.clusters)
-    present = unit_sums(clusters, weights, observed) > 0
-    patterns, pattern_of = np.unique(present.T, axis=0, return_inverse=True)
+    has_cell = unit_sums(clusters, weights, observed) > 0  # (clusters, p)
+    patterns, pattern_of_cell = np.unique(has_cell.T, axis=0, return_inverse=True)
     for number, pattern in enumerate(patterns):
-        if (pattern != present.any(1)).any():
-            fewer = _adjusted_and_df(basis, tau * pattern[clusters], dependence)[1]
-            cell_df[:, pattern_of.ravel() == number] = np.minimum(df, fewer)[:, None]
+        if (pattern != has_cell.any(1)).any():
+            _, fewer_df = _adjusted_design_and_df(basis, tau * pattern[clusters], dependence)
+            cell_df[:, pattern_of_cell.ravel() == number] = np.minimum(df, fewer_df)[:, None]
     return Support(basis, adjusted, df, cell_df)
 
 
 def in_windows(support: Support, lags: int, dependence: Dependence) -> Support:
-    """Count windows of lags + 1 neighbours as units, as clusters are counted.
+    """Lower the degrees of freedom for a series, by counting windows of lags + 1 steps as clusters.
 
-    The scores of a level sum to zero, so within one window they say nothing of its variance.
+    The scores of a categorical covariate's level sum to zero, so if it occurs within one window
+    only, they say nothing of its variance.
     """
     if not lags:
         return support
-    places, df = np.arange(len(dependence.counts)), support.df
+    times, df = np.arange(len(dependence.counts)), support.df
     for shift in (0, (lags + 1) // 2):  # wherever the windows begin
-        numbers: Any = (places + shift) // (lags + 1)
-        windows = dependence._replace(clusters=numbers)
-        of_windows = _adjusted_and_df(support.basis, np.ones(len(places)), windows)[1]
-        df = np.minimum(df, BARTLETT_DF * of_windows)
+        window_numbers: Tensor = (times + shift) // (lags + 1)
+        windows = dependence._replace(clusters=window_numbers)
+        _, window_df = _adjusted_design_and_df(support.basis, np.ones(len(times)), windows)
+        df = np.minimum(df, BARTLETT_DF * window_df)
     return support._replace(df=df, cell_df=np.minimum(support.cell_df, df[:, None]))

@@ -4,11 +4,10 @@ The model is fitted without the covariate. V holds that fit's whitened residuals
 covariate's columns less their projection on the others, both times the roots of the weights. The
 statistic is the ratio t = ‖V'Z‖²/tr Z'ΩZ, for a working covariance Ω of the observations. Its null
 distribution is that of t when the rows of Z change sign by independent units, and are projected
-again. Both parts of the ratio are quadratic forms in those signs, so nothing is simulated.
+again. A unit is an observation, a cluster or a block of time. Both parts of the ratio are quadratic
+forms in those signs, so nothing is simulated: `flip_pvalue` gives the tail of such a form.
 
 It runs in NumPy, on the host, and forms no p × p matrix unless there are more units than cells.
-
-The tail of a quadratic form in independent random signs.
 """
 
 import functools
@@ -31,60 +30,78 @@ from tbfa_jax.runtime.compiling import compiled
 _MOST_LISTED = 16  # signs, whose 2¹⁵ patterns take milliseconds
 _TIE = 1e-9  # of the form's size: patterns that differ by rounding alone count as equal
 _NORMAL_DF = 1e8  # a χ² with so many degrees of freedom has no skewness to speak of
-
-
-def _by_listing(form: np.ndarray) -> float:
-    n = len(form)
-    signs = 1 - 2.0 * (np.arange(2 ** (n - 1))[:, None] >> np.arange(n) & 1)  # s and −s agree
-    values = (signs @ form * signs).sum(1)
-    return float(np.mean(values >= values[0] - _TIE * np.abs(form).sum()))
-
-
-def flip_pvalue(left: np.ndarray, right: np.ndarray, copies: np.ndarray) -> float:
-    """P(s'Cs ≥ 1'C1) for the symmetric C = left right', whose row g occurs `copies[g]` times.
-
-    It is exact for a few signs. Otherwise it comes from the shifted and scaled χ² with the same
-    three cumulants, which are 0, 2 tr C₀² and 8 tr C₀³ for C₀, that is C without its diagonal.
-    A negative skewness is taken as none, which errs on the safe side.
-    """
-    left, right, copies = (a[copies > 0] for a in (left, right, copies))
-    if copies.sum() <= _MOST_LISTED and (copies % 1 == 0).all():
-        rows = np.repeat(np.arange(len(copies)), copies.astype(int))
-        return _by_listing(left[rows] @ right[rows].T)
-    if len(left) < left.shape[1]:
-        left, right = left @ right.T, np.eye(len(left))
-    diagonal, product = (left * right).sum(1), right.T * copies @ left
-    observed = (copies @ left) @ (copies @ right) - copies @ diagonal
-    of_square = (left @ product * right).sum(1)  # the diagonal of C²
-    variance = 2 * copies @ (of_square - diagonal**2)
-    if not variance > _TIE * copies @ of_square:
-        return 1.0
-    cubes = (product @ product * product.T).sum()
-    third = 8 * (cubes + copies @ (2 * diagonal**3 - 3 * diagonal * of_square))
-    df = 8 / max(max(third / variance**1.5, 0) ** 2, 8 / _NORMAL_DF)
-    tail = scipy.special.chdtrc(df, max(df + observed * np.sqrt(2 * df / variance), 0))
-    return float(max(tail, min(2 ** (1 - copies.sum()), 1)))
-
-
 _WINDOWS_PER_BLOCK = 4  # of lags + 1 observations, so that little dependence crosses a block's ends
 _FEW_BLOCKS, _MOST_BLOCKS = 16, 64  # fewer cost power, and more add none
 _BIAS_STEPS = 5  # each leaves a fraction of the bias, about the design's columns times lags/N
 _TINY = np.finfo(float).tiny
 
-Covary = Callable[[np.ndarray], np.ndarray]  # multiplies columns (N, m) by a matrix (N, N)
+# A function that multiplies columns (N, m) by a matrix (N, N), which is never formed.
+_Multiply = Callable[[np.ndarray], np.ndarray]
 
 
 class TermTest(NamedTuple):
-    """That some covariates have no effect on any cell. NaN marks a test that is withheld."""
+    """The test that some covariates have no effect on any cell. NaN marks one that is withheld."""
 
     statistic: float  # about `df` on average, if there is no effect
     df: float  # the number of coefficients
     pvalue: float
 
 
+class _Units(NamedTuple):
+    """The groups of observations that change sign together, and the correlations among them."""
+
+    numbers: np.ndarray  # each observation's unit, (N,)
+    within: np.ndarray  # how often each observation counts within its unit, (N,)
+    copies: np.ndarray  # how often each unit occurs, (units,)
+    correlate: _Multiply  # by the observations' working correlations
+
+
+def _exact_flip_pvalue(form: np.ndarray) -> float:
+    """Return P(s'Cs ≥ 1'C1) for the matrix C, (n, n), by listing all patterns of signs s."""
+    n = len(form)
+    # Pattern number i has the binary digits of i. The last sign stays, since s and −s agree.
+    digits = (np.arange(2 ** (n - 1))[:, None] >> np.arange(n)) & 1
+    signs = 1 - 2.0 * digits
+    values = (signs @ form * signs).sum(1)
+    return float(np.mean(values >= values[0] - _TIE * np.abs(form).sum()))
+
+
+def flip_pvalue(left: np.ndarray, right: np.ndarray, copies: np.ndarray) -> float:
+    """Return P(s'Cs ≥ 1'C1) for independent random signs s and the symmetric C = left right'.
+
+    `left` and `right` are (units, columns), and row g occurs `copies[g]` times. The result is exact
+    for a few signs. Otherwise it comes from the shifted and scaled χ² with the same three
+    cumulants, which are 0, 2 tr C₀² and 8 tr C₀³ for C₀, that is C without its diagonal.
+    A negative skewness is taken as none, which errs on the safe side.
+    """
+    occurs = copies > 0
+    left, right, copies = left[occurs], right[occurs], copies[occurs]
+    if copies.sum() <= _MOST_LISTED and (copies % 1 == 0).all():
+        rows = np.repeat(np.arange(len(copies)), copies.astype(int))
+        return _exact_flip_pvalue(left[rows] @ right[rows].T)
+    if len(left) < left.shape[1]:  # C itself is then smaller than its factors
+        left, right = left @ right.T, np.eye(len(left))
+    diagonal, product = (left * right).sum(1), right.T * copies @ left
+    observed = (copies @ left) @ (copies @ right) - copies @ diagonal
+    square_diagonal = (left @ product * right).sum(1)  # of C²
+    variance = 2 * copies @ (square_diagonal - diagonal**2)
+    if not variance > _TIE * copies @ square_diagonal:
+        return 1.0
+    cube_trace = (product @ product * product.T).sum()
+    third_cumulant = 8 * (cube_trace + copies @ (2 * diagonal**3 - 3 * diagonal * square_diagonal))
+    skewness = max(third_cumulant / variance**1.5, 0)
+    df = 8 / max(skewness**2, 8 / _NORMAL_DF)
+    tail = scipy.special.chdtrc(df, max(df + observed * np.sqrt(2 * df / variance), 0))
+    least_possible = min(2 ** (1 - copies.sum()), 1)  # the chance that all signs agree
+    return float(max(tail, least_possible))
+
+
 @compiled(once=True)
 def _whitened(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
-    """The whitened residuals, (N, p), with holes at their conditional means; and τ."""
+    """Return the whitened residuals, (N, p), and the robust weights τ, (N,).
+
+    Missing cells are filled with their conditional means.
+    """
     precision = precision_of(params)
     white = precision.whiten(residuals(params.mean, precision.complete(params.mean, x, holes).x))
     tau = expected_weight(squared_norms(white), 1 / params.nu, observed_counts(x, holes))
@@ -92,56 +109,77 @@ def _whitened(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Ar
 
 
 def _orthonormal(columns: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Make the columns, (N, m), orthonormal in turn, with each row counted `counts` times."""
     return columns @ np.linalg.inv(np.linalg.qr(columns * np.sqrt(counts)[:, None], "r"))
 
 
 def _less_projection(columns: np.ndarray, basis: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the residuals of the columns from a regression on an orthonormal basis."""
     return columns - basis @ (basis.T * counts @ columns)
 
 
-def _exchangeable(directions: np.ndarray, counts: np.ndarray, clusters: np.ndarray) -> Covary:
-    """One correlation within clusters, pooled over the cells."""
+def _exchangeable(directions: np.ndarray, counts: np.ndarray, clusters: np.ndarray) -> _Multiply:
+    """Estimate one correlation within clusters, from residuals of unit length, (N, p)."""
     sizes, sums = np.bincount(clusters, counts), unit_sums(clusters, counts, directions)
     pairs = (sizes * (sizes - 1)).clip(0).sum()
     rho = np.clip(((sums**2).sum() - sizes.sum()) / pairs, 0, 1) if pairs else 0
     return lambda y: (1 - rho) * y + rho * unit_sums(clusters, counts, y)[clusters]
 
 
-def _continued(known: np.ndarray, n: int) -> np.ndarray:
-    """n correlations of the autoregression that has these first ones, by Yule and Walker."""
-    recursion = np.r_[1, -scipy.linalg.solve_toeplitz(known[:-1], known[1:])]
-    state = scipy.signal.lfiltic([1], recursion, known[:0:-1])
-    return np.r_[known, scipy.signal.lfilter([1], recursion, np.zeros(n), zi=state)[0]][:n]
+def _continue_correlations(first: np.ndarray, n: int) -> np.ndarray:
+    """Return n autocorrelations of the autoregression that has these first ones (Yule–Walker)."""
+    recursion = np.r_[1, -scipy.linalg.solve_toeplitz(first[:-1], first[1:])]
+    state = scipy.signal.lfiltic([1], recursion, first[:0:-1])
+    later, _ = scipy.signal.lfilter([1], recursion, np.zeros(n), zi=state)
+    return np.r_[first, later][:n]
 
 
-def _autoregressive(directions: np.ndarray, design: np.ndarray, lags: int) -> Covary:
-    """The correlations of an AR(lags), pooled over the cells.
+def _autoregressive(directions: np.ndarray, design: np.ndarray, lags: int) -> _Multiply:
+    """Estimate the correlations of an AR(lags), from residuals of unit length, (N, p).
 
     Residuals are less alike than the errors that the orthonormal `design` was taken from, most of
     all after a trend. So the correlations are moved until they predict those of the residuals.
     """
     n, used = len(design), np.asarray(design.any(1), float)
 
-    def products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.array([np.vdot(a[k:], b[: n - k]) for k in range(lags + 1)])
+    def lagged_products(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.array([np.vdot(a[lag:], b[: n - lag]) for lag in range(lags + 1)])
 
-    seen = products(directions, directions) / (directions**2).sum()
-    known = seen
+    of_residuals = lagged_products(directions, directions) / (directions**2).sum()
+    correlations = of_residuals
     for _ in range(_BIAS_STEPS):
-        of_design = used[:, None] * scipy.linalg.matmul_toeplitz(_continued(known, n), design)
-        terms = projection_terms(design, of_design, design.T @ of_design)
-        expected = known * products(used, used) + products(*terms)
-        moved = known + seen - expected / expected[0]
-        if not scipy.linalg.eigvalsh(scipy.linalg.toeplitz(moved))[0] > 0:
+        at_all_lags = _continue_correlations(correlations, n)
+        with_design = used[:, None] * scipy.linalg.matmul_toeplitz(at_all_lags, design)
+        terms = projection_terms(design, with_design, design.T @ with_design)
+        expected = correlations * lagged_products(used, used) + lagged_products(*terms)
+        moved = correlations + of_residuals - expected / expected[0]
+        is_positive_definite = scipy.linalg.eigvalsh(scipy.linalg.toeplitz(moved))[0] > 0
+        if not is_positive_definite:
             break
-        known = moved
-    return functools.partial(scipy.linalg.matmul_toeplitz, _continued(known, n))
+        correlations = moved
+    return functools.partial(scipy.linalg.matmul_toeplitz, _continue_correlations(correlations, n))
 
 
-def _blocks(n: int, lags: int) -> np.ndarray:
-    windows = n // (lags + 1)
-    count = np.clip(windows // _WINDOWS_PER_BLOCK, min(windows, _FEW_BLOCKS), _MOST_BLOCKS)
-    return np.arange(n) * count // n
+def _time_blocks(n: int, lags: int) -> np.ndarray:
+    """Cut a series of n steps into nearly independent blocks, and return each step's block."""
+    n_windows = n // (lags + 1)
+    n_blocks = np.clip(n_windows // _WINDOWS_PER_BLOCK, min(n_windows, _FEW_BLOCKS), _MOST_BLOCKS)
+    return np.arange(n) * n_blocks // n
+
+
+def _dependent_units(
+    left_over: np.ndarray, design: np.ndarray, counts: np.ndarray, dependence: Dependence
+) -> _Units:
+    """Return blocks of time or clusters as units, with correlations from the residuals, (N, p)."""
+    directions = left_over / np.linalg.norm(left_over, axis=1, keepdims=True).clip(_TINY)
+    if lags := int(dependence.lags or 0):
+        numbers = _time_blocks(len(counts), lags)
+        correlate = _autoregressive(directions, design, lags)
+    else:
+        numbers = np.asarray(dependence.clusters)
+        correlate = _exchangeable(directions, counts, numbers)
+    has_weight = np.bincount(numbers, counts) > 0
+    return _Units(numbers, counts, has_weight.astype(float), correlate)
 
 
 def term_test(
@@ -149,56 +187,50 @@ def term_test(
 ) -> TermTest:
     """Test the columns `tested`, (N, J), given the `others`, (N, k − J), and an intercept.
 
-    `null` is the fit without them, and x the data less that fit's part of the others. Any lags
-    must be a number.
+    `null` is the fit without the tested columns, and x the data less that fit's part of the others,
+    (N, d_1, …, d_M). Any lags in `dependence` must be a number, and not "auto".
     """
     sample = as_observations(null, x, None, extended=True)
-    white, tau = (np.asarray(a, float) for a in _whitened(*sample))
+    white, tau = (np.asarray(array, float) for array in _whitened(*sample))
     weights, counts = dependence.host_weights(), np.asarray(dependence.counts, float)
-    (n, p), width, lags = white.shape, tested.shape[1], int(dependence.lags or 0)
+    (n, p), n_tested, lags = white.shape, tested.shape[1], int(dependence.lags or 0)
     used = weights > 0
     # An observation counts as its copies, except in a time series, where it is one step.
     counts = used * (1.0 if lags else counts)
-    roots = np.sqrt(np.divide(weights * tau, counts, out=np.zeros(n), where=used))[:, None]
+    root_weights = np.sqrt(np.divide(weights * tau, counts, out=np.zeros(n), where=used))[:, None]
     design = centred_basis(np.hstack([others, tested]), weights).design
-    design = _orthonormal(design * roots, counts)
-    rest, z = design[:, :-width], design[:, -width:]
-    v = _less_projection(np.where(used[:, None], white, 0) * roots, rest, counts)
+    design = _orthonormal(design * root_weights, counts)
+    nuisance, z = design[:, :-n_tested], design[:, -n_tested:]
+    v = _less_projection(np.where(used[:, None], white, 0) * root_weights, nuisance, counts)
 
-    # Ω has each observation's own variance. Its correlations come from what the covariate leaves,
-    # since an effect would pass for dependence.
-    spread = np.sqrt((v**2).mean(1) / np.maximum(1 - (rest**2).sum(1), 1e-8))[:, None]
-    units, within, copies = np.arange(n), np.ones(n), counts
-    correlate: Covary = np.asarray
+    # Ω gives each observation a variance of its own. Its correlations come from what the covariate
+    # leaves, since an effect would pass for dependence.
+    deviations = np.sqrt((v**2).mean(1) / np.maximum(1 - (nuisance**2).sum(1), 1e-8))[:, None]
     if lags or dependence.clusters is not None:
-        left_over = _less_projection(v, z, counts)
-        directions = left_over / np.linalg.norm(left_over, axis=1, keepdims=True).clip(_TINY)
-        units = _blocks(n, lags) if lags else np.asarray(dependence.clusters)
-        within, copies = counts, 1.0 * (np.bincount(units, counts) > 0)
-        correlate = (
-            _autoregressive(directions, design, lags)
-            if lags
-            else _exchangeable(directions, counts, units)
-        )
+        units = _dependent_units(_less_projection(v, z, counts), design, counts, dependence)
+    else:
+        units = _Units(np.arange(n), np.ones(n), counts, correlate=np.asarray)
 
-    def covary(y: np.ndarray) -> np.ndarray:
-        return spread * correlate(spread * y)
+    def times_omega(y: np.ndarray) -> np.ndarray:
+        return deviations * units.correlate(deviations * y)
 
-    z = z @ np.linalg.inv(np.linalg.cholesky(z.T * counts @ covary(z))).T  # so that Z'ΩZ = I
+    z = z @ np.linalg.inv(np.linalg.cholesky(z.T * counts @ times_omega(z))).T  # so that Z'ΩZ = I
     statistic = ((z.T * counts @ v) ** 2).sum()
-    ratio, of_rest = statistic / width, covary(rest)
-    middle = rest.T * counts @ of_rest
+    ratio, omega_nuisance = statistic / n_tested, times_omega(nuisance)
+    middle, n_units = nuisance.T * counts @ omega_nuisance, len(units.copies)
+
     # Signs s give a ratio at least as large where s'(left right')s ≥ 0. The diagonal is the same
     # for all signs, so y_g'Ωy_h is needed only between blocks of time.
-    factors = []
+    lefts, rights = [], []
     for column in z.T:
-        scores, along, covariances = (
-            unit_sums(units, within * column, a) for a in (v, rest, of_rest)
-        )
-        left, right = projection_terms(along, covariances, middle)
-        factors += [(scores, scores), (-ratio * left, right)]
+        sum_by_unit = functools.partial(unit_sums, units.numbers, units.within * column)
+        scores = sum_by_unit(v)
+        left, right = projection_terms(sum_by_unit(nuisance), sum_by_unit(omega_nuisance), middle)
+        lefts += [scores, -ratio * left]
+        rights += [scores, right]
         if lags:
-            by_block = column[:, None] * (units[:, None] == np.arange(len(copies)))
-            factors.append((-ratio * by_block.T @ covary(by_block), np.eye(len(copies))))
-    left, right = map(np.hstack, zip(*factors, strict=True))
-    return TermTest(float(statistic), float(width * p), flip_pvalue(left, right, copies))
+            by_block = column[:, None] * (units.numbers[:, None] == np.arange(n_units))
+            lefts.append(-ratio * by_block.T @ times_omega(by_block))
+            rights.append(np.eye(n_units))
+    pvalue = flip_pvalue(np.hstack(lefts), np.hstack(rights), units.copies)
+    return TermTest(float(statistic), float(n_tested * p), pvalue)

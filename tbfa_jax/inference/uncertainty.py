@@ -1,22 +1,26 @@
-"""All that a summary says of the estimates' errors, from one covariance and one rotation."""
+"""All the standard errors and confidence limits of a summary, from one covariance and rotation."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
-from tbfa_jax.inference.errors import reasons
+from tbfa_jax.inference.errors import reasons_for_nan
 from tbfa_jax.inference.intervals import profile_limits, t_quantile
 from tbfa_jax.inference.leverages import Support
-from tbfa_jax.inference.rotations.errors import pivoted_covariance, propagate
+from tbfa_jax.inference.rotations.errors import RotatedErrors, delta_method, pivoted_covariance
 from tbfa_jax.inference.rotations.joint import Shares
 from tbfa_jax.inference.rotations.rotate import (
+    Optima,
     Rotation,
     Style,
+    Targets,
+    UserTarget,
     as_style,
     find_optima,
     warn_if_unconverged,
@@ -25,35 +29,38 @@ from tbfa_jax.inference.rotations.rotate import (
 from tbfa_jax.model.coordinates import unflatten
 from tbfa_jax.model.density import measure
 from tbfa_jax.model.params import Mode, Params, ranks_of
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.compiling import compiled
 
-_DRAWS = 200  # which give an error to 5%
+_DRAWS = 200  # which give a standard error to 5%
 _LEAST_SHARE = 1e-3  # of a uniqueness, that a draw keeps
 
 
 class Uncertainty(NamedTuple):
-    """In NumPy arrays."""
+    """The rotated estimates with their standard errors, which are called errors here, in NumPy."""
 
     rotation: Rotation
     rotation_errors: Rotation
-    uniqueness_errors: tuple[np.ndarray, ...]
+    uniqueness_errors: tuple[np.ndarray, ...]  # per mode, (d,)
     nu_error: float
-    nu_limits: tuple[float, float]  # from the profile likelihood
-    mean_errors: np.ndarray
-    coefficient_errors: np.ndarray | None
+    nu_limits: tuple[float, float]  # confidence limits from the profile likelihood
+    mean_errors: np.ndarray  # (d_1, …, d_M)
+    coefficient_errors: np.ndarray | None  # (k, d_1, …, d_M)
     mean_quantiles: np.ndarray  # `quantile` for the mean and each coefficient, (1 + k, d_1, …)
     lags: int | None  # the number used
-    quantile: float  # the multiple of an error that gives an interval
-    notes: tuple[str, ...]  # why some errors are NaN
-    # By mode, of the variables' correlations. A released pickle lacks this field.
+    quantile: float  # the multiple of a standard error that gives confidence limits
+    notes: tuple[str, ...]  # why some standard errors are NaN
+    # For each unstructured mode, of its variables' correlations. Released pickles lack the fields
+    # from here on, so they need their defaults.
     unstructured_errors: dict[int, np.ndarray] | None = None
     share_errors: Shares | None = None  # this and the next are for an extended fit
     scale_errors: np.ndarray | None = None
-    draws: Params | None = None  # of the modes, from the normal law with this covariance
+    draws: Params | None = None  # of the modes, from the estimates' normal distribution
 
 
 @compiled("kind", once=True)
 def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array, ...], Array]:
+    """Return the two results of `pivoted_covariance`, and the squared distances, (N,)."""
     covariance, frames = pivoted_covariance(kind, inputs)
     assert inputs.sample is not None
     delta = covariance.delta
@@ -64,73 +71,95 @@ def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array
 
 @compiled("style", once=True)
 def _propagate(
-    style: Style, inputs: ErrorInputs, targets: Any, optima: Any, roots: Any, frames: Any
-) -> Any:
-    return propagate(style, inputs, targets, optima, roots, frames, order=1)
+    style: Style,
+    inputs: ErrorInputs,
+    targets: Targets,
+    optima: Optima,
+    roots: tuple[Array, Array],
+    frames: tuple[Array, ...],
+) -> tuple[Rotation, RotatedErrors]:
+    """Run `delta_method` as a program of its own, whose results need no derivative."""
+    return delta_method(style, inputs, targets, optima, roots, frames, order=1)
 
 
 def _nu_limits(
-    inputs: ErrorInputs, covariance: Covariance, delta: Any, error: float, z: float
-) -> Any:
-    """The sandwich lowers the cutoff by as much as it raises the variance of ν."""
+    inputs: ErrorInputs, covariance: Covariance, delta: np.ndarray, error: float, z: float
+) -> tuple[float, float]:
+    """Return the profile likelihood's confidence limits for ν, at the quantile z.
+
+    A sandwich lowers the cutoff by as much as its standard `error` raises the variance of ν.
+    """
     nu = float(inputs.params.nu)
     if inputs.fixed_nu:
         return nu, nu
     assert inputs.sample is not None
     x, weights = jax.device_get((inputs.sample.x, inputs.sample.weights))
-    size = (~np.isnan(x)).reshape(len(x), -1).sum(1)
+    n_observed = (~np.isnan(x)).reshape(len(x), -1).sum(1)
     inflation = 1.0
     if covariance.nu_variance is not None and np.isfinite(error):
         inflation = error**2 / float(covariance.nu_variance)
-    return profile_limits(delta, size, weights, nu, inflation * z**2 / 2)
+    return profile_limits(delta, n_observed, weights, nu, inflation * z**2 / 2)
 
 
 def _times_symmetric_root(root: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Multiply by the symmetric root of the correlations, and then by the deviations.
+    """Give standard normal columns, (entries, draws), the covariance root root'.
 
-    That root is unique, so the draws do not depend on the order of the observations.
+    They are multiplied by the symmetric root of the correlations, and then by the standard
+    deviations. That root is unique, so the draws do not depend on the order of the observations.
     """
     deviations = np.linalg.norm(root, axis=1, keepdims=True)
-    vectors, values, _ = np.linalg.svd(root / np.where(deviations > 0, deviations, 1), False)
+    unit_rows = root / np.where(deviations > 0, deviations, 1)
+    vectors, values, _ = np.linalg.svd(unit_rows, full_matrices=False)
     return deviations * ((vectors * values) @ (vectors.T @ normal))
 
 
-def _draws(params: Params, root: np.ndarray, frames: Any) -> Params | None:
+def _moved_mode(mode: Mode, steps: Mode, frame: Array) -> Mode:
+    """Add random steps, which have a leading axis and lie in the pivoted `frame`, to a mode."""
+    loadings, psi = mode
+    loading_steps = steps.loadings @ np.asarray(frame).T
+    psi_steps = steps.uniquenesses.reshape(_DRAWS, -1)
+    # A mode's scale changes no standardised value, but a large linear step in it would. So the
+    # steps lose their mean relative growth of the variables' scatters.
+    scatter_steps = 2 * (loading_steps * loadings).sum(2) + psi_steps
+    growth = (scatter_steps / ((loadings**2).sum(1) + psi)).mean(1, keepdims=True)
+    drawn_psi: Tensor = np.maximum(psi * (1 - growth) + psi_steps, _LEAST_SHARE * psi)
+    drawn_loadings = loadings * (1 - growth[:, None] / 2) + loading_steps
+    return Mode(drawn_loadings, drawn_psi.reshape(steps.uniquenesses.shape))
+
+
+def _draws(params: Params, root: np.ndarray, frames: tuple[Array, ...]) -> Params | None:
     """Draw the modes about their estimates, along a leading axis, if any has factors to rotate."""
     if max(ranks_of(params)) < 2 or not np.isfinite(root).all():
         return None
-    params, modes = jax.device_get(params), []
+    params = jax.device_get(params)
     normal = np.random.default_rng(0).standard_normal((len(root), _DRAWS)).astype(root.dtype)
-    like = params._replace(mean=params.mean.ravel()[:0])
-    changes = [unflatten(column, like).modes for column in _times_symmetric_root(root, normal).T]
-    steps = jax.tree.map(lambda *each: np.stack(each), *changes)
-    for (loadings, psi), step, frame in zip(params.modes, steps, frames, strict=True):
-        of_loadings = step.loadings @ np.asarray(frame).T
-        of_psi, scatters = step.uniquenesses.reshape(_DRAWS, -1), (loadings**2).sum(1) + psi
-        # A mode's scale changes no standardised value, but a large linear step in it would.
-        growth = ((2 * (of_loadings * loadings).sum(2) + of_psi) / scatters).mean(1, keepdims=True)
-        drawn = np.maximum(psi * (1 - growth) + of_psi, _LEAST_SHARE * psi)
-        moved = loadings * (1 - growth[:, None] / 2) + of_loadings
-        modes.append(Mode(moved, drawn.reshape(step.uniquenesses.shape)))
-    mean, nu = (np.broadcast_to(a, (_DRAWS, *np.shape(a))) for a in (params.mean, params.nu))
-    return Params._make([mean, tuple(modes), nu])
+    without_mean = params._replace(mean=params.mean.ravel()[:0])
+    vectors = _times_symmetric_root(root, normal).T
+    steps_by_draw = [unflatten(vector, without_mean).modes for vector in vectors]
+    steps = jax.tree.map(lambda *leaves: np.stack(leaves), *steps_by_draw)
+    modes = tuple(map(_moved_mode, params.modes, steps, frames))
+    mean = np.broadcast_to(params.mean, (_DRAWS, *np.shape(params.mean)))
+    nu = np.broadcast_to(params.nu, (_DRAWS, *np.shape(params.nu)))
+    return Params._make([mean, modes, nu])
 
 
 def uncertainty(
     params: Params,
-    x: Any,
+    x: ArrayLike,
     *,
     kind: str = "sandwich",
     rotation: str = "varimax",
     standardize: bool = True,
-    target: Any = None,
+    target: UserTarget = None,
     support: Support | None = None,
     level: float = 0.95,
     **options: Any,
 ) -> Uncertainty:
-    """For concrete data x. The `options` are those of `standard_errors`.
+    """Rotate the estimates from x, (N, d_1, …, d_M), and return all their standard errors.
 
-    With covariates, x is the data less their part, and `support` describes them.
+    It is not for use under transforms. `kind` and the `options` are those of `standard_errors`, and
+    `rotation`, `standardize` and `target` those of `rotate`. With covariates, x is the data less
+    their part, and `support` describes them.
     """
     check_number(level, "level", 0, 1)
     kind, inputs = error_inputs(params, None, kind, x, support=support, **options)
@@ -138,22 +167,22 @@ def uncertainty(
     warn_of_units(style, inputs.params)
     covariance, frames, delta = _covariance(kind, inputs)
     optima = find_optima(style, inputs.params, targets)
-    roots, without_data = (
-        (covariance.root, covariance.ridge_root),
-        inputs._replace(sample=None, dependence=None),
-    )
+    roots = covariance.root, covariance.ridge_root
+    without_data = inputs._replace(sample=None, dependence=None)
     rotated, errors = jax.device_get(
         _propagate(style, without_data, targets, optima, roots, frames)
     )
     covariance = jax.device_get(covariance)
     warn_if_unconverged(rotated)
-    of_mean = np.sqrt(covariance.mean).reshape(-1, *inputs.params.mean.shape)
+
+    # The intercept and the coefficients, (1 + k, d_1, …, d_M), may have fewer degrees of freedom.
+    regression_errors = np.sqrt(covariance.mean).reshape(-1, *inputs.params.mean.shape)
     df = np.inf if covariance.df is None else float(covariance.df)
-    quantile, mean_df = t_quantile(level, df), np.full(of_mean.shape, df)
+    quantile, regression_df = t_quantile(level, df), np.full(regression_errors.shape, df)
     if support is not None and kind == "sandwich":
-        own = support.cell_df.reshape(of_mean.shape)
-        mean_df = own if covariance.lags is None else np.minimum(own, df)
-        of_mean = np.where(np.isnan(own), np.nan, of_mean)
+        cell_df = support.cell_df.reshape(regression_errors.shape)
+        regression_df = cell_df if covariance.lags is None else np.minimum(cell_df, df)
+        regression_errors = np.where(np.isnan(cell_df), np.nan, regression_errors)
     return Uncertainty(
         rotation=rotated,
         rotation_errors=errors.rotation,
@@ -161,18 +190,21 @@ def uncertainty(
         unstructured_errors=errors.unstructured,
         nu_error=float(errors.nu),
         nu_limits=_nu_limits(inputs, covariance, np.asarray(delta), float(errors.nu), quantile),
-        mean_errors=of_mean[0],
-        coefficient_errors=None if support is None else of_mean[1:],
-        mean_quantiles=t_quantile(level, mean_df),
+        mean_errors=regression_errors[0],
+        coefficient_errors=None if support is None else regression_errors[1:],
+        mean_quantiles=t_quantile(level, regression_df),
         lags=None if covariance.lags is None else int(covariance.lags),
         quantile=quantile,
-        notes=tuple(reasons(inputs, (errors.rotation, errors.nu))),
+        notes=tuple(reasons_for_nan(inputs, (errors.rotation, errors.nu))),
         draws=_draws(inputs.params, np.asarray(covariance.root), frames),
     )
 
 
 def with_fewer_df(values: Uncertainty, df: np.ndarray, level: float) -> Uncertainty:
-    """Widen the intervals of the mean and the coefficients. Where `df` is NaN, withhold them."""
+    """Widen the confidence limits of the mean and the coefficients to those for `df`, (1 + k, p).
+
+    Where `df` is NaN, the standard error is withheld.
+    """
     df = df.reshape(values.mean_quantiles.shape)
     errors = np.concatenate([values.mean_errors[None], np.asarray(values.coefficient_errors)])
     errors = np.where(np.isnan(df), np.nan, errors)

@@ -1,8 +1,7 @@
-"""The tests of fit. Start with `goodness`.
+"""Tests of the model's assumptions, from one fit. Start with `goodness`.
 
-- `scatter`: each mode's factor model, and the Kronecker product.
-- `distances`: the tails, and independence.
+- `goodness`: the public `goodness_of_fit`, which gathers the tests, and its result.
+- `scatter`: the tests of each mode's factor model, and of the Kronecker product.
+- `distances`: the tests of the tails, and of independence.
 - `gap`: the cells' fitted correlations against the observed ones.
-- `indices`: χ², CFI and the like, for a stated structure.
-- `cells`: signs of single bad cells.
 """

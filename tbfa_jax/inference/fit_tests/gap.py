@@ -1,9 +1,10 @@
 """`correlation_gap`: how far the cells' fitted correlations lie from the observed ones."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_weights, check_count, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
@@ -11,13 +12,14 @@ from tbfa_jax.inference.dependence import Dependence, as_dependence, too_few_clu
 from tbfa_jax.model.density import as_observations
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.outliers import describe_observations
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.runtime.unstable import is_tracer
 
 MOST_CELLS = 1000  # half a million pairs, in matrices of 8 MB
 _FEWEST = 5  # observations of a pair; with fewer, its correlation is mostly near ±1
-_WORST = 10  # pairs that get an error of their own
+_WORST = 10  # pairs that get a standard error each
 _NOISE_PAIRS = 2000  # whose variances are averaged, which gives the noise to a few percent
 _BLOCK = 2**18  # entries of the pairs' influences that are held at once
 
@@ -32,8 +34,8 @@ class CorrelationGap(NamedTuple):
         noise: The root mean square standard error of the observed ones, which is the gap that the
             true parameters would show. A right model, once fitted, shows a little less.
         pairs: The indices of each pair's two cells, (n, 2, M).
-        observed: Shape (n,).
-        fitted: Shape (n,).
+        observed: The correlations in the data, (n,).
+        fitted: The correlations under the model, (n,).
         errors: The standard errors of the first ten observed correlations.
         n_cells: How many cells were compared.
     """
@@ -48,12 +50,12 @@ class CorrelationGap(NamedTuple):
 
 
 def _scatter_among(params: AnyParams, cells: np.ndarray) -> np.ndarray:
-    """The block of the scatter at these row-major cells."""
+    """Return the block of the scatter at the cells with these row-major numbers, (cells, cells)."""
     params = jax.tree.map(lambda leaf: np.asarray(leaf, float), params)
-    scatter, places = np.ones((len(cells),) * 2), np.unravel_index(cells, params.mean.shape)
-    for (loadings, psi), own in zip(separable_of(params).modes, places, strict=True):
-        rows, unique = np.asarray(loadings)[own], np.broadcast_to(psi, len(loadings))[own]
-        scatter *= rows @ rows.T + unique * (own[:, None] == own)
+    scatter, indices = np.ones((len(cells),) * 2), np.unravel_index(cells, params.mean.shape)
+    for (loadings, psi), index in zip(separable_of(params).modes, indices, strict=True):
+        rows, uniquenesses = np.asarray(loadings)[index], np.broadcast_to(psi, len(loadings))[index]
+        scatter *= rows @ rows.T + uniquenesses * (index[:, None] == index)
     if isinstance(params, ExtendedParams):
         scales = np.ravel(params.scales)[cells]
         joint = np.reshape(params.joint, (-1, params.mean.size))[:, cells]
@@ -62,22 +64,23 @@ def _scatter_among(params: AnyParams, cells: np.ndarray) -> np.ndarray:
 
 
 def _variance_of_sum(terms: np.ndarray, dependence: Dependence) -> np.ndarray:
-    """Of each row's weighted sum, for terms (pairs, N) whose weighted sum is zero."""
+    """Estimate the variance of each row's weighted sum, for terms (pairs, N) that sum to 0."""
     counts, sampling, clusters, lags = jax.device_get(dependence)
-    terms, n = terms if sampling is None else terms * sampling, len(counts)
+    if sampling is not None:
+        terms = terms * sampling
     if clusters is not None:
+        if too_few_clusters(dependence):
+            return np.full(len(terms), np.nan)
         sums = np.array([np.bincount(clusters, row) for row in terms * counts])
-        shares = np.bincount(clusters, dependence.host_weights()) / dependence.host_weights().sum()
-        return (
-            np.full(len(sums), np.nan)
-            if too_few_clusters(dependence)
-            else sums**2 @ (1 / (1 - shares))
-        )
+        weights = dependence.host_weights()
+        shares = np.bincount(clusters, weights) / weights.sum()
+        return sums**2 @ (1 / (1 - shares))
     if not lags:
         return terms**2 @ counts
-    # Newey and West's estimate, with the correction that `meat` makes.
+    # Newey and West's estimate, with the correction that `dependence.meat` makes.
     width = int(lags) + 1
-    running, span = np.pad(terms * counts, ((0, 0), (width, width))).cumsum(1), width / n
+    span = width / len(counts)
+    running = np.pad(terms * counts, ((0, 0), (width, width))).cumsum(1)
     windows = running[:, width:] - running[:, :-width]
     return (windows**2).sum(1) / width / (1 - span + span**2 / 3)
 
@@ -90,55 +93,65 @@ def measure_gap(
     n_covariates: int = 0,
     max_cells: int = MOST_CELLS,
 ) -> CorrelationGap:
-    """`correlation_gap` of checked input, with the robust weights `tau` and a number of lags."""
+    """Return the `correlation_gap` of checked data, (N, d_1, …, d_M), with robust weights, (N,).
+
+    Any lags in `dependence` must be a number, and not "auto".
+    """
     cells, weights = np.arange(params.mean.size), dependence.host_weights()
     if len(cells) > max_cells:  # at random, since a stride could meet a single column
         cells = np.sort(np.random.default_rng(0).permutation(cells)[:max_cells])
     scatter = _scatter_among(params, cells)
     deviations = np.sqrt(np.diagonal(scatter))
+
+    # The standardised residuals times √τ, (cells, N), with zeros for missing cells.
     y = np.asarray(x).reshape(len(x), -1).T[cells].astype(float)
     seen = ~np.isnan(y) & (weights > 0)
     y = np.where(seen, y - np.asarray(params.mean).reshape(-1, 1)[cells], 0) / deviations[:, None]
     y *= np.sqrt(np.where(weights > 0, np.nan_to_num(tau), 0))
 
-    def over_both(values: np.ndarray) -> np.ndarray:
-        """Entry (i, j) sums row i of the values over the observations that have cell j."""
+    def pairwise_sums(values: np.ndarray) -> np.ndarray:
+        """Return at (i, j) the sum of row i of the values over the observations with cell j."""
         if seen[:, weights > 0].all():
             return np.broadcast_to(values.sum(1, keepdims=True), scatter.shape)
         return values @ seen.T.astype(float)
 
-    squares, totals = over_both(y**2 * weights), over_both(seen * weights)
+    squares, totals = pairwise_sums(y**2 * weights), pairwise_sums(seen * weights)
     sampling = 1 if dependence.sampling_weights is None else np.asarray(dependence.sampling_weights)
-    sizes = totals**2 / np.maximum(over_both(seen * weights * sampling), 1e-300)  # Kish's
+    # Kish's effective number of observations of each pair.
+    sizes = totals**2 / np.maximum(pairwise_sums(seen * weights * sampling), 1e-300)
     usable = (sizes.round(6) >= _FEWEST + n_covariates) & (squares > 0) & (squares.T > 0)
     i, j = np.nonzero(np.triu(usable, 1))
     observed = ((y * weights) @ y.T)[i, j] / np.sqrt(squares[i, j] * squares[j, i])
     fitted = scatter[i, j] / (deviations[i] * deviations[j])
     order = np.argsort(-np.abs(observed - fitted), kind="stable")
-    i, j, observed, fitted = (a[order] for a in (i, j, observed, fitted))
+    i, j, observed, fitted = i[order], j[order], observed[order], fitted[order]
     pairs = np.stack(np.unravel_index(cells[np.stack([i, j], 1)], params.mean.shape), -1)
     if not len(pairs):
         return CorrelationGap(np.nan, np.nan, pairs, observed, fitted, np.zeros(0), len(cells))
 
     def variances(chosen: np.ndarray) -> np.ndarray:
-        """By the delta method: r moves by uv − r(u² + v²)/2 for u and v of unit length."""
-        parts = []
-        for k in np.array_split(chosen, min(len(chosen), 1 + len(chosen) * len(x) // _BLOCK)):
-            u, v = (
-                y[a] * seen[b] / np.sqrt(squares[a, b])[:, None]
-                for a, b in ((i[k], j[k]), (j[k], i[k]))
-            )
-            n, terms = sizes[i[k], j[k]], u * v - observed[k, None] * (u**2 + v**2) / 2
+        """Return the variances of the observed correlations of the pairs with these numbers.
+
+        By the delta method, r moves by uv − r(u² + v²)/2 for u and v of unit length.
+        """
+        n_blocks = min(len(chosen), 1 + len(chosen) * len(x) // _BLOCK)
+        by_block = []
+        for block in np.array_split(chosen, n_blocks):
+            first, second = i[block], j[block]
+            u = y[first] * seen[second] / np.sqrt(squares[first, second])[:, None]
+            v = y[second] * seen[first] / np.sqrt(squares[second, first])[:, None]
+            influences = u * v - observed[block, None] * (u**2 + v**2) / 2
             # For uncorrelated normal cells the sum comes to about 1/(n + 4), and the variance is
             # one over the residuals' degrees of freedom.
-            parts.append(_variance_of_sum(terms, dependence) * (n + 4) / (n - 1 - n_covariates))
-        return np.concatenate(parts)
+            n, variance = sizes[first, second], _variance_of_sum(influences, dependence)
+            by_block.append(variance * (n + 4) / (n - 1 - n_covariates))
+        return np.concatenate(by_block)
 
     count = min(len(pairs), _NOISE_PAIRS)
-    spread = ((np.arange(count) + 0.5) * len(pairs) / count).astype(int)
+    evenly_spaced = ((np.arange(count) + 0.5) * len(pairs) / count).astype(int)
     return CorrelationGap(
         gap=float(np.sqrt(np.mean((observed - fitted) ** 2))),
-        noise=float(np.sqrt(variances(spread).mean())),
+        noise=float(np.sqrt(variances(evenly_spaced).mean())),
         pairs=pairs,
         observed=observed,
         fitted=fitted,
@@ -150,11 +163,11 @@ def measure_gap(
 @pairs_with_x
 def correlation_gap(
     params: AnyParams,
-    x: Any,
+    x: ArrayLike,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    clusters: ArrayLike | None = None,
     lags: int | None = None,
     n_covariates: int = 0,
     max_cells: int = MOST_CELLS,
@@ -177,8 +190,8 @@ def correlation_gap(
         max_cells: Of more cells than this, so many are drawn at random, the same at every call.
 
     Example:
-        >>> found = tbfa.correlation_gap(result.params, x)
-        >>> found.gap < 1.5 * found.noise, found.pairs.shape
+        >>> comparison = tbfa.correlation_gap(result.params, x)
+        >>> comparison.gap < 1.5 * comparison.noise, comparison.pairs.shape
         (True, (435, 2, 2))
     """
     if not is_readable(params, weights, sampling_weights) or is_tracer(x):
@@ -188,9 +201,9 @@ def correlation_gap(
     params, x, _ = as_observations(params, x, None, extended=True)
     if x.ndim != params.mean.ndim + 1:
         raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
-    counts: Any = as_weights(weights, x.shape[:1], x.dtype)
+    counts: Tensor = as_weights(weights, x.shape[:1], x.dtype)
     counts = np.ones(len(x), x.dtype) if counts is None else np.asarray(counts)
-    found = measure_gap(
+    comparison = measure_gap(
         params,
         np.asarray(x),
         np.asarray(describe_observations(params, x).weights),
@@ -198,9 +211,9 @@ def correlation_gap(
         check_count(n_covariates, "n_covariates", 0),
         check_count(max_cells, "max_cells", 2),
     )
-    if not len(found.pairs) and params.mean.size > 1:
+    if not len(comparison.pairs) and params.mean.size > 1:
         raise ValueError(
             f"No pair of cells varies in {_FEWEST + n_covariates} observations or more. Weights "
             "that are not frequencies belong in sampling_weights."
         )
-    return found
+    return comparison

@@ -1,17 +1,19 @@
 """`goodness_of_fit`: tests of each of the model's assumptions, with no second fit.
 
-The upper tail of χ², for degrees of freedom that are known when the program is traced.
+This file whitens the sample once, hands it to the tests in `scatter` and `distances`, and turns
+their χ² statistics into p-values.
 """
 
 import math
 from collections import OrderedDict
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_weights, check_count, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
@@ -20,6 +22,7 @@ from tbfa_jax.inference.fit_tests.scatter import Whitened, scatter_tests
 from tbfa_jax.model.density import as_observations, residuals
 from tbfa_jax.model.missing import Holes, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.lowrank import whiten_all
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import along, squared_norms
@@ -31,13 +34,19 @@ from tbfa_jax.runtime.trees import exportable, is_concrete
 
 # Beyond this the sum's exponents lose float32's digits, and the cube root is normal to 1e-5.
 _SUMMED_UP_TO = 2000
+_EFFECTS = {"tails": "largest gap", "independence": "autocorrelation"}
+_SMALLEST_PRINTED = 1e-4  # of p-values
 
 
 def chi_square_tail(statistic: Array, df: int) -> Array:
-    """P(χ²_df ≥ statistic), and NaN for df = 0. It compiles much sooner than `gammaincc`.
+    """Return P(χ²_df ≥ statistic) for a scalar statistic, and NaN for df = 0.
 
     With y = statistic/2 it is the sum of e^-y y^a/Γ(a + 1) over a = df/2 − 1, df/2 − 2, … ≥ 0,
     plus erfc √y for odd df. Large df take Wilson and Hilferty's cube root.
+
+    JAX's `gammaincc` is too coarse in float32 for the test of separability, which has about p²/2
+    degrees of freedom for p cells. It is off by 0.01 at df = 50,000, and by more than 1 at five
+    million, where this function is within 1e-4.
     """
     if df == 0:
         return jnp.full_like(statistic, jnp.nan)
@@ -49,19 +58,18 @@ def chi_square_tail(statistic: Array, df: int) -> Array:
     powers = np.arange(df / 2 - 1, -0.25, -1).astype(half.dtype)
     log_gammas = np.array([math.lgamma(a + 1) for a in powers], half.dtype)
     total = jnp.exp(powers * jnp.log(half) - half - log_gammas).sum()
-    return jnp.minimum(total + lax.erfc(jnp.sqrt(half)) if df % 2 else total, 1)
-
-
-_EFFECTS = {"tails": "largest gap", "independence": "autocorrelation"}
-_SMALLEST_PRINTED = 1e-4
+    if df % 2:
+        total += lax.erfc(jnp.sqrt(half))
+    return jnp.minimum(total, 1)
 
 
 def effect_name(test: str) -> str:
-    """What this test's effect size measures."""
+    """Return what the effect size of the test with this name measures."""
     return _EFFECTS.get(test, "RMSEA")
 
 
 def format_pvalue(pvalue: float) -> str:
+    """Return the p-value to four decimals, or "<0.0001"."""
     return f"<{_SMALLEST_PRINTED:.4f}" if pvalue < _SMALLEST_PRINTED else f"{pvalue:.4f}"
 
 
@@ -103,7 +111,7 @@ class FitTests(NamedTuple):
         tests = jax.device_get(self)
         applies = {name: df != 0 for name, df in tests.df.items()}
 
-        def column(values: Mapping[str, Array], form: Any) -> Formatted:
+        def column(values: Mapping[str, Array], form: str | Callable[[float], str]) -> Formatted:
             return Formatted((values[name] if applies[name] else "" for name in applies), form)
 
         columns = {
@@ -111,7 +119,9 @@ class FitTests(NamedTuple):
             "df": Formatted(tests.df.values(), ".0f"),
             "p-value": column(tests.pvalues, format_pvalue),
             "effect size": column(tests.effect_sizes, ".3f"),
-            "measured as": [effect_name(n) if applies[n] else "does not apply" for n in applies],
+            "measured as": [
+                effect_name(name) if applies[name] else "does not apply" for name in applies
+            ],
         }
         return table_as_text(Table("Tests of fit", tuple(applies), columns))
 
@@ -119,6 +129,7 @@ class FitTests(NamedTuple):
 def _whiten(
     params: Params, x: Array, holes: tuple[Holes, ...], counts: Array, sampling: Array
 ) -> Whitened:
+    """Fill in the missing cells of x, (N, d_1, …, d_M), and whiten and weight its residuals."""
     size = jnp.broadcast_to(observed_counts(x, holes), counts.shape)
     used = (counts > 0) & (sampling > 0) & (size > 0)
     counts, sampling = jnp.where(used, counts, 0), jnp.where(used, sampling, 0)
@@ -138,9 +149,18 @@ def _whiten(
         sampling=sampling * (counts.sum() / (counts * sampling).sum()),
         whiteners=whiteners,
         holes=holes,
-        hole_scatters=completion.scatters,
+        conditional_scatters=completion.scatters,
         missing=jnp.moveaxis(jnp.isnan(x), 0, -1),
     )
+
+
+class _Row(NamedTuple):
+    """One test's entries in `FitTests`."""
+
+    statistic: Array
+    df: Array | float
+    pvalue: Array
+    effect_size: Array
 
 
 @compiled(once=True)
@@ -153,36 +173,44 @@ def _tests(
     n_covariates: Array,
     fixed_nu: Array,
 ) -> FitTests:
+    """Run every test on checked arguments."""
     sample = _whiten(params, x, holes, counts, sampling)
-    modes, separability, correlations = scatter_tests(params.modes, sample, n_covariates)
-    misfits = {f"mode {axis}": test for axis, test in enumerate(modes)}
-    rows: dict[str, tuple[Any, ...]] = {
-        name: (test.statistic, float(test.df), chi_square_tail(test.statistic, test.df), test.rmsea)
-        for name, test in {**misfits, "separability": separability}.items()
+    mode_tests, separability, correlations = scatter_tests(params.modes, sample, n_covariates)
+    misfits = {f"mode {axis}": misfit for axis, misfit in enumerate(mode_tests)}
+    misfits["separability"] = separability
+    rows = {
+        name: _Row(statistic, float(df), chi_square_tail(statistic, df), rmsea)
+        for name, (statistic, df, rmsea) in misfits.items()
     }
+
+    # Whether ν was free is a traced value, so the p-value is computed for both cases.
     tails = tails_test(params, sample, n_covariates, fixed_nu)
-    free, on_two, on_three = (
-        tails.nu_was_free,
-        *(chi_square_tail(tails.statistic, k) for k in (2, 3)),
-    )
-    rows["tails"] = (
-        tails.statistic,
-        jnp.where(free, 2, 3),
-        jnp.where(free, on_two, on_three),
-        tails.gap,
+    if_free, if_fixed = chi_square_tail(tails.statistic, 2), chi_square_tail(tails.statistic, 3)
+    rows["tails"] = _Row(
+        statistic=tails.statistic,
+        df=jnp.where(tails.nu_was_free, 2, 3),
+        pvalue=jnp.where(tails.nu_was_free, if_free, if_fixed),
+        effect_size=tails.gap,
     )
     serial, autocorrelation = independence_test(sample, tails.levels, n_covariates)
-    rows["independence"] = serial, 2, chi_square_tail(serial, 2), autocorrelation
-    # JAX would sort the keys of a plain dict.
-    statistics, df, pvalues, effect_sizes = (
-        OrderedDict((name, jnp.asarray(row[k], x.dtype)) for name, row in rows.items())
-        for k in range(4)
+    rows["independence"] = _Row(serial, 2, chi_square_tail(serial, 2), autocorrelation)
+
+    def by_test(field: str) -> Mapping[str, Array]:
+        return OrderedDict(  # JAX would sort the keys of a plain dict
+            (name, jnp.asarray(getattr(row, field), x.dtype)) for name, row in rows.items()
+        )
+
+    return FitTests(
+        statistics=by_test("statistic"),
+        df=by_test("df"),
+        pvalues=by_test("pvalue"),
+        effect_sizes=by_test("effect_size"),
+        residual_correlations=correlations,
     )
-    return FitTests(statistics, df, pvalues, effect_sizes, correlations)
 
 
-def _weights_or_ones(weights: Any, name: str, x: Array) -> Any:
-    """Ones stand in for no weights, so that one program serves both."""
+def _weights_or_ones(weights: ArrayLike | None, name: str, x: Array) -> Tensor:
+    """Check the weights of this name, (N,). Ones stand in for None, so one program serves both."""
     try:
         checked = as_weights(weights, x.shape[:1], x.dtype)
     except ValueError as error:
@@ -191,6 +219,7 @@ def _weights_or_ones(weights: Any, name: str, x: Array) -> Any:
 
 
 def _check_size(counts: np.ndarray, sampling: np.ndarray, n_covariates: int) -> None:
+    """Raise a ValueError if Kish's effective sample size is too small for the tests."""
     counts, sampling = counts.astype(float), sampling.astype(float)
     total = counts @ sampling
     n = total**2 / (counts @ sampling**2) if total else 0
@@ -204,10 +233,10 @@ def _check_size(counts: np.ndarray, sampling: np.ndarray, n_covariates: int) -> 
 @pairs_with_x
 def goodness_of_fit(
     params: Params,
-    x: Any,
+    x: ArrayLike,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
     n_covariates: int = 0,
     fixed_nu: bool | Array = False,
     max_missing: int | None = None,
@@ -239,12 +268,12 @@ def goodness_of_fit(
     if x.ndim != params.mean.ndim + 1:
         raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
     n_covariates = check_count(n_covariates, "n_covariates", 0)
-    fixed_nu = np.asarray(fixed_nu) if is_concrete(fixed_nu) else fixed_nu  # type: ignore[assignment]
-    if np.ndim(fixed_nu) or jnp.result_type(fixed_nu).kind != "b":
-        raise ValueError(f"fixed_nu must be True or False, not {fixed_nu}.")
+    is_fixed: Tensor = np.asarray(fixed_nu) if is_concrete(fixed_nu) else fixed_nu
+    if np.ndim(is_fixed) or jnp.result_type(is_fixed).kind != "b":
+        raise ValueError(f"fixed_nu must be True or False, not {is_fixed}.")
     counts = _weights_or_ones(weights, "weights", x)
     sampling = _weights_or_ones(sampling_weights, "sampling_weights", x)
     if is_readable(counts, sampling):
         _check_size(np.asarray(counts), np.asarray(sampling), n_covariates)
-    settings: Any = np.asarray(n_covariates, x.dtype), fixed_nu
-    return _tests(params, x, holes, counts, sampling, *settings)
+    k: Tensor = np.asarray(n_covariates, x.dtype)  # as an array, a new value compiles nothing
+    return _tests(params, x, holes, counts, sampling, k, is_fixed)

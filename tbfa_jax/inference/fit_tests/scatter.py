@@ -1,10 +1,13 @@
 """Score tests of each mode's factor model and of the Kronecker product.
 
 With z the whitened residual and u = √τ z, an observation's score for a free scatter is
-G = uu' + Q − I, where Q is the whitened conditional scatter of its holes. At the estimates, the
-part of Σ w G that the model could follow is zero. The rest splits into orthogonal parts: one per
-mode, and one that no Kronecker product reaches. Each statistic is a part's squared norm over the
-variance of one of its coordinates. docs/methods.md has the formulas.
+G = uu' + Q − I, where Q is the whitened conditional scatter of its missing cells. At the estimates,
+the part of Σ w G that the model could follow is zero. The rest splits into orthogonal parts: one
+per mode, and one that no Kronecker product reaches. Each statistic is a part's squared norm over
+the variance of one of its coordinates. docs/methods.md has the formulas.
+
+A *fibre* is a vector of an observation along one mode. An observation of p cells has p/d fibres
+along a mode of length d.
 """
 
 import math
@@ -14,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from tbfa_jax.model.missing import Holes, hole_precision
 from tbfa_jax.model.params import Mode, colour, variances
@@ -28,77 +32,81 @@ class Whitened(NamedTuple):
     """The sample as the tests see it. An observation that does not count has u = 0."""
 
     u: Array  # √τ z, (d_1, …, d_M, N)
-    tau: Array  # (N,)
-    delta: Array  # (N,)
-    size: Array  # observed cells, (N,)
+    tau: Array  # the robust weights, (N,)
+    delta: Array  # the squared distances, (N,)
+    size: Array  # the numbers of observed cells, (N,)
     counts: Array  # frequency weights, (N,)
     sampling: Array  # sampling weights with mean 1, (N,)
-    whiteners: Sequence[Whitener]
-    holes: Sequence[Holes]
-    hole_scatters: Sequence[Array]  # per group of holes, (n, h, h)
-    missing: Array  # a mask, in the shape of u
+    whiteners: Sequence[Whitener]  # per mode
+    holes: Sequence[Holes]  # where cells are missing, in groups of observations
+    conditional_scatters: Sequence[Array]  # of each group's missing cells, (n, h, h)
+    missing: Array  # the mask of missing cells, in the shape of u
 
     @property
     def weights(self) -> Array:
-        """Each observation's weight in a sum."""
+        """Return each observation's weight in a sum, (N,)."""
         return self.counts * self.sampling
 
     @property
     def variance_weights(self) -> Array:
-        """Its weight in that sum's variance."""
+        """Return each observation's weight in the variance of a weighted sum, (N,)."""
         return self.counts * self.sampling**2
 
     @property
     def effective_n(self) -> Array:
-        """Kish's effective sample size, which is N without sampling weights."""
+        """Return Kish's effective sample size, which is N without sampling weights."""
         return self.weights.sum() ** 2 / self.variance_weights.sum()
 
 
 class Misfit(NamedTuple):
+    """A χ² test of one part of the scatter."""
+
     statistic: Array
     df: int
     rmsea: Array
 
 
-def mode_df(mode: Mode) -> int:
-    """The entries of a free scatter, less the mode's parameters."""
+def _mode_df(mode: Mode) -> int:
+    """Return the number of entries of a free scatter, less the mode's parameters."""
     d, q = mode.loadings.shape
     return max(0, (d - q) * (d - q + 1) // 2 - mode.uniquenesses.size)
 
 
-def _shapes(d: int) -> int:
-    """The dimension of the symmetric d × d matrices without trace."""
+def _traceless_dimension(d: int) -> int:
+    """Return the dimension of the symmetric d × d matrices without trace."""
     return d * (d + 1) // 2 - 1
 
 
-def _hole_sum(sample: Whitened, axis: int | None) -> Array:
-    """Σ w Q, as a p × p matrix, or summed over the other modes' diagonals for one `axis`."""
+def _summed_conditional_scatter(sample: Whitened, axis: int | None) -> Array:
+    """Return Σ w Q, (p, p), or for one `axis` its sum over the other modes' diagonals, (d, d)."""
     whiteners = sample.whiteners if axis is None else [sample.whiteners[axis]]
     shape = [len(whitener.scale) for whitener in whiteners]
     total = jnp.zeros((math.prod(shape),) * 2, sample.u.dtype)
-    for group, scatter in zip(sample.holes, sample.hole_scatters, strict=True):
+    for group, scatter in zip(sample.holes, sample.conditional_scatters, strict=True):
         index = group.cells
         if axis is not None:
-            others, indices = hole_precision(sample.whiteners, group.cells, axis)
-            scatter, index = scatter * others, indices[axis]
+            of_other_modes, indices = hole_precision(sample.whiteners, group.cells, axis)
+            scatter, index = scatter * of_other_modes, indices[axis]
         weighted = scatter * group.take(sample.weights)[:, None, None]
         total = with_blocks_added(total, index, weighted)
-    for _ in range(2):
+    for _ in range(2):  # whiten the rows, and then the columns
         total = whiten_all(whiteners, total.reshape(*shape, -1)).reshape(total.shape).T
     return total
 
 
 def _probes(sample: Whitened) -> Array:
-    """Vectors v with E vv' = Q, in the shape of u. They stand in where Σ w Q is too large."""
+    """Return random vectors v with E vv' = Q, in the shape of u, for when Σ w Q is too large."""
     shape, n = sample.u.shape, len(sample.tau)
-    signs = jax.random.rademacher(jax.random.key(0), shape, sample.u.dtype)
-    for axis, whitener in enumerate(sample.whiteners):
-        signs = whitener.project(signs, axis, True) * along(whitener.scale, axis, len(shape))
-    rows = signs.reshape(-1, n).T
+    noise = jax.random.rademacher(jax.random.key(0), shape, sample.u.dtype)
+    for axis, whitener in enumerate(sample.whiteners):  # this gives it the covariance Σ⁻¹
+        noise = whitener.project(noise, axis, True) * along(whitener.scale, axis, len(shape))
+    rows = noise.reshape(-1, n).T
     draws = jnp.zeros_like(rows)
-    for group, scatter in zip(sample.holes, sample.hole_scatters, strict=True):
-        own = jnp.take_along_axis(group.take(rows), group.cells, 1, mode="fill", fill_value=0)
-        draws = group.add(draws, (scatter * own[:, None, :]).sum(2))
+    for group, scatter in zip(sample.holes, sample.conditional_scatters, strict=True):
+        at_missing = jnp.take_along_axis(
+            group.take(rows), group.cells, 1, mode="fill", fill_value=0
+        )
+        draws = group.add(draws, (scatter * at_missing[:, None, :]).sum(2))
     return whiten_all(sample.whiteners, draws.T.reshape(shape))
 
 
@@ -107,7 +115,7 @@ def _without_trace(matrix: Array) -> Array:
 
 
 def _anisotropy(columns: Array) -> Array:
-    """‖CC' less its mean eigenvalue‖², from the smaller of the two Gram matrices."""
+    """Return ‖CC' less its mean eigenvalue‖² for C, (d, n), by the smaller of CC' and C'C."""
     d, n = columns.shape
     if d <= n:
         return (_without_trace(columns @ columns.T) ** 2).sum()
@@ -115,17 +123,17 @@ def _anisotropy(columns: Array) -> Array:
     return (gram**2).sum() - diagonal_of(gram).sum() ** 2 / float(d)
 
 
-def _pair_shares(cells: Array, axis: int, dtype: jnp.dtype) -> Array:
-    """For each fibre along `axis`, the share of its pairs that lie in a mask: (fibres, N)."""
-    d, count = cells.shape[axis], cells.sum(axis, dtype=dtype)
-    return (count * (count - 1) / float(max(d * (d - 1), 1))).reshape(-1, cells.shape[-1])
+def _pair_shares(mask: Array, axis: int, dtype: DTypeLike) -> Array:
+    """Return the share of each fibre's pairs of cells that lie in the mask, (fibres, N)."""
+    d, count = mask.shape[axis], mask.sum(axis, dtype=dtype)
+    return (count * (count - 1) / float(max(d * (d - 1), 1))).reshape(-1, mask.shape[-1])
 
 
-def _hole_costs(whitener: Whitener, missing: Array, axis: int) -> Array:
-    """What each fibre's holes cost the mode's test, over what they cost a free scatter.
+def _costs_of_missing(whitener: Whitener, missing: Array, axis: int) -> Array:
+    """Return what a fibre's missing cells cost the mode's test, over their cost to a free scatter.
 
-    A hole removes one whitened direction. The test lives in the d − q directions outside the
-    loadings, so it loses as much of that direction as lies there. The shape is (fibres, N).
+    A missing cell removes one whitened direction. The test lives in the d − q directions outside
+    the loadings, so it loses as much of that direction as lies there. The shape is (fibres, N).
     """
     d, q = whitener.basis.shape
     outside = 1 - (orthonormal(whitener.basis) ** 2).sum(1) if q else jnp.ones_like(whitener.scale)
@@ -137,19 +145,23 @@ def _hole_costs(whitener: Whitener, missing: Array, axis: int) -> Array:
 
 
 def _centring_correction(sample: Whitened) -> Array:
-    """(N − 1)/N for equal weights: it takes out what the estimated mean adds to a squared norm.
+    """Return the factor that takes out what the estimated mean adds to a squared norm.
 
-    Two residuals have covariance t_n + t_m, and each pair adds its squared correlation. The
-    unequal weights matter once p is large, since the norm's relative spread is only 2/p.
+    It is (N − 1)/N for equal weights. Two residuals have covariance t_n + t_m, and each pair adds
+    its squared correlation, y_n y_m (t_n + t_m)². The unequal weights matter once p is large, since
+    the norm's relative spread is only 2/p.
     """
     influence = sample.sampling / (sample.weights * sample.tau).sum()
     t = (sample.counts * sample.tau * influence**2).sum() / 2 - influence
     y = sample.sampling * sample.tau / (1 + 2 * t * sample.tau)
-    a, b, c, own = (jnp.stack([y, y * t, y * t**2, (y * t) ** 2]) * sample.counts[None]).sum(1)
-    return 1 / (1 + (2 * a * c + 2 * b**2 - 4 * own) / sample.variance_weights.sum())
+    terms = jnp.stack([y, y * t, y * t**2, (y * t) ** 2]) * sample.counts[None]
+    sum_y, sum_yt, sum_ytt, with_itself = terms.sum(1)
+    over_pairs = 2 * sum_y * sum_ytt + 2 * sum_yt**2 - 4 * with_itself
+    return 1 / (1 + over_pairs / sample.variance_weights.sum())
 
 
 def _misfit(statistic: Array, df: int, n: Array) -> Misfit:
+    """Add the RMSEA for a sample of size n to a statistic. With df = 0 there is no test."""
     if df == 0:
         return Misfit(jnp.zeros_like(n), 0, jnp.full_like(n, jnp.nan))
     excess = jnp.maximum(statistic / float(df) - 1, 0)
@@ -157,67 +169,85 @@ def _misfit(statistic: Array, df: int, n: Array) -> Misfit:
 
 
 def _residual_correlations(mode: Mode, whitener: Whitener, gap: Array) -> Array:
+    """Take a whitened gap between two scatters, (d, d), to the scale of the mode's correlations."""
     root = colour(mode, whitener, jnp.eye(len(gap), dtype=gap.dtype), 0)
     root /= jnp.sqrt(variances(mode))[:, None]
     return root @ gap @ root.T
 
 
+def _coordinate_variances(sample: Whitened, axis: int, if_complete: Array) -> tuple[Array, Array]:
+    """Return each observation's variance of a coordinate of G in one mode's part, twice: (N,).
+
+    The first is the mean over the whole part, and the second over the directions that the mode's
+    test uses. Both are `if_complete` when no cell is missing.
+    """
+    if not sample.holes:
+        return if_complete, if_complete
+    dtype = sample.u.dtype
+    observed_pairs = _pair_shares(~sample.missing, axis, dtype)  # only these inform
+    costs = _costs_of_missing(sample.whiteners[axis], sample.missing, axis)
+    overall = if_complete * observed_pairs.mean(0)
+    tested = if_complete * (observed_pairs**costs).mean(0)
+    if sample.u.shape[axis] > LONGEST_DENSE:  # probes stand in for Q, and add their noise
+        of_probes = 2 * _pair_shares(sample.missing, axis, dtype).mean(0)
+        overall, tested = overall + of_probes, tested + of_probes
+    return overall, tested
+
+
 def scatter_tests(
     modes: Sequence[Mode], sample: Whitened, n_covariates: Array
 ) -> tuple[list[Misfit], Misfit, tuple[Array, ...]]:
-    """The modes' tests, that of separability, and each mode's residual correlations."""
+    """Return the modes' tests, the test of separability, and the modes' residual correlations."""
     shape, dtype = sample.u.shape[:-1], sample.u.dtype
-    p, radius = math.prod(shape), sample.tau * sample.delta
+    p, squared_length = math.prod(shape), sample.tau * sample.delta  # of u
     n = sample.effective_n - 1 - n_covariates
     correction = _centring_correction(sample) * n / (sample.effective_n - 1)
     root_weights = along(jnp.sqrt(sample.weights), len(shape), len(shape) + 1)
     columns = with_probes = sample.u * root_weights
-    hole_trace = hole_norm = p - sample.size  # tr Q and ‖Q‖²
-    trace = (sample.weights * (radius + hole_trace)).sum()
+    q_trace = q_norm = p - sample.size  # tr Q and ‖Q‖², which agree since Q is a projection
+    trace = (sample.weights * (squared_length + q_trace)).sum()
     probed = bool(sample.holes) and p > LONGEST_DENSE
     if probed:
         probes = _probes(sample)
         with_probes = jnp.concatenate([columns, probes * root_weights], -1)
-        hole_trace = (probes**2).reshape(p, -1).sum(0)
-        hole_norm = hole_trace**2
-    # The variance of a coordinate of G, for a complete observation with this radius.
-    unit = 2 * radius**2 / jnp.maximum(sample.size * (sample.size + 2), 1)
+        q_trace = (probes**2).reshape(p, -1).sum(0)
+        q_norm = q_trace**2
+    # The variance of a coordinate of G, for a complete observation of this length.
+    if_complete = 2 * squared_length**2 / jnp.maximum(sample.size * (sample.size + 2), 1)
 
-    tests, correlations, mode_norms, mode_variances = [], [], [], []
+    mode_tests, correlations, mode_norms, mode_variances = [], [], [], []
     for axis, (mode, whitener) in enumerate(zip(modes, sample.whiteners, strict=True)):
-        d, q = mode.loadings.shape
+        d, rank = mode.loadings.shape
         if d <= LONGEST_DENSE:
-            gap = mode_gram(columns, columns, axis)
-            gap = _without_trace(gap + _hole_sum(sample, axis) if sample.holes else gap)
+            gram = mode_gram(columns, columns, axis)
+            if sample.holes:
+                gram += _summed_conditional_scatter(sample, axis)
+            gap = _without_trace(gram)
             norm = (gap**2).sum() / (p / d)
             correlations.append(_residual_correlations(mode, whitener, gap * (d / trace)))
         else:
             norm = _anisotropy(jnp.moveaxis(with_probes, axis, 0).reshape(d, -1)) / (p / d)
             correlations.append(jnp.zeros((0, 0), dtype))
-        overall = tested = unit
-        if sample.holes:
-            pairs = _pair_shares(~sample.missing, axis, dtype)  # only these inform
-            overall = unit * pairs.mean(0)
-            tested = unit * (pairs ** _hole_costs(whitener, sample.missing, axis)).mean(0)
-            if d > LONGEST_DENSE:
-                of_probes = 2 * _pair_shares(sample.missing, axis, dtype).mean(0)
-                overall, tested = overall + of_probes, tested + of_probes
+        overall, tested = _coordinate_variances(sample, axis, if_complete)
         fibres = n * (p / d)
         # Each factor uses up one fibre. Without this a long mode would always be rejected.
-        statistic = correction * (1 - q / fibres) * norm / (sample.variance_weights * tested).sum()
-        tests.append(_misfit(statistic, mode_df(mode), fibres))
+        corrected_norm = correction * (1 - rank / fibres) * norm
+        statistic = corrected_norm / (sample.variance_weights * tested).sum()
+        mode_tests.append(_misfit(statistic, _mode_df(mode), fibres))
         mode_norms.append(norm)
-        mode_variances.append(float(_shapes(d)) * overall)
+        mode_variances.append(float(_traceless_dimension(d)) * overall)
 
-    df = _shapes(p) - sum(map(_shapes, shape))
+    # Separability is tested on what the modes' parts leave of the whole, in norm and in variance.
+    df = _traceless_dimension(p) - sum(map(_traceless_dimension, shape))
     if df == 0:
-        return tests, _misfit(n, 0, n), tuple(correlations)
+        return mode_tests, _misfit(n, 0, n), tuple(correlations)
     if sample.holes and not probed:
         flat = columns.reshape(p, -1)
-        whole = (_without_trace(flat @ flat.T + _hole_sum(sample, None)) ** 2).sum()
+        gram = flat @ flat.T + _summed_conditional_scatter(sample, None)
+        whole_norm = (_without_trace(gram) ** 2).sum()
     else:
-        whole = _anisotropy(with_probes.reshape(p, -1))
-    own_norms = radius**2 + hole_norm - (radius + hole_trace) ** 2 / p
-    variance = (sample.variance_weights * (own_norms - sum(mode_variances))).sum() / float(df)
-    statistic = correction * (whole - sum(mode_norms)) / variance
-    return tests, _misfit(statistic, df, n), tuple(correlations)
+        whole_norm = _anisotropy(with_probes.reshape(p, -1))
+    score_norms = squared_length**2 + q_norm - (squared_length + q_trace) ** 2 / p  # (N,)
+    variance = (sample.variance_weights * (score_norms - sum(mode_variances))).sum() / float(df)
+    statistic = correction * (whole_norm - sum(mode_norms)) / variance
+    return mode_tests, _misfit(statistic, df, n), tuple(correlations)

@@ -1,6 +1,7 @@
-"""Rotated loadings. Start with `rotate`.
+"""Rotated loadings, and their standard errors. Start with `rotate`.
 
+- `rotate`: the public `rotate`, its options, and the order and signs of the factors.
 - `simplicity`: the criteria of a simple structure, and the search for their minimum.
-- `joint`: the same for an extended model, and the parts of its scatter.
-- `errors`: the delta method through that minimum.
+- `errors`: standard errors, by the delta method through that minimum.
+- `joint`: the rotation of a model with joint factors, and the shares of its scatter.
 """

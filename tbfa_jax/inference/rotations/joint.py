@@ -1,20 +1,24 @@
 """Rotate an extended model, and split its scatter into parts.
 
-The joint factors are rotated as one more mode, the last, whose variables are the p cells and whose
-uniquenesses are what these factors leave. So its communalities are their shares of each cell.
+An extended model has k joint factors, which load on the p cells directly. They are rotated as one
+more mode, the last, whose variables are the cells and whose uniquenesses are what these factors
+leave. So its communalities are their shares of each cell.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.inference.rotations.rotate import (
+    Optima,
     Rotation,
     Style,
+    Targets,
+    UserTarget,
     as_style,
     find_optima,
     rotation_at,
@@ -23,22 +27,27 @@ from tbfa_jax.inference.rotations.rotate import (
 )
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, cell_variances, with_separable
 from tbfa_jax.model.params import Mode, Params
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.compiling import compiled
 
 
 def with_joint_mode(params: ExtendedParams) -> Params:
-    """For rotating only: the mean has no axis for the last mode."""
-    left = (params.scales**2 * cell_variances(params.separable)).ravel()
-    joint = Mode(params.joint.reshape(len(params.joint), len(left)).T, left)
+    """Return the separable parameters, with the joint factors as a last mode of p variables.
+
+    They serve only for rotating, since the mean has no axis for that mode.
+    """
+    left_over = (params.scales**2 * cell_variances(params.separable)).ravel()
+    joint = Mode(params.joint.reshape(len(params.joint), len(left_over)).T, left_over)
     return params.separable._replace(modes=(*params.separable.modes, joint))
 
 
 @compiled("style", once=True)
-def _rotation(style: Style, params: Params, targets: Any, optima: Any) -> Rotation:
+def _rotation(style: Style, params: Params, targets: Targets, optima: Optima) -> Rotation:
     return rotation_at(style, params, targets, optima, order=1)
 
 
-def _search_and_rotate(style: Style, params: Params, targets: Any) -> Rotation:
+def _search_and_rotate(style: Style, params: Params, targets: Targets) -> Rotation:
+    """Search and rotate in two small programs, which need no compiling for a single use."""
     return _rotation(style, params, targets, find_optima(style, params, targets))
 
 
@@ -49,47 +58,57 @@ def rotate_any(
     params: AnyParams,
     method: str,
     standardize: bool = True,
-    target: Any = None,
+    target: UserTarget = None,
     *,
     often: bool = False,
 ) -> Rotation:
-    """`rotate`, in NumPy arrays. Extended parameters have one more entry, for the joint factors.
+    """Rotate separable or extended parameters as `rotate` does, and return NumPy arrays.
 
-    A rotation that will be repeated `often` is compiled at once.
+    For extended parameters each field has one more entry, for the joint factors. A rotation that
+    will be repeated `often` is compiled at once.
     """
-    modes = with_joint_mode(params) if isinstance(params, ExtendedParams) else params
-    style, targets = as_style(modes, method, standardize=standardize, target=target)
-    warn_of_units(style, modes)
+    by_modes = with_joint_mode(params) if isinstance(params, ExtendedParams) else params
+    style, targets = as_style(by_modes, method, standardize=standardize, target=target)
+    warn_of_units(style, by_modes)
     program = _compiled_rotation if often else _search_and_rotate
-    rotation = jax.device_get(program(style, modes, targets))
+    rotation = jax.device_get(program(style, by_modes, targets))
     warn_if_unconverged(rotation)
     return rotation
 
 
 class Shares(NamedTuple):
-    """Of a cell's scatter, averaged over the cells. The last three add up to 1."""
+    """The shares of a cell's scatter, averaged over the cells. The last three add up to 1."""
 
-    each_joint: Any  # (k,)
-    joint: Any
-    common: Any  # what the modes' factors explain together, D∘(C Z R') for matrices
-    rest: Any
+    each_joint: Tensor  # of each joint factor, (k,)
+    joint: Tensor  # of all joint factors
+    common: Tensor  # what the modes' factors explain together, D∘(C Z R') for matrices
+    rest: Tensor  # all that involves a uniqueness
 
 
 def shares_of(
-    loadings: Any, correlations: Any, communalities: Sequence[Any], unstructured: Sequence[int]
+    loadings: Tensor,
+    correlations: Tensor,
+    communalities: Sequence[Tensor],
+    unstructured: Sequence[int],
 ) -> Shares:
-    """From the joint factors' standardised pattern, (..., p, k), and every mode's communalities.
+    """Split the cells' scatter into shares. Any leading axes, as of replicates, are kept.
 
-    An unstructured mode has no uniquenesses of its own, so its communalities count as 1.
+    Args:
+        loadings: The joint factors' standardised pattern, (..., p, k).
+        correlations: The joint factors' correlations, (..., k, k).
+        communalities: Each mode's, (..., d), and then the joint factors', (..., p).
+        unstructured: The axes of the modes with a free scatter. Such a mode has no uniquenesses in
+            earnest, so its communalities count as 1.
     """
 
-    def crossed(a: Any, b: Any) -> Any:
+    def kronecker(a: Tensor, b: Tensor) -> Tensor:
         return (a[..., :, None] * b[..., None, :]).reshape(*a.shape[:-1], -1)
 
-    *modes, joint = communalities
-    common = functools.reduce(
-        crossed, [0 * own + 1 if axis in unstructured else own for axis, own in enumerate(modes)]
-    )
+    *by_mode, joint = communalities
+    for axis in range(len(by_mode)):
+        if axis in unstructured:
+            by_mode[axis] = 0 * by_mode[axis] + 1  # ones, whether in NumPy or in JAX
+    common = functools.reduce(kronecker, by_mode)
     return Shares(
         each_joint=(loadings * (loadings @ correlations)).mean(-2),
         joint=joint.mean(-1),
@@ -99,14 +118,16 @@ def shares_of(
 
 
 def evened(params: ExtendedParams) -> ExtendedParams:
-    """The same law, whose scales have a geometric mean of 1 at each variable of each mode.
+    """Return the same distribution, with scales whose geometric mean is 1 at each mode's variable.
 
-    Fits are reported so, but for isotropic modes. Those here get a uniqueness for each variable.
+    Whatever a whole row or column of the scales shares goes into its mode. Fits are reported so,
+    but for isotropic modes. Those here get a uniqueness for each variable.
     """
-    logs: Array = jnp.log(params.scales)
+    log_scales: Array = jnp.log(params.scales)
     modes = []
     for axis, (loadings, psi) in enumerate(params.separable.modes):
-        own = logs.mean([k for k in range(logs.ndim) if k != axis], keepdims=True)
-        logs, shared = logs - own, jnp.exp(own).ravel()
+        others = [other for other in range(log_scales.ndim) if other != axis]
+        log_shared = log_scales.mean(others, keepdims=True)
+        log_scales, shared = log_scales - log_shared, jnp.exp(log_shared).ravel()
         modes.append(Mode(loadings * shared[:, None], psi * shared**2))
-    return with_separable(params, modes=tuple(modes))._replace(scales=jnp.exp(logs))
+    return with_separable(params, modes=tuple(modes))._replace(scales=jnp.exp(log_scales))

@@ -1,4 +1,9 @@
-"""Find the matrix T for which the loadings AT minimise a simplicity criterion."""
+"""Find the matrix T for which the loadings AT minimise a criterion of simple structure.
+
+A is (d, q) and T is (q, q). T is orthogonal, or for an oblique rotation any matrix that gives the
+factors unit variances. Newton's method runs in local coordinates around the current T, which are
+free of those constraints.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -27,7 +32,7 @@ _CONVERGED = 100  # times ε: a search that predicts more has not converged
 _STARTS_IN_A_PLANE = 3
 _TIE_BREAK = 1e-6  # without a target, the first start is the principal axes
 
-Criterion = Callable[[Array, Array], Array]  # of the loadings and the target
+Criterion = Callable[[Array, Array], Array]  # of the loadings and the target, both (d, q)
 
 
 def _varimax(loadings: Array, _: Array) -> Array:
@@ -51,9 +56,11 @@ def _target(loadings: Array, target: Array) -> Array:
 
 
 class Method(NamedTuple):
+    """A named rotation, with the defaults of its options."""
+
     criterion: Criterion
     oblique: tuple[bool, ...]  # the default, then any other choice
-    normalize: bool
+    normalize: bool  # whether rows get unit length, after Kaiser
 
 
 METHODS = {
@@ -72,25 +79,30 @@ def _unit_variances(transform: Array) -> Array:
 
 
 def _moved(transform: Array, step: Array, oblique: bool) -> Array:
-    """The rotation at these local coordinates around `transform`."""
-    identity = jnp.eye(len(transform), dtype=transform.dtype)
-    places = (
-        np.nonzero(~np.eye(len(transform), dtype=bool))
-        if oblique
-        else np.triu_indices(len(transform), 1)
-    )
-    units = np.eye(transform.size, dtype=transform.dtype).reshape(*transform.shape * 2)[places]
-    change = (step[:, None, None] * units).sum(0)
+    """Return the transform at the local coordinates `step` around `transform`, (q, q).
+
+    The coordinates are the off-diagonal entries of a small change: all of them for an oblique
+    rotation, and those above the diagonal for an orthogonal one.
+    """
+    q = len(transform)
+    identity = jnp.eye(q, dtype=transform.dtype)
+    places = np.nonzero(~np.eye(q, dtype=bool)) if oblique else np.triu_indices(q, 1)
+    unit_matrices = np.eye(q * q, dtype=transform.dtype).reshape(q, q, q, q)[places]
+    change = (step[:, None, None] * unit_matrices).sum(0)
     if oblique:
         return _unit_variances(transform @ (identity + change))
     skew = (change - change.T) / 2
-    if len(transform) <= 3:  # the same map in closed form, which compiles much sooner
+    if q <= 3:  # Cayley's map in closed form, which compiles much sooner
         return transform @ (identity + 2 * (skew + skew @ skew) / (1 + (skew**2).sum() / 2))
     return transform @ inverse(identity - skew) @ (identity + skew)  # Cayley's map
 
 
 def _starts(loadings: Array, target: Array, count: int) -> Array:
-    """The rotation nearest to the target, then fixed random rotations of the principal axes."""
+    """Return the starts of the search, (count, q, q).
+
+    The first is the rotation nearest to the target. The others are fixed random rotations of the
+    principal axes, so they do not depend on how the loadings were turned to begin with.
+    """
     q = loadings.shape[1]
     axes = jnp.linalg.eigh(loadings.T @ loadings)[1]
     axes = jnp.where(((loadings @ axes) ** 3).sum(0, keepdims=True) < 0, -axes, axes)
@@ -102,32 +114,38 @@ def _starts(loadings: Array, target: Array, count: int) -> Array:
 
 
 class Optimum(NamedTuple):
-    """The end of a search."""
+    """The minimum that a search has found."""
 
-    transform: Array
+    transform: Array  # T, (q, q)
     inverse_hessian: Array  # of the criterion, in the local coordinates of `_moved`
     converged: Array
 
 
 class Objective(NamedTuple):
+    """A criterion with the loadings that it judges, as a function of the transform."""
+
     criterion: Criterion
     oblique: bool
-    loadings: Array
-    target: Array
+    loadings: Array  # (d, q)
+    target: Array  # (d, q), with NaN for free entries
 
     def origin(self) -> Array:
+        """Return the zero of the local coordinates."""
         q = self.loadings.shape[1]
-        return jnp.zeros(q * (q - 1) // (1 if self.oblique else 2), self.loadings.dtype)
+        n_coordinates = q * (q - 1) if self.oblique else q * (q - 1) // 2
+        return jnp.zeros(n_coordinates, self.loadings.dtype)
 
     def value(self, step: Array, transform: Array) -> Array:
+        """Return the criterion at the local coordinates `step` around `transform`."""
         return self.criterion(self.loadings @ _moved(transform, step, self.oblique), self.target)
 
 
 def search(objective: Objective, n_starts: int) -> Optimum:
-    """The best of Newton's method from several starts. It cannot be differentiated."""
+    """Run Newton's method from several starts, and return the best end. It has no derivative."""
     origin, eps = objective.origin(), float(jnp.finfo(objective.loadings.dtype).eps)
 
     def advance(point: Point, length: Array, _: Array) -> Point:
+        """Go `length` times the point's step, and return the new point with its Newton step."""
         transform = _moved(point.position, length * point.step, objective.oblique)
 
         def gradient(step: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -135,8 +153,9 @@ def search(objective: Objective, n_starts: int) -> Optimum:
             return slope, (value, slope)
 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(origin)
-        curvatures, axes = lane_by_lane(lambda a: tuple(jnp.linalg.eigh(a)))(hessian)
+        curvatures, axes = lane_by_lane(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(hessian)
         size = jnp.abs(curvatures).max() + jnp.abs(value) + float(jnp.finfo(value.dtype).tiny)
+        # With positive curvatures the step leads downhill, also near a saddle or a maximum.
         curvatures = jnp.maximum(jnp.abs(curvatures), eps**_FLAT * size)
         inverse_hessian = (axes / curvatures[None, :]) @ axes.T
         step = -inverse_hessian @ slope
@@ -153,11 +172,12 @@ def search(objective: Objective, n_starts: int) -> Optimum:
         n_starts = min(n_starts, _STARTS_IN_A_PLANE)
     ends = jax.vmap(from_start)(_starts(objective.loadings, objective.target, n_starts))
     best = take(ends, jnp.argmin(ends.value))
-    return Optimum(best.position, best.extra, best.predicted_decrease < _CONVERGED * eps)
+    converged = best.predicted_decrease < _CONVERGED * eps
+    return Optimum(transform=best.position, inverse_hessian=best.extra, converged=converged)
 
 
 def differentiable_transform(objective: Objective, optimum: Optimum, order: int) -> Array:
-    """The optimum as a function of the loadings, right to this order of derivative.
+    """Return the best T as a function of the loadings, right to this order of derivative.
 
     Newton steps from it leave it where it is, and each makes one more derivative right.
     """
@@ -168,6 +188,6 @@ def differentiable_transform(objective: Objective, optimum: Optimum, order: int)
 
 
 def promax_transform(varimax: Array) -> Array:
-    """The oblique transform that takes varimax loadings nearest to their signed fourth powers."""
+    """Return the oblique T that takes varimax loadings nearest to their signed fourth powers."""
     target = varimax * jnp.abs(varimax) ** (_PROMAX_POWER - 1)
     return _unit_variances(inverse(varimax.T @ varimax) @ varimax.T @ target)
