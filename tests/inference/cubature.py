@@ -6,7 +6,7 @@ from tests.helpers import dense_scatter
 
 
 def _sphere_rule(p):
-    """Mysovskikh's, of degree 4: the corners of a regular simplex, and the middles of its edges."""
+    """Return Mysovskikh's rule of degree 4: a regular simplex's corners and its edges' middles."""
     corners = np.linalg.qr((np.eye(p + 1) - 1 / (p + 1))[:, :p])[0].T
     first, second = np.triu_indices(p + 1, 1)
     points = np.hstack([corners, corners[:, first] + corners[:, second]])
@@ -15,7 +15,7 @@ def _sphere_rule(p):
 
 
 def _radial_rule(eta, p):
-    """Two values of δ, with weights: the Gauss rule for δ/(1 + δ/ν), a scaled Beta variable."""
+    """Return two values of δ with weights: Gauss's rule for the scaled Beta δ/(1 + δ/ν)."""
     mean = p / (1 + p * eta)
     variance = 2 * mean**2 / p / (1 + (p + 2) * eta)
     skew = 2 * (1 - p * eta) / (1 + p * eta) / (1 + (p + 4) * eta)
@@ -25,7 +25,7 @@ def _radial_rule(eta, p):
 
 
 def cubature(params):
-    """Residuals and their weights."""
+    """Return the points as residuals, (n, d_1, …, d_M), and their weights, (n,)."""
     directions, on_sphere = _sphere_rule(params.mean.size)
     deltas, on_radius = _radial_rule(1 / float(params.nu), params.mean.size)
     unit = (np.linalg.cholesky(dense_scatter(params)) @ directions).T

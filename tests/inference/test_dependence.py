@@ -19,9 +19,9 @@ RNG = np.random.default_rng(0)
 
 @functools.cache
 def influences():
-    """H⁻¹ s_n, (200, 57)."""
+    """Return each observation's influence H⁻¹ s_n, (200, 57)."""
     params = fit_of_b().params
-    scores = [tbfa.score(params, B, weights=one) for one in np.eye(200)]
+    scores = [tbfa.score(params, B, weights=indicator) for indicator in np.eye(200)]
     return np.array(scores) @ np.linalg.inv(-tbfa.hessian(params, B))
 
 
@@ -55,12 +55,13 @@ def test_sampling_weights_have_no_unit_and_match_the_spread():
     samples = [simulate(TRUTH, 200, seed) for seed in range(100)]
     fits = [tbfa.fit(x, RANKS, weights=w).params for x, w in zip(samples, weights, strict=True)]
 
-    def of(k, unit=1.0):
+    def errors_of(k, unit=1.0):
         return tbfa.standard_errors(fits[k], 200, x=samples[k], sampling_weights=unit * weights[k])
 
-    close(of(0, 1e4), of(0), 1e-9)
+    close(errors_of(0, 1e4), errors_of(0), 1e-9)
     spread = np.std([params.mean for params in fits], 0, ddof=1)
-    assert np.median(np.mean([of(k).mean for k in range(30)], 0) / spread) == approx(1, abs=0.12)
+    mean_errors = np.mean([errors_of(k).mean for k in range(30)], 0)
+    assert np.median(mean_errors / spread) == approx(1, abs=0.12)
 
 
 @pytest.mark.slow
@@ -93,7 +94,7 @@ def test_bad_designs(design, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "share"), [(200, 0.03), (50, 0)], ids=["holes", "Woodbury"])
+@pytest.mark.parametrize(("n", "share"), [(200, 0.03), (50, 0)], ids=["missing cells", "Woodbury"])
 def test_the_errors_of_a_regression_equal_those_by_autodiff(n, share):
     z = RNG.normal(size=(n, 1)) + 2
     x = with_holes(B[:n] + z[:, :, None], share)
@@ -116,14 +117,15 @@ def test_the_errors_of_a_regression_equal_those_by_autodiff(n, share):
     tau = tbfa.robust_weights(params, x - z[:, :, None] * coefficients)
     design = np.column_stack([np.ones(n), z]) * np.sqrt(tau)[:, None]
     leverage = np.diag(design @ np.linalg.pinv(design))
-    scores = np.array([gradient(theta, one) for one in np.eye(n)]) / np.sqrt(1 - leverage)[:, None]
+    scores = np.array([gradient(theta, indicator) for indicator in np.eye(n)])
+    scores /= np.sqrt(1 - leverage)[:, None]
     expected = np.linalg.norm(scores @ np.linalg.inv(hessian), axis=0)
     dependence = as_dependence(np.ones(n), None, None, None)
     support = support_of(z, np.asarray(tau), ~np.isnan(x).reshape(n, -1), dependence)
-    ours = uncertainty(params, x - z[:, :, None] * coefficients, support=support)
-    close(ours.coefficient_errors.ravel(), expected[:30], 1e-5)
-    close((ours.mean_errors.ravel(), ours.nu_error), (expected[30:60], expected[-1]), 1e-5)
-    close(ours.uniqueness_errors[1], expected[-6:-1], 1e-5)
+    actual = uncertainty(params, x - z[:, :, None] * coefficients, support=support)
+    close(actual.coefficient_errors.ravel(), expected[:30], 1e-5)
+    close((actual.mean_errors.ravel(), actual.nu_error), (expected[30:60], expected[-1]), 1e-5)
+    close(actual.uniqueness_errors[1], expected[-6:-1], 1e-5)
 
 
 @pytest.mark.parametrize("nu", [4.0, np.inf])

@@ -158,9 +158,11 @@ def test_limits_stay_in_the_possible_range():
 def test_the_covariance_is_that_of_the_same_model_by_autodiff(kind, design):
     params = fit_of_b().params
     model = tbfa.Model(lambda theta: tbfa.from_vector(theta, params))
-    ours = tbfa.covariance(params, 200, kind, B, **design)
-    close(ours, model.covariance(tbfa.to_vector(params), B, kind=kind, **design), 1e-8)
-    close(roots(ours), tbfa.to_vector(tbfa.standard_errors(params, 200, kind, B, **design)), 1e-10)
+    matrix = tbfa.covariance(params, 200, kind, B, **design)
+    close(matrix, model.covariance(tbfa.to_vector(params), B, kind=kind, **design), 1e-8)
+    close(
+        roots(matrix), tbfa.to_vector(tbfa.standard_errors(params, 200, kind, B, **design)), 1e-10
+    )
 
 
 def test_the_covariance_withholds_what_the_errors_do():

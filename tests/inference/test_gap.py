@@ -16,8 +16,9 @@ JOINT = tbfa.ExtendedParams(
 )
 
 
-def numbers(found):
-    return np.ravel_multi_index(tuple(found.pairs.T), X.shape[1:])
+def cell_numbers(comparison):
+    """Return the row-major numbers of each pair's two cells, (2, pairs)."""
+    return np.ravel_multi_index(tuple(comparison.pairs.T), X.shape[1:])
 
 
 @pytest.mark.parametrize("params", [TRUTH, JOINT])
@@ -27,15 +28,15 @@ def test_it_matches_a_loop_over_the_pairs_that_imputes_nothing(params):
     for row in y:
         o = ~np.isnan(row)
         row *= np.sqrt((nu + o.sum()) / (nu + row[o] @ np.linalg.solve(scatter[o][:, o], row[o])))
-    found, expected = tbfa.correlation_gap(params, x), []
-    for i, j in numbers(found).T:
+    comparison, expected = tbfa.correlation_gap(params, x), []
+    for i, j in cell_numbers(comparison).T:
         u, v = y[~np.isnan(y[:, i] + y[:, j])][:, [i, j]].T
         fitted = scatter[i, j] / np.sqrt(scatter[i, i] * scatter[j, j])
         expected.append((u @ v / np.sqrt((u @ u) * (v @ v)), fitted))
-    close(np.c_[found.observed, found.fitted], np.array(expected), 1e-9)
+    close(np.c_[comparison.observed, comparison.fitted], np.array(expected), 1e-9)
     gaps = np.abs(np.subtract(*np.transpose(expected)))
     assert len(gaps) == 435 and (np.diff(gaps) < 1e-12).all()
-    assert found.gap == approx(np.sqrt(np.mean(gaps**2)))
+    assert comparison.gap == approx(np.sqrt(np.mean(gaps**2)))
 
 
 def test_weights_count_observations_and_zero_leaves_out_a_wild_one():
@@ -45,9 +46,9 @@ def test_weights_count_observations_and_zero_leaves_out_a_wild_one():
     close(weighted, tbfa.correlation_gap(TRUTH, np.repeat(X, counts, 0)), 1e-9)
 
 
-def test_a_subset_of_the_cells_has_their_own_correlations():
+def test_a_subset_of_the_cells_keeps_their_correlations():
     whole, part = (tbfa.correlation_gap(JOINT, X, max_cells=m) for m in (30, 8))
-    shared = np.isin(numbers(whole), numbers(part)).all(0)
+    shared = np.isin(cell_numbers(whole), cell_numbers(part)).all(0)
     assert part.n_cells == 8 and shared.sum() == 28
     close((part.observed, part.fitted), (whole.observed[shared], whole.fitted[shared]), 1e-12)
 
@@ -62,8 +63,9 @@ def test_the_noise_is_the_gap_of_the_true_parameters(design):
         "lags": {"lags": 15},
     }.get(design, {})
     rows = np.arange(n) // (4 if design in ("clusters", "lags") else 1)
-    found = [tbfa.correlation_gap(TRUTH, simulate(TRUTH, n, s)[rows], **options) for s in range(30)]
-    gap, noise = np.sqrt(np.mean([(f.gap**2, f.noise**2) for f in found], 0))
+    samples = [simulate(TRUTH, n, seed)[rows] for seed in range(30)]
+    replicates = [tbfa.correlation_gap(TRUTH, x, **options) for x in samples]
+    gap, noise = np.sqrt(np.mean([(result.gap**2, result.noise**2) for result in replicates], 0))
     assert noise == approx(gap, rel=0.12)
 
 
@@ -82,13 +84,13 @@ def test_bad_input_is_named():
 def test_a_summary_tells_misfit_from_noise():
     right, wrong = (tbfa.analyze(x, RANKS, n_starts=1) for x in (X, simulate(JOINT, len(X))))
     assert not any("misses the cells'" in note for note in right.summary().notes)
-    summary, found = wrong.summary(), tbfa.correlation_gap(wrong.params, wrong.data.values)
-    close(wrong.correlation_gap(), found, 1e-9)
+    summary, comparison = wrong.summary(), tbfa.correlation_gap(wrong.params, wrong.data.values)
+    close(wrong.correlation_gap(), comparison, 1e-9)
     (note,) = (note for note in summary.notes if "misses the cells'" in note)
     worst = tables_of(summary)["pairs"].labels[0]
-    assert f"by {found.gap:.2f}" in note and worst in note and "joint='auto'" in note
+    assert f"by {comparison.gap:.2f}" in note and worst in note and "joint='auto'" in note
     labels = wrong.data.labels[1:]
-    assert all(f"{labels[0][a]}, {labels[1][b]}" in worst for a, b in found.pairs[0])
+    assert all(f"{labels[0][a]}, {labels[1][b]}" in worst for a, b in comparison.pairs[0])
     ax = tbfa.plot.correlation_gap(wrong)
-    close(ax.lines[0].get_xydata(), np.c_[found.fitted, found.observed], 1e-9)
+    close(ax.lines[0].get_xydata(), np.c_[comparison.fitted, comparison.observed], 1e-9)
     assert ax.get_legend().texts[0].get_text() == worst

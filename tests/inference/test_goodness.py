@@ -6,8 +6,7 @@ from scipy import integrate, special, stats
 
 import tbfa_jax as tbfa
 from tbfa_jax.datasets import load_serology
-from tbfa_jax.inference.fit_tests import goodness
-from tbfa_jax.inference.fit_tests import scatter as scatter_tests
+from tbfa_jax.inference.fit_tests import goodness, scatter
 from tbfa_jax.inference.fit_tests.goodness import chi_square_tail
 from tests.helpers import (
     RANKS,
@@ -68,6 +67,14 @@ def test_chi_square_tail(df, tol):
     close(actual, tails, tol)
 
 
+@pytest.mark.parametrize("df", [50_000, 5_000_000])
+def test_chi_square_tail_keeps_its_digits_in_float32_at_large_df(df):
+    """Separability has such df for 300 and 3,000 cells. JAX's `gammaincc` fails this test."""
+    statistics = stats.chi2.isf([0.9, 0.5, 0.45, 0.3, 0.05, 1e-4], df).astype(np.float32)
+    actual = jax.jit(jax.vmap(lambda statistic: chi_square_tail(statistic, df)))(statistics)
+    np.testing.assert_allclose(actual, stats.chi2.sf(statistics.astype(float), df), atol=3e-4)
+
+
 def test_residual_correlations_are_the_samples_scatter_minus_the_fitted():
     params = jax.device_get(fit_of_b().params)
     col, row = (np.asarray(mode.scatter()) for mode in fit_of_b().params.modes)
@@ -122,8 +129,8 @@ def test_weights_count_rows_and_zero_removes_them():
     weighted, repeated = of_b(wild, weights=counts), of_b(B.repeat(counts.astype(int), 0))
     for name in (*SCATTER_TESTS, "tails"):
         assert weighted.statistics[name] == approx(repeated.statistics[name], rel=1e-9)
-    last = np.argsort(counts == 0, kind="stable")
-    close(of_b(B[last], weights=counts[last]), weighted, 1e-9)
+    zeros_last = np.argsort(counts == 0, kind="stable")
+    close(of_b(B[zeros_last], weights=counts[zeros_last]), weighted, 1e-9)
 
 
 def test_sampling_weights_have_no_scale():
@@ -132,15 +139,15 @@ def test_sampling_weights_have_no_scale():
     close(of_b(sampling_weights=np.full(200, 7.0)), of_b(), 1e-9)
 
 
-def test_holes_enter_by_their_conditional_moments():
+def test_missing_cells_enter_by_their_conditional_moments():
     x, params = with_holes(B), jax.device_get(fit_of_b().params)
-    scatter, total = dense_scatter(params), 0
+    sigma, total = dense_scatter(params), 0
     for r in (x - params.mean).reshape(200, 30):
         o = ~np.isnan(r)
-        slopes = np.linalg.solve(scatter[np.ix_(o, o)], scatter[o]).T
-        delta = r[o] @ np.linalg.solve(scatter[np.ix_(o, o)], r[o])
+        slopes = np.linalg.solve(sigma[np.ix_(o, o)], sigma[o]).T
+        delta = r[o] @ np.linalg.solve(sigma[np.ix_(o, o)], r[o])
         tau, filled = (params.nu + o.sum()) / (params.nu + delta), slopes @ r[o]
-        total += tau * np.outer(filled, filled) + scatter - slopes @ scatter[o]
+        total += tau * np.outer(filled, filled) + sigma - slopes @ sigma[o]
     col, row = (np.asarray(mode.scatter()) for mode in fit_of_b().params.modes)
     sample = np.einsum("ijkl,jl->ik", total.reshape(6, 5, 6, 5), np.linalg.inv(row))
     sample *= 6 / np.trace(np.linalg.solve(col, sample))
@@ -153,7 +160,7 @@ def test_holes_enter_by_their_conditional_moments():
 def test_long_modes_need_no_square_matrix(monkeypatch):
     x, params = with_holes(B, 0.02), fit_of_b().params
     dense = of_b(x, max_missing=8)
-    monkeypatch.setattr(scatter_tests, "LONGEST_DENSE", 5)
+    monkeypatch.setattr(scatter, "LONGEST_DENSE", 5)
     monkeypatch.setattr(goodness, "_tests", goodness._tests.__wrapped__)
     probed = jax.jit(lambda x: tbfa.goodness_of_fit(params, x, max_missing=8))(x)
     assert [r.shape for r in probed.residual_correlations] == [(0, 0), (5, 5)]

@@ -43,16 +43,19 @@ def test_closed_forms_equal_autodiff(model):
     for nu in (0.5, 6.0, np.inf):
         params = make_params(shape, ranks, nu, isotropic=isotropic)
         x, weights = simulate(params._replace(nu=3.0), 20), np.linspace(0, 2, 20)
-        ours = tbfa.score(params, x, weights=weights), tbfa.hessian(params, x, weights=weights)
-        for a, b in zip(ours, autodiff(params, x, weights), strict=True):
-            np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11)
+        closed_forms = (
+            tbfa.score(params, x, weights=weights),
+            tbfa.hessian(params, x, weights=weights),
+        )
+        for actual, expected in zip(closed_forms, autodiff(params, x, weights), strict=True):
+            np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-11)
         check = tbfa.check_information(params)
         assert check.exact and check.passed and check.max_error < 1e-9
 
 
 @pytest.mark.slow
-def test_many_holes_in_a_tensor():
-    """With so many, their traces are summed by blocks."""
+def test_many_missing_cells_in_a_tensor():
+    """With so many missing cells, the traces of the missing information are summed by blocks."""
     params = make_params((3, 2, 3), (1, 1, 1), isotropic=(1,))
     x = with_holes(simulate(params, 40), 0.5)
     x[0] = np.where(np.arange(18).reshape(3, 2, 3) == 7, np.nan, 1)

@@ -28,9 +28,11 @@ def model(loadings):
     return tbfa.Params(np.zeros(24), (tbfa.Mode(loadings, 1 - (A**2).sum(1)),), 5.0)
 
 
-def matching(ours, theirs):
-    """The signed permutation that takes our columns to theirs."""
-    cosines = ours.T @ theirs / np.outer(*(np.linalg.norm(a, axis=0) for a in (ours, theirs)))
+def matching(actual, expected):
+    """Return the signed permutation that takes the actual columns to the expected ones."""
+    cosines = (
+        actual.T @ expected / np.outer(*(np.linalg.norm(a, axis=0) for a in (actual, expected)))
+    )
     rows, columns = optimize.linear_sum_assignment(-np.abs(cosines))
     matrix = np.zeros(cosines.shape)
     matrix[rows, columns] = np.sign(cosines[rows, columns])
@@ -117,7 +119,7 @@ def test_lavaan_standard_errors(name, options):
     )
     match = matching(rotation.loadings[0], np.array(expected["loadings"]))
     order = np.abs(match)
-    for ours, key in [
+    for actual, key in [
         (rotation.loadings[0] @ match, "loadings"),
         (errors.loadings[0] @ order, "loadings_se"),
         (errors.standardized_loadings[0] @ order, "std_loadings_se"),
@@ -126,7 +128,7 @@ def test_lavaan_standard_errors(name, options):
     ]:
         # The standardised errors differ by up to 1.2e-4; the next test pins ours down.
         tol = 2e-4 if key == "std_loadings_se" else 1e-5
-        np.testing.assert_allclose(ours, expected[key], atol=tol, rtol=0, err_msg=key)
+        np.testing.assert_allclose(actual, expected[key], atol=tol, rtol=0, err_msg=key)
 
 
 def both_loadings(rotation):
@@ -144,8 +146,8 @@ def test_matrix_errors_equal_finite_differences_through_the_rotation():
     variances = np.diag(
         jacobian.T @ np.linalg.solve(tbfa.fisher_information(params, 200), jacobian)
     )
-    ours = both_loadings(tbfa.rotated_standard_errors(params, 200))
-    np.testing.assert_allclose(ours, np.sqrt(variances), rtol=1e-6)
+    actual = both_loadings(tbfa.rotated_standard_errors(params, 200))
+    np.testing.assert_allclose(actual, np.sqrt(variances), rtol=1e-6)
 
 
 def test_standardised_errors_survive_a_heywood_case_in_the_first_row():
