@@ -1,6 +1,6 @@
 """Run a function on many independent replicates. Start with `runner`.
 
-- `checkpoint`: the file that keeps finished replicates.
-- `agreement`: whether two sets of results are those of one function.
-- `sharding`: several devices.
+- `runner`: batches of replicates on one device or on a mesh, and the one loop over those batches.
+- `checkpoint`: the file that keeps finished replicates, and the test of whether stored results are
+  those of the function at hand.
 """

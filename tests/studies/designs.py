@@ -30,5 +30,5 @@ DESIGN = {"n": [10, 40], "shift": [0, 0.5]}
 
 
 def on_any_devices(mesh):
-    found = tbfa.experiment(KEY, DESIGN, generate, METHODS, 10, mesh=mesh, batch_size=4)
-    return found.to_frame()["centre"].tolist()
+    study = tbfa.experiment(KEY, DESIGN, generate, METHODS, 10, mesh=mesh, batch_size=4)
+    return study.to_frame()["centre"].tolist()

@@ -23,7 +23,7 @@ if __name__ == "__main__":
 
     mesh = jax.make_mesh((4,), ("devices",))
     study = tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, 10, mesh=mesh)
-    found = on_any_devices(jax.sharding.Mesh(jax.devices(), ("devices",)))
+    centres = on_any_devices(jax.sharding.Mesh(jax.devices(), ("devices",)))
     x, weights = tbfa.shard(with_holes(B[:199]), mesh)
     fits = {"holes": tbfa.fit(x, RANKS, weights=weights, max_missing=7)}
     exchanged = []
@@ -48,7 +48,7 @@ if __name__ == "__main__":
         json.dumps(
             {
                 "nu": study.estimates.nu.tolist(),
-                "experiment": found,
+                "experiment": centres,
                 "exchanged": exchanged,
                 **results,
             }

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.replicates import runner
 from tests.helpers import RANKS, TRUTH, approx, close, dense_scatter, make_params, run_python
 from tests.studies.designs import DESIGN, KEY, METHODS, generate, mean, median
 
@@ -29,20 +28,22 @@ def test_every_method_sees_the_replicates_own_sample_in_any_design():
     close(alone.outputs("mean"), whole().outputs("mean", n=40, shift=0.5), 1e-12)
 
 
-def test_the_measures_follow_rsimsums_formulas():
+def test_the_measures_follow_their_formulas():
     tables, frame = whole().summary({"centre": "shift"}).to_frames(), whole().to_frame()
     frame = frame.query("n == 10 and shift == 0.5")
-    ours, other = (frame[frame.method == name].reset_index() for name in METHODS)
-    values, errors, n = ours.centre, ours.centre_error, 60
+    of_mean, of_median = (frame[frame.method == name].reset_index() for name in METHODS)
+    values, errors, n = of_mean.centre, of_mean.centre_error, 60
     squares, spread, model = (values - 0.5) ** 2, values.std(), np.sqrt((errors**2).mean())
     covered, rejected = (
         ((values - 0.5).abs() <= 1.959964 * errors).mean(),
-        (ours.pvalue <= 0.05).mean(),
+        (of_mean.pvalue <= 0.05).mean(),
     )
-    gaps, positive = (other.centre - 0.5) ** 2 - squares, ours.sign.mean()
+    gaps, positive = (of_median.centre - 0.5) ** 2 - squares, of_mean.sign.mean()
+    of_variance = ((values - values.mean()) ** 2 * n / (n - 1)).sem()
     expected = {
         ("estimates", "bias"): (values.mean() - 0.5, spread / n**0.5),
-        ("estimates", "empirical error"): (spread, spread / np.sqrt(2 * (n - 1))),
+        ("estimates", "empirical error"): (spread, of_variance / (2 * spread)),
+        ("estimates", "width"): (2 * 1.959964 * errors.mean(), 2 * 1.959964 * errors.sem()),
         ("estimates", "model error"): (model, np.sqrt((errors**2).var() / (4 * n * model**2))),
         ("estimates", "RMSE"): (squares.mean() ** 0.5, squares.sem() / 2 / squares.mean() ** 0.5),
         ("estimates", "coverage"): (covered, np.sqrt(covered * (1 - covered) / n)),
@@ -60,14 +61,13 @@ def test_the_measures_follow_rsimsums_formulas():
     pd.testing.assert_frame_equal(by_function, tables["estimates"])
 
 
-def test_floats_and_closed_over_values_compile_nothing_and_are_followed(monkeypatch):
-    traces, lanes_of = [], runner.lanes_of
-    monkeypatch.setattr(runner, "lanes_of", lambda *own: traces.append(1) or lanes_of(*own))
+def test_floats_and_closed_over_values_compile_nothing_and_are_followed(compilations):
     for scale in (2.0, 3.0):
-        methods = {"own": lambda sample: {"scaled": scale * sample["truth"]}}  # noqa: B023
-        found = tbfa.experiment(KEY, {"n": 3, "shift": [1.0, 2.0, 4.0]}, generate, methods, 2)
-        assert found.to_frame()["scaled"][::2].tolist() == [scale, 2 * scale, 4 * scale]
-    assert len(traces) == 2  # the generator's program, and the method's
+        methods = {"m": lambda sample: {"scaled": scale * sample["truth"]}}  # noqa: B023
+        study = tbfa.experiment(KEY, {"n": 3, "shift": [1.0, 2.0, 4.0]}, generate, methods, 2)
+        assert study.to_frame()["scaled"][::2].tolist() == [scale, 2 * scale, 4 * scale]
+    batches = [name for name in compilations if "_batch" in name]
+    assert len(batches) == 2  # the generator's program, and the method's
 
 
 def test_a_float_may_decide_a_shape_and_objects_go_by_their_names():
@@ -94,16 +94,16 @@ def test_failures_are_recorded_with_their_causes():
         }
 
     with pytest.warns(RuntimeWarning, match="failed in . of 8") as caught:
-        found = tbfa.experiment(
+        study = tbfa.experiment(
             KEY, {}, lambda key: tbfa.sample(key, TRUTH, 200), {"host": raises, "fit": fitted}, 8
         )
-    frame = found.to_frame()
-    host, fit = (frame[frame.method == name].reset_index() for name in found.methods)
+    frame = study.to_frame()
+    host, fit = (frame[frame.method == name].reset_index() for name in study.methods)
     failed = host.failure != ""
     assert len(caught) == 2 and set(host.failure) == {"", "LinAlgError: too large"}
     assert (fit.failure == np.where(failed, "INVALID_INPUT", "")).all()
     assert host["rank"].isna().equals(failed)
-    tables = found.summary().to_frames()
+    tables = study.summary().to_frames()
     assert tables["estimates"]["mean"].item() == approx(fit.nu[~failed].mean())
     assert tables["failures"]["rate"].tolist() == [failed.mean()] * 2
     assert tables["choices"][["choice", "frequency"]].values.tolist() == [["2", 1], ["fine", 1]]
@@ -135,9 +135,9 @@ tbfa.experiment(KEY, design, generate, methods, 40, batch_size=10, checkpoint={s
     calls = []
 
     def counted(sample):
-        found = median(sample)
+        outputs = median(sample)
         calls.append(1)
-        return found
+        return outputs
 
     def run(key=KEY, generate=generate, **methods):
         return tbfa.experiment(key, DESIGN, generate, METHODS | methods, 60, checkpoint=path)
@@ -157,21 +157,21 @@ tbfa.experiment(KEY, design, generate, methods, 40, batch_size=10, checkpoint={s
 
 
 def test_plots_exports_and_the_saved_file(tmp_path):
-    found, truth = whole(), {"centre": "shift"}
-    table = found.summary(truth).to_frames()["tests"].query("n == 40")
-    curve = found.plot("pvalue", over="shift").axes[1].lines[-1]
+    study, truth = whole(), {"centre": "shift"}
+    table = study.summary(truth).to_frames()["tests"].query("n == 40")
+    curve = study.plot("pvalue", over="shift").axes[1].lines[-1]
     np.testing.assert_allclose(curve.get_xydata(), table[["shift", "rejection"]])
-    coverage = found.summary(truth).to_frames()["estimates"]["coverage"].dropna()
-    for ax, share in zip(found.plot("centre", "zip", truth=truth).axes, coverage, strict=True):
+    coverage = study.summary(truth).to_frames()["estimates"]["coverage"].dropna()
+    for ax, share in zip(study.plot("centre", "zip", truth=truth).axes, coverage, strict=True):
         covers = [low <= 0 <= high for (low, _), (high, _) in ax.collections[0].get_segments()]
         assert np.mean(covers) == approx(share) and covers == sorted(covers, reverse=True)
     plt.close("all")
-    files = found.export(tmp_path / "study.csv", truth)
-    close(pd.read_csv(files[0])["centre"].to_numpy(), found.to_frame()["centre"].to_numpy(), 1e-14)
-    assert r"\pm" in found.export(tmp_path / "study.tex", truth)[0].read_text("utf-8")
-    assert found.export(tmp_path / "study.html", truth)[0].read_text("utf-8").count("<img") == 2
-    tbfa.save(tmp_path / "study.npz", found)
-    assert str(tbfa.load(tmp_path / "study.npz").summary(truth)) == str(found.summary(truth))
+    files = study.export(tmp_path / "study.csv", truth)
+    close(pd.read_csv(files[0])["centre"].to_numpy(), study.to_frame()["centre"].to_numpy(), 1e-14)
+    assert r"\pm" in study.export(tmp_path / "study.tex", truth)[0].read_text("utf-8")
+    assert study.export(tmp_path / "study.html", truth)[0].read_text("utf-8").count("<img") == 2
+    tbfa.save(tmp_path / "study.npz", study)
+    assert str(tbfa.load(tmp_path / "study.npz").summary(truth)) == str(study.summary(truth))
 
 
 @pytest.mark.parametrize(
@@ -204,9 +204,9 @@ def test_outliers_replace_observations_for_a_traced_fraction():
 
 def test_the_distances_from_the_truth():
     other = make_params((6, 5), (1, 2), seed=3)
-    true, ours = dense_scatter(TRUTH), dense_scatter(other)
+    true, fitted = dense_scatter(TRUTH), dense_scatter(other)
     assert tbfa.scatter_error(other, TRUTH) == approx(
-        np.linalg.norm(ours - true) / np.linalg.norm(true)
+        np.linalg.norm(fitted - true) / np.linalg.norm(true)
     )
     assert tbfa.scatter_error(tbfa.identify(TRUTH), TRUTH) < 1e-14
     a, b = TRUTH.modes[0].loadings, other.modes[0].loadings
@@ -222,19 +222,19 @@ def test_the_distances_from_the_truth():
 @pytest.mark.slow
 def test_the_traced_choice_of_ranks_is_selects():
     candidates, x = [range(1, 4), range(1, 3)], tbfa.sample(KEY, TRUTH, 200)
-    choice, theirs = tbfa.select_ranks(x, candidates), tbfa.select(x, candidates)
-    assert tuple(choice.ranks) == theirs.ranks
-    close(choice.criteria, theirs.table["bic"], 1e-6)
+    choice, selection = tbfa.select_ranks(x, candidates), tbfa.select(x, candidates)
+    assert tuple(choice.ranks) == selection.ranks
+    close(choice.criteria, selection.table["bic"], 1e-6)
     shapes = jax.eval_shape(jax.vmap(lambda x: tbfa.select_ranks(x, candidates)), x[None])
     assert shapes.ranks.shape == (1, 2)
 
 
 def test_the_scatter_of_a_vector_model_is_compared_with_a_kronecker_product():
     vector = make_params((30,), (2,), seed=3)
-    true, ours = dense_scatter(TRUTH), dense_scatter(vector)
-    gap = np.linalg.norm(ours - true)
+    true, fitted = dense_scatter(TRUTH), dense_scatter(vector)
+    gap = np.linalg.norm(fitted - true)
     assert tbfa.scatter_error(vector, TRUTH) == approx(gap / np.linalg.norm(true))
-    assert tbfa.scatter_error(TRUTH, vector) == approx(gap / np.linalg.norm(ours))
+    assert tbfa.scatter_error(TRUTH, vector) == approx(gap / np.linalg.norm(fitted))
     with pytest.raises(ValueError, match="shapes differ"):
         tbfa.scatter_error(make_params((5, 6), (1, 1)), TRUTH)
 
@@ -244,8 +244,8 @@ def test_the_summary_counts_missing_intervals_and_gives_a_boolean_only_its_rate(
         return {"a": x, "a_error": jnp.where(x > 0, 1.0, jnp.nan), "up": x > 0}
 
     with jax.enable_x64(False):
-        found = tbfa.experiment(KEY, {}, jax.random.normal, {"m": method}, 30)
-    summary, values = found.summary({"a": 0}), found.outputs("m")["a"]
+        study = tbfa.experiment(KEY, {}, jax.random.normal, {"m": method}, 30)
+    summary, values = study.summary({"a": 0}), study.outputs("m")["a"]
     table = summary.to_frames()["estimates"].set_index("output")
     assert values.dtype == np.float32 and table["intervals"]["a"] == (values > 0).sum() < 30
     assert table["mean"]["up"] == approx((values > 0).mean()) and np.isnan(table["median"]["up"])

@@ -37,7 +37,7 @@ def test_summary_equals_its_definitions():
         "spread": nu.std(ddof=1),
         "mean_standard_error": error.mean(),
         "coverage": covered.mean(),
-        "coverage_error": stats.sem(covered),
+        "coverage_error": stats.sem(covered, ddof=0),
     }
     for name, value in expected.items():
         assert summary[name][-1] == approx(value, rel=1e-9), name

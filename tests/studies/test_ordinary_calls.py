@@ -53,8 +53,8 @@ def test_a_jitted_fit_of_ten_observations_fails_as_often():
         return {"nu": tbfa.fit(x, RANKS).params.nu}
 
     methods = {"plain": tails, "jit": jax.jit(tails)}
-    found = tbfa.experiment(KEY, {}, lambda key: tbfa.sample(key, TRUTH, 10), methods, 40)
-    plain, jitted = (rows["failure"].tolist() for _, rows in found.to_frame().groupby("method"))
+    study = tbfa.experiment(KEY, {}, lambda key: tbfa.sample(key, TRUTH, 10), methods, 40)
+    plain, jitted = (rows["failure"].tolist() for _, rows in study.to_frame().groupby("method"))
     assert plain == jitted and plain.count("DEGENERATE") > 4
 
 
@@ -84,9 +84,9 @@ def test_a_method_may_read_a_clock_and_still_resume(tmp_path):
         return {"clock": time.perf_counter_ns() % 10**12, "total": x.at[0].set(0).sum()}
 
     for count in (4, 8):
-        found = tbfa.experiment(KEY, {}, normal, {"m": method}, count, checkpoint=tmp_path / "c")
-    assert len(set(found.outputs("m")["clock"])) == 8
-    close(found.outputs("m")["total"], samples(8)[:, 1:].sum(1), 1e-12)
+        study = tbfa.experiment(KEY, {}, normal, {"m": method}, count, checkpoint=tmp_path / "c")
+    assert len(set(study.outputs("m")["clock"])) == 8
+    close(study.outputs("m")["total"], samples(8)[:, 1:].sum(1), 1e-12)
 
 
 def test_numpys_noise_is_fresh_in_an_experiment_and_refused_in_a_study():
@@ -95,8 +95,8 @@ def test_numpys_noise_is_fresh_in_an_experiment_and_refused_in_a_study():
     def generate(key):
         return 0.2 * jax.random.normal(key) + rng.normal()
 
-    found = tbfa.experiment(KEY, {}, generate, {"m": lambda x: {"x": x}}, 200)
-    assert found.outputs("m")["x"].std() == approx(1.02, abs=0.15)
+    study = tbfa.experiment(KEY, {}, generate, {"m": lambda x: {"x": x}}, 200)
+    assert study.outputs("m")["x"].std() == approx(1.02, abs=0.15)
     with pytest.raises(ValueError, match="NumPy's random numbers"):
         tbfa.monte_carlo(
             KEY,
@@ -132,12 +132,12 @@ def test_a_truth_gets_the_conditions_as_the_generator_did(tmp_path):
     def truth(pair, none, vector, law):
         return pair[1] + vector[2] + (none is None) + (law == "flat")
 
-    found = tbfa.experiment(42, design, lambda key, law, **_: law(key), {"m": jnp.sum}, 3)
-    (values,) = found.outputs("m").values()
+    study = tbfa.experiment(42, design, lambda key, law, **_: law(key), {"m": jnp.sum}, 3)
+    (values,) = study.outputs("m").values()
     assert values[1] == jax.random.uniform(jax.random.fold_in(jax.random.key(42), 1))
-    tbfa.save(tmp_path / "kept", found)
-    stored = tbfa.load(tmp_path / "kept"), pickle.loads(pickle.dumps(found))
-    for result, expected in zip((found, *stored), (5, 6, 6), strict=True):
+    tbfa.save(tmp_path / "kept", study)
+    stored = tbfa.load(tmp_path / "kept"), pickle.loads(pickle.dumps(study))
+    for result, expected in zip((study, *stored), (5, 6, 6), strict=True):
         bias = result.summary(truth).to_frames()["estimates"]["bias"].item()
         assert bias == approx(values.mean() - expected)
 
@@ -150,11 +150,11 @@ def test_pairs_are_shown_and_can_be_parted_and_effort_gets_a_mean():
             "n_iter": (x > 0).sum(),
         }
 
-    found = tbfa.experiment(KEY, {}, normal, {"m": method}, 30)
-    paired = found.summary({"forecast": 0})
+    study = tbfa.experiment(KEY, {}, normal, {"m": method}, 30)
+    paired = study.summary({"forecast": 0})
     assert "forecast_error is the standard error of forecast" in " ".join(paired.notes)
     assert "level_error" not in " ".join(paired.notes)
-    apart = found.summary({"forecast": 0}, separate=["forecast_error"]).to_frames()
+    apart = study.summary({"forecast": 0}, separate=["forecast_error"]).to_frames()
     table = apart["estimates"].set_index("output")
     assert "coverage" not in table and len(table) == 5 and not len(apart.get("choices", ()))
     assert table["mean"]["n_iter"] == approx((samples(30) > 0).sum(1).mean())
@@ -164,8 +164,8 @@ def test_every_part_of_a_wide_table_repeats_its_keys(tmp_path):
     def method(x):
         return {"a": x.mean(), "a_error": x.std() / 3}
 
-    found = tbfa.experiment(
+    study = tbfa.experiment(
         KEY, {"size": [7.0]}, lambda key, size: normal(key), {"mine": method}, 5
     )
-    parts = found.export(tmp_path / "t.tex", {"a": 0})[0].read_text("utf-8").split(r"\begin{table}")
+    parts = study.export(tmp_path / "t.tex", {"a": 0})[0].read_text("utf-8").split(r"\begin{table}")
     assert len(parts) > 2 and all("a & $7$ & mine & " in part for part in parts[1:])

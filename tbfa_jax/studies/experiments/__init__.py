@@ -1,7 +1,10 @@
-"""A design crossed with methods. Start with `run`.
+"""A design crossed with methods. Start with `experiment`, and then `run`.
 
-- `design`: the cells, and which of their conditions are traced.
-- `methods`: a user's function as a program or on the host, and its outputs by name.
-- `records`: the outputs so far, and the file that keeps them.
+- `experiment`: the public function, and its result.
+- `design`: the cells, and the samples of each.
+- `methods`: a user's function as a compiled program or as ordinary calls, and its outputs by name.
+- `run`: every method on every sample, in batches.
+- `records`: the outputs so far, and the format of the checkpoint.
 - `performance`: the measures of each output, by cell and method.
+- `tables`: the table of replicates, the summary, and the table for a paper.
 """

@@ -1,6 +1,7 @@
-"""The cells of an experiment.
+"""The cells of an experiment, and the samples of each.
 
-The samples of one cell: from the generator as a program, or else from ordinary calls of it.
+A design has conditions, such as n and ν, and a cell is one combination of their values. A cell's
+samples come from the user's generator as a compiled program, or else from ordinary calls of it.
 """
 
 import itertools
@@ -21,24 +22,24 @@ from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.trees import PyTree
 
 RESERVED = ("method", "replicate", "failure", "output")  # columns of the results
+Conditions = Mapping[str, Any]  # of one cell, by name; a value is whatever the generator takes
+Label = str | int | float
 
 
 class Cell(NamedTuple):
+    """One combination of the conditions."""
+
     values: dict[str, Any]  # as the generator gets them
     labels: dict[str, Any]  # as tables show them: numbers, booleans or text
 
     @property
     def name(self) -> str:
-        return cell_name(self.labels)
-
-
-def cell_name(labels: Mapping[str, Any]) -> str:
-    """It does not depend on the order of the conditions, nor on the other cells."""
-    return json.dumps(dict(labels), sort_keys=True, ensure_ascii=False)
+        """The cell's name in a checkpoint, whatever the order of conditions and the other cells."""
+        return json.dumps(self.labels, sort_keys=True, ensure_ascii=False)
 
 
 def is_data(value: Any) -> bool:
-    """Whether a value is made of numbers, text, arrays and parameters, which a file can hold."""
+    """Return whether a value is made of numbers, text, arrays and parameters, as files are."""
     if type(value) is dict:
         return all(isinstance(key, str) and is_data(item) for key, item in value.items())
     if type(value) in (tuple, list, Params, Mode, ExtendedParams):
@@ -49,15 +50,17 @@ def is_data(value: Any) -> bool:
 
 
 def _plain(value: Any) -> Any:
+    """Return a scalar of NumPy or JAX as one of Python, and anything else as it is."""
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def _label(value: Any, condition: str) -> Any:
+def _label(value: Any, condition: str) -> Label:
+    """Return what tables show for a value of a condition."""
     if isinstance(value, str | int | float):
         return value
     if value is None or (type(value) in (tuple, list) and all(map(np.isscalar, value))):
-        return str(value and tuple(map(_plain, value)))
-    if getattr(value, "__name__", "<").isidentifier():
+        return str(tuple(map(_plain, value)) if value else value)
+    if getattr(value, "__name__", "").isidentifier():  # a function or a class, but no lambda
         return value.__name__
     raise ValueError(
         f"A table cannot show a {type(value).__name__} as the condition {condition!r}. Name its "
@@ -66,24 +69,26 @@ def _label(value: Any, condition: str) -> Any:
     )
 
 
-def _levels(condition: str, values: Any) -> list[tuple[Any, Any]]:
-    """Each value with its label."""
+def _levels(condition: str, values: Any) -> list[tuple[object, Label]]:
+    """Return each value of a condition with its label. The user may give one, several or a map."""
     if isinstance(values, Mapping):
         return [(_plain(value), _label(label, condition)) for label, value in values.items()]
-    one = isinstance(values, str) or not isinstance(values, Iterable) or hasattr(values, "_fields")
-    values = list(map(_plain, [values] if one else values))
+    is_named_tuple = hasattr(values, "_fields")  # such as `Params`
+    is_single = isinstance(values, str) or not isinstance(values, Iterable) or is_named_tuple
+    values = [_plain(value) for value in ([values] if is_single else values)]
     if any(isinstance(value, float) for value in values):  # as the 0 of [0, 0.1]
         values = [float(value) if type(value) is int else value for value in values]
     return [(value, _label(value, condition)) for value in values]
 
 
 def as_cells(design: Any) -> list[Cell]:
-    """From a mapping of values to cross, a list of cells, or a data frame with a line for each."""
+    """Return the cells of a mapping of values to cross, a list of cells, or a frame of them."""
     if hasattr(design, "to_dict"):
         design = design.to_dict("records")
-    rows: Iterable[Any]
+    rows: Iterable[tuple[tuple[object, Label], ...]]  # a value and a label for each condition
     if isinstance(design, Mapping):
-        names, rows = list(design), itertools.product(*itertools.starmap(_levels, design.items()))
+        names = list(design)
+        rows = itertools.product(*(_levels(name, values) for name, values in design.items()))
     elif isinstance(design, list | tuple) and all(isinstance(cell, Mapping) for cell in design):
         names = list(design[0]) if design else []
         if any(set(cell) != set(names) for cell in design):
@@ -94,10 +99,11 @@ def as_cells(design: Any) -> list[Cell]:
         raise ValueError("design must map conditions to their values, or be a list of cells.")
     if bad := [name for name in names if not isinstance(name, str) or name in RESERVED]:
         raise ValueError(f"A condition needs a name of text other than {RESERVED}, not {bad[0]!r}.")
-    cells = [
-        Cell(*({name: pair[k] for name, pair in zip(names, row, strict=True)} for k in (0, 1)))
-        for row in rows
-    ]
+    cells = []
+    for row in rows:
+        values = {name: value for name, (value, _) in zip(names, row, strict=True)}
+        labels = {name: label for name, (_, label) in zip(names, row, strict=True)}
+        cells.append(Cell(values, labels))
     if not cells or len({cell.name for cell in cells}) < len(cells):
         raise ValueError("The design needs at least one cell, and no cell twice.")
     return cells
@@ -123,11 +129,12 @@ def _as_sample(result: PyTree) -> PyTree:
 
 
 def _types(sample: PyTree) -> PyTree:
+    """Return the shape and dtype of each array of a sample."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), sample)
 
 
 class Sampler(NamedTuple):
-    """The generator in one cell."""
+    """The source of one cell's samples: the generator, with the cell's conditions."""
 
     generate: Callable[..., PyTree]
     cell: Cell
@@ -137,14 +144,19 @@ class Sampler(NamedTuple):
     floats: dict[str, float] | None = None  # the conditions that are the program's arguments
 
     def traced(self) -> "Sampler":
-        """Return the sampler with a program, unless the generator has none that it keeps to."""
+        """Return the sampler with a program, unless the generator cannot be traced repeatably."""
 
         def draw(key: Array, floats: dict[str, Array]) -> tuple[PyTree, Array]:
             sample = _as_sample(self.generate(key, **self.cell.values | floats))
             return sample, _signature(sample)
 
-        every = {name: v for name, v in self.cell.values.items() if isinstance(v, float)}
-        for floats in [every, {}] if every else [{}]:  # a float may decide a shape or a branch
+        # As arguments, floats let cells share one program. But a float may decide a shape or a
+        # branch, so the second attempt keeps them all static.
+        all_floats = {
+            name: value for name, value in self.cell.values.items() if isinstance(value, float)
+        }
+        attempts = [all_floats, {}] if all_floats else [{}]
+        for floats in attempts:
             try:
                 program = self.engine.repeatable_trace(draw, self.key, floats)
             except Exception:  # a true error shows again in an ordinary call
@@ -158,6 +170,7 @@ class Sampler(NamedTuple):
         return _as_sample(self.generate(key, **self.cell.values))
 
     def sample_type(self) -> PyTree:
+        """Return the shape and dtype of each array of a sample."""
         return _types(self.ordinary(0)) if self.program is None else self.program.result[0]
 
     def batch(self, start: int, size: int) -> tuple[PyTree, np.ndarray]:
@@ -166,13 +179,14 @@ class Sampler(NamedTuple):
             keys = self.engine.keys(self.key, start, size)
             samples, signatures = self.engine.run(self.program, keys, self.floats)
             return samples, np.asarray(signatures)
-        each = list(map(self.ordinary, range(start, start + size)))
-        if any(_types(sample) != _types(each[0]) for sample in each):
+        drawn = [self.ordinary(number) for number in range(start, start + size)]
+        if any(_types(sample) != _types(drawn[0]) for sample in drawn):
             raise ValueError(f"The samples of the cell {self.cell.name} differ in their shapes.")
-        samples = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
-        signatures = self.engine.run(self.engine.trace(_signature, each[0]), samples)
+        samples = jax.tree.map(lambda *leaves: jnp.stack(leaves), *drawn)
+        signatures = self.engine.run(self.engine.trace(_signature, drawn[0]), samples)
         return samples, np.asarray(signatures)
 
 
 def count_values(sample: PyTree) -> int:
+    """Return the number of values in all the arrays of a sample."""
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(sample))

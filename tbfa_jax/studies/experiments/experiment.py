@@ -1,4 +1,4 @@
-"""`experiment`, and its result."""
+"""`experiment`, which crosses a design with methods, and its result."""
 
 import dataclasses
 import functools
@@ -21,8 +21,9 @@ from tbfa_jax.report.spreadsheets import as_frame
 from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.runtime.threads import one_blas_thread
-from tbfa_jax.runtime.trees import is_concrete
-from tbfa_jax.studies.experiments.design import as_cells, is_data
+from tbfa_jax.runtime.trees import PyTree, is_concrete
+from tbfa_jax.studies.experiments.design import Conditions, as_cells, is_data
+from tbfa_jax.studies.experiments.methods import Method
 from tbfa_jax.studies.experiments.performance import (
     Roles,
     Row,
@@ -34,7 +35,7 @@ from tbfa_jax.studies.experiments.performance import (
     with_adjusted_power,
 )
 from tbfa_jax.studies.experiments.records import Record, Records
-from tbfa_jax.studies.experiments.run import Runner, run_cells
+from tbfa_jax.studies.experiments.run import ExperimentRun, run_cells
 from tbfa_jax.studies.experiments.tables import (
     PublishedTable,
     publish,
@@ -56,90 +57,102 @@ class Experiment:
 
     Attributes:
         cells: The conditions of each cell.
-        methods: Their names.
-        replicates: The number in each cell.
+        methods: The names of the methods.
+        replicates: The number of replicates in each cell.
     """
 
     cells: tuple[dict[str, Any], ...]
     methods: tuple[str, ...]
     replicates: int
-    _records: tuple[tuple[Record, ...], ...]
+    _records: tuple[tuple[Record, ...], ...]  # by cell, and then by method
     _values: tuple[dict[str, Any], ...] | None = None  # the conditions as the generator got them
 
+    def _all_records(self) -> list[Record]:
+        return [record for of_cell in self._records for record in of_cell]
+
+    def _conditions(self) -> Sequence[Conditions]:
+        """Return each cell's conditions as the generator got them. Old files have only labels."""
+        return self._values or self.cells
+
     def __repr__(self) -> str:
-        failed = sum(np.count_nonzero(record.failures) for own in self._records for record in own)
+        failed = sum(np.count_nonzero(record.failures) for record in self._all_records())
         return for_console(
             f"Experiment({len(self.cells)} cells × {len(self.methods)} methods × "
             f"{self.replicates} replicates; {failed} failed)"
         )
 
-    def outputs(self, method: str, **conditions: Any) -> dict[str, np.ndarray]:
-        """All outputs of a method in the one cell with these conditions, each (replicates, ...)."""
+    def outputs(self, method: str, **conditions: object) -> dict[str, np.ndarray]:
+        """Return a method's outputs in the one cell with these conditions, as (replicates, ...)."""
         check_choice(method, "method", self.methods)
-        wanted = {
-            name: str(v) if isinstance(v, tuple | None) else v for name, v in conditions.items()
+        wanted = {  # as the cells are labelled
+            name: str(value) if isinstance(value, tuple | None) else value
+            for name, value in conditions.items()
         }
-        found = [k for k, cell in enumerate(self.cells) if wanted.items() <= cell.items()]
-        if len(found) != 1:
-            raise ValueError(f"{len(found)} cells have the conditions {conditions}; name one.")
-        return jax.tree.map(np.copy, self._records[found[0]][self.methods.index(method)].outputs)
+        matches = [k for k, cell in enumerate(self.cells) if wanted.items() <= cell.items()]
+        if len(matches) != 1:
+            raise ValueError(f"{len(matches)} cells have the conditions {conditions}; name one.")
+        return jax.tree.map(np.copy, self._records[matches[0]][self.methods.index(method)].outputs)
 
     def to_frame(self) -> Any:
-        """A line for each cell, `method` and `replicate`. It needs the `io` extra.
+        """Return a frame with a line for each cell, `method` and `replicate`.
 
         There is a column for each condition and each scalar output, and `failure` has the cause or
-        is empty. An output that is named like another column gets the suffix " output".
+        is empty. An output that is named like another column gets the suffix " output". This
+        needs the `io` extra.
         """
         return as_frame(replicate_table(self.cells, self.methods, self._records))
 
     def _portable(self) -> "Experiment":
         """Return a copy for a file, with a name for each condition that is a function or object."""
-        pairs = zip(self.cells, self._values or self.cells, strict=True)
-        values = tuple(
-            {name: value if is_data(value) else labels[name] for name, value in given.items()}
-            for labels, given in pairs
+        portable = tuple(
+            {name: value if is_data(value) else labels[name] for name, value in conditions.items()}
+            for labels, conditions in zip(self.cells, self._conditions(), strict=True)
         )
-        return dataclasses.replace(self, _values=values)
+        return dataclasses.replace(self, _values=portable)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self._portable())
 
-    def _roles(self, truth: Any, separate: Collection[str] | str) -> Roles:
-        records = [record for of_cell in self._records for record in of_cell]
+    def _roles(self, truth: object, separate: Collection[str] | str) -> Roles:
+        """Check the user's `truth` and `separate`. A bare truth is that of the only estimate."""
+        records = self._all_records()
         outputs = dict.fromkeys(name for record in records for name in record.outputs)
         separate = [separate] if isinstance(separate, str) else separate
         for name in separate:
             check_choice(name, "A name in separate", outputs)
-        if truth is not None and not isinstance(truth, Mapping):
-            names = {
-                name for record in records for name in main_outputs(record, Roles({}, separate))
-            }
-            if len(names) != 1:
-                raise ValueError(f"truth must map outputs to their true values: {sorted(names)}.")
-            truth = dict.fromkeys(names, truth)
-        for name in truth or ():
-            check_choice(name, "A key of truth", outputs)
-        return Roles(truth or {}, separate)
+        without_truth = Roles({}, separate)
+        if truth is None:
+            return without_truth
+        if isinstance(truth, Mapping):
+            for name in truth:
+                check_choice(name, "A key of truth", outputs)
+            return Roles(truth, separate)
+        names = {name for record in records for name in main_outputs(record, without_truth)}
+        if len(names) != 1:
+            raise ValueError(f"truth must map outputs to their true values: {sorted(names)}.")
+        return Roles(dict.fromkeys(names, truth), separate)
 
     def _rows(
         self, roles: Roles, level: float, alpha: float, baseline: str | None = None
     ) -> list[Row]:
+        """Check the user's options, and return the lines of all the summary's tables."""
         check_number(level, "level", 0, 1)
         check_number(alpha, "alpha", 0, 1)
-        check_choice(baseline := baseline or self.methods[0], "baseline", self.methods)
-        cells = self._values or self.cells
+        baseline = baseline or self.methods[0]
+        check_choice(baseline, "baseline", self.methods)
+        cells = self._conditions()
         return performance(cells, self.methods, self._records, roles, level, alpha, baseline)
 
     def summary(
         self,
-        truth: Any = None,
+        truth: object = None,
         *,
         level: float = 0.95,
         alpha: float = 0.05,
         baseline: str | None = None,
         separate: Collection[str] = (),
     ) -> Summary:
-        """How each method did in each cell, with Monte Carlo errors. Failures are left out.
+        """Return how each method did in each cell, with Monte Carlo errors. Failures are left out.
 
         Its `to_frames` has "estimates" (mean, median, bias, empirical and model error, RMSE,
         coverage and width), "tests", "choices", "differences" and "failures".
@@ -147,31 +160,34 @@ class Experiment:
         Args:
             truth: Maps an output to its true value: a number or an array, the name of a condition
                 or of another output, or a function of the conditions, as the generator got them.
-            level: That of the intervals, where a method gives an error and no limits.
-            alpha: That of the tests.
+            level: The confidence level, where a method gives a standard error and no limits.
+            alpha: The significance level of the tests.
             baseline: The method that the others are compared with. The default is the first.
             separate: Outputs that stand alone although their names pair them, as "forecast_error"
                 may. A note lists the pairs. An output with a negative value is no standard error.
         """
-        rows = self._rows(roles := self._roles(truth, separate), level, alpha, baseline)
-        pairs = describe_pairs((record for of_cell in self._records for record in of_cell), roles)
-        sizes = len(self.methods), self.replicates
-        return summarise_experiment(self.cells, *sizes, rows, pairs, level, alpha)
+        roles = self._roles(truth, separate)
+        rows = self._rows(roles, level, alpha, baseline)
+        pairs = describe_pairs(self._all_records(), roles)
+        return summarise_experiment(
+            self.cells, len(self.methods), self.replicates, rows, pairs, level, alpha
+        )
 
     def _estimated(self, row: Row, roles: Roles) -> Estimated:
+        """Return the replicates behind a row, whose output may be an entry such as "mean[0,1]"."""
         record = self._records[row.cell][self.methods.index(row.method)]
         name = row.output if row.output in record.outputs else row.output.rpartition("[")[0]
-        whole = estimated_of(record, name, (self._values or self.cells)[row.cell], roles)
+        whole = estimated_of(record, name, self._conditions()[row.cell], roles)
         return dict(entries(name, whole))[row.output]
 
     def table(
         self,
         measures: str | Sequence[str],
-        truth: Any = None,
+        truth: object = None,
         *,
         columns: str = "method",
         outputs: Collection[str] | None = None,
-        null: Mapping[str, Any] | None = None,
+        null: Conditions | None = None,
         level: float = 0.95,
         alpha: float = 0.05,
         separate: Collection[str] = (),
@@ -195,7 +211,8 @@ class Experiment:
             ['n', 'mean', 'mean Monte Carlo error']
         """
         measures = [measures] if isinstance(measures, str) else list(measures)
-        rows = self._rows(roles := self._roles(truth, separate), level, alpha)
+        roles = self._roles(truth, separate)
+        rows = self._rows(roles, level, alpha)
         if "adjusted power" in measures:
             if not null:
                 raise ValueError(
@@ -212,23 +229,23 @@ class Experiment:
         output: str | None = None,
         measure: str | None = None,
         *,
-        truth: Any = None,
+        truth: object = None,
         over: str | None = None,
         level: float = 0.95,
         alpha: float = 0.05,
         figure: Any = None,
         separate: Collection[str] = (),
     ) -> Any:
-        """A measure over the design, ± 1.96 Monte Carlo errors. It needs the `plot` extra.
+        """Draw a measure over the design, ± 1.96 Monte Carlo errors. It needs the `plot` extra.
 
         Args:
-            output: The default is the first.
+            output: The output to show. The default is the first.
             measure: A column of the summary. The default is "RMSE" if the truth is known, or else
                 "mean"; for a test it is "rejection", which draws the power curve. "zip" draws every
                 interval, ranked by its distance from the truth.
             truth: This, `level`, `alpha` and `separate` are as in `summary`.
             over: The condition along the axis. The default is the one with the most values.
-            figure: One to draw on.
+            figure: A figure of matplotlib to draw on.
         """
         roles = self._roles(truth, separate)
         rows = [
@@ -236,9 +253,8 @@ class Experiment:
         ]
         if not rows:
             raise ValueError("There is no estimate or test to plot.")
-        check_choice(
-            output := output or rows[0].output, "output", dict.fromkeys(row.output for row in rows)
-        )
+        output = output or rows[0].output
+        check_choice(output, "output", dict.fromkeys(row.output for row in rows))
         rows = [row for row in rows if row.output == output]
         known = [
             name
@@ -246,16 +262,15 @@ class Experiment:
             if any(np.isfinite(row.measures[name].value) for row in rows)
         ]
         measure = measure or ("RMSE" if "RMSE" in known else next(iter(rows[0].measures)))
-        check_choice(
-            measure,
-            "With what is known of the truth and the errors, measure",
-            [*known, *["zip"] * ("coverage" in known)],
-        )
+        choices = [*known, "zip"] if "coverage" in known else known
+        check_choice(measure, "With what is known of the truth and the errors, measure", choices)
         if measure == "zip":
             return self._zip_plots(rows, roles, level, figure)
-        over = over or max(
-            self.cells[0], key=lambda name: len({cell[name] for cell in self.cells}), default=None
-        )
+
+        def count_levels(condition: str) -> int:
+            return len({cell[condition] for cell in self.cells})
+
+        over = over or max(self.cells[0], key=count_levels, default=None)
         if over is not None:
             check_choice(over, "over", self.cells[0])
         nominal = {"bias": 0, "coverage": level, "rejection": alpha}.get(measure)
@@ -264,17 +279,19 @@ class Experiment:
         return measure_over(self.cells, rows, measure, over, nominal, figure)
 
     def _zip_plots(self, rows: list[Row], roles: Roles, level: float, figure: Any) -> Any:
-        found = [
+        """Draw a panel of intervals for each cell and method that has them."""
+        panels = [
             (self.cells[row.cell], row.method, self._estimated(row, roles))
             for row in rows
             if np.isfinite(row.measures["coverage"].value)
         ]
-        columns = len({method for _, method, _ in found})
+        n_methods = len({method for _, method, _ in panels})
+        columns = n_methods if n_methods > 1 else 4
         from tbfa_jax.plot.experiments import zip_plots
 
-        return zip_plots(found, rows[0].output, level, columns if columns > 1 else 4, figure)
+        return zip_plots(panels, rows[0].output, level, columns, figure)
 
-    def export(self, path: Location, truth: Any = None, **options: Any) -> list[Path]:
+    def export(self, path: Location, truth: object = None, **options: Any) -> list[Path]:
         """Write the results in the format of the suffix, and return the files that were written.
 
         Args:
@@ -284,16 +301,15 @@ class Experiment:
             truth: This and the other options are those of `summary`.
         """
         summary = self.summary(truth, **options)
-        tables = {
-            "replicates": replicate_table(self.cells, self.methods, self._records)
-        } | tables_of(summary)
-        options.pop("baseline", None)
+        replicates = replicate_table(self.cells, self.methods, self._records)
+        tables = {"replicates": replicates} | tables_of(summary)
+        options.pop("baseline", None)  # `plot` takes the other options
 
         def pictures() -> list[Picture]:
             from tbfa_jax.plot.pictures import drawn
 
             outputs = dict.fromkeys(
-                name for own in ("estimates", "tests") for name in tables[own].columns["output"]
+                name for kind in ("estimates", "tests") for name in tables[kind].columns["output"]
             )
             caption = "The bars reach 1.96 Monte Carlo errors to either side."
             return [
@@ -306,9 +322,9 @@ class Experiment:
 
 def experiment(
     key: Array | int,
-    design: Any,
-    generate: Callable[..., Any],
-    methods: Mapping[str, Callable[[Any], Any]],
+    design: object,
+    generate: Callable[..., PyTree],
+    methods: Mapping[str, Method],
     replicates: int,
     *,
     batch_size: int | None = None,
@@ -343,8 +359,8 @@ def experiment(
         >>> def generate(key, nu):
         ...     return tbfa.sample(key, params._replace(nu=nu), 200)[:, 0, 0]
         >>> methods = {"mean": jnp.mean, "median": jnp.median}
-        >>> found = tbfa.experiment(jax.random.key(0), {"nu": [1.0, 30.0]}, generate, methods, 20)
-        >>> table = found.summary(params.mean[0, 0]).to_frames()["estimates"]
+        >>> study = tbfa.experiment(jax.random.key(0), {"nu": [1.0, 30.0]}, generate, methods, 20)
+        >>> table = study.summary(params.mean[0, 0]).to_frames()["estimates"]
         >>> table.loc[table.groupby("nu")["RMSE"].idxmin(), "method"].tolist()
         ['median', 'mean']
     """
@@ -353,14 +369,14 @@ def experiment(
     if (
         not isinstance(methods, Mapping)
         or not methods
-        or not all(isinstance(name, str) and callable(own) for name, own in methods.items())
+        or not all(isinstance(name, str) and callable(method) for name, method in methods.items())
     ):
         raise ValueError("methods must map names to functions of a sample.")
     root: Array = as_key(key)
     cells, replicates = as_cells(design), check_count(replicates, "replicates")
     records = Records(checkpoint, np.asarray(jax.random.key_data(root)).tolist())
-    runner = Runner(root, generate, methods, make_engine(mesh, root), records)
+    run = ExperimentRun(root, generate, methods, make_engine(mesh, root), records)
     with one_blas_thread():
-        found = run_cells(runner, cells, replicates, batch_size, progress)
+        by_cell = run_cells(run, cells, replicates, batch_size, progress)
     values, labels = zip(*cells, strict=True)
-    return Experiment(labels, tuple(methods), replicates, tuple(map(tuple, found)), values)
+    return Experiment(labels, tuple(methods), replicates, tuple(map(tuple, by_cell)), values)

@@ -1,118 +1,131 @@
-"""What an experiment keeps of each replicate, and the file that lets it resume."""
+"""What an experiment keeps of each replicate, and the format of its checkpoint."""
 
 import json
-import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tbfa_jax.pickling import stored
-from tbfa_jax.replicates.checkpoint import Keeper, begins_like
-from tbfa_jax.runtime.files import Location, open_archive
-
-_KIND, _VERSION = "tbfa_jax experiment checkpoint", 1
+from tbfa_jax.replicates.checkpoint import CheckpointFile, NamedArrays, begins_like
+from tbfa_jax.runtime.files import Archive, Location
 
 
 @stored
 class Record(NamedTuple):
-    """One method in one cell, over R replicates."""
+    """The results of one method in one cell, over R replicates."""
 
     outputs: dict[str, np.ndarray]  # each (R, ...), with NaN, 0 or "" where a replicate gave none
-    failures: np.ndarray  # the cause of each, or "", (R,)
+    failures: np.ndarray  # the cause of each failure, and "" for a success, (R,)
 
     def part(self, which: slice | np.ndarray) -> "Record":
-        return Record(
-            {name: own[which] for name, own in self.outputs.items()}, self.failures[which]
-        )
+        """Return the record of these replicates alone."""
+        outputs = {name: values[which] for name, values in self.outputs.items()}
+        return Record(outputs, self.failures[which])
 
     def differences(self, new: "Record") -> set[str]:
         """Name the outputs that differ in the replicates of both, and "failures" if those do."""
-        new, succeeded = new.part(slice(len(self.failures))), self.failures == ""
-        good = new.failures == ""
-        if (succeeded[: len(good)] != good).any():
+        new = new.part(slice(len(self.failures)))
+        succeeded, new_succeeded = self.failures == "", new.failures == ""
+        if (succeeded[: len(new_succeeded)] != new_succeeded).any():
             return {"failures"}
-        if not good.any():
+        if not new_succeeded.any():
             return set()
-        return (set(self.outputs) ^ set(new.outputs)) | {
+        changed = {
             name
             for name in set(self.outputs) & set(new.outputs)
-            if not begins_like(self.outputs[name][succeeded], new.outputs[name][good])
+            if not begins_like(self.outputs[name][succeeded], new.outputs[name][new_succeeded])
         }
+        return changed | (set(self.outputs) ^ set(new.outputs))
 
 
 def joined(parts: Sequence[Record]) -> Record:
-    """One after another. A part that lacks an output, or gives it another shape, has failed."""
-    like: dict[str, np.ndarray] = {}
+    """Return the parts' replicates, one after another.
+
+    The first part with an output sets its shape. A part that lacks it, or differs, has failed.
+    """
+    templates: dict[str, np.ndarray] = {}
     for part in parts:
-        like |= {name: own for name, own in part.outputs.items() if name not in like}
+        for name, values in part.outputs.items():
+            templates.setdefault(name, values)
 
-    def fits(part: Record, name: str) -> bool:
-        own, first = part.outputs[name], like[name]
-        return own.shape[1:] == first.shape[1:] and (own.dtype.kind == "U") == (
-            first.dtype.kind == "U"
-        )
+    def has_output(part: Record, name: str) -> bool:
+        if name not in part.outputs:
+            return False
+        values, template = part.outputs[name], templates[name]
+        same_kind = (values.dtype.kind == "U") == (template.dtype.kind == "U")
+        return same_kind and values.shape[1:] == template.shape[1:]
 
-    def column(part: Record, name: str) -> np.ndarray:
-        if name in part.outputs and fits(part, name):
+    def output_or_blank(part: Record, name: str) -> np.ndarray:
+        if has_output(part, name):
             return part.outputs[name]
-        shape, dtype = (len(part.failures), *like[name].shape[1:]), like[name].dtype
+        shape, dtype = (len(part.failures), *templates[name].shape[1:]), templates[name].dtype
         return np.full(shape, np.nan, dtype) if dtype.kind == "f" else np.zeros(shape, dtype)
 
     def failures(part: Record) -> np.ndarray:
-        odd = [name for name in like if name not in part.outputs or not fits(part, name)]
-        cause = f"{odd[0]} is missing, or has another shape" if odd else ""
+        lacking = [name for name in templates if not has_output(part, name)]
+        cause = f"{lacking[0]} is missing, or has another shape" if lacking else ""
         return np.where(part.failures == "", cause, part.failures)
 
-    outputs = {name: np.concatenate([column(part, name) for part in parts]) for name in like}
-    return Record(outputs, np.concatenate(list(map(failures, parts))))
+    outputs = {
+        name: np.concatenate([output_or_blank(part, name) for part in parts]) for name in templates
+    }
+    return Record(outputs, np.concatenate([failures(part) for part in parts]))
 
 
 class Records:
-    """By the names of the cell and the method. What a call does not ask for stays in the file."""
+    """The records so far, by the names of the cell and of the method.
+
+    With a path they begin as those of that checkpoint, and what a call does not ask for stays in
+    it. The file has an "index" in JSON, with the experiment's key and a list of the records. The
+    arrays of record k are "k.failures", and "k.j" for its output j.
+    """
 
     def __init__(self, path: Location | None, key: list[int]) -> None:
-        self.keeper, self.key = None if path is None else Keeper(path, _KIND, _VERSION), key
+        self.key = key
+        self.file: CheckpointFile | None = None
         self._parts: dict[tuple[str, str | None], list[Record]] = {}
-        if path is not None and os.path.exists(path):
-            self._read(path)
+        if path is not None:
+            self.file = CheckpointFile(path, "tbfa_jax experiment checkpoint", version=1)
+            stored_key = self.file.read(self._load)
+            if stored_key is not None and stored_key != key:
+                raise self.file.foreign("its key differs")
 
-    def _read(self, path: Location) -> None:
-        with open_archive(path, _KIND, _VERSION) as archive:
-            index = json.loads(str(archive["index"]))
-            for k, (cell, method, names) in enumerate(index["records"]):
-                outputs = {name: archive[f"{k}.{j}"] for j, name in enumerate(names)}
-                self._parts[cell, method] = [Record(outputs, archive[f"{k}.failures"])]
-        if index["key"] != self.key:
-            raise self.foreign("its key differs")
+    def _load(self, archive: Archive) -> list[int]:
+        """Take in the archive's records, and return its key."""
+        index = json.loads(str(archive["index"]))
+        for k, (cell, method, names) in enumerate(index["records"]):
+            outputs = {name: archive[f"{k}.{j}"] for j, name in enumerate(names)}
+            self._parts[cell, method] = [Record(outputs, archive[f"{k}.failures"])]
+        return index["key"]
 
-    def foreign(self, reason: str) -> ValueError:
-        assert self.keeper is not None
-        return self.keeper.foreign(reason)
+    def _make_arrays(self) -> NamedArrays:
+        arrays, listed = {}, []
+        for k, (cell, method) in enumerate(self._parts):
+            record = self.whole(cell, method)
+            arrays[f"{k}.failures"] = record.failures
+            arrays |= {f"{k}.{j}": values for j, values in enumerate(record.outputs.values())}
+            listed.append((cell, method, list(record.outputs)))
+        return {"index": json.dumps({"key": self.key, "records": listed}), **arrays}
+
+    def write(self, force: bool) -> None:
+        """Write the checkpoint, if there is one and a write is due or forced."""
+        if self.file is not None and self._parts:
+            self.file.write(self._make_arrays, force)
 
     def count(self, cell: str, method: str | None) -> int:
+        """Return the number of replicates that are finished."""
         return sum(len(part.failures) for part in self._parts.get((cell, method), ()))
 
     def whole(self, cell: str, method: str | None) -> Record:
+        """Return all the finished replicates as one record."""
         parts = self._parts[cell, method]
-        parts[:] = parts if len(parts) == 1 else [joined(parts)]
+        if len(parts) > 1:
+            parts[:] = [joined(parts)]  # so that the next call need not join them again
         return parts[0]
 
     def add(self, cell: str, method: str | None, start: int, record: Record) -> None:
-        """Of the replicates from `start` on, those that are new."""
+        """Keep the new replicates of a record whose first has the number `start`."""
         record = record.part(slice(self.count(cell, method) - start, None))
         if len(record.failures):
             self._parts.setdefault((cell, method), []).append(record)
-
-    def _arrays(self) -> dict[str, Any]:
-        arrays: dict[str, Any] = {}
-        listed = []
-        for k, names in enumerate(self._parts):
-            outputs, arrays[f"{k}.failures"] = self.whole(*names)
-            arrays |= {f"{k}.{j}": values for j, values in enumerate(outputs.values())}
-            listed.append((*names, list(outputs)))
-        return {"index": json.dumps({"key": self.key, "records": listed}), **arrays}
-
-    def write(self, force: bool = False) -> None:
-        if self.keeper is not None and self._parts:
-            self.keeper.write(self._arrays, force)

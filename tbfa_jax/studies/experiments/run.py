@@ -1,8 +1,14 @@
-"""Run every method on every sample of every cell."""
+"""Run every method on every sample of every cell.
+
+A generator or a method runs as a compiled program if that gives what ordinary calls of it give.
+Otherwise it runs "on the host": Python calls it for each replicate. There are three steps. `plan`
+decides that for each cell, `verify` compares a checkpoint with the functions at hand, and
+`complete` runs the replicates that are still to do.
+"""
 
 import collections
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,10 +16,10 @@ from jax import Array
 
 from tbfa_jax.data.messages import warn
 from tbfa_jax.replicates.checkpoint import CHECKED, trees_begin_alike
-from tbfa_jax.replicates.runner import Engine, warn_if_identical
+from tbfa_jax.replicates.runner import Engine, run_batches, warn_if_identical
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.programs import interpreting
-from tbfa_jax.runtime.progress import Progress, unless_refused
+from tbfa_jax.runtime.progress import unless_refused
 from tbfa_jax.runtime.statuses import separate_programs
 from tbfa_jax.runtime.threads import in_threads
 from tbfa_jax.runtime.trees import PyTree
@@ -31,28 +37,38 @@ from tbfa_jax.studies.experiments.records import Record, Records
 _SAMPLES = None  # the name, beside the methods', under which the samples' signatures are kept
 
 
-class _Plan(NamedTuple):
+class _CellPlan(NamedTuple):
     """How one cell runs."""
 
     name: str
     sampler: Sampler
-    programs: dict[str, Closure | OnHost]
-    size: int
+    programs: dict[str, Closure | OnHost]  # by the name of the method
+    size: int  # replicates in a batch
 
 
 class _Batch(NamedTuple):
-    plan: _Plan
+    """The replicates of a cell from `start` on, and the methods that must run on them."""
+
+    plan: _CellPlan
     start: int
     methods: list[str]
 
 
-class Runner:
-    """The generator and the methods, as programs wherever those give what ordinary calls give."""
+class _BatchResults(NamedTuple):
+    """A batch's samples, with the records of their signatures and of the compiled methods."""
+
+    batch: _Batch
+    samples: PyTree
+    records: dict[str | None, Record]
+
+
+class ExperimentRun:
+    """The generator and the methods of one call of `experiment`, and their results so far."""
 
     def __init__(
         self,
         key: Array,
-        generate: Callable[..., Any],
+        generate: Callable[..., PyTree],
         methods: Mapping[str, Method],
         engine: Engine,
         records: Records,
@@ -60,152 +76,203 @@ class Runner:
         self.key, self.generate, self.methods = key, generate, methods
         self.engine, self.records = engine, records
         self.programs: dict[Hashable, dict[str, Closure | OnHost]] = {}  # for each type of sample
-        # A program is compared with ordinary calls once for each outline, and not for each shape.
+        # Whether a program gives what ordinary calls give. That is asked once for each function
+        # and outline, which is its list of operations, and not again for each shape.
         self.is_faithful: dict[tuple[str | None, tuple[str, ...]], bool] = {}
 
     def _checked_sampler(self, sampler: Sampler, size: int) -> Sampler:
+        """Return the sampler, without its program if ordinary calls give other samples."""
         if sampler.program is None:
             return sampler
-        if (kind := (_SAMPLES, sampler.program.outline)) not in self.is_faithful:
+        identity = _SAMPLES, sampler.program.outline
+        if identity not in self.is_faithful:
             with interpreting():
-                ordinary = list(map(sampler.ordinary, range(min(CHECKED, size))))
-            self.is_faithful[kind] = trees_begin_alike(sampler.batch(0, size)[0], ordinary)
-        return sampler if self.is_faithful[kind] else sampler._replace(program=None)
+                ordinary = [sampler.ordinary(number) for number in range(min(CHECKED, size))]
+            samples, _ = sampler.batch(0, size)
+            self.is_faithful[identity] = trees_begin_alike(samples, ordinary)
+        return sampler if self.is_faithful[identity] else sampler._replace(program=None)
 
     def _checked_program(
         self, name: str, program: Closure | OnHost, samples: PyTree
     ) -> Closure | OnHost:
+        """Return a method's program, or send it to the host if ordinary calls differ from it."""
         if isinstance(program, OnHost):
             return program
-        if (kind := (name, program.outline)) not in self.is_faithful:
+        identity = name, program.outline
+        if identity not in self.is_faithful:
             traced = run_program(program, self.engine, samples)
-            self.is_faithful[kind] = keeps_to_ordinary_calls(self.methods[name], traced, samples)
-        return program if self.is_faithful[kind] else OnHost.WITH_JAX
+            method = self.methods[name]
+            self.is_faithful[identity] = keeps_to_ordinary_calls(method, traced, samples)
+        return program if self.is_faithful[identity] else OnHost.WITH_JAX
 
-    def plan(self, cell: Cell, batch_size: int | None, replicates: int) -> _Plan:
-        def size_for(sample: PyTree) -> int:
-            return self.engine.size(batch_size, replicates, count_values(sample))
+    def _make_programs(
+        self, sampler: Sampler, sample_type: PyTree, size: int
+    ) -> dict[str, Closure | OnHost]:
+        """Return the way in which each method runs on samples of this type."""
+        traced = {
+            name: as_program(method, self.engine, sample_type)
+            for name, method in self.methods.items()
+        }
+        if any(isinstance(program, OnHost) for program in traced.values()):
+            separate_programs()  # this empties JAX's caches, so it comes before any compiling
+        samples, _ = sampler.batch(0, size)
+        programs = {
+            name: self._checked_program(name, program, samples) for name, program in traced.items()
+        }
+        if OnHost.WITH_JAX in programs.values():
+            separate_programs()
+        return programs
+
+    def plan(self, cell: Cell, batch_size: int | None, replicates: int) -> _CellPlan:
+        """Decide how the generator and each method run in a cell, and in what batches."""
+
+        def size_for(sample_type: PyTree) -> int:
+            return self.engine.size(batch_size, replicates, count_values(sample_type))
 
         sampler = Sampler(self.generate, cell, self.key, self.engine).traced()
         sampler = self._checked_sampler(sampler, size_for(sampler.sample_type()))
-        sample = sampler.sample_type()
-        (leaves, structure), size = jax.tree.flatten(sample), size_for(sample)
-        if (kind := (structure, *leaves)) not in self.programs:
-            traced = {name: as_program(f, self.engine, sample) for name, f in self.methods.items()}
-            if any(isinstance(way, OnHost) for way in traced.values()):
-                separate_programs()  # this empties JAX's caches, so it comes before any compiling
-            samples, _ = sampler.batch(0, size)
-            self.programs[kind] = {
-                name: self._checked_program(name, program, samples)
-                for name, program in traced.items()
-            }
-            if OnHost.WITH_JAX in self.programs[kind].values():
-                separate_programs()
-        return _Plan(cell.name, sampler, self.programs[kind], size)
+        sample_type = sampler.sample_type()  # ordinary calls may give another type
+        size = size_for(sample_type)
+        leaves, structure = jax.tree.flatten(sample_type)
+        type_key = (structure, *leaves)
+        if type_key not in self.programs:
+            self.programs[type_key] = self._make_programs(sampler, sample_type, size)
+        return _CellPlan(cell.name, sampler, self.programs[type_key], size)
 
-    def _on_devices(self, batch: _Batch) -> tuple[_Batch, Any, dict[str | None, Record]]:
-        plan, start, names = batch
-        samples, signatures = plan.sampler.batch(start, plan.size)
-        found: dict[str | None, Record] = {
+    def _on_devices(self, batch: _Batch) -> _BatchResults:
+        """Draw a batch's samples, and run the compiled methods on them."""
+        plan = batch.plan
+        samples, signatures = plan.sampler.batch(batch.start, plan.size)
+        records: dict[str | None, Record] = {
             _SAMPLES: Record({"signature": signatures}, np.full(plan.size, ""))
         }
-        for name in names:
+        for name in batch.methods:
             if isinstance(program := plan.programs[name], Closure):
-                found[name] = run_program(program, self.engine, samples)
-        return batch, samples, found
+                records[name] = run_program(program, self.engine, samples)
+        return _BatchResults(batch, samples, records)
 
-    def _results(
-        self, batches: list[_Batch]
-    ) -> Iterator[tuple[_Batch, Any, dict[str | None, Record]]]:
-        # Ordinary calls of a generator may share one stream of random numbers, so they go in order.
-        all_traced = all(batch.plan.sampler.program is not None for batch in batches)
-        return in_threads(self._on_devices, batches, self.engine.threaded and all_traced)
-
-    def _on_host(self, plan: _Plan, name: str, samples: PyTree, lanes: range) -> Record:
+    def _on_host(self, plan: _CellPlan, name: str, samples: PyTree, lanes: range) -> Record:
+        """Call a method that has no program on these samples of a batch."""
         way = plan.programs[name]
         assert isinstance(way, OnHost)
         return run_on_host(self.methods[name], way, samples, lanes)
 
-    def _has_changed(self, plan: _Plan, name: str, samples: PyTree) -> bool:
-        """Judge a method on the host. An output that never repeats, as a time, is no evidence."""
+    def _may_use_threads(self, batches: list[_Batch]) -> bool:
+        # Ordinary calls of a generator may share one stream of random numbers, so they go in order.
+        all_traced = all(batch.plan.sampler.program is not None for batch in batches)
+        return self.engine.threaded and all_traced
+
+    def _has_changed_on_host(self, plan: _CellPlan, name: str, samples: PyTree) -> bool:
+        """Return whether a method on the host gives other results than those that are stored.
+
+        An output that never repeats, such as a time, is no evidence, unless no output repeats.
+        """
         lanes = range(min(CHECKED, plan.size))
         new = self._on_host(plan, name, samples, lanes)
-        if not (changed := self.records.whole(plan.name, name).differences(new)):
+        changed = self.records.whole(plan.name, name).differences(new)
+        if not changed:
             return False
         again = self._on_host(plan, name, samples, lanes).outputs
-        repeated = {key for key, a in new.outputs.items() if np.array_equal(a, again.get(key, ()))}
-        return not repeated or bool(changed - (set(new.outputs) - repeated))
+        erratic = {
+            output
+            for output, values in new.outputs.items()
+            if not np.array_equal(values, again.get(output, ()))
+        }
+        return erratic == set(new.outputs) or bool(changed - erratic)
 
-    def verify(self, plans: list[_Plan]) -> None:
-        """Python cannot tell whether a function has changed, so the first results are compared."""
+    def verify(self, plans: list[_CellPlan]) -> None:
+        """Raise unless the first batch of each cell repeats what the checkpoint holds."""
+        records = self.records
+        if records.file is None:
+            return
         batches = [
-            _Batch(plan, 0, [name for name in self.methods if self.records.count(plan.name, name)])
+            _Batch(plan, 0, [name for name in self.methods if records.count(plan.name, name)])
             for plan in plans
-            if self.records.count(plan.name, _SAMPLES)
+            if records.count(plan.name, _SAMPLES)
         ]
-        for (plan, _, names), samples, found in self._results(batches):
-            for name in (_SAMPLES, *names):
-                if name is None or name in found:
-                    has_changed = bool(self.records.whole(plan.name, name).differences(found[name]))
+        results = in_threads(self._on_devices, batches, self._may_use_threads(batches))
+        for (plan, _, methods), samples, computed in results:
+            for name in (_SAMPLES, *methods):
+                if name is None or name in computed:
+                    has_changed = bool(records.whole(plan.name, name).differences(computed[name]))
                 else:
-                    has_changed = self._has_changed(plan, name, samples)
+                    has_changed = self._has_changed_on_host(plan, name, samples)
                 if has_changed:
                     what = "its generator" if name is _SAMPLES else f"the method {name!r}"
-                    raise self.records.foreign(f"{what} gave other results in the cell {plan.name}")
+                    raise records.file.foreign(f"{what} gave other results in the cell {plan.name}")
 
-    def complete(self, plans: list[_Plan], replicates: int, show_progress: bool | None) -> None:
-        batches, records = [], self.records
-        for plan in plans:
-            done = {name: records.count(plan.name, name) for name in self.methods}
-            for start in range(min(done.values()), replicates, plan.size):
-                end = min(start + plan.size, replicates)
-                batches.append(_Batch(plan, start, [name for name in done if done[name] < end]))
+    def _remaining_batches(self, plan: _CellPlan, replicates: int) -> Iterator[_Batch]:
+        """Yield the batches of a cell that some method has not finished."""
+        done = {name: self.records.count(plan.name, name) for name in self.methods}
+        for start in range(min(done.values()), replicates, plan.size):
+            end = min(start + plan.size, replicates)
+            yield _Batch(plan, start, [name for name in done if done[name] < end])
+
+    def complete(self, plans: list[_CellPlan], replicates: int, show_progress: bool | None) -> None:
+        """Run whatever the records lack of so many replicates in each cell."""
+        records = self.records
+
+        def count_wanted(batch: _Batch) -> int:
+            """Return the replicates that count: a cell's last batch may run more."""
+            return min(batch.plan.size, replicates - batch.start)
+
+        def keep(results: _BatchResults) -> int:
+            plan, start, methods = results.batch
+            count = count_wanted(results.batch)
+            for name, record in results.records.items():
+                records.add(plan.name, name, start, record.part(slice(count)))
+            # A user's function may not be safe in threads, so those on the host are called here.
+            for method in methods:
+                if method not in results.records:
+                    done = records.count(plan.name, method)
+                    lanes = range(done - start, count)
+                    record = self._on_host(plan, method, results.samples, lanes)
+                    records.add(plan.name, method, done, record)
+            return count
+
+        batches = [batch for plan in plans for batch in self._remaining_batches(plan, replicates)]
         total = len(plans) * replicates
-        finished = total - sum(min(plan.size, replicates - start) for plan, start, _ in batches)
-        progress = Progress("replicates", total, show_progress)
-        try:
-            for (plan, start, names), samples, found in self._results(batches):
-                count = min(plan.size, replicates - start)
-                for name, record in found.items():
-                    records.add(plan.name, name, start, record.part(slice(count)))
-                for name in (name for name in names if name not in found):  # in this thread alone
-                    first = records.count(plan.name, name)
-                    record = self._on_host(plan, name, samples, range(first - start, count))
-                    records.add(plan.name, name, first, record)
-                records.write()
-                progress.update(finished := finished + count)
-        finally:
-            records.write(force=True)
+        run_batches(
+            batches,
+            self._on_devices,
+            keep,
+            records.write,
+            threaded=self._may_use_threads(batches),
+            done=total - sum(map(count_wanted, batches)),
+            total=total,
+            show_progress=show_progress,
+        )
 
 
-def _warn_of_failures(methods: Mapping[str, Method], found: list[list[Record]]) -> None:
-    for name, records in zip(methods, zip(*found, strict=True), strict=True):
+def _warn_of_failures(methods: Mapping[str, Method], by_cell: list[list[Record]]) -> None:
+    by_method = zip(*by_cell, strict=True)
+    for name, records in zip(methods, by_method, strict=True):
         causes = np.concatenate([record.failures for record in records])
         if failed := collections.Counter(causes[causes != ""].tolist()):
+            commonest, _ = failed.most_common(1)[0]
             warn(
                 f"The method {name!r} failed in {failed.total()} of {len(causes)} replicates, most "
-                f"often with {failed.most_common(1)[0][0].rstrip('.')}. Summaries leave them out."
+                f"often with {commonest.rstrip('.')}. Summaries leave them out."
             )
 
 
 def run_cells(
-    runner: Runner,
+    run: ExperimentRun,
     cells: list[Cell],
     replicates: int,
     batch_size: int | None,
     progress: bool | None,
 ) -> list[list[Record]]:
-    """The record of each method, for each cell."""
+    """Run the experiment. Return a list for each cell, with the record of each method."""
     with unless_refused(progress):
-        plans = [runner.plan(cell, batch_size, replicates) for cell in cells]
-        runner.verify(plans)
-        runner.complete(plans, replicates, progress)
-    whole = runner.records.whole
+        plans = [run.plan(cell, batch_size, replicates) for cell in cells]
+        run.verify(plans)
+        run.complete(plans, replicates, progress)
     for plan in plans:
-        warn_if_identical(whole(plan.name, _SAMPLES).outputs["signature"])
-    found = [
-        [whole(plan.name, name).part(slice(replicates)) for name in runner.methods]
+        warn_if_identical(run.records.whole(plan.name, _SAMPLES).outputs["signature"])
+    by_cell = [
+        [run.records.whole(plan.name, name).part(slice(replicates)) for name in run.methods]
         for plan in plans
     ]
-    _warn_of_failures(runner.methods, found)
-    return found
+    _warn_of_failures(run.methods, by_cell)
+    return by_cell
