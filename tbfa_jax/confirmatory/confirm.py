@@ -1,16 +1,17 @@
 """`confirm` and `invariance`: check what comes with a stated structure, fit it, and keep it all."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tbfa_jax.confirmatory import restrictions as nested
 from tbfa_jax.confirmatory.confirmation import Confirmation, Invariance
 from tbfa_jax.confirmatory.indices import Maximum, difference, fit_indices, srmr
 from tbfa_jax.confirmatory.notes import HELD_TAILS, conventions, explain_unidentified, faults
+from tbfa_jax.confirmatory.restrictions import scaling
 from tbfa_jax.confirmatory.saturated import fit_saturated
 from tbfa_jax.confirmatory.structure_model import Grouped, StructureModel
 from tbfa_jax.confirmatory.tables import Confirmed, maximum_of
@@ -28,119 +29,148 @@ from tbfa_jax.inference.error_inputs import KINDS
 from tbfa_jax.inference.fit_tests.gap import measure_gap
 from tbfa_jax.model.params import NU_MIN, Params
 from tbfa_jax.model.stated import LEVELS, StatedMode, carrier_of, factor_axes, read_structure
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.threads import one_blas_thread
 from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import Status
 
+Variables = Iterable[object]  # by their labels
 
-class _Task(NamedTuple):
+
+class _Problem(NamedTuple):
+    """The checked arguments of `confirm` or `invariance`."""
+
     data: LabelledArray
     structure: tuple[StatedMode, ...]
     grouped: Grouped
-    group_labels: tuple[str, ...]
-    nu: float | None
-    kind: str
+    group_labels: tuple[str, ...]  # empty without groups
+    nu: float | None  # None if it is estimated
+    kind: str  # of standard errors
 
     def model(self, level: str) -> StructureModel:
         return StructureModel(self.structure, level, self.nu, self.grouped)
 
 
-def _numbered(groups: Any, data: LabelledArray) -> tuple[tuple[str, ...], np.ndarray]:
-    """The groups in the order of their categories, or else as they first appear."""
+def _numbered(groups: ArrayLike | None, data: LabelledArray) -> tuple[tuple[str, ...], np.ndarray]:
+    """Return the groups' labels, and the number of each observation's group, (N,).
+
+    The groups are in the order of their categories, or else as they first appear.
+    """
     if groups is None:
         return (), np.zeros(len(data), np.int32)
-    given = paired(groups, keys := observation_keys(data), "groups")
-    if blank := [key for key, label in zip(keys, given, strict=True) if is_blank(label)]:
+    keys = observation_keys(data)
+    memberships = paired(groups, keys, "groups")
+    if blank := [key for key, label in zip(keys, memberships, strict=True) if is_blank(label)]:
         raise ValueError(
             f"The group is missing for {len(blank)} observations, such as {quote_some(blank, 3)}. "
             "Leave them out, or give them a group."
         )
-    each = list(map(as_text, given))
-    declared = map(as_text, getattr(getattr(groups, "dtype", None), "categories", ()))
-    labels = tuple(label for label in dict.fromkeys([*declared, *each]) if label in each)
+    names = [as_text(label) for label in memberships]
+    categories = map(as_text, getattr(getattr(groups, "dtype", None), "categories", ()))
+    labels = tuple(label for label in dict.fromkeys([*categories, *names]) if label in names)
     if len(labels) < 2:
         raise ValueError(f"groups names only {labels[0]!r}. Leave it out, or give several.")
-    return labels, np.array(list(map(labels.index, each)), np.int32)
+    return labels, np.array([labels.index(name) for name in names], np.int32)
 
 
-def _check_variation(task: _Task) -> None:
-    """Every variable needs some cell that varies, in every group."""
-    for group in range(task.grouped.n_groups):
-        x = task.data.values[task.grouped.groups == group]
+def _check_variation(problem: _Problem) -> None:
+    """Raise unless every variable has some cell that varies, in every group."""
+    for group in range(problem.grouped.n_groups):
+        x = problem.data.values[problem.grouped.groups == group]
         varies = np.fmax.reduce(x) > np.fmin.reduce(x)
-        where = f" in the group {task.group_labels[group]!r}" if task.group_labels else ""
-        for axis, labels in enumerate(task.data.labels[1:]):
+        where = f" in the group {problem.group_labels[group]!r}" if problem.group_labels else ""
+        for axis, labels in enumerate(problem.data.labels[1:]):
             for cells, fault in ((~np.isnan(x).all(0), "no value of"), (varies, "no variation in")):
                 has_some = np.moveaxis(cells, axis, 0).reshape(len(labels), -1).any(1)
                 if lacking := [labels[i] for i in np.flatnonzero(~has_some)]:
                     raise ValueError(f"There is {fault} {quote_some(lacking)}{where}.")
 
 
-def _task(
-    data: Any, structure: Any, groups: Any, nu: Any, kind: Any, stated: Any, **design: Any
-) -> _Task:
-    if not is_concrete([data] if isinstance(data, jax.Array) else []):
+def _as_problem(
+    data: ArrayLike,
+    structure: object,
+    *,
+    groups: ArrayLike | None,
+    free: Variables | Mapping[str, Variables] | None,
+    correlated: Iterable[Variables] | None,
+    nu: float | None,
+    kind: str | None,
+    clusters: ArrayLike | None,
+    sampling_weights: ArrayLike | None,
+    labels: object,
+) -> _Problem:
+    """Check the arguments of `confirm`, and pair groups, clusters and weights with the data."""
+    if isinstance(data, jax.Array) and not is_concrete(data):
         raise ValueError("confirm cannot run under jit or vmap. Write a Model for that.")
-    check_choice(kind := kind or "sandwich", "kind", KINDS)
-    if kind != "sandwich" and any(own is not None for own in design.values()):
+    kind = kind or "sandwich"
+    check_choice(kind, "kind", KINDS)
+    if kind != "sandwich" and (clusters is not None or sampling_weights is not None):
         raise ValueError("clusters and sampling_weights need the sandwich.")
     if nu is not None and nu != np.inf:
         check_number(nu, "nu", NU_MIN, np.inf)
-    data = as_labelled(data, stated.pop("labels"))
-    labels, numbers = _numbered(groups, data)
-    dataset, _ = gather(data, **design)
-    data = dataset.data
-    check_cells(data.values, Names(data))
-    warn_of_codes(data.values)
-    grouped = Grouped(data.values, numbers, dataset.sampling_weights, dataset.clusters)
-    modes = read_structure(structure, data, **stated)
-    task = _Task(data, modes, grouped, labels, nu if nu is None else float(nu), kind)
-    _check_variation(task)
-    return task
+    labelled = as_labelled(data, labels)
+    group_labels, numbers = _numbered(groups, labelled)
+    dataset, _ = gather(labelled, clusters=clusters, sampling_weights=sampling_weights)
+    labelled = dataset.data
+    x: Tensor = labelled.values
+    check_cells(x, Names(labelled))
+    warn_of_codes(x)
+    grouped = Grouped(x, numbers, dataset.sampling_weights, dataset.clusters)
+    modes = read_structure(structure, labelled, free, correlated)
+    nu = None if nu is None else float(nu)
+    problem = _Problem(labelled, modes, grouped, group_labels, nu, kind)
+    _check_variation(problem)
+    return problem
 
 
-def _fitted_if_identified(task: _Task, model: StructureModel) -> ModelFit:
+def _fit_if_identified(problem: _Problem, model: StructureModel) -> ModelFit:
+    """Fit the model, or raise an error that names what the data cannot determine."""
     if not model.is_identified():
-        masks = model.report(model.start, task.kind).unidentified
-        raise ValueError(explain_unidentified(task.structure, task.data, masks))
+        masks = model.report(model.start, problem.kind).unidentified
+        raise ValueError(explain_unidentified(problem.structure, problem.data, masks))
     return model.fit()
 
 
 class _Fits(NamedTuple):
     """The levels that are asked for, and the two models that the indices compare them with."""
 
-    task: _Task
+    problem: _Problem  # its ν may have been set to infinity
     models: dict[str, StructureModel]
     levels: dict[str, ModelFit]
     baseline: Maximum
     saturated: Maximum
-    laws: tuple[DenseLaw, ...] | None  # those of the saturated model
+    saturated_laws: tuple[DenseLaw, ...] | None  # for each group, or None without a maximum
 
 
-def _fit_all(task: _Task, levels: Sequence[str]) -> _Fits:
+def _fit_all(problem: _Problem, levels: Sequence[str]) -> _Fits:
     """Fit every model. If the t likelihood of one has no maximum, ν is held at infinity in all.
 
     That is so where many observations share their values, as answers on a short scale do. A finite
     ν would weight the commonest answers up, and bend the structure that is tested.
     """
-    models, is_scaled = {level: task.model(level) for level in levels}, task.kind == "sandwich"
-    first = models[levels[0]]
-    design = task.grouped, np.asarray(first.bound.sample.weights)
-    saturated, laws = fit_saturated(*design, task.nu, first.dependence if is_scaled else None)
-    if task.nu is None and laws is None and fit_saturated(*design, np.inf, None)[1] is not None:
-        return _fit_all(task._replace(nu=np.inf), levels)
-    fits = {level: _fitted_if_identified(task, model) for level, model in models.items()}
-    independent = (plain := task.model("baseline")).fit()
-    statuses = [fit.status for fit in (*fits.values(), independent)]
-    if task.nu is None and Status.DEGENERATE in statuses:
-        return _fit_all(task._replace(nu=np.inf), levels)
-    trace = plain.trace(independent.theta) if is_scaled else plain.ties.size
-    return _Fits(task, models, fits, maximum_of(independent, trace), saturated, laws)
+    models = {level: problem.model(level) for level in levels}
+    is_scaled = problem.kind == "sandwich"
+    first = models[levels[0]]  # all levels have the same weights and clusters
+    weights = np.asarray(first.bound.sample.weights)
+    dependence = first.dependence if is_scaled else None
+    saturated, laws = fit_saturated(problem.grouped, weights, problem.nu, dependence)
+    if problem.nu is None and laws is None:
+        _, gaussian_laws = fit_saturated(problem.grouped, weights, np.inf, None)
+        if gaussian_laws is not None:
+            return _fit_all(problem._replace(nu=np.inf), levels)
+    fits = {level: _fit_if_identified(problem, model) for level, model in models.items()}
+    baseline = problem.model("baseline")
+    baseline_fit = baseline.fit()
+    statuses = [fit.status for fit in (*fits.values(), baseline_fit)]
+    if problem.nu is None and Status.DEGENERATE in statuses:
+        return _fit_all(problem._replace(nu=np.inf), levels)
+    trace = baseline.trace(baseline_fit.theta) if is_scaled else baseline.ties.size
+    return _Fits(problem, models, fits, maximum_of(baseline_fit, trace), saturated, laws)
 
 
 def _gaps(model: StructureModel, theta: np.ndarray, laws: Sequence[Params]) -> np.ndarray:
-    """Return each group's correlation gap and its noise, (G, 2)."""
+    """Return each group's gap between fitted and sample correlations, and its noise, (G, 2)."""
     tau, dependence, gaps = model.robust_weights(theta), model.dependence, []
     for group, params in enumerate(laws):
         members = dependence._replace(counts=dependence.counts * (model.data.groups == group))
@@ -149,71 +179,79 @@ def _gaps(model: StructureModel, theta: np.ndarray, laws: Sequence[Params]) -> n
 
 
 def _confirmed(fits: _Fits, level: str, notes: list[str]) -> Confirmed:
-    task, model, fit = fits.task, fits.models[level], fits.levels[level]
-    reported, params = model.report(fit.theta, task.kind), model.params(fit.theta)
+    """Return all that is kept of one level, and warn of its faults. Its notes begin with these."""
+    problem, model, fit = fits.problem, fits.models[level], fits.levels[level]
+    reported, params = model.report(fit.theta, problem.kind), model.params(fit.theta)
     sizes, trace = np.asarray(model.sizes()), float(reported.trace)
-    residual = srmr(params, fits.laws, sizes, carrier_of(task.structure)) if fits.laws else np.nan
-    tests = (difference(m, fits.saturated) for m in (maximum_of(fit, trace), fits.baseline))
+    residual = np.nan
+    if fits.saturated_laws:
+        residual = srmr(params, fits.saturated_laws, sizes, carrier_of(problem.structure))
+    test = difference(maximum_of(fit, trace), fits.saturated)
+    baseline_test = difference(fits.baseline, fits.saturated)
     no_gaps = np.full((len(params), 2), np.nan)
-    found = Confirmed(
-        data=task.data,
-        structure=task.structure,
+    confirmed = Confirmed(
+        data=problem.data,
+        structure=problem.structure,
         equal=level,
-        nu=task.nu,
-        kind=task.kind,
-        group_labels=task.group_labels,
-        groups=task.grouped.groups,
-        sampling_weights=task.grouped.sampling_weights,
-        clusters=task.grouped.clusters,
+        nu=problem.nu,
+        kind=problem.kind,
+        group_labels=problem.group_labels,
+        groups=problem.grouped.groups,
+        sampling_weights=problem.grouped.sampling_weights,
+        clusters=problem.grouped.clusters,
         fit=fit,
         trace=trace,
         params=params,
         estimates=reported.estimates,
         errors=reported.errors,
-        indices=fit_indices(next(tests), next(tests), sizes.mean(), residual),
+        indices=fit_indices(test, baseline_test, sizes.mean(), residual),
         gaps=_gaps(model, fit.theta, params) if fit.converged else no_gaps,
         notes=(),
     )
-    with Noting(said := list(notes)):
+    level_notes = list(notes)
+    with Noting(level_notes):
         warn_of_few_clusters(model.dependence)
-        for fault in faults(found, bool(reported.indefinite)):
+        for fault in faults(confirmed, bool(reported.indefinite)):
             warn(fault)
-    return found._replace(notes=(*said, *conventions(found)))
+    return confirmed._replace(notes=(*level_notes, *conventions(confirmed)))
 
 
-def _confirm(task: _Task, levels: Sequence[str], notes: list[str]) -> dict[str, Confirmed]:
-    if levels[-1] != "configural" and not (task.group_labels and factor_axes(task.structure)):
-        raise ValueError(f"equal={levels[-1]!r} needs groups, and a mode with factors.")
-    fits = _fit_all(task, levels)
-    notes = notes + [HELD_TAILS] * (fits.task.nu != task.nu)
-    results = {level: _confirmed(fits, level, notes) for level in levels}
-    for larger, smaller in itertools.pairwise(levels if task.kind == "sandwich" else ()):
-        theta = np.asarray(fits.levels[smaller].theta)
-        weights = nested.scaling(fits.models[smaller], theta, fits.models[larger])
-        results[smaller] = results[smaller]._replace(against_previous=weights)
-    return results
-
-
-def _run(levels: Sequence[str], *arguments: Any, **design: Any) -> dict[str, Confirmed]:
+def _confirm_levels(
+    levels: Sequence[str], data: ArrayLike, structure: object, **options: Any
+) -> dict[str, Confirmed]:
+    """Fit these levels, freest first, for the arguments of `confirm`."""
     with jax.enable_x64(True), one_blas_thread(), heartbeat("fitting the structure"):
-        with Noting(notes := list[str]()):
-            task = _task(*arguments, **design)
-        return _confirm(task, levels, notes)
+        notes: list[str] = []
+        with Noting(notes):  # a warning about the data is also a note of every level
+            problem = _as_problem(data, structure, **options)
+        can_equate = problem.group_labels and factor_axes(problem.structure)
+        if levels[-1] != "configural" and not can_equate:
+            raise ValueError(f"equal={levels[-1]!r} needs groups, and a mode with factors.")
+        fits = _fit_all(problem, levels)
+        if fits.problem.nu != problem.nu:
+            notes.append(HELD_TAILS)
+        results = {level: _confirmed(fits, level, notes) for level in levels}
+        if problem.kind == "sandwich":
+            for larger, smaller in itertools.pairwise(levels):
+                theta = np.asarray(fits.levels[smaller].theta)
+                scaled = scaling(fits.models[smaller], theta, fits.models[larger])
+                results[smaller] = results[smaller]._replace(against_previous=scaled)
+        return results
 
 
 def confirm(
-    data: Any,
-    structure: Any,
+    data: ArrayLike,
+    structure: object,
     *,
-    groups: Any = None,
+    groups: ArrayLike | None = None,
     equal: str = "configural",
-    free: Any = None,
-    correlated: Any = None,
+    free: Variables | Mapping[str, Variables] | None = None,
+    correlated: Iterable[Variables] | None = None,
     nu: float | None = None,
     kind: str | None = None,
-    clusters: Any = None,
-    sampling_weights: Any = None,
-    labels: Any = None,
+    clusters: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    labels: object = None,
 ) -> Confirmation:
     """Fit and test a stated structure: in a mode with factors, Σ = ΛΦΛ' + Ψ with zeros in Λ.
 
@@ -252,23 +290,34 @@ def confirm(
     check_choice(equal, "equal", LEVELS)
     if free is not None and equal == "configural":
         raise ValueError('free exempts variables from equalities, and equal="configural" has none.')
-    stated = {"free": free, "correlated": correlated, "labels": labels}
-    design = {"clusters": clusters, "sampling_weights": sampling_weights}
-    return Confirmation(_run([equal], data, structure, groups, nu, kind, stated, **design)[equal])
+    levels = _confirm_levels(
+        [equal],
+        data,
+        structure,
+        groups=groups,
+        free=free,
+        correlated=correlated,
+        nu=nu,
+        kind=kind,
+        clusters=clusters,
+        sampling_weights=sampling_weights,
+        labels=labels,
+    )
+    return Confirmation(levels[equal])
 
 
 def invariance(
-    data: Any,
-    structure: Any,
-    groups: Any,
+    data: ArrayLike,
+    structure: object,
+    groups: ArrayLike,
     *,
-    free: Any = None,
-    correlated: Any = None,
+    free: Variables | Mapping[str, Variables] | None = None,
+    correlated: Iterable[Variables] | None = None,
     nu: float | None = None,
     kind: str | None = None,
-    clusters: Any = None,
-    sampling_weights: Any = None,
-    labels: Any = None,
+    clusters: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    labels: object = None,
 ) -> Invariance:
     """Fit the four levels of invariance, and test each against the one before.
 
@@ -282,6 +331,17 @@ def invariance(
     """
     if groups is None:
         raise ValueError("invariance needs groups: a label for each observation.")
-    stated = {"free": free, "correlated": correlated, "labels": labels}
-    design = {"clusters": clusters, "sampling_weights": sampling_weights}
-    return Invariance(_run(LEVELS, data, structure, groups, nu, kind, stated, **design))
+    levels = _confirm_levels(
+        LEVELS,
+        data,
+        structure,
+        groups=groups,
+        free=free,
+        correlated=correlated,
+        nu=nu,
+        kind=kind,
+        clusters=clusters,
+        sampling_weights=sampling_weights,
+        labels=labels,
+    )
+    return Invariance(levels)

@@ -19,14 +19,16 @@ class Maximum(NamedTuple):
 
     log_likelihood: float
     n_parameters: int
-    trace: float  # tr H⁻¹B of the sandwich, or n_parameters where the model's own law is trusted
+    trace: float  # tr H⁻¹B of the sandwich, or n_parameters where the model's law is trusted
 
 
 class Difference(NamedTuple):
+    """A likelihood-ratio test, whose statistic is about `scaling` times a χ²."""
+
     chi_square: float
     df: int
-    scaling: float  # its mean over its degrees of freedom
-    adjusted_df: float | None = None  # those of the χ² that has its variance too, where known
+    scaling: float  # the statistic's mean under the null, over df
+    adjusted_df: float | None = None  # the df of the χ² that matches its variance too, if known
 
     @property
     def pvalue(self) -> float:
@@ -37,12 +39,12 @@ class Difference(NamedTuple):
 
     @property
     def excess(self) -> float:
-        """The estimate of its noncentrality."""
+        """The estimate of the statistic's noncentrality."""
         return self.chi_square - self.scaling * self.df
 
 
 def difference(smaller: Maximum, larger: Maximum) -> Difference:
-    """The likelihood ratio, with Satorra and Bentler's (2001) scaling if that is positive."""
+    """Return the test of nested fits, with Satorra and Bentler's (2001) scaling if positive."""
     df = larger.n_parameters - smaller.n_parameters
     scaling = (larger.trace - smaller.trace) / df if df > 0 else 1.0
     statistic = float(np.maximum(2 * (larger.log_likelihood - smaller.log_likelihood), 0))
@@ -55,8 +57,8 @@ class FitIndices(NamedTuple):
 
     Attributes:
         chi_square: Twice the gap between their log-likelihoods.
-        df: That between their numbers of parameters.
-        pvalue: Of chi_square/scaling.
+        df: The gap between their numbers of parameters.
+        pvalue: The p-value of chi_square/scaling.
         cfi: 1 − λ/λ_0, where λ = chi_square − scaling · df, and λ_0 is that of the baseline: the
             same model with no loadings, no correlations and nothing equal across groups.
         tli: 1 − (λ/df)/(λ_0/df_0).
@@ -85,7 +87,7 @@ class FitIndices(NamedTuple):
 
 
 def _noncentrality(test: Difference, below: float) -> float:
-    """That at which this share of χ² lies below the statistic."""
+    """Return the noncentrality at which the share `below` of χ² lies below the statistic."""
     scaled = test.chi_square / test.scaling
     if math.isnan(scaled):
         return math.nan
@@ -95,14 +97,18 @@ def _noncentrality(test: Difference, below: float) -> float:
 
 
 def fit_indices(test: Difference, baseline: Difference, n: float, srmr: float) -> FitIndices:
-    """`n` is the mean size of a group."""
-    excess, tli, limits = float(np.maximum(test.excess, 0)), math.nan, [math.nan] * 3
-    most = float(np.maximum(baseline.excess, excess))
+    """Return the indices, from the tests of a structure and its baseline against the saturated.
+
+    `n` is the mean size of a group. `FitIndices` has the formulas.
+    """
+    excess = float(np.maximum(test.excess, 0))
+    tli = rmsea = low = high = math.nan
     if test.df > 0 and baseline.df > 0:
         tli = 1 - (test.excess / test.df) / (baseline.excess / baseline.df)
-        own = excess, _noncentrality(test, 1 - _TAIL), _noncentrality(test, _TAIL)
-        limits = [math.sqrt(value / (n * test.df)) for value in own]
-    rmsea, low, high = limits
+        rmsea = math.sqrt(excess / (n * test.df))
+        low = math.sqrt(_noncentrality(test, 1 - _TAIL) / (n * test.df))
+        high = math.sqrt(_noncentrality(test, _TAIL) / (n * test.df))
+    most = float(np.maximum(baseline.excess, excess))
     cfi = 1 - excess / most if most else 1.0
     return FitIndices(
         test.chi_square, test.df, test.pvalue, cfi, tli, rmsea, low, high, srmr, test.scaling
@@ -110,29 +116,35 @@ def fit_indices(test: Difference, baseline: Difference, n: float, srmr: float) -
 
 
 def host_scatter(mode: Mode) -> np.ndarray:
+    """Return a mode's scatter LL' + Ψ, (d, d), in NumPy, which compiles nothing."""
     loadings = np.asarray(mode.loadings)
     return loadings @ loadings.T + np.eye(len(loadings)) * np.asarray(mode.uniquenesses)
 
 
-def _srmr(fitted: Params, saturated: DenseLaw, carrier: int) -> float:
-    deviations, ratios, targets = np.ones(()), [], []
+def _srmr_of_group(fitted: Params, saturated: DenseLaw, carrier: int) -> float:
+    """Return the root mean square of one group's residuals, in the saturated model's deviations."""
+    cell_deviations, scatters, correlations = np.ones(()), [], []
     for mode, target in zip(fitted.modes, saturated.scatters, strict=True):
-        of_mode = np.sqrt(target.diagonal())
-        deviations = np.multiply.outer(deviations, of_mode)
-        ratios.append(host_scatter(mode) / np.outer(of_mode, of_mode))
-        targets.append(target / np.outer(of_mode, of_mode))
+        deviations = np.sqrt(target.diagonal())
+        cell_deviations = np.multiply.outer(cell_deviations, deviations)
+        scatters.append(host_scatter(mode) / np.outer(deviations, deviations))
+        correlations.append(target / np.outer(deviations, deviations))
     # Only the product of the modes' scales is identified, so one mode gets all of its misfit.
-    sizes = [own.diagonal().mean() for own in ratios]
-    residuals = [((np.asarray(fitted.mean) - saturated.mean) / deviations).ravel()]
-    for axis, (own, target) in enumerate(zip(ratios, targets, strict=True)):
-        own = own / sizes[axis] * (math.prod(sizes) if axis == carrier else 1)
-        residuals.append((own - target)[np.tril_indices(len(own))])
+    scales = [scatter.diagonal().mean() for scatter in scatters]
+    residuals = [((np.asarray(fitted.mean) - saturated.mean) / cell_deviations).ravel()]
+    for axis, (scatter, target) in enumerate(zip(scatters, correlations, strict=True)):
+        rescaled = scatter / scales[axis] * (math.prod(scales) if axis == carrier else 1)
+        residuals.append((rescaled - target)[np.tril_indices(len(target))])
     return float(np.sqrt((np.concatenate(residuals) ** 2).mean()))
 
 
 def srmr(
     fitted: Sequence[Params], saturated: Sequence[DenseLaw], sizes: np.ndarray, carrier: int
 ) -> float:
-    """The mean over the groups, by their sizes. For vectors it is Bentler's, with the means."""
-    each = [_srmr(*pair, carrier) for pair in zip(fitted, saturated, strict=True)]
-    return float(np.average(each, weights=sizes))
+    """Return the standardised root mean square residual, averaged over groups of these sizes.
+
+    `carrier` is the mode with the data's units. For vectors this is Bentler's, with the means.
+    """
+    pairs = zip(fitted, saturated, strict=True)
+    by_group = [_srmr_of_group(params, law, carrier) for params, law in pairs]
+    return float(np.average(by_group, weights=sizes))

@@ -2,12 +2,11 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from tbfa_jax.confirmatory.entries import Entries, ModeEntries, pinned
+from tbfa_jax.confirmatory.entries import Entries, ModeEntries, pinned, score_shape
 from tbfa_jax.model.stated import StatedMode, Structure, carrier_of
 
 _DAMPING = 0.9  # of correlations and loadings, which keeps the start away from every boundary
@@ -16,7 +15,10 @@ _OTHER_STARTS = 5
 
 
 def _centred(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's median, and residuals that are cut to a typical length, with zeros for holes."""
+    """Return each group's median, (G, d_1, …, d_M), and residuals of the shape of x.
+
+    Long residuals are cut to the upper quartile of the lengths, and missing cells are zero.
+    """
     with warnings.catch_warnings(action="ignore"):  # of a cell that a group never has
         medians = [np.nanmedian(x[groups == group], 0) for group in range(groups.max() + 1)]
     centres = np.nan_to_num(medians)
@@ -41,59 +43,65 @@ def _scales_of_markers(mode: StatedMode, loadings: np.ndarray) -> np.ndarray:
 
 
 def _principal_loadings(pattern: np.ndarray, correlations: np.ndarray) -> np.ndarray:
-    """Each factor from the first principal axis of its own variables."""
+    """Return standardised loadings, (d, q), each factor's from its variables' principal axis."""
     loadings = np.zeros(pattern.shape)
-    for factor, own in enumerate(pattern.T):
-        values, vectors = np.linalg.eigh(correlations[np.ix_(own, own)])
-        loadings[own, factor] = (
-            np.copysign(values[-1] ** 0.5, vectors[:, -1].sum()) * vectors[:, -1]
-        )
+    for factor, members in enumerate(pattern.T):
+        values, vectors = np.linalg.eigh(correlations[np.ix_(members, members)])
+        axis = vectors[:, -1]
+        loadings[members, factor] = np.copysign(values[-1] ** 0.5, axis.sum()) * axis
     return _DAMPING * loadings / np.sqrt(pattern.sum(1, keepdims=True))
 
 
 def _mode_start(mode: StatedMode, scatter: np.ndarray) -> ModeEntries:
+    """Return entries that give a mode of this kind roughly this scatter, (d, d)."""
     psi, deviations = scatter.diagonal(), np.sqrt(scatter.diagonal())
     correlations = scatter / np.outer(deviations, deviations)
-    loadings, below, covariances = 0.0 * mode.pattern, np.zeros(0), np.zeros(len(mode.pairs))
-    scales = np.ones(0)
+    loadings, scales = np.zeros(mode.pattern.shape), np.ones(0)
+    below, covariances = np.zeros(0), np.zeros(len(mode.pairs))
     if mode.kind == "unstructured":
         below = _below_unit_root(correlations)
     elif mode.factors:
         loadings = _principal_loadings(mode.pattern, correlations)
         scales = _scales_of_markers(mode, loadings * deviations[:, None])
+        # The factors start with the correlations of their variables' weighted sums.
         of_sums = (loadings / scales).T @ correlations @ (loadings / scales)
         below = _below_unit_root(
             of_sums / np.sqrt(np.outer(of_sums.diagonal(), of_sums.diagonal()))
         )
         psi = psi * np.maximum(1 - (loadings**2).sum(1), _LEAST_UNIQUENESS)
         loadings = loadings * deviations[:, None] / scales
-    elif mode.kind != "diagonal":
+    elif mode.kind in ("ar1", "exchangeable"):
         neighbours = correlations[mode.lags() == 1].sum() / (2 * len(psi))
         psi, covariances = psi.mean(keepdims=True), np.arctanh([_DAMPING * neighbours])
-    values: Any = np.log(psi), loadings, np.log(np.abs(scales)), below, covariances
-    return ModeEntries(*values)
+    return ModeEntries(np.log(psi), loadings, np.log(np.abs(scales)), below, covariances)
 
 
 def robust_moments(x: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return each group's centre, and a pooled scatter of each mode. The first has the units."""
     centres, residuals = _centred(x, groups)
-    fibres = [np.moveaxis(residuals, axis, 0).reshape(d, -1) for axis, d in enumerate(x.shape)][1:]
+    fibres = [
+        np.moveaxis(residuals, axis, 0).reshape(x.shape[axis], -1) for axis in range(1, x.ndim)
+    ]
     first, *others = (rows @ rows.T / rows.shape[1] for rows in fibres)
     return centres, [first, *(scatter / (residuals**2).mean() for scatter in others)]
 
 
 def start_of(structure: Structure, x: np.ndarray, groups: np.ndarray) -> Entries:
     """Return the entries of all groups, which begin with the same scatter."""
-    (centres, scatters), carrier = robust_moments(x, groups), carrier_of(structure)
+    centres, scatters = robust_moments(x, groups)
+    carrier = carrier_of(structure)
     for axis, mode in enumerate(structure):
         if axis != carrier:  # only one mode may keep a scale
             unit = np.exp(_mode_start(mode, scatters[axis]).log_psi[pinned(mode)])
             scatters[axis] /= unit
             scatters[carrier] *= unit
-    factor_means = np.zeros([len(mode.factors or mode.pattern) for mode in structure])
-    shared = factor_means, tuple(map(_mode_start, structure, scatters)), np.log(_NU)
-    of_groups: Any = centres, *jax.tree.map(lambda a: np.stack([a] * len(centres)), shared)
-    return Entries(*of_groups)
+    shared = (
+        np.zeros(score_shape(structure)),
+        tuple(map(_mode_start, structure, scatters)),
+        np.log(_NU),
+    )
+    factor_means, modes, log_nu = jax.tree.map(lambda leaf: np.stack([leaf] * len(centres)), shared)
+    return Entries(centres, factor_means, modes, log_nu)
 
 
 def other_starts(first: Entries) -> Iterator[Entries]:
@@ -103,6 +111,6 @@ def other_starts(first: Entries) -> Iterator[Entries]:
         modes = []
         for mode in first.modes:
             loadings = mode.loadings * rng.lognormal(0, 0.7, mode.loadings.shape[1:])
-            log_psi = mode.log_psi + widening * (mode.loadings.size > 0)
+            log_psi = mode.log_psi + widening if mode.loadings.size else mode.log_psi
             modes.append(mode._replace(loadings=loadings, log_psi=log_psi))
         yield first._replace(modes=tuple(modes))

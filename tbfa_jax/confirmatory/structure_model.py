@@ -1,11 +1,12 @@
-"""Fit a stated structure, and its baseline model, as any user's model is fitted.
+"""Fit a stated structure, or its baseline model, as any user's model is fitted.
 
-What is reported of a stated structure, as smooth functions of the groups' entries.
+`StructureModel` makes the fit. `describe` gives the quantities that are reported of it. They are
+smooth functions of the groups' entries, so the delta method gives their standard errors.
 """
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,83 +32,104 @@ from tbfa_jax.custom.model_fit import TOL, ModelFit, Task, fit_model
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.stated import StatedMode, Structure
-from tbfa_jax.numerics.backends import HOST
+from tbfa_jax.numerics.backends import HOST, Tensor
 from tbfa_jax.numerics.tensor import along, outer
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import PyTree, take
 from tbfa_jax.solver.result import Status
+
+Quantities = dict[str, PyTree]  # what `describe` returns, or anything of that layout
+
+_MAX_ITER = 500
+_VANISHED = -6.0  # a uniqueness has vanished if ln ψ has fallen so far from its start
+_MERGED = 30.0  # an entry of the root of two factors that correlate by 0.9995
+_SAME_MAXIMUM = 1e-4  # in the log-likelihood
 
 
 def _standardised(scatter: Array) -> tuple[Array, Array]:
+    """Return the deviations, (d,), and the correlations, (d, d), of a scatter."""
     deviations = jnp.sqrt(jnp.diagonal(scatter))
     return deviations, scatter / deviations[:, None] / deviations[None]
 
 
-def _signs(stated: StatedMode, own: ModeEntries, first: ModeEntries) -> Array:
-    """A factor's standardised loadings have a positive sum in the first group. Others follow it."""
-    weights = 1 / jnp.diagonal(mode_of(stated, first).scatter())[:, None]
-    leaning = (first.loadings * jnp.sqrt(weights)).sum(0)
-    agreement = (own.loadings * first.loadings * weights).sum(0)
+def _signs(stated: StatedMode, entries: ModeEntries, first_group: ModeEntries) -> Array:
+    """Return the sign with which each factor of a group is reported, (q,).
+
+    In the first group a factor's standardised loadings get a positive sum, and the other groups
+    follow it. A factor with a fixed loading keeps the sign that this gives it.
+    """
+    weights = 1 / jnp.diagonal(mode_of(stated, first_group).scatter())[:, None]
+    leaning = (first_group.loadings * jnp.sqrt(weights)).sum(0)
+    agreement = (entries.loadings * first_group.loadings * weights).sum(0)
     return jnp.where((leaning * agreement < 0) & ~stated.has_marker(), -1, 1).astype(weights.dtype)
 
 
-def _of_mode(stated: StatedMode, own: ModeEntries, signs: Array) -> dict[str, Array]:
-    scatter = mode_of(stated, own).scatter()
+def _describe_mode(stated: StatedMode, entries: ModeEntries, signs: Array) -> dict[str, Array]:
+    """Return the reported quantities of one mode in one group.
+
+    "deviations" and "correlations" are the factors', or the variables' in a mode without factors.
+    """
+    scatter = mode_of(stated, entries).scatter()
     deviations, correlations = _standardised(scatter)
     if not stated.factors:
         return {"deviations": deviations, "correlations": correlations}
-    root, loadings = factor_root(own) * signs[:, None], own.loadings * signs[None]
-    of_factors, between = jnp.exp(own.log_deviations), _standardised(root @ root.T)[1]
-    psi, keys = jnp.exp(own.log_psi), jnp.sign(loadings)
+    root, loadings = factor_root(entries) * signs[:, None], entries.loadings * signs[None]
+    factor_deviations = jnp.exp(entries.log_deviations)
+    _, factor_correlations = _standardised(root @ root.T)
+    psi, keying = jnp.exp(entries.log_psi), jnp.sign(loadings)
     # McDonald's ω: the factor's share in the sum of its variables, with reversed ones turned.
-    omega = (of_factors * (keys * loadings).sum(0)) ** 2 / (keys * (scatter @ keys)).sum(0)
+    common = (factor_deviations * (keying * loadings).sum(0)) ** 2
+    omega = common / (keying * (scatter @ keying)).sum(0)
     return {
         "loadings": loadings,
-        "standardized": loadings * of_factors[None] / deviations[:, None],
+        "standardized": loadings * factor_deviations[None] / deviations[:, None],
         "uniquenesses": psi,
         "unique shares": psi / deviations**2,
-        "deviations": of_factors,
-        "correlations": between,
+        "deviations": factor_deviations,
+        "correlations": factor_correlations,
         "omega": omega,
-        "residual covariances": own.covariances,
-        "residual correlations": own.covariances / jnp.sqrt(psi[stated.pairs].prod(1)),
+        "residual covariances": entries.covariances,
+        "residual correlations": entries.covariances / jnp.sqrt(psi[stated.pairs].prod(1)),
     }
 
 
-def describe(structure: Structure, entries: Entries, sizes: Any) -> dict[str, Any]:
-    """From the entries of all groups. Every array has a leading axis of groups.
+def describe(structure: Structure, entries: Entries, sizes: Tensor) -> Quantities:
+    """Return the reported quantities, from the entries of all groups and their sizes, (G,).
 
-    An effect size is a factor's mean over the root of its scatter, pooled with the first group's
-    by their `sizes`.
+    The keys are "intercepts", "means" (of the factors), "effect sizes", "nu", and "modes" for a
+    mapping for each mode. Every array has a leading axis of groups. An effect size is a factor's
+    mean over the root of its scatter, which is pooled with the first group's by their sizes.
     """
-    first = jax.tree.map(lambda leaf: leaf[0], entries)
+    first_group = jax.tree.map(lambda leaf: leaf[0], entries)
 
-    def of_group(own: Entries) -> tuple[dict[str, Any], Array]:
-        means, modes = own.factor_means, []
+    def describe_group(group: Entries) -> tuple[Quantities, Array]:
+        """Return a group's quantities, and the scatter that belongs to each of its "means"."""
+        means, modes = group.factor_means, []
         for axis, stated in enumerate(structure):
-            signs = _signs(stated, own.modes[axis], first.modes[axis])
-            modes.append(_of_mode(stated, own.modes[axis], signs))
-            means = means * along(signs, axis, means.ndim) if stated.factors else means
-        found = {"intercepts": own.intercepts, "means": means, "nu": jnp.exp(own.log_nu)}
-        return found | {"modes": tuple(modes)}, outer([mode["deviations"] ** 2 for mode in modes])
+            signs = _signs(stated, group.modes[axis], first_group.modes[axis])
+            modes.append(_describe_mode(stated, group.modes[axis], signs))
+            if stated.factors:
+                means = means * along(signs, axis, means.ndim)
+        quantities = {
+            "intercepts": group.intercepts,
+            "means": means,
+            "nu": jnp.exp(group.log_nu),
+            "modes": tuple(modes),
+        }
+        return quantities, outer([mode["deviations"] ** 2 for mode in modes])
 
-    found, scatters = jax.vmap(of_group)(entries)
+    quantities, scatters = jax.vmap(describe_group)(entries)
     sizes = along(jnp.asarray(sizes, scatters.dtype), 0, scatters.ndim)
     pooled = (sizes * scatters + (sizes * scatters)[:1]) / (sizes + sizes[:1])
-    return found | {"effect sizes": found["means"] / jnp.sqrt(pooled)}
-
-
-_MAX_ITER = 500
-_VANISHED = -6.0  # the change in ln ψ from its start
-_MERGED = 30.0  # an entry of the root of two factors that correlate by 0.9995
-_SAME_MAXIMUM = 1e-4  # in the log-likelihood
+    return quantities | {"effect sizes": quantities["means"] / jnp.sqrt(pooled)}
 
 
 class Grouped(NamedTuple):
     """A sample in groups, and how it was drawn."""
 
-    x: Any
-    groups: np.ndarray  # numbered from 0
+    x: np.ndarray  # (N, d_1, …, d_M)
+    groups: np.ndarray  # each observation's group, numbered from 0, (N,)
     sampling_weights: np.ndarray | None
     clusters: np.ndarray | None
 
@@ -117,10 +139,11 @@ class Grouped(NamedTuple):
 
     @property
     def is_simple(self) -> bool:
+        """Whether it is a simple random sample."""
         return self.sampling_weights is None and self.clusters is None
 
-    def bound(self, build: Callable[..., Params], theta: Any) -> tuple[Bound, Dependence]:
-        """For `build(theta, group=0)`."""
+    def bound(self, build: Callable[..., Params], theta: PyTree) -> tuple[Bound, Dependence]:
+        """Return the model `build(theta, group=0)` on this sample, and the sample's design."""
         groups = self.groups if self.n_groups > 1 else None
         data = Data(self.x, groups, sampling_weights=self.sampling_weights, clusters=self.clusters)
         bound = bind_family(build, theta, data, in_float64=True)
@@ -129,22 +152,30 @@ class Grouped(NamedTuple):
 
 
 class Reported(NamedTuple):
-    """Each of the first three is a result of `describe`."""
+    """The quantities of `describe` at some θ, with their uncertainty."""
 
-    estimates: Any
-    errors: Any
-    unidentified: Any
-    indefinite: Array
-    trace: Array
+    estimates: Quantities
+    errors: Quantities  # the standard errors
+    unidentified: Quantities  # masks of those that the data leave open
+    indefinite: Array  # whether the curvature is not that of a maximum
+    trace: Array  # as in `indices.Maximum`
 
 
 @compiled(once=True)
-def _evaluate(function: Closure, theta: Array) -> Any:
+def _evaluate(function: Closure, theta: Array) -> PyTree:
     return function(theta)
 
 
 class StructureModel:
-    """A structure at one level, with its sample."""
+    """A structure at one level of invariance, or at "baseline", with its sample.
+
+    Attributes:
+        ties: The map from θ to each group's entries.
+        start: The θ at which a fit begins.
+        free: A mask of the entries of θ that the model reads.
+        bound: The law, θ's layout and the sample, as `custom` fits them.
+        dependence: The weights and clusters, as the sandwich needs them.
+    """
 
     def __init__(self, structure: Structure, level: str, nu: float | None, data: Grouped) -> None:
         self.structure, self.nu, self.data = structure, nu, data
@@ -158,14 +189,16 @@ class StructureModel:
         self.free = np.arange(width) < self.ties.size
         self.bound, self.dependence = data.bound(self.build, self.start)
 
-    def build(self, theta: Array, group: Any = 0) -> Params:
+    def build(self, theta: Array, group: int | Array = 0) -> Params:
+        """Return a group's parameters at θ."""
         return params_of(self.structure, self.ties.entries(theta, group), self.nu)
 
-    def sizes(self) -> Any:
-        """The weight of each group."""
+    def sizes(self) -> Tensor:
+        """Return the total weight of each group, (G,)."""
         return self.bound.sample.weights @ np.eye(self.data.n_groups)[self.data.groups]
 
-    def _of_groups(self, function: Callable[[Array, Any], Any], theta: Array) -> Any:
+    def _of_groups(self, function: Callable[[Array, Array], PyTree], theta: Array) -> PyTree:
+        """Return `function(theta, group)` for all groups, along a leading axis."""
         return jax.vmap(function, (None, 0))(theta, jnp.arange(self.data.n_groups))
 
     def _fit_from(self, start: np.ndarray) -> ModelFit:
@@ -174,7 +207,7 @@ class StructureModel:
         return fit._replace(n_parameters=np.int32(self.ties.size))  # type: ignore[arg-type]
 
     def _is_improper(self, fit: ModelFit) -> bool:
-        """Whether a uniqueness has all but vanished, or two factors have merged."""
+        """Return whether a uniqueness has all but vanished, or two factors have merged."""
         ends, starts = map(self.ties.of_all_groups, (fit.theta, self.start))
         return any(
             (end.log_psi - start.log_psi < _VANISHED).any() or (np.abs(end.below) > _MERGED).any()
@@ -201,7 +234,7 @@ class StructureModel:
         return likelihood_of(Objective(self.bound.law, self.bound.sample), self.start, HOST)
 
     def is_identified(self) -> bool:
-        """Judge the information at the start, since a maximum may lie on a boundary."""
+        """Return whether the information has full rank at the start, which is on no boundary."""
         likelihood = self._likelihood()
         with np.errstate(all="ignore"):
             directions, _ = identified_directions(
@@ -210,7 +243,7 @@ class StructureModel:
         return bool(directions.rank == self.ties.size)
 
     def robust_weights(self, theta: np.ndarray) -> np.ndarray:
-        """Return each observation's τ."""
+        """Return the weight τ that the t model gives to each observation, (N,)."""
         return self._likelihood().expand(theta).tau
 
     def centred_on(self, entries: Entries) -> "StructureModel":
@@ -223,18 +256,22 @@ class StructureModel:
     def whitened_scores(self, theta: np.ndarray) -> np.ndarray:
         """Return an inverse root of the information times a root of the scores' covariance."""
         likelihood = self._likelihood()
-        here = likelihood.expand(theta)
-        basis, padding = identified_directions(likelihood, here, self.free)[0].resolved
-        root = HOST.inverse_root(here.information_of_seen(basis) + padding) @ basis.T
-        return np.asarray(meat_root(root @ here.scores(), np.ones_like(here.tau), self.dependence))
+        expansion = likelihood.expand(theta)
+        directions, _ = identified_directions(likelihood, expansion, self.free)
+        basis, padding = directions.resolved
+        root = HOST.inverse_root(expansion.information_of_seen(basis) + padding) @ basis.T
+        return np.asarray(
+            meat_root(root @ expansion.scores(), np.ones_like(expansion.tau), self.dependence)
+        )
 
     def params(self, theta: Array) -> tuple[Params, ...]:
-        """Those of each group, on the host."""
-        function = self.bound.point.closure(lambda own: self._of_groups(self.build, own))
-        found = jax.device_get(_evaluate(function, theta))
-        return tuple(jax.tree.map(lambda a, k=k: a[k], found) for k in range(self.data.n_groups))
+        """Return each group's parameters, in NumPy arrays."""
+        function = self.bound.point.closure(lambda theta: self._of_groups(self.build, theta))
+        stacked = jax.device_get(_evaluate(function, theta))
+        return tuple(take(stacked, group) for group in range(self.data.n_groups))
 
     def _spread(self, theta: np.ndarray, kind: str, function: Closure | None) -> Spread:
+        """Return the covariance of this kind, for a function of θ or else for θ itself."""
         law, _, sample = self.bound
         request = Request(Objective(law, sample), theta, self.free, self.dependence, function)
         return model_covariance(kind, request, HOST)
@@ -244,6 +281,7 @@ class StructureModel:
         return float(self._spread(theta, "sandwich", None).trace)
 
     def report(self, theta: np.ndarray, kind: str) -> Reported:
+        """Return the reported quantities at θ, with standard errors of this kind."""
         sizes = self.sizes()
         function, layout = as_vector_function(
             lambda at: describe(self.structure, self._of_groups(self.ties.entries, at), sizes),

@@ -1,17 +1,18 @@
-"""What is said about a stated structure: its estimates by label, and the table of invariance.
+"""All that is kept of a fitted structure, and what is made from that.
 
-The regression scores of a stated structure.
+`Confirmed` holds the data, the fit and the estimates. From it come the summary's tables by label,
+the table of invariance, the table of modification indices, and the factor scores.
 """
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from tbfa_jax.confirmatory.indices import Difference, FitIndices, Maximum, host_scatter
-from tbfa_jax.confirmatory.structure_model import Grouped, StructureModel
+from tbfa_jax.confirmatory.restrictions import Changes
+from tbfa_jax.confirmatory.structure_model import Grouped, Quantities, StructureModel
 from tbfa_jax.custom.model_fit import ModelFit
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.model.observations import impute
@@ -20,9 +21,10 @@ from tbfa_jax.model.stated import StatedMode, factor_axes
 from tbfa_jax.pickling import stored
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
+from tbfa_jax.runtime.trees import take
 
-Row = dict[str, Any]
-# Those that an export may write.
+Row = dict[str, Any]  # a line of a table: labels and numbers, by the headings of their columns
+# The names of the tables that an export may write.
 STRUCTURE_TABLES = (
     *("fit", "groups", "loadings", "factors", "correlations", "means", "residual pairs"),
     *("deviations", "uniquenesses", "intercepts", "invariance"),
@@ -31,274 +33,337 @@ STRUCTURE_TABLES = (
 
 @stored
 class Confirmed(NamedTuple):
-    """All that `confirm` found, on the host. Saved files hold these fields."""
+    """All that `confirm` keeps of one level, in NumPy arrays. Saved files hold these fields."""
 
     data: LabelledArray
     structure: tuple[StatedMode, ...]
-    equal: str
-    nu: float | None
-    kind: str
+    equal: str  # the level of invariance
+    nu: float | None  # None if it was estimated
+    kind: str  # of standard errors
     group_labels: tuple[str, ...]  # empty without groups
-    groups: np.ndarray
+    groups: np.ndarray  # each observation's group, numbered from 0, (N,)
     sampling_weights: np.ndarray | None
     clusters: np.ndarray | None
     fit: ModelFit
-    trace: float
-    params: tuple[Params, ...]
-    estimates: dict[str, Any]  # as `estimation.structures.described` gives them
-    errors: dict[str, Any]
+    trace: float  # as in `Maximum`
+    params: tuple[Params, ...]  # of each group
+    estimates: Quantities  # as `structure_model.describe` gives them
+    errors: Quantities  # their standard errors
     indices: FitIndices
     gaps: np.ndarray  # each group's correlation gap, and its noise, (G, 2)
     notes: tuple[str, ...]
     # In `invariance`, the scaling and adjusted degrees of freedom against the level before.
     against_previous: tuple[float, float] | None = None
 
-    def grouped(self) -> Grouped:
-        return Grouped(self.data.values, self.groups, self.sampling_weights, self.clusters)
-
     def model(self) -> StructureModel:
-        return StructureModel(self.structure, self.equal, self.nu, self.grouped())
+        """Return the model that was fitted, with its sample."""
+        grouped = Grouped(self.data.values, self.groups, self.sampling_weights, self.clusters)
+        return StructureModel(self.structure, self.equal, self.nu, grouped)
 
     def maximum(self) -> Maximum:
         return maximum_of(self.fit, self.trace)
 
 
 def maximum_of(fit: ModelFit, trace: float) -> Maximum:
+    """Return what a likelihood-ratio test needs of a fit."""
     value = float(fit.log_likelihood) if fit.converged else np.nan
     return Maximum(value, int(fit.n_parameters), trace)
 
 
-class _Part(NamedTuple):
-    """One mode of one group."""
+class _ModeInGroup(NamedTuple):
+    """The estimates of one mode in one group."""
 
-    keys: Row  # the columns that say which, where there are several
+    keys: Row  # the columns that name the group and the mode, where there are several
     stated: StatedMode
-    labels: Sequence[str]
-    values: dict[str, Any]
-    errors: dict[str, Any]
+    labels: Sequence[str]  # of its variables
+    values: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
 
-    def of(self, at: Any, **names: str) -> Row:
-        """Columns by their names, each from a quantity and followed by its error."""
-        row = {}
-        for column, quantity in names.items():
-            row[column] = self.values[quantity][at]
-            row["error" if column == "estimate" else f"{column} s.e."] = self.errors[quantity][at]
-        return self.keys | row
+    def row(self, names: Row, index: int | tuple[int, int], **quantities: str) -> Row:
+        """Return a line with these names, and with each quantity at this index and its error.
+
+        The keyword of a quantity is the heading of its column.
+        """
+        row = self.keys | names
+        for heading, quantity in quantities.items():
+            error_heading = "error" if heading == "estimate" else f"{heading} s.e."
+            row[heading] = self.values[quantity][index]
+            row[error_heading] = self.errors[quantity][index]
+        return row
 
 
-def _group_key(found: Confirmed, group: int) -> Row:
-    return {"group": found.group_labels[group]} if found.group_labels else {}
+def _group_key(confirmed: Confirmed, group: int) -> Row:
+    """Return the column that names a group, or none if there are no groups."""
+    return {"group": confirmed.group_labels[group]} if confirmed.group_labels else {}
 
 
-def _parts(found: Confirmed, axes: Sequence[int]) -> Iterator[_Part]:
-    for group, axis in itertools.product(range(len(found.params)), axes):
-        keys = _group_key(found, group)
-        keys |= {"mode": found.data.dims[axis + 1]} if len(found.structure) > 1 else {}
-        both = (own["modes"][axis] for own in (found.estimates, found.errors))
-        values, errors = jax.tree.map(lambda leaf, k=group: leaf[k], tuple(both))
-        yield _Part(keys, found.structure[axis], found.data.labels[axis + 1], values, errors)
+def _modes_in_groups(confirmed: Confirmed, axes: Sequence[int]) -> Iterator[_ModeInGroup]:
+    for group, axis in itertools.product(range(len(confirmed.params)), axes):
+        keys = _group_key(confirmed, group)
+        if len(confirmed.structure) > 1:
+            keys["mode"] = confirmed.data.dims[axis + 1]
+        yield _ModeInGroup(
+            keys,
+            confirmed.structure[axis],
+            confirmed.data.labels[axis + 1],
+            take(confirmed.estimates["modes"][axis], group),
+            take(confirmed.errors["modes"][axis], group),
+        )
 
 
 def _table(title: str, rows: Iterable[Row]) -> Table:
     rows = list(rows)
-    return Table(title, (), {name: [row[name] for row in rows] for name in (rows or [{}])[0]})
+    headings = list(rows[0]) if rows else []
+    return Table(title, (), {heading: [row[heading] for row in rows] for heading in headings})
 
 
-def _loadings(part: _Part) -> Iterator[Row]:
-    for k, i in np.argwhere(part.stated.pattern.T):
-        names = {"variable": part.labels[i], "factor": part.stated.factors[k]}
-        yield part.keys | names | part.of((i, k), estimate="loadings", standardized="standardized")
+def _loading_rows(mode: _ModeInGroup) -> Iterator[Row]:
+    for k, i in np.argwhere(mode.stated.pattern.T):
+        names = {"variable": mode.labels[i], "factor": mode.stated.factors[k]}
+        yield mode.row(names, (i, k), estimate="loadings", standardized="standardized")
 
 
-def _uniquenesses(part: _Part) -> Iterator[Row]:
-    for i, label in enumerate(part.labels):
-        own = part.of(i, estimate="uniquenesses", standardized="unique shares")
-        yield part.keys | {"variable": label} | own
+def _uniqueness_rows(mode: _ModeInGroup) -> Iterator[Row]:
+    for i, label in enumerate(mode.labels):
+        names = {"variable": label}
+        yield mode.row(names, i, estimate="uniquenesses", standardized="unique shares")
 
 
-def _factors(part: _Part) -> Iterator[Row]:
-    for k, name in enumerate(part.stated.factors):
-        yield part.keys | {"factor": name} | part.of(k, deviation="deviations", omega="omega")
+def _factor_rows(mode: _ModeInGroup) -> Iterator[Row]:
+    for k, name in enumerate(mode.stated.factors):
+        yield mode.row({"factor": name}, k, deviation="deviations", omega="omega")
 
 
-def _deviations(part: _Part) -> Iterator[Row]:
-    for i, label in enumerate(part.labels):
-        yield part.keys | {"variable": label} | part.of(i, estimate="deviations")
+def _deviation_rows(mode: _ModeInGroup) -> Iterator[Row]:
+    for i, label in enumerate(mode.labels):
+        yield mode.row({"variable": label}, i, estimate="deviations")
 
 
-def _correlations(part: _Part) -> Iterator[Row]:
-    names, kind = part.stated.factors or part.labels, part.stated.kind
+def _correlation_rows(mode: _ModeInGroup) -> Iterator[Row]:
+    """Yield a line for each free correlation: of the factors, or else of the variables."""
+    names, kind = mode.stated.factors or mode.labels, mode.stated.kind
     pairs = list(itertools.combinations(range(len(names)), 2))
-    if kind == "ar1":  # the correlation that is shown is that of neighbours
-        pairs = [pair for pair in pairs if part.stated.lags()[pair] == 1]
-    for i, j in itertools.islice(pairs, {"diagonal": 0, "ar1": 1, "exchangeable": 1}.get(kind)):
-        own = part.of((i, j), estimate="correlations")
-        yield part.keys | {"first": names[i], "second": names[j]} | own
+    if kind == "diagonal":
+        pairs = []
+    elif kind == "exchangeable":
+        pairs = pairs[:1]
+    elif kind == "ar1":  # the correlation that is shown is that of neighbours
+        pairs = [pair for pair in pairs if mode.stated.lags()[pair] == 1][:1]
+    for i, j in pairs:
+        yield mode.row({"first": names[i], "second": names[j]}, (i, j), estimate="correlations")
 
 
-def _residual_pairs(part: _Part) -> Iterator[Row]:
-    for k, (i, j) in enumerate(part.stated.pairs):
-        own = part.of(k, estimate="residual covariances", standardized="residual correlations")
-        yield part.keys | {"first": part.labels[i], "second": part.labels[j]} | own
+def _residual_pair_rows(mode: _ModeInGroup) -> Iterator[Row]:
+    for k, (i, j) in enumerate(mode.stated.pairs):
+        names = {"first": mode.labels[i], "second": mode.labels[j]}
+        yield mode.row(
+            names, k, estimate="residual covariances", standardized="residual correlations"
+        )
 
 
-def _cells(found: Confirmed, quantity: str, labels: Sequence[Sequence[str]]) -> Iterator[Any]:
-    """For each group and cell: its index, and a row with its labels, estimate and error."""
+def _cell_rows(
+    confirmed: Confirmed, quantity: str, labels: Sequence[Sequence[str]]
+) -> Iterator[tuple[tuple[int, ...], Row]]:
+    """Yield the index of each group and cell of a quantity, and a line with its estimate."""
     reserved = ("group", "estimate", "error", "effect size")
-    dims = [f"{dim} label" if dim in reserved else dim for dim in found.data.dims[1:]]
-    if quantity == "means" and len(axes := factor_axes(found.structure)) == 1:
-        dims[axes[0]] = "factor" if "factor" not in dims else dims[axes[0]]
-    for at in np.ndindex(found.estimates[quantity].shape):
-        names = {dim: own[k] for dim, own, k in zip(dims, labels, at[1:], strict=True)}
-        values = {"estimate": found.estimates[quantity][at], "error": found.errors[quantity][at]}
-        yield at, _group_key(found, at[0]) | names | values
+    headings = [f"{dim} label" if dim in reserved else dim for dim in confirmed.data.dims[1:]]
+    axes = factor_axes(confirmed.structure)
+    if quantity == "means" and len(axes) == 1 and "factor" not in headings:
+        headings[axes[0]] = "factor"
+    estimates, errors = confirmed.estimates[quantity], confirmed.errors[quantity]
+    for index in np.ndindex(estimates.shape):
+        group, *cell = index
+        row = _group_key(confirmed, group)
+        for heading, of_axis, k in zip(headings, labels, cell, strict=True):
+            row[heading] = of_axis[k]
+        yield index, row | {"estimate": estimates[index], "error": errors[index]}
 
 
-def score_labels(found: Confirmed) -> tuple[tuple[str, ...], ...]:
-    pairs = zip(found.structure, found.data.labels[1:], strict=True)
+def score_labels(confirmed: Confirmed) -> tuple[tuple[str, ...], ...]:
+    """Return the labels of each mode's factors, or of its variables if it has no factors."""
+    pairs = zip(confirmed.structure, confirmed.data.labels[1:], strict=True)
     return tuple(mode.factors or labels for mode, labels in pairs)
 
 
-def _means(found: Confirmed) -> Iterator[Row]:
-    for at, row in _cells(found, "means", score_labels(found)):
-        if at[0] and found.equal in ("scalar", "strict"):
-            size, error = (own["effect sizes"][at] for own in (found.estimates, found.errors))
-            yield row | {"effect size": size, "effect size s.e.": error}
+def _mean_rows(confirmed: Confirmed) -> Iterator[Row]:
+    """Yield the factors' means that are free: those of later groups, from "scalar" on."""
+    if confirmed.equal not in ("scalar", "strict"):
+        return
+    sizes, errors = confirmed.estimates["effect sizes"], confirmed.errors["effect sizes"]
+    for index, row in _cell_rows(confirmed, "means", score_labels(confirmed)):
+        if index[0] > 0:
+            yield row | {"effect size": sizes[index], "effect size s.e.": errors[index]}
 
 
-def _groups(found: Confirmed) -> Iterator[Row]:
-    for group, (gap, noise) in enumerate(found.gaps):
-        row = _group_key(found, group) | {"observations": int((found.groups == group).sum())}
-        if found.nu is None:
-            row |= {"ν": found.estimates["nu"][group], "ν s.e.": found.errors["nu"][group]}
+def _group_rows(confirmed: Confirmed) -> Iterator[Row]:
+    for group, (gap, noise) in enumerate(confirmed.gaps):
+        row = _group_key(confirmed, group)
+        row["observations"] = int((confirmed.groups == group).sum())
+        if confirmed.nu is None:
+            row |= {"ν": confirmed.estimates["nu"][group], "ν s.e.": confirmed.errors["nu"][group]}
         yield row | {"gap": gap, "noise": noise}
 
 
-def _fit(found: Confirmed) -> Row:
-    own, fit = found.indices, found.fit
-    scaling = {"scaling": own.scaling} if own.scaling != 1 else {}
+def _fit_row(confirmed: Confirmed) -> Row:
+    indices, fit = confirmed.indices, confirmed.fit
+    scaling = {"scaling": indices.scaling} if indices.scaling != 1 else {}
     return {
         "log-likelihood": float(fit.log_likelihood),
         "parameters": int(fit.n_parameters),
         "BIC": float(fit.bic),
-        "chi-square": own.chi_square,
+        "chi-square": indices.chi_square,
         **scaling,
-        "df": own.df,
-        "p-value": own.pvalue,
-        "CFI": own.cfi,
-        "TLI": own.tli,
-        "RMSEA": own.rmsea,
-        "90% from": own.rmsea_low,
-        "to": own.rmsea_high,
-        "SRMR": own.srmr,
+        "df": indices.df,
+        "p-value": indices.pvalue,
+        "CFI": indices.cfi,
+        "TLI": indices.tli,
+        "RMSEA": indices.rmsea,
+        "90% from": indices.rmsea_low,
+        "to": indices.rmsea_high,
+        "SRMR": indices.srmr,
     }
 
 
-def _subject(found: Confirmed) -> str:
-    shape = " × ".join(map(str, found.data.shape[1:]))
-    groups = f" in {len(found.group_labels)} groups" if found.group_labels else ""
-    law = "Gaussian" if found.nu == np.inf else "t" if found.nu is None else f"t, ν = {found.nu:g}"
-    return f"({law}) of {len(found.groups)} observations of {shape} variables{groups}"
+def _subject(confirmed: Confirmed) -> str:
+    """Return the part of a title that names the distribution and the data."""
+    shape = " × ".join(map(str, confirmed.data.shape[1:]))
+    groups = f" in {len(confirmed.group_labels)} groups" if confirmed.group_labels else ""
+    if confirmed.nu is None:
+        law = "t"
+    elif confirmed.nu == np.inf:
+        law = "Gaussian"
+    else:
+        law = f"t, ν = {confirmed.nu:g}"
+    return f"({law}) of {len(confirmed.groups)} observations of {shape} variables{groups}"
 
 
-def summarise_structure(found: Confirmed) -> Summary:
-    axes, every = factor_axes(found.structure), range(len(found.structure))
+def summarise_structure(confirmed: Confirmed) -> Summary:
+    """Return `Confirmation.summary`."""
+    all_axes = range(len(confirmed.structure))
+    with_factors = factor_axes(confirmed.structure)
+    without_factors = [axis for axis in all_axes if axis not in with_factors]
 
-    def table(title: str, rows: Any, of: Sequence[int] = axes) -> Table:
-        return _table(title, (row for part in _parts(found, of) for row in rows(part)))
+    def table(
+        title: str,
+        rows_of: Callable[[_ModeInGroup], Iterator[Row]],
+        axes: Sequence[int] = with_factors,
+    ) -> Table:
+        modes = _modes_in_groups(confirmed, axes)
+        return _table(title, (row for mode in modes for row in rows_of(mode)))
 
-    first = "".join(found.group_labels[:1])
+    first_group = confirmed.group_labels[0] if confirmed.group_labels else ""
+    intercepts = _cell_rows(confirmed, "intercepts", confirmed.data.labels[1:])
     sections = {
-        "fit": _table("Fit", [_fit(found)]),
-        "groups": _table("Tails, and the gap of the correlations over all cells", _groups(found)),
-        "loadings": table(f"Loadings, with {found.kind} errors", _loadings),
-        "factors": table("Factors, and their reliability", _factors),
-        "correlations": table("Correlations", _correlations, every),
-        "means": _table(f"The factors' means, less those of {first}", _means(found)),
-        "residual pairs": table("Correlated residuals", _residual_pairs),
+        "fit": _table("Fit", [_fit_row(confirmed)]),
+        "groups": _table(
+            "Tails, and the gap of the correlations over all cells", _group_rows(confirmed)
+        ),
+        "loadings": table(f"Loadings, with {confirmed.kind} errors", _loading_rows),
+        "factors": table("Factors, and their reliability", _factor_rows),
+        "correlations": table("Correlations", _correlation_rows, all_axes),
+        "means": _table(f"The factors' means, less those of {first_group}", _mean_rows(confirmed)),
+        "residual pairs": table("Correlated residuals", _residual_pair_rows),
         "deviations": table(
-            "Deviations in modes without factors", _deviations, [k for k in every if k not in axes]
+            "Deviations in modes without factors", _deviation_rows, without_factors
         ),
-        "uniquenesses": table("Uniquenesses", _uniquenesses),
-        "intercepts": _table(
-            "Intercepts", (row for _, row in _cells(found, "intercepts", found.data.labels[1:]))
-        ),
+        "uniquenesses": table("Uniquenesses", _uniqueness_rows),
+        "intercepts": _table("Intercepts", (row for _, row in intercepts)),
     }
-    level = f", {found.equal}" if found.group_labels else ""
-    title = f"A stated structure {_subject(found)}{level}"
-    return Summary(title, found.notes, sections, ("uniquenesses", "intercepts"))
+    level = f", {confirmed.equal}" if confirmed.group_labels else ""
+    title = f"A stated structure {_subject(confirmed)}{level}"
+    return Summary(title, confirmed.notes, sections, ("uniquenesses", "intercepts"))
 
 
 def summarise_invariance(levels: Mapping[str, Confirmed], tests: Sequence[Difference]) -> Summary:
-    """Each test is that of a level against the one before."""
-    every, none = list(levels.values()), Difference(np.nan, 0, np.nan)
+    """Return `Invariance.summary`, from the test of each level against the one before."""
+    results = list(levels.values())
+    fit_rows = [_fit_row(confirmed) for confirmed in results]
     shown = ("log-likelihood", "parameters", "BIC", "chi-square", "df", "CFI", "RMSEA", "SRMR")
-    columns = {name: [_fit(found)[name] for found in every] for name in shown}
-    columns |= {
-        "scaled difference": [own.chi_square / own.scaling for own in (none, *tests)],
-        "df difference": [np.nan, *(own.df for own in tests)],
+    columns = {name: [row[name] for row in fit_rows] for name in shown}
+    columns |= {  # the first level has no test
+        "scaled difference": [np.nan, *(test.chi_square / test.scaling for test in tests)],
+        "df difference": [np.nan, *(test.df for test in tests)],
         "adjusted df": [np.nan, *(test.adjusted_df or test.df for test in tests)],
-        "p-value": [own.pvalue for own in (none, *tests)],
+        "p-value": [np.nan, *(test.pvalue for test in tests)],
         "CFI difference": [np.nan, *np.diff(columns["CFI"])],
     }
     notes = []
-    for note in dict.fromkeys(note for found in every for note in found.notes):
-        at = [level for level, found in levels.items() if note in found.notes]
-        notes.append(note if len(at) == len(levels) else f"{', '.join(at).capitalize()}: {note}")
+    for note in dict.fromkeys(note for confirmed in results for note in confirmed.notes):
+        noted = [level for level, confirmed in levels.items() if note in confirmed.notes]
+        if len(noted) < len(levels):
+            note = f"{', '.join(noted).capitalize()}: {note}"
+        notes.append(note)
     table = Table("Each level against the one before", tuple(levels), columns)
-    return Summary(f"Invariance {_subject(every[0])}", tuple(notes), {"invariance": table})
+    return Summary(f"Invariance {_subject(results[0])}", tuple(notes), {"invariance": table})
 
 
-def modification_table(found: Confirmed, statistics: Any, changes: Any, equalities: bool) -> Table:
-    """Largest first. The arrays are `Changes`. It lists what groups share, or else what is zero."""
+def modification_table(
+    confirmed: Confirmed, statistics: Changes, changes: Changes, equalities: bool
+) -> Table:
+    """Return the modification indices by label, largest first.
+
+    With `equalities` they are those of what the groups share, and otherwise of what is fixed.
+    """
     rows: list[Row] = []
 
-    def add(group: int, kind: str, first: str, second: str, statistic: Any, change: Any) -> None:
+    def add(
+        group: int, kind: str, first: str, second: str, statistic: float, change: float
+    ) -> None:
         # Of two groups, either may be the one that differs, and that is one test.
-        if np.isfinite(statistic) and not (equalities and len(found.params) == 2 and group == 0):
+        is_repeat = equalities and len(confirmed.params) == 2 and group == 0
+        if np.isfinite(statistic) and not is_repeat:
             names = {"kind": kind, "first": first, "second": second}
             values = {"statistic": float(statistic), "expected change": float(change)}
-            rows.append(_group_key(found, group) | names | values)
+            rows.append(_group_key(confirmed, group) | names | values)
 
-    for axis in factor_axes(found.structure):
-        mode, labels = found.structure[axis], found.data.labels[axis + 1]
-        for at in np.ndindex(statistics.loadings[axis].shape):
-            is_estimated = mode.pattern[at[1:]] and np.isnan(mode.fixed_loadings()[at[1:]])
-            if is_estimated == equalities:
-                both = (own.loadings[axis][at] for own in (statistics, changes))
-                add(at[0], "loading", labels[at[1]], mode.factors[at[2]], *both)
+    for axis in factor_axes(confirmed.structure):
+        mode, labels = confirmed.structure[axis], confirmed.data.labels[axis + 1]
+        is_estimated = mode.pattern & np.isnan(mode.fixed_loadings())
+        for group, i, k in np.ndindex(statistics.loadings[axis].shape):
+            if is_estimated[i, k] == equalities:
+                statistic = statistics.loadings[axis][group, i, k]
+                change = changes.loadings[axis][group, i, k]
+                add(group, "loading", labels[i], mode.factors[k], statistic, change)
         lower = np.transpose(np.tril_indices(len(labels)))
         for group, place in np.ndindex(statistics.residuals[axis].shape):
             i, j = lower[place]
-            if (i == j) == equalities:
-                both = (own.residuals[axis][group, place] for own in (statistics, changes))
-                names = ("uniqueness", labels[i], "") if i == j else ("pair", labels[j], labels[i])
-                add(group, *names, *both)
-    for at in np.ndindex(statistics.intercepts.shape) if equalities else ():
-        cell = " × ".join(own[k] for own, k in zip(found.data.labels[1:], at[1:], strict=True))
-        add(at[0], "intercept", cell, "", statistics.intercepts[at], changes.intercepts[at])
+            statistic = statistics.residuals[axis][group, place]
+            change = changes.residuals[axis][group, place]
+            if equalities and i == j:
+                add(group, "uniqueness", labels[i], "", statistic, change)
+            elif not equalities and i != j:
+                add(group, "pair", labels[j], labels[i], statistic, change)
+    if equalities:
+        for index in np.ndindex(statistics.intercepts.shape):
+            pairs = zip(confirmed.data.labels[1:], index[1:], strict=True)
+            cell = " × ".join(of_axis[k] for of_axis, k in pairs)
+            statistic, change = statistics.intercepts[index], changes.intercepts[index]
+            add(index[0], "intercept", cell, "", statistic, change)
+    if not rows:
+        headings = ("kind", "first", "second", "statistic", "expected change")
+        return Table("", (), {heading: [] for heading in headings})
     rows.sort(key=lambda row: -row["statistic"])
-    empty: Any = {name: [] for name in ("kind", "first", "second", "statistic", "expected change")}
-    return _table("Modification indices", rows) if rows else Table("", (), empty)
+    return _table("Modification indices", rows)
 
 
 def structure_scores(
-    params: Sequence[Params], estimates: Any, x: np.ndarray, groups: np.ndarray
+    params: Sequence[Params], estimates: Quantities, x: np.ndarray, groups: np.ndarray
 ) -> np.ndarray:
-    """The factors' means, plus ΦΛ'Σ⁻¹ of the residuals along each mode with factors.
+    """Return the regression scores of x, (N, d_1, …, d_M), with q for d in modes with factors.
 
-    That is linear in the data, so holes take their conditional means.
+    They are the factors' means, plus ΦΛ'Σ⁻¹ of the residuals along each mode with factors. That is
+    linear in the data, so missing cells take their conditional means.
     """
     scores = np.array(estimates["means"][groups])
-    for group, own in enumerate(params):
-        residuals = (np.asarray(impute(own, x) if np.isnan(x).any() else x) - own.mean)[
-            groups == group
-        ]
-        for axis, (mode, found) in enumerate(zip(own.modes, estimates["modes"], strict=True), 1):
-            if "loadings" in found:
-                deviations = found["deviations"][group]
-                phi = found["correlations"][group] * np.outer(deviations, deviations)
-                weights = np.linalg.solve(host_scatter(mode), found["loadings"][group] @ phi)
+    for group, law in enumerate(params):
+        members = groups == group
+        complete = np.asarray(impute(law, x)) if np.isnan(x).any() else x
+        residuals = (complete - law.mean)[members]
+        for axis, (mode, reported) in enumerate(zip(law.modes, estimates["modes"], strict=True), 1):
+            if "loadings" in reported:
+                deviations = reported["deviations"][group]
+                phi = reported["correlations"][group] * np.outer(deviations, deviations)
+                weights = np.linalg.solve(host_scatter(mode), reported["loadings"][group] @ phi)
                 residuals = np.moveaxis(np.tensordot(residuals, weights, (axis, 0)), -1, axis)
-        scores[groups == group] += residuals
+        scores[members] += residuals
     return scores

@@ -26,10 +26,12 @@ def by_school():
 @pytest.mark.slow
 @pytest.mark.parametrize("level", LAVAAN["models"])
 def test_lavaans_models(level):
-    theirs = LAVAAN["models"][level]
-    ours = tbfa.confirm(SCORES, THREE, nu=np.inf) if level == "single" else by_school()[level]
-    assert ours.fit.log_likelihood == approx(theirs["fit"]["logl"], abs=1e-6)
-    assert ours.fit.n_parameters == theirs["fit"]["npar"]
+    lavaan = LAVAAN["models"][level]
+    confirmation = (
+        tbfa.confirm(SCORES, THREE, nu=np.inf) if level == "single" else by_school()[level]
+    )
+    assert confirmation.fit.log_likelihood == approx(lavaan["fit"]["logl"], abs=1e-6)
+    assert confirmation.fit.n_parameters == lavaan["fit"]["npar"]
     names = [
         "chisq",
         "df",
@@ -43,37 +45,37 @@ def test_lavaans_models(level):
     ]
     groups = {} if level == "single" else {"groups": SCHOOL, "equal": level}
     plain = tbfa.confirm(SCORES, THREE, nu=np.inf, kind="expected", **groups).indices
-    np.testing.assert_allclose(plain[:-1], [theirs["fit"][name] for name in names], 1e-5)
-    robust, mlr = ours.indices, theirs["fit_mlr"]
+    np.testing.assert_allclose(plain[:-1], [lavaan["fit"][name] for name in names], 1e-5)
+    robust, mlr = confirmation.indices, lavaan["fit_mlr"]
     np.testing.assert_allclose(
         [robust.chi_square / robust.scaling, robust.cfi, robust.tli, robust.rmsea],
         [mlr[name] for name in ("chisq.scaled", "cfi.robust", "tli.robust", "rmsea.robust")],
         1e-4,
     )
     assert robust.chi_square == plain.chi_square
-    frames = ours.to_frames()
+    frames = confirmation.to_frames()
     columns = {"estimate": "est", "error": "se_robust", "standardized": "std_all"}
     columns["standardized s.e."] = "std_all_se_robust"
-    estimates = pd.DataFrame(theirs["estimates"])
+    estimates = pd.DataFrame(lavaan["estimates"])
     loadings = estimates.query("op == '=~'")[list(columns.values())]
     np.testing.assert_allclose(frames["loadings"][list(columns)], loadings, atol=1e-4)
     if level in ("scalar", "strict"):
         means = estimates.query("op == '~1' and group == 2 and lhs in @THREE")[["est", "se_robust"]]
         np.testing.assert_allclose(frames["means"][["estimate", "error"]], means, atol=1e-4)
-    largest = ours.modification_indices()[:5]
+    largest = confirmation.modification_indices()[:5]
     for row, expected in zip(
-        largest.to_dict("records"), theirs["modification_indices"], strict=True
+        largest.to_dict("records"), lavaan["modification_indices"], strict=True
     ):
         assert {row["first"], row["second"]} == {expected["lhs"], expected["rhs"]}
         close([row["statistic"], row["expected change"]], [expected["mi"], expected["epc"]], 1e-4)
-    if tests := theirs.get("score_tests_of_equalities"):
-        ours = ours.modification_indices(equalities=True)["statistic"][:5]
-        close(list(ours), [test["X2"] for test in tests], 1e-4)
+    if tests := lavaan.get("score_tests_of_equalities"):
+        statistics = confirmation.modification_indices(equalities=True)["statistic"][:5]
+        close(list(statistics), [test["X2"] for test in tests], 1e-4)
 
 
 @pytest.mark.slow
 def test_differences_are_near_lavaans_and_the_table_is_kept(tmp_path):
-    fits = [own["fit"] | own["fit_mlr"] for own in list(LAVAAN["models"].values())[1:]]
+    fits = [model["fit"] | model["fit_mlr"] for model in list(LAVAAN["models"].values())[1:]]
     chi, df, scaling = np.array([[f["chisq"], f["df"], f["chisq.scaling.factor"]] for f in fits]).T
     table = by_school().to_frame()
     close(table["scaled difference"][1:], np.diff(chi) * np.diff(df) / np.diff(df * scaling), 0.1)
@@ -99,12 +101,12 @@ def test_following_an_index_gains_about_as_much_and_order_does_not_matter():
 @pytest.mark.slow
 def test_clusters_of_copies_change_no_test():
     """Each observation twice, as a cluster, has the evidence of each once."""
-    theirs, n = LAVAAN["models"]["single"], len(SCORES)
+    lavaan, n = LAVAAN["models"]["single"], len(SCORES)
     twice = pd.concat([SCORES] * 2, ignore_index=True)
-    ours = tbfa.confirm(twice, THREE, nu=np.inf, clusters=np.arange(2 * n) % n)
-    scaled = ours.indices.chi_square / ours.indices.scaling
-    assert scaled == approx(theirs["fit_mlr"]["chisq.scaled"], rel=2 / n)
-    assert ours.indices.cfi == approx(theirs["fit_mlr"]["cfi.robust"], abs=1e-3)
+    confirmation = tbfa.confirm(twice, THREE, nu=np.inf, clusters=np.arange(2 * n) % n)
+    scaled = confirmation.indices.chi_square / confirmation.indices.scaling
+    assert scaled == approx(lavaan["fit_mlr"]["chisq.scaled"], rel=2 / n)
+    assert confirmation.indices.cfi == approx(lavaan["fit_mlr"]["cfi.robust"], abs=1e-3)
 
 
 @pytest.mark.slow
@@ -113,11 +115,13 @@ def test_a_heywood_case_is_named_and_labels_stay_text(tmp_path):
     noise = np.random.default_rng(0).normal(size=len(scores))
     scores["<b>x7"] = scores["x8"] + scores["x9"] + 0.1 * noise
     with pytest.warns(RuntimeWarning, match="Heywood case: the uniqueness of '<b>x7'"):
-        found = tbfa.confirm(scores, THREE | {"speed": ["<b>x7", "x8", "x9"]}, nu=np.inf)
-    assert found.fit.converged and np.isnan(found.to_frames()["uniquenesses"]["error"][6])
-    (page,) = found.export(tmp_path / "found.html")
+        confirmation = tbfa.confirm(scores, THREE | {"speed": ["<b>x7", "x8", "x9"]}, nu=np.inf)
+    assert confirmation.fit.converged and np.isnan(
+        confirmation.to_frames()["uniquenesses"]["error"][6]
+    )
+    (page,) = confirmation.export(tmp_path / "confirmation.html")
     assert "&lt;b&gt;x7" in page.read_text("utf-8") and "<b>x7" not in page.read_text("utf-8")
-    assert len(found.export(tmp_path / "found.csv")) == 7
+    assert len(confirmation.export(tmp_path / "confirmation.csv")) == 7
 
 
 @pytest.mark.parametrize(
@@ -155,13 +159,14 @@ def test_a_tensor_with_holes_a_cross_loading_and_a_residual_pair():
     x = np.array(tbfa.sample(jax.random.key(0), tbfa.Params(np.ones((3, 7, 3)), modes, 5.0), 300))
     x[:5, 0, 1, 2] = np.nan
     structure = ["ar1", {"f": range(4), "g": range(3, 7)}, "exchangeable"]
-    found = tbfa.confirm(x, structure, correlated=[(0, 5)])
-    (params,), frames = found.params, found.to_frames()
-    close(found.fit.log_likelihood, dense_log_prob(params, x).sum(), 1e-10)
-    assert found.indices.df == (5 + 28 + 5) - (1 + 17 + 1)
+    confirmation = tbfa.confirm(x, structure, correlated=[(0, 5)])
+    (params,), frames = confirmation.params, confirmation.to_frames()
+    close(confirmation.fit.log_likelihood, dense_log_prob(params, x).sum(), 1e-10)
+    assert confirmation.indices.df == (5 + 28 + 5) - (1 + 17 + 1)
     assert (
-        found.indices.pvalue == approx(stats.chi2.sf(found.indices[0] / found.indices.scaling, 19))
-        and found.indices.pvalue > 0.01
+        confirmation.indices.pvalue
+        == approx(stats.chi2.sf(confirmation.indices[0] / confirmation.indices.scaling, 19))
+        and confirmation.indices.pvalue > 0.01
     )
     truths = {"loadings": pattern.T[pattern.T != 0], "correlations": [0.6, 0.4, -0.2]}
     for name, truth in (truths | {"residual pairs": [0.4]}).items():
@@ -173,7 +178,7 @@ def test_a_tensor_with_holes_a_cross_loading_and_a_residual_pair():
     seen = ~np.isnan(y := (x[0] - params.mean).ravel())
     cross = np.kron(np.kron(first, [[1, rho], [rho, 1]] @ loadings.T), last)[:, seen]
     expected = cross @ np.linalg.solve(dense_scatter(params)[np.ix_(seen, seen)], y[seen])
-    close(found.factor_scores().values[0].ravel(), expected, 1e-8)
+    close(confirmation.factor_scores().values[0].ravel(), expected, 1e-8)
 
 
 @pytest.mark.slow
@@ -188,8 +193,8 @@ def test_state_anxiety_by_drug():
     expected = [-11798.199, -11817.445, -11852.565, -11904.108]
     np.testing.assert_allclose(table["log-likelihood"], expected, rtol=0, atol=0.01)
     assert table["parameters"].tolist() == [168, 150, 114, 93]
-    one = tbfa.confirm(data, structure).fit
-    assert one.log_likelihood == approx(-11926.528, abs=0.01) and one.n_parameters == 84
+    pooled = tbfa.confirm(data, structure).fit
+    assert pooled.log_likelihood == approx(-11926.528, abs=0.01) and pooled.n_parameters == 84
 
 
 def test_the_command_takes_a_structure_from_a_file(tmp_path, monkeypatch, capsys):
@@ -228,8 +233,8 @@ def test_a_target_by_labels_orders_the_factors_and_is_kept(tmp_path):
     close(np.asarray(shown), rotated, 1e-7)
 
     other = tbfa.analyze(SCORES.iloc[:, ::-1], 3, nu=np.inf, n_starts=1)
-    theirs = other.estimates()["loadings 0"].estimate.values[::-1]
-    cosines = 1 - distance.cdist(np.transpose(rotated), theirs.T, "cosine")
+    lavaan = other.estimates()["loadings 0"].estimate.values[::-1]
+    cosines = 1 - distance.cdist(np.transpose(rotated), lavaan.T, "cosine")
     close(analysis.congruence(other)["variable"].values, cosines, 1e-6)
     with pytest.raises(ValueError, match=r"must have shape \(9, 3\)"):
         tbfa.analyze(SCORES, 3, nu=np.inf, rotation="target", target=zeros[:, :2], n_starts=1)

@@ -29,23 +29,30 @@ def items(n, seed=0):
 def test_wild_values_lead_to_no_lower_maximum(name, level, lavaans):
     frame = pd.read_csv(FILES / f"{name}.csv")
     arm = frame.pop("arm")
-    found = tbfa.confirm(frame, TWO, groups=arm, equal=level, nu=np.inf, kind="expected")
-    assert found.fit.log_likelihood == approx(lavaans, abs=0.011)
+    confirmation = tbfa.confirm(frame, TWO, groups=arm, equal=level, nu=np.inf, kind="expected")
+    assert confirmation.fit.log_likelihood == approx(lavaans, abs=0.011)
     if name == "nines":
-        assert (round(found.indices.chi_square, 1), round(found.indices.cfi, 3)) == (57.8, 0.988)
+        assert (round(confirmation.indices.chi_square, 1), round(confirmation.indices.cfi, 3)) == (
+            57.8,
+            0.988,
+        )
 
 
 @pytest.mark.slow
 def test_visits_keep_the_order_of_the_file(tmp_path):
     data = tbfa.io.read(FILES / "visits.csv", obs="person", row="visit")
-    found = tbfa.confirm(data, VISITS)
-    assert found.indices.chi_square == approx(10.3, abs=0.05)
-    rho = found.to_frames()["correlations"].iloc[0]
+    confirmation = tbfa.confirm(data, VISITS)
+    assert confirmation.indices.chi_square == approx(10.3, abs=0.05)
+    rho = confirmation.to_frames()["correlations"].iloc[0]
     assert {rho["first"], rho["second"]} == {"follow-up", "post"}
     assert rho["estimate"] == approx(0.7, abs=0.05)
-    close(tbfa.log_prob(found.params[0], data.values).sum(), found.fit.log_likelihood, 1e-10)
-    tbfa.save(tmp_path / "kept", found)
-    assert repr(again := tbfa.load(tmp_path / "kept")) == repr(found)
+    close(
+        tbfa.log_prob(confirmation.params[0], data.values).sum(),
+        confirmation.fit.log_likelihood,
+        1e-10,
+    )
+    tbfa.save(tmp_path / "kept", confirmation)
+    assert repr(again := tbfa.load(tmp_path / "kept")) == repr(confirmation)
     assert again._found.data.labels[1].in_file == ("pre", "mid", "post", "follow-up")
 
 
@@ -63,10 +70,12 @@ def test_answers_on_a_skewed_scale_are_fitted_with_the_defaults():
     answers = (items(300) / np.sqrt(ITEMS.diagonal())).map(
         lambda z: np.digitize(z, [0.6, 1.2, 1.8])
     )
-    found = tbfa.confirm(answers, TWO)
-    assert found.fit.converged and "ν is held at infinity" in " ".join(found.summary().notes)
-    assert found.indices == tbfa.confirm(answers, TWO, nu=np.inf).indices
-    assert found.indices.scaling > 1.1
+    confirmation = tbfa.confirm(answers, TWO)
+    assert confirmation.fit.converged and "ν is held at infinity" in " ".join(
+        confirmation.summary().notes
+    )
+    assert confirmation.indices == tbfa.confirm(answers, TWO, nu=np.inf).indices
+    assert confirmation.indices.scaling > 1.1
 
 
 @pytest.mark.slow
@@ -96,21 +105,26 @@ def test_a_small_group_with_heavy_tails_always_has_a_test():
 @pytest.mark.slow
 def test_fixed_loadings_are_kept():
     x = items(300).iloc[:, :4]
-    found = tbfa.confirm(x, {"A": {"a1": -1, "a2": -1, "a3": None, "a4": None}}, nu=np.inf)
+    confirmation = tbfa.confirm(x, {"A": {"a1": -1, "a2": -1, "a3": None, "a4": None}}, nu=np.inf)
 
     def loss(theta):
         loadings = np.exp(theta[0]) * np.r_[-1, -1, theta[1:3]]
         scatter = np.outer(loadings, loadings) + np.diag(np.exp(theta[3:]))
         return -stats.multivariate_normal(x.mean(), scatter).logpdf(x).sum()
 
-    best, frames = optimize.minimize(loss, np.r_[0, -1, -1, np.zeros(4)]), found.to_frames()
-    assert found.fit.log_likelihood == approx(-best.fun, abs=1e-5) and found.indices.df == 3
+    best, frames = optimize.minimize(loss, np.r_[0, -1, -1, np.zeros(4)]), confirmation.to_frames()
+    assert (
+        confirmation.fit.log_likelihood == approx(-best.fun, abs=1e-5)
+        and confirmation.indices.df == 3
+    )
     np.testing.assert_allclose(frames["loadings"]["estimate"], np.r_[-1, -1, best.x[1:3]], 1e-3)
     assert frames["factors"]["deviation"][0] == approx(np.exp(best.x[0]), rel=1e-3)
     marker = tbfa.confirm(x, {"A": dict.fromkeys(x) | {"a1": 1}}, nu=np.inf)
     free = tbfa.confirm(x, {"A": list(x)}, nu=np.inf)
     assert marker.fit.log_likelihood == approx(free.fit.log_likelihood, abs=1e-6)
-    assert found.compare(free).pvalue == approx(found.compare(marker).pvalue, rel=1e-4)
+    assert confirmation.compare(free).pvalue == approx(
+        confirmation.compare(marker).pvalue, rel=1e-4
+    )
 
 
 @pytest.mark.slow
