@@ -1,4 +1,8 @@
-"""P-values by a parametric bootstrap: simulate from a fitted model, and refit."""
+"""P-values by a parametric bootstrap: simulate from a fitted model, and refit.
+
+`simulate` draws samples that are like the data in their missing cells, weights and covariates, fits
+one or more models to each, and keeps a statistic. `simulate_goodness_of_fit` and `compare` use it.
+"""
 
 import dataclasses
 from collections import OrderedDict
@@ -9,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.design import as_covariates
 from tbfa_jax.data.inputs import as_key, as_weights, check_count, check_traced_options
@@ -20,44 +25,56 @@ from tbfa_jax.model.density import as_observations, less_covariates
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import Params, ranks_of
 from tbfa_jax.model.sampling import sample
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.replicates.runner import make_engine, run_replicates
 from tbfa_jax.runtime.threads import one_blas_thread
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 from tbfa_jax.solver.result import Fit, Status, is_sound
 
 REFIT_OPTIONS = ("method", "n_starts", "tol", "max_iter", "min_uniqueness")
 
 
 class Hypothesis(NamedTuple):
-    """What a refit must repeat of a fit."""
+    """A model that is fitted to every simulated sample, as it was to the data."""
 
     estimator: Estimator
-    n_covariates: int  # the first so many columns
+    n_covariates: int  # it uses the first so many columns of the covariates
 
 
 class Template(NamedTuple):
     """What every simulated sample shares with the data. Each row is one observation."""
 
     missing: np.ndarray  # a mask, (N, d_1, …, d_M)
-    sampling_weights: np.ndarray | None
-    covariates: np.ndarray | None
+    sampling_weights: np.ndarray | None  # (N,)
+    covariates: np.ndarray | None  # (N, k)
 
     @property
     def max_missing(self) -> int:
+        """The most missing cells in one observation."""
         return int(self.missing.reshape(len(self.missing), -1).sum(1).max())
 
 
 def hypothesis_of(params: Params, fixed_nu: bool, n_covariates: int, **options: Any) -> Hypothesis:
+    """Return the model with the ranks, the isotropy and any fixed ν of these estimates."""
     options |= options_of(params, fixed_nu)
     return Hypothesis(make_estimator("ml", ranks_of(params), options), n_covariates)
 
 
-def host_covariates(covariates: Any, x: Array) -> np.ndarray | None:
+def host_covariates(covariates: ArrayLike | None, x: Array) -> np.ndarray | None:
+    """Return a user's covariates, if any, as a checked NumPy array (N, k)."""
     return None if covariates is None else np.asarray(as_covariates(covariates, len(x), x.dtype))
 
 
-def template_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) -> Template:
-    """A row that counts three times stands for three independent observations."""
+def template_of(
+    x: Array,
+    weights: ArrayLike | None,
+    sampling_weights: ArrayLike | None,
+    covariates: np.ndarray | None,
+) -> Template:
+    """Return the template of x, (N, d_1, …, d_M), without the observations that do not count.
+
+    One with the frequency weight 3 stands for three independent observations, and gets three rows.
+    """
     missing = np.isnan(np.asarray(x))
     counts = (~is_empty(x)).astype(float)
     if weights is not None:
@@ -71,10 +88,11 @@ def template_of(x: Array, weights: Any, sampling_weights: Any, covariates: Any) 
         sampling_weights = np.asarray(as_weights(sampling_weights, x.shape[:1], x.dtype))
         counts *= sampling_weights > 0
     rows = np.repeat(np.arange(len(x)), counts.astype(int))
-    return jax.tree.map(lambda a: a[rows], Template(missing, sampling_weights, covariates))
+    return jax.tree.map(lambda leaf: leaf[rows], Template(missing, sampling_weights, covariates))
 
 
 def check_fit_options(options: dict[str, Any]) -> None:
+    """Raise unless these are valid options for the refits."""
     if unknown := sorted(set(options) - set(REFIT_OPTIONS)):
         raise TypeError(
             f"There is no option {unknown[0]!r}. The refits follow the fitted model, and take only "
@@ -91,33 +109,30 @@ class Refit(NamedTuple):
     n_covariates: int
 
 
-# Of the refits, the sampling weights and `max_missing`.
-Statistic = Callable[[list[Refit], Any, int], Any]
+# A function of the refits of one sample, of its sampling weights, and of `max_missing`.
+Statistic = Callable[[list[Refit], Tensor | None, int], PyTree]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Replicate:
-    """Simulate, and fit each model."""
+class _NullReplicate:
+    """One replicate under the null: it draws a sample, and gives the statistic and worst status."""
 
     hypotheses: tuple[Hypothesis, ...]
     statistic: Statistic
     max_missing: int
 
-    def __call__(self, key: Array, operands: tuple[Params, Template]) -> tuple[Any, Array]:
+    def __call__(self, key: Array, operands: tuple[Params, Template]) -> tuple[PyTree, Array]:
         # No statistic depends on the true coefficients, so they may as well be zero.
         params, template = operands
-        x, refits = (
-            jnp.where(template.missing, jnp.nan, sample(key, params, len(template.missing))),
-            [],
-        )
-        for estimator, k in self.hypotheses:
-            covariates: Any = (
-                None if template.covariates is None or not k else template.covariates[:, :k]
-            )
+        x = jnp.where(template.missing, jnp.nan, sample(key, params, len(template.missing)))
+        refits = []
+        for estimator, n_covariates in self.hypotheses:
+            covariates: Tensor | None = None
+            if template.covariates is not None and n_covariates:
+                covariates = template.covariates[:, :n_covariates]
             outcome = estimator(x, template.sampling_weights, covariates)
-            refits.append(
-                Refit(outcome.fit, less_covariates(x, covariates, outcome.coefficients), k)
-            )
+            residuals = less_covariates(x, covariates, outcome.coefficients)
+            refits.append(Refit(outcome.fit, residuals, n_covariates))
         status = jnp.stack([refit.fit.status for refit in refits]).max()
         return self.statistic(refits, template.sampling_weights, self.max_missing), status
 
@@ -130,10 +145,14 @@ def simulate(
     statistic: Statistic,
     replicates: int,
     progress: bool | None,
-) -> Any:
-    """The statistic of each sample from `params` whose refits ended well, stacked in NumPy."""
-    replicate = _Replicate(hypotheses, statistic, template.max_missing)
-    engine = make_engine(None, key := as_key(key), params)
+) -> PyTree:
+    """Return the statistic of each sample from `params` whose refits ended well.
+
+    Its leaves are NumPy arrays, with those samples along a leading axis. A warning counts the rest.
+    """
+    replicate = _NullReplicate(hypotheses, statistic, template.max_missing)
+    key = as_key(key)
+    engine = make_engine(None, key, params)
     size = engine.size(None, replicates, template.missing.size)
     with one_blas_thread():
         values, status = run_replicates(
@@ -149,17 +168,27 @@ def simulate(
     return jax.tree.map(lambda leaf: leaf[sound], values)
 
 
-def simulated_pvalue(observed: Any, simulated: np.ndarray) -> float:
-    """The data count as one more sample, which keeps the level and avoids a p-value of 0."""
+def simulated_pvalue(observed: float | Tensor, simulated: np.ndarray) -> float:
+    """Return (1 + b)/(1 + B), where b of the B simulated statistics are not below the observed.
+
+    The data count as one more sample, which keeps the level and avoids a p-value of 0.
+    """
     return (1 + int(np.sum(~(simulated < observed)))) / (1 + len(simulated))
 
 
 def _extremity(tests: FitTests) -> dict[str, Array]:
-    """The tails' degrees of freedom vary between samples, so their p-values are compared."""
+    """Return a number for each test, which is larger the worse the model fits.
+
+    It is the statistic, except for the test of the tails. The degrees of freedom of that one vary
+    between samples, so its p-values are compared.
+    """
     return {**tests.statistics, "tails": -tests.pvalues["tails"]}
 
 
-def _retest(refits: list[Refit], sampling_weights: Any, max_missing: int) -> dict[str, Array]:
+def _retest(
+    refits: list[Refit], sampling_weights: Tensor | None, max_missing: int
+) -> dict[str, Array]:
+    """Return the extremity of each test of fit, for the one refit of a simulated sample."""
     ((result, residuals, n_covariates),) = refits
     tests = goodness_of_fit(
         result.params,
@@ -176,20 +205,21 @@ def _retest(refits: list[Refit], sampling_weights: Any, max_missing: int) -> dic
 def simulate_goodness_of_fit(
     key: Array,
     params: Params,
-    x: Any,
+    x: ArrayLike,
     replicates: int = 999,
     *,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    covariates: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     fixed_nu: bool = False,
     progress: bool | None = None,
     **fit_options: Any,
 ) -> FitTests:
-    """`goodness_of_fit`, with p-values from a parametric bootstrap in place of χ².
+    """Return `goodness_of_fit`, with p-values from a parametric bootstrap in place of χ².
 
-    Each replicate is drawn from `params`, given the holes and weights of x, and refitted. If b of
-    B statistics are at least the data's, the p-value is (1 + b)/(1 + B). It cannot run under jit.
+    Each replicate is drawn from `params`, given the missing cells and weights of x, and refitted.
+    If b of B statistics are at least the data's, the p-value is (1 + b)/(1 + B). It cannot run
+    under jit.
 
     Args:
         key: The random key.
@@ -214,13 +244,13 @@ def simulate_goodness_of_fit(
     replicates = check_count(replicates, "replicates")
     params, x, _ = as_observations(params, x, None)
     covariates = host_covariates(covariates, x)
-    k = 0 if covariates is None else covariates.shape[1]
+    n_covariates = 0 if covariates is None else covariates.shape[1]
     tests = goodness_of_fit(
         params,
         x,
         weights=weights,
         sampling_weights=sampling_weights,
-        n_covariates=k,
+        n_covariates=n_covariates,
         fixed_nu=fixed_nu,
     )
     tests, template = jax.device_get(tests), template_of(x, weights, sampling_weights, covariates)
@@ -228,9 +258,11 @@ def simulate_goodness_of_fit(
         template = template._replace(
             sampling_weights=template.sampling_weights / template.sampling_weights.mean()
         )
-    hypothesis = hypothesis_of(params, fixed_nu, k, max_missing=template.max_missing, **fit_options)
+    hypothesis = hypothesis_of(
+        params, fixed_nu, n_covariates, max_missing=template.max_missing, **fit_options
+    )
     null = simulate(key, params, template, (hypothesis,), _retest, replicates, progress)
-    pvalues: Any = OrderedDict()
+    pvalues: OrderedDict[str, Tensor] = OrderedDict()
     for name, observed in _extremity(tests).items():
         applies = not np.isnan(tests.pvalues[name])
         value = simulated_pvalue(observed, null[name]) if applies else np.nan

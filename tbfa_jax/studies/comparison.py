@@ -1,4 +1,9 @@
-"""`compare`: the likelihood-ratio test of two nested fits."""
+"""`compare`: the likelihood-ratio test of two nested fits.
+
+For fits of the paper's model it checks that they are nested, judges whether χ² holds, and simulates
+where it does not. For fits of a user's `Model` it can only count parameters, and simulates on
+request.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,6 +12,7 @@ import jax
 import numpy as np
 import scipy
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.custom.binding import Data
 from tbfa_jax.custom.model import Model, simulate_test
@@ -20,8 +26,9 @@ from tbfa_jax.inference.fit_tests.goodness import format_pvalue
 from tbfa_jax.model.density import less_covariates, log_prob
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.params import ranks_of
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.pickling import stored
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.studies import calibration
 from tbfa_jax.studies.calibration import Refit
@@ -57,16 +64,19 @@ class Comparison(NamedTuple):
 
     def __str__(self) -> str:
         source = f"{self.replicates} simulated samples" if self.replicates else "chi-square"
+        parameters = "parameter" if self.df == 1 else "parameters"
         text = (
             f"Likelihood-ratio statistic {self.statistic:.2f} for {self.df} more "
-            f"parameter{'s' * (self.df != 1)}: p-value {format_pvalue(self.pvalue)}, from {source}."
+            f"{parameters}: p-value {format_pvalue(self.pvalue)}, from {source}."
         )
         if self.replicates and self.pvalue == 1 / (1 + self.replicates):
             text += "\nNone was as extreme, so that is the least p-value that they can give."
-        return text + f"\nChi-square does not hold here: {self.reason}." * bool(self.reason)
+        if self.reason:
+            text += f"\nChi-square does not hold here: {self.reason}."
+        return text
 
 
-class _Structure(NamedTuple):
+class _ModelForm(NamedTuple):
     """What decides whether one fit is nested in another."""
 
     ranks: tuple[int, ...]
@@ -75,13 +85,14 @@ class _Structure(NamedTuple):
     n_covariates: int
 
 
-def _structure(refit: Refit) -> _Structure:
+def _form_of(refit: Refit) -> _ModelForm:
     params = refit.fit.params
     options = options_of(params, not refit.fit.nu_estimated)
-    return _Structure(ranks_of(params), n_covariates=refit.n_covariates, **options)
+    return _ModelForm(ranks_of(params), n_covariates=refit.n_covariates, **options)
 
 
-def _as_refit(result: Any, name: str, x: Array, covariates: Any) -> Refit:
+def _as_refit(result: object, name: str, x: Array, covariates: np.ndarray | None) -> Refit:
+    """Return a user's result with its residuals, or raise unless it is one converged fit of x."""
     outcome = jax.device_get(outcome_of(result))
     if outcome is None or outcome.inliers is not None:
         raise ValueError(f"{name} must be a Fit or a RegressionFit, not a {type(result).__name__}.")
@@ -99,12 +110,13 @@ def _as_refit(result: Any, name: str, x: Array, covariates: Any) -> Refit:
         raise ValueError(
             f"{name} was fitted with {len(coefficients)} covariates. Pass them as covariates."
         )
-    k = len(coefficients)
-    return Refit(fit, less_covariates(x, covariates[:, :k], coefficients), k)
+    count = len(coefficients)
+    used: Tensor = covariates[:, :count]
+    return Refit(fit, less_covariates(x, used, coefficients), count)
 
 
 def _rounding(refit: Refit, name: str, weights: np.ndarray) -> float:
-    """Check that the fit is of these data, and say how well its log-likelihood is known."""
+    """Check that the fit is of these data, and return the rounding error of its log-likelihood."""
     fit = refit.fit
     again = recomputed(fit, fit.params, log_prob(fit.params, refit.residuals), weights)
     if not again.agrees:
@@ -116,11 +128,13 @@ def _rounding(refit: Refit, name: str, weights: np.ndarray) -> float:
     return _ROUNDINGS * float(np.finfo(refit.residuals.dtype).eps) * again.size
 
 
-def _is_unstructured(model: _Structure, axis: int, d: int) -> bool:
+def _is_unstructured(model: _ModelForm, axis: int, d: int) -> bool:
+    """Return whether a mode of d variables can take any scatter."""
     return model.isotropic[axis] and model.ranks[axis] == d - 1
 
 
-def _check_nested(small: _Structure, large: _Structure, shape: tuple[int, ...], df: int) -> None:
+def _check_nested(small: _ModelForm, large: _ModelForm, shape: tuple[int, ...], df: int) -> None:
+    """Raise unless the large model contains the small one, and has more parameters."""
     faults = []
     for axis, d in enumerate(shape):
         if _is_unstructured(large, axis, d):
@@ -140,11 +154,11 @@ def _check_nested(small: _Structure, large: _Structure, shape: tuple[int, ...], 
         )
 
 
-def _against_chi_square(small: _Structure, large: _Structure, smaller: Fit, df: int) -> str:
-    """The reason why the statistic is not χ², or an empty string."""
+def _against_chi_square(small: _ModelForm, large: _ModelForm, smaller: Fit, df: int) -> str:
+    """Return the reason why the statistic is not χ², or an empty string."""
     shape = smaller.params.mean.shape
     n, p = float(smaller.n_obs), math.prod(shape)
-    # Bartlett's corrections give the statistic's relative bias, roughly.
+    # Bartlett's corrections replace n by n − lost, so the relative bias is about lost/n.
     lost = 1.0 + large.n_covariates + (max(shape) / 2 if large.n_covariates else 0)
     for axis, d in enumerate(shape):
         if small.ranks[axis] != large.ranks[axis]:
@@ -160,13 +174,20 @@ def _against_chi_square(small: _Structure, large: _Structure, smaller: Fit, df: 
     return ""
 
 
-def _likelihood_ratio(refits: list[Refit], *_: Any) -> Array:
+def _likelihood_ratio(refits: list[Refit], *_: object) -> Array:
+    """Return 2(ℓ_larger − ℓ_smaller). This is a `calibration.Statistic`."""
     smaller, larger = refits
     return 2 * (larger.fit.log_likelihood - smaller.fit.log_likelihood)
 
 
-def _checksum(result: Any, name: str, x: Any, weights: Any, covariates: Any) -> tuple[Any, float]:
-    """One fit at its maximum, and the checksum of its data."""
+def _with_checksum(
+    result: object,
+    name: str,
+    x: ArrayLike | None,
+    weights: ArrayLike | None,
+    covariates: ArrayLike | None,
+) -> tuple[Fit | ModelFit, float]:
+    """Return a fit with the checksum of its data, or raise unless it is at its maximum."""
     if isinstance(result, ModelFit):
         if np.ndim(result.status) or not result.converged or result.penalty:
             raise ValueError(f"{name} must be one fit that has converged, without a penalty.")
@@ -182,11 +203,20 @@ def _checksum(result: Any, name: str, x: Any, weights: Any, covariates: Any) -> 
     return refit.fit, float(checksum(x, total))
 
 
-def _compare_models(smaller: Any, larger: Any, x: Any, weights: Any, covariates: Any) -> Comparison:
-    small, first = _checksum(smaller, "smaller", x, weights, covariates)
-    large, second = _checksum(larger, "larger", x, weights, covariates)
+def _compare_models(
+    smaller: object,
+    larger: object,
+    x: ArrayLike | None,
+    weights: ArrayLike | None,
+    covariates: ArrayLike | None,
+) -> Comparison:
+    """Return the test by χ², where at least one of the fits is a `ModelFit`."""
+    small, small_checksum = _with_checksum(smaller, "smaller", x, weights, covariates)
+    large, large_checksum = _with_checksum(larger, "larger", x, weights, covariates)
     eps = max(float(np.finfo(fit.log_likelihood.dtype).eps) for fit in (small, large))
-    if not np.allclose([first, small.n_obs], [second, large.n_obs], _ROUNDINGS * eps, 0):
+    small_data = small_checksum, float(small.n_obs)
+    large_data = large_checksum, float(large.n_obs)
+    if not np.allclose(small_data, large_data, rtol=_ROUNDINGS * eps, atol=0):
         raise ValueError("The two fits must be of the same data, with the same weights.")
     if (df := int(large.n_parameters) - int(small.n_parameters)) <= 0:
         raise ValueError(
@@ -205,21 +235,50 @@ def _compare_models(smaller: Any, larger: Any, x: Any, weights: Any, covariates:
     return Comparison(statistic, df, float(scipy.special.chdtrc(df, statistic)), 0, reason)
 
 
+def _nested_statistic(
+    small: Refit,
+    large: Refit,
+    x: Array,
+    weights: ArrayLike | None,
+    sampling_weights: ArrayLike | None,
+) -> tuple[float, np.ndarray | None]:
+    """Return the likelihood ratio, and the sampling weights on the scale that the fits had.
+
+    It raises if a fit is not of these data and weights, or if the larger has the lower maximum.
+    """
+    total = (~is_empty(x)).astype(float)
+    for factor in (weights, sampling_weights):
+        if factor is not None:
+            total *= np.asarray(as_weights(factor, x.shape[:1], x.dtype))
+    rescaled = None
+    if sampling_weights is not None:
+        scale = float(small.fit.n_obs) / total.sum()
+        total, rescaled = total * scale, np.asarray(sampling_weights) * scale
+    rounding = _rounding(small, "smaller", total) + _rounding(large, "larger", total)
+    statistic = float(_likelihood_ratio([small, large]))
+    if statistic < -2 * (rounding + _SHORTFALL):
+        raise ValueError(
+            f"larger has a log-likelihood {-statistic / 2:.3g} below smaller's, so it is at a "
+            "local maximum. Refit it with n_starts."
+        )
+    return max(statistic, 0.0), rescaled
+
+
 @pairs_with_x
 def compare(
     smaller: Fit | RegressionFit | ModelFit,
     larger: Fit | RegressionFit | ModelFit,
-    x: Any = None,
+    x: ArrayLike | None = None,
     *,
     key: Array | None = None,
     replicates: int = 199,
     simulate: bool | None = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    covariates: Any = None,
+    weights: ArrayLike | None = None,
+    sampling_weights: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
     models: tuple[Model, Model] | None = None,
-    inputs: Any = None,
-    fixed: Any = None,
+    inputs: PyTree = None,
+    fixed: PyTree = None,
     progress: bool | None = None,
     **fit_options: Any,
 ) -> Comparison:
@@ -246,7 +305,7 @@ def compare(
         sampling_weights: Their sampling weights, on any scale.
         covariates: Shape (N, k), those of `larger`. Those of `smaller` are the first columns.
         models: The `Model` of each fit, the null first. They may be the same.
-        inputs: Those of both models.
+        inputs: The inputs of both models.
         fixed: The values that the null held, or a pair with those of each model.
         progress: Whether to report on standard error. The default does so after five seconds.
         **fit_options: For the refits: `method`, `n_starts`, `tol`, `max_iter`, `min_uniqueness`.
@@ -267,12 +326,12 @@ def compare(
         test = _compare_models(smaller, larger, x, weights, covariates)
         if models is None or simulate is False:
             return test
-        both = [fit for fit in (smaller, larger) if isinstance(fit, ModelFit)]
-        if x is None or [type(model) for model in models] != [Model] * 2 or len(both) < 2:
+        fits = [fit for fit in (smaller, larger) if isinstance(fit, ModelFit)]
+        if x is None or [type(model) for model in models] != [Model] * 2 or len(fits) < 2:
             raise ValueError("models must be the two Models of two ModelFits, and needs x.")
         held = fixed if isinstance(fixed, tuple | list) else (fixed, None)
         data, key = Data(x, inputs, weights), as_key(0 if key is None else key)
-        null = simulate_test(models, both, held, data, key, replicates, progress)
+        null = simulate_test(models, fits, held, data, key, replicates, progress)
         pvalue = calibration.simulated_pvalue(test.statistic - _TIED, null)
         return test._replace(pvalue=pvalue, replicates=len(null))
     if models is not None or inputs is not None or fixed is not None:
@@ -284,35 +343,23 @@ def compare(
     small = _as_refit(smaller, "smaller", x, covariates)
     large = _as_refit(larger, "larger", x, covariates)
     df = int(large.fit.n_parameters) - int(small.fit.n_parameters)
-    structures = _structure(small), _structure(large)
-    _check_nested(*structures, x.shape[1:], df)
+    small_form, large_form = _form_of(small), _form_of(large)
+    _check_nested(small_form, large_form, x.shape[1:], df)
+    statistic, sampling_weights = _nested_statistic(small, large, x, weights, sampling_weights)
 
-    total = (~is_empty(x)).astype(float)
-    for given in (weights, sampling_weights):
-        total *= 1 if given is None else np.asarray(as_weights(given, x.shape[:1], x.dtype))
-    if sampling_weights is not None:  # on the scale that the fits had
-        scale = float(small.fit.n_obs) / total.sum()
-        total, sampling_weights = total * scale, np.asarray(sampling_weights) * scale
-    rounding = _rounding(small, "smaller", total) + _rounding(large, "larger", total)
-    statistic = float(_likelihood_ratio([small, large]))
-    if statistic < -2 * (rounding + _SHORTFALL):
-        raise ValueError(
-            f"larger has a log-likelihood {-statistic / 2:.3g} below smaller's, so it is at a "
-            "local maximum. Refit it with n_starts."
-        )
-    statistic = max(statistic, 0.0)
-
-    reason = _against_chi_square(*structures, small.fit, df)
+    reason = _against_chi_square(small_form, large_form, small.fit, df)
     if sampling_weights is not None:
         reason = "with sampling weights the log-likelihood is not the data's"
-    if not (bool(reason) if simulate is None else simulate):
-        pvalue = float(scipy.special.chdtrc(df, max(statistic, 0))) if df else math.nan
-        return Comparison(statistic, df, pvalue, 0, reason)
+    if simulate is None:
+        simulate = bool(reason)
+    if not simulate:
+        return Comparison(statistic, df, float(scipy.special.chdtrc(df, statistic)), 0, reason)
+
     template = calibration.template_of(x, weights, sampling_weights, covariates)
     fit_options["max_missing"] = template.max_missing
     hypotheses = tuple(
-        calibration.hypothesis_of(fit.params, not fit.nu_estimated, k, **fit_options)
-        for fit, _, k in (small, large)
+        calibration.hypothesis_of(fit.params, not fit.nu_estimated, n_covariates, **fit_options)
+        for fit, _, n_covariates in (small, large)
     )
     null = calibration.simulate(
         jax.random.key(0) if key is None else key,

@@ -1,16 +1,16 @@
-"""The paper's outliers."""
-
-from typing import Any
+"""`contaminate`: the paper's outliers, which lie in the factors' span or outside it."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_floats, as_key, check_choice, check_number
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.tensor import along, mode_products
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
@@ -18,34 +18,39 @@ from tbfa_jax.runtime.trees import is_concrete
 
 
 def _basis(loadings: Array, kind: str) -> Array:
+    """Return the directions of a mode along which outliers of this kind shift, as columns."""
     if kind == "fc":
         return loadings
-    complement = lane_by_lane(lambda a: jnp.linalg.qr(a, mode="complete")[0])(loadings)
+    complement = lane_by_lane(lambda matrix: jnp.linalg.qr(matrix, mode="complete")[0])(loadings)
     complement = complement[:, loadings.shape[1] :]
     return complement if kind == "oc" else jnp.hstack([loadings, complement])
 
 
 @compiled("count", "kind")
-def _outliers(key: Array, params: Params, count: int, kind: str, low: Array, high: Array) -> Array:
-    first, second = jax.random.split(key)
+def _outliers(
+    key: Array, params: Params, count: int, kind: str, low: Tensor, high: Tensor
+) -> Array:
+    """Return draws from the model plus uniform shifts, (count, d_1, …, d_M)."""
+    draw_key, shift_key = jax.random.split(key)
     bases = [_basis(mode.loadings, kind) for mode in params.modes]
     shape = (*(basis.shape[1] for basis in bases), count)
-    shifts = mode_products(bases, jax.random.uniform(second, shape, params.mean.dtype, low, high))
-    return draw(first, params, count) + jnp.moveaxis(shifts, -1, 0)
+    amounts = jax.random.uniform(shift_key, shape, params.mean.dtype, low, high)
+    shifts = mode_products(bases, amounts)
+    return draw(draw_key, params, count) + jnp.moveaxis(shifts, -1, 0)
 
 
 def contaminate(
     key: Array,
     params: Params,
-    x: Any,
-    fraction: Any,
+    x: ArrayLike,
+    fraction: float | Tensor,
     kind: str,
-    low: Any,
-    high: Any,
+    low: float | Tensor,
+    high: float | Tensor,
     *,
     replace: bool = False,
     return_mask: bool = False,
-) -> Any:
+) -> Array | tuple[Array, Array]:
     """Append outliers to x, (N, d_1, …, d_M), until they are that fraction of the result.
 
     There are N·fraction/(1 − fraction) of them, rounded, from index N on. Each is a draw from
@@ -68,7 +73,13 @@ def contaminate(
         raise ValueError(
             f"x must hold observations of shape {params.mean.shape}, not {x.shape[1:]}."
         )
-    if np.ndim(fraction) or not (0 <= fraction < 1 if is_concrete(fraction) else replace):
+    if np.ndim(fraction):
+        is_allowed = False
+    elif is_concrete(fraction):
+        is_allowed = 0 <= fraction < 1
+    else:
+        is_allowed = replace
+    if not is_allowed:
         raise ValueError(
             f"fraction must be a static number, at least 0 and below 1, not {fraction}. With "
             "replace=True it may be traced."

@@ -1,10 +1,9 @@
-"""Monte Carlo studies.
+"""`monte_carlo`: simulate, fit and compute standard errors, many times.
 
-The form in which a Monte Carlo study compares estimates with the truth.
-
-`identify` makes the loadings triangular on a mode's first q variables. If those do not span the
-factors, as when the first three all load on one, that form is not identified. The study then takes
-q well-separated variables as its anchors, and puts them first while it identifies.
+Estimates are compared with the truth in the form of `identify`, which makes the loadings triangular
+on a mode's first q variables. If those do not span the factors, as when the first three all load on
+one, that form is not identified. The study then takes q well-separated variables in their place. It
+calls them anchors, and puts them first while it identifies.
 """
 
 import dataclasses
@@ -17,6 +16,7 @@ import numpy as np
 import scipy
 from jax import Array
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
@@ -37,61 +37,70 @@ from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.files import Location
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.threads import one_blas_thread
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 from tbfa_jax.solver.result import Fit
 from tbfa_jax.studies.study import Study, describe_failures
 
 Orders = tuple[tuple[int, ...], ...]  # of each mode's variables, anchors first
-# A standardised loading has an error of about 1/√fibres. A pivot that is so few of these from zero
-# lets the later factors swing.
+Generate = Callable[[Array, PyTree, int], ArrayLike]  # a sample, from a key, a source and a size
+# A standardised loading has a standard error of about 1/√fibres. A pivot of the triangular form
+# that is fewer than so many of these from zero lets the later factors swing.
 _FIRM_PIVOT = 4
 
 
-def _order(mode: Mode, fibres: int) -> tuple[int, ...]:
-    (d, q), standardized = mode.loadings.shape, mode.loadings / np.sqrt(variances(mode))[:, None]
+def _anchors_first(mode: Mode, fibres: int) -> tuple[int, ...]:
+    """Return the order of a mode's variables, for a sample with so many fibres along the mode."""
+    d, q = mode.loadings.shape
+    standardized = mode.loadings / np.sqrt(variances(mode))[:, None]
     if q > 1:  # the last pivot sets only a sign, which the summary takes from the truth
         pivots = np.abs(np.diagonal(np.linalg.qr(standardized[:q].T).R))[:-1]
         if pivots.min() * fibres**0.5 < _FIRM_PIVOT:
-            anchors = scipy.linalg.qr(standardized.T, pivoting=True)[2][:q].tolist()
-            return tuple(dict.fromkeys([*anchors, *range(d)]))
+            _, _, by_separation = scipy.linalg.qr(standardized.T, pivoting=True)
+            anchors = by_separation[:q].tolist()
+            return (*anchors, *(i for i in range(d) if i not in anchors))
     return tuple(range(d))
 
 
-def anchor_orders(truth: Params, n: int) -> Orders | None:
-    """For NumPy parameters and samples of n. None where the usual form serves."""
-    orders = tuple(_order(mode, n * truth.mean.size // len(mode.loadings)) for mode in truth.modes)
+def _anchor_orders(truth: Params, n: int) -> Orders | None:
+    """Return each mode's order for samples of n, or None if the usual form serves in all."""
+    cells = n * truth.mean.size
+    orders = tuple(_anchors_first(mode, cells // len(mode.loadings)) for mode in truth.modes)
     return None if all(list(order) == sorted(order) for order in orders) else orders
 
 
-def permuted(params: Params, orders: Orders) -> Params:
-    pairs = zip(params.modes, map(np.array, orders), strict=True)
-    modes = tuple(Mode(a[order], psi[order] if psi.ndim else psi) for (a, psi), order in pairs)
-    return Params(params.mean[np.ix_(*orders)], modes, params.nu)
+def _permuted(params: Params, orders: Orders) -> Params:
+    """Return the parameters with each mode's variables in these orders."""
+    modes = []
+    for (loadings, psi), order in zip(params.modes, map(np.array, orders), strict=True):
+        modes.append(Mode(loadings[order], psi[order] if psi.ndim else psi))
+    return Params(params.mean[np.ix_(*orders)], tuple(modes), params.nu)
 
 
-def restored(params: Params, orders: Orders) -> Params:
-    """Undo `permuted`."""
-    return permuted(params, tuple(tuple(np.argsort(order)) for order in orders))
+def _restored(params: Params, orders: Orders) -> Params:
+    """Undo `_permuted`."""
+    return _permuted(params, tuple(tuple(np.argsort(order)) for order in orders))
 
 
-def anchored(params: Params, orders: Orders) -> Params:
-    """The form of `identify`, with the anchors in the place of the first variables."""
-    return restored(identified(permuted(params, orders)), orders)
+def _anchored(params: Params, orders: Orders) -> Params:
+    """Return the form of `identify`, with the anchors in the place of the first variables."""
+    return _restored(identified(_permuted(params, orders)), orders)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Replicate:
-    """Simulate, fit and assess."""
+class _StudyReplicate:
+    """One replicate of a study: it draws a sample, fits it, and gives fields of `Study`."""
 
-    generate: Callable[[Array, Any, int], Any]
-    statistic: Callable[[Fit, Array], Any] | None
+    generate: Generate
+    statistic: Callable[[Fit, Array], PyTree] | None
     n: int
-    errors: str | None
+    errors: str | None  # the kind of standard errors
     orders: Orders | None
 
-    def __call__(self, key: Array, operands: tuple[Any, Estimator, Any]) -> dict[str, Any]:
+    def __call__(
+        self, key: Array, operands: tuple[PyTree, Estimator, Array | None]
+    ) -> dict[str, PyTree]:
         source, estimator, weights = operands
-        x = _in_turn(lambda *given: as_sample(self.generate(*given, self.n)), key, source)
+        x = _in_turn(lambda key, source: as_sample(self.generate(key, source, self.n)), key, source)
         bundled = bundles_are_preferred()
         result, errors = _fit_with_errors(estimator, x, weights, self.errors, self.orders, bundled)
         return {
@@ -104,11 +113,14 @@ class _Replicate:
 
 
 @compiled()
-def _call_in_turn(function: Closure, arguments: tuple[Any, ...]) -> Any:
-    return lane_by_lane(lambda function, given: function(*given))(function, arguments)
+def _call_in_turn(function: Closure, arguments: tuple[PyTree, ...]) -> PyTree:
+    def call(function: Closure, arguments: tuple[PyTree, ...]) -> PyTree:
+        return function(*arguments)
+
+    return lane_by_lane(call)(function, arguments)
 
 
-def _in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
+def _in_turn(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """Call a user's function, which takes one replicate after another even if the fits do not."""
     if not bundles_are_preferred():
         return function(*arguments)
@@ -121,27 +133,34 @@ def _in_turn(function: Callable[..., Any], *arguments: Any) -> Any:
 def _fit_with_errors(
     estimator: Estimator,
     x: Array,
-    weights: Any,
+    weights: Array | None,
     kind: str | None,
     orders: Orders | None,
     bundled: bool,
 ) -> tuple[Fit, Params | None]:
+    """Return the fit of x, (N, d_1, …, d_M), and its standard errors unless `kind` is None."""
     with preferring_bundles(bundled):
         outcome = estimator(x, weights)
     result = outcome.fit._replace(params=outcome.params)
     if kind is None:
         return result, None
-    assess = lane_by_lane(functools.partial(_errors, kind, orders))
+    assess = lane_by_lane(functools.partial(_standard_errors, kind, orders))
     return result, assess(estimator, outcome, x, weights)
 
 
-def _errors(
-    kind: str, orders: Orders | None, estimator: Estimator, outcome: Outcome, x: Array, weights: Any
+def _standard_errors(
+    kind: str,
+    orders: Orders | None,
+    estimator: Estimator,
+    outcome: Outcome,
+    x: Array,
+    weights: Array | None,
 ) -> Params:
+    """Return a fit's standard errors, in the form that the anchors identify if there are any."""
     result = outcome.fit
     params, x, at_floor = outcome.params, outcome.kept_cells(x), result.at_floor
     if orders is not None:
-        params, x = identify(permuted(params, orders)), x[:, *np.ix_(*orders)]
+        params, x = identify(_permuted(params, orders)), x[:, *np.ix_(*orders)]
         pairs = zip(at_floor, map(np.array, orders), strict=True)
         at_floor = tuple(mask[order] if mask.ndim else mask for mask, order in pairs)
     errors = standard_errors(
@@ -154,22 +173,22 @@ def _errors(
         at_floor=at_floor,
         max_missing=estimator.most_holes(x[0].size),
     )
-    return errors if orders is None else restored(errors, orders)
+    return errors if orders is None else _restored(errors, orders)
 
 
 def run_study(
     key: Array,
     params: Params,
-    source: Any,
+    source: PyTree,
     n: int,
     replicates: int,
-    generate: Callable[[Array, Any, int], Any],
+    generate: Generate,
     anchor: bool = False,
     /,
     *,
     estimator: str = "ml",
-    ranks: Any = None,
-    statistic: Callable[[Fit, Array], Any] | None = None,
+    ranks: int | Sequence[int] | None = None,
+    statistic: Callable[[Fit, Array], PyTree] | None = None,
     errors: str | None = "auto",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -177,7 +196,12 @@ def run_study(
     progress: bool | None = None,
     **options: Any,
 ) -> Study:
-    """With `anchor`, loadings that the usual form does not identify get that of `anchors`."""
+    """Check the options of `monte_carlo` or `bootstrap`, and run the study.
+
+    Replicate i fits `generate(fold_in(key, i), source, n)`, and `params` becomes the study's truth.
+    With `anchor`, a mode whose first variables do not span its factors gets other anchors. The
+    keywords are those of `monte_carlo`.
+    """
     if not is_concrete(key, params, source):
         raise ValueError("A study cannot run under jit or vmap. Use jax.vmap over fit there.")
     key = as_key(key)
@@ -198,19 +222,20 @@ def run_study(
         check_choice(errors, "errors", KINDS)
     cells, truth = n * params.mean.size, jax.device_get(identify(params))
     engine = make_engine(mesh, key, source).for_small_fits(replicates, cells)
-    orders = (
-        anchor_orders(truth, n)
-        if anchor and np.array_equal(np.ravel(ranks), ranks_of(params))
-        else None
-    )
+    orders = None
+    if anchor and np.array_equal(np.ravel(ranks), ranks_of(params)):
+        orders = _anchor_orders(truth, n)
     # Released checkpoints are recognised by these names and values.
-    given = dict(options, ranks=ranks, weights=weights, key=jax.random.key_data(key))
-    settings = {name: value for name, value in given.items() if value is not None}
-    settings |= {"source": source, "n": n} | ({} if estimator == "ml" else {estimator: True})
+    arguments = dict(options, ranks=ranks, weights=weights, key=jax.random.key_data(key))
+    settings = {name: value for name, value in arguments.items() if value is not None}
+    settings |= {"source": source, "n": n}
+    if estimator != "ml":
+        settings[estimator] = True
+    # A file from a release without anchors has the standard errors of the usual form.
     renewed = None if orders is None else "standard_errors"
     with one_blas_thread():
         fields = run_replicates(
-            _Replicate(generate, statistic, n, errors, orders),
+            _StudyReplicate(generate, statistic, n, errors, orders),
             key,
             (source, method, weights),
             replicates,
@@ -220,7 +245,7 @@ def run_study(
             progress,
         )
     if orders is not None:
-        in_form = functools.partial(anchored, orders=orders)
+        in_form = functools.partial(_anchored, orders=orders)
         truth, fields["estimates"] = jax.device_get(
             (in_form(truth), jax.vmap(in_form)(fields["estimates"]))
         )
@@ -238,8 +263,8 @@ def monte_carlo(
     replicates: int,
     *,
     ranks: int | Sequence[int] | None = None,
-    generate: Callable[[Array, Params, int], Any] | None = None,
-    statistic: Callable[[Fit, Array], Any] | None = None,
+    generate: Callable[[Array, Params, int], ArrayLike] | None = None,
+    statistic: Callable[[Fit, Array], PyTree] | None = None,
     errors: str | None = "auto",
     batch_size: int | None = None,
     mesh: Mesh | None = None,
@@ -257,8 +282,8 @@ def monte_carlo(
         key: The study's random key, or a seed.
         params: The truth.
         n: Observations per replicate.
-        replicates: How many.
-        ranks: Those to fit. The default is the truth's ranks and isotropy.
+        replicates: The number of samples.
+        ranks: The ranks to fit. The default is the truth's ranks and isotropy.
         generate: A traceable function (key, params, n) → x. The default is `sample`.
         statistic: A traceable function (fit, x) → any pytree, kept for every replicate.
         errors: The `kind` of `standard_errors`, or None to skip them.
@@ -283,7 +308,7 @@ def monte_carlo(
         n,
         replicates,
         sample if generate is None else generate,
-        True,
+        True,  # take other anchors where the truth needs them
         estimator=estimator,
         ranks=ranks,
         statistic=statistic,

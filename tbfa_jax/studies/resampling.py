@@ -1,12 +1,12 @@
 """The bootstrap of rotated loadings, over cases, clusters or blocks.
 
-A resample is a count for each observation. So the data and their holes stay in place, every
+A resample is a count for each observation. So the data and their missing cells stay in place, every
 resample runs one compiled program, and any estimator that takes weights can be resampled.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,11 +20,13 @@ from tbfa_jax.inference.rotations.joint import evened
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
+from tbfa_jax.model.params import Params
 from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.gathering import side_by_side
 from tbfa_jax.runtime.progress import Progress, unless_refused
 from tbfa_jax.runtime.statuses import watching_statuses
 from tbfa_jax.runtime.threads import one_blas_thread
+from tbfa_jax.runtime.trees import PyTree
 from tbfa_jax.solver.result import Status
 from tbfa_jax.studies.study import nearest_rotation
 
@@ -32,8 +34,8 @@ from tbfa_jax.studies.study import nearest_rotation
 JUMP_DEGREES = 22.5
 
 Refit = Callable[[np.ndarray], Outcome]  # of the counts of a resample
-Result = tuple[int, dict[str, Any] | None]  # a status, and fields of `Resamples` if it is sound
-Draw = Callable[[np.random.Generator], np.ndarray]
+Result = tuple[int, dict[str, PyTree] | None]  # a status, and fields of `Resamples` if it is sound
+Draw = Callable[[np.random.Generator], np.ndarray]  # gives the counts of a resample, (N,)
 
 
 @stored
@@ -46,7 +48,7 @@ class Resamples:
         status: The `Status` of every resample, also of those left out.
         loadings: Per mode, the standardised, rotated loadings, (B, d, q).
         uniquenesses: Per mode, ψ_i/Σ_ii, (B, d).
-        correlations: Per mode, those of the factors, (B, q, q).
+        correlations: Per mode, the factors' correlations, (B, q, q).
         angles: Per mode, the most degrees by which a factor's axis left the estimate's, (B,).
         mean: (B, d_1, …, d_M).
         coefficients: (B, k, d_1, …, d_M), or None.
@@ -72,31 +74,50 @@ class Resamples:
         return tuple(float((angles > JUMP_DEGREES).mean()) for angles in self.angles)
 
 
+# `custom.resampling` draws counts for the same three schemes, in JAX and within a compiled program.
+# The two cannot be one: each has released draws, which a seed or a key must go on giving.
+
+
 def draw_cases(counts: np.ndarray) -> Draw:
-    """As many observations as these counts add up to."""
+    """Return the draw of as many observations as these frequency weights, (N,), add up to."""
     return lambda rng: rng.multinomial(round(counts.sum()), counts / counts.sum()).astype(float)
 
 
 def draw_clusters(clusters: np.ndarray, counts: np.ndarray) -> Draw:
-    """One cluster fewer than there are, which makes the variance of a mean unbiased."""
+    """Return the draw of whole clusters, from each observation's cluster and weight, (N,).
+
+    It takes one cluster fewer than there are, which makes the variance of a mean unbiased.
+    """
     present = np.bincount(clusters, counts) > 0
-    g = present.sum()
-    return lambda rng: counts * rng.multinomial(g - 1, present / g)[clusters] * g / (g - 1)
+    n_clusters = present.sum()
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
+        times_drawn = rng.multinomial(n_clusters - 1, present / n_clusters)
+        return counts * times_drawn[clusters] * n_clusters / (n_clusters - 1)
+
+    return draw
 
 
 def draw_blocks(length: int, counts: np.ndarray) -> Draw:
-    """Runs of neighbours on a circle, so that the ends are drawn as often as the middle."""
+    """Return the draw of runs of neighbours, for observations with these weights, (N,).
+
+    The series is closed to a circle, so that its ends are drawn as often as its middle.
+    """
     n = len(counts)
+    n_blocks = math.ceil(n / length)
 
     def draw(rng: np.random.Generator) -> np.ndarray:
-        runs = rng.integers(n, size=(-(-n // length), 1)) + np.arange(length)
+        runs = rng.integers(n, size=(n_blocks, 1)) + np.arange(length)
         return counts * np.bincount(runs.ravel()[:n] % n, minlength=n)
 
     return draw
 
 
 def draw_for(dataset: Dataset, block: int | None) -> tuple[Draw, str]:
-    """Clusters if there are any, blocks of this length if one is given, and otherwise cases."""
+    """Return the draw for a data set, and its name in words.
+
+    It takes clusters if there are any, blocks if their length is given, and otherwise cases.
+    """
     counts = np.ones(len(dataset.data)) if dataset.weights is None else dataset.weights
     counts = counts * (dataset.any_weights() > 0) * ~is_empty(dataset.data.values)
     if dataset.clusters is not None:
@@ -111,15 +132,19 @@ def draw_for(dataset: Dataset, block: int | None) -> tuple[Draw, str]:
 
 
 def _matching(rotation: Rotation, estimate: Rotation, axis: int) -> tuple[np.ndarray, float]:
-    """The signed permutation that takes a resample's factors to the estimate's, and their angle.
+    """Return the signed permutation, (q, q), that takes a resample's factors to the estimate's.
 
-    The unrotated loadings are first turned onto the estimate's, so that the axes compare.
+    With it comes the largest angle between two matched factors, in degrees. The unrotated loadings
+    are first turned onto the estimate's, so that the axes compare.
     """
-    ours, theirs = (np.linalg.inv(r.transforms[axis]) for r in (estimate, rotation))
+    # The rows of T⁻¹ are the factors' axes, of unit length.
+    estimate_axes = np.linalg.inv(estimate.transforms[axis])
+    resample_axes = np.linalg.inv(rotation.transforms[axis])
     turn = nearest_rotation(
-        rotation.standardized_loadings[axis] @ theirs, estimate.standardized_loadings[axis] @ ours
+        rotation.standardized_loadings[axis] @ resample_axes,
+        estimate.standardized_loadings[axis] @ estimate_axes,
     )
-    cosines = theirs @ turn @ ours.T  # the rows of T⁻¹ are the factors, of unit length
+    cosines = resample_axes @ turn @ estimate_axes.T
     pairs = scipy.optimize.linear_sum_assignment(np.abs(cosines), maximize=True)
     matching = np.zeros_like(cosines)
     matching[pairs] = np.copysign(1, cosines[pairs])
@@ -127,7 +152,7 @@ def _matching(rotation: Rotation, estimate: Rotation, axis: int) -> tuple[np.nda
     return matching, float(np.degrees(np.arccos(least)))
 
 
-def matched(rotation: Rotation, estimate: Rotation) -> dict[str, Any]:
+def matched(rotation: Rotation, estimate: Rotation) -> dict[str, PyTree]:
     """Return fields of `Resamples` for a rotation, matched to the estimate."""
     axes = range(len(rotation.loadings))
     matchings, angles = zip(*(_matching(rotation, estimate, axis) for axis in axes), strict=True)
@@ -135,7 +160,8 @@ def matched(rotation: Rotation, estimate: Rotation) -> dict[str, Any]:
         "loadings": tuple(map(np.matmul, rotation.standardized_loadings, matchings)),
         "uniquenesses": tuple(1 - shared for shared in rotation.communalities),
         "correlations": tuple(
-            m.T @ c @ m for m, c in zip(matchings, rotation.correlations, strict=True)
+            matching.T @ phi @ matching
+            for matching, phi in zip(matchings, rotation.correlations, strict=True)
         ),
         "angles": angles,
     }
@@ -149,17 +175,31 @@ def among_variables(loadings: np.ndarray, correlations: np.ndarray) -> np.ndarra
 
 @dataclasses.dataclass(frozen=True)
 class Resampler:
-    """How to draw a resample, fit it, and rotate it as the estimate was."""
+    """How to draw a resample, fit it, and rotate it as the estimate was.
+
+    These refits are ordinary calls, which may refuse their data, and not one traced function. So
+    `side_by_side` runs them, and not the runner of `replicates`.
+
+    Attributes:
+        x: The data, (N, d_1, …, d_M).
+        draw: Gives a resample's counts.
+        scheme: What is drawn, in words.
+        refit: Fits the data with those counts as weights.
+        estimate: The rotation of the fit to the data themselves.
+        rotate: Rotates a refit's parameters in the same way.
+        refusals: The messages of the refits that raised.
+    """
 
     x: np.ndarray
     draw: Draw
     scheme: str
     refit: Refit
     estimate: Rotation
-    rotate: Callable[[Any], Rotation]
+    rotate: Callable[[Params | ExtendedParams], Rotation]
     refusals: list[str] = dataclasses.field(default_factory=list)
 
     def _fitted(self, seed: list[int]) -> Outcome | None:
+        """Return the fit of the resample with this seed, or None if the estimator refuses it."""
         try:
             return self.refit(self.draw(np.random.default_rng(seed)))
         except ValueError as error:  # it may have lost a rare category, or a rarely seen cell
@@ -167,8 +207,11 @@ class Resampler:
             return None
 
     def _described(self, outcome: Outcome | None) -> Result:
-        if outcome is None or int(outcome.status):
-            return Status.INVALID_INPUT if outcome is None else int(outcome.status), None
+        """Return a refit's status, and its fields of `Resamples` if it converged."""
+        if outcome is None:
+            return Status.INVALID_INPUT, None
+        if status := int(outcome.status):
+            return status, None
         params = outcome.params
         plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
         if isinstance(params, ExtendedParams):
@@ -192,7 +235,9 @@ class Resampler:
         return results
 
     def collected(self, results: list[Result]) -> Resamples:
-        if len(kept := [fields for _, fields in results if fields is not None]) < 2:
+        """Stack the results that converged, or raise if fewer than two did."""
+        kept = [fields for _, fields in results if fields is not None]
+        if len(kept) < 2:
             cause = "".join(self.refusals[:1])
             raise ValueError(f"Only {len(kept)} of the resamples converged.{cause}")
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)

@@ -208,7 +208,8 @@ class Study(NamedTuple):
         target = _vectors(take(truth, None))[0, free]
         at_bound = np.zeros(values.shape[1], int)
         if self.nu_estimated:
-            at_bound[-1] = np.count_nonzero(nu_at_bound(values[:, -1]))
+            nu: Tensor = values[:, -1]
+            at_bound[-1] = np.count_nonzero(nu_at_bound(nu))
         median = np.asarray(median_and_error(values).value)
         table = {"truth": target, "median": median, "n_at_bound": at_bound}
         values = np.where(at_bound > 0, np.nan, values)  # where the bound lies would decide a mean

@@ -61,7 +61,7 @@ def test_the_gaussian_is_tested_by_simulation():
 
 def test_ranks_are_not_left_to_chi_square():
     def reason(ranks, isotropic, df):
-        small = comparison._Structure(RANKS, (False, False), None, 0)
+        small = comparison._ModelForm(RANKS, (False, False), None, 0)
         large = small._replace(ranks=ranks, isotropic=isotropic)
         return comparison._against_chi_square(small, large, fit_of_b(), df)
 
