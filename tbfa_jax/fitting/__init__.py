@@ -1,21 +1,29 @@
 """The estimators that users call. Each checks its input on the host, and hands it to the solver.
 
-Start with `fit`. `options` makes a `Plan` and a `Problem` of its arguments, for all of them.
+Start with `fit.py`. The other estimators have the same three stages: `make_problem` checks the
+arguments, a compiled program fits, and `report` turns a bad status into an error or a warning.
 
-- `estimator`, `outcome`: the one form of an estimator and of its answer, which the layers above
-  use. `whole_data` runs one on a `Dataset`.
-- `maximum_likelihood`, `trimming/`, `cellwise`: the three that are registered there.
-- `median_regression`: what the two robust ones take off the data before they start.
-- `data_checks`, `padding`: what `options` looks for in the values, and how `fit` rounds N up.
-- `single_steps`: `initialize` and the paper's algorithms, one iteration at a time.
-- `selection`, `rank_search`: the choice of ranks, and the fits of its candidates.
-- `traced_selection`: the same choice as one program. `watching`: the statuses within a function.
+One fit:
+- `fit`: the main entry, and `report`.
+- `options`: `make_problem`, which turns a user's arguments into a `Plan` and a `Problem`.
+- `data_checks`: what in the values prevents a fit, or explains why one went wrong.
+- `padding`: rounds N and the ranks up, so that similar fits share a compiled program.
+- `regression`: `fit_regression`, with covariates in the mean.
+- `single_steps`: `initialize`, and the paper's algorithms one iteration at a time.
+- `gradient`: `fit_gradient`, a fit by an optax optimiser. `optimizers` traces the user's optimiser.
+
+The choice of ranks:
+- `selection`: `select` and its result. `rank_search` fits the candidates.
+- `traced_selection`: `select_ranks`, the same choice as one program that can be traced.
 - `folds`: the folds of cross-validation, and the likelihood of what they hold out.
-- `regression`: covariates in the mean. `null_fit` leaves one out, for its joint test.
-- `gradient`: a fit by an optax optimiser. `optimizers` traces the user's own.
-- `models/`: `Model`, for a model of the user's own.
-- `structures/`: such a model from labels, for `confirm`.
-- `extension/`: cell scales and joint factors.
+
+What analyses, bootstraps and studies use:
+- `estimator`, `outcome`: the common form of every estimator, and of its answer.
+- `maximum_likelihood`: the default estimator, with a search for a better maximum.
+- `whole_data`: runs an estimator on a `Dataset`, with its ranks given or chosen.
+
+Other estimators and models:
+- `robust/`: fits that set aside bad observations or bad cells.
 - `mixtures/`: mixtures of the model.
-- `maxima`, `identification`, `diagnosis`: rival maxima, and what in the data hinders a fit.
+- `joint/`: cell scales and joint factors, which go beyond a separable scatter.
 """

@@ -1,10 +1,10 @@
-"""`fit`, the package's main entry."""
+"""`fit`, the package's main entry, and the report of how a fit ended."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.data.messages import warn
@@ -22,38 +22,49 @@ from tbfa_jax.solver.problem import Problem
 from tbfa_jax.solver.result import Fit, Status
 
 
-def report(status: Array, problem: Problem, fitted: tuple[Params, Any] | None = None) -> None:
-    """Outside transforms, turn a bad status into an error or a warning.
+def _advice_on_collapse(problem: Problem, fitted: tuple[Params, ArrayLike] | None) -> str:
+    """Return what to tell the user of a DEGENERATE fit: its cause if known, or else what to try."""
+    advice = None
+    if fitted is not None and is_readable(*fitted):
+        advice = collapse_on_ties(*fitted)
+    if advice is None:
+        n = len(problem.x) if problem.weights is None else float(problem.weights.sum())
+        least_nu = math.prod(problem.x.shape[1:]) / max(n - 1, 1)
+        advice = f"{Status.DEGENERATE.advice} Here p/(N − 1) = {least_nu:.4g}."
+    if problem.x.shape[-1] > len(problem.x):
+        advice += " If the observations are on the last axis, use io.read(x, obs_axis=-1)."
+    return advice
 
-    With `fitted`, the estimates and the data as given, it can name the variable that collapsed.
+
+def report(status: Array, problem: Problem, fitted: tuple[Params, ArrayLike] | None = None) -> None:
+    """Record a fit's status and, outside transforms, turn a bad one into an error or a warning.
+
+    `fitted` holds the estimates and the data as the user gave them, with any labels. With it, the
+    warning can name the variable that collapsed.
     """
     record_status(status)
-    if not is_concrete(status) or (ended := Status(int(status))) == Status.CONVERGED:
+    if not is_concrete(status):
         return
-    if ended == Status.INVALID_INPUT:
+    ending = Status(int(status))
+    if ending == Status.CONVERGED:
+        return
+    if ending == Status.INVALID_INPUT:
         raise ValueError(
-            f"{ended.advice} Sharded data and values whose squares underflow have no index."
+            f"{ending.advice} Sharded data and values whose squares underflow have no index."
         )
-    advice = ended.advice
-    if ended == Status.DEGENERATE:
-        cause = collapse_on_ties(*fitted) if fitted and is_readable(*fitted) else None
-        n = len(problem.x) if problem.weights is None else float(problem.weights.sum())
-        bound = math.prod(problem.x.shape[1:]) / max(n - 1, 1)
-        advice = cause or f"{advice} Here p/(N − 1) = {bound:.4g}."
-        if problem.x.shape[-1] > len(problem.x):
-            advice += " If the observations are on the last axis, use io.read(x, obs_axis=-1)."
-    warn(f"The fit did not converge: {ended.name}. {advice}")
+    advice = _advice_on_collapse(problem, fitted) if ending == Status.DEGENERATE else ending.advice
+    warn(f"The fit did not converge: {ending.name}. {advice}")
 
 
 @pairs_with_x
 def fit(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     *,
     nu: float | Array | None = None,
     method: str = "auto",
     init: Params | None = None,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     n_starts: int = 1,
     key: Array | None = None,
     tol: float | Array | None = None,

@@ -1,6 +1,8 @@
-"""Fit with an optax optimiser, which allows a penalty and minibatches.
+"""`fit_gradient`: a fit by an optax optimiser, which allows a penalty and minibatches.
 
-A user's optax optimiser as it is now, with whatever it closes over.
+The optimiser moves one vector, which is zero at the start. A `Chart` turns that vector into changes
+of the parameters, scaled so that one observation's information is close to the identity. Half the
+squared gradient, times N, then predicts what is left to gain, and decides when to stop.
 """
 
 import functools
@@ -12,91 +14,29 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_key, check_count
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.optimizers import LineSearchOptimizer, TracedOptimizer, as_optimizer
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.model.density import weighted_log_density
-from tbfa_jax.model.missing import find_holes, widest
+from tbfa_jax.model.missing import Holes, find_holes, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.closures import Closure, closure_of, contents_of
+from tbfa_jax.runtime.closures import Closure, closure_of
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
-from tbfa_jax.runtime.trees import choose, is_concrete
+from tbfa_jax.runtime.trees import PyTree, choose
 from tbfa_jax.solver.chart import Chart
 from tbfa_jax.solver.convergence import has_collapsed, has_dependent_variables
-from tbfa_jax.solver.e_step import state_at
-from tbfa_jax.solver.problem import Plan, Problem, prepare
+from tbfa_jax.solver.e_step import State, state_at
+from tbfa_jax.solver.problem import Controls, Data, Plan, Problem, prepare
 from tbfa_jax.solver.result import Fit, Status, make_fit
 from tbfa_jax.solver.solve import diagnose
 from tbfa_jax.solver.start import cold_start, with_loadings
-
-
-class Traced(NamedTuple):
-    """An optimiser that never evaluates the loss itself. Its numbers are a program's arguments."""
-
-    init: Closure
-    step: Closure
-
-    def update(self, slope: Array, memory: Any, vector: Array, *, value: Array, **_: Any) -> Any:
-        return self.step(slope, memory, vector, value)
-
-
-class Searching(NamedTuple):
-    """One that does, as in a line search. It is static, so other contents compile anew."""
-
-    optimizer: optax.GradientTransformationExtraArgs
-    contents: Any
-
-
-def _traced(optimizer: Any, like: jax.ShapeDtypeStruct, value_fn: Callable[..., Array]) -> Traced:
-    def step(slope: Array, memory: Any, vector: Array, value: Array) -> Any:
-        change, memory = optimizer.update(
-            slope, memory, vector, value=value, grad=slope, value_fn=value_fn
-        )
-        if change.shape != vector.shape:
-            raise TypeError(f"a gradient of shape {vector.shape} gave a step of {change.shape}")
-        return change, memory
-
-    init, value = closure_of(optimizer.init, like), jax.ShapeDtypeStruct((), like.dtype)
-    traced = Traced(init, closure_of(step, like, init.result, like, value))
-
-    def again(_: Array, carry: tuple[Array, Any]) -> Any:
-        vector, memory = carry
-        return traced.update(vector, memory, vector, value=vector.sum())
-
-    jax.eval_shape(lambda vector: loops.fori_loop(0, 1, again, (vector, init(vector))), like)
-    return traced
-
-
-def as_optimizer(optimizer: Any, size: int, dtype: Any) -> Traced | Searching:
-    """Trace a loop of steps on a plain vector, which is all that the fit asks of an optimiser."""
-    evaluations = []
-
-    def loss(vector: Array) -> Array:
-        evaluations.append(vector.shape)
-        return jnp.sum(vector**2)
-
-    driven = optax.with_extra_args_support(optimizer)
-    try:
-        traced = _traced(driven, jax.ShapeDtypeStruct((size,), dtype), loss)
-    except Exception as error:  # each optimiser fails in its own way
-        raise ValueError(
-            "fit_gradient cannot drive this optimizer. It must update one plain vector from its "
-            "gradient, and at most `value`, `grad` and `value_fn`, as optax.adam and optax.lbfgs "
-            f"do. A trial step raised {type(error).__name__}: {error}"
-        ) from error
-    if not evaluations:
-        return traced
-    if not is_concrete(traced):
-        raise ValueError(
-            "An optimizer with a line search cannot hold traced values. Make it outside jit and "
-            "vmap, from plain numbers."
-        )
-    return Searching(driven, (contents_of(traced.init), contents_of(traced.step)))
-
 
 # The chart knows the curvature only roughly, so the gradient must predict this much less than tol.
 _MARGIN = 0.1
@@ -107,172 +47,230 @@ _LEAST_NOISE_FRACTION = 0.1  # the start's information says little of a small un
 _LBFGS_MEMORY = 30  # thrice optax's default: the vector is short beside the data
 _ADAM_RATE = 0.01  # in the chart, a hundredth of what one observation can tell
 
-
-class _Recipe(NamedTuple):
-    """The static part of what the user chose."""
-
-    optimizer: Searching | None
-    batches: int
+_Position = tuple[Array, PyTree]  # the vector, and the optimiser's state
+_Batch = tuple[Array, Array, tuple[Holes, ...]]  # observations, their weights and missing cells
+_Evaluation = tuple[tuple[Array, Array], Array]  # (the loss, the log-likelihood), and the gradient
 
 
-class _Task(NamedTuple):
-    """The traced part."""
+class _GradientPlan(NamedTuple):
+    """The static options of a gradient fit, beside those of its `Plan`."""
+
+    optimizer: LineSearchOptimizer | None
+    batches: int  # per epoch
+
+
+class _GradientProblem(NamedTuple):
+    """The traced inputs of a gradient fit."""
 
     problem: Problem
-    optimizer: Traced | None
+    optimizer: TracedOptimizer | None
     penalty: Closure | None
 
 
-class _Best(NamedTuple):
+class _BestPoint(NamedTuple):
+    """The point with the least loss so far."""
+
     vector: Array
     loss: Array
-    predicted_gain: Array  # by its gradient
+    predicted_gain: Array  # in the penalised log-likelihood, from the gradient there
 
 
-class _State(NamedTuple):
+class _DescentState(NamedTuple):
+    """What one iteration hands to the next."""
+
     vector: Array
-    memory: Any  # the optimiser's
-    best: _Best
+    optimizer_state: PyTree
+    best: _BestPoint
     n_iter: Array
-    idle: Array
-    finite: Array
-    trace: Array
+    idle_steps: Array  # since the best point
+    finite: Array  # whether the latest loss was
+    trace: Array  # of the log-likelihood, (max_iter + 1,)
 
 
-def _placed(chart: Chart, vector: Array, free_nu: Array, floor: Array) -> Params:
-    start, change, modes = chart.params, chart.changes(vector), []
+def _params_at(chart: Chart, vector: Array, controls: Controls) -> Params:
+    """Return the parameters at this vector, with ψ above its floor and ν within its bounds."""
+    start, change = chart.params, chart.changes(vector)
+    free_nu, floor = controls.free_nu, controls.floor
+    modes = []
     for mode, step in zip(start.modes, change.modes, strict=True):
         loadings = mode.loadings + step.loadings
-        least = floor * (loadings**2).sum(1).min(() if mode.uniquenesses.ndim else 0) / (1 - floor)
-        modes.append(
-            Mode(loadings, jnp.maximum(mode.uniquenesses * jnp.exp(step.uniquenesses), least))
-        )
+        # The floor ψ/(ψ + Σ_j L_j²) = floor, solved for ψ. An isotropic mode takes the least.
+        over = () if mode.uniquenesses.ndim else 0
+        least = floor * (loadings**2).sum(1).min(over) / (1 - floor)
+        psi = jnp.maximum(mode.uniquenesses * jnp.exp(step.uniquenesses), least)
+        modes.append(Mode(loadings, psi))
     log_nu = jnp.log(jnp.where(free_nu, start.nu, 1)) + change.nu
     nu = jnp.exp(jnp.clip(log_nu, math.log(NU_MIN), math.log(NU_MAX)))
     return Params(start.mean + change.mean, tuple(modes), jnp.where(free_nu, nu, start.nu))
 
 
-def _optimizer(recipe: _Recipe, max_iter: int) -> optax.GradientTransformationExtraArgs:
-    if recipe.optimizer is not None:
-        return recipe.optimizer.optimizer
-    if recipe.batches == 1:
+def _static_optimizer(
+    gradient_plan: _GradientPlan, max_iter: int
+) -> optax.GradientTransformationExtraArgs:
+    """Return the user's optimiser with a line search, or else the default one."""
+    if gradient_plan.optimizer is not None:
+        return gradient_plan.optimizer.optimizer
+    if gradient_plan.batches == 1:
         return optax.lbfgs(memory_size=_LBFGS_MEMORY)
-    return optax.adam(optax.cosine_decay_schedule(_ADAM_RATE, max(1, max_iter * recipe.batches)))
+    n_steps = max(1, max_iter * gradient_plan.batches)
+    return optax.adam(optax.cosine_decay_schedule(_ADAM_RATE, n_steps))
 
 
-def _descend(plan: Plan, recipe: _Recipe, task: _Task) -> Fit:
-    problem, optimizer = task.problem, task.optimizer or _optimizer(recipe, plan.max_iter)
-    data, controls, in_range = prepare(problem)
-    first, valid = cold_start(plan, data, controls)
-    start = with_loadings(first, data, controls) if problem.init is None else problem.init
-    chart = Chart(start, _LEAST_NOISE_FRACTION)
-    x, total, valid = problem.x, data.total, valid & in_range
+def _has_converged(state: _DescentState, total: Array, p: int, tol: Array) -> Array:
+    """Return whether the gradient predicts less than `tol`, or steps have stalled in rounding."""
+    _, loss, predicted_gain = state.best
+    rounding = _ROUNDINGS * float(jnp.finfo(loss.dtype).eps) * total * (jnp.abs(loss) + p)
+    within_tol = predicted_gain < _MARGIN * tol
+    stalled = (state.idle_steps >= _PATIENCE) & (predicted_gain < rounding)
+    return within_tol | stalled
 
-    def loss(vector: Array, x: Array, weights: Array, holes: Any) -> tuple[Array, Array]:
-        params = _placed(chart, vector, controls.free_nu, controls.floor)
-        value = weighted_log_density(params, x, weights, holes)
-        cost = 0.0 if task.penalty is None else task.penalty(identified(params))
-        return (cost - value) / total, value
 
-    whole = (x, data.weights, problem.holes)
-    evaluate = jax.value_and_grad(loss, has_aux=True)
-
-    def update(carry: tuple[Array, Any], evaluation: Any, sample: Any) -> tuple[Array, Any]:
-        (vector, memory), ((value, _), slope) = carry, evaluation
-        extra = {"value": value, "grad": slope, "value_fn": lambda v: loss(v, *sample)[0]}
-        step, memory = optimizer.update(slope, memory, vector, **extra)
-        return vector + step, memory
-
-    def minibatch(carry: tuple[Array, Any], rows: Array) -> tuple[tuple[Array, Any], None]:
-        weights = recipe.batches * data.weights.at[rows].get(mode="fill", fill_value=0)
-        part = x.at[rows].get(mode="clip")
-        sample = part, weights, find_holes(part, start.mean.size, widest(problem.holes))
-        vector, _ = carry
-        return update(carry, evaluate(vector, *sample), sample), None
-
-    def body(state: _State) -> _State:
-        (value, log_likelihood), slope = evaluation = evaluate(state.vector, *whole)
-        better = value < state.best.loss
-        best = choose(better, _Best(state.vector, value, total * (slope @ slope) / 2), state.best)
-        if recipe.batches == 1:
-            moved = update((state.vector, state.memory), evaluation, whole)
-        else:
-            assert problem.key is not None
-            count = recipe.batches * math.ceil(len(x) / recipe.batches)
-            order = jax.random.permutation(jax.random.fold_in(problem.key, state.n_iter + 1), count)
-            moved = loops.scan(
-                minibatch, (state.vector, state.memory), order.reshape(recipe.batches, -1)
-            )[0]
-        trace = state.trace.at[state.n_iter + 1].set(log_likelihood)
-        idle = jnp.where(better, 0, state.idle + 1)
-        return _State(*moved, best, state.n_iter + 1, idle, jnp.isfinite(value), trace)
-
-    def arrived(state: _State) -> Array:
-        _, value, predicted_gain = state.best
-        rounding = (
-            _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * total * (jnp.abs(value) + start.mean.size)
-        )
-        return (predicted_gain < _MARGIN * controls.tol) | (state.idle >= _PATIENCE) & (
-            predicted_gain < rounding
-        )
-
-    def running(state: _State) -> Array:
-        return valid & state.finite & ~arrived(state) & (state.n_iter < plan.max_iter)
-
-    origin, infinite = chart.origin(), jnp.full_like(total, jnp.inf)
-    state = _State(
-        vector=origin,
-        memory=optimizer.init(origin),
-        best=_Best(origin, loss=infinite, predicted_gain=infinite),
-        n_iter=jnp.int32(-1),  # the first round only evaluates the start
-        idle=jnp.int32(0),
-        finite=jnp.array(True),
-        trace=jnp.zeros(plan.max_iter + 1, x.dtype),
+def _is_degenerate(end: State, data: Data, floor: Array) -> Array:
+    """Return whether the fit collapsed onto a few observations, or onto a linear relation."""
+    collapsed = has_collapsed(end.expectation.distances, data.weights, end.params.nu)
+    dependent = has_dependent_variables(
+        end.params, end.expectation.whiteners, diagnose(end, data), data.weights, floor
     )
-    state = loops.while_loop(running, body, state)
-    end = state_at(_placed(chart, state.best.vector, controls.free_nu, controls.floor), data)
-    distances, nu = end.expectation.distances, end.params.nu
-    value = jnp.where(valid, data.weights @ end.log_densities, jnp.nan)
-    degenerate = has_collapsed(distances, data.weights, nu)
-    degenerate |= has_dependent_variables(
-        end.params, end.expectation.whiteners, diagnose(end, data), data.weights, controls.floor
-    )
-    endings = [Status.INVALID_INPUT, Status.DEGENERATE, Status.CONVERGED, Status.NUMERICAL_ERROR]
-    status = jnp.select(
-        [~valid, degenerate, arrived(state), ~state.finite],
-        list(map(int, endings)),
-        int(Status.MAX_ITER),
-    )
-    taken = jnp.arange(plan.max_iter + 1, dtype=jnp.int32) < state.n_iter
+    return collapsed | dependent
+
+
+def _fit_at_best(
+    state: _DescentState, chart: Chart, data: Data, controls: Controls, valid: Array
+) -> Fit:
+    """Return the `Fit` at the best point of a descent that has ended."""
+    end = state_at(_params_at(chart, state.best.vector, controls), data)
+    log_likelihood = jnp.where(valid, data.weights @ end.log_densities, jnp.nan)
+    degenerate = _is_degenerate(end, data, controls.floor)
+    endings = {  # the first that holds is the status
+        int(Status.INVALID_INPUT): ~valid,
+        int(Status.DEGENERATE): degenerate,
+        int(Status.CONVERGED): _has_converged(
+            state, data.total, end.params.mean.size, controls.tol
+        ),
+        int(Status.NUMERICAL_ERROR): ~state.finite,
+    }
+    status = jnp.select(list(endings.values()), list(endings), int(Status.MAX_ITER))
+    taken = jnp.arange(len(state.trace), dtype=jnp.int32) < state.n_iter
     return make_fit(
         end.params,
         controls,
-        log_likelihood=value,
+        log_likelihood=log_likelihood,
         status=status.astype(jnp.int32),
         n_iter=jnp.maximum(state.n_iter, 0),
-        trace=jnp.where(taken, state.trace, value),
-        n_obs=total,
+        trace=jnp.where(taken, state.trace, log_likelihood),
+        n_obs=data.total,
     )
 
 
-@compiled("plan", "recipe")
-def _fit_gradient(plan: Plan, recipe: _Recipe, task: _Task) -> Fit:
+def _descend(plan: Plan, gradient_plan: _GradientPlan, inputs: _GradientProblem) -> Fit:
+    """Run the optimiser from the usual start, or from `init`, until it has converged."""
+    problem, batches = inputs.problem, gradient_plan.batches
+    optimizer = inputs.optimizer or _static_optimizer(gradient_plan, plan.max_iter)
+    data, controls, in_range = prepare(problem)
+    cold, valid = cold_start(plan, data, controls)
+    start = with_loadings(cold, data, controls) if problem.init is None else problem.init
+    valid &= in_range
+    chart = Chart(start, _LEAST_NOISE_FRACTION)
+    x, total, p = problem.x, data.total, start.mean.size
+    whole_sample = (x, data.weights, problem.holes)
+
+    def loss(vector: Array, batch: _Batch) -> tuple[Array, Array]:
+        """Return the loss per observation, and the log-likelihood without the penalty."""
+        params = _params_at(chart, vector, controls)
+        log_likelihood = weighted_log_density(params, *batch)
+        penalty = 0.0 if inputs.penalty is None else inputs.penalty(identified(params))
+        return (penalty - log_likelihood) / total, log_likelihood
+
+    evaluate = jax.value_and_grad(loss, has_aux=True)
+
+    def step(position: _Position, evaluation: _Evaluation, batch: _Batch) -> _Position:
+        vector, optimizer_state = position
+        (value, _), gradient = evaluation
+        change, optimizer_state = optimizer.update(
+            gradient,
+            optimizer_state,
+            vector,
+            value=value,
+            grad=gradient,
+            value_fn=lambda trial: loss(trial, batch)[0],
+        )
+        return vector + change, optimizer_state
+
+    def minibatch_step(position: _Position, rows: Array) -> tuple[_Position, None]:
+        # Rows beyond N fill the minibatches to one size, and get weight zero.
+        weights = batches * data.weights.at[rows].get(mode="fill", fill_value=0)
+        observations = x.at[rows].get(mode="clip")
+        batch = observations, weights, find_holes(observations, p, widest(problem.holes))
+        vector, _ = position
+        return step(position, evaluate(vector, batch), batch), None
+
+    def epoch(position: _Position, n_iter: Array) -> _Position:
+        assert problem.key is not None
+        n_rows = batches * math.ceil(len(x) / batches)
+        order = jax.random.permutation(jax.random.fold_in(problem.key, n_iter + 1), n_rows)
+        return loops.scan(minibatch_step, position, order.reshape(batches, -1))[0]
+
+    def iteration(state: _DescentState) -> _DescentState:
+        evaluation = evaluate(state.vector, whole_sample)
+        (value, log_likelihood), gradient = evaluation
+        is_better = value < state.best.loss
+        here = _BestPoint(state.vector, value, total * (gradient @ gradient) / 2)
+        best = choose(is_better, here, state.best)
+        position = state.vector, state.optimizer_state
+        if batches == 1:
+            position = step(position, evaluation, whole_sample)
+        else:
+            position = epoch(position, state.n_iter)
+        trace = state.trace.at[state.n_iter + 1].set(log_likelihood)
+        idle_steps = jnp.where(is_better, 0, state.idle_steps + 1)
+        return _DescentState(
+            *position, best, state.n_iter + 1, idle_steps, jnp.isfinite(value), trace
+        )
+
+    def running(state: _DescentState) -> Array:
+        healthy = valid & state.finite
+        converged = _has_converged(state, total, p, controls.tol)
+        return healthy & ~converged & (state.n_iter < plan.max_iter)
+
+    origin, infinite = chart.origin(), jnp.full_like(total, jnp.inf)
+    state = _DescentState(
+        vector=origin,
+        optimizer_state=optimizer.init(origin),
+        best=_BestPoint(origin, loss=infinite, predicted_gain=infinite),
+        n_iter=jnp.int32(-1),  # the first round only evaluates the start
+        idle_steps=jnp.int32(0),
+        finite=jnp.array(True),
+        trace=jnp.zeros(plan.max_iter + 1, x.dtype),
+    )
+    return _fit_at_best(loops.while_loop(running, iteration, state), chart, data, controls, valid)
+
+
+@compiled("plan", "gradient_plan")
+def _fit_gradient(plan: Plan, gradient_plan: _GradientPlan, inputs: _GradientProblem) -> Fit:
     # optax's line searches are loops of its own.
-    return lane_by_lane(loops.with_foreign_loops(functools.partial(_descend, plan, recipe)))(task)
+    descend = loops.with_foreign_loops(functools.partial(_descend, plan, gradient_plan))
+    return lane_by_lane(descend)(inputs)
 
 
 def _shapes_of_params(plan: Plan, x: Array) -> Params:
-    def like(*shape: int) -> Any:
+    """Return parameters whose leaves hold only a shape and a float type, for tracing."""
+
+    def like(*shape: int) -> Tensor:
         return jax.ShapeDtypeStruct(shape, x.dtype)
 
-    triples = zip(x.shape[1:], plan.widths, plan.isotropic, strict=True)
-    modes = tuple(Mode(like(d, q), like() if same else like(d)) for d, q, same in triples)
+    modes = tuple(
+        Mode(like(d, q), like() if isotropic else like(d))
+        for d, q, isotropic in zip(x.shape[1:], plan.widths, plan.isotropic, strict=True)
+    )
     return Params(like(*x.shape[1:]), modes, like())
 
 
 def _as_penalty(penalty: Callable[[Params], Array], like: Params) -> Closure:
+    """Trace the user's penalty as it is now, and raise unless it returns a scalar."""
+
     def checked(params: Params) -> Array:
-        if (value := jnp.asarray(penalty(params), like.nu.dtype)).shape:
+        value = jnp.asarray(penalty(params), like.nu.dtype)
+        if value.shape:
             raise ValueError(f"penalty must return a scalar, not shape {value.shape}.")
         return value
 
@@ -281,7 +279,7 @@ def _as_penalty(penalty: Callable[[Params], Array], like: Params) -> Closure:
 
 @pairs_with_x
 def fit_gradient(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     optimizer: optax.GradientTransformation | None = None,
     *,
@@ -326,14 +324,25 @@ def fit_gradient(
         fit_options["tol"] = _TOL if batch_size is None else _MINIBATCH_TOL
     plan, problem = make_problem(x, ranks, **fit_options)
     like = _shapes_of_params(plan, problem.x)
-    entries = sum(leaf.size for leaf in jax.tree.leaves(like))
-    own = None if optimizer is None else as_optimizer(optimizer, entries, problem.x.dtype)
-    cost = None if penalty is None else _as_penalty(penalty, like)
-    size = len(problem.x) if batch_size is None else check_count(batch_size, "batch_size")
-    recipe = _Recipe(own if isinstance(own, Searching) else None, math.ceil(len(problem.x) / size))
+
+    static_optimizer, traced_optimizer = None, None
+    if optimizer is not None:
+        n_entries = sum(leaf.size for leaf in jax.tree.leaves(like))
+        checked = as_optimizer(optimizer, n_entries, problem.x.dtype)
+        if isinstance(checked, LineSearchOptimizer):
+            static_optimizer = checked
+        else:
+            traced_optimizer = checked
+    traced_penalty = None if penalty is None else _as_penalty(penalty, like)
+    batches = 1
+    if batch_size is not None:
+        batches = math.ceil(len(problem.x) / check_count(batch_size, "batch_size"))
     problem = problem._replace(key=as_key(0 if key is None else key))
+
     result = _fit_gradient(
-        plan, recipe, _Task(problem, own if isinstance(own, Traced) else None, cost)
+        plan,
+        _GradientPlan(static_optimizer, batches),
+        _GradientProblem(problem, traced_optimizer, traced_penalty),
     )
     report(result.status, problem)
     return result

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from tbfa_jax.fitting.folds import held_out_deviance
+from tbfa_jax.fitting.folds import FoldFit, held_out_deviance
 from tbfa_jax.fitting.options import with_ranks, with_start
 from tbfa_jax.runtime.gathering import side_by_side
 from tbfa_jax.runtime.progress import Progress
@@ -19,92 +19,127 @@ from tbfa_jax.solver.solve import Solution, solve
 Ranks = tuple[int, ...]
 
 
+def _is_nested(smaller: Ranks, larger: Ranks) -> bool:
+    return all(a <= b for a, b in zip(smaller, larger, strict=True))
+
+
 class Candidates(dict[Ranks, Fit]):
-    """The candidates fitted so far, and the coefficients of any covariates.
+    """The fits of the candidates tried so far, by their ranks.
 
     All run the one program of the largest ranks, with the columns that they do not use masked.
     The criterion "cv" needs the `folds` of `make_folds`.
     """
 
-    def __init__(self, plan: Plan, problem: Problem, criterion: str, folds: Any = None) -> None:
-        self.plan, self.problem, self.criterion, self.folds = plan, problem, criterion, folds
-        self.held_out: dict[Ranks, float] = {}
-        self.coefficients: dict[Ranks, Any] = {}
+    def __init__(
+        self, plan: Plan, problem: Problem, criterion: str, folds: np.ndarray | None = None
+    ) -> None:
+        self.plan = plan
+        self.problem = problem
+        self.criterion = criterion
+        self.folds = folds
+        self.deviances: dict[Ranks, float] = {}  # of the held-out folds
+        self.coefficients: dict[Ranks, Array | None] = {}  # of any covariates
         self.progress = Progress("of the candidates fitted", None, None)
 
-    def run(
-        self, ranks: Ranks, start: Ranks | None = None, problem: Problem | None = None
-    ) -> Solution:
-        """Fit these ranks, from the fit of a smaller candidate if one is named."""
-        problem = with_ranks(self.plan, problem or self.problem, ranks)
-        warm = None if start is None else Solution(self[start], self.coefficients[start])
-        return jax.device_get(solve(self.plan, with_start(self.plan, problem, warm)))
-
-    def cross_validate(self, ranks: Ranks) -> float:
-        def refit(rest: Problem) -> tuple[Any, Any, Any]:
-            fit, coefficients = self.run(ranks, ranks, rest)
-            return fit.params, coefficients, fit.status
-
-        sound = is_sound(self[ranks].status)
-        return held_out_deviance(self.problem, self.folds, refit) if sound else math.inf
+    def solution(self, ranks: Ranks) -> Solution:
+        """Return a candidate's fit together with its coefficients."""
+        return Solution(self[ranks], self.coefficients[ranks])
 
     def score(self, ranks: Ranks) -> float:
+        """Return a candidate's criterion, which is infinite unless its fit is sound."""
         if self.criterion == "cv":
-            return self.held_out[ranks]
+            return self.deviances[ranks]
         fit = self[ranks]
         price = math.log(fit.n_obs) if self.criterion == "bic" else 2
         value = -2 * float(fit.log_likelihood) + price * int(fit.n_parameters)
         return value if is_sound(fit.status) else math.inf
 
+    def winner(self) -> Ranks:
+        """Return the ranks with the least criterion. A tie goes to the first in sorted order."""
+        return min(sorted(self), key=self.score)
+
     def add(self, candidates: Sequence[Ranks]) -> None:
-        """Fit these. A model that ends below one nested in it is refitted from that one."""
-        new = [ranks for ranks in candidates if ranks not in self]
+        """Fit and score those of the candidates that are new."""
         x = self.problem.x
-        for ranks, solution in zip(new, side_by_side(self.run, new, x), strict=True):
+        new = [ranks for ranks in candidates if ranks not in self]
+        for ranks, solution in zip(new, side_by_side(self._fit, new, x), strict=True):
             self[ranks], self.coefficients[ranks] = solution
             self.progress.update(len(self))
         for ranks in sorted(self):
-            nested = [
-                other
-                for other, fit in self.items()
-                if is_sound(fit.status) and all(map(int.__le__, other, ranks))
-            ]
-            leader = max(nested, key=lambda other: float(self[other].log_likelihood), default=ranks)
-            if self[leader].log_likelihood > self[ranks].log_likelihood:
-                ((again, coefficients),) = side_by_side(
-                    functools.partial(self.run, ranks), [leader], x
-                )
-                if again.log_likelihood < self[leader].log_likelihood:  # the same fit, to rounding
-                    again = self[leader]._replace(n_parameters=again.n_parameters)
-                    coefficients = self.coefficients[leader]
-                self[ranks], self.coefficients[ranks] = again, coefficients
-                self.held_out.pop(ranks, None)
+            self._refit_if_beaten(ranks)
         if self.criterion == "cv":
-            new = [ranks for ranks in self if ranks not in self.held_out]
-            self.held_out |= zip(new, side_by_side(self.cross_validate, new, x), strict=True)
+            unscored = [ranks for ranks in self if ranks not in self.deviances]
+            deviances = side_by_side(self._cross_validate, unscored, x)
+            self.deviances |= zip(unscored, deviances, strict=True)
 
-    def winner(self) -> Ranks:
-        return min(sorted(self), key=self.score)
+    def _fit(
+        self, ranks: Ranks, start: Ranks | None = None, problem: Problem | None = None
+    ) -> Solution:
+        """Fit these ranks, from the candidate `start` if one is named.
+
+        A `problem` takes the place of the whole sample's, as that of a fold does.
+        """
+        problem = with_ranks(self.plan, problem or self.problem, ranks)
+        warm = None if start is None else self.solution(start)
+        return jax.device_get(solve(self.plan, with_start(self.plan, problem, warm)))
+
+    def _refit_if_beaten(self, ranks: Ranks) -> None:
+        """Refit a model that ended below one nested in it, and so missed its maximum, from that."""
+        nested = [
+            other
+            for other, fit in self.items()
+            if is_sound(fit.status) and _is_nested(other, ranks)
+        ]
+        leader = max(nested, key=lambda other: float(self[other].log_likelihood), default=ranks)
+        is_beaten = self[leader].log_likelihood > self[ranks].log_likelihood
+        if not is_beaten:
+            return
+        (solution,) = side_by_side(functools.partial(self._fit, ranks), [leader], self.problem.x)
+        refitted, coefficients = solution
+        if refitted.log_likelihood < self[leader].log_likelihood:  # the same fit, to rounding
+            refitted = self[leader]._replace(n_parameters=refitted.n_parameters)
+            coefficients = self.coefficients[leader]
+        self[ranks], self.coefficients[ranks] = refitted, coefficients
+        self.deviances.pop(ranks, None)
+
+    def _cross_validate(self, ranks: Ranks) -> float:
+        """Return a candidate's held-out deviance. Each fold starts from its fit to all the data."""
+
+        def refit(training: Problem) -> FoldFit:
+            fit, coefficients = self._fit(ranks, start=ranks, problem=training)
+            return FoldFit(fit.params, coefficients, fit.status)
+
+        if not is_sound(self[ranks].status):
+            return math.inf
+        assert self.folds is not None
+        return held_out_deviance(self.problem, self.folds, refit)
 
 
 def search_stepwise(fits: Candidates, ranges: list[list[int]]) -> None:
-    """From the smallest ranks, move to the best candidate that differs in one mode."""
-    here, visited = tuple(options[0] for options in ranges), set()
-    while here not in visited:
-        visited.add(here)
-        for axis, options in enumerate(ranges):
-            place = options.index(here[axis])
-            near = options[max(0, place - 1) : place + 3]
-            fits.add([(*here[:axis], rank, *here[axis + 1 :]) for rank in near])
-            here = fits.winner()
+    """Add candidates to `fits`, moving from the smallest ranks to the best that differ in one mode.
+
+    Each move looks one candidate down that mode's range, and two up.
+    """
+    current = tuple(mode_ranks[0] for mode_ranks in ranges)
+    visited = set()
+    while current not in visited:
+        visited.add(current)
+        for axis, mode_ranks in enumerate(ranges):
+            place = mode_ranks.index(current[axis])
+            neighbours = mode_ranks[max(0, place - 1) : place + 3]
+            fits.add([(*current[:axis], rank, *current[axis + 1 :]) for rank in neighbours])
+            current = fits.winner()
 
 
-def table_of(searches: Sequence[Candidates]) -> dict[str, np.ndarray]:
-    fits = {ranks: fit for search in searches for ranks, fit in search.items()}
+def table_of(groups: Sequence[Candidates]) -> dict[str, np.ndarray]:
+    """Return the columns of `Selection.table`, with the candidates of all groups in order."""
+    fits = {ranks: fit for group in groups for ranks, fit in group.items()}
+    deviances = {ranks: value for group in groups for ranks, value in group.deviances.items()}
     order = sorted(fits)
-    names = ("log_likelihood", "n_parameters", "bic", "aic", "status")
-    columns = {name: np.array([getattr(fits[ranks], name) for ranks in order]) for name in names}
-    if held_out := {ranks: cv for search in searches for ranks, cv in search.held_out.items()}:
-        columns["cv"] = np.array([held_out[ranks] for ranks in order])
-    nu = np.array([fits[ranks].params.nu for ranks in order])
-    return {"ranks": np.array(order), **columns, "nu": nu}
+    table = {"ranks": np.array(order)}
+    for name in ("log_likelihood", "n_parameters", "bic", "aic", "status"):
+        table[name] = np.array([getattr(fits[ranks], name) for ranks in order])
+    if deviances:
+        table["cv"] = np.array([deviances[ranks] for ranks in order])
+    table["nu"] = np.array([fits[ranks].params.nu for ranks in order])
+    return table

@@ -1,6 +1,6 @@
-"""A regression of every cell on shared covariates.
+"""`fit_regression`, in which every cell's mean is linear in covariates that all cells share.
 
-The fit without a covariate, from which its joint test starts.
+`null_fit` leaves one covariate out, for the test that it affects no cell.
 """
 
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.design import as_covariates
 from tbfa_jax.data.inputs import as_floats
@@ -46,17 +47,17 @@ class RegressionFit(NamedTuple):
 
     @property
     def log_likelihood(self) -> Array:
-        """Of these estimates, constants included."""
+        """The log-likelihood of these estimates, constants included."""
         return self.fit.log_likelihood
 
     @property
     def bic(self) -> Array:
-        """That of `fit`."""
+        """−2 log_likelihood + n_parameters · ln n_obs, where the coefficients count."""
         return self.fit.bic
 
     @property
     def aic(self) -> Array:
-        """That of `fit`."""
+        """−2 log_likelihood + 2 n_parameters, where the coefficients count."""
         return self.fit.aic
 
     @property
@@ -65,28 +66,32 @@ class RegressionFit(NamedTuple):
         return self.fit.converged
 
     @pairs_with_x
-    def residuals(self, x: Any, covariates: Any) -> Array:
-        """x − Σ_j z_j B_j, in the shape of x. It keeps the intercept, so `params` is its model."""
-        x, (k, *shape) = as_floats(x), self.coefficients.shape
-        z = as_covariates(covariates, len(x), x.dtype)
-        if (z.shape[1], *x.shape[1:]) != (k, *shape):
+    def residuals(self, x: ArrayLike, covariates: ArrayLike) -> Array:
+        """Return x − Σ_j z_j B_j, (N, d_1, …, d_M), for the covariates z, (N, k).
+
+        The intercept stays in, so `params` is the model of the result.
+        """
+        sample = as_floats(x)
+        k, *shape = self.coefficients.shape
+        z = as_covariates(covariates, len(sample), sample.dtype)
+        if (z.shape[1], *sample.shape[1:]) != (k, *shape):
             raise ValueError(
                 f"The fit is of observations of shape {tuple(shape)} on {k} covariates, not of "
-                f"{x.shape[1:]} on {z.shape[1]}."
+                f"{sample.shape[1:]} on {z.shape[1]}."
             )
-        return less_covariates(x, z, self.coefficients)
+        return less_covariates(sample, z, self.coefficients)
 
 
 def as_result(solution: Solution) -> Fit | RegressionFit:
-    """The public form of what the solver found."""
+    """Return the solver's solution as a `Fit`, or as a `RegressionFit` if it has coefficients."""
     fit, coefficients = solution
     return fit if coefficients is None else RegressionFit(fit.params, coefficients, fit.status, fit)
 
 
 @pairs_with_x
 def fit_regression(
-    x: Any,
-    covariates: Any,
+    x: ArrayLike,
+    covariates: ArrayLike,
     ranks: int | Sequence[int],
     *,
     names: Sequence[str] | None = None,
@@ -112,15 +117,18 @@ def fit_regression(
     """
     if covariates is None:
         raise ValueError("fit_regression needs covariates. Without any, use fit.")
-    init, start = fit_options.get("init"), None
+    init, init_coefficients = fit_options.get("init"), None
     if isinstance(init, RegressionFit):
-        fit_options["init"], start = init.params, init.coefficients
+        fit_options["init"], init_coefficients = init.params, init.coefficients
     plan, problem = make_problem(x, ranks, covariates=covariates, names=names, **fit_options)
     assert problem.covariates is not None
-    if start is not None:
-        if start.shape != (shape := (problem.covariates.shape[1], *problem.x.shape[1:])):
-            raise ValueError(f"init has coefficients of shape {start.shape}, not {shape}.")
-        problem = problem._replace(init_coefficients=start.astype(problem.x.dtype))
+    if init_coefficients is not None:
+        shape = (problem.covariates.shape[1], *problem.x.shape[1:])
+        if init_coefficients.shape != shape:
+            raise ValueError(
+                f"init has coefficients of shape {init_coefficients.shape}, not {shape}."
+            )
+        problem = problem._replace(init_coefficients=init_coefficients.astype(problem.x.dtype))
     with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         result = as_result(solve(plan, problem))
         assert isinstance(result, RegressionFit)
@@ -129,24 +137,28 @@ def fit_regression(
 
 
 def null_fit(
-    x: np.ndarray, others: np.ndarray, ranks: Any, joint: int | None = None, **options: Any
+    x: np.ndarray,
+    others: np.ndarray,
+    ranks: Sequence[int],
+    joint: int | None = None,
+    **options: Any,
 ) -> tuple[AnyParams, np.ndarray] | None:
-    """The estimates given the `others`, (N, k ≥ 0), and x less their part; None if the fit fails.
+    """Fit x on the covariates `others`, (N, k ≥ 0), which leave out the one under test.
 
-    It starts cold, so that it knows nothing of the covariate that was left out. The test's level
-    needs no more than that, so a Gaussian fit stands in for one whose mean collapses.
+    Return the estimates and x less the others' part, or None if the fit fails. It starts cold, so
+    that it knows nothing of the covariate that was left out. The test's level needs no more than
+    that, so a Gaussian fit stands in for one whose mean collapses.
     """
     covariates = others if others.shape[1] else None
     for nu in (options.pop("nu", None), np.inf):
         plan, problem = make_problem(x, ranks, covariates=covariates, nu=nu, **options)
         with one_blas_thread(), heartbeat("fitting without a covariate"):
             if joint is None:
-                found: Any = solve(plan, problem)
+                fit, coefficients = jax.device_get(solve(plan, problem))
             else:
                 start = separable_start(plan, problem, scales=True)
-                extended = extend_solution(plan, problem, start, joint, scales=True)
-                found = extended, extended.coefficients
-            fit, coefficients = jax.device_get(found)
+                fit = jax.device_get(extend_solution(plan, problem, start, joint, scales=True))
+                coefficients = fit.coefficients
         if fit.status in (Status.CONVERGED, Status.MAX_ITER):
             explained = 0 if coefficients is None else np.tensordot(others, coefficients, 1)
             return fit.params, (x - explained).astype(x.dtype)

@@ -1,14 +1,19 @@
-"""Choose the ranks by an information criterion, or by cross-validation."""
+"""Choose the ranks by an information criterion, or by cross-validation.
+
+`search_ranks` fits the candidates, and `RankSearch.selection` reports the winner. `select` does the
+two in turn. An analysis also calls `RankSearch.improve_winner` between them.
+"""
 
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_sampling_weights, as_weights, check_choice, warn_unless_counts
 from tbfa_jax.data.messages import Names, warn
@@ -28,13 +33,13 @@ from tbfa_jax.report.text import table_as_text
 from tbfa_jax.runtime.threads import one_blas_thread
 from tbfa_jax.runtime.trees import exportable, is_concrete
 from tbfa_jax.solver.result import Status, is_sound
-from tbfa_jax.solver.solve import Solution
 
 _MOST_FACTORS = 10  # per mode, when no candidates are given
-_LARGEST_GRID = 200
-# At length 3, one factor can give the very same scatter with as many parameters. It then stays.
+_LARGEST_GRID = 200  # candidates; `search="auto"` goes stepwise beyond this
+# An unstructured mode must lower the criterion by this much. At length 3, one factor can give the
+# very same scatter with as many parameters, and it then stays.
 _CLEAR_GAIN = 0.1
-_COLUMNS = (
+_PRINTED_COLUMNS = (
     "ranks",
     "n_components",
     "log_likelihood",
@@ -69,42 +74,122 @@ class Selection:
     """
 
     ranks: Ranks
-    best: Any
+    best: Any  # a `Fit`, a `RegressionFit` or a `MixtureFit`, according to the call
     table: dict[str, np.ndarray]
     criterion: str
 
-    def __str__(self) -> str:
-        def column(name: str) -> list[Any]:
-            values = self.table[name].tolist()
-            if name == "status":
-                return [Status(status).name for status in values]
-            if name == "ranks":
-                return [str(tuple(ranks)) for ranks in values]
-            is_float = self.table[name].dtype.kind == "f"
-            return Formatted(values, ".4g" if name == "nu" else ".2f") if is_float else values
+    def _printed_column(self, name: str) -> list[object]:
+        values = self.table[name].tolist()
+        if name == "status":
+            return [Status(status).name for status in values]
+        if name == "ranks":
+            return [str(tuple(ranks)) for ranks in values]
+        if self.table[name].dtype.kind == "f":
+            return Formatted(values, ".4g" if name == "nu" else ".2f")
+        return values
 
+    def __str__(self) -> str:
         scores = np.where(is_sound(self.table["status"]), self.table[self.criterion], np.inf)
-        if "n_components" not in self.table:  # an unstructured mode does not win a tie
+        if "n_components" not in self.table:
+            # The winner need not have the least score: an unstructured mode does not win a tie.
             scores = np.where((self.table["ranks"] == self.ranks).all(1), -np.inf, scores)
         marks = tuple("*" if k == scores.argmin() else "" for k in range(len(scores)))
-        columns = {name: column(name) for name in _COLUMNS if name in self.table}
+        names = [name for name in _PRINTED_COLUMNS if name in self.table]
+        columns = {name: self._printed_column(name) for name in names}
         return table_as_text(Table("", marks, columns))
+
+
+class SelectionRule(NamedTuple):
+    """Which ranks to try, and how to judge them. The fields are arguments of `select`."""
+
+    candidates: Any = None
+    criterion: str = "bic"
+    search: str = "auto"
+    folds: int = 5
+    clusters: ArrayLike | None = None
+    ordered: bool | np.ndarray = False  # or the times of the observations, as `make_folds` takes
+
+    def check(self) -> None:
+        """Raise if a choice is unknown, or if options of cross-validation come without it."""
+        check_choice(self.criterion, "criterion", ("bic", "aic", "cv"))
+        if self.criterion != "cv" and (
+            self.clusters is not None or self.ordered or self.folds != 5
+        ):
+            raise ValueError(
+                f"folds, clusters and ordered go with criterion='cv', not {self.criterion!r}."
+            )
+        check_choice(self.search, "search", ("auto", "grid", "stepwise"))
+
+    def fits_whole_grid(self, ranges: list[list[int]]) -> bool:
+        """Return whether every combination of these ranks is fitted, and not a stepwise path."""
+        if self.search == "auto":
+            return math.prod(map(len, ranges)) <= _LARGEST_GRID
+        return self.search == "grid"
+
+
+class RankSearch(NamedTuple):
+    """The fitted candidates, and which of them won."""
+
+    rule: SelectionRule
+    ranks: Ranks  # the winner
+    fits: Candidates  # the group that holds the winner
+    groups: list[Candidates]  # all of them: each choice of unstructured modes makes one
+
+    def improve_winner(self) -> tuple[float, ...]:
+        """Replace the winner's fit by the best of several starts.
+
+        Return how far the log-likelihoods of any other maxima lie below it.
+        """
+        fits, ranks = self.fits, self.ranks
+        with one_blas_thread():
+            maxima = search_maxima(fits.plan, fits.problem, ranks, first=fits.solution(ranks))
+        fits[ranks], fits.coefficients[ranks] = maxima.best
+        return maxima.rivals
+
+    def selection(self) -> Selection:
+        """Return the public result. Raise if no candidate is sound, and warn of a doubtful one."""
+        ranks, criterion = self.ranks, self.rule.criterion
+        status = self.fits[ranks].status
+        table = table_of(self.groups)
+        if criterion == "cv" and is_sound(table["status"]).any():
+            require_a_score(table["cv"])
+        if not is_sound(status):
+            ending = Status(int(status))
+            raise ValueError(
+                f"No candidate has a sound fit; {ranks} is {ending.name}. {ending.advice}"
+            )
+        report(status, self.fits.problem)
+        if self.rule.candidates is None and _MOST_FACTORS in ranks:
+            warn(f"The ranks {ranks} are at the end of the default range. Pass wider candidates.")
+        solution = jax.device_put(with_widths(self.fits.solution(ranks), ranks))
+        return Selection(ranks, as_result(solution), table, criterion)
+
+
+def _default_ranges(
+    shape: Sequence[int], isotropic: Sequence[bool], unstructured: bool
+) -> list[list[int]]:
+    ranges = []
+    for axis, (d, is_isotropic) in enumerate(zip(shape, isotropic, strict=True)):
+        mode_ranks = list(range(min(max_rank(d, is_isotropic), _MOST_FACTORS) + 1))
+        if unstructured and is_short(shape, axis):
+            mode_ranks.append(d - 1)
+        ranges.append(mode_ranks)
+    return ranges
 
 
 def as_ranges(
     candidates: Any, shape: Sequence[int], isotropic: Sequence[bool], unstructured: bool
 ) -> list[list[int]]:
-    """Each mode's ranks in order. If `unstructured`, those of a short mode may end in d − 1."""
+    """Return each mode's candidate ranks in rising order, from the user's `candidates` or None.
+
+    If `unstructured`, those of a short mode may end in d − 1, which stands for any scatter at all.
+    """
     if candidates is None:
-        return [
-            [*range(min(max_rank(d, same), _MOST_FACTORS) + 1)]
-            + [d - 1] * (unstructured and is_short(shape, axis))
-            for axis, (d, same) in enumerate(zip(shape, isotropic, strict=True))
-        ]
+        return _default_ranges(shape, isotropic, unstructured)
     candidates = [candidates] if np.isscalar(candidates) else list(candidates)
     if len(shape) == 1 and all(np.ndim(rank) == 0 for rank in candidates):
-        candidates = [candidates]
-    ranges = [sorted(set(np.atleast_1d(options).tolist())) for options in candidates]
+        candidates = [candidates]  # for vectors, a flat list is the range of the one mode
+    ranges = [sorted(set(np.atleast_1d(mode_ranks).tolist())) for mode_ranks in candidates]
     if len(ranges) != len(shape) or not all(ranges):
         raise ValueError(f"candidates needs one non-empty range for each of {len(shape)} modes.")
     for ranks in itertools.zip_longest(*ranges, fillvalue=0):
@@ -112,39 +197,109 @@ def as_ranges(
     return ranges
 
 
-def _search_short_modes(
-    search: Callable[[list[list[int]], Any], Candidates], ranges: list[list[int]], shape: Any
-) -> tuple[Candidates, list[Candidates]]:
-    """The search with the winner, and all searches. Each short mode in turn goes unstructured.
+def largest_ranks(ranges: list[list[int]]) -> list[int]:
+    """Return each mode's largest candidate, which is the width of the program that fits all."""
+    return [mode_ranks[-1] for mode_ranks in ranges]
 
-    That changes the form of the parameters, so it takes a compiled program of its own.
+
+def _search_short_modes(
+    fit_candidates: Callable[[list[list[int]], Sequence[bool]], Candidates],
+    ranges: list[list[int]],
+    shape: Sequence[int],
+) -> tuple[Candidates, list[Candidates]]:
+    """Search the factor models, and then let each short mode in turn go unstructured.
+
+    That changes the form of the parameters, so it takes another compiled program and another group
+    of candidates. Return the group with the winner, and all groups.
     """
 
-    def run(own: list[list[int]]) -> Candidates:
-        return search(own, unstructured_at(shape, [options[-1] for options in own]))
+    def fit_group(group_ranges: list[list[int]]) -> Candidates:
+        return fit_candidates(group_ranges, unstructured_at(shape, largest_ranks(group_ranges)))
 
-    offered = unstructured_at(shape, [options[-1] for options in ranges])
-    kept = [own[:-1] or own if free else own for own, free in zip(ranges, offered, strict=True)]
-    searches = [best := run(kept)]
-    for axis, options in enumerate(ranges):
-        if options != kept[axis]:
-            trial = [*kept[:axis], options[-1:], *kept[axis + 1 :]]
-            searches.append(fits := run(trial))
-            if fits.score(fits.winner()) < best.score(best.winner()) - _CLEAR_GAIN:
-                best, kept = fits, trial
-    return best, searches
+    offered = unstructured_at(shape, largest_ranks(ranges))
+    kept = [
+        mode_ranks[:-1] if is_offered and len(mode_ranks) > 1 else mode_ranks
+        for mode_ranks, is_offered in zip(ranges, offered, strict=True)
+    ]
+    best = fit_group(kept)
+    groups = [best]
+    for axis, mode_ranks in enumerate(ranges):
+        if mode_ranks == kept[axis]:
+            continue
+        trial = [*kept[:axis], mode_ranks[-1:], *kept[axis + 1 :]]
+        fits = fit_group(trial)
+        groups.append(fits)
+        if fits.score(fits.winner()) < best.score(best.winner()) - _CLEAR_GAIN:
+            best, kept = fits, trial
+    return best, groups
+
+
+def search_ranks(
+    x: ArrayLike,
+    rule: SelectionRule,
+    fit_options: dict[str, Any],
+    sampling_weights: ArrayLike | None,
+    *,
+    unstructured: bool = False,
+) -> RankSearch:
+    """Check the arguments of `select`, and fit the candidates to x, (N, d_1, …, d_M).
+
+    If `unstructured`, a short mode is also offered any scatter at all, as the rank d − 1.
+    """
+    rule.check()
+    if "init" in fit_options:
+        raise ValueError("select takes no init, because its candidates differ in shape.")
+    labels, sample = Names(x), as_sample(x)
+    n, shape = len(sample), sample.shape[1:]
+    if not is_concrete(sample):
+        raise ValueError(
+            "select cannot run under jit or vmap: its result's shape depends on x. "
+            "Use select_ranks there."
+        )
+    options = dict(fit_options)
+    if sampling_weights is None:
+        warn_unless_counts(as_weights(options.get("weights"), (n,), sample.dtype))
+    elif options.get("weights") is None:
+        options["weights"] = as_sampling_weights(sampling_weights, n, sample.dtype)
+    else:
+        raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
+    isotropic = as_isotropic(options.pop("isotropic", False), len(shape))
+    all_ranges = as_ranges(rule.candidates, shape, isotropic, unstructured)
+
+    def fit_candidates(ranges: list[list[int]], isotropic: Sequence[bool]) -> Candidates:
+        plan, problem = make_problem(
+            sample, largest_ranks(ranges), labels=labels, isotropic=isotropic, **options
+        )
+        folds = None
+        if rule.criterion == "cv":
+            folds = make_folds(problem, rule.folds, rule.clusters, rule.ordered)
+            problem = with_weights(problem)
+        fits = Candidates(plan, problem, rule.criterion, folds)
+        if rule.fits_whole_grid(ranges):
+            fits.add(list(itertools.product(*ranges)))
+        else:
+            search_stepwise(fits, ranges)
+        return fits
+
+    with one_blas_thread():
+        if unstructured:
+            best, groups = _search_short_modes(fit_candidates, all_ranges, shape)
+        else:
+            best = fit_candidates(all_ranges, isotropic)
+            groups = [best]
+    return RankSearch(rule, best.winner(), best, groups)
 
 
 @pairs_with_x
 def select(
-    x: Any,
-    candidates: Any = None,
+    x: ArrayLike,
+    candidates: int | Iterable[int | Iterable[int]] | None = None,
     *,
     criterion: str = "bic",
     search: str = "auto",
-    sampling_weights: Any = None,
+    sampling_weights: ArrayLike | None = None,
     folds: int = 5,
-    clusters: Any = None,
+    clusters: ArrayLike | None = None,
     ordered: bool = False,
     **fit_options: Any,
 ) -> Selection:
@@ -174,85 +329,5 @@ def select(
         >>> tbfa.select(x, [range(1, 4), range(1, 3)]).ranks
         (2, 1)
     """
-    options = {"criterion": criterion, "search": search, "sampling_weights": sampling_weights}
-    fit_options |= {"folds": folds, "clusters": clusters, "ordered": ordered}
-    selection, _ = select_thoroughly(x, candidates, thorough=False, **options, **fit_options)
-    return selection
-
-
-def select_thoroughly(
-    x: Any,
-    candidates: Any = None,
-    *,
-    thorough: bool,
-    unstructured: bool = False,
-    criterion: str = "bic",
-    search: str = "auto",
-    sampling_weights: Any = None,
-    folds: int = 5,
-    clusters: Any = None,
-    ordered: bool = False,
-    **fit_options: Any,
-) -> tuple[Selection, tuple[float, ...]]:
-    """`select`, and the `rivals` of the winner. If `thorough`, it looks for a better maximum.
-
-    If `unstructured`, a short mode is also offered any scatter at all, as the rank d − 1.
-    """
-    check_choice(criterion, "criterion", ("bic", "aic", "cv"))
-    if criterion != "cv" and (clusters is not None or ordered or folds != 5):
-        raise ValueError(f"folds, clusters and ordered go with criterion='cv', not {criterion!r}.")
-    check_choice(search, "search", ("auto", "grid", "stepwise"))
-    if "init" in fit_options:
-        raise ValueError("select takes no init, because its candidates differ in shape.")
-    given, x = x, as_sample(x)
-    if not is_concrete(x):
-        raise ValueError(
-            "select cannot run under jit or vmap: its result's shape depends on x. "
-            "Use select_ranks there."
-        )
-    if sampling_weights is None:
-        warn_unless_counts(as_weights(fit_options.get("weights"), x.shape[:1], x.dtype))
-    elif fit_options.get("weights") is None:
-        fit_options["weights"] = as_sampling_weights(sampling_weights, len(x), x.dtype)
-    else:
-        raise ValueError("Give weights, which count observations, or sampling_weights; not both.")
-    isotropic = as_isotropic(fit_options.pop("isotropic", False), x.ndim - 1)
-    ranges = as_ranges(candidates, x.shape[1:], isotropic, unstructured)
-
-    def run(own: list[list[int]], isotropic: Any) -> Candidates:
-        widths = [options[-1] for options in own]
-        plan, problem = make_problem(
-            x, widths, labels=Names(given), isotropic=isotropic, **fit_options
-        )
-        held = None
-        if criterion == "cv":
-            problem, held = with_weights(problem), make_folds(problem, folds, clusters, ordered)
-        fits = Candidates(plan, problem, criterion, held)
-        if search == "grid" or (search == "auto" and math.prod(map(len, own)) <= _LARGEST_GRID):
-            fits.add(list(itertools.product(*own)))
-        else:
-            search_stepwise(fits, own)
-        return fits
-
-    with one_blas_thread():
-        if unstructured:
-            fits, searches = _search_short_modes(run, ranges, x.shape[1:])
-        else:
-            searches = [fits := run(ranges, isotropic)]
-        ranks = fits.winner()
-        rivals: tuple[float, ...] = ()
-        if thorough:
-            first = Solution(fits[ranks], fits.coefficients[ranks])
-            found, rivals = search_maxima(fits.plan, fits.problem, ranks, first=first)
-            fits[ranks], fits.coefficients[ranks] = found
-    best, table = fits[ranks], table_of(searches)
-    if criterion == "cv" and is_sound(table["status"]).any():
-        require_a_score(table["cv"])
-    if not is_sound(best.status):
-        ended = Status(int(best.status))
-        raise ValueError(f"No candidate has a sound fit; {ranks} is {ended.name}. {ended.advice}")
-    report(best.status, fits.problem)
-    if candidates is None and _MOST_FACTORS in ranks:
-        warn(f"The ranks {ranks} are at the end of the default range. Pass wider candidates.")
-    solution = jax.device_put(with_widths(Solution(best, fits.coefficients[ranks]), ranks))
-    return Selection(ranks, as_result(solution), table, criterion), rivals
+    rule = SelectionRule(candidates, criterion, search, folds, clusters, ordered)
+    return search_ranks(x, rule, fit_options, sampling_weights).selection()

@@ -1,4 +1,7 @@
-"""The paper's algorithms one step at a time, for users who run their own loop."""
+"""The paper's algorithms one step at a time, for users who run their own loop.
+
+This file checks the arguments. The steps themselves are in `solver/paper.py`.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -7,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_key, as_weights, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
@@ -23,6 +27,7 @@ from tbfa_jax.solver.start import cold_start, random_start, with_loadings
 
 
 def _first_params(plan: Plan, problem: Problem) -> Params:
+    """Return the robust start, or with a key a random one. Its mean is NaN for invalid data."""
     data, controls, _ = prepare(problem)
     state, valid = cold_start(plan, data, controls)
     if problem.key is None:
@@ -39,12 +44,12 @@ def _compiled_first_params(plan: Plan, problem: Problem) -> Params:
 
 @pairs_with_x
 def initialize(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     key: Array | None = None,
     *,
     nu: float | Array | None = None,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     isotropic: bool | Sequence[bool] = False,
     max_missing: int | None = None,
 ) -> Params:
@@ -74,33 +79,42 @@ def _compiled_step(method: str, params: Params, problem: Problem) -> Params:
     return lane_by_lane(step)(params, problem)
 
 
+def _require_some_data(x: Array, weights: Array | None, has_missing: bool) -> None:
+    """Raise if every observation is empty or has weight zero, as far as the host can tell."""
+    if not is_readable(weights):
+        return
+    used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
+    if has_missing and is_readable(x):
+        used = used & ~is_empty(x)
+    if not used.any():
+        raise ValueError("A step needs data, but every observation is empty or has weight zero.")
+
+
 def _step(
     method: str,
     params: Params,
-    x: Any,
+    x: ArrayLike,
     *,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     fixed_nu: bool = False,
     min_uniqueness: float | None = None,
     max_missing: int | None = None,
 ) -> Params:
-    params, x, holes = as_observations(params, x, max_missing)
-    if x.ndim != params.mean.ndim + 1 or len(x) < 2:
-        raise ValueError(f"x must hold two or more observations on one axis, not shape {x.shape}.")
+    """Check the arguments of a public step, and return the parameters after one iteration."""
+    params, sample, holes = as_observations(params, x, max_missing)
+    if sample.ndim != params.mean.ndim + 1 or len(sample) < 2:
+        raise ValueError(
+            f"x must hold two or more observations on one axis, not shape {sample.shape}."
+        )
     ranks = ranks_of(params)
-    controls = make_controls(x.dtype, ranks, params.nu, not fixed_nu, None, min_uniqueness)
-    weights = as_weights(weights, x.shape[:1], x.dtype)
-    if is_readable(weights):
-        used = np.ones(len(x), bool) if weights is None else np.asarray(weights) > 0
-        if not (used & ~is_empty(x) if holes and is_readable(x) else used).any():
-            raise ValueError(
-                "A step needs data, but every observation is empty or has weight zero."
-            )
-    return _compiled_step(method, params, Problem(x, weights, holes, controls))
+    controls = make_controls(sample.dtype, ranks, params.nu, not fixed_nu, None, min_uniqueness)
+    frequencies = as_weights(weights, sample.shape[:1], sample.dtype)
+    _require_some_data(sample, frequencies, bool(holes))
+    return _compiled_step(method, params, Problem(sample, frequencies, holes, controls))
 
 
 @pairs_with_x
-def ecme_step(params: Params, x: Any, **options: Any) -> Params:
+def ecme_step(params: Params, x: ArrayLike, **options: Any) -> Params:
     """One compiled iteration of ECME on x of shape (N, d_1, …, d_M).
 
     With τ = `robust_weights(params, x)`, the mean becomes Στx/Στ. Each mode takes its loadings
@@ -120,7 +134,7 @@ def ecme_step(params: Params, x: Any, **options: Any) -> Params:
 
 
 @pairs_with_x
-def px_ecme_step(params: Params, x: Any, **options: Any) -> Params:
+def px_ecme_step(params: Params, x: ArrayLike, **options: Any) -> Params:
     """`ecme_step` with parameter expansion: each scatter S is divided by Στ in place of N.
 
     Example:
@@ -131,7 +145,7 @@ def px_ecme_step(params: Params, x: Any, **options: Any) -> Params:
 
 
 @pairs_with_x
-def aecm_step(params: Params, x: Any, **options: Any) -> Params:
+def aecm_step(params: Params, x: ArrayLike, **options: Any) -> Params:
     """One compiled iteration of AECM, with the shapes and options of `ecme_step`.
 
     One EM cycle updates the mean and ν. One more per mode, with β = L'Σ⁻¹, sets
@@ -145,7 +159,7 @@ def aecm_step(params: Params, x: Any, **options: Any) -> Params:
 
 
 @pairs_with_x
-def px_aecm_step(params: Params, x: Any, **options: Any) -> Params:
+def px_aecm_step(params: Params, x: ArrayLike, **options: Any) -> Params:
     """`aecm_step` with parameter expansion: the first cycle also fits τ's scale, α = Στ/N.
 
     Example:

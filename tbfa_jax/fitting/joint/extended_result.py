@@ -1,4 +1,4 @@
-"""What `fit_extended` returns."""
+"""`ExtendedFit`, the result of `fit_extended`."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""The E-step over τ and the holes, the mean, and a root of the weighted second moment."""
+"""The E-step of the extended model, and the weighted second moment that the M-step fits.
+
+The E-step is over each observation's latent weight τ and its missing cells. The moment is held as
+a root Y, with one column for each observation, so that no p × p matrix is needed unless it is the
+smaller of the two. Each function takes a `Problem` whose weights are zero for empty observations.
+"""
 
 from typing import NamedTuple
 
@@ -7,73 +12,84 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.density import Distances, less_covariates, residuals
-from tbfa_jax.model.extended import ExtendedParams, precision_of
+from tbfa_jax.model.extended import ExtendedParams, Precision, precision_of
 from tbfa_jax.model.missing import Holes, observed_counts
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import expected_weight, safe_sqrt
 from tbfa_jax.numerics.tensor import along, squared_norms, with_blocks_added
 from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.solver.problem import Problem
 
 # A root of p columns pays where it replaces this many times as many, and its p³ is still small.
 _SAVING, _MOST_DENSE_CELLS = 2, 256
 
 
-class Sample(NamedTuple):
-    x: Array  # (N, d_1, …, d_M)
-    weights: Array  # (N,), and zero for an empty observation
-    holes: tuple[Holes, ...]
-    covariates: Array | None  # (N, c)
+class ExtendedExpectation(NamedTuple):
+    """What the E-step finds at some parameters."""
 
-
-class Expected(NamedTuple):
-    residuals: Array  # with the holes filled, (d_1, …, d_M, N); zero without weight
+    residuals: Array  # with missing cells filled in, (d_1, …, d_M, N); zero without a weight
     distances: Distances
-    hole_scatters: tuple[Array, ...]
+    missing_scatters: tuple[Array, ...]  # conditional; (n, h, h) for each group of `Problem.holes`
 
-    def rescaled(self, scale: Array) -> "Expected":
-        """The same, had the scatter been `scale` times as large."""
+    def rescaled(self, scale: Array) -> "ExtendedExpectation":
+        """Return the expectation under a scatter that is `scale` times as large."""
         delta, log_det, size = self.distances
         distances = Distances(delta / scale, log_det + size * jnp.log(scale), size)
-        return Expected(self.residuals, distances, tuple(a * scale for a in self.hole_scatters))
-
-
-def expect(params: ExtendedParams, coefficients: Array | None, sample: Sample) -> Expected:
-    precision = precision_of(params)
-    precision = precision._replace(whiteners=[own.for_many() for own in precision.whiteners])
-    x = less_covariates(sample.x, sample.covariates, coefficients)
-    filled, of_holes, scatters = precision.complete(params.mean, x, sample.holes)
-    used = along(sample.weights > 0, params.mean.ndim, x.ndim)
-    r = jnp.where(used, residuals(params.mean, filled), 0)
-    size = observed_counts(sample.x, sample.holes)
-    distances = Distances(squared_norms(precision.whiten(r)), precision.log_det() + of_holes, size)
-    return Expected(r, distances, scatters)
+        scatters = tuple(scatter * scale for scatter in self.missing_scatters)
+        return ExtendedExpectation(self.residuals, distances, scatters)
 
 
 class Moment(NamedTuple):
-    shifts: Array  # of the mean and of any coefficients, (1 + c, d_1, …, d_M)
-    root: Array  # Y, (d_1, …, d_M, columns), where YY' is the moment about the shifted mean
+    """The M-step for the mean, and the weighted second moment about the new mean."""
+
+    shifts: Array  # to add to the mean and to any c coefficients, (1 + c, d_1, …, d_M)
+    root: Array  # Y, (d_1, …, d_M, columns), where YY' is the moment
+
+
+def precision_for_many(params: ExtendedParams) -> Precision:
+    """Return the inverse scatter, in the form that is quickest to apply to many columns."""
+    precision = precision_of(params)
+    return precision._replace(whiteners=[whitener.for_many() for whitener in precision.whiteners])
+
+
+def expect_extended(
+    params: ExtendedParams, coefficients: Array | None, problem: Problem
+) -> ExtendedExpectation:
+    """Fill in the missing cells, and measure each observation's distance from its mean."""
+    assert problem.weights is not None
+    precision = precision_for_many(params)
+    x = less_covariates(problem.x, problem.covariates, coefficients)
+    filled, log_det_correction, scatters = precision.complete(params.mean, x, problem.holes)
+    used = along(problem.weights > 0, params.mean.ndim, x.ndim)
+    r = jnp.where(used, residuals(params.mean, filled), 0)
+    size = observed_counts(problem.x, problem.holes)
+    delta = squared_norms(precision.whiten(r))
+    distances = Distances(delta, precision.log_det() + log_det_correction, size)
+    return ExtendedExpectation(r, distances, scatters)
 
 
 def _square_root(moment: Array) -> Array:
-    """With a ridge of rounding size, as fewer observations than cells leave it singular."""
+    """Return a Cholesky factor of the moment, (p, p).
+
+    It adds a ridge of rounding size, as fewer observations than cells leave the moment singular.
+    """
+    p, limits = len(moment), jnp.finfo(moment.dtype)
     diagonal = jnp.diagonal(moment)
-    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, float(jnp.finfo(moment.dtype).tiny) ** 0.5))
-    ridge = (
-        len(moment) * float(jnp.finfo(moment.dtype).eps) * jnp.eye(len(moment), dtype=moment.dtype)
-    )
-    return scale[:, None] * lane_by_lane(jnp.linalg.cholesky)(
-        moment / scale[:, None] / scale[None] + ridge
-    )
+    scale = jnp.sqrt(jnp.where(diagonal > 0, diagonal, float(limits.tiny) ** 0.5))
+    ridge = p * float(limits.eps) * jnp.eye(p, dtype=moment.dtype)
+    cholesky = lane_by_lane(jnp.linalg.cholesky)
+    return scale[:, None] * cholesky(moment / scale[:, None] / scale[None] + ridge)
 
 
-def hole_columns(holes: tuple[Holes, ...]) -> int:
+def columns_for_missing(holes: tuple[Holes, ...]) -> int:
     """Return the columns that missing cells would add to Y. Past p, the moment is smaller."""
     return sum(group.cells.size for group in holes)
 
 
-def _of_holes(group: Holes, scatter: Array, weights: Array, p: int) -> Array:
+def _root_for_missing(group: Holes, scatter: Array, weights: Array, p: int) -> Array:
     """Return a root of the missing cells' weighted conditional scatter, (p, n·h)."""
     n, h = group.cells.shape
+    # The cell number p is padding. A one on its diagonal keeps the block positive definite.
     padding = jnp.eye(h, dtype=scatter.dtype)[None] * (group.cells == p)[:, None]
     roots = jax.vmap(lane_by_lane(jnp.linalg.cholesky))(scatter + padding)
     roots *= safe_sqrt(group.take(weights))[:, None, None]
@@ -81,27 +97,40 @@ def _of_holes(group: Holes, scatter: Array, weights: Array, p: int) -> Array:
     return columns.at[group.cells, jnp.arange(n)[:, None]].set(roots, mode="drop").reshape(p, -1)
 
 
-def moment_of(expected: Expected, nu: Array, sample: Sample) -> Moment:
-    """Σ w E[τ rr']/Σ wτ, as in PX-ECME. All cells share the covariates, so their slopes are least
-    squares with the weights wτ, whatever the scatter."""
-    (*shape, n), (delta, _, size) = expected.residuals.shape, expected.distances
-    weighted_tau = sample.weights * expected_weight(delta, 1 / nu, size)
-    shares, r = weighted_tau / weighted_tau.sum(), expected.residuals.reshape(-1, n)
+def moment_of(expectation: ExtendedExpectation, nu: Array, problem: Problem) -> Moment:
+    """Return the shift of the mean, and a root of Σ w E[τ rr']/Σ wτ about it, as in PX-ECME.
+
+    All cells share the covariates, so their slopes are least squares with the weights wτ, whatever
+    the scatter.
+    """
+    weights = problem.weights
+    assert weights is not None
+    *shape, n = expectation.residuals.shape
+    delta, _, size = expectation.distances
+    weighted_tau = weights * expected_weight(delta, 1 / nu, size)
+    shares = weighted_tau / weighted_tau.sum()
+    r = expectation.residuals.reshape(-1, n)
+    p = len(r)
+
     design = jnp.ones((n, 1), r.dtype)
-    design = design if sample.covariates is None else jnp.hstack([design, sample.covariates])
-    white = inverse_root((design.T * shares[None]) @ design)
-    shifts = white.T @ (white @ (r @ (design * shares[:, None])).T)
-    root, p = (r - (design @ shifts).T) * safe_sqrt(shares)[None], len(r)
+    if problem.covariates is not None:
+        design = jnp.hstack([design, problem.covariates])
+    whitener = inverse_root((design.T * shares[None]) @ design)
+    shifts = whitener.T @ (whitener @ (r @ (design * shares[:, None])).T)
+    root = (r - (design @ shifts).T) * safe_sqrt(shares)[None]
+
+    # A conditional scatter is proportional to 1/τ, so its weight is w and not wτ.
+    groups = zip(problem.holes, expectation.missing_scatters, strict=True)
     # In float32 a moment would square away digits that the data themselves keep.
-    shorter = r.dtype == jnp.float64 and p <= min(n / _SAVING, _MOST_DENSE_CELLS)
-    if hole_columns(sample.holes) > p or shorter:
+    dense_pays = r.dtype == jnp.float64 and p <= min(n / _SAVING, _MOST_DENSE_CELLS)
+    if columns_for_missing(problem.holes) > p or dense_pays:
         moment = root @ root.T
-        for group, scatter in zip(sample.holes, expected.hole_scatters, strict=True):
-            own = scatter * group.take(sample.weights / weighted_tau.sum())[:, None, None]
-            moment = with_blocks_added(moment, group.cells, own)
+        for group, scatter in groups:
+            blocks = scatter * group.take(weights / weighted_tau.sum())[:, None, None]
+            moment = with_blocks_added(moment, group.cells, blocks)
         root = _square_root(moment)
     else:
-        pairs = zip(sample.holes, expected.hole_scatters, strict=True)
-        weights = sample.weights / weighted_tau.sum()
-        root = jnp.hstack([root, *(_of_holes(*pair, weights=weights, p=p) for pair in pairs)])
+        scatter_weights = weights / weighted_tau.sum()
+        more = [_root_for_missing(group, scatter, scatter_weights, p) for group, scatter in groups]
+        root = jnp.hstack([root, *more])
     return Moment(shifts.reshape(-1, *shape), root.reshape(*shape, -1))

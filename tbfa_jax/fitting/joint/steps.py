@@ -1,7 +1,11 @@
 """Raise the Gaussian likelihood of a moment YY' over the modes, the scales and the joint factors.
 
-Y has shape (d_1, …, d_M, columns), and so has every array of residuals here.
+The model is X − W = D∘E + Gf, for a separable residual E and joint factors f. The modes and the
+scales D are updated by EM, with f as the missing data. Then G is updated by eigenvectors. Y has
+shape (d_1, …, d_M, columns), and so has every array of residuals here.
 """
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,16 +18,17 @@ from tbfa_jax.numerics.tensor import outer
 from tbfa_jax.runtime import loops
 from tbfa_jax.solver.moments import Weighted
 
-_SCALE_PRODUCTS = 4  # of conjugate gradients; the next iteration goes on from there
+_SCALE_STEPS = 4  # of conjugate gradients; the next iteration goes on from there
 _FAINTEST = 1e-6  # a factor that the data do not want keeps this strength, and so its direction
 
 
 def without_joint(params: ExtendedParams, root: Array) -> Array:
-    """A root of the expected moment of E = (X − W − Gf)/D, given YY'.
+    """Return a root of the expected moment of E = (X − W − Gf)/D, given the root Y.
 
     With f ~ N(G'Σ⁻¹y, M) given y, its columns are y − GG'Σ⁻¹y and those of G M^½.
     """
-    joint, precision = jnp.moveaxis(params.joint, 0, -1), precision_of(params)
+    joint = jnp.moveaxis(params.joint, 0, -1)
+    precision = precision_of(params)
     if precision.joint is not None:
         white = precision._replace(joint=None).whiten(root).reshape(params.mean.size, -1)
         scores = precision.joint.regression() @ white
@@ -32,65 +37,93 @@ def without_joint(params: ExtendedParams, root: Array) -> Array:
 
 
 def as_weighted(columns: Array) -> Weighted:
-    """The columns as observations of weight 1, for the modes' own step."""
+    """Return a root's columns as observations of weight 1, for the solver's update of the modes."""
     x = jnp.moveaxis(columns, -1, 0)
     return Weighted(in_blocks(x, layout_of(x)), jnp.ones(len(x), x.dtype), (), ())
 
 
-def better_scales(scales: Array, least: Array, whiteners: list[Whitener], columns: Array) -> Array:
-    """A Newton step on Σ ln u − u'Au/2 from u = 1, where A = K∘(EE') and D becomes D/u.
+def _conjugate_gradients(
+    times_matrix: Callable[[Array], Array], right_side: Array, diagonal: Array, n_steps: int
+) -> Array:
+    """Return an approximate solution of Ax = b, after exactly `n_steps` steps from zero.
 
-    That function is self-concordant, so the step's damped length gains. A floor can spoil that, and
+    `times_matrix` applies the positive definite A to an array like b, the `right_side`. The
+    preconditioner divides by `diagonal`, which is that of A.
+    """
+    tiny = float(jnp.finfo(right_side.dtype).tiny)  # keeps 0/0 out once the residual is zero
+
+    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        solution, residual, direction = state
+        product = times_matrix(direction)
+        squared_norm = (residual**2 / diagonal).sum()
+        length = squared_norm / ((direction * product).sum() + tiny)
+        residual = residual - length * product
+        momentum = (residual**2 / diagonal).sum() / (squared_norm + tiny)
+        return solution + length * direction, residual, residual / diagonal + momentum * direction
+
+    start = 0 * right_side, right_side, right_side / diagonal
+    solution, _, _ = loops.fori_loop(0, n_steps, step, start)
+    return solution
+
+
+def better_scales(scales: Array, least: Array, whiteners: list[Whitener], columns: Array) -> Array:
+    """Return the scales D, (d_1, …, d_M), after one Newton step that keeps them above `least`.
+
+    If D becomes D/u, the likelihood is Σ ln u − u'Au/2 with A = K∘(EE'). Here K is the separable
+    precision of the `whiteners`, and E holds the `columns` of `without_joint`. That function is
+    self-concordant, so a step from u = 1 with the damped length gains. A floor can spoil that, and
     the scales then stay.
     """
 
     def times_a(u: Array) -> Array:
         return (columns * solve_all(whiteners, columns * u[..., None])).sum(-1)
 
-    at_one = times_a(jnp.ones_like(scales))
-    free = ((scales > least) | (at_one > 1)).astype(scales.dtype)
-    diagonal = 1 + (columns**2).sum(-1) * outer(
-        [own.noise_fraction() * own.scale**2 for own in whiteners]
-    )
-    gradient, tiny = free * (1 - at_one), float(jnp.finfo(scales.dtype).tiny)
+    row_sums = times_a(jnp.ones_like(scales))
+    # A scale at its floor is held, unless the gradient would raise it.
+    free = ((scales > least) | (row_sums > 1)).astype(scales.dtype)
+    squares = (columns**2).sum(-1)
+    precisions = outer([whitener.noise_fraction() * whitener.scale**2 for whitener in whiteners])
+    diagonal = 1 + squares * precisions  # of the curvature A + I
+    gradient = free * (1 - row_sums)
 
-    def conjugate(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, residual, direction = last
-        image, square = free * (times_a(direction) + direction), (residual**2 / diagonal).sum()
-        length = square / ((direction * image).sum() + tiny)
-        residual = residual - length * image
-        beta = (residual**2 / diagonal).sum() / (square + tiny)
-        return step + length * direction, residual, residual / diagonal + beta * direction
+    def times_curvature(direction: Array) -> Array:
+        return free * (times_a(direction) + direction)
 
-    step = loops.fori_loop(
-        0, _SCALE_PRODUCTS, conjugate, (0 * gradient, gradient, gradient / diagonal)
-    )[0]
-    step = jnp.minimum(step / (1 + jnp.sqrt(jnp.abs((gradient * step).sum()))), scales / least - 1)
-    gain = (jnp.log1p(step) - step * (at_one + times_a(step) / 2)).sum()
+    step = _conjugate_gradients(times_curvature, gradient, diagonal, _SCALE_STEPS)
+    newton_decrement = jnp.sqrt(jnp.abs((gradient * step).sum()))
+    step = jnp.minimum(step / (1 + newton_decrement), scales / least - 1)
+    gain = (jnp.log1p(step) - step * (row_sums + times_a(step) / 2)).sum()
     return jnp.where(gain > 0, jnp.maximum(scales / (1 + step), least), scales)
 
 
-def leading_axes(white: Array, near: Array, rounds: int) -> tuple[Array, Array]:
-    """The Ritz values and vectors of ZZ', (p, p), after some rounds of subspace iteration.
+def _leading_axes(z: Array, near: Array, rounds: int) -> tuple[Array, Array]:
+    """Return approximate leading eigenvalues, (k,), and eigenvectors, (p, k), of ZZ'.
 
-    No round lowers a Ritz value. A column of `near`, (p, k), that is zero stays so.
+    They are the Ritz pairs after some rounds of subspace iteration from `near`, (p, k). No round
+    lowers a Ritz value, and a column of `near` that is zero stays so.
     """
-    basis = loops.fori_loop(0, rounds, lambda _, u: orthonormal(white @ (white.T @ u)), near)
-    inner = white.T @ basis
-    values, vectors = jnp.linalg.eigh(inner.T @ inner)
+    basis = loops.fori_loop(0, rounds, lambda _, axes: orthonormal(z @ (z.T @ axes)), near)
+    projected = z.T @ basis
+    values, vectors = jnp.linalg.eigh(projected.T @ projected)
     return values[::-1], basis @ vectors[:, ::-1]
 
 
 def best_joint(params: ExtendedParams, root: Array, active: Array, rounds: int) -> Array:
-    """G given T, as in PPCA: whitened by T, it is U(Λ − I)^½ for the moment's leading
-    eigenpairs."""
-    if not (k := len(params.joint)):
+    """Return the joint loadings G, (k, d_1, …, d_M), that best fit the moment given the rest.
+
+    As in probabilistic PCA: whitened by the scaled separable scatter T, G is U(Λ − I)^½ for the
+    moment's leading eigenpairs. Their search takes `rounds` from the present G. Only the factors
+    marked in `active`, (k,), get loadings.
+    """
+    k = len(params.joint)
+    if not k:
         return params.joint
     modes = params.separable.modes
-    whiteners = [own.for_many() for own in whiteners_of(modes)]
+    whiteners = [whitener.for_many() for whitener in whiteners_of(modes)]
     both = jnp.concatenate([jnp.moveaxis(params.joint, 0, -1), root], -1) / params.scales[..., None]
     both = whiten_all(whiteners, both).reshape(params.mean.size, -1)
-    values, vectors = leading_axes(both[:, k:], both[:, :k] * active[None], rounds)
+    white_root, white_joint = both[:, k:], both[:, :k]
+    values, vectors = _leading_axes(white_root, white_joint * active[None], rounds)
     joint = vectors * (active * jnp.sqrt(jnp.maximum(values - 1, _FAINTEST)))[None]
     joint = joint.reshape(*params.mean.shape, k)
     for axis, (mode, whitener) in enumerate(zip(modes, whiteners, strict=True)):

@@ -1,4 +1,4 @@
-"""`fit_mixture` and `select_mixture`."""
+"""`fit_mixture` and `select_mixture`, which check the arguments and report how the starts ended."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal, overload
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
@@ -25,32 +26,36 @@ from tbfa_jax.solver.problem import Plan, Problem
 from tbfa_jax.solver.result import Status, best_index, is_sound
 
 
-def _make_problem(
-    x: Any, ranks: Any, counts: list[int], key: Array, options: dict[str, Any]
+def _mixture_problem(
+    x: ArrayLike, ranks: int | Sequence[int], most_components: int, key: Array, **fit_options: Any
 ) -> tuple[Plan, Problem]:
-    if unused := {"method", "init", "covariates"} & set(options):
-        hint = " fit_mixture starts from init_labels." * (unused == {"init"})
+    """Return the plan and the problem of `make_problem`, after the checks that a mixture adds."""
+    if unused := {"method", "init", "covariates"} & set(fit_options):
+        hint = " fit_mixture starts from init_labels." if unused == {"init"} else ""
         raise ValueError(f"A mixture takes no {unused.pop()}; that is an option of fit.{hint}")
-    plan, problem = make_problem(x, ranks, **options)
-    if max(counts) * LEAST_MEMBERS > len(problem.x):
-        raise ValueError(f"{len(problem.x)} observations are too few for {max(counts)} components.")
+    plan, problem = make_problem(x, ranks, **fit_options)
+    n = len(problem.x)
+    if most_components * LEAST_MEMBERS > n:
+        raise ValueError(f"{n} observations are too few for {most_components} components.")
     return plan, problem._replace(key=as_key(key))
 
 
-def _report(result: MixtureFit, starts: MixtureStarts, problem: Problem) -> None:
+def _report_mixture(result: MixtureFit, starts: MixtureStarts, problem: Problem) -> None:
+    """Outside transforms, warn of collapsed components, a lone best start, or a bad status."""
     record_status(result.status)
     if not is_concrete(result, starts):
         return
     result, starts = jax.device_get((result, starts))
+    n_starts = len(starts.at_best)
     if result.collapsed.any():
         warn(
             f"The mixture is DEGENERATE in every start: components "
             f"{np.flatnonzero(result.collapsed).tolist()} are empty or have collapsed. Use fewer "
             "components, lower ranks or more starts, or fix nu."
         )
-    elif result.converged and starts.n_at_best == 1 < len(starts.at_best):
+    elif result.converged and starts.n_at_best == 1 and n_starts > 1:
         warn(
-            f"Only 1 of {len(starts.at_best)} starts reached the best maximum, so a higher one may "
+            f"Only 1 of {n_starts} starts reached the best maximum, so a higher one may "
             "exist. Raise n_starts, or give fit_mixture init_labels; its return_starts=True shows "
             "where each start ended."
         )
@@ -60,7 +65,7 @@ def _report(result: MixtureFit, starts: MixtureStarts, problem: Problem) -> None
 
 @overload
 def fit_mixture(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     n_components: int,
     *,
@@ -70,7 +75,7 @@ def fit_mixture(
 ) -> MixtureFit: ...
 @overload
 def fit_mixture(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     n_components: int,
     *,
@@ -80,14 +85,14 @@ def fit_mixture(
 ) -> tuple[MixtureFit, MixtureStarts]: ...
 @pairs_with_x
 def fit_mixture(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     n_components: int,
     *,
     key: Array,
     shared_nu: bool = False,
     n_starts: int = 5,
-    init_labels: Any = None,
+    init_labels: ArrayLike | Sequence[object] | None = None,
     return_starts: bool = False,
     **fit_options: Any,
 ) -> MixtureFit | tuple[MixtureFit, MixtureStarts]:
@@ -116,17 +121,17 @@ def fit_mixture(
         [150, 50]
     """
     count = check_count(n_components, "n_components")
-    plan, problem = _make_problem(x, ranks, [count], key, {"n_starts": n_starts, **fit_options})
-    given = as_group_numbers(init_labels, len(problem.x), count)
+    plan, problem = _mixture_problem(x, ranks, count, key, n_starts=n_starts, **fit_options)
+    init_groups = as_group_numbers(init_labels, len(problem.x), count)
     with one_blas_thread(), heartbeat("fitting mixtures", show=is_concrete(problem)):
-        result, starts = solve_mixture(plan, count, bool(shared_nu), problem, given)
-        _report(result, starts, problem)
+        result, starts = solve_mixture(plan, count, bool(shared_nu), problem, init_groups)
+        _report_mixture(result, starts, problem)
     return (result, starts) if return_starts else result
 
 
 @pairs_with_x
 def select_mixture(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     candidates: Iterable[int],
     *,
@@ -152,18 +157,19 @@ def select_mixture(
     counts = sorted({check_count(count, "Each candidate") for count in candidates})
     if not counts:
         raise ValueError("candidates must hold at least one number of components.")
-    plan, problem = _make_problem(x, ranks, counts, key, {"n_starts": n_starts, **fit_options})
-    given = as_group_numbers(None, len(problem.x), 1)
+    plan, problem = _mixture_problem(x, ranks, max(counts), key, n_starts=n_starts, **fit_options)
+    no_groups = as_group_numbers(None, len(problem.x), 1)
     with one_blas_thread(), heartbeat("fitting mixtures", show=is_concrete(problem)):
-        ends = [solve_mixture(plan, count, bool(shared_nu), problem, given) for count in counts]
-        fits, starts = zip(*jax.block_until_ready(ends), strict=True)
+        ends = [solve_mixture(plan, count, bool(shared_nu), problem, no_groups) for count in counts]
+        fits, all_starts = zip(*jax.block_until_ready(ends), strict=True)
+
     table = {"n_components": np.array(counts)}
     for name in ("log_likelihood", "n_parameters", "bic", "icl", "status"):
         table[name] = np.array([getattr(fit, name) for fit in fits])
-    table["n_at_best"] = np.array([own.n_at_best for own in jax.device_get(starts)])
+    table["n_at_best"] = np.array([starts.n_at_best for starts in jax.device_get(all_starts)])
     index = int(best_index(jnp.asarray(table["status"]), -jnp.asarray(table[criterion])))
     best = fits[index]
     if not is_sound(best.status):
         raise ValueError(f"No candidate has a sound fit. {Status(int(best.status)).advice}")
-    _report(best, starts[index], problem)
+    _report_mixture(best, all_starts[index], problem)
     return Selection(plan.widths, best, table, criterion)

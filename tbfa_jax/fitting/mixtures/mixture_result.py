@@ -1,20 +1,20 @@
-"""A fitted mixture, and what it says about data.
-
-Statistics of the groups that a fitted mixture finds.
-"""
+"""A fitted mixture, what it says of new data, and the statistics of its groups for summaries."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_key
 from tbfa_jax.model.density import log_prob
 from tbfa_jax.model.params import Params, variances
 from tbfa_jax.model.sampling import sample
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import exportable
@@ -22,11 +22,11 @@ from tbfa_jax.solver.result import Status, log_size, penalised
 
 
 @compiled(once=True)
-def _bayes(proportions: Array, log_densities: list[Array]) -> tuple[Array, Array]:
-    """The responsibilities and the mixture's log-density, from those of the components."""
+def _bayes_rule(proportions: Array, log_densities: list[Array]) -> tuple[Array, Array]:
+    """Return the responsibilities, (..., K), and the mixture's log-density from the components'."""
     pairs = zip(log_densities, jnp.log(proportions), strict=True)
-    joint = jnp.stack([own + prior for own, prior in pairs], -1)
-    return jax.nn.softmax(joint, -1), jax.nn.logsumexp(joint, -1)
+    log_joint = jnp.stack([log_density + log_prior for log_density, log_prior in pairs], -1)
+    return jax.nn.softmax(log_joint, -1), jax.nn.logsumexp(log_joint, -1)
 
 
 @stored
@@ -83,28 +83,31 @@ class MixtureFit(NamedTuple):
         """Whether the status is `CONVERGED`."""
         return self.status == int(Status.CONVERGED)
 
-    def _posterior(self, x: Any, max_missing: int | None) -> tuple[Array, Array]:
-        own = [log_prob(params, x, max_missing=max_missing) for params in self.components]
-        return _bayes(self.proportions, own)
+    def _posterior(self, x: ArrayLike, max_missing: int | None) -> tuple[Array, Array]:
+        log_densities = [log_prob(params, x, max_missing=max_missing) for params in self.components]
+        return _bayes_rule(self.proportions, log_densities)
 
-    def log_prob(self, x: Any, *, max_missing: int | None = None) -> Array:
-        """The mixture's log-density, with the leading shape of x, (..., d_1, …, d_M)."""
-        return self._posterior(x, max_missing)[1]
+    def log_prob(self, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+        """Return the mixture's log-density, with the leading shape of x, (..., d_1, …, d_M)."""
+        _, log_density = self._posterior(x, max_missing)
+        return log_density
 
-    def predict_proba(self, x: Any, *, max_missing: int | None = None) -> Array:
-        """The responsibilities of new observations, (..., K)."""
-        return self._posterior(x, max_missing)[0]
+    def predict_proba(self, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+        """Return each new observation's probability of each component, (..., K)."""
+        responsibilities, _ = self._posterior(x, max_missing)
+        return responsibilities
 
-    def predict(self, x: Any, *, max_missing: int | None = None) -> Array:
-        """The most probable component of new observations, or −1 where the density is NaN."""
+    def predict(self, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+        """Return each new observation's most probable component, or −1 where its density is NaN."""
         chances = self.predict_proba(x, max_missing=max_missing)
         return jnp.where(jnp.isnan(chances).any(-1), -1, chances.argmax(-1))
 
     def sample(self, key: Array, n: int) -> tuple[Array, Array]:
         """Draw n observations, (n, d_1, …, d_M), and return them with their components, (n,)."""
-        first, *keys = jax.random.split(as_key(key), 1 + len(self.components))
-        draws = jnp.stack([sample(k, own, n) for k, own in zip(keys, self.components, strict=True)])
-        labels = jax.random.categorical(first, jnp.log(self.proportions), shape=(n,))
+        label_key, *component_keys = jax.random.split(as_key(key), 1 + len(self.components))
+        pairs = zip(component_keys, self.components, strict=True)
+        draws = jnp.stack([sample(component_key, params, n) for component_key, params in pairs])
+        labels = jax.random.categorical(label_key, jnp.log(self.proportions), shape=(n,))
         return draws[labels, jnp.arange(n)], labels
 
 
@@ -139,25 +142,36 @@ class MixtureStarts(NamedTuple):
 
 
 def under_own_component(
-    measure: Any, mixture: MixtureFit, x: np.ndarray, groups: np.ndarray
+    measure: Callable[[Params, np.ndarray], Tensor],
+    mixture: MixtureFit,
+    x: np.ndarray,
+    groups: np.ndarray,
 ) -> np.ndarray:
-    """`measure(params, x)` of each observation, at the parameters of its group."""
-    return np.stack([measure(own, x) for own in mixture.components])[groups, np.arange(len(x))]
+    """Return `measure(params, x)` of each observation, at the component that `groups` gives it."""
+    by_component = np.stack([measure(params, x) for params in mixture.components])
+    return by_component[groups, np.arange(len(x))]
 
 
 def membership(chances: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each component's weighted number of members, and their mean responsibility, both (K,)."""
+    """Return each component's weighted number of members and their mean responsibility, both (K,).
+
+    `chances` are the responsibilities, (N, K). An observation is a member where its own is largest.
+    """
     groups, count = chances.argmax(1), chances.shape[1]
     members = np.bincount(groups, weights, count)
     certainty = np.bincount(groups, weights * chances.max(1), count)
     return members, certainty / np.where(members > 0, members, np.nan)
 
 
+def _cell_scatters(params: Params) -> np.ndarray:
+    """Return the diagonal of the scatter, (p,)."""
+    return functools.reduce(np.kron, [np.asarray(variances(mode)) for mode in params.modes])
+
+
 def separation(mixture: MixtureFit) -> tuple[np.ndarray, np.ndarray]:
-    """The means, (K, p), and each cell's scatter between the components over that within, (p,)."""
-    means = np.stack([np.asarray(own.mean, float).ravel() for own in mixture.components])
+    """Return the means, (K, p), and each cell's scatter between them over that within, (p,)."""
+    means = np.stack([np.asarray(params.mean, float).ravel() for params in mixture.components])
     proportions = np.asarray(mixture.proportions, float)
-    diagonals = [[np.asarray(variances(mode)) for mode in own.modes] for own in mixture.components]
-    within = np.stack([functools.reduce(np.kron, own) for own in diagonals])
+    within = np.stack([_cell_scatters(params) for params in mixture.components])
     between = proportions @ (means - proportions @ means) ** 2
     return means, between / (proportions @ within)

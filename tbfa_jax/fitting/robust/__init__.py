@@ -1,6 +1,7 @@
-"""The trimmed fit. Start with `fit`; the others hold the rules by which it chooses observations.
+"""Fits that set bad data aside, where heavy tails alone are not enough.
 
-- `start`: the first subset, and what keeps tied values from emptying a variable.
-- `cutoffs`: which observations are near enough to a fit.
-- `clusters`: which of those lie far out together, in one direction.
+- `trimmed`: `fit_trimmed`, which sets aside whole observations. Start here.
+- `cutoffs`: the rules by which it does so, for distant observations and for distant clusters.
+- `cellwise`: `fit_cellwise`, which treats bad cells as missing.
+- `median_regression`: what both take off the data before they start, if there are covariates.
 """

@@ -1,4 +1,9 @@
-"""A fit that stays near the clean data's when single cells are bad, even in most observations."""
+"""`fit_cellwise`, which stays near the clean data's fit when single cells are bad.
+
+The first flags are on cells far from their medians. Then two steps alternate: fit with the flagged
+cells as missing, and test every cell against the others of its observation, by `flag_cells`. Most
+observations may have some bad cells. One with more than `max_flagged` of them is dropped.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -8,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_count, check_number, is_readable
 from tbfa_jax.data.messages import Names, Noting, first_index, warn
@@ -40,7 +46,7 @@ _LEVEL = 0.999  # the default
 # cube of the bound.
 _CELLS_PER_FLAG, _DEFAULT_MOST = 4, 32
 _START_DEVIATIONS = 3
-_MAD_OF_NORMAL = 0.6745
+_MAD_OF_NORMAL = 0.6745  # the median absolute deviation, in standard deviations
 _MOST_ROUNDS = 6  # after these, only cells on the edge of the cutoff still come and go
 _ROUGH_TOL = 1.0  # one changed flag moves the likelihood by more
 _MANY_DROPPED = 0.25  # of the observations, beyond which the bound is the likelier cause
@@ -54,7 +60,7 @@ class CellwiseFit(NamedTuple):
     Attributes:
         params: The estimates.
         flagged: A mask like x of the cells that were left out. It holds every observed cell of a
-            dropped observation, and no hole.
+            dropped observation, and no missing cell.
         status: A `Status`, as an integer array.
         inliers: A mask of the observations that were kept, (N,).
         fit: The plain fit of x with NaN in the flagged cells. Its criteria do not compare across
@@ -73,158 +79,183 @@ class CellwiseFit(NamedTuple):
         return self.status == int(Status.CONVERGED)
 
 
-class _Round(NamedTuple):
-    flagged: Array  # for the next fit
+class _FlaggingRound(NamedTuple):
+    """What one round of fitting and flagging hands to the next."""
+
+    flagged: Array  # a mask like x of the cells that the next fit leaves out
     solution: Solution
     number: Array
-    settled: Array  # whether the next fit is the last
+    settled: Array  # whether the next fit is the last, and so has the user's tolerance
     done: Array
 
 
-def _far_from_medians(x: Array, used: Array, most: int) -> Array:
-    """At most `most` cells of each observation, in units of their own spread and of its."""
+def most_flagged(p: int, max_flagged: int | None = None, **_: Any) -> int:
+    """Return the most bad cells that an observation of p cells may have and still be kept."""
+    if p < 2:
+        raise ValueError("An observation of one cell has no others to test it by. Use fit_trimmed.")
+    if max_flagged is None:
+        return max(1, min(p // _CELLS_PER_FLAG, _DEFAULT_MOST))
+    most = check_count(max_flagged, "max_flagged")
+    if most > p // 2:
+        raise ValueError(f"max_flagged must be at most half of the {p} cells, not {most}.")
+    return most
+
+
+def _most_missing(x: np.ndarray, p: int) -> int:
+    """Return the most missing cells in an observation of p cells. Empty ones do not count."""
+    counts = np.isnan(x).reshape(-1, p).sum(1)
+    return int(counts[counts < p].max(initial=0))
+
+
+def _cutoff(level: float | Array, dtype: np.dtype) -> Array:
+    """Return the `level` quantile of a squared standard normal variable."""
+    return ndtri(jnp.asarray((1 - level) / 2, dtype)) ** 2
+
+
+def _far_from_medians(x: Array, used: Array, max_flagged: int) -> Array:
+    """Return the first flags, like x: each observation's cells that lie far from their medians.
+
+    A gap is measured in the spread of its cell, and then in that of its observation.
+    """
     cells = jnp.where(used[:, None], x.reshape(len(x), -1), jnp.nan)
     gaps = jnp.abs(cells - jnp.nanmedian(cells, 0, keepdims=True))
     spread = jnp.nanmedian(gaps, 0, keepdims=True)
     gaps /= jnp.where(spread > 0, spread, jnp.inf)  # a mostly tied cell gives no scale
     # An observation's own scale may excuse its cells, but a few cells cannot show that it is small.
     gaps = jnp.nan_to_num(gaps / jnp.maximum(jnp.nanmedian(gaps, 1, keepdims=True), 1))
-    edge = jnp.sort(gaps, 1)[:, -most - 1, None]
+    edge = jnp.sort(gaps, 1)[:, -max_flagged - 1, None]  # at most `max_flagged` lie above it
     return (gaps > jnp.maximum(edge, _START_DEVIATIONS / _MAD_OF_NORMAL)).reshape(x.shape)
 
 
 def _flag_and_fit(
-    plan: Plan, most: int, max_missing: int, problem: Problem, cutoff: Array
+    plan: Plan, max_flagged: int, max_missing: int, problem: Problem, cutoff: Array
 ) -> Outcome:
-    x, controls, cell_axes = problem.x, problem.controls, tuple(range(1, problem.x.ndim))
+    """Alternate rough fits and flags until the flags settle, and then fit once in full."""
+    x, controls = problem.x, problem.controls
+    cell_axes = tuple(range(1, x.ndim))
     used = jnp.ones(len(x), bool) if problem.weights is None else problem.weights > 0
-    # An observation with no cell at all is ignored, so it counts as having no holes.
-    overfull = jnp.isnan(x).sum(cell_axes) % x[0].size > max_missing
+    # An observation with no cell at all is ignored, so the remainder counts it as complete.
+    too_many_missing = jnp.isnan(x).sum(cell_axes) % x[0].size > max_missing
 
-    def next_round(last: _Round) -> _Round:
-        rest = jnp.where(last.flagged, jnp.nan, x)
-        tol = jnp.where(last.settled, controls.tol, jnp.maximum(controls.tol, _ROUGH_TOL))
-        own = problem._replace(
-            x=jnp.where(overfull.any(), jnp.inf, rest),  # invalid, as in `fit`
-            holes=find_holes(rest, x[0].size, max_missing + most),
+    def problem_of(state: _FlaggingRound) -> Problem:
+        """Return the problem without the flagged cells, starting from any earlier fit."""
+        unflagged = jnp.where(state.flagged, jnp.nan, x)
+        tol = jnp.where(state.settled, controls.tol, jnp.maximum(controls.tol, _ROUGH_TOL))
+        cleaned = problem._replace(
+            x=jnp.where(too_many_missing.any(), jnp.inf, unflagged),  # invalid, as in `fit`
+            holes=find_holes(unflagged, x[0].size, max_missing + max_flagged),
             controls=controls._replace(tol=tol),
         )
-        own = with_start(plan, own, last.solution)._replace(use_init=last.number > 0)
-        fit, coefficients = solution = solve(plan, own)
-        done = last.settled | ~is_sound(fit.status)
+        return with_start(plan, cleaned, state.solution)._replace(use_init=state.number > 0)
 
-        def flag_again() -> Array:
-            residuals = less_covariates(x, problem.covariates, coefficients)
-            flagged = flag_cells(fit.params, residuals, cutoff, most, max_missing)
-            return (flagged | (flagged.sum(cell_axes, keepdims=True) > most)) & ~jnp.isnan(x)
+    def flags_at(solution: Solution) -> Array:
+        residuals = less_covariates(x, problem.covariates, solution.coefficients)
+        flagged = flag_cells(solution.fit.params, residuals, cutoff, max_flagged, max_missing)
+        dropped = flagged.sum(cell_axes, keepdims=True) > max_flagged
+        return (flagged | dropped) & ~jnp.isnan(x)
 
-        flagged = loops.cond(done, lambda: last.flagged, flag_again)
-        settled = (flagged == last.flagged).all() | (last.number + 1 >= _MOST_ROUNDS)
-        return _Round(flagged, solution, last.number + 1, settled, done)
+    def next_round(state: _FlaggingRound) -> _FlaggingRound:
+        solution = solve(plan, problem_of(state))
+        done = state.settled | ~is_sound(solution.fit.status)
+        flagged = loops.cond(done, lambda: state.flagged, lambda: flags_at(solution))
+        settled = (flagged == state.flagged).all() | (state.number + 1 >= _MOST_ROUNDS)
+        return _FlaggingRound(flagged, solution, state.number + 1, settled, done)
 
-    no = jnp.array(False)
-    far = _far_from_medians(less_median_regression(x, used, problem.covariates), used, most)
-    first = _Round(far, blank_solution(plan, problem), jnp.int32(0), no, no)
-    end = loops.while_loop(lambda last: ~last.done, next_round, first)
-    (fit, coefficients), inliers = end.solution, end.flagged.sum(cell_axes) <= most
+    not_yet = jnp.array(False)
+    adjusted = less_median_regression(x, used, problem.covariates)
+    start = _FlaggingRound(
+        flagged=_far_from_medians(adjusted, used, max_flagged),
+        solution=blank_solution(plan, problem),
+        number=jnp.int32(0),
+        settled=not_yet,
+        done=not_yet,
+    )
+    end = loops.while_loop(lambda state: ~state.done, next_round, start)
+    fit, coefficients = end.solution
+    inliers = end.flagged.sum(cell_axes) <= max_flagged
     return Outcome(fit.params, fit.status, fit, coefficients, inliers, end.flagged)
 
 
-def _cutoff(level: Any, dtype: Any) -> Array:
-    return ndtri(jnp.asarray((1 - level) / 2, dtype)) ** 2
-
-
-@compiled("most", "max_missing")
-def _flag(params: AnyParams, x: Array, level: Any, most: int, max_missing: int) -> Array:
-    return flag_cells(params, x, _cutoff(level, x.dtype), most, max_missing)
-
-
-def flag_new_cells(
-    params: AnyParams, x: np.ndarray, level: float = _LEVEL, **options: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """The test of `fit_cellwise` at given parameters: its flags, and who has too many of them."""
-    check_number(level, "level", 0.95, 1 - 1e-7)
-    params, values, _ = as_observations(params, x, None, extended=True)
-    p = params.mean.size
-    most, holes = most_flagged(p, **options), np.isnan(x).reshape(-1, p).sum(1) % p
-    flagged = np.asarray(_flag(params, values, level, most, int(holes.max(initial=0))))
-    return flagged, flagged.reshape(-1, p).sum(1) > most
-
-
 @gathered(3)
-@compiled("plan", "most", "max_missing")
-def _fit_cellwise(plan: Plan, most: int, max_missing: int, problem: Problem, level: Any) -> Outcome:
-    cutoff = _cutoff(level, problem.x.dtype)
-    return lane_by_lane(functools.partial(_flag_and_fit, plan, most, max_missing))(problem, cutoff)
+@compiled("plan", "max_flagged", "max_missing")
+def _fit_cellwise(
+    plan: Plan, max_flagged: int, max_missing: int, problem: Problem, level: float | Array
+) -> Outcome:
+    flag_and_fit = functools.partial(_flag_and_fit, plan, max_flagged, max_missing)
+    return lane_by_lane(flag_and_fit)(problem, _cutoff(level, problem.x.dtype))
 
 
-def most_flagged(p: int, max_flagged: int | None = None, **_: Any) -> int:
-    """The most bad cells in an observation of p cells that is kept."""
-    if p < 2:
-        raise ValueError("An observation of one cell has no others to test it by. Use fit_trimmed.")
-    most = max(1, min(p // _CELLS_PER_FLAG, _DEFAULT_MOST))
-    most = most if max_flagged is None else check_count(max_flagged, "max_flagged")
-    if most > p // 2:
-        raise ValueError(f"max_flagged must be at most half of the {p} cells, not {most}.")
-    return most
-
-
-def _explain_failure(problem: Problem, result: Outcome, x: Any, ranks: Any, options: Any) -> None:
+def _explain_failure(
+    problem: Problem,
+    result: Outcome,
+    labels: Names,
+    ranks: int | Sequence[int],
+    options: dict[str, Any],
+) -> None:
     """Raise if the flags took away what the fit needs, since the status would blame the data."""
     if not is_readable(problem, result) or is_sound(result.status):
         return
     values, flagged = np.asarray(problem.x), np.asarray(result.flagged)
-    counts = np.asarray(flagged).sum(0) * coarse_cells(values)
+    counts = flagged.sum(0) * coarse_cells(values)
     if counts.any():
         worst = first_index(counts == counts.max())
         raise ValueError(
-            f"The cellwise fit fails on these tied answers. Cell {Names(x).cell(worst)} takes only "
+            f"The cellwise fit fails on these tied answers. Cell {labels.cell(worst)} takes only "
             f"a few values, and {counts.max()} of its rarer ones were flagged as bad. That shrinks "
             "its scatter until only the commonest is left. Use the default estimator, 'ml' (fit)."
         )
+    unbounded: dict[str, Any] = options | {"max_missing": None}
     try:
         with Noting([], quiet=True):
-            rest = np.where(flagged, np.nan, values)
-            make_problem(rest, ranks, labels=Names(x), **(options | {"max_missing": None}))
+            make_problem(np.where(flagged, np.nan, values), ranks, labels=labels, **unbounded)
     except ValueError as error:
         raise ValueError(
             f"Without the {flagged.sum()} flagged cells there is no fit. {error}"
         ) from None
 
 
+def _warn_of_many_dropped(problem: Problem, result: Outcome, max_flagged: int) -> None:
+    if not is_readable(result, problem):
+        return
+    dropped = 1 - np.average(result.inliers, weights=problem.weights)
+    if dropped > _MANY_DROPPED:
+        warn(
+            f"{dropped:.0%} of the observations have more than {max_flagged} bad cells, and were "
+            "dropped. Raise max_flagged, or use fit_trimmed if whole observations are bad."
+        )
+
+
 def cellwise_outcome(
-    x: Any, ranks: Any, *, level: float = _LEVEL, max_flagged: int | None = None, **fit_options: Any
+    x: ArrayLike,
+    ranks: int | Sequence[int],
+    *,
+    level: float = _LEVEL,
+    max_flagged: int | None = None,
+    **fit_options: Any,
 ) -> Outcome:
-    """`fit_cellwise`, with the coefficients of any covariates."""
+    """Fit as `fit_cellwise` does, and return an `Outcome`, which also holds any coefficients."""
     check_number(level, "level", 0.95, 1 - 1e-7)
     if "init" in fit_options:
         raise ValueError("fit_cellwise takes no init; it makes a robust start of its own.")
     plan, problem = make_problem(x, ranks, **fit_options)
     p = problem.x.size // len(problem.x)
-    most = most_flagged(p, max_flagged)
+    max_flagged = most_flagged(p, max_flagged)
     max_missing = widest(problem.holes)
-    if problem.holes and is_readable(problem.x):  # the groups of holes are padded
-        max_missing = int((np.isnan(np.asarray(problem.x)).reshape(-1, p).sum(1) % p).max())
+    if problem.holes and is_readable(problem.x):  # `widest` also counts the groups' padding
+        max_missing = _most_missing(np.asarray(problem.x), p)
+    # Each round finds its missing cells anew, since the flags add to them.
+    bare = problem._replace(holes=(), slices=None)
     with one_blas_thread(), heartbeat("flagging and fitting", show=is_concrete(problem)):
-        result = _fit_cellwise(
-            plan, most, max_missing, problem._replace(holes=(), slices=None), level
-        )
-        _explain_failure(problem, result, x, ranks, fit_options)
+        result = _fit_cellwise(plan, max_flagged, max_missing, bare, level)
+        _explain_failure(problem, result, Names(x), ranks, fit_options)
         report(result.status, problem, (result.params, x))
-    if (
-        is_readable(result, problem)
-        and (dropped := 1 - np.average(result.inliers, weights=problem.weights)) > _MANY_DROPPED
-    ):
-        warn(
-            f"{dropped:.0%} of the observations have more than {most} bad cells, and were dropped. "
-            "Raise max_flagged, or use fit_trimmed if whole observations are bad."
-        )
+    _warn_of_many_dropped(problem, result, max_flagged)
     return result
 
 
 @pairs_with_x
 def fit_cellwise(
-    x: Any,
+    x: ArrayLike,
     ranks: int | Sequence[int],
     *,
     level: float = _LEVEL,
@@ -257,11 +288,34 @@ def fit_cellwise(
     )
 
 
+@compiled("max_flagged", "max_missing")
+def _flag(
+    params: AnyParams, x: Array, level: float | Array, max_flagged: int, max_missing: int
+) -> Array:
+    return flag_cells(params, x, _cutoff(level, x.dtype), max_flagged, max_missing)
+
+
+def flag_new_cells(
+    params: AnyParams, x: np.ndarray, level: float = _LEVEL, **options: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Apply the test of `fit_cellwise` to x, (N, d_1, …, d_M), at these parameters.
+
+    Return a mask like x of the flagged cells, and a mask, (N,), of the observations with too many.
+    Of the estimator's other `options`, only `max_flagged` matters.
+    """
+    check_number(level, "level", 0.95, 1 - 1e-7)
+    params, values, _ = as_observations(params, x, None, extended=True)
+    p = params.mean.size
+    max_flagged = most_flagged(p, **options)
+    flagged = np.asarray(_flag(params, values, level, max_flagged, _most_missing(x, p)))
+    return flagged, flagged.reshape(-1, p).sum(1) > max_flagged
+
+
 def cell_residuals(outcome: Outcome, adjusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What the good cells predict for each bad one, and how many deviations it lies from that.
+    """Return what the good cells predict for each bad one, and its standardised residual.
 
     Both have the shape of `adjusted`, the data less any covariates' part. The second is zero in the
-    cells that were kept, and NaN in holes and dropped observations.
+    cells that were kept, and NaN in missing cells and dropped observations.
     """
     good, bad = outcome.kept_cells(adjusted), outcome.bad_cells()
     expected, deviations = map(np.asarray, impute(outcome.params, good, return_std=True))
