@@ -146,8 +146,8 @@ def test_bad_options(options, message):
 
 def test_the_scores_of_a_cellwise_analysis_ignore_the_bad_cells():
     clean = analysis().factor_scores(np.asarray(B)).values[1:]
-    own, dirty = (analysis().factor_scores(x).values[1:] for x in (None, DIRTY))
-    assert np.abs(own - clean).mean() < np.abs(dirty - clean).mean() / 3
+    robust, dirty = (analysis().factor_scores(x).values[1:] for x in (None, DIRTY))
+    assert np.abs(robust - clean).mean() < np.abs(dirty - clean).mean() / 3
 
 
 def test_the_exported_scores_ignore_the_bad_cells():

@@ -21,27 +21,27 @@ def by_hand(folds, weights):
 
 def test_cv_is_the_deviance_of_held_out_clusters():
     clusters, weights = np.arange(200) % 3, 1.0 + np.arange(200) % 2
-    found = tbfa.select(B, CANDIDATES, criterion="cv", clusters=clusters, weights=weights)
-    assert found.ranks == RANKS and "cv" in str(found)
-    assert found.table["cv"][-1] == pytest.approx(by_hand(clusters, weights), abs=0.1)
+    selection = tbfa.select(B, CANDIDATES, criterion="cv", clusters=clusters, weights=weights)
+    assert selection.ranks == RANKS and "cv" in str(selection)
+    assert selection.table["cv"][-1] == pytest.approx(by_hand(clusters, weights), abs=0.1)
 
 
 def test_a_series_is_held_out_in_blocks():
-    found = tbfa.select(B, CANDIDATES, criterion="cv", ordered=True)
-    assert found.table["cv"][-1] == pytest.approx(by_hand(BLOCKS, np.ones(200)), abs=0.1)
+    selection = tbfa.select(B, CANDIDATES, criterion="cv", ordered=True)
+    assert selection.table["cv"][-1] == pytest.approx(by_hand(BLOCKS, np.ones(200)), abs=0.1)
 
 
 def test_an_analysis_takes_its_folds_from_its_clusters_or_its_dates():
     options = {"criterion": "cv", "candidates": CANDIDATES}
     clusters = np.arange(200) % 3
-    found = tbfa.analyze(B, clusters=clusters, **options).selection.table["cv"][-1]
-    assert found == pytest.approx(by_hand(clusters, np.ones(200)), abs=0.1)
+    deviance = tbfa.analyze(B, clusters=clusters, **options).selection.table["cv"][-1]
+    assert deviance == pytest.approx(by_hand(clusters, np.ones(200)), abs=0.1)
     order = np.random.default_rng(0).permutation(200)
     dates = tuple(map(str, np.datetime64("2020-01-01") + np.timedelta64(1, "D") * order))
     labels = (dates, tuple("abcdef"), tuple("vwxyz"))
     shuffled = tbfa.io.LabelledArray(B[order], ("day", "row", "column"), labels)
-    found = tbfa.analyze(shuffled, **options).selection.table["cv"][-1]
-    assert found == pytest.approx(by_hand(BLOCKS, np.ones(200)), abs=0.1)
+    deviance = tbfa.analyze(shuffled, **options).selection.table["cv"][-1]
+    assert deviance == pytest.approx(by_hand(BLOCKS, np.ones(200)), abs=0.1)
 
 
 @pytest.mark.slow

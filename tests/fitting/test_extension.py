@@ -58,9 +58,9 @@ def test_a_constant_cell_is_no_success_and_bad_options_are_named():
 @pytest.mark.slow
 def test_it_holds_tbfa_and_tfa():
     close(tbfa.fit_extended(B, RANKS, 0, scales=False).bic, fit_of_b().bic, 1e-8)
-    flat, ours = tbfa.fit(X.reshape(200, 30), 2), tbfa.fit_extended(X, (0, 0), 2)
-    close(ours.bic, flat.bic, 1e-7)
-    close(dense_scatter(ours.params), dense_scatter(flat.params), 1e-3)
+    flat, joint_only = tbfa.fit(X.reshape(200, 30), 2), tbfa.fit_extended(X, (0, 0), 2)
+    close(joint_only.bic, flat.bic, 1e-7)
+    close(dense_scatter(joint_only.params), dense_scatter(flat.params), 1e-3)
 
 
 @pytest.mark.slow
@@ -77,10 +77,10 @@ def test_a_tensor_with_holes_weights_and_covariates():
 @pytest.mark.slow
 def test_lanes_in_float32_match_their_own_fits():
     samples = np.stack([X, X * np.inf]).astype(np.float32)
-    found = jax.vmap(lambda x: tbfa.fit_extended(x, RANKS, 1))(samples)
-    assert found.status.tolist() == [0, tbfa.Status.INVALID_INPUT]
-    assert found.params.joint.dtype == np.float32
-    assert found.log_likelihood[0] == approx(tbfa.fit_extended(X, RANKS, 1).log_likelihood, abs=0.1)
+    fits = jax.vmap(lambda x: tbfa.fit_extended(x, RANKS, 1))(samples)
+    assert fits.status.tolist() == [0, tbfa.Status.INVALID_INPUT]
+    assert fits.params.joint.dtype == np.float32
+    assert fits.log_likelihood[0] == approx(tbfa.fit_extended(X, RANKS, 1).log_likelihood, abs=0.1)
 
 
 @pytest.mark.slow

@@ -100,8 +100,8 @@ def test_more_starts_leave_a_poor_maximum():
     groups = np.kron(np.diag([2.0, 1.6]), np.ones((3, 1)))
     x = simulate(tbfa.Params(jnp.zeros(6), (tbfa.Mode(groups, jnp.ones(6) / 4),), 5.0), 200)
     init = tbfa.Params(jnp.zeros(6), (tbfa.Mode(groups[:, 1:], np.repeat([4, 0.25], 3)),), 5.0)
-    one, many = (tbfa.fit(x, 1, method="px-ecme", init=init, n_starts=k) for k in (1, 6))
-    assert many.log_likelihood > one.log_likelihood + 10
+    single, many = (tbfa.fit(x, 1, method="px-ecme", init=init, n_starts=k) for k in (1, 6))
+    assert many.log_likelihood > single.log_likelihood + 10
     # The default method looks for the other maximum by itself.
     assert tbfa.fit(x, 1, init=init).log_likelihood > many.log_likelihood - 1e-3
 

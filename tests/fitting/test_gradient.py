@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.fitting.gradient import as_optimizer
+from tbfa_jax.fitting.optimizers import as_optimizer
 from tests.helpers import RANKS, B, approx, close, fit_of_b, heywood_sample, make_params, with_holes
 
 

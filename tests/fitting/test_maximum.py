@@ -8,7 +8,7 @@ import pytest
 import tbfa_jax as tbfa
 from benchmarks.designs import convergence_design
 from tbfa_jax.data.messages import Names
-from tbfa_jax.fitting import maximum_likelihood as maxima
+from tbfa_jax.fitting import maximum_likelihood
 from tbfa_jax.fitting.data_checks import warn_of_unidentified
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.solver.solve import Solution, solve
@@ -80,12 +80,14 @@ def test_a_start_is_followed_to_the_end_if_it_finds_another_maximum(monkeypatch,
         asked.append(float(problem.controls.tol))
         return solve(plan, problem)
 
-    monkeypatch.setattr(maxima, "solve", recorded)
+    monkeypatch.setattr(maximum_likelihood, "solve", recorded)
     usual = Solution(best._replace(log_likelihood=best.log_likelihood + shift), None)
     start = Solution(best._replace(params=TRUTH), None)
-    found = maxima.search_maxima(*make_problem(B, RANKS), RANKS, first=usual, only=start)
-    assert asked == tolerances and np.round(found.rivals, 3).tolist() == [1] * abs(shift)
-    assert found.best.fit.log_likelihood == approx(best.log_likelihood + max(shift, 0), abs=1e-4)
+    maxima = maximum_likelihood.search_maxima(
+        *make_problem(B, RANKS), RANKS, first=usual, only=start
+    )
+    assert asked == tolerances and np.round(maxima.rivals, 3).tolist() == [1] * abs(shift)
+    assert maxima.best.fit.log_likelihood == approx(best.log_likelihood + max(shift, 0), abs=1e-4)
 
 
 @pytest.mark.slow

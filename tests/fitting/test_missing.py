@@ -55,7 +55,7 @@ def test_fit_maximises_the_observed_likelihood():
     assert result.converged and np.diff(result.trace).min() > -1e-8
     assert result.log_likelihood == approx(dense_log_prob(result.params, HOLEY).sum(), rel=1e-11)
     assert np.abs(tbfa.score(result.params, HOLEY)).max() < 1e-3
-    # AECM reaches the holes through products with the scatter, as a long mode does.
+    # AECM reaches the missing cells through products with the scatter, as a long mode does.
     close(tbfa.identify(tbfa.px_aecm_step(result.params, HOLEY)), result.params, 1e-5)
 
 
@@ -104,16 +104,16 @@ def test_missing_slices_give_the_e_step_of_as_many_holes(shape, axis, monkeypatc
     np.moveaxis(x, axis + 1, 1)[np.random.default_rng(1).uniform(size=(12, shape[axis])) < 0.5] = (
         np.nan
     )
-    found = slices.find_slices(np.isnan(x))
-    assert found.axis == axis
+    missing_slices = slices.find_slices(np.isnan(x))
+    assert missing_slices.axis == axis
 
     @jax.jit
-    def ours(x, found):
+    def by_slices(x, missing_slices):
         filled, log_det, covariance = slices.complete_slices(
-            old.mean, whiteners_of(old.modes), x, found
+            old.mean, whiteners_of(old.modes), x, missing_slices
         )
         moments = [
-            slices.slice_moment(whiteners_of(new.modes), found, covariance, k)
+            slices.slice_moment(whiteners_of(new.modes), missing_slices, covariance, k)
             for k in range(len(shape))
         ]
         return filled.reshape(12, p), log_det, moments
@@ -138,7 +138,7 @@ def test_missing_slices_give_the_e_step_of_as_many_holes(shape, axis, monkeypatc
         others = [np.linalg.inv(mode.scatter()) for m, mode in enumerate(new.modes) if m != k]
         pairs = np.moveaxis(total.reshape(shape * 2), (k, len(shape) + k), (0, 1))
         moments.append(pairs.reshape(d, d, -1) @ functools.reduce(np.kron, others).ravel())
-    close(ours(x, found), (np.array(filled), np.array(log_det), moments), 1e-10)
+    close(by_slices(x, missing_slices), (np.array(filled), np.array(log_det), moments), 1e-10)
 
 
 @pytest.mark.slow

@@ -18,11 +18,13 @@ from tests.helpers import RANKS, approx, close, dense_log_prob, make_params, sim
 KEY = jax.random.key(0)
 GROUPS = [make_params((6, 5), RANKS, nu, seed) for seed, nu in enumerate([2.0, 3.0, 5.0])]
 LABELS = np.repeat(range(3), [150, 100, 50])
-X = np.concatenate([simulate(own, (k == LABELS).sum(), seed=k) for k, own in enumerate(GROUPS)])
+X = np.concatenate(
+    [simulate(params, (k == LABELS).sum(), seed=k) for k, params in enumerate(GROUPS)]
+)
 
 
 def dense_log_likelihood(result, x):
-    joint = np.stack([dense_log_prob(own, x) for own in result.components], 1)
+    joint = np.stack([dense_log_prob(params, x) for params in result.components], 1)
     return logsumexp(joint + np.log(result.proportions), 1).sum()
 
 
@@ -34,8 +36,8 @@ def test_three_heavy_tailed_groups(tmp_path):
     assert np.diff(result.trace).min() > -1e-8 and result.n_parameters == 3 * 57 + 2
     assert result.log_likelihood == approx(dense_log_likelihood(result, X), rel=1e-11)
     close(result.predict_proba(X), result.responsibilities, 1e-10)
-    for own, weights in zip(result.components, result.responsibilities.T, strict=True):
-        assert np.abs(tbfa.score(own, X, weights=weights)[:30]).max() < 1e-3
+    for params, weights in zip(result.components, result.responsibilities.T, strict=True):
+        assert np.abs(tbfa.score(params, X, weights=weights)[:30]).max() < 1e-3
     draws, labels = result.sample(KEY, 300)
     assert (result.predict(draws) == labels).mean() > 0.95
     close(np.bincount(labels) / 300, result.proportions, 0.2)
@@ -59,9 +61,9 @@ def test_shared_nu_with_holes_under_vmap():
     result = jax.tree.map(lambda leaf: leaf[0], both)
     assert both.status.tolist() == [0, 3, 3] and result.n_parameters == 3 * 56 + 3
     assert adjusted_rand_score(LABELS, result.labels) > 0.9
-    assert len({float(own.nu) for own in result.components}) == 1
+    assert len({float(params.nu) for params in result.components}) == 1
     for factor in (0.99, 1.01):
-        moved = tuple(own._replace(nu=own.nu * factor) for own in result.components)
+        moved = tuple(params._replace(nu=params.nu * factor) for params in result.components)
         assert dense_log_likelihood(result._replace(components=moved), x) < result.log_likelihood
 
 
@@ -77,7 +79,7 @@ def test_a_collapsed_component_is_reported(nu, copies):
     assert all(
         np.isfinite(leaf).all()
         for leaf in jax.tree.leaves(
-            result._replace(components=[own[:2] for own in result.components])
+            result._replace(components=[params[:2] for params in result.components])
         )
     )
     if nu is None and copies == 1:  # a heavy tail takes one outlier in
@@ -113,7 +115,7 @@ def test_small_groups_beside_a_large_one(tmp_path):
     tbfa.save(tmp_path / "starts.npz", starts)
     starts = tbfa.load(tmp_path / "starts.npz")
     assert starts.log_likelihood.max() == result.log_likelihood and 1 < starts.n_at_best < 5
-    same = [adjusted_rand_score(own, result.labels) == 1 for own in starts.labels]
+    same = [adjusted_rand_score(start_labels, result.labels) == 1 for start_labels in starts.labels]
     assert starts.at_best.tolist() == same
 
 
@@ -179,8 +181,8 @@ def test_summary_of_a_mixture():
     correlations = scatter / np.sqrt(np.outer(np.diag(scatter), np.diag(scatter)))
     close(table[:, :2] @ table[:, :2].T + np.diag(table[:, 2]), correlations, 1e-8)
     worst = frames["unusual"].iloc[0]
-    own = result.components[result.labels[int(worst.name.split()[0])]]
-    assert worst["p-value"] == approx(stats.f.sf(worst["δ"] / 30, 30, own.nu), rel=1e-6)
+    params = result.components[result.labels[int(worst.name.split()[0])]]
+    assert worst["p-value"] == approx(stats.f.sf(worst["δ"] / 30, 30, params.nu), rel=1e-6)
     with pytest.warns(RuntimeWarning, match="not the data"):
         tbfa.summary(result, x[:, ::-1], standardized=True)
 
@@ -190,9 +192,11 @@ def test_plots_of_a_mixture():
     assert len(plot.loadings(result, figure=Figure()).axes) == 3 * 2
     lines = plot.weights(result, x, ax=Figure().subplots()).lines
     for k, line in enumerate(lines):
-        own = np.asarray(result.labels) == k
+        members = np.asarray(result.labels) == k
         close(
-            line.get_ydata(), np.asarray(tbfa.robust_weights(result.components[k], x))[own], 1e-12
+            line.get_ydata(),
+            np.asarray(tbfa.robust_weights(result.components[k], x))[members],
+            1e-12,
         )
     title = plot.contributions(result, x, 299, ax=Figure().subplots()).get_title()
     assert len(lines) == 3 and title.endswith("299, component 2")

@@ -26,7 +26,7 @@ X = simulate(NOT_SEPARABLE, 200)
 
 
 def dense_moment(params, x, weights):
-    """Σ w E[τ rr']/Σ wτ, by the conditional t of each observation's holes."""
+    """Σ w E[τ rr']/Σ wτ, by the conditional t of each observation's missing cells."""
     scatter, nu, total, moment = dense_scatter(params), float(params.nu), 0, 0
     for r, weight in zip((x - np.asarray(params.mean)).reshape(len(x), -1), weights, strict=True):
         seen = ~np.isnan(r)
@@ -53,7 +53,7 @@ def test_folds_keep_clusters_whole_and_time_in_blocks():
     clusters = np.array([f"site {n % 7}" for n in range(200)])
     held = make_folds(problem, 5, clusters, ordered=False)
     assert held.shape == (5, 200) and (held.sum(0) == weights).all() and held.any(1).all()
-    assert all(held[:, clusters == own].any(1).sum() == 1 for own in clusters)
+    assert all(held[:, clusters == cluster].any(1).sum() == 1 for cluster in clusters)
     assert len(make_folds(problem, 10, clusters, ordered=False)) == 7
     blocks = make_folds(problem, 4, None, ordered=True)[:, weights > 0].argmax(0)
     assert (np.diff(blocks) >= 0).all() and np.ptp(np.bincount(blocks)) <= 1
@@ -63,9 +63,9 @@ def test_folds_keep_clusters_whole_and_time_in_blocks():
 def test_the_weight_the_scale_and_nu_maximise_the_held_out_likelihood():
     params, parts = tbfa.fit(X, RANKS).params, []
     for held in np.arange(200) // 50 == np.arange(4)[:, None]:
-        own = tbfa.fit(X, RANKS, weights=1.0 * ~held).params
-        residuals = (X[held] - np.asarray(own.mean)).reshape(50, -1)
-        parts.append((dense_scatter(own), dense_moment(own, X, ~held), residuals))
+        training = tbfa.fit(X, RANKS, weights=1.0 * ~held).params
+        residuals = (X[held] - np.asarray(training.mean)).reshape(50, -1)
+        parts.append((dense_scatter(training), dense_moment(training, X, ~held), residuals))
 
     def loss(vector):
         w, (c, nu) = special.expit(vector[0]), np.exp(vector[1:])
@@ -76,8 +76,8 @@ def test_the_weight_the_scale_and_nu_maximise_the_held_out_likelihood():
 
     best = optimize.minimize(loss, [0, 0, 1]).x
     shrunk = tbfa.shrink(params, X, folds=4, ordered=True)
-    found = [*mixture_of(shrunk, params, X, np.ones(200)), shrunk.nu]
-    np.testing.assert_allclose(found, [special.expit(best[0]), *np.exp(best[1:])], rtol=0.02)
+    chosen = [*mixture_of(shrunk, params, X, np.ones(200)), shrunk.nu]
+    np.testing.assert_allclose(chosen, [special.expit(best[0]), *np.exp(best[1:])], rtol=0.02)
     new = simulate(NOT_SEPARABLE, 500, seed=5)
     assert dense_log_prob(shrunk, new).mean() > dense_log_prob(params, new).mean() + 1
 

@@ -85,8 +85,8 @@ def paper_step(params, method):
 @pytest.mark.parametrize("method", STEPS)
 def test_step_is_the_papers(method):
     params = tbfa.initialize(B, RANKS, jax.random.key(1))
-    ours = STEPS[method](params, B)
-    close((ours.mean, dense_scatter(ours), ours.nu), paper_step(params, method), 1e-7)
+    stepped = STEPS[method](params, B)
+    close((stepped.mean, dense_scatter(stepped), stepped.nu), paper_step(params, method), 1e-7)
 
 
 @pytest.mark.parametrize("method", STEPS)
@@ -117,10 +117,10 @@ def test_every_method_reaches_the_maximum_of_the_default(method):
 def test_steps_take_weights_and_keep_float32_under_vmap():
     params = jax.tree.map(lambda leaf: leaf.astype(np.float32), tbfa.initialize(B, RANKS))
     x, weights = B.astype(np.float32), np.float32([np.arange(200) < 100, np.ones(200)])
-    ours = jax.vmap(lambda w: tbfa.px_aecm_step(params, x, weights=w))(weights)
-    assert ours.mean.dtype == np.float32
+    stepped = jax.vmap(lambda w: tbfa.px_aecm_step(params, x, weights=w))(weights)
+    assert stepped.mean.dtype == np.float32
     twice = tbfa.px_aecm_step(params, np.concatenate([B[:100], B[:100]]))
-    close(jax.tree.map(lambda leaf: leaf[0], ours), twice, 1e-4)
+    close(jax.tree.map(lambda leaf: leaf[0], stepped), twice, 1e-4)
 
 
 def slopes(function, point, seed=0):
@@ -141,8 +141,8 @@ def everything(params):
 def test_the_gradient_of_a_step_is_that_of_finite_differences(method):
     start = make_params((6, 5), RANKS, isotropic=(1,) * method.startswith("px"))
     point = start, B, np.arange(200.0) % 3
-    ours, expected = slopes(lambda p: everything(STEPS[method](*p[:2], weights=p[2])), point)
-    assert ours == approx(expected, rel=1e-6)
+    derivative, expected = slopes(lambda p: everything(STEPS[method](*p[:2], weights=p[2])), point)
+    assert derivative == approx(expected, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -156,8 +156,8 @@ def test_the_gradient_of_ecme_where_eigenvalues_tie(nu):
         params = tbfa.Params(*free[:2], nu * free[2] if np.isfinite(nu) else nu)
         return everything(tbfa.ecme_step(params, x, fixed_nu=True))
 
-    ours, expected = slopes(after, start._replace(nu=1.0))
-    assert ours == approx(expected, rel=1e-6)
+    derivative, expected = slopes(after, start._replace(nu=1.0))
+    assert derivative == approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", STEPS)

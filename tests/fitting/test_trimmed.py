@@ -67,8 +67,8 @@ def test_little_is_lost_on_clean_data(nu):
         [tbfa.fit(x, (3, 3)).params for x in samples],
     )
     assert sum(map(error, trimmed)) < 1.3 * sum(map(error, plain))
-    for ours, theirs in zip(trimmed, plain, strict=True):
-        assert 1 / ours.nu == approx(1 / theirs.nu, rel=0.08, abs=1e-3)
+    for of_trimmed, of_plain in zip(trimmed, plain, strict=True):
+        assert 1 / of_trimmed.nu == approx(1 / of_plain.nu, rel=0.08, abs=1e-3)
 
 
 @pytest.mark.parametrize(
