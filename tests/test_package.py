@@ -29,7 +29,7 @@ LAYERS = [
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 PACKAGE = ROOT / "tbfa_jax"
-CORE = {"jax", "numpy", "optax", "scipy", "tbfa_jax", *sys.stdlib_module_names}
+CORE = {"jax", "numpy", "optax", "scipy", "tbfa_jax", "tqdm", *sys.stdlib_module_names}
 OPTIONAL = {"threads.py": {"threadpoolctl"}}  # it works without it
 
 

@@ -1,4 +1,8 @@
-"""Batch a function by a second one, which is quicker for many replicates but cannot finish all."""
+"""Batch a function by a second one, which is quicker for many replicates but cannot finish all.
+
+A *bundle* is a group of replicates that the second function solves together. It says for each
+whether the result holds, and the first function then solves the rest again.
+"""
 
 import contextlib
 import contextvars
@@ -37,6 +41,7 @@ def preferring_bundles(preferred: bool = True) -> Iterator[None]:
 
 
 def bundles_are_preferred() -> bool:
+    """Return whether this call lies within `preferring_bundles`."""
     return _PREFERRED.get()
 
 
@@ -47,15 +52,18 @@ def in_bundles(
 ) -> Callable[[PyTree], Result]:
     """Return `alone`, with a rule for `vmap` that first tries `together` wherever that pays.
 
-    That takes one replicate's argument too, and gives the same result and whether it holds. Unless
-    it is `preferred`, a CPU takes it only for a huge batch, and an accelerator never does.
+    Both take one replicate's argument. `together` gives the same result, and whether it holds.
+    Unless it is `preferred`, a CPU takes it only for a huge batch, and an accelerator never does.
     """
 
     def batching(path: str, alone: Callable[[PyTree], Result]) -> Callable[[PyTree], Result]:
         def rule(size: int, batched: list[PyTree], argument: PyTree) -> Result:
             def run(argument: PyTree) -> Result:
                 def argument_of(index: Array) -> PyTree:
-                    return jax.tree.map(lambda b, a: a[index] if b else a, batched[0], argument)
+                    def lane(has_lanes: bool, leaf: Array) -> Array:
+                        return leaf[index] if has_lanes else leaf
+
+                    return jax.tree.map(lane, batched[0], argument)
 
                 def solve_one(index: Array) -> Result:
                     return alone(argument_of(index))
@@ -64,7 +72,7 @@ def in_bundles(
                     return lax.map(solve_one, jnp.arange(size))
                 width = BUNDLE if path == CPU else size
                 results, holds = _try_bundles(lambda k: together(argument_of(k)), size, width)
-                return _with_the_rest(solve_one, results, holds, path)
+                return _solve_the_rest(solve_one, results, holds, path)
 
             return unstable.sequential_vmap(traced_on(path, run))(argument)  # for a further vmap
 
@@ -80,37 +88,46 @@ def in_bundles(
 
 
 def _try_bundles(
-    attempt: Callable[[Array], tuple[Result, Array]], size: int, most: int
+    attempt: Callable[[Array], tuple[Result, Array]], size: int, widest: int
 ) -> tuple[Result, Array]:
-    """Try the replicates by number, a bundle at a time, until one in which few results hold."""
-    count, attempt = math.ceil(size / most), jax.jit(jax.vmap(attempt))
-    if count == 1:
+    """Return `attempt(k)` for k below `size`: the results, and which of them hold, (size,).
+
+    It goes a bundle at a time, and gives up after one in which few results hold.
+    """
+    n_bundles = math.ceil(size / widest)
+    attempt = jax.jit(jax.vmap(attempt))
+    if n_bundles == 1:
         return attempt(jnp.arange(size))
-    width = math.ceil(size / count)
+    width = math.ceil(size / n_bundles)
     # Spare places repeat the last replicate.
-    places = jnp.minimum(jnp.arange(count * width), size - 1).reshape(count, width)
-    like = jax.eval_shape(attempt, places[0])
+    members = jnp.minimum(jnp.arange(n_bundles * width), size - 1).reshape(n_bundles, width)
+    shapes = jax.eval_shape(attempt, members[0])
 
     def next_bundle(pays: Array, numbers: Array) -> tuple[Array, tuple[Result, Array]]:
-        nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+        nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         results, holds = loops.cond(pays, lambda: attempt(numbers), lambda: nothing)
         return holds.sum() > int(_LEAST_SHARE * width), (results, holds)
 
-    _, bundles = loops.scan(next_bundle, jnp.array(True), places)
+    _, bundles = loops.scan(next_bundle, jnp.array(True), members)
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], bundles)
 
 
-def _with_the_rest(
+def _solve_the_rest(
     solve_one: Callable[[Array], Result], results: Result, holds: Array, path: str
 ) -> Result:
     """Solve again the replicates whose results do not hold: one at a time on a CPU."""
     width = 1 if path == CPU else math.ceil(len(holds) / _ROUNDS)
-    queue = jnp.argsort(holds)
+    queue = jnp.argsort(holds)  # those that do not hold come first
 
     def next_round(turn: Array, results: Result) -> Result:
-        chosen = queue[turn] if width == 1 else lax.dynamic_slice(queue, [turn * width], [width])
-        solved = solve_one(chosen) if width == 1 else jax.vmap(solve_one)(chosen)
+        if width == 1:
+            chosen = queue[turn]
+            solved = solve_one(chosen)
+        else:
+            chosen = lax.dynamic_slice(queue, [turn * width], [width])
+            solved = jax.vmap(solve_one)(chosen)
         places = jnp.where(holds[chosen], len(holds), chosen)  # a spare place changes nothing
-        return jax.tree.map(lambda a, new: a.at[places].set(new, mode="drop"), results, solved)
+        return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), results, solved)
 
-    return loops.fori_loop(0, ((~holds).sum() + width - 1) // width, next_round, results)
+    n_rounds = ((~holds).sum() + width - 1) // width
+    return loops.fori_loop(0, n_rounds, next_round, results)

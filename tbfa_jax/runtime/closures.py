@@ -2,23 +2,24 @@
 
 `jax.jit` knows a function by its identity, and keeps the values that it saw first. Here a function
 is traced on every call. Its arrays and floats become arguments of our program, and the rest is
-known by its operations: so new values compile nothing, and changed operations compile anew.
+known by a *fingerprint* of its operations: so new values compile nothing, and changed operations
+compile anew. `unstable` explains the words for the parts of a jaxpr, JAX's record of a trace.
 """
 
 import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.placement import current_path, on_path
 from tbfa_jax.runtime.trees import PyTree
-from tbfa_jax.runtime.unstable import Jaxpr
+from tbfa_jax.runtime.unstable import Atom, Equation, Jaxpr
 
 
 class _Fingerprint:
@@ -39,7 +40,7 @@ _FINGERPRINTS: weakref.WeakKeyDictionary[Jaxpr, _Fingerprint] = weakref.WeakKeyD
 _HAS_RULES: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
-def _contents(value: Any) -> Hashable:
+def _contents(value: ArrayLike) -> Hashable:
     """Return an array's type, shape and bytes."""
     if jax.dtypes.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -47,7 +48,8 @@ def _contents(value: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes()
 
 
-def _has_custom_rule(equation: Any) -> bool:
+def _has_custom_rule(equation: Equation) -> bool:
+    """Return whether an operation brings its own rule for a derivative or for `vmap`."""
     return equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap"))
 
 
@@ -55,12 +57,12 @@ def _fingerprint(traced: Jaxpr) -> _Fingerprint:
     """Describe all that decides the values of a jaxpr, with its variables numbered."""
     numbers: dict[object, int] = {}
 
-    def operand(atom: Any) -> Hashable:
+    def operand(atom: Atom) -> Hashable:
         if unstable.is_literal(atom):
             return _contents(atom.val)
         return numbers.setdefault(atom, len(numbers)), atom.aval
 
-    def setting(value: Any, of_rule: bool) -> Hashable:
+    def setting(value: object, of_rule: bool) -> Hashable:
         if unstable.is_jaxpr(value):
             if value not in _FINGERPRINTS:
                 _FINGERPRINTS[value] = _fingerprint(value)
@@ -69,9 +71,11 @@ def _fingerprint(traced: Jaxpr) -> _Fingerprint:
             return tuple(setting(item, of_rule) for item in value)
         # A custom rule is a new object in every trace. It does not change the values, and
         # `differentiable_closure_of` follows it where derivatives are taken.
-        return str(type(value)) if of_rule and not isinstance(value, int | str) else value
+        if of_rule and not isinstance(value, int | str):
+            return str(type(value))
+        return value
 
-    def operation(equation: Any) -> Hashable:
+    def operation(equation: Equation) -> Hashable:
         of_rule = _has_custom_rule(equation)
         settings = ((name, setting(value, of_rule)) for name, value in equation.params.items())
         return equation.primitive, *map(operand, (*equation.invars, *equation.outvars)), *settings
@@ -101,7 +105,7 @@ class _Program:
 class Closure:
     """A traced function, for arguments of the types that it was traced with. It is a pytree."""
 
-    values: list[Array]
+    values: list[ArrayLike]  # the arrays and floats that it closed over
     program: _Program
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -126,7 +130,7 @@ def closure_of(function: Callable[..., PyTree], *arguments: PyTree) -> Closure:
     """Trace the function as it is now. The arguments may be mere shapes."""
     with on_path(current_path()):  # for its precision
         # A new lambda each time, or JAX would answer from its own cache.
-        trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+        trace = jax.make_jaxpr(lambda *tracers: function(*tracers), return_shape=True)
         traced, result = trace(*arguments)
     jaxpr, values = unstable.with_values_as_arguments(traced)
     return Closure(values, _Program(_fingerprint(jaxpr), jax.tree.structure(result), jaxpr))
@@ -161,12 +165,12 @@ def differentiable_closure_of(
     rules: list[Hashable] = list(_holders_of_rules(program.jaxpr))
 
     def second_derivative(closure: Closure, point: Array, *others: PyTree) -> PyTree:
-        def first(point: Array) -> PyTree:
+        def first_derivative(point: Array) -> PyTree:
             return jax.jvp(lambda point: closure(point, *others), (point,), (point,))[1]
 
-        return jax.jvp(first, (point,), (point,))
+        return jax.jvp(first_derivative, (point,), (point,))
 
-    if None in rules:
+    if None in rules:  # a rule outside all jitted functions
         with unstable.settled_primitives():
             derivatives = jax.make_jaxpr(second_derivative)(closure, vector, *others)
         rules.append(_fingerprint(derivatives))

@@ -1,10 +1,11 @@
 """Import an optional dependency when it is first needed."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
+    """Import a module, or raise an `ImportError` that names the `extra` which installs it."""
     package = module.split(".")[0]
     try:
         importlib.import_module(package)  # first, so that its absence is reported under its name

@@ -1,6 +1,8 @@
-"""Write whole files, or none.
+"""Write whole files or none, and read and write the archives of results and checkpoints.
 
-Versioned .npz files without pickle, written atomically and checked before use.
+A file is written under a temporary name, as a *partial* file, and renamed when it is complete. An
+*archive* is an .npz file that states its kind and version, holds no pickle, and is checked for
+damage as it is read.
 """
 
 import contextlib
@@ -13,21 +15,33 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
 
 Location = str | os.PathLike[str]
 
+# We store arrays uncompressed, but a user may zip a file again. Estimates hardly shrink, so a
+# file that grows past both of these limits is more likely a zip bomb than a result.
+_MOST_GROWTH = 50
+_HARMLESS_BYTES = 2**26
+_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile inflates the others without limit
+
+# A zip file ends in a record and a comment. The record counts the entries, but only in 16 bits.
+_END_MARK = b"PK\x05\x06"
+_END_BYTES = 22
+_END_COUNT = slice(10, 12)
+_MOST_COUNTED = 0xFFFF
+
 
 def _partial_prefix(path: Path) -> str:
-    """It says whose a partial file is, and is short however long that name."""
+    """Return how the names of this file's partial files begin. It is short for any name."""
     return f".{zlib.crc32(os.fsencode(path.name)):08x}-"
 
 
 def remove_partial_files(path: Path) -> None:
-    """Those that a killed writer of this file has left."""
+    """Delete the partial files that a killed writer of this file has left."""
     path = path.resolve()
     for partial in path.parent.glob(f"{_partial_prefix(path)}*.partial"):
         partial.unlink(missing_ok=True)
@@ -49,7 +63,10 @@ def _create_like(partial: Path, path: Path) -> BinaryIO:
 
 
 def replace_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
-    """No earlier file is replaced until all the new ones are complete. Permissions are kept."""
+    """Write each file by its function, and replace no earlier file until all are complete.
+
+    A file that is replaced keeps its permissions.
+    """
     partials: dict[Path, Path] = {}
     try:
         for name, write in writers.items():
@@ -66,16 +83,8 @@ def replace_files(writers: Mapping[Path, Callable[[BinaryIO], object]]) -> None:
             partial.unlink(missing_ok=True)
 
 
-# We store arrays uncompressed, but a user may zip a file again. Estimates hardly shrink, so a
-# file that grows past both of these limits is more likely a bomb than a result.
-_MOST_GROWTH, _HARMLESS_BYTES = 50, 2**26
-_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)  # zipfile inflates the others without limit
-# A zip file ends in a record of 22 bytes and a comment. The record's count has only 16 bits.
-_END_MARK, _END_BYTES, _END_COUNT, _MOST_COUNTED = b"PK\x05\x06", 22, slice(10, 12), 0xFFFF
-
-
-def write_archive(path: Location, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
-    """Readers see the old file or the whole new one, whenever the writer is killed."""
+def write_archive(path: Location, kind: str, version: int, arrays: Mapping[str, object]) -> None:
+    """Write these arrays. Whenever the writer is killed, the file is the old or the new one."""
     path = Path(path).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
@@ -91,7 +100,7 @@ def write_archive(path: Location, kind: str, version: int, arrays: Mapping[str, 
 
 
 def _check_directory(file: BinaryIO, zipped: zipfile.ZipFile) -> None:
-    """No checksum covers the list of members, so compare it with the file's other records."""
+    """Compare the list of members with the file's other records, since no checksum covers it."""
     members = zipped.infolist()
     file.seek(-_END_BYTES - len(zipped.comment), os.SEEK_END)
     end = file.read(_END_BYTES)
@@ -105,14 +114,19 @@ def _check_directory(file: BinaryIO, zipped: zipfile.ZipFile) -> None:
 
 
 def npy_header(stream: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
-    """The shape and type that an .npy stream declares. It is left at the first value."""
-    short = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(stream)
+    """Return the shape and type that an .npy stream declares, and leave it at the first value."""
+    if npy.read_magic(stream) == (1, 0):
+        shape, _, dtype = npy.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = npy.read_array_header_2_0(stream)
     return shape, dtype
 
 
 def _as_array(name: str, content: bytes) -> np.ndarray:
-    """NumPy trusts a header: it allocates whatever that says, and ignores bytes left over."""
+    """Return the array in the bytes of an .npy file, if their number agrees with its header.
+
+    NumPy trusts a header: it allocates whatever that says, and ignores bytes left over.
+    """
     stream = io.BytesIO(content)
     shape, dtype = npy_header(stream)
     if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
@@ -128,7 +142,8 @@ class Archive:
         self._allowance = max(_HARMLESS_BYTES, _MOST_GROWTH * file.seek(0, os.SEEK_END))
         self._zipped = zipfile.ZipFile(file)
         _check_directory(file, self._zipped)
-        self.names = {n.removesuffix(".npy") for n in self._zipped.namelist() if n.endswith(".npy")}
+        members = self._zipped.namelist()
+        self.names = {name.removesuffix(".npy") for name in members if name.endswith(".npy")}
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.names:
@@ -147,6 +162,7 @@ class Archive:
 
 @contextlib.contextmanager
 def _reporting_damage(path: Location) -> Iterator[None]:
+    """Turn any error in this context into a `ValueError` that calls the file damaged."""
     try:
         yield
     except MemoryError:
@@ -163,16 +179,16 @@ def open_archive(path: Location, kind: str, version: int) -> Iterator[Archive]:
             raise ValueError(f"{path} is damaged, or not a {kind} file: it is no .npz archive.")
         with _reporting_damage(path):
             archive = Archive(file)
-            ours = {"format", "version"} <= archive.names and str(archive["format"]) == kind
-            found = int(archive["version"]) if ours else None
-        if found is None:
+            is_marked = {"format", "version"} <= archive.names and str(archive["format"]) == kind
+            file_version = int(archive["version"]) if is_marked else None
+        if file_version is None:
             raise ValueError(
                 f"{path} is damaged, or not a {kind} file: it lacks the format and version marks."
             )
-        if found > version:
+        if file_version > version:
             raise ValueError(
-                f"{path} has format version {found}, newer than the {version} that this release "
-                "reads. Upgrade tbfa_jax."
+                f"{path} has format version {file_version}, newer than the {version} that this "
+                "release reads. Upgrade tbfa_jax."
             )
         with _reporting_damage(path):
             yield archive

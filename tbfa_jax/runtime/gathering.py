@@ -25,14 +25,15 @@ from tbfa_jax.runtime.placement import CPU, path_for
 from tbfa_jax.runtime.threads import in_background, in_threads, result_of
 from tbfa_jax.runtime.trees import PyTree, take
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Program = TypeVar("Program", bound=Callable[..., PyTree])
 
 _MOST_JOBS = 64  # in a batch. Fewer are padded, so that all batches of a search share one program.
 
 
 class _Call(NamedTuple):
-    """A job's call of a program, which waits for its answer."""
+    """A job's call of a program. The job waits until `answer` is set."""
 
     program: Callable[..., PyTree]
     static: tuple[Hashable, ...]
@@ -41,7 +42,7 @@ class _Call(NamedTuple):
 
     @property
     def kind(self) -> Hashable:
-        """What calls must share to go in one batch."""
+        """The program, static arguments and shapes, which the calls in one batch must share."""
         leaves, structure = jax.tree.flatten(self.arguments)
         return self.program, self.static, structure, *map(np.shape, leaves)
 
@@ -52,15 +53,17 @@ _POST = contextvars.ContextVar("post", default=None)
 
 
 def gathered(n_static: int) -> Callable[[Program], Program]:
-    """Mark a program whose calls may be batched. Its first so many arguments are static."""
+    """Mark a program whose calls may be batched. Its first `n_static` arguments are static."""
 
     def decorate(program: Program) -> Program:
         @functools.wraps(program)
         def call(*arguments: PyTree) -> PyTree:
             static, traced = arguments[:n_static], arguments[n_static:]
-            if (post := _POST.get()) is None or not runs_at_once(traced):
+            post = _POST.get()
+            if post is None or not runs_at_once(traced):
                 return program(*arguments)
-            post.put(waiting := _Call(program, static, traced, Future()))
+            waiting = _Call(program, static, traced, Future())
+            post.put(waiting)
             return waiting.answer.result()
 
         return cast(Program, call)
@@ -74,10 +77,13 @@ def _batch(program: Callable[..., PyTree], static: tuple[Hashable, ...], stacked
 
 
 def _stack(*leaves: ArrayLike) -> ArrayLike:
-    return (jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np).stack(leaves)
+    """Stack arrays in NumPy, which compiles nothing, unless some are on a device already."""
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    return xp.stack(leaves)
 
 
 def _answer(calls: list[_Call], width: int) -> None:
+    """Run calls of one kind as a batch of this width, and hand each its result."""
     padded = [call.arguments for call in calls] + [calls[0].arguments] * (width - len(calls))
     try:
         stacked = jax.tree.map(_stack, *padded)
@@ -91,6 +97,7 @@ def _answer(calls: list[_Call], width: int) -> None:
 
 
 def _in_one_batch(job: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:
+    """Start a thread for each item, and answer the threads' calls together until all have ended."""
     post: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
 
     def run(item: Item) -> Result:
@@ -100,13 +107,16 @@ def _in_one_batch(job: Callable[[Item], Result], items: Sequence[Item], width: i
         finally:
             post.put(None)
 
-    futures, unfinished = [in_background(run, item) for item in items], len(items)
-    while unfinished:
-        calls = [call for call in (post.get() for _ in range(unfinished)) if call is not None]
-        kinds, unfinished = collections.defaultdict(list), len(calls)
+    futures = [in_background(run, item) for item in items]
+    n_running = len(items)
+    while n_running:
+        messages = [post.get() for _ in range(n_running)]  # one from each job
+        calls = [call for call in messages if call is not None]
+        n_running = len(calls)
+        calls_by_kind = collections.defaultdict(list)
         for call in calls:
-            kinds[call.kind].append(call)
-        for alike in kinds.values():
+            calls_by_kind[call.kind].append(call)
+        for alike in calls_by_kind.values():
             _answer(alike, width)
     return list(map(result_of, futures))
 
@@ -116,7 +126,8 @@ def side_by_side(
 ) -> Iterator[Result]:
     """Yield the job's result for each item, in order. Each job fits a sample like x."""
     is_sharded = isinstance(x, jax.Array) and not x.is_fully_replicated
-    if is_sharded or _POST.get() is not None:  # collectives must start in one order
+    is_within_a_job = _POST.get() is not None
+    if is_sharded or is_within_a_job:  # the devices of a mesh must start programs in one order
         yield from map(job, items)
     elif path_for(x) == CPU:
         yield from in_threads(job, items, allowed=True)

@@ -14,15 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from tbfa_jax.runtime.trees import PyTree
 from tbfa_jax.runtime.unstable import is_tracer, varying_axes, without_varying_checks
 
 T = TypeVar("T")
-_AXES: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+_AXES: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("axes", default=frozenset())
 
 
 @contextlib.contextmanager
-def varying_like(arguments: Any) -> Iterator[None]:
-    """Within this context, `varying` gives the axes along which any of these arguments vary."""
+def varying_like(arguments: PyTree) -> Iterator[None]:
+    """Within this context, let `varying` declare the axes along which any argument varies."""
     tracers = filter(is_tracer, jax.tree.leaves(arguments))
     token = _AXES.set(frozenset().union(*map(varying_axes, tracers)))
     try:
@@ -32,21 +33,24 @@ def varying_like(arguments: Any) -> Iterator[None]:
 
 
 def varying(tree: T) -> T:
-    """The same values, typed as varying. Outside `jax.shard_map` this does nothing."""
-    if not (axes := _AXES.get()):
+    """Return the same values, typed as varying. Outside `jax.shard_map` this does nothing."""
+    axes = _AXES.get()
+    if not axes:
         return tree
-    return jax.tree.map(
-        lambda leaf: lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying"), tree
-    )
+
+    def declared(leaf: Array) -> Array:
+        return lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying")
+
+    return jax.tree.map(declared, tree)
 
 
-def with_foreign_loops(function: Callable[[Any], T]) -> Callable[[Any], T]:
-    """For a function that runs another library's loops, which do not declare what varies.
+def with_foreign_loops(function: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
+    """Wrap a function that runs another library's loops, which do not declare what varies.
 
     It is traced with the types' check off, so it must be one that is never differentiated.
     """
 
-    def unchecked(argument: Any) -> T:
+    def unchecked(argument: PyTree) -> T:
         if not _AXES.get():
             return function(argument)
         with without_varying_checks(), varying_like(()):
@@ -64,17 +68,17 @@ def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) 
     return lax.while_loop(running, _with_varying_result(body), varying(start))
 
 
-def fori_loop(first: Any, end: Any, body: Callable[[Any, T], T], start: T) -> T:
+def fori_loop(first: int | Array, end: int | Array, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(first, end, _with_varying_result(body), varying(start))
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]],
+    body: Callable[[T, PyTree], tuple[T, PyTree]],
     start: T,
-    inputs: Any = None,
+    inputs: PyTree = None,
     length: int | None = None,
     unroll: bool = False,
-) -> tuple[T, Any]:
+) -> tuple[T, PyTree]:
     return lax.scan(_with_varying_result(body), varying(start), inputs, length, unroll=unroll)
 
 

@@ -4,10 +4,10 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 _ALWAYS_FITS = 2**26  # bytes, for which the limits are not worth reading
 _COPIES_IN_A_FIT = 32  # of its sample. Missing cells take about 10, and the rest is to spare.
@@ -18,17 +18,25 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def _group_limits() -> Iterator[int]:
-    """A container's or a batch job's share, which any control group above the process may set."""
+    """Yield the limits in bytes that Linux's control groups set, as for a container or a batch job.
+
+    The process's group may set one, and so may each group above that.
+    """
     for line in Path("/proc/self/cgroup").read_text().splitlines():
         _, controllers, group = line.split(":", 2)
-        root, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        for folder in (Path(group), *Path(group).parents) if root in controllers else ():
-            with contextlib.suppress(OSError, ValueError):
-                yield int(Path("/sys/fs/cgroup", root, *folder.parts[1:], name).read_text())
+        if not controllers:  # the second version of control groups
+            root, name = Path("/sys/fs/cgroup"), "memory.max"
+        elif "memory" in controllers:
+            root, name = Path("/sys/fs/cgroup/memory"), "memory.limit_in_bytes"
+        else:
+            continue
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or no limit in it
+                yield int(Path(root, *folder.parts[1:], name).read_text())
 
 
 def _process_limits() -> Iterator[int]:
-    """What `ulimit -v` and `ulimit -d` leave, beside what the process has reserved so far."""
+    """Yield the bytes that `ulimit -v` and `ulimit -d` leave, beside those reserved so far."""
     import resource
 
     pages = Path("/proc/self/statm").read_text().split()
@@ -38,29 +46,32 @@ def _process_limits() -> Iterator[int]:
 
 
 def _host_limit() -> float:
+    """Return the least limit on the process's main memory, in bytes. It is infinite if unknown."""
     limits = [np.inf]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for more in (_group_limits, _process_limits):
+    for read_limits in (_group_limits, _process_limits):
         with contextlib.suppress(ImportError, OSError, ValueError):  # they are Linux's
-            limits += more()
+            limits.extend(read_limits())
     return min(limits)
 
 
 def _memory_limit(on_host: bool) -> float:
     """Return the bytes that the work may take. An accelerator has its own memory, and says so."""
-    of_device = (
-        None if on_host else (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    )
-    return of_device or _host_limit()
+    if on_host:
+        return _host_limit()
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics.get("bytes_limit") or _host_limit()
 
 
 def batch_that_fits(bytes_of_sample: int) -> int:
     """Return how many samples of this size the default device can fit at once."""
-    return max(1, int(min(_memory_limit(False), 2**40) / (_COPIES_IN_A_FIT * bytes_of_sample)))
+    limit = min(_memory_limit(on_host=False), 2**40)  # an unknown limit is infinite
+    return max(1, int(limit / (_COPIES_IN_A_FIT * bytes_of_sample)))
 
 
 def require_bytes(what: str, size: float, on_host: bool) -> None:
+    """Raise `TooLargeError` unless `size` bytes fit in the host's or the device's memory."""
     if size > _ALWAYS_FITS and size > (limit := _memory_limit(on_host)):
         raise TooLargeError(
             f"{what} needs {size / 1e9:.1f} GB, and this process may use {limit / 1e9:.1f} GB. "
@@ -69,7 +80,7 @@ def require_bytes(what: str, size: float, on_host: bool) -> None:
 
 
 def free_mappings() -> float:
-    """The share of Linux's limit on memory mappings that is left. Each kernel of XLA takes some."""
+    """Return the unused share of Linux's limit on memory mappings. Each XLA kernel takes some."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
         return 1 - Path("/proc/self/maps").read_bytes().count(b"\n") / limit
@@ -78,8 +89,9 @@ def free_mappings() -> float:
 
 
 def require_memory(
-    what: str, rows: int, columns: int, dtype: Any, advice: str = "", *, on_host: bool = False
+    what: str, rows: int, columns: int, dtype: DTypeLike, advice: str = "", *, on_host: bool = False
 ) -> None:
+    """Raise `TooLargeError` unless there is room to work with a dense matrix of this size."""
     size = rows * columns * np.dtype(dtype).itemsize
     copies = 4  # the matrix, its factor, and XLA's temporaries
     if copies * size > _ALWAYS_FITS and copies * size > (limit := _memory_limit(on_host)):

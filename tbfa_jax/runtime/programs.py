@@ -1,4 +1,9 @@
-"""A function's programs, and what happens when one is called outside all transforms."""
+"""What happens when a `compiled` function is called outside all transforms.
+
+A function has one program for each set of static arguments and shapes. A small one that will run
+only once is interpreted. Any other is compiled, refused if it cannot fit in memory, and run so
+that Ctrl-C works and a long wait shows signs of life.
+"""
 
 import contextlib
 import contextvars
@@ -8,7 +13,7 @@ import gc
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +24,7 @@ from tbfa_jax.runtime.interpreter.evaluate import Account, interpret
 from tbfa_jax.runtime.memory import free_mappings, require_bytes
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.threads import in_background, interruptibly, result_of
+from tbfa_jax.runtime.trees import PyTree
 from tbfa_jax.runtime.xla_options import cpu_options
 
 _LARGE_DATA = 2**20  # entries, from which NumPy loses more time than compiling takes
@@ -41,84 +47,107 @@ def interpreting() -> Iterator[None]:
 
 
 @dataclasses.dataclass
-class _Record:
+class _ProgramRecord:
     """What is known of the program for one set of static arguments and shapes."""
 
-    account: Account = dataclasses.field(default_factory=Account)
+    account: Account = dataclasses.field(default_factory=Account)  # the interpreter's allowance
     compiled: bool = False
-    quick: bool = False
-    lock: Any = dataclasses.field(default_factory=threading.Lock)  # so that one thread compiles
+    quick: bool = False  # whether it ran so quickly that it need not be watched
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)  # for compiling
 
 
-def _is_small(leaves: list[Any]) -> bool:
-    spread = any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array))
-    return not spread and sum(map(np.size, leaves)) <= _LARGE_DATA
+def _is_small(leaves: list[PyTree]) -> bool:
+    """Return whether these arguments suit the interpreter: few entries, and each on one device."""
+    is_sharded = any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array))
+    return not is_sharded and sum(map(np.size, leaves)) <= _LARGE_DATA
 
 
 class Programs:
-    """Those of `function(path, static arguments, traced arguments)`."""
+    """The programs of one `function(path, static arguments, traced arguments)`.
 
-    def __init__(self, function: Callable[..., Any], once: bool) -> None:
+    Attributes:
+        once: Whether each usually runs only once, so that interpreting it may pay.
+        nested: The plain jitted function, for use within another program or on an accelerator.
+        records: What is known of each program that has been called.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], once: bool) -> None:
         self.function, self.once = function, once
-        self.nested: Any = jax.jit(function, static_argnums=(0, 1))
-        self.records: dict[Any, _Record] = {}
+        self.nested: Any = jax.jit(function, static_argnums=(0, 1))  # its type lacks `clear_cache`
+        self.records: dict[Hashable, _ProgramRecord] = {}
         _MAPPINGS.holders.add(self)
 
     @functools.cached_property
     def tuned(self) -> Any:
-        """Only the outermost program may carry options for the compiler."""
+        """The function jitted with the CPU's options, which only an outermost program may have."""
         return jax.jit(self.function, static_argnums=(0, 1), compiler_options=cpu_options())
 
     def forget(self) -> None:
+        """Drop all that has been compiled for this function."""
         if "tuned" in vars(self):  # to make it would start the CPU's backend, which may be off
             self.tuned.clear_cache()
         self.nested.clear_cache()
         self.records.clear()
 
-    def run(self, path: str, fixed: Any, traced: Any, on_cpu: bool) -> Any:
-        whole = functools.partial(self.nested, path, fixed)
+    def run(self, path: str, static: Hashable, traced: PyTree, on_cpu: bool) -> PyTree:
+        """Return the function's result for concrete arguments."""
         leaves, structure = jax.tree.flatten(traced)
         types = ((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-        if (record := self.records.get(key := (path, fixed, structure, *types))) is None:
-            _MAPPINGS.make_room()
-            record = self.records.setdefault(key, _Record())
+        record = self._record_for((path, static, structure, *types))
         program = self.tuned if on_cpu else self.nested
         if record.quick or unstable.jit_is_off():
-            return program(path, fixed, traced)
+            return program(path, static, traced)
+        runs_once = self.once or _interpreting.get()
         with heartbeat("compiling and computing"):
-            if (
-                (self.once or _interpreting.get())
-                and on_cpu
-                and not record.compiled
-                and _is_small(leaves)
-            ):
+            if runs_once and on_cpu and not record.compiled and _is_small(leaves):
+                # The interpreter declines what it cannot do, or what has become worth compiling.
                 with contextlib.suppress(NotImplementedError):
-                    return interpret(whole, traced, account=record.account)
+                    of_traced = functools.partial(self.nested, path, static)
+                    return interpret(of_traced, traced, account=record.account)
             with record.lock:
                 if not record.compiled:
-                    _compile(program.lower(path, fixed, traced), on_cpu)
+                    _compile(program.lower(path, static, traced), on_cpu)
                     record.compiled = True
-            start, result = time.monotonic(), program(path, fixed, traced)
+            start = time.monotonic()
+            result = program(path, static, traced)
             interruptibly(jax.block_until_ready, result)
         record.quick = time.monotonic() - start < _QUICK_SECONDS
         return result
 
+    def _record_for(self, key: Hashable) -> _ProgramRecord:
+        record = self.records.get(key)
+        if record is None:
+            _MAPPINGS.make_room()
+            record = self.records.setdefault(key, _ProgramRecord())  # another thread may be first
+        return record
 
-def _compile(lowered: Any, on_cpu: bool) -> None:
-    """JAX keeps the result for the call that follows. A program that cannot fit is refused."""
-    ours = unstable.settings()  # under others, the call would compile it again
-    compilation = in_background(lambda: unstable.settings() == ours and lowered.compile())
-    program = result_of(compilation)
-    if (sizes := (program or lowered.compile()).memory_analysis()) is not None:
+
+def _compile(lowered: jax.stages.Lowered, on_cpu: bool) -> None:
+    """Compile a program so that Ctrl-C works, and refuse it if it cannot fit in memory.
+
+    JAX keeps the result for the call that follows.
+    """
+    callers_settings = unstable.settings()
+
+    def compile_for_caller() -> jax.stages.Compiled | None:
+        # Under other settings than the caller's, the call would only compile it again.
+        return lowered.compile() if unstable.settings() == callers_settings else None
+
+    program = result_of(in_background(compile_for_caller))
+    if program is None:
+        program = lowered.compile()
+    sizes = program.memory_analysis()
+    if sizes is not None:
         require_bytes("This job", sizes.temp_size_in_bytes + sizes.output_size_in_bytes, on_cpu)
 
 
-class _Mappings:
-    """Linux ends a process that has too many, so our programs are dropped before that."""
+class _MappingGuard:
+    """Drops our programs before they use up the memory mappings that Linux allows a process."""
 
     def __init__(self) -> None:
         self.holders: weakref.WeakSet[Programs] = weakref.WeakSet()
-        self.least_free, self.lock = 0.5, threading.Lock()
+        self.least_free = 0.5  # the share of the limit below which the programs are dropped
+        self.lock = threading.Lock()
 
     def make_room(self) -> None:
         with self.lock:
@@ -126,8 +155,8 @@ class _Mappings:
                 for programs in list(self.holders):
                     programs.forget()
                 gc.collect()
-                # What is left is not ours. It must not make every new program drop all others.
+                # What is left is the user's. It must not make every new program drop all others.
                 self.least_free = free_mappings() / 2
 
 
-_MAPPINGS = _Mappings()
+_MAPPINGS = _MappingGuard()

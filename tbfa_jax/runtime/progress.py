@@ -1,4 +1,8 @@
-"""Show that long work goes on."""
+"""Show on standard error that long work goes on.
+
+`Progress` is a bar, for work that can be counted. `heartbeat` prints the time so far, for work that
+cannot, such as compiling.
+"""
 
 import contextlib
 import functools
@@ -6,70 +10,107 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
-_QUIET_SECONDS = _HEARTBEAT_SECONDS = 5.0
+from tqdm import tqdm
+
+_QUIET_SECONDS = 5.0  # after which work counts as long
+_HEARTBEAT_SECONDS = 5.0
+_REDRAW_SECONDS = 0.2  # on a terminal
 
 
 class Progress:
-    """`show=None` stays silent until the work has proved long."""
+    """A bar that counts finished items, such as replicates.
+
+    Args:
+        what: The words after the count.
+        total: The number of items, or None if that is not known. The bar ends when the count
+            reaches it, or else when this object is dropped.
+        show: Whether to show the bar. With None, it appears once the work has proved long.
+    """
 
     def __init__(self, what: str, total: int | None, show: bool | None) -> None:
         self.what, self.total, self.show = what, total, show
         self.due = time.monotonic() + (0 if show else _QUIET_SECONDS)
-        self.shown = False
-        self.first: tuple[float, int] | None = None  # what came before it includes the compiling
+        self.bar: tqdm | None = None
 
     def update(self, done: int, note: str = "") -> None:
-        now, last = time.monotonic(), done == self.total
-        self.first = then, before = self.first or (now, done)
-        if self.show is False or not (now >= self.due or (last and self.shown)):
+        """Report that `done` items are finished in all. The note follows `what`."""
+        if self.show is False or time.monotonic() < self.due:
             return
-        count = done if self.total is None else f"{done}/{self.total}"
-        text = f"{count} {self.what}{note}"
-        if self.total is not None and before < done < self.total:
-            text += f", {(now - then) * (self.total - done) / (done - before):.0f} s left"
-        redraw = sys.stderr.isatty()  # a log gets whole lines, and fewer of them
-        print(
-            f"{text:60}" if redraw else text,
-            end="\r" if redraw and not last else "\n",
-            file=sys.stderr,
+        if self.bar is None:
+            self.bar = self._start_bar(done, self.what + note)
+        self.bar.set_description_str(self.what + note, refresh=False)
+        self.bar.update(done - self.bar.n)
+        if done == self.total:
+            self.bar.close()
+
+    def _start_bar(self, done: int, words: str) -> tqdm:
+        """Start the bar and its clock only now, so that the time left leaves out the compiling."""
+        with_total = "{n}/{total} {desc} |{bar:20}| {remaining} left"
+        return tqdm(
+            desc=words,
+            total=self.total,
+            initial=done,
+            bar_format="{n} {desc}" if self.total is None else with_total,
+            mininterval=_REDRAW_SECONDS if sys.stderr.isatty() else _QUIET_SECONDS,
+            miniters=1,
+            smoothing=0,  # batches finish in bursts, so the mean rate predicts best
+            position=0,  # a bar that Ctrl-C left open must not push this one down
         )
-        self.due, self.shown = now + (0.2 if redraw else _QUIET_SECONDS), True
 
 
-_work: list[tuple[str, float]] = []  # what is going on, and since when
+class _Work(NamedTuple):
+    """Work that is going on."""
+
+    doing: str  # empty for work that must stay silent
+    start: float
+
+
+_ongoing: list[_Work] = []  # the oldest first
+
+
+def _oldest_work() -> _Work | None:
+    return next(iter(_ongoing), None)
+
+
+def _beat_forever() -> None:
+    while True:
+        work = _oldest_work()
+        spent = 0 if work is None else time.monotonic() - work.start
+        time.sleep(_HEARTBEAT_SECONDS - spent % _HEARTBEAT_SECONDS)
+        if work is not None and work.doing and work == _oldest_work():
+            line = f"tbfa: {work.doing}, {time.monotonic() - work.start:.0f} s so far"
+            tqdm.write(line, file=sys.stderr)  # unlike `print`, it does not break into a bar
 
 
 @functools.cache
-def _watch() -> None:
-    """One thread for the process, since starting one for each call would show in a small fit."""
-
-    def beat() -> None:
-        while True:
-            first = _work[:1]
-            spent = time.monotonic() - first[0][1] if first else 0
-            time.sleep(_HEARTBEAT_SECONDS - spent % _HEARTBEAT_SECONDS)
-            if first and first == _work[:1] and first[0][0]:
-                doing, start = first[0]
-                print(f"tbfa: {doing}, {time.monotonic() - start:.0f} s so far", file=sys.stderr)
-
-    threading.Thread(target=beat, daemon=True).start()
+def _start_beating() -> None:
+    """Start one thread for the process, since starting one for each call would slow a small fit."""
+    threading.Thread(target=_beat_forever, daemon=True).start()
 
 
 @contextlib.contextmanager
 def heartbeat(doing: str, show: bool = True) -> Iterator[None]:
-    """Show that long work goes on, as a compiled program cannot. Only the oldest work speaks."""
+    """Print every five seconds what this context is `doing`, as a compiled program cannot.
+
+    Where such contexts overlap, only the oldest speaks.
+    """
     if not show:
         yield
         return
-    _watch()
-    _work.append(entry := (doing, time.monotonic()))
+    _start_beating()
+    work = _Work(doing, time.monotonic())
+    _ongoing.append(work)
     try:
         yield
     finally:
-        _work.remove(entry)
+        _ongoing.remove(work)
 
 
 def unless_refused(show: bool | None) -> contextlib.AbstractContextManager[None]:
-    """For a call with `progress=False`: nameless work, which keeps all within it silent."""
+    """Return a context that silences the heartbeats within it, if the user's `show` is False.
+
+    It is itself a heartbeat, which has nothing to say and is older than those.
+    """
     return heartbeat("", show=show is False)

@@ -1,9 +1,14 @@
 """The statuses of the fits within a user's function, by which an experiment counts failures.
 
-A traced status leaves a mark in the program. The mark costs nothing, and is still there when JAX
-answers from its cache of a jitted function.
+The function need not return them. Every fit calls `record_status`, and there are three ways to
+collect what it records:
 
-Read the values that a traced function has marked with `jax.ad_checkpoint.checkpoint_name`.
+- `watching_statuses` lists the statuses of fits that run outside transforms.
+- `call_with_marks` reads those of a traced function. A traced status leaves a *mark* in the
+  program, by `jax.ad_checkpoint.checkpoint_name`. That costs nothing, and is still there when JAX
+  answers from its cache of a jitted function.
+- `watching_all_statuses` also reaches into loops and branches, which a mark cannot leave. It
+  traces the programs anew, with callbacks.
 """
 
 import contextlib
@@ -11,17 +16,17 @@ import contextvars
 import functools
 import itertools
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
+from jax.typing import ArrayLike
 
 from tbfa_jax.runtime import unstable
 from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.trees import PyTree, is_concrete
-from tbfa_jax.runtime.unstable import Jaxpr
+from tbfa_jax.runtime.unstable import Equation, Jaxpr
 
 STATUS_MARK = "the status of a fit"
 
@@ -59,7 +64,7 @@ def watching_statuses() -> Iterator[list[Array]]:
 
 
 @functools.cache
-def separate_programs() -> Any:
+def separate_programs() -> Callable[[bool], contextlib.AbstractContextManager[object]]:
     """Return a setting under which JAX traces jitted functions anew. Make it before any thread."""
     return jax.make_user_context(False)
 
@@ -78,11 +83,23 @@ def watching_all_statuses() -> Iterator[list[Array]]:
             _called_back.clear()
 
 
-def _holds_mark(equation: Any, mark: str) -> bool:
+def _holds_mark(equation: Equation, mark: str) -> bool:
+    """Return whether an operation is this mark, or holds a program that contains it."""
     if equation.primitive.name == "name":
         return bool(equation.params["name"] == mark)
     inner = (unstable.opened(traced)[0] for traced in unstable.inner_jaxprs(equation))
     return any(_holds_mark(step, mark) for jaxpr in inner for step in jaxpr.eqns)
+
+
+def _stages(jaxpr: Jaxpr, mark: str) -> list[list[Equation]]:
+    """Cut a jaxpr's operations into runs, in which each one that holds the mark stands alone."""
+    stages: list[list[Equation]] = []
+    for is_marked, steps in itertools.groupby(jaxpr.eqns, lambda step: _holds_mark(step, mark)):
+        if is_marked:
+            stages.extend([step] for step in steps)
+        else:
+            stages.append(list(steps))
+    return stages
 
 
 def call_with_marks(function: Closure, mark: str, *arguments: PyTree) -> tuple[PyTree, list[Array]]:
@@ -92,28 +109,26 @@ def call_with_marks(function: Closure, mark: str, *arguments: PyTree) -> tuple[P
     """
     marked = []
 
-    def evaluate(traced: Jaxpr, *operands: Array) -> list[Array]:
+    def run_stage(stage: Jaxpr, *values: Array) -> list[Array]:
+        step = stage.eqns[0]
+        if not _holds_mark(step, mark):
+            return unstable.evaluate(stage, *values)
+        inputs = dict(zip(stage.invars, values, strict=True))
+        operands = [atom.val if unstable.is_literal(atom) else inputs[atom] for atom in step.invars]
+        if step.primitive.name == "name":  # the mark itself, which passes its operand on
+            marked.extend(operands)
+            results = operands
+        elif step.primitive.name == "jit":
+            results = evaluate(step.params["jaxpr"], *operands)
+        else:
+            raise NotImplementedError(f"A marked value cannot leave a {step.primitive.name}.")
+        outputs = dict(zip(step.outvars, results, strict=True))
+        return [outputs[variable] for variable in stage.outvars]
+
+    def evaluate(traced: Jaxpr, *operands: ArrayLike) -> list[Array]:
         jaxpr, constants = unstable.opened(traced)
-        holders = {id(step) for step in jaxpr.eqns if _holds_mark(step, mark)}
-        runs = itertools.groupby(jaxpr.eqns, lambda step: id(step) in holders and id(step))
-        stages = [list(steps) for _, steps in runs]
-
-        def run(stage: Jaxpr, *values: Array) -> list[Array]:
-            step = stage.eqns[0]
-            if id(step) not in holders:
-                return unstable.evaluate(stage, *values)
-            known = dict(zip(stage.invars, values, strict=True))
-            results = [a.val if unstable.is_literal(a) else known[a] for a in step.invars]
-            if step.primitive.name == "name":
-                marked.extend(results)
-            elif step.primitive.name == "jit":
-                results = evaluate(step.params["jaxpr"], *results)
-            else:
-                raise NotImplementedError(f"A marked value cannot leave a {step.primitive.name}.")
-            known = dict(zip(step.outvars, results, strict=True))
-            return [known[variable] for variable in stage.outvars]
-
-        return unstable.evaluate_in_stages(jaxpr, stages, run, (*constants, *operands))
+        stages = _stages(jaxpr, mark)
+        return unstable.evaluate_in_stages(jaxpr, stages, run_stage, (*constants, *operands))
 
     flat = evaluate(function.program.jaxpr, *function.values, *jax.tree.leaves(arguments))
     return function.program.structure.unflatten(flat), marked

@@ -1,12 +1,7 @@
-"""Work in other threads: side by side, or so that Ctrl-C need not wait for it.
+"""Threads: to run jobs side by side, to keep Ctrl-C working, and to hold those of BLAS back.
 
 XLA can be stopped neither while it compiles nor while it runs, and a thread that waits for it sees
 no signal. So the main thread waits for another one, which it can leave behind.
-
-Keep BLAS's threads off the cores that XLA needs.
-
-LAPACK wakes them for a matrix of about 50 rows or more, and they then spin for a tenth of a second.
-That slows the pass over the data which follows by half.
 """
 
 import atexit
@@ -28,16 +23,25 @@ import numpy as np
 from tbfa_jax.runtime.unstable import default_device
 
 T = TypeVar("T")
+Item = TypeVar("Item")
+
 _MOST_THREADS = 16
 _POLL_SECONDS = 0.5  # on Windows a signal does not end a wait
 _EXIT_SECONDS = 2  # for the process's other exit handlers
 
 _running: set[Future[Any]] = set()
+_blas_limit = threading.Lock()  # held by the thread that has limited BLAS
 
 
-def in_background(function: Callable[..., T], *arguments: Any, gate: Any = None) -> Future[T]:
-    """Start it with this thread's settings, once it holds the `gate`, if there is one."""
-    x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, default_device()
+def in_background(
+    function: Callable[..., T], *arguments: object, gate: threading.Semaphore | None = None
+) -> Future[T]:
+    """Start `function(*arguments)` in a new thread, with this thread's float type and device.
+
+    With a `gate`, the thread waits for its turn there.
+    """
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    device = default_device()
     context = contextvars.copy_context()  # so that its warnings go where the caller's go
     future: Future[T] = Future()
 
@@ -56,7 +60,11 @@ def in_background(function: Callable[..., T], *arguments: Any, gate: Any = None)
 
 
 def _leave_what_still_runs() -> None:
-    """JAX's own exit handler would wait for it, and holds the interpreter while it does."""
+    """Set a timer that ends the process, if it is about to exit while threads still run.
+
+    JAX's exit handler would wait for them, and holds Python's lock while it does. The timer of
+    `faulthandler` needs no such lock.
+    """
     if _running:
         sys.stdout.flush()
         sys.stderr.flush()
@@ -76,6 +84,7 @@ def abandoning() -> Iterator[None]:
 
 
 def result_of(future: Future[T]) -> T:
+    """Wait for a thread's result, in a way that Ctrl-C can interrupt."""
     with abandoning():
         while not future.done():
             with contextlib.suppress(TimeoutError):
@@ -83,19 +92,24 @@ def result_of(future: Future[T]) -> T:
     return future.result()
 
 
-def interruptibly(function: Callable[..., T], *arguments: Any) -> T:
+def interruptibly(function: Callable[..., T], *arguments: object) -> T:
+    """Return `function(*arguments)`. Ctrl-C works meanwhile, even if the function ignores it."""
     if threading.current_thread() is not threading.main_thread():  # only that one gets signals
         return function(*arguments)
     return result_of(in_background(function, *arguments))
 
 
 def thread_count() -> int:
+    """Return how many jobs to run at once: one for each core that the process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
 
 
-def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool) -> Iterator[T]:
-    """`map`, in order, with a thread per CPU core. A small compiled program uses only one."""
+def in_threads(function: Callable[[Item], T], items: Iterable[Item], allowed: bool) -> Iterator[T]:
+    """Yield the function's result for each item, in order, with a thread per core if `allowed`.
+
+    That pays because a small compiled program uses only one core.
+    """
     workers = thread_count()
     if not allowed or workers == 1:
         yield from map(function, items)
@@ -113,14 +127,12 @@ def in_threads(function: Callable[[Any], T], items: Iterable[Any], allowed: bool
         running = [future for future in pending if not future.cancel()]
         if not isinstance(sys.exception(), KeyboardInterrupt):
             for future in running:
-                future.exception()
-
-
-_holder = threading.Lock()
+                future.exception()  # waits for it, without raising its error
 
 
 @functools.cache
-def _libraries() -> list[Any]:
+def _blas_libraries() -> list[Any]:
+    """Return threadpoolctl's controller of each BLAS, or none without that package."""
     try:
         import threadpoolctl
     except ImportError:
@@ -132,14 +144,18 @@ def _libraries() -> list[Any]:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Without the `fast` extra this does nothing. The body must wait for its results.
+    """Keep BLAS's threads off the cores that XLA needs. The body must wait for its results.
+
+    LAPACK wakes those threads for a matrix of about 50 rows or more, and they then spin for a tenth
+    of a second. That slows the pass over the data which follows by half. Without the `fast` extra
+    this does nothing.
 
     The limit holds for the whole process, so only the first of several threads sets and lifts it.
     """
     with contextlib.ExitStack() as stack:
-        if _holder.acquire(blocking=False):
-            stack.callback(_holder.release)
-            for library in _libraries():  # threadpoolctl's own `limit` would show in a small fit
+        if _blas_limit.acquire(blocking=False):
+            stack.callback(_blas_limit.release)
+            for library in _blas_libraries():  # threadpoolctl's `limit` would slow a small fit
                 stack.callback(library.set_num_threads, library.get_num_threads())
                 library.set_num_threads(1)
         yield

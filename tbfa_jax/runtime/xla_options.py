@@ -2,13 +2,12 @@
 
 import functools
 import os
-from typing import Any
 
 from tbfa_jax.runtime import unstable
 
 # On a CPU the first four halve the time to compile, and the programs run as fast. With the fifth,
 # small kernels stay on one thread. The last lets them use AVX-512's whole registers.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
@@ -19,10 +18,14 @@ _CPU_OPTIONS = {
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
-    """Those that this XLA knows. The user's own flags come first."""
+def cpu_options() -> dict[str, str | int]:
+    """Return the options that this XLA knows, but for those that the user has set in XLA_FLAGS."""
     flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in _CPU_OPTIONS.items() if name not in flags}
     if unstable.knows_compiler_options(options):
         return options
-    return dict(item for item in options.items() if unstable.knows_compiler_options(dict([item])))
+    return {
+        name: value
+        for name, value in options.items()
+        if unstable.knows_compiler_options({name: value})
+    }

@@ -51,7 +51,9 @@ def _raised(power, value):
 
 def test_jobs_share_batches_whatever_calls_they_make(monkeypatch):
     batches, batch = [], gathering._batch
-    monkeypatch.setattr(gathering, "_batch", lambda *given: batches.append(1) or batch(*given))
+    monkeypatch.setattr(
+        gathering, "_batch", lambda *arguments: batches.append(1) or batch(*arguments)
+    )
 
     def job(item):
         if item < 0:

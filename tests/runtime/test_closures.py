@@ -20,9 +20,9 @@ def test_values_are_followed_and_only_new_operations_compile():
         return closure(x)
 
     def check(count):
-        found = program(closure_of(function, X), X)
-        np.testing.assert_allclose(found["y"], scale * (X + 2 * shift) ** power)
-        assert found["scale"] == scale and len(traces) == count
+        result = program(closure_of(function, X), X)
+        np.testing.assert_allclose(result["y"], scale * (X + 2 * shift) ** power)
+        assert result["scale"] == scale and len(traces) == count
 
     check(1)
     scale = 3.0

@@ -25,16 +25,19 @@ def mappings():
     return open("/proc/self/maps").read().count("\\n")
 
 traces = []
-own = jax.jit(lambda x: traces.append(None) or tbfa.log_prob(TRUTH, x))
-first, counts = own(B), []
+users_program = jax.jit(lambda x: traces.append(None) or tbfa.log_prob(TRUTH, x))
+first, counts = users_program(B), []
 tbfa.log_prob(TRUTH, B[:1])
-start, one = mappings(), -mappings() + (tbfa.log_prob(TRUTH, B[:2]), mappings())[1]
-programs.free_mappings = lambda: 1 - (mappings() - start) / (8 * one)  # a limit of eight programs
+start = mappings()
+tbfa.log_prob(TRUTH, B[:2])
+per_program = mappings() - start
+limit = 8 * per_program
+programs.free_mappings = lambda: 1 - (mappings() - start) / limit
 for n in range(3, 19):
     tbfa.log_prob(TRUTH, B[:n])
     counts.append(mappings() - start)
-assert one > 0 and max(counts) < 8 * one, (one, counts)
-assert (own(B) == first).all() and len(traces) == 1
+assert per_program > 0 and max(counts) < limit, (per_program, counts)
+assert (users_program(B) == first).all() and len(traces) == 1
 """
 
 
@@ -99,6 +102,7 @@ assert 0.8e9 < _host_limit() < 1.1e9 < before
 
 
 def test_a_first_call_compiles_once():
+    # The `compilations` fixture counts lowerings, and would miss one that is compiled twice.
     counts = []
 
     def count(event, *_, **__):
@@ -129,7 +133,7 @@ def test_the_command_replaces_a_program_that_was_cut_short(tmp_path):
     assert entry.stat().st_size > 2 * size
 
 
-def test_one_hole_needs_no_matrix_of_all_cells():
+def test_one_missing_cell_needs_no_matrix_of_all_cells():
     x = jax.ShapeDtypeStruct((2, 64, 256), float)
     modes = tuple(tbfa.Mode(np.ones((d, 1)), np.ones(d)) for d in x.shape[1:])
     params = TRUTH._replace(mean=np.zeros(x.shape[1:]), modes=modes)
@@ -137,10 +141,38 @@ def test_one_hole_needs_no_matrix_of_all_cells():
     assert "16384x16384" not in errors.lower(x).as_text()
 
 
-def test_the_time_left_does_not_count_the_compiling(monkeypatch, capsys):
-    clock = iter([0, 100, 110, 200])
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=clock.__next__))
-    shown = progress.Progress("fits", 10, True)
-    for done in (1, 3, 10):
-        shown.update(done)
-    assert capsys.readouterr().err == "1/10 fits\n3/10 fits, 35 s left\n10/10 fits\n"
+@pytest.fixture
+def clock(monkeypatch):
+    """The time in seconds that progress bars see, which a test sets as `clock.now`."""
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr("tqdm.std.time", lambda: clock.now)
+    return clock
+
+
+def test_the_time_left_does_not_count_the_compiling(clock, capsys):
+    bar = progress.Progress("fits", 10, True)
+    for clock.now, done in ((100, 1), (110, 3), (200, 10)):
+        bar.update(done)
+    printed = capsys.readouterr().err
+    first, second, *_, final = printed.strip().split("\r")
+    assert first.startswith("1/10 fits") and first.endswith("? left")
+    assert second.startswith("3/10 fits") and second.endswith("00:35 left")
+    assert final.startswith("10/10 fits") and printed.endswith("\n")
+
+
+@pytest.mark.parametrize("total", [10, None])
+@pytest.mark.parametrize("show", [None, False])
+def test_a_bar_appears_after_five_seconds_unless_it_is_refused(show, total, clock, capsys):
+    bar = progress.Progress("fits", total, show)
+    clock.now = 4.9
+    bar.update(1)
+    assert not capsys.readouterr().err
+    clock.now = 5.1
+    bar.update(2)
+    del bar  # which ends its line
+    printed = capsys.readouterr().err
+    if show is False:
+        assert not printed
+    else:
+        assert ("2/10 fits" if total else "2 fits") in printed and printed.endswith("\n")

@@ -21,7 +21,7 @@ LONG = make_params((300, 3), (2, 1))
 @pytest.mark.parametrize(
     ("truth", "n", "share", "most"),
     [(TRUTH, 200, 0.05, 8), (LONG, 30, 0, None)],
-    ids=["holes", "long mode"],
+    ids=["missing cells", "long mode"],
 )
 def test_the_accelerators_path_gives_the_same_fits(truth, n, share, most):
     samples = np.stack([with_holes(simulate(truth, n, seed), share, seed) for seed in range(3)])
@@ -34,9 +34,9 @@ def test_the_accelerators_path_gives_the_same_fits(truth, n, share, most):
         wide = jax.vmap(fit)(samples)
     assert wide.status.tolist() == [0, tbfa.Status.INVALID_INPUT, 0]
     for lane in (0, 2):
-        own, alone = jax.tree.map(lambda leaf, k=lane: leaf[k], wide), fit(samples[lane])
-        chex.assert_trees_all_close(own.log_likelihood, alone.log_likelihood, atol=1e-6, rtol=0)
-        chex.assert_trees_all_close(own.params, alone.params, atol=1e-4, rtol=1e-4)
+        batched, alone = jax.tree.map(lambda leaf, k=lane: leaf[k], wide), fit(samples[lane])
+        chex.assert_trees_all_close(batched.log_likelihood, alone.log_likelihood, atol=1e-6, rtol=0)
+        chex.assert_trees_all_close(batched.params, alone.params, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -73,9 +73,11 @@ def test_lanes_without_jobs_lend_their_places(share, rounds):
         jax.debug.callback(lambda: calls.append(None))
         return 10 * value + number
 
-    lanes = jax.vmap(jax.vmap(lambda *own: map_needed(job, *own, blank=jnp.array(-1.0))))
-    found = jax.block_until_ready(jax.jit(lanes)(values, needed))
-    np.testing.assert_array_equal(found, np.where(needed, 10 * values[..., None] + range(5), -1))
+    lanes = jax.vmap(
+        jax.vmap(lambda *arguments: map_needed(job, *arguments, blank=jnp.array(-1.0)))
+    )
+    results = jax.block_until_ready(jax.jit(lanes)(values, needed))
+    np.testing.assert_array_equal(results, np.where(needed, 10 * values[..., None] + range(5), -1))
     assert len(calls) == rounds
 
 

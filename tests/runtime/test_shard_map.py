@@ -63,8 +63,8 @@ def on_each_device(function, *in_specs):
 
     def lane(*arguments):
         pairs = zip(arguments, in_specs, strict=True)
-        own = [jax.tree.map(lambda a: a[0], tree) if split else tree for tree, split in pairs]
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*own))
+        local = [jax.tree.map(lambda a: a[0], tree) if split else tree for tree, split in pairs]
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(*local))
 
     specs = tuple(jax.P("lanes") if split else jax.P() for split in in_specs)
     return jax.jit(jax.shard_map(lane, mesh=mesh, in_specs=specs, out_specs=jax.P("lanes")))

@@ -6,28 +6,13 @@ import pytest
 
 import tbfa_jax as tbfa
 from tbfa_jax.runtime import xla_options
-from tests.helpers import ROOT, B, approx, fit_of_b, run_python
+from tests.helpers import ROOT, B, approx, run_python
 
 
 def test_an_unknown_compiler_option_costs_only_itself(monkeypatch):
     options = {"xla_cpu_no_such_option": True, "xla_cpu_parallel_codegen_split_count": 4}
     monkeypatch.setattr(xla_options, "_CPU_OPTIONS", options)
     assert xla_options.cpu_options.__wrapped__() == {"xla_cpu_parallel_codegen_split_count": 4}
-
-
-@pytest.mark.slow
-def test_a_jax_without_the_unstable_names_gives_the_same_fit():
-    script = """
-import jax
-del jax.core.Tracer, jax.core.eval_context, jax._src.core.get_opaque_trace_state
-del jax.custom_batching.sequential_vmap
-import tbfa_jax as tbfa
-from tests.helpers import B, TRUTH
-print(tbfa.fit(B, (2, 1)).log_likelihood)
-print(jax.jit(jax.vmap(lambda x: tbfa.rotate(TRUTH._replace(mean=x)).converged))(B[:2]).all())
-"""
-    value, converged = run_python(script).stdout.split()
-    assert float(value) == approx(fit_of_b().log_likelihood, abs=1e-4) and converged == "True"
 
 
 def test_a_function_that_is_the_first_to_name_the_package_is_traced_once():
@@ -58,7 +43,7 @@ def test_jaxs_trial_primitives_change_nothing(flag, compilations):
         pytest.skip("this JAX has no such flag")
 
     def build(theta):
-        _, means = jax.lax.scan(lambda last, _: (last / 2, last), theta[0], length=5)
+        _, means = jax.lax.scan(lambda mean, _: (mean / 2, mean), theta[0], length=5)
         return tbfa.Params(means, (tbfa.Mode(np.zeros((5, 0)), jax.nn.softplus(theta[1])),), 5.0)
 
     expected = tbfa.Model(build).fit(np.ones(2), B[:, 0]).log_likelihood

@@ -2,7 +2,10 @@
 
 XLA takes milliseconds to compile each kernel of a program, and NumPy microseconds to run it on
 small data. An operation without a rule in `rules`, such as a sort, is left to JAX.
-The form of a jaxpr is not stable API: one that is not understood raises NotImplementedError.
+
+A jaxpr, JAX's record of a traced program, is translated once into steps that read and write
+numbered *places* in a list of values. The form of a jaxpr is not stable API: one that is not
+understood raises NotImplementedError, and the caller then compiles it.
 """
 
 import contextvars
@@ -17,6 +20,8 @@ import jax
 import numpy as np
 
 from tbfa_jax.runtime.interpreter.rules import IGNORED, RULES
+from tbfa_jax.runtime.trees import PyTree
+from tbfa_jax.runtime.unstable import Atom, Equation, Jaxpr, inner_jaxprs, is_literal, opened
 from tbfa_jax.runtime.xla_options import cpu_options
 
 Program = Callable[..., list[np.ndarray]]
@@ -28,10 +33,10 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vmap_call": "call",
 }
-_PROGRAMS: weakref.WeakKeyDictionary[Any, Program] = weakref.WeakKeyDictionary()
-# Work is counted in calls of NumPy, so that a script repeats exactly. Writing the first number of
-# entries takes as long as one call, and compiling one operation as long as the second number.
-_ENTRIES_PER_CALL, _CALLS_PER_COMPILED = 2000, 300
+_PROGRAMS: weakref.WeakKeyDictionary[Jaxpr, Program] = weakref.WeakKeyDictionary()
+# Work is counted in calls of NumPy and not in seconds, so that a script repeats exactly.
+_ENTRIES_PER_CALL = 2000  # writing so many takes as long as one call
+_CALLS_PER_COMPILED = 300  # so many take as long as compiling one operation
 
 
 @dataclasses.dataclass
@@ -41,28 +46,29 @@ class Account:
     left: float | None = None
 
 
-_ACCOUNT: contextvars.ContextVar[Any] = contextvars.ContextVar("account")
+_ACCOUNT: contextvars.ContextVar[Account] = contextvars.ContextVar("account")
 
 
 def _spend(work: float) -> None:
+    """Charge work to the running program's account, and give up once that is overdrawn."""
     account = _ACCOUNT.get()
+    assert account.left is not None
     account.left -= work
     if account.left < 0:
         raise NotImplementedError("It is time to compile this program.")
 
 
-def _operations(closed: Any) -> int:
-    """Those of a jaxpr, and of all within it."""
-    equations = getattr(closed, "jaxpr", closed).eqns
-    settings = (own for equation in equations for own in equation.params.values())
-    inner = (a for own in settings for a in (own if isinstance(own, tuple) else [own]))
-    return len(equations) + sum(_operations(own) for own in inner if hasattr(own, "eqns"))
+def _count_operations(traced: Jaxpr) -> int:
+    """Return the number of operations in a jaxpr, with those of all the programs within it."""
+    jaxpr, _ = opened(traced)
+    within = (inner for equation in jaxpr.eqns for inner in inner_jaxprs(equation))
+    return len(jaxpr.eqns) + sum(map(_count_operations, within))
 
 
 class _Step(NamedTuple):
     """One operation, on numbered places in a list of values."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     multiple_results: bool
     operands: list[int]
     results: list[tuple[int, tuple[int, ...], np.dtype]]  # place, shape and type
@@ -70,49 +76,64 @@ class _Step(NamedTuple):
 
     @property
     def work(self) -> float:
+        """The step's cost, in calls of NumPy."""
         return 1 + sum(math.prod(shape) for _, shape, _ in self.results) / _ENTRIES_PER_CALL
 
 
-def _while(test: Program, body: Program, of_test: int, of_body: int, *operands: Any) -> Any:
-    """The operands are the test's constants, the body's, and then the state.
+def _while(
+    test: Program, body: Program, n_for_test: int, n_for_body: int, *operands: np.ndarray
+) -> list[np.ndarray]:
+    """Run a while loop. The operands are the test's constants, the body's, and then the state.
 
     Under `vmap` the test has a value for each lane, and a lane that has ended keeps its state.
     """
-    state = list(operands[of_test + of_body :])
-    while (running := test(*operands[:of_test], *state)[0]).any():
-        after = body(*operands[of_test : of_test + of_body], *state)
+    for_test = operands[:n_for_test]
+    for_body = operands[n_for_test : n_for_test + n_for_body]
+    state = list(operands[n_for_test + n_for_body :])
+    while (running := test(*for_test, *state)[0]).any():
+        after = body(*for_body, *state)
         if not running.all():  # the transposes put the lanes last, where they broadcast
-            after = [np.where(running.T, a.T, b.T).T for a, b in zip(after, state, strict=True)]
+            pairs = zip(after, state, strict=True)
+            after = [np.where(running.T, new.T, old.T).T for new, old in pairs]
         state = after
     return state
 
 
-def _scan(equation: Any) -> Program:
-    """What is scanned over, or stacked, has one axis more outside the body than inside."""
+def _scan(equation: Equation) -> Program:
+    """Return the function that runs a scan.
+
+    Its operands are constants, the state, and the arrays that are scanned over. Its results are the
+    state, and the stacked outputs. What is scanned over or stacked is known by having one axis more
+    outside the body than inside.
+    """
     jaxpr, length = equation.params["jaxpr"], equation.params["length"]
-    body, order = _program(jaxpr), slice(None, None, -1 if equation.params["reverse"] else 1)
+    body = _program(jaxpr)
+    rounds = range(length)[::-1] if equation.params["reverse"] else range(length)
 
     def count_unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
+        return sum(atom.aval.ndim == kind.ndim for atom, kind in zip(outside, inside, strict=True))
 
-    carried = count_unstacked(equation.outvars, jaxpr.out_avals)
-    whole = count_unstacked(equation.invars, jaxpr.in_avals)
-    types = [variable.aval for variable in equation.outvars[carried:]]
+    n_state = count_unstacked(equation.outvars, jaxpr.out_avals)
+    n_unscanned = count_unstacked(equation.invars, jaxpr.in_avals)
+    n_constants = n_unscanned - n_state
+    types: list[Any] = [variable.aval for variable in equation.outvars[n_state:]]
 
-    def run(*operands: Any) -> Any:
-        constants, state = operands[: whole - carried], list(operands[whole - carried : whole])
+    def run(*operands: np.ndarray) -> list[np.ndarray]:
+        constants, scanned = operands[:n_constants], operands[n_unscanned:]
+        state = list(operands[n_constants:n_unscanned])
         stacks = [np.empty(kind.shape, kind.dtype) for kind in types]
-        for k in range(length)[order]:
-            results = body(*constants, *state, *(stack[k, ...] for stack in operands[whole:]))
-            state = results[:carried]
-            for stack, result in zip(stacks, results[carried:], strict=True):
+        for k in rounds:
+            results = body(*constants, *state, *(array[k, ...] for array in scanned))
+            state = results[:n_state]
+            for stack, result in zip(stacks, results[n_state:], strict=True):
                 stack[k] = result
         return state + stacks
 
     return run
 
 
-def _operation(equation: Any) -> Callable[..., Any]:
+def _operation(equation: Equation) -> Callable[..., PyTree]:
+    """Return the function that carries out one operation on NumPy's arrays."""
     name, params = equation.primitive.name, equation.params
     if name in _CALLS:
         return _program(params[_CALLS[name]])
@@ -126,78 +147,97 @@ def _operation(equation: Any) -> Callable[..., Any]:
         return lambda index, *operands: branches[int(index)](*operands)
     if name in RULES:  # a parameter that the rule does not know raises TypeError
         return functools.partial(RULES[name], **{k: params[k] for k in params.keys() - IGNORED})
-    alone = functools.partial(equation.primitive.bind, **params)
+    by_jax = functools.partial(equation.primitive.bind, **params)
     if name == "custom_linear_solve":  # its loop may pass over the data many times
-        return jax.jit(alone, compiler_options=cpu_options())
-    return alone  # JAX compiles it once for each shape
+        return jax.jit(by_jax, compiler_options=cpu_options())
+    return by_jax  # JAX compiles it once for each shape
 
 
-def _perform(steps: list[_Step], values: list[Any]) -> None:
-    for function, several, operands, results, finished in steps:
-        found = function(*[values[k] for k in operands])
-        for (k, shape, dtype), value in zip(results, found if several else [found], strict=True):
-            values[k] = value = np.asarray(value, dtype)
+def _perform(steps: list[_Step], values: list[np.ndarray | None]) -> None:
+    """Carry out the steps, writing their results into `values` and freeing what is finished."""
+    for function, multiple_results, operands, results, finished in steps:
+        returned = function(*[values[place] for place in operands])
+        outputs = returned if multiple_results else [returned]
+        for (place, shape, dtype), output in zip(results, outputs, strict=True):
+            values[place] = value = np.asarray(output, dtype)
             if value.shape != shape:
                 raise NotImplementedError(f"{function} gave {value.shape} for {shape}.")
-        for k in finished:
-            values[k] = None
+        for place in finished:
+            values[place] = None
 
 
-def _translate(closed: Any) -> Program:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    places: dict[int, int] = {}
-    known: list[Any] = []
-
-    def place(variable: Any) -> int:
-        if id(variable) not in places:
-            places[id(variable)], literal = len(known), hasattr(variable, "val")
-            known.append(np.asarray(variable.val, variable.aval.dtype) if literal else None)
-        return places[id(variable)]
-
-    inputs, outputs = list(map(place, jaxpr.invars)), list(map(place, jaxpr.outvars))
-    for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-        known[place(variable)] = np.asarray(value, variable.aval.dtype)
+def _needed_steps(jaxpr: Jaxpr, outputs: list[int], place: Callable[[Atom], int]) -> list[_Step]:
+    """Return, in order, the steps on which the values in the places `outputs` depend."""
     steps, needed = [], set(outputs)
     for equation in reversed(jaxpr.eqns):  # from the end, to see what is needed and for how long
-        results = [(place(v), v.aval.shape, v.aval.dtype) for v in equation.outvars]
+        results = [(place(atom), atom.aval.shape, atom.aval.dtype) for atom in equation.outvars]
         if any(result in needed for result, _, _ in results):
-            operands, several = (
-                list(map(place, equation.invars)),
-                equation.primitive.multiple_results,
-            )
+            operands = list(map(place, equation.invars))
             finished = set(operands) - needed
-            steps.append(_Step(_operation(equation), several, operands, results, finished))
+            multiple_results = equation.primitive.multiple_results
+            steps.append(_Step(_operation(equation), multiple_results, operands, results, finished))
             needed |= finished
-    # What depends on no argument is computed now, and not in each round of a loop.
-    late, constant = [], {k for k, value in enumerate(known) if value is not None}
-    for step in reversed(steps):
+    return steps[::-1]
+
+
+def _fold_constants(steps: list[_Step], known: list[np.ndarray | None]) -> list[_Step]:
+    """Carry out the steps that depend on no argument, into `known`, and return the others.
+
+    They are then not repeated in each round of a loop.
+    """
+    remaining = []
+    constant = {place for place, value in enumerate(known) if value is not None}
+    for step in steps:
         if constant.issuperset(step.operands):
             _spend(step.work)
             _perform([step._replace(finished=set())], known)
-            constant.update(k for k, _, _ in step.results)
+            constant.update(place for place, _, _ in step.results)
         else:
-            late.append(step)
-    work = sum(step.work for step in late)
+            remaining.append(step)
+    return remaining
+
+
+def _translate(traced: Jaxpr) -> Program:
+    """Return a function of NumPy's arrays that does what the jaxpr does."""
+    jaxpr, constants = opened(traced)
+    places: dict[int, int] = {}  # by the identity of an atom
+    known: list[np.ndarray | None] = []  # the value in each place, if no argument changes it
+
+    def place(atom: Atom) -> int:
+        if id(atom) not in places:
+            places[id(atom)] = len(known)
+            kind: Any = atom.aval
+            known.append(np.asarray(atom.val, kind.dtype) if is_literal(atom) else None)
+        return places[id(atom)]
+
+    inputs, outputs = list(map(place, jaxpr.invars)), list(map(place, jaxpr.outvars))
+    for variable, value in zip(jaxpr.constvars, constants, strict=True):
+        known[place(variable)] = np.asarray(value, variable.aval.dtype)
+    steps = _fold_constants(_needed_steps(jaxpr, outputs, place), known)
+    work = sum(step.work for step in steps)
 
     def run(*arguments: np.ndarray) -> list[np.ndarray]:
         _spend(work)
-        values = known.copy()
+        values: list[Any] = known.copy()
         for k, argument in zip(inputs, arguments, strict=True):
             values[k] = argument
-        _perform(late, values)
+        _perform(steps, values)
         return [values[k] for k in outputs]
 
     return run
 
 
-def _program(jaxpr: Any) -> Program:
+def _program(jaxpr: Jaxpr) -> Program:
+    """Return a jaxpr's translation, which is made once."""
     if jaxpr not in _PROGRAMS:
         _PROGRAMS[jaxpr] = _translate(jaxpr)
     return _PROGRAMS[jaxpr]
 
 
-def interpret(function: Callable[..., Any], *arguments: Any, account: Account | None = None) -> Any:
-    """`function(*arguments)` for concrete arrays. It equals the compiled result to rounding.
+def interpret(
+    function: Callable[..., PyTree], *arguments: PyTree, account: Account | None = None
+) -> PyTree:
+    """Return `function(*arguments)` for concrete arrays. It equals the compiled result to rounding.
 
     With an `account`, it raises NotImplementedError once its runs have cost as much as compiling.
     """
@@ -206,14 +246,16 @@ def interpret(function: Callable[..., Any], *arguments: Any, account: Account | 
     token = _ACCOUNT.set(account)
     try:
         if account.left is None:
-            account.left = _CALLS_PER_COMPILED * _operations(jaxpr)
-        given = zip(leaves, jaxpr.in_avals, strict=True)
+            account.left = _CALLS_PER_COMPILED * _count_operations(jaxpr)
+        pairs = zip(leaves, jaxpr.in_avals, strict=True)
         with np.errstate(all="ignore"):  # as in JAX, a NaN is a value like any other
-            results = _program(jaxpr)(*(np.asarray(a, kind.dtype) for a, kind in given))
+            results = _program(jaxpr)(*(np.asarray(leaf, kind.dtype) for leaf, kind in pairs))
     except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise NotImplementedError("NumPy cannot run this program.") from error
     finally:
         _ACCOUNT.reset(token)
-    devices = (device for a in leaves if getattr(a, "committed", False) for device in a.devices())
+    # As from a compiled program, the results go to the device that an argument was put on.
+    placed = [leaf for leaf in leaves if getattr(leaf, "committed", False)]
+    devices = (device for leaf in placed for device in leaf.devices())
     results = jax.device_put(results, next(devices, None))
     return jax.tree.unflatten(jax.tree.structure(types), results)

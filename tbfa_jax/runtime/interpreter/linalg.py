@@ -6,7 +6,7 @@ import numpy as np
 
 
 def cholesky(a: np.ndarray) -> np.ndarray:
-    """NaN unless a is positive definite, which callers use as a test."""
+    """Return the Cholesky factor, or NaN unless `a` is positive definite: callers test for that."""
     try:
         return np.linalg.cholesky(a)
     except np.linalg.LinAlgError:
@@ -25,12 +25,16 @@ def triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> np.ndarray:
-    """By substitution, row by row. SciPy's solver loops over a batch in Python, or refuses it."""
-    if transpose_a == left_side:
+    """Solve AX = B or XA = B by substitution, row by row, for a whole batch at once.
+
+    SciPy's solver loops over a batch in Python, or refuses it.
+    """
+    if transpose_a == left_side:  # XA = B is solved as A'X' = B'
         a, lower = a.mT, not lower
     solution, size = (b if left_side else b.mT).copy(), a.shape[-1]
     for k in range(size) if lower else reversed(range(size)):
-        row, done = slice(k, k + 1), slice(k) if lower else slice(k + 1, size)
+        row = slice(k, k + 1)
+        done = slice(k) if lower else slice(k + 1, size)
         solution[..., row, :] -= a[..., row, done] @ solution[..., done, :]
         solution[..., row, :] /= 1 if unit_diagonal else a[..., row, row]
     return solution if left_side else solution.mT
@@ -52,7 +56,9 @@ def svd(
     return [values, left, right]
 
 
-def qr(a: np.ndarray, *, full_matrices: bool, pivoting: bool, use_magma: Any) -> list[np.ndarray]:
+def qr(
+    a: np.ndarray, *, full_matrices: bool, pivoting: bool, use_magma: bool | None
+) -> list[np.ndarray]:
     if pivoting:
         raise NotImplementedError
     return list(np.linalg.qr(a, "complete" if full_matrices else "reduced"))

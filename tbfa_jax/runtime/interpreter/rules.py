@@ -7,22 +7,24 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
 
 from tbfa_jax.runtime.interpreter.indexing import Axes, gather, scatter
 from tbfa_jax.runtime.interpreter.linalg import cholesky, eigh, qr, svd, triangular_solve
+from tbfa_jax.runtime.unstable import Jaxpr, opened
+
+_AxesOfBoth = tuple[Axes, Axes]  # of the left and the right operand
 
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Integers round towards zero."""
+    """Return a/b, where integers round towards zero."""
     return a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b
 
 
 def _convert(a: np.ndarray, *, new_dtype: np.dtype) -> np.ndarray:
-    """Floats that no integer can hold saturate, and NaN becomes zero."""
+    """Prepare a cast to integers, in which floats that are too large saturate and NaN is zero."""
     if a.dtype.kind != "f" or new_dtype.kind not in "iu":
         return a
     limits = np.iinfo(new_dtype)
@@ -51,18 +53,23 @@ def _reshape(a: np.ndarray, *, new_sizes: Axes, dimensions: Axes | None) -> np.n
     return (a if dimensions is None else a.transpose(dimensions)).reshape(new_sizes)
 
 
-def _slice(a: np.ndarray, *, start_indices: Axes, limit_indices: Axes, strides: Any) -> np.ndarray:
+def _slice(
+    a: np.ndarray, *, start_indices: Axes, limit_indices: Axes, strides: Axes | None
+) -> np.ndarray:
     return a[tuple(map(slice, start_indices, limit_indices, strides or (1,) * a.ndim))]
 
 
 def _dynamic_slice(a: np.ndarray, *starts: np.ndarray, slice_sizes: Axes) -> np.ndarray:
-    """A slice that would pass an end is moved back inside."""
+    """Return a slice of these sizes, which is moved back inside if it would pass an end."""
     axes = zip(starts, slice_sizes, a.shape, strict=True)
     firsts = [min(max(int(start), 0), length - size) for start, size, length in axes]
     return a[tuple(slice(i, i + size) for i, size in zip(firsts, slice_sizes, strict=True))]
 
 
-def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any) -> np.ndarray:
+def _dot(
+    a: np.ndarray, b: np.ndarray, *, dimension_numbers: tuple[_AxesOfBoth, _AxesOfBoth]
+) -> np.ndarray:
+    """Return a general tensor product, computed as one batch of matrix products."""
     (inner_a, inner_b), (batch_a, batch_b) = dimension_numbers
     free_a = [k for k in range(a.ndim) if k not in (*inner_a, *batch_a)]
     free_b = [k for k in range(b.ndim) if k not in (*inner_b, *batch_b)]
@@ -78,11 +85,13 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any) -> np.ndarray:
 
 
 def _sum(a: np.ndarray, *, axes: Axes) -> np.ndarray:
-    """NumPy adds down columns in turn, which in float32 would lose digits."""
+    """Sum in float64, since NumPy adds down columns in turn, which in float32 would lose digits."""
     return a.sum(axes, np.float64 if a.dtype.kind == "f" else None)
 
 
-def _pad(a: np.ndarray, value: np.ndarray, *, padding_config: Any) -> np.ndarray:
+def _pad(
+    a: np.ndarray, value: np.ndarray, *, padding_config: tuple[tuple[int, int, int], ...]
+) -> np.ndarray:
     if any(between or min(low, high) < 0 for low, high, between in padding_config):
         raise NotImplementedError
     return np.pad(a, [(low, high) for low, high, _ in padding_config], constant_values=value)
@@ -93,16 +102,23 @@ def _cumulative(ufunc: np.ufunc, a: np.ndarray, *, axis: int, reverse: bool) -> 
     return np.flip(ufunc.accumulate(np.flip(a, flipped), axis), flipped)
 
 
-def _sums(*arrays: np.ndarray, dimensions: Axes, jaxpr: Any, computation: Any) -> list[Any]:
-    """A reduction of several arrays at once, if it adds up each. Their first values come last."""
-    count, body = len(arrays) // 2, getattr(jaxpr, "jaxpr", jaxpr)
-    found = [(e.primitive.name, e.invars, e.outvars) for e in body.eqns]
-    if found != [("add", body.invars[k::count], [body.outvars[k]]) for k in range(count)]:
+def _sums(
+    *operands: np.ndarray, dimensions: Axes, jaxpr: Jaxpr, computation: object
+) -> list[np.ndarray]:
+    """Reduce several arrays at once, if the reduction only adds up each of them.
+
+    The operands are the arrays, and then the value that each sum starts from.
+    """
+    count = len(operands) // 2
+    body, _ = opened(jaxpr)
+    operations = [(step.primitive.name, step.invars, step.outvars) for step in body.eqns]
+    additions = [("add", body.invars[k::count], [body.outvars[k]]) for k in range(count)]
+    if operations != additions:
         raise NotImplementedError
-    return [_sum(arrays[k], axes=dimensions) + arrays[count + k] for k in range(count)]
+    return [_sum(operands[k], axes=dimensions) + operands[count + k] for k in range(count)]
 
 
-RULES: dict[str, Callable[..., Any]] = {
+RULES: dict[str, Callable[..., object]] = {
     **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "log1p", "sign")},
     **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
     **{"neg": np.negative, "rem": np.fmod, "max": np.maximum, "min": np.minimum},
@@ -111,7 +127,7 @@ RULES: dict[str, Callable[..., Any]] = {
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     "div": _divide,
-    # SciPy loads a submodule at its first use, which these two put off.
+    # SciPy loads a submodule at its first use, which these lambdas put off.
     "lgamma": lambda a: scipy.special.gammaln(a),
     "erfc": lambda a: scipy.special.erfc(a),
     "igammac": lambda a, x: scipy.special.gammaincc(a, x),
