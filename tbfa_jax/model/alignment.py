@@ -1,16 +1,18 @@
-"""`align`: among the parameters of one distribution, those that lie nearest to a target.
+"""Compare two sets of parameters, although factors can turn and scale can move between modes.
 
-How far an estimate lies from the truth, in ways that no rotation or shift of scale changes.
+`align` finds, among the parameters of one distribution, those that lie nearest to a target.
+`scatter_error` and `subspace_distance` measure how far an estimate lies from the truth, in ways
+that no rotation or shift of scale changes.
 """
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.model.checks import as_params
@@ -22,10 +24,12 @@ from tbfa_jax.runtime.compiling import compiled
 
 
 def _standardised(mode: Mode) -> Array:
+    """Return the standardised loadings L_ik/√Σ_ii, (d, q)."""
     return mode.loadings / jnp.sqrt(variances(mode))[:, None]
 
 
 def _turned(mode: Mode, target: Mode) -> Mode:
+    """Return the mode with its factors turned towards the target's, by Procrustes' rotation."""
     if not mode.loadings.size:
         return mode
     rotation = orthogonal_factor(_standardised(mode).T @ _standardised(target))
@@ -36,12 +40,27 @@ def _turned(mode: Mode, target: Mode) -> Mode:
 def _aligned(params: Params, target: Params) -> Params:
     pairs = list(zip(params.modes, target.modes, strict=True))
     # Variances stay clear of zero, where a single uniqueness, as in `identify`, may not.
-    ratios = [jnp.exp(jnp.log(variances(own) / variances(aim)).mean()) for own, aim in pairs[:-1]]
-    return move_scale(params._replace(modes=tuple(_turned(*pair) for pair in pairs)), ratios)
+    ratios = [jnp.exp(jnp.log(variances(mode) / variances(aim)).mean()) for mode, aim in pairs[:-1]]
+    turned = tuple(_turned(mode, aim) for mode, aim in pairs)
+    return move_scale(params._replace(modes=turned), ratios)
+
+
+def _align_batch(params: Params, target: Params, batch: tuple[int, ...]) -> Params:
+    """Align each member of a batch of parameters, whose leading axes have the shape `batch`."""
+    if any(np.shape(leaf)[: len(batch)] != batch for leaf in jax.tree.leaves(params)):
+        raise ValueError(
+            f"The mean of params has the leading axes {batch}, so all of its arrays need them, "
+            "and nu too. Build the batch with jax.vmap."
+        )
+    members = jax.tree.map(
+        lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), params
+    )
+    aligned = jax.vmap(lambda member: align(member, target))(members)
+    return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), aligned)
 
 
 def align(params: Params, target: Params) -> Params:
-    """The same distribution, in the form that is nearest to the target's.
+    """Return the same distribution, in the form that is nearest to the target's.
 
     Use it before you average posterior draws or replicates. `identify` does not serve there: it
     takes each factor's direction from a few loadings, which may be near zero.
@@ -64,41 +83,38 @@ def align(params: Params, target: Params) -> Params:
     target = as_params(target)
     batch = np.shape(params.mean)[: -target.mean.ndim] if isinstance(params, Params) else ()
     if batch and len(params.modes) == len(target.modes):
-        if any(np.shape(leaf)[: len(batch)] != batch for leaf in jax.tree.leaves(params)):
-            raise ValueError(
-                f"The mean of params has the leading axes {batch}, so all of its arrays need them, "
-                "and nu too. Build the batch with jax.vmap."
-            )
-        flat = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), params)
-        found = jax.vmap(lambda one: align(one, target))(flat)
-        return jax.tree.map(lambda leaf: leaf.reshape(*batch, *leaf.shape[1:]), found)
+        return _align_batch(params, target, batch)
     params = as_params(params)
-    own, aim = ((p.mean.shape, ranks_of(p)) for p in (params, target))
-    if own != aim:
+    if params.mean.shape != target.mean.shape or ranks_of(params) != ranks_of(target):
         raise ValueError(
-            f"params has shape {own[0]} and ranks {own[1]}, but target has shape {aim[0]} and "
-            f"ranks {aim[1]}."
+            f"params has shape {params.mean.shape} and ranks {ranks_of(params)}, but target has "
+            f"shape {target.mean.shape} and ranks {ranks_of(target)}."
         )
     return _aligned(params, jax.tree.map(lambda leaf: leaf.astype(params.mean.dtype), target))
 
 
 @compiled()
 def _scatter_error(estimate: Params, truth: Params) -> Array:
-    """With r the ratio of the norms and c the cosine between them, its square is
-    (r − 1)² + 2r(1 − c). Both r and c are products over the modes, and nothing cancels."""
+    """Return ‖Σ̂ − Σ‖/‖Σ‖ from the modes' scatters alone.
+
+    With r the ratio of the two norms and c the cosine between the two matrices, its square is
+    (r − 1)² + 2r(1 − c). Both r and c are products over the modes, and nothing cancels.
+    """
     ratio, gap = jnp.ones_like(truth.nu), jnp.zeros_like(truth.nu)  # r, and 1 − c
-    scatters = [[mode.scatter() for mode in own.modes] for own in (estimate, truth)]
-    if len(estimate.modes) != len(truth.modes):
-        scatters = [[functools.reduce(jnp.kron, own)] for own in scatters]
-    for first, second in zip(*scatters, strict=True):
-        size, true_size = jnp.linalg.norm(first), jnp.linalg.norm(second)
+    estimated_scatters = [mode.scatter() for mode in estimate.modes]
+    true_scatters = [mode.scatter() for mode in truth.modes]
+    if len(estimate.modes) != len(truth.modes):  # one is a model of flattened observations
+        estimated_scatters = [functools.reduce(jnp.kron, estimated_scatters)]
+        true_scatters = [functools.reduce(jnp.kron, true_scatters)]
+    for scatter, true_scatter in zip(estimated_scatters, true_scatters, strict=True):
+        size, true_size = jnp.linalg.norm(scatter), jnp.linalg.norm(true_scatter)
         ratio *= size / true_size
-        gap += (1 - gap) * ((first / size - second / true_size) ** 2).sum() / 2
+        gap += (1 - gap) * ((scatter / size - true_scatter / true_size) ** 2).sum() / 2
     return safe_sqrt((ratio - 1) ** 2 + 2 * ratio * gap)
 
 
 def scatter_error(estimate: Params, truth: Params) -> Array:
-    """The paper's measure, ‖Σ̂ − Σ‖/‖Σ‖ in the Frobenius norm, with no p × p matrix.
+    """Return the paper's measure, ‖Σ̂ − Σ‖/‖Σ‖ in the Frobenius norm, with no p × p matrix.
 
     The ranks may differ. One of the two may be a model of the flattened observations,
     `x.reshape(N, -1)`, and only then is such a matrix formed.
@@ -122,8 +138,8 @@ def _subspace_distance(first: Array, second: Array) -> Array:
     return safe_sqrt((outside**2).sum() / jnp.maximum((wide**2).sum(), 1))
 
 
-def subspace_distance(first: Any, second: Any) -> Array:
-    """√(1 − tr(P_1 P_2)/q) for two matrices of loadings, (d, q_1) and (d, q_2).
+def subspace_distance(first: ArrayLike, second: ArrayLike) -> Array:
+    """Return √(1 − tr(P_1 P_2)/q) for two matrices of loadings, (d, q_1) and (d, q_2).
 
     P projects onto a matrix's columns, and q is the larger rank. It is 0 for one space, and 1 for
     orthogonal ones.

@@ -1,18 +1,21 @@
-"""The log-density, in O(N·p·q) and differentiable to any order.
+"""The log-density and the log-likelihood, in O(N·p·q) and differentiable to any order.
 
-Covariates that all cells share: observation n has the mean W + Σ_j z_nj B_j.
+`measure` finds each observation's distance δ, and `Distances.log_density` turns that into the
+density. The public functions are at the end. Between them lie two rules for derivatives, which
+change no value: for complete data they put the one pass of `gradient` in place of autodiff.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_floats, as_weights
 from tbfa_jax.data.messages import Names
@@ -22,10 +25,12 @@ from tbfa_jax.model.extended import AnyParams, ExtendedParams, precision_of
 from tbfa_jax.model.gradient import densities_and_gradient
 from tbfa_jax.model.missing import Holes, find_holes, observed_counts
 from tbfa_jax.model.params import Params
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.special import radial_value
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import split_like
+from tbfa_jax.runtime.trees import PyTree
 from tbfa_jax.runtime.unstable import linear_call
 
 
@@ -37,16 +42,18 @@ class Distances(NamedTuple):
     size: Array  # their number, (N,) or one scalar for all
 
     def log_density(self, nu: Array) -> Array:
+        """Return each observation's log-density, (N,). It is zero if no cell is observed."""
         value = radial_value(self.delta, 1 / nu, self.size) - self.log_det / 2
         return jnp.where(self.size > 0, value, 0)
 
 
 def residuals(mean: Array, x: Array) -> Array:
-    """X − W with the observation axis moved last, the layout that products are fast in."""
+    """Return X − W as (d_1, …, d_M, N): products are fast with the observations last."""
     return jnp.moveaxis(x, 0, -1) - mean[..., None]
 
 
 def measure(params: AnyParams, x: Array, holes: Sequence[Holes]) -> Distances:
+    """Return the distances of a sample, (N, d_1, …, d_M), whose missing cells are in `holes`."""
     precision = precision_of(params)
     completion = precision.complete(params.mean, x, holes)
     white = precision.whiten(residuals(params.mean, completion.x))
@@ -55,11 +62,15 @@ def measure(params: AnyParams, x: Array, holes: Sequence[Holes]) -> Distances:
 
 
 def as_observations(
-    params: Any, x: Any, max_missing: int | None, *, extended: bool = False
-) -> tuple[Any, Array, tuple[Holes, ...]]:
-    """Checked parameters, which may be `extended`, and data of one float type, with their holes."""
-    names, x = Names(x), as_floats(x)
-    params = (as_any_params if extended else as_params)(params, x.dtype)
+    params: AnyParams, x: ArrayLike, max_missing: int | None, *, extended: bool = False
+) -> tuple[PyTree, Array, tuple[Holes, ...]]:
+    """Return a user's parameters and data, checked and in one float type, and the missing cells.
+
+    x has shape (..., d_1, …, d_M). `ExtendedParams` are refused unless `extended` is set.
+    """
+    names = Names(x)
+    x = as_floats(x)
+    params = as_any_params(params, x.dtype) if extended else as_params(params, x.dtype)
     shape = params.mean.shape
     if x.shape[max(0, x.ndim - len(shape)) :] != shape:
         raise ValueError(f"x must end in the shape of the mean, {shape}, but has shape {x.shape}.")
@@ -68,12 +79,15 @@ def as_observations(
 
 
 def per_observation(
-    kernel: Callable[[Any, Array, tuple[Holes, ...]], Any],
+    kernel: Callable[[PyTree, Array, tuple[Holes, ...]], PyTree],
     params: AnyParams,
-    x: Any,
+    x: ArrayLike,
     max_missing: int | None,
-) -> Any:
-    """Run a kernel for data of shape (N, ...) on data with any leading axes."""
+) -> PyTree:
+    """Check a user's arguments, and return `kernel(params, x, holes)` with the leading axes of x.
+
+    The kernel itself takes and gives arrays with one leading axis, of N observations.
+    """
     params, x, holes = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
     result = kernel(params, x.reshape(-1, *params.mean.shape), holes)
@@ -83,14 +97,22 @@ def per_observation(
 
 @compiled()
 def log_densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+    """Return the log-densities, (N,), of a checked sample, (N, d_1, …, d_M)."""
     return measure(params, x, holes).log_density(params.nu)
 
 
-def _moves(change: Any) -> bool:
-    return not isinstance(change, SymbolicZero)
+def _moves(tangent: Array | SymbolicZero) -> bool:
+    """Return whether a derivative is being taken in the argument that has this tangent."""
+    return not isinstance(tangent, SymbolicZero)
+
+
+def _has_fast_gradient(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> bool:
+    """Return whether `densities_and_gradient` applies: to a separable model of complete data."""
+    return not holes and len(x) > 0 and not isinstance(params, ExtendedParams)
 
 
 def _plain_sum(params: Params, x: Array, weights: Array) -> Array:
+    """Return the weighted log-likelihood of complete data."""
     return (weights * log_densities(params, x, ())).sum()
 
 
@@ -98,28 +120,38 @@ _complete_sum = jax.custom_jvp(_plain_sum)
 
 
 @functools.partial(_complete_sum.defjvp, symbolic_zeros=True)
-def _complete_sum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """By `densities_and_gradient`, whose own derivatives give the higher orders."""
-    (params, x, weights), (of_params, of_x, of_weights) = primals, tangents
-    values, gradient = densities_and_gradient(params, x, weights)
-    slopes, changes = jax.tree.leaves((gradient, values)), jax.tree.leaves((of_params, of_weights))
-    terms = [(a * b).sum() for a, b in zip(slopes, changes, strict=True) if _moves(b)]
-    if _moves(of_x):
-        terms.append(jax.jvp(lambda x: _plain_sum(params, x, weights), (x,), (of_x,))[1])
-    return (weights * values).sum(), functools.reduce(jnp.add, terms, jnp.zeros((), x.dtype))
+def _complete_sum_jvp(
+    primals: tuple[Params, Array, Array], tangents: tuple[Params, Array, Array]
+) -> tuple[Array, Array]:
+    """Return the sum and its change by `densities_and_gradient`, which autodiff takes further."""
+    params, x, weights = primals
+    params_change, x_change, weights_change = tangents
+    densities, gradient = densities_and_gradient(params, x, weights)
+    slopes = jax.tree.leaves((gradient, densities))  # the slope in a weight is its log-density
+    changes = jax.tree.leaves((params_change, weights_change))
+    pairs = zip(slopes, changes, strict=True)
+    terms = [(slope * change).sum() for slope, change in pairs if _moves(change)]
+    if _moves(x_change):
+        terms.append(jax.jvp(lambda x: _plain_sum(params, x, weights), (x,), (x_change,))[1])
+    return (weights * densities).sum(), functools.reduce(jnp.add, terms, jnp.zeros((), x.dtype))
 
 
 @jax.custom_jvp
 def _complete_densities(params: Params, x: Array) -> Array:
+    """Return the log-densities of complete data, (N,), with a fast gradient of any weighted sum."""
     return log_densities(params, x, ())
 
 
 def _change_of_densities(point: tuple[Params, Array], changes: dict[int, Array]) -> Array:
-    """`changes` holds those of the point's leaves that move, by their numbers."""
+    """Return the linear change in the log-densities at `point`, which is (params, x), as (N,).
+
+    `changes` holds the tangents of the point's leaves that move, under the leaves' numbers.
+    """
     leaves, structure = jax.tree.flatten(point)
 
     def densities(moving: dict[int, Array]) -> Array:
-        params, x = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values())
+        moved = [moving.get(k, leaf) for k, leaf in enumerate(leaves)]
+        params, x = jax.tree.unflatten(structure, moved)
         return log_densities(params, x, ())
 
     return jax.jvp(densities, ({k: leaves[k] for k in changes},), (changes,))[1]
@@ -128,27 +160,39 @@ def _change_of_densities(point: tuple[Params, Array], changes: dict[int, Array])
 def _gradient_of_sum(
     point: tuple[Params, Array], numbers: tuple[int, ...], weights: Array
 ) -> dict[int, Array]:
-    """The transpose of that map, for changes of the parameters alone."""
-    gradient = jax.tree.leaves(densities_and_gradient(*point, weights)[1])
-    return {k: gradient[k] for k in numbers}
+    """Return the gradient of the weighted sum of log-densities in these leaves of the parameters.
+
+    This is the transpose of `_change_of_densities`, if x does not move.
+    """
+    _, gradient = densities_and_gradient(*point, weights)
+    slopes = jax.tree.leaves(gradient)
+    return {k: slopes[k] for k in numbers}
 
 
 @functools.partial(_complete_densities.defjvp, symbolic_zeros=True)
-def _complete_densities_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values = _complete_densities(*primals)
-    changes = {k: own for k, own in enumerate(jax.tree.leaves(tangents)) if _moves(own)}
-    if _moves(tangents[1]):
-        return values, _change_of_densities(primals, changes)
-    maps = _change_of_densities, _gradient_of_sum
-    return values, linear_call(*maps, primals, changes, values, always=True)
+def _complete_densities_jvp(
+    primals: tuple[Params, Array], tangents: tuple[Params, Array]
+) -> tuple[Array, Array]:
+    densities = _complete_densities(*primals)
+    changes = {k: change for k, change in enumerate(jax.tree.leaves(tangents)) if _moves(change)}
+    _, x_change = tangents
+    if _moves(x_change):
+        return densities, _change_of_densities(primals, changes)
+    return densities, linear_call(
+        _change_of_densities, _gradient_of_sum, primals, changes, densities, always=True
+    )
 
 
-def log_prob_for_sums(params: AnyParams, x: Any, max_missing: int | None) -> Array:
-    """`log_prob`, for one who will take the gradient of a sum: that is then `log_likelihood`'s."""
+def log_prob_for_sums(params: AnyParams, x: ArrayLike, max_missing: int | None) -> Array:
+    """Return the values of `log_prob`, such that their sum has the fast gradient.
+
+    It is for a caller such as NumPyro, which adds up the log-densities itself.
+    """
 
     def densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-        plain = holes or not len(x) or isinstance(params, ExtendedParams)
-        return log_densities(params, x, holes) if plain else _complete_densities(params, x)
+        if _has_fast_gradient(params, x, holes):
+            return _complete_densities(params, x)
+        return log_densities(params, x, holes)
 
     return per_observation(densities, params, x, max_missing)
 
@@ -157,13 +201,14 @@ def log_prob_for_sums(params: AnyParams, x: Any, max_missing: int | None) -> Arr
 def weighted_log_density(
     params: AnyParams, x: Array, weights: Array, holes: tuple[Holes, ...]
 ) -> Array:
-    if holes or not len(x) or isinstance(params, ExtendedParams):
-        return (weights * log_densities(params, x, holes)).sum()
-    return _complete_sum(params, x, weights)
+    """Return the log-likelihood of a checked sample, (N, d_1, …, d_M), with weights (N,)."""
+    if _has_fast_gradient(params, x, holes):
+        return _complete_sum(params, x, weights)
+    return (weights * log_densities(params, x, holes)).sum()
 
 
-def log_prob(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
-    """The log-density of each observation.
+def log_prob(params: AnyParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+    """Return the log-density of each observation.
 
     With p cells, Σ = Σ_1 ⊗ … ⊗ Σ_M and δ = vec(X − W)' Σ⁻¹ vec(X − W), it is
     ln Γ((ν + p)/2) − ln Γ(ν/2) − (p/2) ln(πν) − ½ ln det Σ − ((ν + p)/2) ln(1 + δ/ν).
@@ -186,9 +231,13 @@ def log_prob(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Ar
 
 @pairs_with_x
 def log_likelihood(
-    params: AnyParams, x: Any, weights: Any = None, *, max_missing: int | None = None
+    params: AnyParams,
+    x: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    max_missing: int | None = None,
 ) -> Array:
-    """The scalar Σ_n w_n `log_prob(params, x_n)`, constants included.
+    """Return the scalar Σ_n w_n `log_prob(params, x_n)`, constants included.
 
     `weights` has the leading shape of x, and counts how often each observation occurs.
 
@@ -199,13 +248,17 @@ def log_likelihood(
     """
     params, x, holes = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
-    weights = as_weights(weights, leading, x.dtype)
-    weights = np.ones(math.prod(leading), x.dtype) if weights is None else weights.ravel()
-    return weighted_log_density(params, x.reshape(-1, *params.mean.shape), weights, holes)
+    checked = as_weights(weights, leading, x.dtype)
+    counts: Tensor = np.ones(math.prod(leading), x.dtype) if checked is None else checked.ravel()
+    return weighted_log_density(params, x.reshape(-1, *params.mean.shape), counts, holes)
 
 
 def less_covariates(x: Array, covariates: Array | None, coefficients: Array | None) -> Array:
-    """x, (N, d_1, …, d_M), minus the part Σ_j z_j B_j of covariates (N, k), if there are any."""
+    """Return x, (N, d_1, …, d_M), without the part of its mean that covariates explain, if any.
+
+    With covariates z, (N, k), and coefficients B, (k, d_1, …, d_M), observation n has the mean
+    W + Σ_j z_nj B_j.
+    """
     if covariates is None or coefficients is None:
         return x
     return x - jnp.tensordot(covariates, coefficients, 1, precision="highest")

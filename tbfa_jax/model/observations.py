@@ -5,11 +5,11 @@ Every function takes x of shape (..., d_1, …, d_M) and keeps its leading axes.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.model.density import measure, per_observation, residuals
@@ -27,8 +27,9 @@ from tbfa_jax.numerics.factorisations import inverse, invert_each
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import mode_product, mode_products
 from tbfa_jax.runtime.compiling import compiled
+from tbfa_jax.runtime.trees import PyTree
 
-_HIDDEN = 9  # from here on, about nine tenths of a score's variance are due to the holes
+_HIDDEN = 9  # from here on, about nine tenths of a score's variance are due to missing cells
 
 
 @compiled()
@@ -36,8 +37,8 @@ def _distances(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
     return measure(params, x, holes).delta
 
 
-def squared_distances(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
-    """δ = vec(X − W)' Σ⁻¹ vec(X − W) over the observed cells, with the leading shape of x.
+def squared_distances(params: AnyParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+    """Return δ = vec(X − W)' Σ⁻¹ vec(X − W) over the observed cells, with the leading shape of x.
 
     Example:
         >>> float(tbfa.squared_distances(params, params.mean))
@@ -52,8 +53,8 @@ def _weights(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
     return expected_weight(delta, 1 / params.nu, size)
 
 
-def robust_weights(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
-    """E[τ | X] = (ν + p)/(ν + δ), with the leading shape of x.
+def robust_weights(params: AnyParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+    """Return E[τ | X] = (ν + p)/(ν + δ), with the leading shape of x.
 
     This is the weight that the fit gives an observation. At a fit the weights average 1.
 
@@ -64,16 +65,18 @@ def robust_weights(params: AnyParams, x: Any, *, max_missing: int | None = None)
 
 
 def solved_residuals(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-    """Σ⁻¹(X − W) over the observed cells, (d_1, …, d_M, N)."""
+    """Return Σ⁻¹(X − W) over the observed cells, (d_1, …, d_M, N)."""
     precision = precision_of(params)
     return precision.solve(residuals(params.mean, precision.complete(params.mean, x, holes).x))
 
 
 @compiled("mode")
 def _scores(params: AnyParams, x: Array, holes: tuple[Holes, ...], mode: int | None) -> Array:
+    """Return the regression scores, (N, q_1, …, q_M), or those of one mode's factors alone."""
     separable = separable_of(params)
     whiteners = whiteners_of(separable.modes)
-    if isinstance(params, ExtendedParams):  # E[E | X], which the modes' factors belong to
+    if isinstance(params, ExtendedParams):
+        # The modes' factors belong to the separable residual E, so take E[E | X].
         residual = times_scatter(
             separable, params.scales[..., None] * solved_residuals(params, x, holes)
         )
@@ -89,8 +92,8 @@ def _joint_scores(params: ExtendedParams, x: Array, holes: tuple[Holes, ...]) ->
     return jnp.tensordot(params.joint, solved_residuals(params, x, holes), params.mean.ndim).T
 
 
-def joint_scores(params: ExtendedParams, x: Any, *, max_missing: int | None = None) -> Array:
-    """The joint factors' scores E[f | X] = G'Σ⁻¹ vec(X − W), of shape (..., k).
+def joint_scores(params: ExtendedParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+    """Return the joint factors' scores E[f | X] = G'Σ⁻¹ vec(X − W), of shape (..., k).
 
     Example:
         >>> extended = tbfa.ExtendedParams(params, jnp.ones((6, 5)), jnp.ones((1, 6, 5)))
@@ -104,48 +107,52 @@ def joint_scores(params: ExtendedParams, x: Any, *, max_missing: int | None = No
 
 @compiled()
 def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
-    """(Λ'Σ⁻¹Λ)⁻¹ E[Z | X] for the Kronecker product Λ of the loadings, over the observed cells."""
+    """Return (Λ'Σ⁻¹Λ)⁻¹ E[Z | X] over the observed cells, (N, q_1, …, q_M).
+
+    Λ is the Kronecker product of the loadings, and Λ'Σ⁻¹Λ is what shrinks the regression scores.
+    """
     whiteners, scores = whiteners_of(params.modes), _scores(params, x, holes, None)
     if not scores.size:
         return scores
     regressions = [whitener.regression() for whitener in whiteners]
     pairs = zip(regressions, params.modes, strict=True)
-    determinations = [regression @ mode.loadings for regression, mode in pairs]
+    shrinkages = [regression @ mode.loadings for regression, mode in pairs]
     if not holes:
-        undone = mode_products(list(map(inverse, determinations)), jnp.moveaxis(scores, 0, -1))
-        return jnp.moveaxis(undone, -1, 0)
-    whole, regression = (functools.reduce(jnp.kron, own) for own in (determinations, regressions))
-    each = jnp.broadcast_to(whole, (len(x), *whole.shape))
-    for group, scatter in zip(
-        holes, complete(params.mean, whiteners, x, holes).scatters, strict=True
-    ):
-        at_holes = regression.T.at[group.cells].get(mode="fill", fill_value=0)
-        each = group.add_rows(each, -at_holes.mT @ scatter @ at_holes)
-    inverses, _ = invert_each(each)
+        unbiased = mode_products(list(map(inverse, shrinkages)), jnp.moveaxis(scores, 0, -1))
+        return jnp.moveaxis(unbiased, -1, 0)
+    # Missing cells break the Kronecker form, so each observation gets a whole matrix.
+    if_complete = functools.reduce(jnp.kron, shrinkages)
+    regression = functools.reduce(jnp.kron, regressions)
+    shrinkage = jnp.broadcast_to(if_complete, (len(x), *if_complete.shape))
+    scatters = complete(params.mean, whiteners, x, holes).scatters
+    for group, scatter in zip(holes, scatters, strict=True):
+        at_missing = regression.T.at[group.cells].get(mode="fill", fill_value=0)
+        shrinkage = group.add_rows(shrinkage, -at_missing.mT @ scatter @ at_missing)
+    inverses, _ = invert_each(shrinkage)
     unbiased = (inverses * scores.reshape(len(x), 1, -1)).sum(2)
-    # Holes can hide a factor. Estimated cross-loadings are never zero, so it still gets a score,
-    # which is all noise. The eigenvalues of `added` are the variances that the holes add to the
-    # scores, as multiples of those of a complete observation, in whatever rotation.
-    added = inverses @ whole[None] - jnp.eye(len(whole), dtype=x.dtype)[None]
+    # Missing cells can hide a factor. Estimated cross-loadings are never zero, so it still gets a
+    # score, which is all noise. The eigenvalues of `added` are the variances that the missing cells
+    # add to the scores, as multiples of those of a complete observation, in whatever rotation.
+    added = inverses @ if_complete[None] - jnp.eye(len(if_complete), dtype=x.dtype)[None]
     growth = jnp.sqrt(jnp.abs((added * added.mT).sum((1, 2))))
-    seen = (growth < _HIDDEN) & (observed_counts(x, holes) > 0)
-    return jnp.where(seen[:, None], unbiased, jnp.nan).reshape(scores.shape)
+    is_visible = (growth < _HIDDEN) & (observed_counts(x, holes) > 0)
+    return jnp.where(is_visible[:, None], unbiased, jnp.nan).reshape(scores.shape)
 
 
 def factor_scores(
     params: AnyParams,
-    x: Any,
+    x: ArrayLike,
     *,
     method: str = "regression",
     mode: int | None = None,
     max_missing: int | None = None,
 ) -> Array:
-    """Each observation's factor scores Z, of shape (..., q_1, …, q_M).
+    """Return each observation's factor scores Z, of shape (..., q_1, …, q_M).
 
     The "regression" scores are E[Z | X], for matrices C'Σ_c⁻¹ (X − W) Σ_r⁻¹R. They shrink towards
     zero. "bartlett" gives the unbiased ones, with (C'Ψ_c⁻¹C)⁻¹C'Ψ_c⁻¹ in place of C'Σ_c⁻¹, and
-    likewise for R. Those are NaN where an observation's holes hide a factor, which is when they
-    raise the variance of some score about tenfold or more.
+    likewise for R. Those are NaN where an observation's missing cells hide a factor, which is when
+    they raise the variance of some score about tenfold or more.
 
     With `mode`, only that mode's variables become factors: for 1 the scores are (X − W) Σ_r⁻¹R, a
     row of them for each row of X. That and `ExtendedParams`, whose scores are of what the joint
@@ -167,7 +174,7 @@ def factor_scores(
 
 @compiled()
 def expand_scores(params: Params, scores: Array) -> Array:
-    """The observations that these factor scores, (N, q_1, …, q_M), stand for."""
+    """Return W + C Z R', (N, d_1, …, d_M), for factor scores Z, (N, q_1, …, q_M)."""
     common = mode_products([mode.loadings for mode in params.modes], jnp.moveaxis(scores, 0, -1))
     return jnp.moveaxis(common, -1, 0) + params.mean[None]
 
@@ -182,8 +189,8 @@ def _reconstruct(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array
     return params.mean[None] + params.scales[None] * common + joint
 
 
-def reconstruct(params: AnyParams, x: Any, *, max_missing: int | None = None) -> Array:
-    """The part of x that the common factors explain, in its shape: W + C E[Z | X] R'.
+def reconstruct(params: AnyParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
+    """Return the part of x that the common factors explain, in its shape: W + C E[Z | X] R'.
 
     For `ExtendedParams` the second term is times the scales, and Σ_j E[f_j | X] G_j is added.
 
@@ -196,27 +203,29 @@ def reconstruct(params: AnyParams, x: Any, *, max_missing: int | None = None) ->
 
 @compiled()
 def _impute(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+    """Return the filled data and each cell's conditional standard deviation, both like x."""
     filled, _, scatters = precision_of(params).complete(params.mean, x, holes)
     delta, _, size = measure(params, x, holes)
-    own = jnp.zeros((len(x), params.mean.size), x.dtype)
+    conditional = jnp.zeros((len(x), params.mean.size), x.dtype)  # each cell's scatter
     for group, scatter in zip(holes, scatters, strict=True):
-        own = group.add(own, jnp.diagonal(scatter, axis1=1, axis2=2))
-    missing, eta = jnp.isnan(x).reshape(own.shape), 1 / params.nu
-    marginal = cell_variances(params).reshape(1, -1)
-    own = jnp.where(missing.all(1, keepdims=True), marginal, own)
-    stretch = (1 + delta * eta) / jnp.maximum(1 + (size - 2) * eta, 0)
-    deviations = jnp.where(missing, jnp.sqrt(own * stretch[:, None]), 0)
+        conditional = group.add(conditional, jnp.diagonal(scatter, axis1=1, axis2=2))
+    missing, eta = jnp.isnan(x).reshape(conditional.shape), 1 / params.nu
+    marginal = cell_variances(params).reshape(1, -1)  # for observations with no cell at all
+    conditional = jnp.where(missing.all(1, keepdims=True), marginal, conditional)
+    stretch = (1 + delta * eta) / jnp.maximum(1 + (size - 2) * eta, 0)  # (ν + δ)/(ν + p_o − 2)
+    deviations = jnp.where(missing, jnp.sqrt(conditional * stretch[:, None]), 0)
     return filled, deviations.reshape(x.shape)
 
 
 def impute(
-    params: AnyParams, x: Any, *, return_std: bool = False, max_missing: int | None = None
-) -> Any:
-    """x with each NaN replaced by its conditional mean, W_h + Σ_ho Σ_oo⁻¹ (X − W)_o.
+    params: AnyParams, x: ArrayLike, *, return_std: bool = False, max_missing: int | None = None
+) -> PyTree:
+    """Return x with each NaN replaced by its conditional mean, W_h + Σ_ho Σ_oo⁻¹ (X − W)_o.
 
     With `return_std`, the conditional standard deviations come too, in the shape of x and zero
-    in observed cells. Given p_o observed cells, the holes are t with ν + p_o degrees of freedom
-    and covariance (Σ_hh − Σ_ho Σ_oo⁻¹ Σ_oh)(ν + δ)/(ν + p_o − 2). That takes `params` as known.
+    in observed cells. Given the p_o observed cells o, the missing ones h are t with ν + p_o degrees
+    of freedom and covariance (Σ_hh − Σ_ho Σ_oo⁻¹ Σ_oh)(ν + δ)/(ν + p_o − 2). That takes `params` as
+    known.
 
     Example:
         >>> filled, std = tbfa.impute(params, x.at[0, 2, 3].set(jnp.nan), return_std=True)

@@ -1,8 +1,14 @@
-"""Read a structure from labels, and name what is wrong with it."""
+"""Read the structure that a user states by the labels of variables, and name what is wrong with it.
+
+A *structure* has an *entry* for each mode. An entry either names a kind of scatter, such as "ar1",
+or maps each factor to its variables, such as {"verbal": ["x1", "x2"]}. A factor may instead map its
+variables to fixed loadings, with None for a free one, such as {"verbal": {"x1": 1, "x2": None}}.
+`confirm` fits such a structure, and `analyze` can rotate towards one.
+"""
 
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +20,8 @@ from tbfa_jax.data.messages import quote_some
 from tbfa_jax.pickling import stored
 
 SCATTERS = ("unstructured", "ar1", "exchangeable", "diagonal")
-LEVELS = ("configural", "metric", "scalar", "strict")
-EQUATED = ("loadings", "intercepts", "uniquenesses")  # by each level after the first
+LEVELS = ("configural", "metric", "scalar", "strict")  # of invariance between groups
+EQUATED = ("loadings", "intercepts", "uniquenesses")  # what each level after the first makes equal
 
 
 @stored
@@ -23,20 +29,21 @@ class StatedMode(NamedTuple):
     """One mode of a structure. Saved files hold these fields."""
 
     kind: str  # "factors", or one of SCATTERS
-    factors: tuple[str, ...]
-    pattern: np.ndarray  # a mask of the loadings, (d, q)
+    factors: tuple[str, ...]  # their names
+    pattern: np.ndarray  # a mask of the loadings that are not zero, (d, q)
     pairs: np.ndarray  # the variables whose residuals correlate, (r, 2)
     exempt: dict[str, np.ndarray]  # for each of EQUATED, the variables that groups need not share
     fixed: np.ndarray | None = None  # the stated values of loadings, with NaN elsewhere, (d, q)
     times: np.ndarray | None = None  # each variable's place in an "ar1", if not the order of labels
-    # Whether strict invariance ties the diagonal of a mode without factors. Files may say no.
+    # Whether strict invariance ties the diagonal of a mode without factors. Old files say no.
     ties_diagonal: bool = False
 
     def fixed_loadings(self) -> np.ndarray:
+        """Return the stated values of the loadings, with NaN for all others, (d, q)."""
         return np.full(self.pattern.shape, np.nan) if self.fixed is None else self.fixed
 
     def has_marker(self) -> np.ndarray:
-        """Mark the factors whose scale and sign a fixed loading sets."""
+        """Return a mask, (q,), of the factors whose scale and sign a fixed loading sets."""
         return (np.nan_to_num(self.fixed_loadings()) != 0).any(0)
 
     def lags(self) -> np.ndarray:
@@ -49,21 +56,24 @@ Structure = Sequence[StatedMode]
 
 
 def without_factors(kind: str, d: int) -> StatedMode:
+    """Return a mode of d variables that has no factors, correlated pairs or exemptions."""
     exempt = {name: np.zeros(d, bool) for name in EQUATED}
     pattern, pairs = np.zeros((d, 0), bool), np.zeros((0, 2), int)
     return StatedMode(kind, (), pattern, pairs, exempt, ties_diagonal=True)
 
 
 def factor_axes(structure: Structure) -> list[int]:
+    """Return the numbers of the modes that have factors."""
     return [axis for axis, mode in enumerate(structure) if mode.factors]
 
 
 def carrier_of(structure: Structure) -> int:
-    """The mode that has the units of the data: the last with factors, or else the last."""
+    """Return the mode that carries the data's units: the last with factors, or else the last."""
     return max(factor_axes(structure), default=len(structure) - 1)
 
 
-def _as_list(labels: Any) -> list[str]:
+def _as_labels(labels: Any) -> list[str]:
+    """Return one label, or a collection of them, as a list of strings."""
     return [as_text(label) for label in ([labels] if np.isscalar(labels) else labels)]
 
 
@@ -80,10 +90,10 @@ def _times(dim: str, labels: Sequence[str]) -> np.ndarray | None:
     return np.array(list(map(labels.in_file.index, labels)))
 
 
-def _stated_values(factor: str, variables: Any) -> dict[str, float]:
+def _stated_values(factor: str, variables: object) -> dict[str, float]:
     """Map a factor's variables to their fixed loadings, and to NaN for free ones."""
     if not isinstance(variables, Mapping):
-        return dict.fromkeys(_as_list(variables), np.nan)
+        return dict.fromkeys(_as_labels(variables), np.nan)
     values = {}
     for label, value in variables.items():
         number = np.nan if value is None else value
@@ -96,20 +106,27 @@ def _stated_values(factor: str, variables: Any) -> dict[str, float]:
     return values
 
 
-def _stated_mode(entry: Any, dim: str, labels: Sequence[str]) -> StatedMode:
-    if not isinstance(entry, Mapping) or not entry:
-        if not isinstance(entry, str) or entry not in SCATTERS:
-            raise ValueError(
-                f"The structure of {dim!r} must map factors to their variables, or be one of "
-                f"{quote_some(SCATTERS, 4)}, not {entry!r}."
-            )
-        times = _times(dim, labels) if entry == "ar1" else None
-        return without_factors(entry, len(labels))._replace(times=times)
+def _stated_mode(entry: object, dim: str, labels: Sequence[str]) -> StatedMode:
+    """Read the entry for the axis `dim`, whose variables have these labels."""
+    if isinstance(entry, Mapping) and entry:
+        return _mode_with_factors(entry, dim, labels)
+    if not isinstance(entry, str) or entry not in SCATTERS:
+        raise ValueError(
+            f"The structure of {dim!r} must map factors to their variables, or be one of "
+            f"{quote_some(SCATTERS, 4)}, not {entry!r}."
+        )
+    times = _times(dim, labels) if entry == "ar1" else None
+    return without_factors(entry, len(labels))._replace(times=times)
+
+
+def _mode_with_factors(entry: Mapping[str, object], dim: str, labels: Sequence[str]) -> StatedMode:
+    """Read an entry that maps factors to their variables."""
     if repeated := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:
         raise ValueError(f"The axis {dim!r} has the label {repeated[0]!r} more than once.")
     columns, values = [], []
     for factor, variables in entry.items():
-        if not (named := _stated_values(factor, variables)):
+        named = _stated_values(factor, variables)
+        if not named:
             raise ValueError(f"The factor {factor!r} has no variables.")
         if unknown := [label for label in named if label not in labels]:
             raise ValueError(
@@ -129,13 +146,20 @@ def _stated_mode(entry: Any, dim: str, labels: Sequence[str]) -> StatedMode:
     )
 
 
-def _in_order(structure: Any, dims: Sequence[str], what: str = "structure") -> list[Any]:
-    """An entry for each mode. For vectors, the one entry may stand alone."""
+def _is_entry(value: object) -> bool:
+    """Tell a mode's entry from what a factor maps to: its variables, perhaps with loadings."""
+    if isinstance(value, Mapping):
+        return not all(item is None or isinstance(item, numbers.Real) for item in value.values())
+    return isinstance(value, str) and value in SCATTERS
+
+
+def _entries_in_order(structure: Any, dims: Sequence[str], what: str = "structure") -> list[object]:
+    """Return an entry for each of the axes `dims`, from a list or from a mapping by their names.
+
+    For vectors, the one entry may stand alone.
+    """
     if isinstance(structure, Mapping):
-        by_axis = all(
-            isinstance(v, Mapping) or v in SCATTERS for v in map(_plain, structure.values())
-        )
-        if len(dims) == 1 and not (by_axis and all(map(_is_entry, structure.values()))):
+        if len(dims) == 1 and not all(map(_is_entry, structure.values())):
             return [structure]
         if set(structure) != set(dims):
             raise ValueError(
@@ -152,21 +176,10 @@ def _in_order(structure: Any, dims: Sequence[str], what: str = "structure") -> l
     return entries
 
 
-def _is_entry(value: Any) -> bool:
-    """Tell a mode's entry from a factor that maps its variables to their loadings."""
-    if not isinstance(value, Mapping):
-        return True
-    return not all(item is None or isinstance(item, numbers.Real) for item in value.values())
-
-
-def _plain(entry: Any) -> Any:
-    return entry if isinstance(entry, Mapping | str) else None
-
-
-def _find(
+def _locate(
     named: list[str], structure: Structure, data: LabelledArray, option: str
 ) -> tuple[int, list[int]]:
-    """The one mode with factors that has all these variables, and their places in it."""
+    """Return the one mode with factors that has all these variables, and their places in it."""
     axes = [axis for axis in factor_axes(structure) if set(named) <= set(data.labels[axis + 1])]
     if len(axes) != 1:
         cause = "several modes have. Label them apart" if axes else "no one mode with factors has"
@@ -175,45 +188,61 @@ def _find(
 
 
 def read_structure(
-    structure: Any, data: LabelledArray, free: Any, correlated: Any
+    structure: object, data: LabelledArray, free: object, correlated: Iterable[object] | None
 ) -> tuple[StatedMode, ...]:
-    """The arguments are those of `confirm`."""
+    """Return the modes that a user's arguments to `confirm` state.
+
+    Args:
+        structure: An entry for each mode, in a list or by the names of the axes.
+        data: The data, for the labels of their variables.
+        free: The variables that groups need not share, or a mapping from some of `EQUATED` to them.
+        correlated: Pairs of variables whose residuals correlate.
+    """
     dims, labels = data.dims[1:], data.labels[1:]
-    modes = list(map(_stated_mode, _in_order(structure, dims), dims, labels))
+    modes = list(map(_stated_mode, _entries_in_order(structure, dims), dims, labels))
     for pair in () if correlated is None else correlated:
-        if len(set(named := _as_list(pair))) != 2 or len(named) != 2:
+        named = _as_labels(pair)
+        if len(named) != 2 or named[0] == named[1]:
             raise ValueError(f"correlated must list pairs of two variables, and not {pair!r}.")
-        axis, places = _find(named, modes, data, "correlated")
+        axis, places = _locate(named, modes, data, "correlated")
         pairs = np.unique(np.vstack([modes[axis].pairs, sorted(places)]), axis=0)
         modes[axis] = modes[axis]._replace(pairs=pairs)
     if not isinstance(free, Mapping):
         free = dict.fromkeys(EQUATED, () if free is None else free)
     for name, variables in free.items():
         check_choice(name, "A key of free", EQUATED)
-        for label in _as_list(variables):
-            axis, places = _find([label], modes, data, "free")
+        for label in _as_labels(variables):
+            axis, places = _locate([label], modes, data, "free")
             modes[axis].exempt[name][places] = True
     return tuple(modes)
 
 
-def read_targets(target: Any, data: LabelledArray) -> tuple[np.ndarray | None, ...]:
-    """The `target` of `analyze`, for `rotate`: matrices with NaN where they are free, or None."""
+def _target_matrix(entry: Any, dim: str, labels: Sequence[str]) -> np.ndarray | None:
+    """Return one mode's target, (d, q), from factors by label, a data frame, a matrix or None."""
+    if entry is None:
+        return None
+    if isinstance(entry, Mapping):
+        stated = _stated_mode(entry, dim, labels)
+        return np.where(stated.pattern, stated.fixed_loadings(), 0.0)
+    has_labelled_rows = hasattr(entry, "columns") and list(entry.index) != list(range(len(entry)))
+    if not has_labelled_rows:
+        return np.array(entry, float)
+    rows = _as_labels(entry.index)
+    if sorted(rows) != sorted(labels):
+        raise ValueError(f"The target of {dim!r} must have the rows {quote_some(labels, 12)}.")
+    return np.array(entry, float)[[rows.index(label) for label in labels]]
+
+
+def read_targets(target: object, data: LabelledArray) -> tuple[np.ndarray | None, ...]:
+    """Return each mode's target for `rotate`, from the `target` that a user gave to `analyze`.
+
+    It is a matrix, (d, q), with NaN where a loading is free, or None for a mode without a target.
+    """
     dims, labels = data.dims[1:], data.labels[1:]
-
-    def matrix(entry: Any, dim: str, own: Sequence[str]) -> np.ndarray | None:
-        if isinstance(entry, Mapping):
-            stated = _stated_mode(entry, dim, own)
-            return np.where(stated.pattern, stated.fixed_loadings(), 0.0)
-        if hasattr(entry, "columns") and list(entry.index) != list(range(len(entry))):
-            rows = _as_list(entry.index)
-            if sorted(rows) != sorted(own):
-                raise ValueError(f"The target of {dim!r} must have the rows {quote_some(own, 12)}.")
-            return np.array(entry, float)[[rows.index(label) for label in own]]
-        return None if entry is None else np.array(entry, float)
-
     if isinstance(target, Mapping) and set(target) <= set(dims):
-        target = dict.fromkeys(dims) | dict(target)
-        return tuple(map(matrix, target.values(), dims, labels))
-    if len(dims) == 1 and not (isinstance(target, list | tuple) and len(target) == 1):
-        target = [target]
-    return tuple(map(matrix, _in_order(target, dims, "target"), dims, labels))
+        entries = [target.get(dim) for dim in dims]
+    elif len(dims) == 1 and not (isinstance(target, list | tuple) and len(target) == 1):
+        entries = [target]  # for vectors, the one entry may stand alone
+    else:
+        entries = _entries_in_order(target, dims, "target")
+    return tuple(map(_target_matrix, entries, dims, labels))

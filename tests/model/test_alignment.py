@@ -32,19 +32,19 @@ def assert_same(first, second, tol=1e-12):
 
 @both_floats
 def test_it_undoes_a_reflection_and_a_move_of_scale(dtype):
-    found = tbfa.align(cast(disguised(draw(0)), dtype), draw(0))
-    assert {leaf.dtype for leaf in jax.tree.leaves(found)} == {np.dtype(dtype)}
-    assert_same(found, draw(0), 100 * np.finfo(dtype).eps)
+    aligned = tbfa.align(cast(disguised(draw(0)), dtype), draw(0))
+    assert {leaf.dtype for leaf in jax.tree.leaves(aligned)} == {np.dtype(dtype)}
+    assert_same(aligned, draw(0), 100 * np.finfo(dtype).eps)
 
 
 def test_it_keeps_the_law_and_turns_as_scipy_does():
     params, target = disguised(draw(0)), draw(1)
-    found = tbfa.align(params, target)
-    assert_same(*(np.kron(*(mode.scatter() for mode in p.modes)) for p in (found, params)))
-    for modes in zip(found.modes, params.modes, target.modes, strict=True):
+    aligned = tbfa.align(params, target)
+    assert_same(*(np.kron(*(mode.scatter() for mode in p.modes)) for p in (aligned, params)))
+    for modes in zip(aligned.modes, params.modes, target.modes, strict=True):
         after, before, aim = map(standardised, modes)
         assert_same(after, before @ linalg.orthogonal_procrustes(before, aim)[0])
-    assert_same(*(np.diag(p.modes[0].scatter()).prod() for p in (found, target)))
+    assert_same(*(np.diag(p.modes[0].scatter()).prod() for p in (aligned, target)))
 
 
 def test_units_do_not_matter():
@@ -59,10 +59,10 @@ def test_units_do_not_matter():
 
 def test_a_batch_is_aligned_one_by_one_and_a_failed_member_stays_apart():
     members = [draw(2), disguised(draw(3)), draw(4), jax.tree.map(lambda a: a * np.nan, draw(5))]
-    batch = jax.tree.map(lambda *own: np.reshape(own, (2, 2, *np.shape(own[0]))), *members)
-    found = jax.device_get(tbfa.align(batch, draw(1)))
-    assert_same(jax.tree.map(lambda a: a[0, 1], found), tbfa.align(draw(3), draw(1)))
-    assert np.isnan(found.modes[0].loadings[1, 1]).all()
+    batch = jax.tree.map(lambda *leaves: np.reshape(leaves, (2, 2, *np.shape(leaves[0]))), *members)
+    aligned = jax.device_get(tbfa.align(batch, draw(1)))
+    assert_same(jax.tree.map(lambda a: a[0, 1], aligned), tbfa.align(draw(3), draw(1)))
+    assert np.isnan(aligned.modes[0].loadings[1, 1]).all()
     with pytest.raises(ValueError, match=r"leading axes \(2, 2\), so all of its arrays"):
         tbfa.align(batch._replace(nu=4.0), draw(1))
 

@@ -9,15 +9,15 @@ TENSOR = make_params((5, 3, 4), (2, 0, 3), isotropic=(2,))
 
 
 def test_identify_keeps_the_distribution_and_removes_the_freedom():
-    ours = tbfa.identify(TENSOR)
-    close(dense_scatter(ours), dense_scatter(TENSOR), 1e-13)
-    for mode in ours.modes:
+    identified = tbfa.identify(TENSOR)
+    close(dense_scatter(identified), dense_scatter(TENSOR), 1e-13)
+    for mode in identified.modes:
         assert (np.triu(mode.loadings, 1) == 0).all() and (np.diag(mode.loadings) > 0).all()
-    assert [mode.uniquenesses[0] for mode in ours.modes[:2]] == [1, 1]
+    assert [mode.uniquenesses[0] for mode in identified.modes[:2]] == [1, 1]
     (a, psi), second, (c, omega) = TENSOR.modes
     turn = np.array([[0.6, 0.8], [0.8, -0.6]])
     modes = (tbfa.Mode(3 * a @ turn, 9 * psi), second, tbfa.Mode(c / 3, omega / 9))
-    close(tbfa.identify(TENSOR._replace(modes=modes)), ours, 1e-13)
+    close(tbfa.identify(TENSOR._replace(modes=modes)), identified, 1e-13)
 
 
 def test_names_say_where_each_entry_is():

@@ -77,8 +77,8 @@ def test_derivatives_at_repeated_eigenvalues(dtype, length):
     params = tbfa.Params(jnp.zeros((3, 2)), (col, tbfa.Mode(jnp.zeros((2, 1)), jnp.ones(2))), 4.0)
     x = B[:9, :3, :2].astype(dtype)
     theta, _ = ravel_pytree(cast(params, dtype))
-    for ours, dense in zip(*(f(theta, x) for f in _DERIVATIVES), strict=True):
-        close(ours, dense, 1e-11 if dtype == np.float64 else 1e-4)
+    for derivative, dense in zip(*(f(theta, x) for f in _DERIVATIVES), strict=True):
+        close(derivative, dense, 1e-11 if dtype == np.float64 else 1e-4)
 
 
 def _unpack(t):

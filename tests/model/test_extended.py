@@ -50,16 +50,16 @@ def test_draws_have_the_scatter():
 
 
 def test_the_reported_form_is_the_same_law():
-    found = jax.jit(identified_extension)(PARAMS)
-    close(dense_scatter(found), dense_scatter(PARAMS), 1e-12)
-    assert all(np.abs(np.log(found.scales).mean(axis)).max() < 1e-12 for axis in (0, 1))
+    reported = jax.jit(identified_extension)(PARAMS)
+    close(dense_scatter(reported), dense_scatter(PARAMS), 1e-12)
+    assert all(np.abs(np.log(reported.scales).mean(axis)).max() < 1e-12 for axis in (0, 1))
 
 
 @pytest.mark.slow
-def test_the_information_with_holes_is_the_dense_one():
+def test_the_information_with_missing_cells_is_the_dense_one():
     params, seen = extended(make_params((3, 4), (1, 1)), 2), np.arange(12).reshape(3, 4) % 5 > 0
-    ours = tbfa.Model(lambda own: own).information(params, observed=seen)
-    close(ours, dense_information(lambda own: own, params, seen), 1e-11)
+    information = tbfa.Model(lambda theta: theta).information(params, observed=seen)
+    close(information, dense_information(lambda theta: theta, params, seen), 1e-11)
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_the_count_is_the_rank_of_the_jacobian(shape, ranks, isotropic, scales):
     params = extended(make_params(shape, ranks, isotropic=isotropic), 2)
     theta = params if scales else params._replace(scales=None)
     information = dense_information(
-        lambda own: own if scales else own._replace(scales=params.scales), theta
+        lambda theta: theta if scales else theta._replace(scales=params.scales), theta
     )
     count = count_extended(
         shape, ranks, [axis in isotropic for axis in range(len(shape))], 2, scales

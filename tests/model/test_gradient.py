@@ -21,5 +21,7 @@ def test_the_gradient_by_every_argument(shape, ranks, isotropic, n):
     def plain(params, x, weights):
         return weights @ tbfa.log_prob(params, x)
 
-    ours, theirs = (jax.jit(jax.value_and_grad(f, (0, 1, 2))) for f in (tbfa.log_likelihood, plain))
-    close(ours(*arguments), theirs(*arguments), 1e-11)
+    one_pass, autodiff = (
+        jax.jit(jax.value_and_grad(f, (0, 1, 2))) for f in (tbfa.log_likelihood, plain)
+    )
+    close(one_pass(*arguments), autodiff(*arguments), 1e-11)

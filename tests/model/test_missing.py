@@ -1,4 +1,4 @@
-"""How observations with holes are grouped. Each group is compiled by itself."""
+"""How observations with missing cells are grouped. Each group is compiled by itself."""
 
 import numpy as np
 import pytest
@@ -12,8 +12,8 @@ PARAMS = make_params((10, 9), (2, 1))
 
 def with_holes(counts):
     x, rng = np.array(simulate(PARAMS, len(counts))), np.random.default_rng(0)
-    for own, count in zip(x, counts, strict=True):
-        own.flat[rng.permutation(own.size)[:count]] = np.nan
+    for observation, count in zip(x, counts, strict=True):
+        observation.flat[rng.permutation(observation.size)[:count]] = np.nan
     return x
 
 
@@ -25,7 +25,7 @@ def with_holes(counts):
         ([60] * 8 + [10, 1, 0], [(1, 4), (1, 12), (8, 64)]),
     ],
 )
-def test_few_holes_join_a_wider_group_only_in_place_of_its_padding(counts, shapes):
+def test_few_missing_cells_join_a_wider_group_only_in_place_of_its_padding(counts, shapes):
     x = with_holes(counts)
     assert [group.cells.shape for group in find_holes(x, 90, None)] == shapes
     np.testing.assert_allclose(tbfa.log_prob(PARAMS, x), dense_log_prob(PARAMS, x))

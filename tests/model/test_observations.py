@@ -28,9 +28,9 @@ def test_against_dense_algebra(dtype):
     common = (scores @ loadings.T).reshape(B.shape) + TRUTH.mean
     expected = [delta, 34 / (4 + delta), scores.reshape(200, 2, 1), common]
     for function, value in zip(FUNCTIONS, expected, strict=True):
-        ours = function(cast(TRUTH, dtype), B.astype(dtype))
-        assert ours.dtype == dtype
-        close(ours, value, 300 * np.finfo(dtype).eps)
+        result = function(cast(TRUTH, dtype), B.astype(dtype))
+        assert result.dtype == dtype
+        close(result, value, 300 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
@@ -46,28 +46,26 @@ def test_rank_zero_reconstructs_the_mean():
 
 def test_bartlett_scores_equal_those_of_statsmodels():
     x = stats.zscore(np.array(reference("factanal_attitude")["data"], float), ddof=1)
-    theirs = Factor(x, 2, method="ml").fit()
-    params = tbfa.Params(
-        np.zeros(7), (tbfa.Mode(np.real(theirs.loadings), theirs.uniqueness),), np.inf
-    )
+    fit = Factor(x, 2, method="ml").fit()
+    params = tbfa.Params(np.zeros(7), (tbfa.Mode(np.real(fit.loadings), fit.uniqueness),), np.inf)
     # statsmodels takes the uniquenesses from the loadings, so both agree as far as it converged.
     close(
         tbfa.factor_scores(params, x, method="bartlett"),
-        np.real(theirs.factor_scoring(method="bartlett")),
+        np.real(fit.factor_scoring(method="bartlett")),
         1e-4,
     )
 
 
-def test_bartlett_scores_with_holes_are_generalised_least_squares():
+def test_bartlett_scores_with_missing_cells_are_generalised_least_squares():
     x, scatter = with_holes(B[:4], 0.1), dense_scatter(TRUTH)
     x[3, 1:] = np.nan  # one row cannot tell two factors apart
     loadings = np.kron(*(mode.loadings for mode in TRUTH.modes))
     scores = tbfa.factor_scores(TRUTH, x, method="bartlett")
-    for residual, ours in zip((x - TRUTH.mean).reshape(4, 30)[:3], scores, strict=False):
+    for residual, score in zip((x - TRUTH.mean).reshape(4, 30)[:3], scores, strict=False):
         seen = ~np.isnan(np.asarray(residual))
         solved = np.linalg.solve(scatter[np.ix_(seen, seen)], loadings[seen])
         close(
-            ours.ravel(),
+            score.ravel(),
             np.linalg.solve(solved.T @ loadings[seen], solved.T @ residual[seen]),
             1e-9,
         )

@@ -29,13 +29,13 @@ def test_tail_matches_scipy_for_every_nu(dtype, p):
         delta = np.array(
             [0, p, *law.isf([0.999, 0.6, 0.3, 0.05, 0.02 if nu < 1 else 1e-12])], dtype
         )
-        ours = function(delta, dtype(nu), dtype(p), p)
+        tail = function(delta, dtype(nu), dtype(p), p)
         exact = delta.astype(float)
         expected = law.sf(exact)
         if np.isfinite(nu):  # SciPy 1.14's F tail loses digits near zero, and its beta's does not
             near = stats.beta(p / 2, nu / 2).sf(exact / (nu + exact))
             expected = np.where(exact < nu, near, expected)
-        np.testing.assert_allclose(ours, expected, rtol=max(tol, 1e-10))
+        np.testing.assert_allclose(tail, expected, rtol=max(tol, 1e-10))
 
 
 def test_pvalues_are_uniform_under_the_model():

@@ -3,8 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import polygamma
 
 import tbfa_jax as tbfa
+from tbfa_jax.model.sampling import log_gamma_draws
 from tests.helpers import approx, cast, close, dense_scatter, make_params
 
 KEY = jax.random.key(0)
@@ -44,10 +46,6 @@ def test_sampling_under_vmap():
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [0.05, 1.5, 2000.0])
 def test_gamma_draws_and_their_derivative(shape):
-    from scipy.special import polygamma
-
-    from tbfa_jax.model.sampling import log_gamma_draws
-
     def draws(shape):
         return log_gamma_draws(jax.random.key(0), shape, 50_000)
 
