@@ -1,16 +1,18 @@
 """Check an information matrix against the expectation of the autodiff Hessian."""
 
-import re
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from tbfa_jax.checks.exact import exact_expectation
-from tbfa_jax.checks.order import rows_in_order
+from tbfa_jax.checks.order import Order, rows_in_order
 from tbfa_jax.checks.results import InformationCheck
 from tbfa_jax.checks.simulated import BATCHES, simulated_expectation
 from tbfa_jax.checks.verdict import Rows, judge
@@ -21,94 +23,120 @@ from tbfa_jax.model.coordinates import from_vector, parameter_names, to_vector
 from tbfa_jax.model.laws import Family, Law, Observed
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
+from tbfa_jax.numerics.backends import Tensor
+from tbfa_jax.runtime.closures import Closure
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.trees import is_concrete
 
-RESOLUTION = 1e-6  # beyond float32 and simulation, so it only admits the tiny blocks of float64
-
+# A block whose limit is below this counts as resolved. Neither float32 nor a simulation gets that
+# far, so by default it only admits the tiny blocks of an exact check in float64.
+RESOLUTION = 1e-6
 
 _exact = compiled()(exact_expectation)
 _simulated = compiled("for_scores")(simulated_expectation)
 _judge = compiled("rows", "exact")(judge)
 
 
-def rows_of(names: Sequence[str], blocks: Sequence[str], order: Any) -> Rows:
-    """The rows that `order` chooses among coordinates with these names, in these blocks."""
+def rows_of(names: Sequence[str], blocks: Sequence[str], order: Order) -> Rows:
+    """Return the rows that `order` chooses among coordinates with these names, in these blocks."""
     places = tuple(rows_in_order(order, names))
     return Rows(places, tuple(names[i] for i in places), tuple(blocks[i] for i in places))
 
 
-def part_of(matrix: Array, rows: Rows) -> Any:
-    """Those rows and columns of a matrix for all of θ."""
-    return (np.asarray(matrix) if is_concrete(matrix) else matrix)[np.ix_(*[rows.places] * 2)]
+def part_of(matrix: Array, rows: Rows) -> Tensor:
+    """Return these rows, and the same columns, of a matrix for all of θ, (D, D)."""
+    index = np.ix_(rows.places, rows.places)
+    return np.asarray(matrix)[index] if is_concrete(matrix) else matrix[index]
+
+
+def _cast(value: ArrayLike, dtype: DTypeLike) -> Tensor:
+    """Cast a concrete value in NumPy, since JAX would compile a program for it."""
+    return np.asarray(value, dtype) if is_concrete(value) else jnp.asarray(value, dtype)
 
 
 def check_law(
     law: Law,
     theta: Array,
     sample: Observed,
-    information: Any,
-    n: Any,
+    information: ArrayLike,
+    n: ArrayLike,
     rows: Rows,
-    resolution: Any,
+    resolution: ArrayLike,
     exact: bool,
     from_scores: bool = False,
 ) -> InformationCheck:
-    """Check the information of n such samples. Unless `exact`, the sample is drawn from the law.
+    """Compare a user's information matrix with the expectation of minus the Hessian, in any model.
 
-    `from_scores` says that the information was simulated too.
+    Args:
+        law: The model, as a function of θ.
+        theta: Where to check, (D,).
+        sample: If `exact`, it only says what is observed. Otherwise it holds draws from the model.
+        information: The matrix to check, which is for n such samples.
+        n: That number of samples.
+        rows: The coordinates that the matrix's rows stand for.
+        resolution: As in `check_information`.
+        exact: Whether to take the exact expectation, which only a `Family` has.
+        from_scores: Whether `information` was simulated too, and so has an error of its own.
     """
     check_number(n, "n", 0, np.inf)
     check_number(resolution, "resolution", 0, np.inf)
-    given, shape = as_floats(information, "information"), (len(rows.places),) * 2
-    if given.shape != shape:
+    information = as_floats(information, "information")
+    shape = (len(rows.places), len(rows.places))
+    if information.shape != shape:
         raise ValueError(
-            f"information must have shape {shape}, not {given.shape}. For a matrix of only some "
-            "coordinates, list them in order=."
+            f"information must have shape {shape}, not {information.shape}. For a matrix of only "
+            "some coordinates, list them in order=."
         )
     require_memory("The check", len(theta), 2 * len(theta), theta.dtype)
     if exact and sample.holes:
         cells = sample.x[0].size
         require_memory("The scatter of the observed cells", cells, 4 * cells, theta.dtype)
-    given, n, resolution = (
-        (np if is_concrete(own) else jnp).asarray(own, theta.dtype)
-        for own in (given, n, resolution)
-    )
     if exact:
         assert isinstance(law, Family)
-        found = _exact(law, theta, sample)
+        expectation = _exact(law, theta, sample)
     else:
-        found = _simulated(law, theta, sample, from_scores)
-    return _judge(found, given, n, resolution, rows, exact)
+        expectation = _simulated(law, theta, sample, from_scores)
+    matrix = _cast(information, theta.dtype)
+    n_samples, finest = _cast(n, theta.dtype), _cast(resolution, theta.dtype)
+    return _judge(expectation, matrix, n_samples, finest, rows, exact)
 
 
 @compiled("pairs")
 def _mirrored_draws(key: Array, params: Params, pairs: int) -> Array:
-    """Each draw beside its mirror image, so that the mean's blocks with the rest are exact."""
+    """Return draws about a mean of zero, each beside its mirror image, (2 pairs, d_1, …, d_M).
+
+    The blocks between the mean and the other parameters then have no Monte Carlo error.
+    """
     x = draw(key, params, pairs)
     return jnp.stack([x, -x], 1).reshape(-1, *x.shape[1:])
 
 
 def _with_free_entries(like: Params, theta: Array, _inputs: None) -> Params:
+    """Build the paper's model from θ, in the form that a `Family` calls for."""
     return from_vector(theta, like)
+
+
+def _block_of(name: str) -> str:
+    """Return the block of one of `parameter_names`: "mean", "modes[0]", …, or "nu"."""
+    return "mean" if name.startswith("mean") else name.partition(".")[0]
 
 
 def check_information(
     params: Params,
-    information: Any = None,
+    information: ArrayLike | None = None,
     *,
-    n: Any = 1,
+    n: ArrayLike = 1,
     method: str = "auto",
     draws: int = 4000,
     key: Array | None = None,
-    order: Any = None,
-    resolution: Any = RESOLUTION,
+    order: Order = None,
+    resolution: ArrayLike = RESOLUTION,
 ) -> InformationCheck:
     """Compare an information matrix with E[−Hessian of the log-density], block by block.
 
     The Hessian comes from autodiff, and its expectation is exact at any size. For other
-    coordinates, constraints, inputs or holes, see `Model.check_information`.
+    coordinates, constraints, inputs or missing cells, see `Model.check_information`.
 
     Args:
         params: Where to check.
@@ -130,23 +158,24 @@ def check_information(
     """
     params = as_params(params)
     check_choice(method, "method", ("auto", "cubature", "monte-carlo"))
-    given = None if information is None else as_floats(information, "information")
+    exact = method != "monte-carlo"
+    matrix = None if information is None else as_floats(information, "information")
     names = parameter_names(params)
-    blocks = [re.sub(r"\..*|(?<=^mean).*", "", name) for name in names]
-    rows = rows_of(names, blocks, order)
-    if given is None:
-        given = part_of(fisher_information(params, n), rows)
-    elif given.shape == (len(names) - 1,) * 2 and rows.names[len(names) - 1 :] == ("nu",):
-        rows = Rows(rows.places[:-1], rows.names[:-1], rows.blocks[:-1])
+    rows = rows_of(names, [_block_of(name) for name in names], order)
+    n_without_nu = len(names) - 1
+    if matrix is None:
+        matrix = part_of(fisher_information(params, n), rows)
+    elif matrix.shape == (n_without_nu, n_without_nu) and rows.names[n_without_nu:] == ("nu",):
+        rows = Rows(rows.places[:-1], rows.names[:-1], rows.blocks[:-1])  # ν is held fixed
+
     shape, dtype = params.mean.shape, params.mean.dtype
-    x: Any = np.zeros((1, *shape), dtype)
-    params = params._replace(mean=x[0])  # it only costs digits
-    if method == "monte-carlo":
-        pairs = BATCHES * -(-check_count(draws, "draws", BATCHES) // BATCHES)
+    x: Tensor = np.zeros((1, *shape), dtype)  # the exact expectation reads none of its values
+    params = params._replace(mean=x[0])  # the mean has no bearing, and would only cost digits
+    if not exact:
+        pairs = BATCHES * math.ceil(check_count(draws, "draws", BATCHES) / BATCHES)
         x = _mirrored_draws(as_key(0 if key is None else key), params, pairs)
-    theta = to_vector(params)
-    build: Any = jax.tree_util.Partial(_with_free_entries, params)
-    law = Family(build)
-    weights: Any = np.full(len(x), 1 / len(x), dtype)
-    sample = Observed(x, weights, (), None)
-    return check_law(law, theta, sample, given, n, rows, resolution, method != "monte-carlo")
+    # Like a closure, a partial function is a pytree, so new parameters compile nothing.
+    law = Family(cast(Closure, jax.tree_util.Partial(_with_free_entries, params)))
+    weights: Tensor = np.full(len(x), 1 / len(x), dtype)
+    sample = Observed(x, weights, holes=(), inputs=None)
+    return check_law(law, to_vector(params), sample, matrix, n, rows, resolution, exact)

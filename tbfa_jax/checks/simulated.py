@@ -1,4 +1,10 @@
-"""E[−Hessian of the log-density] of any law, from its draws."""
+"""E[−Hessian of the log-density] of any distribution, as a mean over draws from it.
+
+The draws come in `BATCHES` independent batches of equal size, with the same inputs in each. The
+spread of the batches' results gives the error bars.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +16,53 @@ from tbfa_jax.model.laws import Density, Law, Observed
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 
-BATCHES = 20  # whose spread gives the error bars
-_Moments = tuple[Array, Array, Array]  # a count, a mean and the squares about it
+BATCHES = 20
+
+
+class _RunningMoments(NamedTuple):
+    """The state of Welford's update of a mean and a variance, in which nothing cancels."""
+
+    n_batches: Array
+    mean: Array
+    squares: Array  # the sum of squares about the mean
+
+    def including(self, value: Array) -> "_RunningMoments":
+        """Return the moments after one more batch, which has this value."""
+        mean = self.mean + (value - self.mean) / (self.n_batches + 1)
+        return _RunningMoments(
+            self.n_batches + 1, mean, self.squares + (value - self.mean) * (value - mean)
+        )
 
 
 def _batches(sample: Observed) -> Observed:
+    """Return the sample with a leading axis of batches."""
     return jax.tree.map(lambda leaf: leaf.reshape(BATCHES, -1, *leaf.shape[1:]), sample)
 
 
 def _derivatives(law: Law, theta: Array, batch: Observed) -> tuple[Array, Array, Array]:
-    """Return one batch's scores, (D, n), their weights, and minus the weighted Hessian."""
+    """Return one batch's scores, (D, n), their weights, (n,), and minus its Hessian, (D, D).
+
+    The weights are scaled up, so that each batch alone estimates the whole sample's Hessian.
+    """
 
     def densities(theta: Array) -> Array:
         return law.log_densities(theta, batch)
 
     # One direction at a time: under `vmap` the passes over the draws lose their fast layout.
     basis, weights = loops.varying(jnp.eye(len(theta), dtype=theta.dtype)), BATCHES * batch.weights
-    _, product = jax.linearize(jax.grad(lambda at: -weights @ densities(at)), theta)
-    hessian = lax.map(product, basis)
-    return lax.map(jax.linearize(densities, theta)[1], basis), weights, (hessian + hessian.T) / 2
+    _, times_hessian = jax.linearize(jax.grad(lambda theta: -weights @ densities(theta)), theta)
+    hessian = lax.map(times_hessian, basis)
+    _, scores_along = jax.linearize(densities, theta)
+    return lax.map(scores_along, basis), weights, (hessian + hessian.T) / 2
 
 
 @compiled()
 def identities_by_batch(law: Law, theta: Array, sample: Observed) -> tuple[Array, Array, Array]:
-    """Return each batch's means of the score, its outer product and minus the Hessian."""
+    """Return each batch's means of the score, of its outer product and of minus the Hessian.
+
+    Their shapes are (BATCHES, D), and twice (BATCHES, D, D). If the draws follow the density, the
+    first has the expectation zero, and the other two have the same one.
+    """
 
     def of_batch(batch: Observed) -> tuple[Array, Array, Array]:
         scores, weights, hessian = _derivatives(law, theta, batch)
@@ -45,9 +74,10 @@ def identities_by_batch(law: Law, theta: Array, sample: Observed) -> tuple[Array
 def _largest_z(law: Law, sums: Array, hessian: Array, outer: Array) -> Array | None:
     """Return how many standard errors the mean score lies from zero, in its worst entry.
 
-    `sums` holds the sums of the weighted scores and of their squares, (2, D).
+    `sums` holds the sums of the weighted scores and of their squares, (2, D). `hessian` and `outer`
+    are the diagonals, (D,), of minus the Hessian and of the scores' outer product.
     """
-    if not isinstance(law, Density):  # the package's law is drawn by the package
+    if not isinstance(law, Density):  # only a user's sampler is in doubt
         return None
     total, squares = sums
     is_rounding = outer <= float(jnp.finfo(outer.dtype).eps) ** 0.5 * jnp.abs(hessian)
@@ -57,29 +87,28 @@ def _largest_z(law: Law, sums: Array, hessian: Array, outer: Array) -> Array | N
 def simulated_expectation(
     law: Law, theta: Array, sample: Observed, for_scores: bool
 ) -> Expectation:
-    """The sample is `BATCHES` independent runs of equal length, with the same inputs in each.
+    """Return the mean of minus the Hessian at θ over a sample of draws, with its error bars.
 
-    `for_scores`, the error bars allow for a matrix that is itself simulated, from as many scores.
+    With `for_scores`, the error bars allow for a comparison with a matrix that is itself simulated,
+    from as many scores.
     """
 
-    def add(state: _Moments, batch: Observed) -> tuple[_Moments, Array]:
+    def add(moments: _RunningMoments, batch: Observed) -> tuple[_RunningMoments, Array]:
         scores, weights, hessian = _derivatives(law, theta, batch)
-        both = jnp.stack([hessian, (scores * weights[None]) @ scores.T])
-        count, mean, squares = state  # Welford's update, in which nothing cancels
-        moved = mean + (both - mean) / (count + 1)
-        sums = jnp.stack([scores @ weights, scores**2 @ weights**2])
-        return (count + 1, moved, squares + (both - mean) * (both - moved)), sums
+        outer = (scores * weights[None]) @ scores.T
+        moments = moments.including(jnp.stack([hessian, outer]))
+        return moments, jnp.stack([scores @ weights, scores**2 @ weights**2])
 
-    zeros = jnp.zeros((2, *theta.shape * 2), theta.dtype)
-    (_, (hessian, outer), squares), sums = loops.scan(
-        add, (zeros[0, 0, 0], zeros, zeros), _batches(sample)
-    )
-    bars = jnp.sqrt(jnp.abs(squares) / (BATCHES * (BATCHES - 1)))
+    zeros = jnp.zeros((2, len(theta), len(theta)), theta.dtype)
+    start = _RunningMoments(zeros[0, 0, 0], zeros, zeros)
+    moments, score_sums = loops.scan(add, start, _batches(sample))
+    hessian, outer = moments.mean
+    standard_errors = jnp.sqrt(jnp.abs(moments.squares) / (BATCHES * (BATCHES - 1)))  # of those two
     # The scores' outer product has the same mean, unless the density has a kink or the draws follow
     # another law. Neither is then known to be the information, and the gap is the error bar.
     gap = jnp.abs(hessian - outer)
-    widened = jnp.where(gap > ERROR_BARS * bars.sum(0), gap, bars[0])
+    widened = jnp.where(gap > ERROR_BARS * standard_errors.sum(0), gap, standard_errors[0])
     growth = jnp.asarray(len(sample.weights) ** 0.5, theta.dtype)
-    sampler_z = _largest_z(law, sums.sum(0), jnp.diagonal(hessian), jnp.diagonal(outer))
-    bars = bars.sum(0) if for_scores else widened
+    sampler_z = _largest_z(law, score_sums.sum(0), jnp.diagonal(hessian), jnp.diagonal(outer))
+    bars = standard_errors.sum(0) if for_scores else widened
     return Expectation(hessian, bars, jnp.diagonal(outer), growth, sampler_z)

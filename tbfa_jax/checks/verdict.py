@@ -1,4 +1,9 @@
-"""The comparison of two matrices block by block, and how fine it can be."""
+"""Compare a user's information matrix with the expected one, block by block.
+
+Every entry is first divided by √(I_ii I_jj), so that it has no units. A block's *error* is then its
+largest difference, and its *limit* is the largest error that rounding and simulation explain. It is
+*resolved* if that limit is so small that a real mistake could not hide below it.
+"""
 
 import itertools
 from typing import NamedTuple
@@ -29,50 +34,73 @@ class Expectation(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Those of a user's matrix."""
+    """The coordinate that each row of a user's matrix stands for."""
 
-    places: tuple[int, ...]  # in θ
-    names: tuple[str, ...]
-    blocks: tuple[str, ...]
+    places: tuple[int, ...]  # its position in θ
+    names: tuple[str, ...]  # such as "mean[0,1]"
+    blocks: tuple[str, ...]  # such as "mean"
 
 
 def _scale(diagonal: Array, gross: Array) -> Array:
-    """√I_ii. A coordinate may have no information, and rounding must not be divided by that."""
+    """Return √I_ii, (D,), kept above rounding, since a coordinate may have no information."""
     share = 1e-4 if diagonal.dtype == jnp.float64 else 1e-2
     square = jnp.abs(diagonal) + share * gross
     underflow = float(jnp.finfo(diagonal.dtype).tiny) / tolerance_of(diagonal.dtype)
     return jnp.where(square == 0, 1, jnp.sqrt(square + underflow))
 
 
+def _limits(sizes: Array, noise: Array, growth: Array) -> Array:
+    """Return each block's limit, from its largest entry and its largest error bar."""
+    eps, tolerance = float(jnp.finfo(sizes.dtype).eps), tolerance_of(sizes.dtype)
+    # In float32 a whole block may be smaller than the tolerance, which is then lowered for it.
+    least = tolerance if sizes.dtype == jnp.float64 else _LEAST_IN_FLOAT32
+    of_formula = jnp.clip(_SHARE / 2 * sizes, least, tolerance)
+    limits = jnp.maximum(of_formula, _ROUNDINGS * eps * growth) + ERROR_BARS * noise
+    return jnp.where(jnp.isfinite(sizes), limits, jnp.nan)
+
+
+def _is_resolved(sizes: Array, noise: Array, limits: Array, resolution: Array) -> Array:
+    """Return whether each block's limit is fine enough for a pass to mean something."""
+    eps = float(jnp.finfo(sizes.dtype).eps)
+    is_zero = (sizes + noise <= _ROUNDINGS * eps) & (limits <= _COARSEST)
+    return is_zero | (limits <= jnp.maximum(_SHARE * sizes, resolution))
+
+
 def judge(
-    found: Expectation, given: Array, n: Array, resolution: Array, rows: Rows, exact: bool
+    expectation: Expectation,
+    information: Array,
+    n: Array,
+    resolution: Array,
+    rows: Rows,
+    exact: bool,
 ) -> InformationCheck:
-    """`given` is for n times the sample of `found`."""
-    places, labels = np.array(rows.places), list(dict.fromkeys(rows.blocks))
-    owners = np.array([labels.index(block) for block in rows.blocks])
-    expected, bars = (n * matrix[places][:, places] for matrix in (found.matrix, found.bars))
-    scale = _scale(jnp.diagonal(expected), n * found.gross[places])
+    """Compare a user's `information` with n times the expectation, in these rows and columns.
+
+    An entry of `information` that is NaN was not derived, and is left out.
+    """
+    places = np.array(rows.places)
+    labels = list(dict.fromkeys(rows.blocks))
+    block_of_row = np.array([labels.index(block) for block in rows.blocks])
+    expected = n * expectation.matrix[places][:, places]
+    bars = n * expectation.bars[places][:, places]
+    scale = _scale(jnp.diagonal(expected), n * expectation.gross[places])
 
     def largest(matrix: Array) -> Array:
+        """Return each block's largest entry without units, as a symmetric matrix of blocks."""
         relative = jnp.abs(matrix) / scale[:, None] / scale[None, :]
         relative = jnp.where(jnp.isnan(relative), jnp.inf, relative)
-        for _ in range(2):
-            relative = jax.ops.segment_max(relative, owners, len(labels)).T
+        for _ in range(2):  # over the rows, and then over the columns
+            relative = jax.ops.segment_max(relative, block_of_row, len(labels)).T
         return jnp.maximum(relative, relative.T)
 
-    is_derived = ~jnp.isnan(given)
-    errors, noise, sizes = (
-        largest(jnp.where(is_derived, a, 0)) for a in (given - expected, bars, expected)
-    )
+    is_derived = ~jnp.isnan(information)
+    errors = largest(jnp.where(is_derived, information - expected, 0))
+    noise = largest(jnp.where(is_derived, bars, 0))
+    sizes = largest(jnp.where(is_derived, expected, 0))
     is_absent = largest(jnp.where(is_derived, jnp.inf, 0)) == 0
-    eps, tolerance = float(jnp.finfo(given.dtype).eps), tolerance_of(given.dtype)
-    # In float32 a whole block may be smaller than the tolerance, which is then lowered for it.
-    least = tolerance if given.dtype == jnp.float64 else _LEAST_IN_FLOAT32
-    allowed = jnp.clip(_SHARE / 2 * sizes, least, tolerance)
-    limits = jnp.maximum(allowed, _ROUNDINGS * eps * found.growth) + ERROR_BARS * noise
-    limits = jnp.where(jnp.isfinite(sizes), limits, jnp.nan)
-    is_zero = (sizes + noise <= _ROUNDINGS * eps) & (limits <= _COARSEST)
-    resolved = is_zero | (limits <= jnp.maximum(_SHARE * sizes, resolution))
+    limits = _limits(sizes, noise, expectation.growth)
+    resolved = _is_resolved(sizes, noise, limits, resolution)
+    # A block that was not derived does not stand in the way of a pass, unless none was derived.
     resolved = jnp.where(is_absent, is_derived.any(), resolved)
 
     def by_block(matrix: Array) -> dict[tuple[str, str], Array]:
@@ -86,9 +114,9 @@ def judge(
         exact,
         limits=by_block(limits),
         resolved=by_block(resolved),
-        given=given,
+        given=information,
         scale=scale,
         names=rows.names,
         blocks=rows.blocks,
-        sampler_z=found.sampler_z,
+        sampler_z=expectation.sampler_z,
     )
