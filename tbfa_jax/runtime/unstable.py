@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax._src import config, core
+from jax._src.config import _check_vma
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
@@ -232,7 +233,7 @@ def varying_axes(array: ArrayLike) -> frozenset[str]:
 
 def without_varying_checks() -> contextlib.AbstractContextManager[object]:
     """Return a context in which `jax.shard_map` does not check along which axes arrays vary."""
-    return config._check_vma(False)
+    return _check_vma(False)
 
 
 # A linear map with a transpose of our choice
