@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import Array
 
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.runtime import loops
@@ -27,17 +28,18 @@ _MOST_ENTRIES, _MOST_ON_CPU = 2**21, 2**16
 
 
 class Backend(NamedTuple):
-    """The operations that differ between the two."""
+    """The operations that differ between NumPy on the host and a traced JAX program."""
 
     xp: ModuleType  # `numpy` or `jax.numpy`
-    while_loop: Callable[..., Any]  # (running, body, start)
-    cond: Callable[..., Any]  # (condition, if_true, if_false), both without arguments
+    while_loop: Callable[..., PyTree]  # (running, body, start) to the final state
+    cond: Callable[..., PyTree]  # (condition, if_true, if_false), both without arguments
     receive: Callable[[PyTree], PyTree]  # makes `xp`'s arrays of a compiled program's results
-    eigh: Callable[[Tensor], tuple[Tensor, Tensor]]
+    eigh: Callable[[Tensor], tuple[Tensor, Tensor]]  # ascending eigenvalues, and their vectors
     # W with W'W = A⁻¹, for one matrix or a stack. It is NaN unless A is positive definite.
     inverse_root: Callable[[Tensor], Tensor]
     map_blocks: Callable[[Callable[[Tensor], Tensor], Tensor], Tensor]  # as `jax.lax.map`
-    sum_by: Callable[[Tensor, Tensor], Tensor]  # adds the columns of (K, N) by labels below N
+    # From labels below N, (N,), and values, (K, N), to each label's sum of columns, (K, N).
+    sum_by: Callable[[Tensor, Tensor], Tensor]
 
     def in_blocks(self, function: Callable[[Tensor], Tensor], rows: Tensor, entries: int) -> Tensor:
         """Apply a function of a stack of rows to all of `rows`, a few at a time.
@@ -49,10 +51,11 @@ class Backend(NamedTuple):
         return self.in_blocks_of(max(1, most // entries), function, rows)
 
     def in_blocks_of(self, most: int, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """`in_blocks`, with at most this many rows in a block."""
+        """Apply a function of a stack of rows to all of `rows`, at most `most` rows at a time."""
         count = math.ceil(len(rows) / most)
         if count == 1:
             return self.receive(function(rows))
+        # Rows of zeros fill the last block, and their results are dropped.
         width = math.ceil(len(rows) / count)
         padded = self.xp.pad(rows, ((0, count * width - len(rows)), (0, 0)))
         results = self.map_blocks(function, padded.reshape(count, width, -1))
@@ -73,7 +76,10 @@ def _host_inverse_root(matrix: np.ndarray) -> np.ndarray:
             return np.full_like(matrix, np.nan)
     factorise, invert = scipy.linalg.get_lapack_funcs(("potrf", "trtri"), [matrix])
     root, failed = factorise(matrix, lower=True)
-    return np.full_like(matrix, np.nan) if failed else invert(root, lower=True)[0]
+    if failed:
+        return np.full_like(matrix, np.nan)
+    inverse, _ = invert(root, lower=True)
+    return inverse
 
 
 def _host_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +90,15 @@ def _host_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _host_sum_by(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.stack([np.bincount(labels, row, len(row)) for row in rows]).astype(rows.dtype)
+
+
+def _traced_eigh(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = lane_by_lane(lambda square: tuple(jnp.linalg.eigh(square)))(matrix)
+    return values, vectors
+
+
+def _traced_inverse_root(matrix: Array) -> Array:
+    return jax.vmap(inverse_root)(matrix) if matrix.ndim > 2 else inverse_root(matrix)
 
 
 HOST = Backend(
@@ -101,10 +116,8 @@ TRACED = Backend(
     while_loop=loops.while_loop,
     cond=loops.cond,
     receive=lambda results: results,
-    eigh=lambda matrix: lane_by_lane(lambda square: tuple(jnp.linalg.eigh(square)))(matrix),
-    inverse_root=lambda matrix: (jax.vmap(inverse_root) if matrix.ndim > 2 else inverse_root)(
-        matrix
-    ),
+    eigh=_traced_eigh,
+    inverse_root=_traced_inverse_root,
     map_blocks=jax.lax.map,
     sum_by=lambda labels, rows: jnp.zeros_like(rows).at[:, labels].add(rows),
 )

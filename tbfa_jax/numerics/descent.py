@@ -1,44 +1,61 @@
-"""The safeguarded Newton iteration shared by the small problems between passes over the data."""
+"""A safeguarded Newton iteration, for the small problems between passes over the data.
+
+The caller evaluates the objective and proposes a step. `descend` keeps the step if it does not
+raise the value, shortens it if it does, and decides when to stop.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.trees import choose
+from tbfa_jax.runtime.trees import PyTree, choose
 
 # Near the minimum a gain drowns in rounding, while Newton's steps still double the correct digits.
 # This many such steps in a row take a half-precise position to full precision, with one to spare.
 _MAX_UNVERIFIED = 3
-_BACKTRACK, _SHORTEST = 0.3, 1e-4  # a failed step is cut by the first, at most eight times
+# A failed step is cut to this fraction of its length, until it is shorter than `_SHORTEST`. That
+# happens after eight failures.
+_BACKTRACK = 0.3
+_SHORTEST = 1e-4
 
 
 class Point(NamedTuple):
-    """An objective at one position, and what it suggests next."""
+    """An objective at one position, and the step that it suggests from there."""
 
-    position: Any
-    step: Any
+    position: Array
+    step: Array
     value: Array
-    rounding: Array  # the error of the value
+    rounding: Array  # the rounding error of the value
     predicted_decrease: Array  # by the step; inf insists on the step
-    extra: Any = ()
+    extra: PyTree = ()  # whatever else the caller wants to keep of the evaluation
 
 
-class _Search(NamedTuple):
-    """All of these have the value's float type."""
+class _LineSearch(NamedTuple):
+    """The progress of `descend`. The counts too have the value's float type."""
 
-    gained: Array
-    tries: Array
+    gained: Array  # the decrease since the first evaluation
+    tries: Array  # evaluations so far
     length: Array  # the fraction of the step to try next
     unverified: Array  # steps in a row whose gain was within rounding
 
 
-def unevaluated(position: Any, step: Array, extra: Any = ()) -> Point:
-    """A start for `descend`, whose first evaluation applies `step`."""
+def unevaluated(position: Array, step: Array, extra: PyTree = ()) -> Point:
+    """Return a start for `descend`, whose first evaluation applies `step` and is always kept.
+
+    `extra` must have the shapes of the `extra` that the evaluations give.
+    """
     infinite = jnp.array(jnp.inf, step.dtype)
-    return Point(position, step, infinite, jnp.zeros_like(infinite), infinite, extra)
+    return Point(
+        position,
+        step,
+        value=infinite,
+        rounding=jnp.zeros_like(infinite),
+        predicted_decrease=infinite,
+        extra=extra,
+    )
 
 
 def descend(
@@ -47,36 +64,45 @@ def descend(
     tol: Array,
     max_steps: int,
     forcing: Array | float = 0.0,
-    loop: Callable[..., Any] = loops.while_loop,
+    loop: Callable[..., PyTree] = loops.while_loop,
 ) -> Point:
     """Minimise, keeping only steps that do not raise the value by more than its rounding error.
 
-    `advance(point, length, count)` moves that fraction of `point.step` and evaluates there. It is
-    traced once, which is why the start comes unevaluated. The search ends when a step predicts
-    less than `tol`, or less than `forcing` times what has been gained.
+    Args:
+        advance: `advance(point, length, count)` moves by the fraction `length` of `point.step` and
+            evaluates there; `count` is the number of evaluations before. It is traced only once,
+            which is why the start comes from `unevaluated`.
+        start: Where to begin.
+        tol: The search ends when a step predicts a smaller decrease than this.
+        max_steps: The most evaluations.
+        forcing: It also ends when a step predicts less than this fraction of the gain so far.
+        loop: What runs the iteration, with the arguments of `jax.lax.while_loop`.
+
+    Returns:
+        The last point that was kept.
     """
 
-    def unfinished(state: tuple[Point, _Search]) -> Array:
+    def unfinished(state: tuple[Point, _LineSearch]) -> Array:
         point, search = state
         worthwhile = point.predicted_decrease > jnp.maximum(tol, forcing * search.gained)
         stuck = (search.length < _SHORTEST) | (search.unverified >= _MAX_UNVERIFIED)
         return worthwhile & ~stuck & (search.tries < max_steps)
 
-    def attempt(state: tuple[Point, _Search]) -> tuple[Point, _Search]:
+    def attempt(state: tuple[Point, _LineSearch]) -> tuple[Point, _LineSearch]:
         point, search = state
         trial = advance(point, search.length, search.tries)
         gain = point.value - trial.value
         keep = gain >= -point.rounding
-        return choose(keep, trial, point), _Search(
+        verified = gain > point.rounding
+        return choose(keep, trial, point), _LineSearch(
+            # The first gain is from the start's infinite value, and does not count.
             gained=search.gained + jnp.where(keep & (search.tries > 0), gain, 0),
             tries=search.tries + 1,
             length=jnp.where(keep, 1, search.length * _BACKTRACK),
-            unverified=jnp.where(
-                gain > point.rounding, 0, search.unverified + keep.astype(gain.dtype)
-            ),
+            unverified=jnp.where(verified, 0, search.unverified + keep.astype(gain.dtype)),
         )
 
     zero = jnp.zeros_like(start.value)
-    search = _Search(gained=zero, tries=zero, length=zero + 1, unverified=zero)
-    best, _ = loops.while_loop_with_packed_scalars(unfinished, attempt, (start, search), loop)
+    search = _LineSearch(gained=zero, tries=zero, length=zero + 1, unverified=zero)
+    best, _ = loop(unfinished, attempt, (start, search))
     return best

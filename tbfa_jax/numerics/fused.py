@@ -18,27 +18,33 @@ _LONGEST_MODE = 8  # beyond this, XLA no longer makes one kernel of a product
 
 
 def passes_fuse(whiteners: Sequence[Whitener]) -> bool:
-    """Whether the functions of this module serve a sample with these modes."""
-    short = all(mode.dense is not None and len(mode.dense) <= _LONGEST_MODE for mode in whiteners)
+    """Return whether the functions of this module serve a sample with these modes."""
+    short = all(
+        whitener.dense is not None and len(whitener.dense) <= _LONGEST_MODE
+        for whitener in whiteners
+    )
     return short and current_path() == ACCELERATOR
 
 
 def _white_residuals(
     x: Array, mean: Array, whiteners: Sequence[Whitener], axes: Sequence[int]
 ) -> Array:
-    """Subtract the mean, and whiten along these axes in turn."""
+    """Subtract the mean, and whiten along these axes in turn. The result has the shape of x."""
+    centre = mean[..., None]
     if not axes:
-        return x - mean[..., None]
-    first, matrix = axes[0], whiteners[axes[0]].dense
-    assert matrix is not None
+        return x - centre
+    first_axis, *later_axes = axes
+    first_matrix = whiteners[first_axis].dense
+    assert first_matrix is not None
 
     def term(k: int) -> Array:
         # Slice by slice: residuals that several terms shared would be written to memory.
-        values, centre = (lax.slice_in_dim(a, k, k + 1, axis=first) for a in (x, mean[..., None]))
-        return along(matrix[:, k], first, x.ndim) * (values - centre)
+        values = lax.slice_in_dim(x, k, k + 1, axis=first_axis)
+        means = lax.slice_in_dim(centre, k, k + 1, axis=first_axis)
+        return along(first_matrix[:, k], first_axis, x.ndim) * (values - means)
 
-    white = total(map(term, range(len(matrix))))
-    for axis in axes[1:]:
+    white = total(term(k) for k in range(len(first_matrix)))
+    for axis in later_axes:
         matrix = whiteners[axis].dense
         assert matrix is not None
         white = fused_product(matrix, white, axis)
@@ -46,7 +52,8 @@ def _white_residuals(
 
 
 def fused_distances(x: Array, mean: Array, whiteners: Sequence[Whitener]) -> Array:
-    """Return δ, (N,). All but its last product are those of the last mode's scatter."""
+    """Return each observation's squared Mahalanobis distance δ, (N,)."""
+    # In this order, all products but the last are shared with the scatter of the last mode.
     modes = range(mean.ndim)
     return (_white_residuals(x, mean, whiteners, modes) ** 2).sum(modes)
 
@@ -54,9 +61,13 @@ def fused_distances(x: Array, mean: Array, whiteners: Sequence[Whitener]) -> Arr
 def fused_gram(
     x: Array, mean: Array, whiteners: Sequence[Whitener], weights: Array, axis: int
 ) -> Array:
-    """Return the weighted sum of outer products of one mode's fibres, white in the other modes."""
+    """Return the weighted sum of the outer products of one mode's residual fibres, (d, d).
+
+    The residuals are first whitened along the other modes. `weights` has shape (N,).
+    """
     white = _white_residuals(x, mean, whiteners, other_axes(axis, mean.ndim))
     products = jnp.expand_dims(white, axis) * jnp.expand_dims(white, axis + 1)
     weights = along(weights, x.ndim, products.ndim)
     summed = [k for k in range(products.ndim) if k not in (axis, axis + 1)]
-    return jnp.where(weights > 0, weights * products, 0).sum(summed)  # a square may have overflowed
+    # The square of an observation without weight may have overflowed.
+    return jnp.where(weights > 0, weights * products, 0).sum(summed)

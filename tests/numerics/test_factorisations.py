@@ -18,7 +18,7 @@ def by_qr(a):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("ours", "lapack"),
+    ("factorise", "lapack"),
     [
         (inverse, jnp.linalg.inv),
         (lambda a: inverse_root(a @ a.T), lambda a: jnp.linalg.inv(jnp.linalg.cholesky(a @ a.T))),
@@ -26,11 +26,11 @@ def by_qr(a):
     ],
     ids=["inverse", "inverse_root", "rotation"],
 )
-def test_values_and_two_derivatives_equal_those_of_lapack(ours, lapack):
+def test_values_and_two_derivatives_equal_those_of_lapack(factorise, lapack):
     def jet(function):
         return jax.jit(lambda a: (function(a), jax.jacrev(function)(a), jax.hessian(function)(a)))
 
-    close(jet(ours)(A), jet(lapack)(A), 1e-10)
+    close(jet(factorise)(A), jet(lapack)(A), 1e-10)
 
 
 @pytest.mark.slow
@@ -47,5 +47,5 @@ def test_the_whitener_keeps_its_digits_at_the_floor(dtype, floor, tol, at_floor)
         a, r = mpmath.matrix(loadings.tolist()), mpmath.matrix(residual.tolist())
         scatter = a * a.T + mpmath.diag(psi.tolist())
         exact = float((r.T * scatter**-1 * r)[0]), float(mpmath.log(mpmath.det(scatter)))
-    own = make_whitener(jnp.asarray(loadings), jnp.asarray(psi))
-    close(((own.whiten(residual[:, None], 0) ** 2).sum(), own.log_det), exact, tol)
+    whitener = make_whitener(jnp.asarray(loadings), jnp.asarray(psi))
+    close(((whitener.whiten(residual[:, None], 0) ** 2).sum(), whitener.log_det), exact, tol)

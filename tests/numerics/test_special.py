@@ -24,8 +24,8 @@ def test_radial_density_and_its_derivatives_match_mpmath(dtype, p):
     for nu in NUS:
         for delta in (0.0, 0.6 * p, 40.0 * p):
             eta, delta = dtype(1 / nu), dtype(delta)
-            ours = function(delta, eta, dtype(p))
-            for order, value in enumerate(ours):
+            jet = function(delta, eta, dtype(p))
+            for order, value in enumerate(jet):
                 at = mp.mpf(float(eta))
                 truth = mp.diff(lambda e, d=float(delta): exact(d, e, mp.mpf(p)), at, order)
                 # The size of the terms that are summed, of which the result may be a small rest.
@@ -37,8 +37,8 @@ def test_the_slope_for_heavy_tails_keeps_its_digits_at_many_cells():
     eta, p = np.float32(1 / 3), 4096
     for delta in (0.3 * p, 1.0 * p, 7.0 * p):
         truth = mp.diff(lambda e, d=delta: exact(d, e, mp.mpf(p)), mp.mpf(float(eta)))
-        ours = radial_log_density(np.float32(delta), eta, np.float32(p))[1]
-        assert ours == approx(float(truth), abs=3e-5)
+        slope = radial_log_density(np.float32(delta), eta, np.float32(p)).first
+        assert slope == approx(float(truth), abs=3e-5)
 
 
 @both_floats
@@ -48,13 +48,13 @@ def test_information_keeps_its_relative_accuracy(dtype, p):
     for nu in map(mp.mpf, NUS):
         truth = (mp.psi(1, nu / 2) - mp.psi(1, (nu + p) / 2)) / 4
         truth -= p * (nu + p + 4) / (2 * nu * (nu + p) * (nu + p + 2))
-        ours = function(dtype(1 / nu), p)
-        assert ours == approx(float(truth * nu**4), rel=200 * np.finfo(dtype).eps)
+        information = function(dtype(1 / nu), p)
+        assert information == approx(float(truth * nu**4), rel=200 * np.finfo(dtype).eps)
     assert function(dtype(0), p) == approx(p * (p + 6) / 2, rel=1e-6)
 
 
 def test_log_minus_digamma_matches_mpmath():
     for nu in NUS:
         x = (mp.mpf(nu) + 5) / 2
-        ours = jax.jit(log_minus_digamma)(jnp.array(1 / nu), jnp.array(5.0))
-        assert ours == approx(float(mp.log(x) - mp.digamma(x)), rel=1e-12)
+        value = jax.jit(log_minus_digamma)(jnp.array(1 / nu), jnp.array(5.0))
+        assert value == approx(float(mp.log(x) - mp.digamma(x)), rel=1e-12)

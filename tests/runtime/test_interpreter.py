@@ -9,7 +9,6 @@ from jax import lax
 
 import tbfa_jax as tbfa
 from tbfa_jax.inference.uncertainty import uncertainty
-from tbfa_jax.numerics.tensor import sums
 from tbfa_jax.runtime import compiling, programs
 from tbfa_jax.runtime.interpreter import rules
 from tbfa_jax.runtime.interpreter.evaluate import interpret
@@ -35,7 +34,7 @@ def shapes(a):
     running = jnp.cumsum(a, 1), lax.cummax(a, 0, reverse=True), a.argmin(1), a.max((0, 2))
     parts = jnp.split(a, [1, 3], 1), jnp.unstack(a, axis=2), jnp.stack([a, a], 1)
     return (
-        sums(a, a**2),
+        (a.sum(0), (a**2).sum(0)),
         products,
         running,
         parts,
