@@ -1,11 +1,13 @@
-"""Repeat a step until it has converged. One loop and one stopping rule serve every method.
+"""The loop of a fit: when it has converged, and when the likelihood has no proper maximum.
 
-Signs that the likelihood has no proper maximum.
+`iterate` repeats a step. It knows a state only through an `Assessment`, so one loop and one
+stopping rule serve every method, as well as mixtures and joint factors. Sections 8 and 9 of
+docs/algorithm.md derive the rule and the signs of a collapse.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +18,7 @@ from tbfa_jax.numerics.lowrank import Whitener
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import precise_dot, weighted_sums
 from tbfa_jax.runtime.batching import narrowing_loop
-from tbfa_jax.runtime.trees import choose
+from tbfa_jax.runtime.trees import PyTree, choose
 from tbfa_jax.solver.e_step import State
 from tbfa_jax.solver.mode.profile import is_singular
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
@@ -33,24 +35,48 @@ _SPARE_FIBRES = 2
 # A scatter has collapsed once it has shrunk by ε to this power. Rounding takes over near ε².
 _SHRUNK = 1.25
 
+_RUNNING = -1  # the status of a fit that has not ended
+# Early steps converge faster than late ones, so the rate is never taken to be below this.
+_FASTEST_RATE = 0.15
+
+# Each cell adds to a log-density's rounding error: a few ε for the products and sums, and a part
+# of ε √(Σ_ii/ψ_i) for the cancellation in whitening. Both multiples are empirical.
+_ROUNDINGS_PER_CELL = 4
+_CANCELLATION = 1 / 4
+# The next three are in units of that error. A step whose squared length is below the square of
+# the first is all rounding, since the estimate of the error is a generous one.
+_STALL = 1 / 8
+# A gain is a difference of two values, each of which may be off by twice the typical error.
+_FALL = 4
+# No rounding explains a fall of this size: the arithmetic has broken down.
+_BREAKDOWN = 100
+# A uniqueness within this multiple of its floor is lifted when the floor rises.
+_NEAR_FLOOR = 2
+# That can cost each cell about as much as the floor itself. This multiple of it is excused.
+_FLOOR_MARGIN = 100
+
 
 def has_collapsed(distances: Distances, weights: Array, nu: Array) -> Array:
-    """Whether the mean has fallen onto one observation, or onto k identical ones (eq. 9.1)."""
+    """Return whether the mean has fallen onto one observation, or onto identical ones (eq. 9.1)."""
     delta, _, p = distances
-    nearest = delta <= jnp.where(weights > 0, delta, jnp.inf).min() * (1 + _TIED)
-    tau, other = expected_weight(delta, 1 / nu, p), (~nearest).astype(delta.dtype)
-    _, nearest_cells, others, total_tau, others_tau = weighted_sums(
-        weights, (1 - other) * p, other, tau, other * tau
+    least_delta = jnp.where(weights > 0, delta, jnp.inf).min()
+    is_nearest = delta <= least_delta * (1 + _TIED)
+    is_other = (~is_nearest).astype(delta.dtype)
+    tau = expected_weight(delta, 1 / nu, p)
+    _, cells_of_nearest, n_others, total_tau, tau_of_others = weighted_sums(
+        weights, (1 - is_other) * p, is_other, tau, is_other * tau
     )
-    alone = others_tau < _NEGLIGIBLE_WEIGHT * total_tau
-    return alone & (others > 0) & (nu * others < nearest_cells)
+    others_are_ignored = tau_of_others < _NEGLIGIBLE_WEIGHT * total_tau
+    return others_are_ignored & (n_others > 0) & (nu * n_others < cells_of_nearest)
 
 
 def has_shrunk(params: Params, start: Params) -> Array:
-    """Whether some cell's scatter is all but zero beside the start's, as under eq. 9.3."""
-    pairs = zip(params.modes, start.modes, strict=True)
-    ratio = math.prod((variances(now) / variances(first)).min() for now, first in pairs)
-    return jnp.asarray(ratio) < float(jnp.finfo(params.nu.dtype).eps) ** _SHRUNK
+    """Return whether some cell's scatter is all but zero beside the start's, as under eq. 9.3."""
+    least_ratio = math.prod(
+        (variances(mode) / variances(start_mode)).min()
+        for mode, start_mode in zip(params.modes, start.modes, strict=True)
+    )
+    return jnp.asarray(least_ratio) < float(jnp.finfo(params.nu.dtype).eps) ** _SHRUNK
 
 
 def has_dependent_variables(
@@ -60,89 +86,85 @@ def has_dependent_variables(
     weights: Array,
     floor: Array,
 ) -> Array:
-    """Whether some variables are exact linear functions of others (eq. 9.2).
+    """Return whether some variables are exact linear functions of others (eq. 9.2).
 
     Either a mode's scatter is singular although there are enough fibres to fill it, or the
     floor is all that keeps the fitted scatter from being singular. A floor that the user has
     raised is a constraint of their model, and is no such sign.
     """
-    residuals = (weights > 0).sum().astype(weights.dtype) - 1  # the mean takes one
+    n_residuals = (weights > 0).sum().astype(weights.dtype) - 1  # the mean takes one
     signs = []
-    for mode, whitener, own in zip(params.modes, whiteners, diagnostics, strict=True):
+    for mode, whitener, mode_diagnostics in zip(params.modes, whiteners, diagnostics, strict=True):
         d = len(mode.loadings)
-        enough_fibres = residuals * (params.mean.size // d) >= d + _SPARE_FIBRES
-        signs.append(is_singular(own.unexplained) & enough_fibres)
+        enough_fibres = n_residuals * (params.mean.size // d) >= d + _SPARE_FIBRES
+        signs.append(is_singular(mode_diagnostics.unexplained) & enough_fibres)
         held = at_floor(mode, jnp.minimum(floor, default_floor(floor.dtype)))
         signs.append((held & (whitener.noise_fraction() > DEPENDENT_NOISE_FRACTION)).any())
     return jnp.stack(signs).any()
 
 
-_RUNNING = -1
-# Early steps converge faster than late ones, so the rate is never taken to be below this.
-_FASTEST_RATE = 0.15
-
-# Each cell adds to a log-density's rounding error: a few ε for the products and sums, and a part
-# of ε √(Σ_ii/ψ_i) for the cancellation in whitening. Both multiples are empirical.
-_ROUNDINGS_PER_CELL, _CANCELLATION = 4, 1 / 4
-# The next three are in units of that error. A step whose squared length is below the square of
-# the first is all rounding, since the estimate of the error is a generous one.
-_STALL = 1 / 8
-# A gain is a difference of two values, each of which may be off by twice the typical error.
-_FALL = 4
-# No rounding explains a fall of this size: the arithmetic has broken down.
-_BREAKDOWN = 100
-# A uniqueness within this multiple of its floor is lifted when the floor rises. That can cost each
-# cell about as much as the floor itself; the multiple of it that is excused leaves a wide margin.
-_NEAR_FLOOR, _FLOOR_MARGIN = 2, 100
-
-
 class Assessment(NamedTuple):
     """What the loop needs to know of a state."""
 
-    estimates: Any  # what to return if this is the last good state
+    estimates: PyTree  # what to return if this is the last good state
     log_densities: Array  # (N,)
-    rounding: Array  # the error of one of them
-    floor_cost: Array  # a fall up to this size is the work of a rising floor, and ends the fit
-    degenerate: Array
-    may_stop: Array
+    rounding: Array  # the rounding error of one log-density
+    floor_cost: Array  # a fall of a log-density up to this size may be the work of a rising floor
+    degenerate: Array  # whether the fit has collapsed
+    may_stop: Array  # false while work remains that short steps do not show, such as a restart
 
 
 class Ending(NamedTuple):
-    state: Any  # the last one computed
-    estimates: Any  # the last good ones
-    log_likelihood: Array
-    status: Array
-    n_iter: Array
-    trace: Array
+    """Where `iterate` ended."""
+
+    state: PyTree  # the last one computed, even if its step was discarded
+    estimates: PyTree  # those of the last good state
+    log_likelihood: Array  # at those estimates
+    status: Array  # a `Status`
+    n_iter: Array  # the steps that were kept
+    trace: Array  # the log-likelihood at the start and after each step, (max_iter + 1,)
 
 
 class _Progress(NamedTuple):
-    state: Any
-    assessment: Assessment
-    earlier_estimates: Any
+    """What the loop carries from one step to the next."""
+
+    state: PyTree
+    assessment: Assessment  # of that state
+    earlier_estimates: PyTree  # those of the state before
     kept: Array  # whether the last step counts
-    length: Array  # its squared length
+    length: Array  # its squared length (eq. 8.1)
     status: Array
     n_iter: Array
     trace: Array
 
 
+class _StepSize(NamedTuple):
+    """How one step changed the log-densities."""
+
+    total: Array  # the sum of the weights
+    gain: Array  # in the log-likelihood
+    length: Array  # the squared length (eq. 8.1)
+    rounding: Array  # the rounding error of one log-density
+
+
 def rounding_of(params: Params, distances: Distances, floor: Array) -> tuple[Array, Array]:
-    """The `rounding` and the `floor_cost` of an `Assessment`."""
+    """Return the `rounding` and the `floor_cost` of an `Assessment` at these parameters."""
     p = params.mean.size
-    least = jnp.concatenate([mode.uniquenesses / variances(mode) for mode in params.modes]).min()
-    of_cells = p * (_ROUNDINGS_PER_CELL + _CANCELLATION * lax.rsqrt(least))
-    return (
-        float(jnp.finfo(least.dtype).eps) * (of_cells + jnp.abs(distances.log_det).max()),
-        jnp.where(least < _NEAR_FLOOR * floor, jnp.minimum(_FLOOR_MARGIN * floor, 1) * p, 0),
-    )
+    shares = [mode.uniquenesses / variances(mode) for mode in params.modes]
+    least_share = jnp.concatenate(shares).min()
+    eps = float(jnp.finfo(least_share.dtype).eps)
+    from_cells = p * (_ROUNDINGS_PER_CELL + _CANCELLATION * lax.rsqrt(least_share))
+    rounding = eps * (from_cells + jnp.abs(distances.log_det).max())
+    near_floor = least_share < _NEAR_FLOOR * floor
+    floor_cost = jnp.where(near_floor, jnp.minimum(_FLOOR_MARGIN * floor, 1) * p, 0)
+    return rounding, floor_cost
 
 
 def assess(state: State, weights: Array, floor: Array) -> Assessment:
-    """The assessment of one model. Its estimates are the parameters, whiteners and coefficients."""
+    """Assess the state of one model. Its estimates are (parameters, whiteners, coefficients)."""
     params, distances = state.params, state.expectation.distances
     rounding, floor_cost = rounding_of(params, distances, floor)
-    has_rivals = jnp.stack([own.has_rivals for own in state.diagnostics]).any()
+    has_rivals = jnp.stack([diagnostics.has_rivals for diagnostics in state.diagnostics]).any()
     return Assessment(
         estimates=(params, state.expectation.whiteners, state.coefficients),
         log_densities=state.log_densities,
@@ -154,70 +176,124 @@ def assess(state: State, weights: Array, floor: Array) -> Assessment:
 
 
 def assess_since(start: Params, state: State, weights: Array, floor: Array) -> Assessment:
-    """`assess`, which also sees a scatter that has collapsed since the start."""
-    own = assess(state, weights, floor)
-    return own._replace(degenerate=own.degenerate | has_shrunk(state.params, start))
+    """Assess a state, and call it degenerate also if a scatter has collapsed since the start."""
+    assessment = assess(state, weights, floor)
+    return assessment._replace(degenerate=assessment.degenerate | has_shrunk(state.params, start))
+
+
+def _measure_step(before: Assessment, after: Assessment, weights: Array) -> _StepSize:
+    change = after.log_densities - before.log_densities
+    total, gain, length = weighted_sums(weights, change, change**2 / 2)
+    return _StepSize(total, gain, length, rounding=jnp.maximum(before.rounding, after.rounding))
+
+
+def _has_arrived(size: _StepSize, previous: _Progress, tol: Array) -> Array:
+    """Return whether all later steps, if they shrink as this one did, gain less than `tol`."""
+    rate = jnp.clip(jnp.sqrt(size.length / previous.length), _FASTEST_RATE, 1)
+    little_is_left = size.length * rate**2 < tol * (1 - rate) ** 2  # eq. 8.2
+    return little_is_left & (previous.n_iter > 0)  # a rate needs two steps
+
+
+def _has_stalled(size: _StepSize, previous: _Progress) -> Array:
+    """Return whether the step was only rounding: tiny, or neither gaining nor getting shorter."""
+    tiny = size.length <= size.total * (_STALL * size.rounding) ** 2
+    wandering = (size.gain <= 0) & (size.length >= previous.length)
+    return tiny | wandering
+
+
+def _has_fallen(size: _StepSize) -> Array:
+    """Return whether the likelihood fell by more than its usual rounding error."""
+    return size.gain < -size.total * _FALL * size.rounding
+
+
+def _has_broken_down(size: _StepSize, floor_cost: Array, tol: Array) -> Array:
+    """Return whether the step overflowed, or lost more than any known cause explains."""
+    # A mode that is left within its tolerance can lose that much to the parameter expansion.
+    excused = size.total * (_BREAKDOWN * size.rounding + floor_cost) + tol
+    return ~jnp.isfinite(size.length) | (size.gain < -excused)
+
+
+def _judge_step(
+    size: _StepSize, previous: _Progress, after: Assessment, tol: Array
+) -> tuple[Array, Array]:
+    """Return the status after a step, and whether the step is kept."""
+    finished = (_has_arrived(size, previous, tol) | _has_stalled(size, previous)) & after.may_stop
+    fell = _has_fallen(size)
+    broken = _has_broken_down(size, after.floor_cost, tol)
+    # Each line overrules those before it. After a fall that is excused, nothing is left to gain.
+    status = jnp.where(finished | fell, jnp.int32(Status.CONVERGED), _RUNNING)
+    status = jnp.where(broken, int(Status.NUMERICAL_ERROR), status)
+    status = jnp.where(after.degenerate, int(Status.DEGENERATE), status)
+    return status, ~(broken | fell)
 
 
 def iterate(
-    step: Callable[[Any, Array], Any],
-    assess: Callable[[Any], Assessment],
-    state: Any,
+    step: Callable[[PyTree, Array], PyTree],
+    assess: Callable[[PyTree], Assessment],
+    state: PyTree,
     weights: Array,
     valid: Array,
     tol: Array,
     max_iter: int,
 ) -> Ending:
-    """Step until the log-likelihood is estimated to be within `tol` of its limit."""
+    """Step until the log-likelihood is estimated to be within `tol` of its limit.
 
-    def body(last: _Progress) -> _Progress:
-        state = step(last.state, last.length)
-        before, after = last.assessment, assess(state)
-        change = after.log_densities - before.log_densities
-        total, gain, length = weighted_sums(weights, change, change**2 / 2)  # eq. 8.1
-        rate = jnp.clip(jnp.sqrt(length / last.length), _FASTEST_RATE, 1)
-        arrived = (length * rate**2 < tol * (1 - rate) ** 2) & (last.n_iter > 0)  # eq. 8.2
-        rounding = jnp.maximum(before.rounding, after.rounding)
-        stalled = length <= total * (_STALL * rounding) ** 2
-        stalled |= (gain <= 0) & (length >= last.length)
-        fell = gain < -total * _FALL * rounding
-        # A mode that is left within its tolerance can lose that much to the expansion.
-        excused = total * (_BREAKDOWN * rounding + after.floor_cost) + tol
-        broken = ~jnp.isfinite(length) | (gain < -excused)
-        status = jnp.where(
-            (arrived | stalled) & after.may_stop | fell, jnp.int32(Status.CONVERGED), _RUNNING
-        )
-        status = jnp.where(broken, int(Status.NUMERICAL_ERROR), status)
-        status = jnp.where(after.degenerate, int(Status.DEGENERATE), status)
-        kept = ~(broken | fell)
+    A step that lowers the likelihood by more than rounding is discarded, and ends the fit.
+
+    Args:
+        step: From a state and the squared length of the step before, to the next state. That length
+            is infinite for the first step.
+        assess: From a state to its `Assessment`.
+        state: The start.
+        weights: Those of the observations, (N,).
+        valid: If this is false, no step is taken and the status is `INVALID_INPUT`.
+        tol: In units of the log-likelihood.
+        max_iter: The most steps.
+    """
+
+    def running(progress: _Progress) -> Array:
+        return (progress.status == _RUNNING) & (progress.n_iter < max_iter)
+
+    def advance(previous: _Progress) -> _Progress:
+        state = step(previous.state, previous.length)
+        assessment = assess(state)
+        size = _measure_step(previous.assessment, assessment, weights)
+        status, kept = _judge_step(size, previous, assessment, tol)
+        log_likelihood = precise_dot(weights, assessment.log_densities)
         trace = lax.dynamic_update_index_in_dim(
-            last.trace, precise_dot(weights, after.log_densities), last.n_iter + 1, 0
+            previous.trace, log_likelihood, previous.n_iter + 1, 0
         )
-        n_iter = last.n_iter + kept.astype(jnp.int32)
-        return _Progress(state, after, before.estimates, kept, length, status, n_iter, trace)
+        return _Progress(
+            state=state,
+            assessment=assessment,
+            earlier_estimates=previous.assessment.estimates,
+            kept=kept,
+            length=size.length,
+            status=status,
+            n_iter=previous.n_iter + kept.astype(jnp.int32),
+            trace=trace,
+        )
 
-    def running(last: _Progress) -> Array:
-        return (last.status == _RUNNING) & (last.n_iter < max_iter)
-
-    first = assess(state)
-    value = jnp.where(valid, precise_dot(weights, first.log_densities), jnp.nan)
+    at_start = assess(state)
+    first_value = jnp.where(valid, precise_dot(weights, at_start.log_densities), jnp.nan)
     start = _Progress(
         state=state,
-        assessment=first,
-        earlier_estimates=first.estimates,
+        assessment=at_start,
+        earlier_estimates=at_start.estimates,
         kept=jnp.array(True),
-        length=jnp.full_like(value, jnp.inf),
+        length=jnp.full_like(first_value, jnp.inf),
         status=jnp.where(valid, jnp.int32(_RUNNING), jnp.int32(Status.INVALID_INPUT)),
         n_iter=jnp.int32(0),
-        trace=jnp.full(max_iter + 1, value),
+        trace=jnp.full(max_iter + 1, first_value),
     )
-    end = narrowing_loop(running, body, start)
-    value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)
+    end = narrowing_loop(running, advance, start)
+    final_value = lax.dynamic_index_in_dim(end.trace, end.n_iter, keepdims=False)
+    reached = jnp.arange(max_iter + 1, dtype=jnp.int32) <= end.n_iter
     return Ending(
         state=end.state,
         estimates=choose(end.kept, end.assessment.estimates, end.earlier_estimates),
-        log_likelihood=value,
+        log_likelihood=final_value,
         status=jnp.where(end.status == _RUNNING, int(Status.MAX_ITER), end.status),
         n_iter=end.n_iter,
-        trace=jnp.where(jnp.arange(max_iter + 1, dtype=jnp.int32) <= end.n_iter, end.trace, value),
+        trace=jnp.where(reached, end.trace, final_value),
     )

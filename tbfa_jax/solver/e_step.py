@@ -1,9 +1,9 @@
-"""The E-step: fill the holes (eq. 2.2), and measure each observation's distance (eq. 2.1).
+"""The E-step, and the `State` that one iteration hands to the next in every method.
 
-What one iteration hands to the next, in every method.
+The E-step fills missing cells with their conditional means (eq. 2.2), and measures each
+observation's squared distance δ, from which its weight τ follows (eq. 2.1).
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -28,97 +28,118 @@ class Expectation(NamedTuple):
 
     whiteners: tuple[Whitener, ...]
     distances: Distances
-    filled: Blocks | None = None  # takes the place of Data.blocks where there are holes
+    # Where cells are missing, the filled sample takes the place of `Data.blocks`.
+    filled: Blocks | None = None
+    # The conditional scatter of each observation's missing cells: (n, h, h) for each group of
+    # `Data.holes`, which has n observations with up to h missing cells.
     hole_scatters: tuple[Array, ...] = ()
     slice_covariance: SliceCovariance | None = None  # takes their place where slices are missing
 
     def rescaled(self, scale: Array) -> "Expectation":
-        """The same E-step, had the first mode's scatter been `scale` times as large."""
+        """Return the same E-step, had the first mode's scatter been `scale` times as large."""
         first, *others = self.whiteners
         delta, log_det, size = self.distances
+        covariance = self.slice_covariance
         return self._replace(
             whiteners=(first.rescaled(scale), *others),
             distances=Distances(delta / scale, log_det + size * jnp.log(scale), size),
             hole_scatters=tuple(scatter * scale for scatter in self.hole_scatters),
-            slice_covariance=self.slice_covariance and self.slice_covariance.times(scale),
+            slice_covariance=None if covariance is None else covariance.times(scale),
         )
 
 
+class State(NamedTuple):
+    """What one iteration hands to the next."""
+
+    params: Params
+    expectation: Expectation  # at those parameters
+    log_densities: Array  # at those parameters, (N,)
+    diagnostics: tuple[ModeDiagnostics, ...]
+    restarted: Array  # whether the method has looked for other maxima
+    coefficients: Array | None = None  # of the covariates, if there are any, (k, d_1, …, d_M)
+
+
+# One iteration of a method. The last argument is the squared length of the step before (eq. 8.1),
+# and inf for the first.
+Step = Callable[[State, Data, Controls, Array], State]
+
+
 def completed(data: Data, expectation: Expectation) -> Blocks:
+    """Return the sample with any missing cells filled by this E-step."""
     return data.blocks if expectation.filled is None else expectation.filled
 
 
 def whitening(
     blocks: Blocks, mean: Array, whiteners: Sequence[Whitener]
 ) -> Callable[[Array], Array]:
-    """The map from a block to its white residuals."""
+    """Return the function that subtracts the mean from a block, and whitens it along every mode."""
     centre = blocks.cells(mean)
 
-    def whiten(y: Array, axis: int) -> Array:
-        return whiteners[axis].whiten(y, blocks.place(axis))
+    def white_residuals(block: Array) -> Array:
+        residuals = block - centre
+        for axis in reversed(range(mean.ndim)):
+            residuals = whiteners[axis].whiten(residuals, blocks.place(axis))
+        return residuals
 
-    return lambda block: functools.reduce(whiten, reversed(range(mean.ndim)), block - centre)
+    return white_residuals
 
 
 def block_distances(
     mean: Array, whiteners: Sequence[Whitener], blocks: Blocks, weights: Array
 ) -> Array:
-    """δ. An observation without weight may lie anywhere, so its δ is set to zero."""
-    whiten, axis = whitening(blocks, mean, whiteners), blocks.place(-1)
+    """Return the squared distances δ of a complete sample, (N,).
 
-    def norms(block: Array) -> Array:
+    An observation without weight may lie anywhere, so its δ is set to zero.
+    """
+    white_residuals = whitening(blocks, mean, whiteners)
+
+    def distances(block: Array) -> Array:
         if passes_fuse(whiteners):
             return fused_distances(block, mean, whiteners)
-        return fibre_sum(whiten(block) ** 2, axis)
+        return fibre_sum(white_residuals(block) ** 2, blocks.observation_axis)
 
-    return jnp.where(weights > 0, blocks.map(norms), 0)
+    return jnp.where(weights > 0, blocks.map(distances), 0)
 
 
 def expect(mean: Array, whiteners: Sequence[Whitener], data: Data) -> Expectation:
-    """One pass over the data for the distances, after filling any holes."""
+    """Return the E-step at this mean and these modes: fill any missing cells, and measure δ."""
     log_det = log_determinant(whiteners)
-    if data.x is None:
+    if data.x is None:  # no cell is missing
         delta = block_distances(mean, whiteners, data.blocks, data.weights)
         return Expectation(tuple(whiteners), Distances(delta, log_det, data.size))
-    scatters: tuple[Array, ...] = ()
+
+    hole_scatters: tuple[Array, ...] = ()
+    slice_covariance = None
     if data.slices is None:
-        (x, of_holes, scatters), covariance = complete(mean, whiteners, data.x, data.holes), None
+        x, missing_log_det, hole_scatters = complete(mean, whiteners, data.x, data.holes)
     else:
-        x, of_holes, covariance = complete_slices(mean, whiteners, data.x, data.slices)
+        x, missing_log_det, slice_covariance = complete_slices(mean, whiteners, data.x, data.slices)
+    # A filled observation has the distance of its observed cells. Their scatter has the
+    # log-determinant of Σ, plus that of the missing cells' block of Σ⁻¹.
     filled = in_blocks(x, data.blocks.layout)
     delta = block_distances(mean, whiteners, filled, data.weights)
-    distances = Distances(delta, log_det + of_holes, data.size)
-    return Expectation(tuple(whiteners), distances, filled, scatters, covariance)
+    distances = Distances(delta, log_det + missing_log_det, data.size)
+    return Expectation(tuple(whiteners), distances, filled, hole_scatters, slice_covariance)
 
 
 def pass_whiteners(params: Params) -> list[Whitener]:
-    """The whiteners in their fastest form for a pass over the data."""
+    """Return the modes' whiteners, in their fastest form for a pass over the data."""
     return [whitener.for_many() for whitener in whiteners_of(params.modes)]
 
 
 def expect_at(params: Params, data: Data) -> Expectation:
+    """Return the E-step at these parameters."""
     return expect(params.mean, pass_whiteners(params), data)
 
 
 def latent_weights(params: Params, expectation: Expectation) -> Array:
-    """τ of eq. 2.1."""
-    return expected_weight(expectation.distances.delta, 1 / params.nu, expectation.distances.size)
-
-
-class State(NamedTuple):
-    params: Params
-    expectation: Expectation  # at those parameters
-    log_densities: Array  # at those parameters, (N,)
-    diagnostics: tuple[ModeDiagnostics, ...]
-    restarted: Array  # whether the method has looked for other maxima
-    coefficients: Array | None = None  # of the covariates, if there are any
-
-
-# The last argument is the squared length of the step before (eq. 8.1), and inf for the first.
-Step = Callable[[State, Data, Controls, Array], State]
+    """Return each observation's expected weight τ = (ν + p)/(ν + δ) of eq. 2.1, (N,)."""
+    distances = expectation.distances
+    return expected_weight(distances.delta, 1 / params.nu, distances.size)
 
 
 def unknown_diagnostics(params: Params) -> tuple[ModeDiagnostics, ...]:
+    """Return diagnostics that raise no suspicion, for modes whose S has not been seen."""
     return tuple(
         ModeDiagnostics(unexplained=jnp.ones(d, params.nu.dtype), has_rivals=jnp.array(False))
         for d in params.mean.shape
@@ -126,11 +147,12 @@ def unknown_diagnostics(params: Params) -> tuple[ModeDiagnostics, ...]:
 
 
 def first_state(params: Params, expectation: Expectation) -> State:
-    """A state in which nothing is known yet of the modes' scatters."""
+    """Return the state before the first iteration, from parameters and the E-step at them."""
     diagnostics = unknown_diagnostics(params)
     log_densities = expectation.distances.log_density(params.nu)
     return State(params, expectation, log_densities, diagnostics, restarted=jnp.array(False))
 
 
 def state_at(params: Params, data: Data) -> State:
+    """Take the E-step at these parameters, and return the state before the first iteration."""
     return first_state(params, expect_at(params, data))

@@ -2,181 +2,264 @@
 
 Differentiating that condition gives eq. 10.1, which conjugate gradients solve with
 Hessian-vector products. The iterations of the fit are not differentiated and not stored.
+
+`differentiable_solve` fits with its inputs held constant, and passes the estimates through
+`_at_maximum`. That function changes nothing, but its derivative is the one of eq. 10.1.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from tbfa_jax.model.density import weighted_log_density
 from tbfa_jax.model.missing import Holes
 from tbfa_jax.model.params import Mode, Params, identified, whiteners_of
-from tbfa_jax.numerics.conjugate_gradients import conjugate_gradients
+from tbfa_jax.numerics.conjugate_gradients import solve_precisely
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 from tbfa_jax.runtime.unstable import linear_call
 from tbfa_jax.solver.chart import Chart
-from tbfa_jax.solver.expansion import expand
 from tbfa_jax.solver.problem import Plan, Problem, counted_weights
 from tbfa_jax.solver.result import Fit, Status
 from tbfa_jax.solver.solve import solve
 
 _LEAST_NOISE_FRACTION = 1e-12  # keeps the chart finite at the floor
 
-Estimates = tuple[Params, Array]  # with their log-likelihood
+Estimates = tuple[Params, Array]  # the parameters, and their log-likelihood
 
 
 class Inputs(NamedTuple):
     """What a fit can be differentiated by."""
 
-    x: Array
-    weights: Array
-    nu: Array  # where it is fixed
+    x: Array  # (N, d_1, …, d_M)
+    weights: Array  # (N,)
+    nu: Array  # which matters only if it is fixed
 
 
-class _Maximum(NamedTuple):
-    """What the derivative treats as constant."""
+class _Constants(NamedTuple):
+    """The facts about a fit that a small change of its inputs leaves as they are."""
 
-    holes: tuple[Holes, ...]
-    at_floor: tuple[Array, ...]
+    holes: tuple[Holes, ...]  # where cells are missing
+    at_floor: tuple[Array, ...]  # this and the rest are as in `Fit`
     nu_estimated: Array
     nu_at_bound: Array
     status: Array
 
 
-Point = tuple[Params, Inputs, _Maximum]  # where a derivative is taken
+_Maximum = tuple[Params, Inputs, _Constants]  # where a derivative is taken
 
 
-def _moved(params: Params, vector: Array, nu: Array, maximum: _Maximum) -> Params:
-    """The parameters at a point of the chart. A floor moves with its variable's scatter."""
-    change, modes = Chart(params, _LEAST_NOISE_FRACTION).changes(vector), []
-    for mode, step, held in zip(params.modes, change.modes, maximum.at_floor, strict=True):
+def _communality(loadings: Array, *, isotropic: bool) -> Array:
+    """Return the diagonal of LL', (d,), or its least entry where all variables share one ψ."""
+    squares = (loadings**2).sum(1)
+    return squares.min() if isotropic else squares
+
+
+def _moved(params: Params, vector: Array, fixed_nu: Array, constants: _Constants) -> Params:
+    """Return the parameters at a point of the chart around `params`.
+
+    A uniqueness at its floor stays there, and so moves in proportion to its variable's scatter. An
+    estimated ν at its bound stays too, and a ν that was not estimated is `fixed_nu`.
+    """
+    change = Chart(params, _LEAST_NOISE_FRACTION).changes(vector)
+    modes = []
+    for mode, step, held in zip(params.modes, change.modes, constants.at_floor, strict=True):
         loadings = mode.loadings + step.loadings
-        new, old = ((a**2).sum(1).min(() if held.ndim else 0) for a in (loadings, mode.loadings))
+        new = _communality(loadings, isotropic=held.ndim == 0)
+        old = _communality(mode.loadings, isotropic=held.ndim == 0)
         ratio = jnp.where(held, new / jnp.where(old > 0, old, 1), 1 + step.uniquenesses)
         modes.append(Mode(loadings, mode.uniquenesses * ratio))
-    estimate = jnp.where(maximum.nu_estimated, params.nu, 1)
-    estimate *= 1 + jnp.where(maximum.nu_at_bound, 0, change.nu)
-    nu = jnp.where(maximum.nu_estimated, estimate, nu)
+    # A fixed ν may be infinite, which would make NaN of the derivative of this product.
+    estimated_nu = jnp.where(constants.nu_estimated, params.nu, 1)
+    estimated_nu *= 1 + jnp.where(constants.nu_at_bound, 0, change.nu)
+    nu = jnp.where(constants.nu_estimated, estimated_nu, fixed_nu)
     return Params(params.mean + change.mean, tuple(modes), nu)
 
 
-def _gauge(params: Params, moved: Params, vector: Params, maximum: _Maximum) -> Array:
-    """Eq. 10.2, a penalty on moves that change nothing: rotations, traded scale, held entries.
+def _gauge_penalty(
+    params: Params, moved: Params, coordinates: Params, constants: _Constants
+) -> Array:
+    """Return G/N of eq. 10.2, a penalty on the moves that do not change the likelihood.
 
-    It makes the Hessian invertible, and leaves the solution's other parts as they are.
+    Those are rotations of the loadings, trades of scale between modes, and the `coordinates` of
+    what is held at a bound. The penalty makes the Hessian invertible, and leaves the other parts of
+    the solution as they are.
     """
     p = params.mean.size
-    total = jnp.where(maximum.nu_estimated & ~maximum.nu_at_bound, 0, vector.nu) ** 2
-    for axis, (mode, whitener) in enumerate(
-        zip(params.modes, whiteners_of(params.modes), strict=True)
-    ):
-        d, new = len(mode.loadings), moved.modes[axis]
-        mixing = whitener.regression() @ (new.loadings - mode.loadings)
-        total += p / d * ((mixing - mixing.T) ** 2).sum() / 4
-        total += (jnp.where(maximum.at_floor[axis], vector.modes[axis].uniquenesses, 0) ** 2).sum()
-        if axis < len(params.modes) - 1:
-            of_noise = whitener.noise_fraction() * (new.uniquenesses / mode.uniquenesses - 1)
-            total += p / 2 * (2 * jnp.trace(mixing) / d + of_noise.mean()) ** 2
-    return total / 2
+    nu_is_free = constants.nu_estimated & ~constants.nu_at_bound
+    penalty = jnp.where(nu_is_free, 0, coordinates.nu) ** 2
+    per_mode = zip(params.modes, whiteners_of(params.modes), moved.modes, strict=True)
+    for axis, (mode, whitener, moved_mode) in enumerate(per_mode):
+        d = len(mode.loadings)
+        # T = L'Σ⁻¹ dL, whose skew part is a rotation.
+        mixing = whitener.regression() @ (moved_mode.loadings - mode.loadings)
+        penalty += p / d * ((mixing - mixing.T) ** 2).sum() / 4
+        held = jnp.where(constants.at_floor[axis], coordinates.modes[axis].uniquenesses, 0)
+        penalty += (held**2).sum()
+        if axis < len(params.modes) - 1:  # the last mode carries the overall scale
+            psi_change = moved_mode.uniquenesses / mode.uniquenesses - 1
+            from_psi = (whitener.noise_fraction() * psi_change).mean()
+            scale_change = 2 * jnp.trace(mixing) / d + from_psi  # tr(Σ⁻¹ dΣ)/d
+            penalty += p / 2 * scale_change**2
+    return penalty / 2
 
 
 @jax.custom_jvp
-def _at_maximum(estimates: Estimates, inputs: Inputs, maximum: _Maximum) -> Estimates:
+def _at_maximum(estimates: Estimates, inputs: Inputs, constants: _Constants) -> Estimates:
+    """Return the estimates as they are, but with their derivative in the inputs."""
     return estimates
 
 
 @functools.partial(_at_maximum.defjvp, symbolic_zeros=True)
-def _at_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _at_maximum_jvp(
+    primals: tuple[Estimates, Inputs, _Constants], tangents: tuple[PyTree, Inputs, PyTree]
+) -> tuple[Estimates, Estimates]:
+    _, inputs, constants = primals
+    _, input_changes, _ = tangents
     # Going through the function itself gives the rule the right derivatives of higher order.
-    (_, inputs, maximum), (_, changes, _) = primals, tangents
-    params, value = _at_maximum(*primals)
-    moving = {k: v for k, v in changes._asdict().items() if not isinstance(v, SymbolicZero)}
-    point = params, inputs, maximum
-    return (params, value), linear_call(_tangents, _cotangents, point, moving, (params, value))
+    params, log_likelihood = _at_maximum(*primals)
+    estimates = params, log_likelihood
+    changes = {
+        name: change
+        for name, change in input_changes._asdict().items()
+        if not isinstance(change, SymbolicZero)
+    }
+    maximum = params, inputs, constants
+    return estimates, linear_call(_tangents, _cotangents, maximum, changes, estimates)
+
+
+def _value_and_gradient(
+    params: Params, inputs: Inputs, holes: tuple[Holes, ...]
+) -> tuple[Array, Params]:
+    """Return the log-likelihood and its gradient in the parameters."""
+    return jax.value_and_grad(weighted_log_density)(params, inputs.x, inputs.weights, holes)
+
+
+def _step_in_chart(
+    maximum: _Maximum,
+    origin: Array,
+    gradient: Params,
+    gradient_change: Params,
+    times_hessian: Callable[[Params], Params],
+) -> Array:
+    """Solve eq. 10.1: return the move of the maximum, as a vector of the chart.
+
+    The gradient, its change with the inputs and the Hessian are those of the log-likelihood in the
+    parameters. The gradient is not zero for what is held at a bound.
+    """
+    params, inputs, constants = maximum
+    total = lax.stop_gradient(inputs.weights.sum())
+
+    def place(vector: Array) -> tuple[Params, Array]:
+        moved = _moved(params, vector, inputs.nu, constants)
+        coordinates = Chart(params, _LEAST_NOISE_FRACTION).split(vector)
+        return moved, _gauge_penalty(params, moved, coordinates, constants)
+
+    def place_and_slope(vector: Array, gradient: Params) -> tuple[Params, Array]:
+        """Return the parameters there, and the slope of G/N less the mean log-likelihood."""
+        (moved, penalty), pull_back = jax.vjp(place, vector)
+        loss_gradient = jax.tree.map(lambda leaf: -leaf / total, gradient)
+        (slope,) = pull_back((loss_gradient, jnp.ones_like(penalty)))
+        return moved, slope
+
+    # From changes of the vector and of the gradient, to those of the parameters and of the slope.
+    _, linear = jax.linearize(place_and_slope, origin, gradient)
+
+    def times_curvature(vector: Array) -> Array:
+        params_change, _ = linear(vector, jax.tree.map(jnp.zeros_like, gradient))
+        _, slope_change = linear(vector, times_hessian(params_change))
+        return slope_change
+
+    _, slope_change = linear(origin, gradient_change)
+    return lax.custom_linear_solve(times_curvature, -slope_change, solve_precisely, symmetric=True)
 
 
 @compiled(once=True)
-def _tangents(point: Point, changes: dict[str, Array]) -> Estimates:
-    """`changes` holds those of the inputs that move, since the others would be compiled in vain."""
-    params, inputs, maximum = point
-    chart, total = Chart(params, 0.0), lax.stop_gradient(inputs.weights.sum())
+def _tangents(maximum: _Maximum, changes: dict[str, Array]) -> Estimates:
+    """Return the changes of the estimates for these changes of the inputs, or NaN for a failed fit.
 
-    def expansion(moving: dict[str, Array]) -> tuple[tuple[Array, Params], Any]:
-        x, weights, nu = inputs._replace(**moving)
-        at = params._replace(nu=jnp.where(maximum.nu_estimated, params.nu, nu))
-        own = expand(at, x, weights, maximum.holes)
-        return (own.value, own.gradient), own.hessian_times
+    `changes` names only the fields of `Inputs` that move. The others would be compiled in vain.
+    """
+    params, inputs, constants = maximum
+    origin = loops.varying(Chart(params, _LEAST_NOISE_FRACTION).origin())
+    moving = {name: getattr(inputs, name) for name in changes}
 
-    def place(vector: Array) -> tuple[Params, Array]:
-        moved = _moved(params, vector, inputs.nu, maximum)
-        return moved, _gauge(params, moved, chart.split(vector), maximum)
+    def with_fixed_nu(nu: Array) -> Params:
+        return params._replace(nu=jnp.where(constants.nu_estimated, params.nu, nu))
 
-    def in_chart(vector: Array, gradient: Params) -> tuple[Params, Array]:
-        """The parameters there, and the slope of the gauge less the mean log-likelihood."""
-        (moved, gauge), back = jax.vjp(place, vector)
-        (slope,) = back((jax.tree.map(lambda leaf: -leaf / total, gradient), jnp.ones_like(gauge)))
-        return moved, slope
+    def at_inputs(moving: dict[str, Array]) -> tuple[Array, Params]:
+        moved = inputs._replace(**moving)
+        return _value_and_gradient(with_fixed_nu(moved.nu), moved, constants.holes)
 
-    origin, moving = loops.varying(chart.origin()), {k: getattr(inputs, k) for k in changes}
-    (_, gradient), (of_value, of_gradient) = jax.jvp(
-        lambda moving: expansion(moving)[0], (moving,), (changes,)
-    )
-    _, hessian_times = jax.linearize(expansion(moving)[1], gradient)  # hoists what is constant
-    _, linear = jax.linearize(in_chart, origin, gradient)
+    def gradient_at(point: Params) -> Params:
+        _, gradient = _value_and_gradient(point, inputs, constants.holes)
+        return gradient
 
-    def product(vector: Array) -> Array:
-        change, _ = linear(vector, jax.tree.map(jnp.zeros_like, gradient))
-        return linear(vector, hessian_times(change))[1]
-
-    _, mixed_derivative = linear(origin, of_gradient)
-    step = lax.custom_linear_solve(product, -mixed_derivative, conjugate_gradients, symmetric=True)
+    # At a maximum, the move of the parameters adds nothing to the change of the log-likelihood.
+    (_, gradient), (value_change, gradient_change) = jax.jvp(at_inputs, (moving,), (changes,))
+    # `linearize` computes once what all the products with the Hessian share.
+    _, times_hessian = jax.linearize(gradient_at, with_fixed_nu(inputs.nu))
+    step = _step_in_chart(maximum, origin, gradient, gradient_change, times_hessian)
 
     def reported(vector: Array, moving: dict[str, Array]) -> Params:
-        return identified(_moved(params, vector, inputs._replace(**moving).nu, maximum))
+        return identified(_moved(params, vector, inputs._replace(**moving).nu, constants))
 
-    _, of_params = jax.jvp(reported, (origin, moving), (step, changes))
-    validity = jnp.where(maximum.status == int(Status.CONVERGED), jnp.ones_like(total), jnp.nan)
-    return jax.tree.map(lambda leaf: leaf * validity, (of_params, of_value))
+    _, params_change = jax.jvp(reported, (origin, moving), (step, changes))
+    # A factor, unlike a choice of NaN, keeps this map linear, so that it can be transposed.
+    converged = constants.status == int(Status.CONVERGED)
+    one_or_nan = jnp.where(converged, jnp.ones((), inputs.weights.dtype), jnp.nan)
+    return jax.tree.map(lambda leaf: leaf * one_or_nan, (params_change, value_change))
 
 
 @compiled("names", once=True)
-def _cotangents(point: Point, names: tuple[str, ...], cotangents: Estimates) -> dict[str, Array]:
-    """The transpose of `_tangents`, for the inputs of these names."""
-    _, inputs, _ = point
-    like = {name: getattr(inputs, name) for name in names}
-    (result,) = jax.linear_transpose(functools.partial(_tangents, point), like)(cotangents)
-    return result
-
-
-def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
-    """Not one program: under a bare `jax.grad` the fit gets concrete inputs, and its usual one."""
-    if is_concrete(problem):
-        return solve(plan, problem).fit
-    return _with_derivative(solve(plan, jax.tree.map(_constant, problem)).fit, problem)
+def _cotangents(
+    maximum: _Maximum, names: tuple[str, ...], cotangents: Estimates
+) -> dict[str, Array]:
+    """Apply the transpose of `_tangents`, to get the gradient in the inputs of these names."""
+    _, inputs, _ = maximum
+    moving = {name: getattr(inputs, name) for name in names}
+    (gradient,) = jax.linear_transpose(functools.partial(_tangents, maximum), moving)(cotangents)
+    return gradient
 
 
 @compiled()
 def _weights(x: Array, weights: Array | None, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+    """Return the weights that count, (N,), and their sum."""
     weights = counted_weights(x, weights, holes)
     return weights, weights.sum()
 
 
 def _with_derivative(result: Fit, problem: Problem) -> Fit:
+    """Return the same fit, with derivatives for its parameters, log-likelihood and `n_obs`."""
     x, holes = problem.x, problem.holes
     weights, total = _weights(x, problem.weights, holes)
-    params, value = _at_maximum(
+    params, log_likelihood = _at_maximum(
         (result.params, result.log_likelihood),
         Inputs(x, weights, problem.controls.nu),
-        _Maximum(holes, result.at_floor, result.nu_estimated, result.nu_at_bound, result.status),
+        _Constants(holes, result.at_floor, result.nu_estimated, result.nu_at_bound, result.status),
     )
-    return result._replace(params=params, log_likelihood=value, n_obs=total)
+    return result._replace(params=params, log_likelihood=log_likelihood, n_obs=total)
 
 
-def _constant(leaf: Any) -> Any:
-    moves = not is_concrete(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return lax.stop_gradient(leaf) if moves else leaf
+def _held_constant(leaf: Array) -> Array:
+    """Return a leaf of a `Problem` without any derivative that it carries."""
+    may_move = not is_concrete(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return lax.stop_gradient(leaf) if may_move else leaf
+
+
+def differentiable_solve(plan: Plan, problem: Problem) -> Fit:
+    """Return the fit, which JAX can differentiate by the data, the weights and a fixed ν.
+
+    This function is not compiled as a whole. Under a bare `jax.grad`, `solve` therefore gets
+    concrete inputs, and reuses the program of an ordinary fit.
+    """
+    if is_concrete(problem):
+        return solve(plan, problem).fit
+    result = solve(plan, jax.tree.map(_held_constant, problem)).fit
+    return _with_derivative(result, problem)

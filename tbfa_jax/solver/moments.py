@@ -1,4 +1,9 @@
-"""The weighted mean and one mode's weighted scatter: all that any M-step needs of the data."""
+"""The weighted mean and one mode's weighted scatter: all that any M-step needs of the data.
+
+A mode's scatter S, (d, d), is the weighted average of the outer products of its residual fibres,
+once the residuals are whitened along the other modes (eq. 2.4). Missing cells add their conditional
+scatter to it. `dense_scatter` forms S, and `scatter_operator` only multiplies by it.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -29,141 +34,173 @@ from tbfa_jax.solver.mode.long import Operator
 from tbfa_jax.solver.mode.profile import unexplained_variance
 from tbfa_jax.solver.problem import Data
 
-# From this length and this number of cells, a Gram matrix in float32 is worth compiling as well.
-_ROUGH_LENGTH, _ROUGH_CELLS = 32, 2**22
+# A *rough* S has its products in float32, although the data are in float64. It is worth compiling
+# for a mode of this length in a sample of this many cells.
+_ROUGH_LENGTH = 32
+_ROUGH_CELLS = 2**22
 _ROUGH_ROUNDING = 2.0**-24  # that of float32
 
 
 class Weighted(NamedTuple):
-    """Completed data with the weights of one E-step."""
+    """A filled sample with the weights of one E-step. The divisor is that of `weigh`."""
 
     blocks: Blocks
-    weights: Array  # w τ / total, (N,)
-    holes: tuple[Holes, ...]
-    hole_scatters: tuple[Array, ...]  # times w / total
+    weights: Array  # w τ / divisor, (N,)
+    holes: tuple[Holes, ...]  # where cells are missing
+    hole_scatters: tuple[Array, ...]  # their conditional scatters times w / divisor, each (n, h, h)
     slices: tuple[Slices, SliceCovariance] | None = None  # in place of the last two
 
 
 def weigh(data: Data, expectation: Expectation, tau: Array, *, expanded: bool) -> Weighted:
-    """Parameter expansion divides by Σ w τ where plain EM divides by Σ w."""
-    normalised = data.weights / (data.weights @ tau if expanded else data.total)
+    """Return the filled sample, weighted by its frequencies w and the expected weights τ, (N,).
+
+    The divisor is Σ w τ if the parameters are `expanded`, as in PX-ECME, and Σ w as in plain EM.
+    """
+    divisor = data.weights @ tau if expanded else data.total
+    normalised = data.weights / divisor
     blocks = completed(data, expectation)
     if data.slices is not None and expectation.slice_covariance is not None:
         slices = data.slices, expectation.slice_covariance.times(normalised)
-        return Weighted(blocks, normalised * tau, (), (), slices)
-    scatters = tuple(
+        return Weighted(blocks, normalised * tau, holes=(), hole_scatters=(), slices=slices)
+    hole_scatters = tuple(
         scatter * group.take(normalised)[:, None, None]
         for group, scatter in zip(data.holes, expectation.hole_scatters, strict=True)
     )
-    return Weighted(blocks, normalised * tau, data.holes, scatters)
+    return Weighted(blocks, normalised * tau, data.holes, hole_scatters)
 
 
 def weighted_mean(blocks: Blocks, weights: Array, near: Array) -> Array:
-    """Eq. 2.3, for weights that sum to one. As a shift from `near`, an offset costs no digits."""
+    """Return the mean of eq. 2.3, (d_1, …, d_M), for weights that sum to one.
+
+    It is computed as a shift from a point `near` it, so that a large offset costs no digits.
+    """
     centre = blocks.cells(near)
     return near + blocks.average(lambda block: block - centre, weights)
 
 
-def _of_holes(
+def _missing_cell_terms(
     whiteners: Sequence[Whitener], data: Weighted, axis: int
 ) -> Iterator[tuple[Array, Array]]:
-    """What the holes' conditional scatter adds to S, as indices (n, h) and entries (n, h, h)."""
+    """Yield what the missing cells' conditional scatter adds to S, for each group of them.
+
+    A term is the variables of this mode that the cells lie in, (n, h), and the entries to add at
+    those rows and columns, (n, h, h).
+    """
     for group, scatter in zip(data.holes, data.hole_scatters, strict=True):
         precision, indices = hole_precision(whiteners, group.cells, skip=axis)
         yield indices[axis], scatter * precision
 
 
-def _fibres(
+def _white_fibres(
     mean: Array, whiteners: Sequence[Whitener], blocks: Blocks, axis: int
 ) -> tuple[Callable[[Array, Array], Array], int]:
-    """The map from a block and its root weights to fibres whose Gram matrix is S, and their axis.
+    """Return a function that gives the fibres whose Gram matrix is S, and the axis they lie along.
 
-    Where observations lie last, that axis moves to the front, and the Gram matrix is one GEMM.
+    The function takes a block and the square roots of its weights.
     """
-    centre, order = blocks.cells(mean), list(range(mean.ndim + 1))
-    place = 0 if blocks.place(-1) else blocks.place(axis)
-    order.insert(place, order.pop(blocks.place(axis)))
+    centre = blocks.cells(mean)
+    # Where observations lie last, the mode moves to the front. The Gram matrix is then one product.
+    fibre_axis = 0 if blocks.observation_axis > 0 else blocks.place(axis)
+    order = list(range(mean.ndim + 1))
+    order.remove(blocks.place(axis))
+    order.insert(fibre_axis, blocks.place(axis))
 
-    def fibres(block: Array, roots: Array) -> Array:
-        y = ((block - centre) * blocks.each(roots)).transpose(order)
-        for mode in other_axes(axis, mean.ndim):
-            y = whiteners[mode].whiten(y, order.index(blocks.place(mode)))
-        return y
+    def fibres_of(block: Array, root_weights: Array) -> Array:
+        fibres = ((block - centre) * blocks.each(root_weights)).transpose(order)
+        for other in other_axes(axis, mean.ndim):
+            fibres = whiteners[other].whiten(fibres, order.index(blocks.place(other)))
+        return fibres
 
-    return fibres, place
+    return fibres_of, fibre_axis
 
 
 def dense_scatter(
     mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int, *, rough: bool = False
 ) -> Array:
-    """Eq. 2.4, (d, d): the paper's S_c or S_r. If `rough`, each block's product is in float32."""
-    (fibres, place), d = _fibres(mean, whiteners, data.blocks, axis), mean.shape[axis]
+    """Return the scatter S of this mode (eq. 2.4), (d, d): the paper's S_c or S_r.
 
-    def gram(block: Array, roots: Array) -> Array:
-        y, scale = fibres(block, roots), whiteners[axis].scale
+    If `rough`, each block's product is taken in float32.
+    """
+    d = mean.shape[axis]
+    fibres_of, fibre_axis = _white_fibres(mean, whiteners, data.blocks, axis)
+
+    def gram(block: Array, root_weights: Array) -> Array:
+        fibres = fibres_of(block, root_weights)
         if not rough:
-            return mode_gram(y, y, place)
-        y = (y * along(scale, place, y.ndim)).astype(jnp.float32)  # no units, so within its range
-        return mode_gram(y, y, place).astype(mean.dtype) / outer([scale, scale])
+            return mode_gram(fibres, fibres, fibre_axis)
+        # Without their units, the fibres lie within the range of float32.
+        scale = whiteners[axis].scale
+        fibres = (fibres * along(scale, fibre_axis, fibres.ndim)).astype(jnp.float32)
+        return mode_gram(fibres, fibres, fibre_axis).astype(mean.dtype) / outer([scale, scale])
 
     if passes_fuse(whiteners):
         scatter = fused_gram(data.blocks.array, mean, whiteners, data.weights, axis)
     else:
         scatter = data.blocks.sum(gram, safe_sqrt(data.weights), (d, d))
-    for index, entries in _of_holes(whiteners, data, axis):
+    for index, entries in _missing_cell_terms(whiteners, data, axis):
         scatter = with_blocks_added(scatter, index, entries)
     if data.slices is not None:
         scatter += slice_moment(whiteners, *data.slices, axis)
-    return scatter * (d / mean.size)
+    return scatter * (d / mean.size)  # an observation has p/d fibres
 
 
 def scatter_within(
     loss: Array, mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int
 ) -> Array:
-    """`dense_scatter`, rough if that costs less than this log-likelihood per cell (eq. 2.7)."""
+    """Return S, (d, d): a rough one if that costs less than `loss`, and otherwise the exact one.
+
+    `loss` is a log-likelihood per cell. The cost follows from the rough S itself (eq. 2.7).
+    """
     x, d = data.blocks.stored, mean.shape[axis]
     scatter_of = functools.partial(dense_scatter, mean, whiteners, data, axis)
     if x.dtype == jnp.float32 or d < _ROUGH_LENGTH or x.size < _ROUGH_CELLS or is_spread(x):
         return scatter_of()
 
-    def attempt() -> tuple[Array, Array]:
+    def try_rough() -> tuple[Array, Array]:
         scatter = scatter_of(rough=True)
         return scatter, loss * unexplained_variance(scatter).min() ** 2 > _ROUGH_ROUNDING**2
 
-    nothing = jnp.zeros((d, d), x.dtype), jnp.array(False)
-    scatter, suffices = loops.cond(loss > _ROUGH_ROUNDING**2, attempt, lambda: nothing)
-    return loops.cond(suffices, lambda: scatter, scatter_of)
+    untried = jnp.zeros((d, d), x.dtype), jnp.array(False)
+    may_suffice = loss > _ROUGH_ROUNDING**2  # the cost is least for uncorrelated variables
+    rough_scatter, suffices = loops.cond(may_suffice, try_rough, lambda: untried)
+    return loops.cond(suffices, lambda: rough_scatter, scatter_of)
 
 
 def scatter_operator(
     mean: Array, whiteners: Sequence[Whitener], data: Weighted, axis: int
 ) -> Operator:
-    """The same matrix as `dense_scatter`, at O(N·p·k) per product."""
-    blocks, d, holes = data.blocks, mean.shape[axis], list(_of_holes(whiteners, data, axis))
+    """Return the diagonal of S, and a function that multiplies by S without forming it.
+
+    A product with k vectors is one pass, and costs O(N·p·k).
+    """
     if data.slices is not None:  # only AECM comes here, as slices go with short modes
         scatter = dense_scatter(mean, whiteners, data, axis)
         return Operator(jnp.diagonal(scatter), lambda vectors: scatter @ vectors)
-    fibres, place = _fibres(mean, whiteners, blocks, axis)
+
+    blocks, d = data.blocks, mean.shape[axis]
+    missing_terms = list(_missing_cell_terms(whiteners, data, axis))
+    fibres_of, fibre_axis = _white_fibres(mean, whiteners, blocks, axis)
     centre = blocks.cells(mean)
 
-    def squares(block: Array, roots: Array) -> Array:
-        return fibre_sum(fibres(block, roots) ** 2, place)
+    def squares(block: Array, root_weights: Array) -> Array:
+        return fibre_sum(fibres_of(block, root_weights) ** 2, fibre_axis)
 
     diagonal = blocks.sum(squares, safe_sqrt(data.weights), (d,))
-    for index, entries in holes:
-        same = index[:, :, None] == index[:, None, :]
-        diagonal = diagonal.at[index].add(jnp.where(same, entries, 0).sum(2))
+    for index, entries in missing_terms:
+        same_variable = index[:, :, None] == index[:, None, :]
+        diagonal = diagonal.at[index].add(jnp.where(same_variable, entries, 0).sum(2))
 
     def times(vectors: Array) -> Array:
-        def part(block: Array, weights: Array) -> Array:
-            residual = block - centre
-            thin = mode_product(vectors.T, residual, blocks.place(axis)) * blocks.each(weights)
-            for mode in other_axes(axis, mean.ndim):
-                thin = whiteners[mode].solve(thin, blocks.place(mode))
-            return mode_gram(thin, residual, blocks.place(axis))
+        def block_product(block: Array, weights: Array) -> Array:
+            residuals = block - centre
+            # The vectors come first, so the other modes' precisions meet k variables and not d.
+            thin = mode_product(vectors.T, residuals, blocks.place(axis)) * blocks.each(weights)
+            for other in other_axes(axis, mean.ndim):
+                thin = whiteners[other].solve(thin, blocks.place(other))
+            return mode_gram(thin, residuals, blocks.place(axis))
 
-        product = blocks.sum(part, data.weights, vectors.shape[::-1]).T
-        for index, entries in holes:
+        product = blocks.sum(block_product, data.weights, vectors.shape[::-1]).T
+        for index, entries in missing_terms:
             product = product.at[index].add(entries @ vectors[index])
         return product * (d / mean.size)
 

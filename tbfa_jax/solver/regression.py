@@ -1,4 +1,8 @@
-"""Covariates in the mean: a least-squares step before any method's own (eq. 2.6)."""
+"""Covariates in the mean: a step of weighted least squares before each iteration (eq. 2.6).
+
+Observation n has the mean W + Σ_j z_nj B_j, with coefficients B of shape (k, d_1, …, d_M). All
+cells have the same covariates, so the scatter drops out of the normal equations.
+"""
 
 from typing import NamedTuple
 
@@ -19,30 +23,32 @@ class Regressors(NamedTuple):
     Inside the solver, the mean and the coefficients belong to these.
     """
 
-    z: Array  # (N, k)
+    z: Array  # the orthonormal covariates, (N, k)
     centre: Array  # of the user's covariates, (k,)
-    whitening: Array  # z is (the user's − centre) whitening', (k, k)
+    whitening: Array  # z = (the user's covariates − centre) @ whitening.T, (k, k)
     colouring: Array  # its inverse
     valid: Array  # whether the covariates are finite and not collinear
 
     def inward(self, params: Params, coefficients: Array) -> tuple[Params, Array]:
+        """Convert the mean and the coefficients from the user's covariates to z."""
         mean = params.mean + jnp.tensordot(self.centre, coefficients, 1)
         return params._replace(mean=mean), jnp.tensordot(self.colouring.T, coefficients, 1)
 
     def outward(self, params: Params, coefficients: Array) -> tuple[Params, Array]:
+        """Convert the mean and the coefficients from z back to the user's covariates."""
         coefficients = jnp.tensordot(self.whitening.T, coefficients, 1)
         mean = params.mean - jnp.tensordot(self.centre, coefficients, 1)
         return params._replace(mean=mean), coefficients
 
     def residual_data(self, data: Data, coefficients: Array | None) -> Data:
-        """From the data as they were given."""
+        """Return the original `data`, less the effect of z with these coefficients."""
         assert coefficients is not None
         x = None if data.x is None else less_covariates(data.x, self.z, coefficients)
         return data._replace(blocks=data.blocks.less(self.z, coefficients), x=x)
 
 
 def _centred(z: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """The weighted mean, z less that, and the weighted covariance."""
+    """Return the weighted mean of z, (k,), z less that, (N, k), and its covariance, (k, k)."""
     weights = weights / weights.sum()
     near = z[jnp.argmax(weights)]  # so that a constant column becomes exactly zero
     shift = weights @ (z - near[None])
@@ -51,30 +57,41 @@ def _centred(z: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def make_regressors(covariates: Array, weights: Array) -> Regressors:
+    """Centre the covariates, (N, k), and make them orthonormal under these weights, (N,)."""
     centre, centred, covariance = _centred(covariates, weights)
     whitening = inverse_root(covariance)
+    # 1 − R² of each covariate on those before it.
     unexplained = 1 / (jnp.diagonal(whitening) ** 2 * jnp.diagonal(covariance))
     valid = (unexplained >= collinearity_limit(covariates.dtype)).all()
-    return Regressors(centred @ whitening.T, centre, whitening, covariance @ whitening.T, valid)
+    return Regressors(
+        z=centred @ whitening.T,
+        centre=centre,
+        whitening=whitening,
+        colouring=covariance @ whitening.T,
+        valid=valid,
+    )
 
 
 def with_regression(step: Step, regressors: Regressors) -> Step:
-    """The step that moves the coefficients, and then takes `step` from the same E-step."""
+    """Return a step that updates the coefficients, and then takes `step` from the same E-step."""
 
-    def both(state: State, data: Data, controls: Controls, last_length: Array) -> State:
-        expectation, mean, coefficients = state.expectation, state.params.mean, state.coefficients
+    def regress_and_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
+        expectation, coefficients = state.expectation, state.coefficients
         assert coefficients is not None
         weights = data.weights * latent_weights(state.params, expectation)
         _, centred, covariance = _centred(regressors.z, weights)
         root = inverse_root(covariance)
-        projection = root.T @ root @ (centred.T * (weights / weights.sum())[None])
-        filled = completed(regressors.residual_data(data, coefficients), expectation)
-        change = filled.projected(projection, mean)
-        if data.holes:
-            moved = filled.less(regressors.z, change)
-            state = state._replace(expectation=expectation._replace(filled=moved))
-        coefficients += change
-        after = step(state, regressors.residual_data(data, coefficients), controls, last_length)
-        return after._replace(coefficients=coefficients)
+        projection = root.T @ root @ (centred.T * (weights / weights.sum())[None])  # (k, N)
 
-    return both
+        # The regression of the present residuals gives the change of the coefficients.
+        filled = completed(regressors.residual_data(data, coefficients), expectation)
+        change = filled.projected(projection, state.params.mean)
+        if data.holes:  # the E-step holds a filled copy of the residuals, which must follow
+            refilled = filled.less(regressors.z, change)
+            state = state._replace(expectation=expectation._replace(filled=refilled))
+        coefficients += change
+
+        state = step(state, regressors.residual_data(data, coefficients), controls, last_length)
+        return state._replace(coefficients=coefficients)
+
+    return regress_and_step

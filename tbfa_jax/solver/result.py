@@ -1,7 +1,7 @@
-"""What a fit returns."""
+"""What a fit returns: a `Fit` with its `Status`, and the criteria by which fits are compared."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from tbfa_jax.model.params import (
     isotropy_of,
     nu_at_bound,
 )
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.trees import exportable
 from tbfa_jax.solver.problem import Controls
@@ -65,8 +66,8 @@ _ADVICE = {
 }
 
 
-def is_sound(status: Any) -> Any:
-    """Whether a fit ended at a maximum, or on its way to one."""
+def is_sound(status: Tensor) -> Tensor:
+    """Return whether a fit ended at a maximum or on its way to one, for each status."""
     return status <= int(Status.MAX_ITER)
 
 
@@ -106,12 +107,12 @@ class Fit(NamedTuple):
 
     @property
     def bic(self) -> Array:
-        """−2 log_likelihood + n_parameters · ln n_obs."""
+        """The Bayesian information criterion, −2 log_likelihood + n_parameters · ln n_obs."""
         return penalised(self.log_likelihood, self.n_parameters, log_size(self.n_obs))
 
     @property
     def aic(self) -> Array:
-        """−2 log_likelihood + 2 n_parameters."""
+        """Akaike's information criterion, −2 log_likelihood + 2 n_parameters."""
         return penalised(self.log_likelihood, self.n_parameters, 2)
 
     @property
@@ -120,24 +121,33 @@ class Fit(NamedTuple):
         return self.status == int(Status.CONVERGED)
 
 
-def log_size(n_obs: Any) -> Any:
-    """ln N. JAX in float32 would round the NumPy values of an analysis."""
-    return (jnp if isinstance(n_obs, Array) else np).log(n_obs)
+def log_size(n_obs: Tensor) -> Tensor:
+    """Return ln N, the price of a parameter in the BIC.
+
+    A NumPy value, as an analysis holds, stays in NumPy: JAX might round it to float32.
+    """
+    return jnp.log(n_obs) if isinstance(n_obs, Array) else np.log(n_obs)
 
 
 def penalised(log_likelihood: Array, n_parameters: Array, price: Array | int) -> Array:
+    """Return the information criterion −2 log_likelihood + price · n_parameters."""
     return -2 * log_likelihood + price * n_parameters.astype(log_likelihood.dtype)
 
 
 def best_index(status: Array, score: Array) -> Array:
-    """The highest score among the fits that ended well, or among all if none did."""
+    """Return the index of the highest score among the sound fits, or among all if none is sound."""
     sound = is_sound(status)
     score = jnp.nan_to_num(score, nan=-jnp.inf)
-    return jnp.argmax(jnp.where(sound | ~sound.any(), score, -jnp.inf))
+    eligible = sound | ~sound.any()
+    return jnp.argmax(jnp.where(eligible, score, -jnp.inf))
 
 
 def make_fit(params: Params, controls: Controls, **outcome: Array) -> Fit:
-    """A `Fit` from final parameters and the fields that only the estimator knows."""
+    """Return the `Fit` of these final parameters: identify them, count them and mark their bounds.
+
+    `outcome` holds what only the estimator knows: `log_likelihood`, `status`, `n_iter`, `trace` and
+    `n_obs`.
+    """
     ranks = [active.sum(dtype=jnp.int32) for active in controls.active]
     count = count_parameters(params.mean.shape, ranks, isotropy_of(params))
     return Fit(

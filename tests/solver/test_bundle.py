@@ -10,6 +10,7 @@ from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.replicates import runner
 from tbfa_jax.runtime.bundles import BUNDLE, in_bundles, preferring_bundles
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, on_path
+from tbfa_jax.runtime.trees import take
 from tbfa_jax.solver import solve
 from tbfa_jax.solver.bundle.iteration import iterate_in_bundle, suits_bundle
 from tests.helpers import RANKS, TRUTH, B, close, heywood_sample, make_params, simulate
@@ -60,17 +61,17 @@ def test_every_lane_matches_its_separate_fit(path, dtype, tol):
     assert fits.status[:4].tolist() == [tbfa.Status.INVALID_INPUT, 0, tbfa.Status.DEGENERATE, 0]
     assert fits.at_floor[0][1, 2] and fits.params.nu.dtype == dtype
     for lane in (1, *range(3, LANES)):
-        own, alone = jax.tree.map(lambda leaf, k=lane: leaf[k], fits), tbfa.fit(x[lane], RANKS)
+        fit, alone = take(fits, lane), tbfa.fit(x[lane], RANKS)
         room = max(tol, 1e-6) if lane == 1 else tol  # the floor costs half of the digits
-        close((own.params, own.trace, own.bic), (alone.params, alone.trace, alone.bic), room)
-        assert dtype == np.float32 or own.n_iter == alone.n_iter
+        close((fit.params, fit.trace, fit.bic), (alone.params, alone.trace, alone.bic), room)
+        assert dtype == np.float32 or fit.n_iter == alone.n_iter
 
 
 @pytest.mark.parametrize(
     ("n", "shape", "ranks", "nu"),
     [
         (600, (6, 5), RANKS, None),
-        pytest.param(160, (5, 5), (1, 1), None, marks=pytest.mark.slow, id="passes of all lanes"),
+        pytest.param(160, (5, 5), (1, 1), None, marks=pytest.mark.slow, id="a small sample"),
         pytest.param(2000, (7,), (2,), np.inf, marks=pytest.mark.slow),
         pytest.param(600, (3, 4, 3), (1, 1, 1), 6.0, marks=pytest.mark.slow),
     ],
@@ -115,9 +116,9 @@ def test_in_float32_a_bundle_reaches_the_maximum_with_small_uniquenesses(n):
         run = jax.vmap(lambda x: iterate_in_bundle(plan, problem._replace(x=x)))
         ends, plain = jax.jit(run)(x)
     assert plain.all()
-    for lane, own in enumerate(x.astype(float)):
+    for lane, sample in enumerate(x.astype(float)):
         params = jax.tree.map(lambda leaf, k=lane: leaf[k].astype(float), ends.estimates[0])
-        assert tbfa.log_likelihood(params, own) > tbfa.fit(own, (1, 1)).log_likelihood - 1e-3
+        assert tbfa.log_likelihood(params, sample) > tbfa.fit(sample, (1, 1)).log_likelihood - 1e-3
 
 
 @pytest.mark.parametrize(("replicates", "bundled"), [(1000, False), (100_000, True)])
@@ -134,10 +135,13 @@ def test_a_study_is_the_same_in_bundles(monkeypatch):
         return tbfa.monte_carlo(jax.random.key(0), TRUTH, 200, BUNDLE, statistic=statistic)
 
     in_turn, traces = study(), []
+
+    def recorded(plan, problem):
+        traces.append(plan)
+        return iterate_in_bundle(plan, problem)
+
     monkeypatch.setattr(runner, "_BUNDLES_REPAID", 1)
-    monkeypatch.setattr(
-        solve, "iterate_in_bundle", lambda *given: traces.append(1) or iterate_in_bundle(*given)
-    )
+    monkeypatch.setattr(solve, "iterate_in_bundle", recorded)
     bundled = study()
     assert traces
     for field in ("estimates", "standard_errors", "statistics"):

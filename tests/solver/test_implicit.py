@@ -1,3 +1,5 @@
+"""The derivative of a fit, against finite differences of whole fits."""
+
 import re
 
 import jax
@@ -5,8 +7,8 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax.model.density import weighted_log_density
 from tbfa_jax.runtime.interpreter.evaluate import interpret
-from tbfa_jax.solver.expansion import expand
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -29,8 +31,12 @@ def estimates(x, weights, nu=None, **options):
 
 
 def differences(function, *point, h=1e-4):
-    ends = [function(*(a + s * v for a, v in zip(point, DIRECTION, strict=False))) for s in (h, -h)]
-    return jax.tree.map(lambda a, b: (a - b) / (2 * h), *ends)
+    """Return the central difference of a function along DIRECTION."""
+
+    def moved_by(step):
+        return function(*(a + step * v for a, v in zip(point, DIRECTION, strict=False)))
+
+    return jax.tree.map(lambda up, down: (up - down) / (2 * h), moved_by(h), moved_by(-h))
 
 
 def derivative(function, *point):
@@ -60,9 +66,9 @@ def test_rounding_at_the_floor_does_not_end_a_fit_early():
 
 def test_nu_at_its_bound_is_held():
     point = simulate(TRUTH._replace(nu=np.inf), 200).clip(-3, 3), np.ones(200)
-    ours, expected = derivative(estimates, *point)[0], differences(estimates, *point)[0]
-    assert ours.nu == 0
-    close(ours[:2], expected[:2], 1e-5)
+    change, expected = derivative(estimates, *point)[0], differences(estimates, *point)[0]
+    assert change.nu == 0
+    close(change[:2], expected[:2], 1e-5)
 
 
 @pytest.mark.slow
@@ -71,10 +77,10 @@ def test_influence_under_vmap_and_no_number_for_a_failed_fit():
         return estimates(x, weights)[0].nu
 
     samples = np.stack([B, simulate(TRUTH, 200, seed=5), np.where(B > 9, np.inf, B)])
-    of_x, influence = jax.vmap(jax.grad(nu, (0, 1)), (0, None))(samples, np.ones(200))
+    by_x, influence = jax.vmap(jax.grad(nu, (0, 1)), (0, None))(samples, np.ones(200))
     for lane in range(2):
-        ours = (of_x[lane] * DIRECTION[0]).sum() + influence[lane] @ DIRECTION[1]
-        assert ours == approx(differences(nu, samples[lane], np.ones(200)), rel=1e-5)
+        slope = (by_x[lane] * DIRECTION[0]).sum() + influence[lane] @ DIRECTION[1]
+        assert slope == approx(differences(nu, samples[lane], np.ones(200)), rel=1e-5)
     assert np.isnan(influence[2]).all()
     sandwich = tbfa.standard_errors(fit_of_b().params, 200, "sandwich", B)
     assert np.linalg.norm(influence[0]) == approx(sandwich.nu, rel=1e-5)
@@ -95,13 +101,13 @@ def test_hessian():
 
 def test_only_a_differentiated_call_holds_the_linear_solve():
     def value(x):
-        return estimates(x, np.ones(200))[0].nu
+        return estimates(x, np.ones(200), max_iter=777)[0].nu
 
     assert "custom_linear_solve" not in str(jax.make_jaxpr(value)(B))
     program = str(jax.make_jaxpr(jax.grad(value))(B))
     assert "custom_linear_solve" in program
-    # Nothing is stored per iteration (1000), and no matrix spans the 59 entries.
-    assert not re.search(r"\[100[01],|\[5[79],5[79]\]", program)
+    # Nothing is stored per iteration (777), and no matrix spans the 59 entries.
+    assert not re.search(r"\[77[78],|\[5[79],5[79]\]", program)
 
 
 @pytest.mark.slow
@@ -117,7 +123,7 @@ def test_what_a_bare_vjp_or_linearize_returns_can_be_compiled_and_batched():
 
 
 @pytest.mark.parametrize("nu, isotropic", [(4.0, False), (np.inf, True)])
-def test_the_closed_form_expansion_equals_autodiff_of_the_plain_density(nu, isotropic):
+def test_the_gradient_and_hessian_products_equal_those_of_the_plain_density(nu, isotropic):
     params = make_params((4, 3, 2), (2, 1, 0), nu=nu)
     if isotropic:
         params = params._replace(modes=tuple(tbfa.Mode(a, psi[0]) for a, psi in params.modes))
@@ -125,13 +131,14 @@ def test_the_closed_form_expansion_equals_autodiff_of_the_plain_density(nu, isot
     x, weights = rng.normal(size=(9, 4, 3, 2)), rng.uniform(size=9)
     change = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), params)
 
-    def ours(params):
-        expansion = expand(params, x, weights, ())
-        return expansion.value, expansion.gradient, expansion.hessian_times(change)
+    def as_in_the_derivative_of_a_fit(params):
+        both = jax.value_and_grad(lambda params: weighted_log_density(params, x, weights, ()))
+        (value, gradient), linear = jax.linearize(both, params)
+        return value, gradient, linear(change)[1]
 
     def plain(params):
         both = jax.value_and_grad(lambda params: weights @ tbfa.log_prob(params, x))
         (value, gradient), (_, product) = jax.jvp(both, (params,), (change,))
         return value, gradient, product
 
-    close(interpret(ours, params), interpret(plain, params), 1e-9)
+    close(interpret(as_in_the_derivative_of_a_fit, params), interpret(plain, params), 1e-9)

@@ -20,7 +20,7 @@ def _scatter(loss, x, variances):
 
 
 @pytest.mark.parametrize(
-    ("loss", "unit", "own_part", "rough"),
+    ("loss", "unit", "unique_part", "rough"),
     [
         (1e-11, 1.0, 1.0, True),
         (1e-11, 1e30, 1.0, True),  # whose squares float32 cannot hold
@@ -28,10 +28,10 @@ def _scatter(loss, x, variances):
         (1e-11, 1.0, 1e-3, False),  # two variables that float32 can hardly tell apart
     ],
 )
-def test_float32_serves_only_where_it_costs_nothing(monkeypatch, loss, unit, own_part, rough):
+def test_float32_serves_only_where_it_costs_nothing(monkeypatch, loss, unit, unique_part, rough):
     monkeypatch.setattr(moments, "_ROUGH_CELLS", 0)
     x = unit * np.random.default_rng(0).normal(size=(N, D, OTHER))
-    x[:, 0] = x[:, 1] + own_part * x[:, 0]
+    x[:, 0] = x[:, 1] + unique_part * x[:, 0]
     expected = np.einsum("nik,njk->ij", x, x) / (N * OTHER)
     error = np.abs(_scatter(loss, x, np.full(D, unit**2)) - expected).max() / unit**2
     assert 1e-10 < error < 1e-6 if rough else error < 1e-14

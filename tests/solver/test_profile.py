@@ -62,11 +62,14 @@ def test_value_gradient_and_hessian(psi, active):
 
 def test_the_long_solver_reaches_the_dense_ones_minimum():
     scatter, yes = jnp.asarray(sample_scatter(30, 2)), jnp.array(True)
-    start, known = Mode(jnp.zeros((30, 2)), jnp.ones(30)), ModeDiagnostics(jnp.ones(30), ~yes)
+    start = Mode(jnp.zeros((30, 2)), jnp.ones(30))
+    diagnostics = ModeDiagnostics(unexplained=jnp.ones(30), has_rivals=~yes)
     options = jnp.ones(2, bool), jnp.array(1e-8), jnp.array(1e-14)
 
     def improve(_, modes):
-        dense, _ = solve_dense(scatter, modes[0], *options, known, first_pass=yes, restart=~yes)
+        dense, _ = solve_dense(
+            scatter, modes[0], *options, diagnostics, first_pass=yes, restart=~yes
+        )
         operator = Operator(jnp.diagonal(scatter), lambda vectors: scatter @ vectors)
         return dense, solve_long(operator, modes[1], *options)
 

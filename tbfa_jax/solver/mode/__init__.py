@@ -4,13 +4,14 @@ The problem is to minimise ln |Σ| + tr(Σ⁻¹S) over Σ = LL' + Ψ, with L of 
 floor. For given Ψ, the best L comes from the eigenpairs (λ, u) of Ψ^-½ S Ψ^-½, which leaves a
 function of ψ, the profile. Sections 3, 4 and 7 of docs/algorithm.md derive it. Start with `dense`.
 
-- `spectrum`: the eigenpairs, and the loadings that they give.
-- `leading`: those that the paper's ECME needs, with their derivatives.
-- `profile`: the profile's value, gradient and Hessian.
+- `profile`: the eigenpairs, their loadings, and the profile's value, gradient and Hessian.
 - `bounds`: steps that respect the floor.
 - `dense`: Newton's method, for a mode whose S is formed.
 - `restarts`: other starts for it, where maxima may compete.
-- `long`: scoring and LOBPCG, for a mode that is too long for that.
+- `long`: scoring and LOBPCG, for a mode that is too long for S to be formed.
+
+ψ has shape (d,), or is a scalar in an *isotropic* mode. `active`, (q,), marks the columns of L that
+may be factors. The others stay zero, so that one compiled program serves several ranks.
 
 Example: this S has one factor with loadings 2 and uniquenesses 1, where the profile is flat.
 

@@ -1,9 +1,12 @@
-"""Newton's method on the profile, for a mode whose scatter S is formed."""
+"""Newton's method on the profile, for a mode whose scatter S is formed.
 
-from typing import Any
+`solve_dense` is the entry. A *warm* start is the mode's present ψ. A mode that has no loadings yet
+takes a *cold* start, from Jöreskog's values.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.descent import Point, descend, unevaluated
@@ -24,14 +27,15 @@ from tbfa_jax.solver.mode.profile import (
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics, ModeProblem, best_of_starts
 
 # Bold steps from afar tend to end at a poor minimum on the boundary. So the scaled Hessian, whose
-# eigenvalues are about 1, gets a ridge: this from Jöreskog's start, and this from a restart's.
-COLD_DAMPING, _RESTART_DAMPING = 0.3, 1.0
+# eigenvalues are about 1, gets a ridge.
+COLD_DAMPING = 0.3  # from Jöreskog's start
+_RESTART_DAMPING = 1.0  # from the other starts of `restarts`
 _DAMPING_DECAY = 0.4  # per step, so that Newton's own rate is back after a few
 _LEAST_DAMPING = 1 / 8  # times √ε, which bounds the step along a flat direction
 
 
 def ridge_at(damping: Array, count: Array) -> Array:
-    """μ of eq. 3.5, after this many steps."""
+    """Return the ridge μ of eq. 3.5 after `count` steps, if it began at `damping`."""
     least = _LEAST_DAMPING * float(jnp.finfo(damping.dtype).eps) ** 0.5
     return damping * _DAMPING_DECAY**count + least
 
@@ -39,11 +43,11 @@ def ridge_at(damping: Array, count: Array) -> Array:
 def _newton_step(
     profile: Profile, psi: Array, active: Array, floor: Array, ridge: Array
 ) -> bounds.Proposal:
-    """Eq. 3.5: by the exact Hessian, with its negative eigenvalues mirrored."""
+    """Return the step of eq. 3.5, by the exact Hessian with its negative eigenvalues mirrored."""
     gradient, eps = profile.gradient, float(jnp.finfo(psi.dtype).eps)
-    extra = bounds.bound_curvature(psi, gradient, floor)
-    hessian = profile_hessian(profile.spectrum, active) + jnp.diag(extra)
-    scaling = profile.noise_fraction**2 + extra + eps**2  # the diagonal of its expectation
+    from_floor = bounds.bound_curvature(psi, gradient, floor)
+    hessian = profile_hessian(profile.spectrum, active) + jnp.diag(from_floor)
+    scaling = profile.noise_fraction**2 + from_floor + eps**2  # the diagonal of its expectation
     curvatures, directions = descending_eigh(normalise(hessian, scaling))
     directions *= lax.rsqrt(scaling)[:, None]
     slopes = (gradient[:, None] * directions).sum(0)
@@ -62,7 +66,7 @@ def _minimise(
     damping: Array,
     forcing: Array,
 ) -> Point:
-    """The nearest minimum. The point's `extra` is its spectrum."""
+    """Return the profile's minimum nearest to `start`: ψ as `position`, its spectrum as `extra`."""
 
     def advance(point: Point, length: Array, count: Array) -> Point:
         psi = bounds.moved(point, length, floor)
@@ -79,13 +83,15 @@ def _minimise(
     return descend(advance, first, tol, bounds.MAX_STEPS, forcing, narrowing_loop)
 
 
-def forcing_for(restart: Array, dtype: Any) -> Array:
-    """Minima compare only when they are reached."""
+def forcing_for(restart: Array, dtype: DTypeLike) -> Array:
+    """Return the `forcing` of `descend`: none in a restart, where minima are to be compared."""
     return jnp.where(restart, 0, bounds.FORCING).astype(dtype)
 
 
 def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
-    damping = jnp.where(is_usual, jnp.where(problem.warm, 0, COLD_DAMPING), _RESTART_DAMPING)
+    """Return the minimum nearest to one start, with the damping that suits that start."""
+    usual_damping = jnp.where(problem.warm, 0, COLD_DAMPING)
+    damping = jnp.where(is_usual, usual_damping, _RESTART_DAMPING)
     return _minimise(
         problem.scatter,
         start,
@@ -98,7 +104,10 @@ def _solve_from(problem: ModeProblem, start: Array, is_usual: Array) -> Point:
 
 
 def joreskog_start(scatter: Array, unexplained: Array, active: Array) -> Array:
-    """Eq. 6.2. A singular scatter has no R² to go by."""
+    """Return Jöreskog's start for ψ (eq. 6.2), (d,), from each variable's 1 − R² on the others.
+
+    A singular scatter has no R² to go by, and starts from its diagonal.
+    """
     rank = active.sum().astype(scatter.dtype)
     unexplained = jnp.where(is_singular(unexplained) | (rank == 0), 1, unexplained)
     return (1 - rank / (2 * len(scatter))) * unexplained * diagonal_of(scatter)
@@ -110,29 +119,45 @@ def solve_dense(
     active: Array,
     relative_floor: Array,
     tol: Array,
-    known: ModeDiagnostics,
+    diagnostics: ModeDiagnostics,
     *,
     first_pass: Array,
     restart: Array,
 ) -> tuple[Mode, ModeDiagnostics]:
-    """The best mode for this scatter, from the present ψ or, without loadings, from Jöreskog's."""
+    """Return the best mode for this scatter, and its new diagnostics.
+
+    Args:
+        scatter: S, (d, d).
+        mode: The present mode, whose ψ is the start unless its loadings are all zero.
+        active: Which columns of the loadings may be factors, (q,).
+        relative_floor: The least ψ_i/S_ii.
+        tol: The decrease of the profile that is not worth another step.
+        diagnostics: Those from the previous pass.
+        first_pass: Whether there was no previous pass.
+        restart: Whether to try other starts too, if minima may compete.
+    """
     diagonal, psi = diagonal_of(scatter), mode.uniquenesses
+    isotropic = psi.ndim == 0
     # 1 − R² costs an eigendecomposition, and after the first pass only restarts need it.
     unexplained = loops.cond(
-        first_pass | known.has_rivals,
+        first_pass | diagnostics.has_rivals,
         lambda: unexplained_variance(scatter),
-        lambda: known.unexplained,
+        lambda: diagnostics.unexplained,
     )
-    known = known._replace(unexplained=unexplained)
-    if not mode.loadings.size:
-        return Mode(mode.loadings, diagonal if psi.ndim else diagonal.mean()), known
-    floor, warm = bounds.floor_for(mode, diagonal, relative_floor), mode.loadings.any()
+    diagnostics = diagnostics._replace(unexplained=unexplained)
+    if not mode.loadings.size:  # without factors, the maximum is in closed form
+        return Mode(mode.loadings, diagonal.mean() if isotropic else diagonal), diagnostics
+
+    floor = bounds.floor_for(mode, diagonal, relative_floor)
+    warm = mode.loadings.any()
     cold = joreskog_start(scatter, unexplained, active)
-    start = jnp.where(warm, psi, jnp.maximum(cold if psi.ndim else cold.min(), floor))
-    if not psi.ndim:  # an isotropic mode has one minimum
+    start = jnp.where(warm, psi, jnp.maximum(cold.min() if isotropic else cold, floor))
+    if isotropic:  # there is only one minimum
         zero = jnp.zeros_like(psi)
         point = _minimise(scatter, start, active, floor, tol=tol, damping=zero, forcing=zero)
-        return Mode(point.extra.loadings(point.position, active), point.position), known
+        psi, spectrum = point.position, point.extra
+        return Mode(spectrum.loadings(psi, active), psi), diagnostics
+
     problem = ModeProblem(scatter, unexplained, active, floor, tol, start, warm, restart)
     best = best_of_starts(_solve_from, problem, mode._replace(uniquenesses=start))
-    return best.mode, known._replace(has_rivals=best.has_rivals)
+    return best.mode, diagnostics._replace(has_rivals=best.has_rivals)

@@ -1,4 +1,10 @@
-"""Solve a mode from other starts, where its profile may have several minima."""
+"""Solve a mode from other starts, where its profile may have several minima.
+
+Minima differ in the factor that they leave out, or in the uniqueness that they put at the floor. A
+minimum *has rivals* if it shows signs that another may be lower. Start 0 is the usual one, start 1
+is the diagonal model, and the later ones are fixed in a table. Section 7 of docs/algorithm.md has
+the rule.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +29,8 @@ LOG_LEAST_UNIQUENESS = -3
 # Minima may compete when a factor that was left out is this strong beside the weakest kept.
 RIVALRY = 0.15
 NEAR_FLOOR = 2  # a uniqueness within this multiple of its floor counts as on it
-_LEAST_STARTS, _MOST_STARTS = 5, 11  # the more is for when two of them disagree
+_LEAST_STARTS = 5
+_MOST_STARTS = 11  # for when two of them disagree
 # Two runs into one minimum end within a few tolerances. This many apart, they found different ones.
 _DISTINCT = 100
 
@@ -38,14 +45,14 @@ class ModeDiagnostics(NamedTuple):
 class ModeProblem(NamedTuple):
     """What the runs from all starts share."""
 
-    scatter: Array
-    unexplained: Array
-    active: Array
-    floor: Array
-    tol: Array
-    start: Array  # the usual one
+    scatter: Array  # S, (d, d)
+    unexplained: Array  # as in `ModeDiagnostics`
+    active: Array  # which columns of the loadings may be factors, (q,)
+    floor: Array  # the least ψ, (d,)
+    tol: Array  # for the profile's value
+    start: Array  # the usual one for ψ, (d,)
     warm: Array  # whether that is the last pass's minimum
-    restart: Array
+    restart: Array  # whether to try the other starts, if the minimum has rivals
 
 
 # From a start, and whether it is the usual one, to a minimum with its spectrum as `extra`.
@@ -53,42 +60,50 @@ Solver = Callable[[ModeProblem, Array, Array], Point]
 
 
 class ModeSolution(NamedTuple):
+    """A minimum of the profile."""
+
     mode: Mode
-    value: Array
+    value: Array  # of the profile
     has_rivals: Array
 
 
 class _Run(NamedTuple):
-    found: ModeSolution
-    rounding: Array  # the error of its value
+    """Where one start led."""
+
+    solution: ModeSolution
+    rounding: Array  # the rounding error of its value
 
 
-class _Search(NamedTuple):
+class _RestartSearch(NamedTuple):
+    """The progress through the starts."""
+
     best: ModeSolution
-    disagreed: Array
-    tries: Array
-    again: Array
+    disagreed: Array  # whether two starts have led to different minima
+    n_tried: Array  # which is also the number of the next start
+    again: Array  # whether to try that
 
 
 def _rivalry(spectrum: Spectrum, active: Array) -> Array:
-    """The strength of the first factor left out, over that of the last one kept (eq. 7.1)."""
-    strength, kept = 1 - 1 / jnp.maximum(spectrum.values, 1), spectrum.kept(active)
+    """Return the strength of the first factor left out, over that of the last kept (eq. 7.1)."""
+    strength = 1 - 1 / jnp.maximum(spectrum.values, 1)
+    kept = spectrum.kept(active)
     return jnp.where(kept, 0, strength).max() / jnp.where(kept, strength, 1).min()
 
 
 def _other_start(scatter: Array, unexplained: Array, number: Array) -> Array:
-    """Start 1 is the diagonal model. The later ones come from a fixed table.
+    """Return ψ, (d,), for the start with this number, from 1 on.
 
-    The table is dealt out by each variable's R², so the variables' order does not matter.
+    The table is dealt out by the rank of each variable's R², so their order does not matter.
     """
     uniform = np.random.default_rng(0).uniform(size=(_MOST_STARTS, len(scatter)))
-    table = np.exp(LOG_LEAST_UNIQUENESS * uniform)
-    table[1] = 1
-    place = (unexplained[:, None] > unexplained[None, :]).sum(1)
-    return diagonal_of(scatter) * jnp.asarray(table, scatter.dtype)[number, place]
+    fractions = np.exp(LOG_LEAST_UNIQUENESS * uniform)
+    fractions[1] = 1  # the diagonal model
+    rank = (unexplained[:, None] > unexplained[None, :]).sum(1)
+    return diagonal_of(scatter) * jnp.asarray(fractions, scatter.dtype)[number, rank]
 
 
 def _solution_from(solver: Solver, problem: ModeProblem, number: Array) -> _Run:
+    """Return the minimum that the start with this number leads to."""
     is_usual, active = number == 0, problem.active
     other = _other_start(problem.scatter, problem.unexplained, number)
     point = solver(problem, jnp.where(is_usual, problem.start, other), is_usual)
@@ -98,50 +113,69 @@ def _solution_from(solver: Solver, problem: ModeProblem, number: Array) -> _Run:
     return _Run(ModeSolution(mode, point.value, has_rivals & active.any()), point.rounding)
 
 
-def _compared(last: _Search, run: _Run, problem: ModeProblem) -> _Search:
+def _compared(search: _RestartSearch, run: _Run, problem: ModeProblem) -> _RestartSearch:
     """Keep the better minimum, and decide whether to try the next start."""
-    found, is_usual, tries = run.found, last.tries == 0, last.tries + 1
+    value, best_value = run.solution.value, search.best.value
+    is_usual = search.n_tried == 0
     margin = _DISTINCT * problem.tol + run.rounding
-    best = choose(is_usual | (found.value < last.best.value - margin), found, last.best)
-    disagreed = last.disagreed | ~is_usual & (jnp.abs(found.value - last.best.value) > margin)
+    best = choose(is_usual | (value < best_value - margin), run.solution, search.best)
+    disagreed = search.disagreed | (~is_usual & (jnp.abs(value - best_value) > margin))
+
+    n_tried = search.n_tried + 1
     # A cold start can end above the diagonal model's value, d. The next start is that model.
-    lost = is_usual & (found.value > len(problem.scatter))
-    more = tries < jnp.where(disagreed, _MOST_STARTS, _LEAST_STARTS)
-    return _Search(best, disagreed, tries, again=lost | problem.restart & best.has_rivals & more)
+    worse_than_diagonal = is_usual & (value > len(problem.scatter))
+    starts_remain = n_tried < jnp.where(disagreed, _MOST_STARTS, _LEAST_STARTS)
+    again = worse_than_diagonal | (problem.restart & best.has_rivals & starts_remain)
+    return _RestartSearch(best, disagreed, n_tried, again)
 
 
 def best_of_starts(solver: Solver, problem: ModeProblem, usual: Mode) -> ModeSolution:
-    """Solve from the usual start and, with `restart`, from others if minima may compete."""
-    no = jnp.array(False)
-    unsolved = ModeSolution(usual, value=jnp.array(jnp.inf, problem.scatter.dtype), has_rivals=no)
-    search = _Search(unsolved, disagreed=no, tries=jnp.int32(0), again=~no)
-    if current_path() == ACCELERATOR:
-        advance = functools.partial(_next_starts, solver, problem)
-        return loops.while_loop(lambda last: last.again, advance, search).best
+    """Return the best minimum from the usual start and, in a restart with rivals, from the others.
 
-    def attempt(last: _Search) -> _Search:
-        return _compared(last, _solution_from(solver, problem, last.tries), problem)
+    `usual` only gives the loop a mode to begin with, and is replaced by the first minimum.
+    """
 
-    return loops.while_loop(lambda last: last.again, attempt, search).best
+    def next_start(search: _RestartSearch) -> _RestartSearch:
+        if current_path() == ACCELERATOR:
+            return _next_starts_at_once(solver, problem, search)
+        return _compared(search, _solution_from(solver, problem, search.n_tried), problem)
+
+    infinite = jnp.array(jnp.inf, problem.scatter.dtype)
+    first = _RestartSearch(
+        best=ModeSolution(usual, value=infinite, has_rivals=jnp.array(False)),
+        disagreed=jnp.array(False),
+        n_tried=jnp.int32(0),
+        again=jnp.array(True),
+    )
+    return loops.while_loop(lambda search: search.again, next_start, first).best
 
 
-def _next_starts(solver: Solver, problem: ModeProblem, last: _Search) -> _Search:
-    """Run side by side all the starts that the search is sure to want next, and compare them."""
-    of_restart = jnp.where(last.tries < _LEAST_STARTS, _LEAST_STARTS, _MOST_STARTS)
-    end = jnp.where(problem.restart & (last.tries > 0), of_restart, last.tries + 1)
+def _next_starts_at_once(
+    solver: Solver, problem: ModeProblem, search: _RestartSearch
+) -> _RestartSearch:
+    """Run side by side all the starts that the search is sure to want next, and compare them.
+
+    They are compared in order, so an accelerator picks the same minimum as a CPU.
+    """
+    end_of_group = jnp.where(search.n_tried < _LEAST_STARTS, _LEAST_STARTS, _MOST_STARTS)
+    end = jnp.where(problem.restart & (search.n_tried > 0), end_of_group, search.n_tried + 1)
     numbers = np.arange(_MOST_STARTS)
-    needed = last.again & (numbers >= last.tries) & (numbers < end)
+    needed = search.again & (numbers >= search.n_tried) & (numbers < end)
     job = functools.partial(_solution_if_wanted, solver)
-    runs = map_needed(job, problem, needed, blank=_Run(last.best, last.best.value))
+    runs = map_needed(job, problem, needed, blank=_Run(search.best, search.best.value))
 
-    def compare_next(last: _Search) -> _Search:
-        return _compared(last, take(runs, last.tries), problem)
+    def runs_remain(search: _RestartSearch) -> Array:
+        return search.again & (search.n_tried < end)
 
-    return loops.while_loop(lambda last: last.again & (last.tries < end), compare_next, last)
+    def compare_next(search: _RestartSearch) -> _RestartSearch:
+        return _compared(search, take(runs, search.n_tried), problem)
+
+    return loops.while_loop(runs_remain, compare_next, search)
 
 
-# `vmap` traces the loops around a packed job again and again. As a program, the job is spared.
+# `vmap` traces the loops around a job of `map_needed` again and again. A program is traced once.
 @compiled("solver")
 def _solution_if_wanted(solver: Solver, problem: ModeProblem, number: Array, wanted: Array) -> _Run:
+    """Return the minimum from this start. A run that is not `wanted` ends at once."""
     tol = jnp.where(wanted, problem.tol, jnp.inf)  # which no step can gain
     return _solution_from(solver, problem._replace(tol=tol), number)
