@@ -1,4 +1,4 @@
-"""The one way in: whatever holds a user's numbers becomes a NumPy array, with NaN for missing."""
+"""Convert whatever holds a user's numbers to a NumPy array, with NaN for missing cells."""
 
 import decimal
 import numbers
@@ -16,11 +16,11 @@ _FILL_ATTRIBUTES = ("_FillValue", "missing_value")  # of an xarray that was open
 
 
 class TextError(ValueError):
-    """A cell holds something else than a number."""
+    """A cell holds something other than a number."""
 
 
-def has_masks(x: Any) -> bool:
-    """NumPy drops the masks of arrays that lie inside a list."""
+def has_masks(x: object) -> bool:
+    """Return whether x is a masked array or holds one. `np.asarray` would drop the masks."""
     if isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.dtype == object):
         parts = x.ravel() if isinstance(x, np.ndarray) else x
         if any(has_masks(part) for part in parts if not isinstance(part, float | int)):
@@ -29,25 +29,30 @@ def has_masks(x: Any) -> bool:
 
 
 def _without_masks(x: Any) -> Any:
+    """Return x, an array or nested lists of arrays, with NaN in every masked cell."""
     if isinstance(x, np.ma.MaskedArray):
         kind = np.promote_types(x.dtype, np.float32) if x.dtype.kind in "biuf" else object
         return np.where(np.ma.getmaskarray(x), np.nan, x.data.astype(kind))
     return list(map(_without_masks, x)) if has_masks(x) else x
 
 
-def is_null(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType"  # pandas' NA
+def is_null(value: object) -> bool:
+    """Return whether a value is None or pandas' NA."""
+    return value is None or type(value).__name__ == "NAType"
 
 
 def quiet(array: np.ndarray) -> np.ndarray:
-    """R's NA is a signalling NaN, of which arithmetic would warn."""
+    """Return the array with ordinary NaNs: R's NA is a signalling NaN, of which NumPy warns."""
     return np.where(np.isnan(array), np.nan, array) if array.dtype.kind == "f" else array
 
 
 def _from_objects(array: np.ndarray, name: str, names: Names) -> np.ndarray:
+    """Convert an array of Python objects to floats, or name the first cell that is no number."""
     missing = np.vectorize(is_null, otypes=[bool])(array)
-    if (bad := ~missing & ~np.vectorize(lambda v: isinstance(v, REAL), otypes=[bool])(array)).any():
-        index = first_index(bad)
+    numeric = np.vectorize(lambda value: isinstance(value, REAL), otypes=[bool])(array)
+    faulty = ~missing & ~numeric
+    if faulty.any():
+        index = first_index(faulty)
         raise TextError(
             f"{name} must hold real numbers, but has {array[index]!r} at {names.entry(index)}."
         )
@@ -55,7 +60,10 @@ def _from_objects(array: np.ndarray, name: str, names: Names) -> np.ndarray:
 
 
 def _from_frame(frame: Any, name: str) -> np.ndarray:
-    """Column by column, since a library's own conversion may turn dates into numbers."""
+    """Return the values of a data frame, (rows, columns).
+
+    It goes column by column, since a library's conversion of the whole may turn dates into numbers.
+    """
     pairs = columns_of(frame)
     if not pairs:
         return np.empty((len(frame), 0))
@@ -71,27 +79,33 @@ def _from_frame(frame: Any, name: str) -> np.ndarray:
         )
     if name != "covariates" and values.dtype.kind != "c":
         warn_of_keys(
-            (label, own, is_categorical(column))
-            for (label, column), own in zip(pairs, values.T, strict=True)
+            (label, cells, is_categorical(column))
+            for (label, column), cells in zip(pairs, values.T, strict=True)
         )
     return values
 
 
 def host_array(x: Any, name: str) -> np.ndarray:
-    """Masks, nulls and declared fill values become NaN. The caller checks the type."""
+    """Return any array, frame or list of these as a NumPy array. Errors call it by `name`.
+
+    Masked cells, nulls and declared fill values become NaN. The caller checks the dtype.
+    """
     if is_frame(x):
         return _from_frame(x, name)
     if is_stack(x):
-        return stack_aligned({n: (axes_of(own), host_array(own, name)) for n, own in enumerate(x)})
+        parts = {n: (axes_of(part), host_array(part, name)) for n, part in enumerate(x)}
+        return stack_aligned(parts)
     try:
         array = np.asarray(_without_masks(x))
     except ValueError as error:
         raise ValueError(f"{name} is ragged: its observations differ in shape.") from error
     if array.dtype == object:
         return _from_objects(array, name, Names(x))
-    array = quiet(array) if hasattr(x, "dims") else array
-    declared = getattr(x, "attrs", {}) if array.dtype.kind in "iuf" else {}
-    for code in (c for key in _FILL_ATTRIBUTES for c in np.ravel(declared.get(key, ()))):
-        array = array.astype(np.promote_types(array.dtype, np.float32))
-        array[equals_code(array, code)] = np.nan
+    if hasattr(x, "dims"):
+        array = quiet(array)
+    attributes = getattr(x, "attrs", {}) if array.dtype.kind in "iuf" else {}
+    for attribute in _FILL_ATTRIBUTES:
+        for fill_value in np.ravel(attributes.get(attribute, ())):
+            array = array.astype(np.promote_types(array.dtype, np.float32))
+            array[equals_code(array, fill_value)] = np.nan
     return array

@@ -1,6 +1,7 @@
-"""Turn covariates, with their categories, into the columns of a regression.
+"""Turn covariates into the columns of a regression, and check that it is identified.
 
-Covariates as an array, and the check that the data determine their coefficients.
+`as_design` takes named covariates, which may be categories. `as_covariates` takes a plain array of
+numbers, which may be traced. `check_identified` serves both.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
 from tbfa_jax.data.arrays import REAL
 from tbfa_jax.data.codes import looks_like_key, warn_of_codes, warn_of_levels
@@ -23,6 +25,10 @@ from tbfa_jax.data.pairing import paired, require_all, table_columns
 from tbfa_jax.pickling import stored
 
 _TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+# A covariate is collinear when the ones before it leave less of its variance than ε to this power:
+# its coefficient would keep under a third of the digits.
+_COLLINEAR = 2 / 3
+_INVOLVED = 1e-3  # the least standardised coefficient for which another covariate is named with it
 
 
 @stored
@@ -39,6 +45,7 @@ class Design:
     levels: dict[str, Labels | None]
 
     def _names(self) -> list[list[str]]:
+        """Return, for each covariate, the names of its columns."""
         return [
             [name] if levels is None else [f"{name}: {level}" for level in levels[1:]]
             for name, levels in self.levels.items()
@@ -46,29 +53,32 @@ class Design:
 
     @property
     def names(self) -> Labels:
-        """Those of the columns."""
+        """The name of each column: the covariate's, followed by the level for an indicator."""
         return tuple(name for term in self._names() for name in term)
 
     @property
     def terms(self) -> tuple[tuple[int, ...], ...]:
-        """The columns of each covariate."""
+        """For each covariate, the positions of its columns."""
         ends = np.cumsum([0, *map(len, self._names())]).tolist()
         return tuple(tuple(range(a, b)) for a, b in itertools.pairwise(ends))
 
     def relative_leverages(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Σw · z'(Z'WZ)⁻¹z for these covariates, where Z holds the design's and an intercept."""
+        """Return Σw · z'(Z'WZ)⁻¹z for each row z of `columns`, (n, k), as shape (n,).
+
+        Z holds the design's columns and an intercept, and W the design's `weights`, (N,).
+        """
         centre = np.average(self.values, 0, weights)
         rows = (self.values - centre) * np.sqrt(weights / weights.sum())[:, None]
-        white = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
-        return 1 + (white**2).sum(0)
+        whitened = np.linalg.solve(np.linalg.qr(rows).R.T, (columns - centre).T)
+        return 1 + (whitened**2).sum(0)
 
     def leverages(self, weights: np.ndarray) -> np.ndarray:
-        """Each observation's share in its own fitted value, w z'(Z'WZ)⁻¹z."""
+        """Return each observation's share in its fitted value, w z'(Z'WZ)⁻¹z, (N,)."""
         return self.relative_leverages(self.values, weights) * weights / weights.sum()
 
 
 def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
-    """The covariates one by one, and whether the names are their own."""
+    """Return each covariate's column by name, and whether the user gave those names."""
     pairs: list[tuple[Any, Any]]
     if isinstance(covariates, Mapping):
         pairs = list(covariates.items())
@@ -90,21 +100,29 @@ def _columns(covariates: Any) -> tuple[dict[str, Any], bool]:
 
 
 class Covariate(NamedTuple):
-    """One covariate, paired with the observations. It may have missing values."""
+    """One covariate, in the order of the observations.
+
+    Attributes:
+        values: A number or a word for each observation, (N,). Some may be missing.
+        categorical: Whether its column had a categorical type.
+        order: Its levels in the order in which that column stored them, if it did.
+    """
 
     values: np.ndarray
     categorical: bool
-    order: list[str] | None  # of its levels, as they were stored
+    order: list[str] | None
 
     def take(self, positions: np.ndarray) -> "Covariate":
+        """Return the covariate of the observations at these positions."""
         return self._replace(values=self.values[positions])
 
 
-def _is_time(value: Any) -> bool:
+def _is_time(value: object) -> bool:
     return isinstance(value, _TIMES) or type(value).__name__ == "Period"
 
 
 def _levels(name: str, covariate: Covariate) -> Labels | None:
+    """Return the levels of a category, with the reference first, or None for a number."""
     values, categorical, order = covariate
     if values.dtype.kind == "c" or (not categorical and any(map(_is_time, values))):
         kind = type(values[0]).__name__ if values.dtype == object else values.dtype
@@ -121,10 +139,10 @@ def _levels(name: str, covariate: Covariate) -> Labels | None:
         word = values[numeric.index(False)]
         raise ValueError(f"The covariate {name!r} has {word!r} among its numbers.")
     seen = list(set(map(str, values)))
-    if order is not None:  # a column of integers with a hole gives its values as floats
-        ours, stored = comparable(seen, order)
-        place = {key: k for k, key in enumerate(stored)}
-        levels = tuple(order[k] for k in sorted(place[key] for key in ours))
+    if order is not None:  # a column of integers with a missing value gives them as floats
+        seen_keys, stored_keys = comparable(seen, order)
+        place = {key: k for k, key in enumerate(stored_keys)}
+        levels = tuple(order[k] for k in sorted(place[key] for key in seen_keys))
     else:
         levels = tuple(in_natural_order(seen))
     if not 1 < len(levels) < len(values):
@@ -137,25 +155,30 @@ def _levels(name: str, covariate: Covariate) -> Labels | None:
 
 
 def _encoded(name: str, values: np.ndarray, levels: Labels | None) -> np.ndarray:
+    """Return a number as one column, (N, 1), or a category as indicators, (N, levels − 1)."""
     if levels is None:
         if not all(isinstance(v, REAL) and math.isfinite(v) for v in values):
             raise ValueError(f"The covariate {name!r} must hold finite numbers.")
         return values.astype(float)[:, None]
     words = list(map(str, values))
-    ours, known = comparable(words, levels)
-    place = {key: k for k, key in enumerate(known)}
-    if unknown := sorted({w for w, key in zip(words, ours, strict=True) if key not in place}):
+    word_keys, level_keys = comparable(words, levels)
+    place = {key: k for k, key in enumerate(level_keys)}
+    unknown = sorted({word for word, key in zip(words, word_keys, strict=True) if key not in place})
+    if unknown:
         raise ValueError(
             f"The covariate {name!r} was fitted without the level {quote_some(unknown)}."
         )
-    codes = np.array([place[key] for key in ours])
+    codes = np.array([place[key] for key in word_keys])
     return (codes[:, None] == np.arange(1, len(levels))).astype(float)
 
 
 def paired_covariates(
-    covariates: Any, keys: Keys, like: Design | None = None
+    covariates: object, keys: Keys, like: Design | None = None
 ) -> dict[str, Covariate]:
-    """Each covariate by name. With `like`, a fitted design, those that it has."""
+    """Return each covariate by name, in the order of the observations with these keys.
+
+    With `like`, a fitted design, only its covariates are taken, and all of them must be there.
+    """
     columns, named = _columns(covariates)
     if like is not None:
         if not named and len(columns) == len(like.levels):
@@ -176,34 +199,33 @@ def paired_covariates(
 def design_of(
     covariates: dict[str, Covariate], keys: Keys, like: Design | None = None, advice: str = ""
 ) -> Design:
-    """New observations get the columns of `like`. The `advice` is for a missing value."""
+    """Return the design of covariates that are already paired with the observations.
+
+    With `like`, a fitted design, they get its columns. `advice` ends the error for a missing value.
+    """
     levels, parts = {}, []
     for name, covariate in covariates.items():
-        wordy = any(isinstance(value, str) for value in covariate.values)
-        hint = " pandas reads a level 'None' as missing, unless keep_default_na=False." * wordy
+        hint = ""
+        if any(isinstance(value, str) for value in covariate.values):
+            hint = " pandas reads a level 'None' as missing, unless keep_default_na=False."
         require_all(covariate.values, keys, f"The covariate {name!r}", advice + hint)
         levels[name] = _levels(name, covariate) if like is None else like.levels[name]
         parts.append(_encoded(name, covariate.values, levels[name]))
     return Design(np.hstack(parts), levels)
 
 
-def as_design(covariates: Any, keys: Keys, like: Design | None = None) -> Design:
-    """The design for the observations with these keys."""
+def as_design(covariates: object, keys: Keys, like: Design | None = None) -> Design:
+    """Pair a user's covariates with the observations that have these keys, and encode them."""
     return design_of(paired_covariates(covariates, keys, like), keys, like)
 
 
-# A covariate is collinear when the ones before it leave less of its variance than ε to this power:
-# its coefficient would keep under a third of the digits.
-_COLLINEAR = 2 / 3
-_INVOLVED = 1e-3  # the least standardised coefficient for which another covariate is named with it
-
-
-def collinearity_limit(dtype: Any) -> float:
+def collinearity_limit(dtype: DTypeLike) -> float:
+    """Return the share of unexplained variance below which a covariate counts as collinear."""
     return float(np.finfo(dtype).eps) ** _COLLINEAR
 
 
-def as_covariates(covariates: Any, n: int, dtype: Any) -> Array:
-    """A finite array of shape (N, k). A vector is one covariate."""
+def as_covariates(covariates: Any, n: int, dtype: DTypeLike) -> Array:
+    """Return the covariates as a finite array of shape (n, k). A vector is one covariate."""
     labels, z = Names(covariates), as_floats(covariates, "covariates")
     z = z[:, None] if z.ndim == 1 else z
     if z.ndim != 2 or len(z) != n or not z.size:
@@ -215,11 +237,14 @@ def as_covariates(covariates: Any, n: int, dtype: Any) -> Array:
             f"{np.asarray(z)[line, column]} in observation {labels.observation(line)}. "
             "Covariates must be finite: fill it in, or drop the observation."
         )
-    return z if z.dtype == dtype else z.astype(dtype)
+    return z if z.dtype == dtype else z.astype(np.dtype(dtype))
 
 
 def _dependence(z: np.ndarray, names: Sequence[str]) -> str | None:
-    """Words for the first covariate that the intercept and the earlier ones explain."""
+    """Describe the first column of z, (N, k), that the intercept and earlier columns explain.
+
+    Return None if there is no such column.
+    """
     for name, column in zip(names, z.T, strict=True):
         if (column == column[0]).all():
             return f"the covariate {name} is constant, like the intercept"
@@ -239,7 +264,14 @@ def _dependence(z: np.ndarray, names: Sequence[str]) -> str | None:
 def check_identified(z: np.ndarray, missing: np.ndarray | None, names: Any, labels: Names) -> None:
     """Refuse covariates whose coefficients the observations in use do not determine.
 
-    It warns of codes among them, as for a cell.
+    It also warns of values among them that look like codes for a missing value.
+
+    Args:
+        z: The covariates, (N, k).
+        missing: The mask of missing cells, (N, d_1, …, d_M), or None. Each cell has a regression on
+            the observations in which it is present, so each is checked.
+        names: The k names of the covariates, or None to number them.
+        labels: The names of the cells, for messages.
     """
     if names is not None and len(names) != z.shape[1]:
         raise ValueError(f"There are {z.shape[1]} covariates, but {len(names)} names.")
@@ -253,7 +285,8 @@ def check_identified(z: np.ndarray, missing: np.ndarray | None, names: Any, labe
     if missing is None:
         return
     for cell in np.argwhere(missing.any(0)).tolist():
-        if fault := _dependence(z[~np.moveaxis(missing, 0, -1)[tuple(cell)]], names):
+        observed = ~np.moveaxis(missing, 0, -1)[tuple(cell)]
+        if fault := _dependence(z[observed], names):
             raise ValueError(
                 f"The coefficients of cell {labels.cell(cell)} are not identified: where it is "
                 f"observed, {fault}."

@@ -1,40 +1,47 @@
 """Conversion and checks of what users pass: arrays, weights and options."""
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
 from tbfa_jax.data.arrays import host_array
 from tbfa_jax.data.messages import Names, first_index, warn
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.numerics.backends import Tensor
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 
 # Rounding to float32 is reported when it exceeds this share of a cell's spread.
 _NOTICEABLE_ROUNDING = 1e-3
-_IMPLAUSIBLE_COUNT = 2  # times the effective size, or that far below it: errors are then 40% off
+# Weights that sum to this many times their effective size, or to that small a share of it, put the
+# standard errors 40% off if they are no counts.
+_IMPLAUSIBLE_COUNT = 2
 
 
-def is_readable(*trees: Any) -> bool:
-    """Whether values can be checked on the host: concrete, and not spread over devices."""
+def is_readable(*trees: PyTree) -> bool:
+    """Return whether the values can be checked in Python: not traced, nor spread over devices."""
     arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array)]
     return is_concrete(arrays) and all(array.is_fully_replicated for array in arrays)
 
 
-def check_count(value: Any, name: str, least: int = 1) -> int:
+def check_count(value: object, name: str, least: int = 1) -> int:
+    """Return the option `name` as an int, or raise unless it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 
 
 def as_key(key: Any) -> Any:
-    """Return JAX's key for a whole number, and any other key as it is."""
+    """Return JAX's random key for an integer seed. A key, or None, is returned as it is."""
     return jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key
 
 
-def check_choice(value: Any, name: str, choices: Any) -> None:
+def check_choice(value: object, name: str, choices: Iterable[str]) -> None:
+    """Raise a ValueError unless the option `name` is one of these words."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
@@ -42,13 +49,17 @@ def check_choice(value: Any, name: str, choices: Any) -> None:
 def check_number(value: Any, name: str, low: float, high: float) -> None:
     """Require a scalar in (low, high]. Only the shape of a traced value can be checked."""
     if np.ndim(value) or isinstance(value, str | bytes | bool | complex | None):
-        given = f"an array of shape {np.shape(value)}" if np.ndim(value) > 1 else repr(value)
-        raise ValueError(f"{name} must be a single real number, not {given}.")
+        shown = f"an array of shape {np.shape(value)}" if np.ndim(value) > 1 else repr(value)
+        raise ValueError(f"{name} must be a single real number, not {shown}.")
     if is_concrete(value) and not low < float(value) <= high:
         raise ValueError(f"{name} must be above {low:g} and at most {high:g}, not {value}.")
 
 
 def _warn_of_rounding(exact: np.ndarray, name: str, names: Names) -> None:
+    """Warn if float32 would blur the variation of a cell of `exact`, (N, d_1, …, d_M).
+
+    It looks at a thousand or two of the observations, and uses medians, which outliers do not move.
+    """
     rows = np.where(np.isfinite(exact), exact, np.nan)[:: max(1, len(exact) // 1000)]
     rows = np.where(np.isnan(rows).all(0), 0, rows)  # NumPy warns of a cell without values
     with np.errstate(all="ignore"):
@@ -63,10 +74,15 @@ def _warn_of_rounding(exact: np.ndarray, name: str, names: Names) -> None:
 
 
 def as_floats(x: Any, name: str = "x") -> Array:
-    """A JAX array of float32 or float64. Floats keep their type where JAX allows it."""
-    if not isinstance(given := x, Array):
-        traced = isinstance(x, list | tuple) and not is_concrete(x)
-        x = jnp.asarray(x) if traced else host_array(x, name)
+    """Return any array, frame or nested list as a JAX array of float32 or float64.
+
+    Floats keep their type where JAX allows it, and integers take JAX's widest float. Errors call
+    the array by `name`.
+    """
+    source = x
+    if not isinstance(x, Array):
+        holds_tracers = isinstance(x, list | tuple) and not is_concrete(x)
+        x = jnp.asarray(x) if holds_tracers else host_array(x, name)
     floating = jnp.issubdtype(x.dtype, jnp.floating)
     if not floating and x.dtype.kind not in "biu":
         kind = {"c": "complex numbers", "U": "text", "S": "text"}.get(x.dtype.kind, str(x.dtype))
@@ -76,8 +92,9 @@ def as_floats(x: Any, name: str = "x") -> Array:
     if isinstance(x, Array) and x.dtype == dtype and not jax.typeof(x).weak_type:
         return x
     if isinstance(x, np.ndarray):
-        if name == "x" and x.ndim > 1 and x.size and x.dtype.itemsize > np.dtype(dtype).itemsize:
-            _warn_of_rounding(x, name, Names(given))
+        loses_digits = x.dtype.itemsize > np.dtype(dtype).itemsize
+        if name == "x" and x.ndim > 1 and x.size and loses_digits:
+            _warn_of_rounding(x, name, Names(source))
         with np.errstate(over="ignore"):  # the infinities are reported with their index later
             x = x.astype(dtype, copy=False)
     with jax.ensure_compile_time_eval():  # constants stay readable inside a user's jit
@@ -85,10 +102,11 @@ def as_floats(x: Any, name: str = "x") -> Array:
 
 
 def check_cells(x: Array, names: Names) -> bool:
-    """Refuse values that are too large to square. Returns whether any cell is NaN."""
+    """Refuse values that are too large to square, and return whether any cell is NaN."""
     values = np.asarray(x)
     flat = values.ravel()
     with np.errstate(over="ignore", invalid="ignore"):
+        # One pass without a copy settles the usual case, in which all is finite.
         if np.isfinite(np.einsum("i,i->", flat, flat)):
             return False
         too_large = np.isinf(values * values)
@@ -102,34 +120,39 @@ def check_cells(x: Array, names: Names) -> bool:
     return bool(np.isnan(flat).any())
 
 
-def as_weights(weights: Any, shape: tuple[int, ...], dtype: Any) -> Array | None:
-    """Frequency weights, one per observation."""
+def as_weights(weights: object, shape: tuple[int, ...], dtype: DTypeLike) -> Array | None:
+    """Return frequency weights as an array of this shape, one per observation. None stays None."""
     if weights is None:
         return None
-    weights = as_floats(weights, "weights")
-    if weights.shape != shape:
-        raise ValueError(f"weights must have shape {shape}, one each, not {weights.shape}.")
-    if is_readable(weights):
-        values = np.asarray(weights)
+    array = as_floats(weights, "weights")
+    if array.shape != shape:
+        raise ValueError(f"weights must have shape {shape}, one each, not {array.shape}.")
+    if is_readable(array):
+        values = np.asarray(array)
         if (bad := ~np.isfinite(values) | (values < 0)).any():
             index = first_index(bad)
             raise ValueError(
                 f"weights must be finite and not negative, but has {values[index]} at {index}."
             )
-    return weights if weights.dtype == dtype else weights.astype(dtype)
+    return array if array.dtype == dtype else array.astype(np.dtype(dtype))
 
 
-def as_sampling_weights(values: Any, n: int, dtype: Any) -> Any:
-    """Sampling weights in any unit, scaled to sum to Kish's effective size, (Σ s)²/Σ s²."""
-    weights: Any = as_weights(values, (n,), dtype)
-    if is_readable(weights) and not (weights := np.asarray(weights)).any():
-        raise ValueError("Every sampling weight is zero.")
-    weights = weights / weights.max()
+def as_sampling_weights(values: object, n: int, dtype: DTypeLike) -> Tensor:
+    """Return sampling weights s, (n,), scaled to sum to Kish's effective size, (Σ s)²/Σ s²."""
+    weights: Tensor = as_weights(values, (n,), dtype)
+    if is_readable(weights):
+        weights = np.asarray(weights)
+        if not weights.any():
+            raise ValueError("Every sampling weight is zero.")
+    weights = weights / weights.max()  # so that the squares cannot overflow
     return weights * (weights.sum() / (weights**2).sum())
 
 
-def warn_unless_counts(weights: Any) -> None:
-    """Weights count observations. Warn of fractions whose sum is far from their effective size."""
+def warn_unless_counts(weights: Tensor | None) -> None:
+    """Warn of frequency weights that look like sampling weights.
+
+    Such weights are fractions, and their sum is far from their effective size.
+    """
     if weights is None or not is_readable(weights):
         return
     values = np.asarray(weights, float)
@@ -145,6 +168,7 @@ def warn_unless_counts(weights: Any) -> None:
 
 
 def check_traced_options(nu: Any, tol: Any, min_uniqueness: Any) -> None:
+    """Check the options of a fit that may be traced. None stands for an option's default."""
     if nu is not None:
         check_number(nu, "nu", 0, np.inf)
     if min_uniqueness is not None:

@@ -1,11 +1,14 @@
-"""Keys as text: their one spelling, where they came from, and finding them among others."""
+"""Labels as text: how they are spelled, where they came from, and how two lists are matched.
+
+Every label is kept as a string. The labels of the observations are called keys.
+"""
 
 import collections
 import datetime
 import decimal
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +17,11 @@ from tbfa_jax.data.messages import quote_some
 from tbfa_jax.pickling import stored
 
 Labels = tuple[str, ...]
-# "invented": we counted them. "row numbers": a table did. "ids": the user gave them.
-# "sorted ids": so too, but the reader has put them in another order than the source's.
+# Where keys came from, which decides whether they can say whose a weight or a covariate is:
+# - "invented": the data had none, so we numbered the observations.
+# - "row numbers": a table numbered its rows, as pandas does by default.
+# - "ids": the user gave them.
+# - "sorted ids": the user gave them, and the reader has put them in another order.
 Origin = Literal["invented", "row numbers", "ids", "sorted ids"]
 
 _HARD_SPACES = str.maketrans("\u00a0\u2007\u202f", "   ")
@@ -31,16 +37,20 @@ class Keys(tuple[str, ...]):
     origin: Origin
     name: str | None
 
-    def __new__(cls, labels: Iterable[str], origin: Origin = "ids", name: str | None = None) -> Any:
+    def __new__(
+        cls, labels: Iterable[str], origin: Origin = "ids", name: str | None = None
+    ) -> "Keys":
         keys = super().__new__(cls, labels)
         keys.origin, keys.name = origin, name
         return keys
 
     @property
     def are_ids(self) -> bool:
+        """Whether the user gave these keys, so that they identify the observations."""
         return self.origin in ("ids", "sorted ids")
 
     def take(self, positions: Iterable[int]) -> "Keys":
+        """Return the keys at these positions, with the same origin and name."""
         return Keys((self[k] for k in positions), self.origin, self.name)
 
 
@@ -57,16 +67,20 @@ class SortedWords(tuple[str, ...]):
 
 
 def counted(n: int, first: int = 0) -> Keys:
+    """Return invented keys for n observations: their numbers, from `first`."""
     return Keys(map(str, range(first, first + n)), "invented")
 
 
 def only_counts(labels: Sequence[str]) -> bool:
-    """Whether these are the labels that an axis gets when nobody gave it any."""
+    """Return whether these are "0", "1", …, the labels of an axis that nobody labelled."""
     return all(label == str(k) for k, label in enumerate(labels))
 
 
-def as_text(value: Any) -> str:
-    """A label or a cell as people would write it. Several keys are joined by spaces."""
+def as_text(value: object) -> str:
+    """Return a label or a cell as people would write it. A tuple's parts are joined by spaces.
+
+    So 7.0 becomes "7", a date loses its time of midnight, and a no-break space becomes a space.
+    """
     if isinstance(value, tuple):
         return " ".join(map(as_text, value))
     if isinstance(value, np.datetime64):
@@ -81,14 +95,15 @@ def as_text(value: Any) -> str:
     return text.strip().strip("\ufeff\u200b")
 
 
-def is_blank(label: Any) -> bool:
-    """Whether a label is missing: None, NaN, one of pandas' marks for that, or only spaces."""
+def is_blank(label: object) -> bool:
+    """Return whether a label is missing: None, NaN, pandas' NA or NaT, or only spaces."""
     return not as_text(label) or (
         not isinstance(label, str) and as_text(label) in ("None", "nan", "<NA>", "NaT")
     )
 
 
-def spelled(items: Any) -> Labels:
+def spelled(items: Iterable[object]) -> Labels:
+    """Return the entries of an index, a column or a list as labels, by `as_text`."""
     if isinstance(items, SortedWords):
         return items
     if getattr(items, "dtype", None) == np.float32:  # iterating an index would widen 0.1
@@ -97,19 +112,26 @@ def spelled(items: Any) -> Labels:
 
 
 def keys_of(items: Any, name: str | None = None) -> Keys:
-    """Of an index or a list. A pandas index of integers that has no name holds row numbers."""
+    """Return the keys in a list or a pandas index. An unnamed index of integers is row numbers."""
     if isinstance(items, Keys):
         return items
     if not hasattr(items, "nlevels"):
         return Keys(spelled(items), "ids", name)
-    names = [str(own) for own in items.names if own not in (None, "", "index", "dim_0")]
+    names = [
+        str(level_name)
+        for level_name in items.names
+        if level_name not in (None, "", "index", "dim_0")
+    ]
     levels = (items.get_level_values(k) for k in range(items.nlevels))
     numbered = not names and all(level.dtype.kind in "iu" for level in levels)
     return Keys(spelled(items), "row numbers" if numbered else "ids", " ".join(names) or name)
 
 
 def time_of(label: str) -> datetime.datetime | None:
-    """Of a date that begins with its year, as every library prints one. Zones become UTC."""
+    """Return the time of a label that is a date with the year first, or None for any other.
+
+    That is how every library prints a date. A time with a zone is converted to UTC.
+    """
     try:
         if day := _DAY.fullmatch(label):
             return datetime.datetime(int(day[1]), int(day[2]), int(day[3] or 1))
@@ -123,30 +145,39 @@ def time_of(label: str) -> datetime.datetime | None:
         return None
 
 
-def _meaning(label: str) -> Any:
-    """What 7, 007 and 7.0 have in common, or two spellings of a date."""
+def _meaning(label: str) -> Hashable:
+    """Return a value that is equal for 7, 007 and 7.0, or for two spellings of one date."""
     if _NUMBER.fullmatch(label := as_text(label)):
         return decimal.Decimal(label)
     if time := time_of(label):
         return time
-    if label.startswith("(") and label.endswith(")"):  # as 0.2.0 saved several keys
+    if label.startswith("(") and label.endswith(")"):  # a tuple of keys, in files saved by 0.2.0
         label = " ".join(part.strip("'") for part in label[1:-1].split(", "))
     return tuple(map(_meaning, label.split())) if " " in label else label
 
 
-def comparable(wanted: Sequence[str], given: Sequence[str]) -> tuple[list[Any], list[Any]]:
-    """Both as they are spelled, or by their meaning if that is needed and merges no two keys."""
-    if not set(wanted) <= set(given):
-        ours, theirs = list(map(_meaning, wanted)), list(map(_meaning, given))
-        if len(set(ours)) == len(set(wanted)) and len(set(theirs)) == len(set(given)):
-            return ours, theirs
-    return list(wanted), list(given)
+def comparable(
+    wanted: Sequence[str], available: Sequence[str]
+) -> tuple[list[Hashable], list[Hashable]]:
+    """Return both lists of labels in a form in which matching labels are equal.
+
+    That is their spelling, if every wanted label is available as it is spelled. Otherwise it is
+    their meaning as numbers or dates, unless that would merge two labels of one list.
+    """
+    if not set(wanted) <= set(available):
+        wanted_meanings = list(map(_meaning, wanted))
+        available_meanings = list(map(_meaning, available))
+        merges_wanted = len(set(wanted_meanings)) < len(set(wanted))
+        merges_available = len(set(available_meanings)) < len(set(available))
+        if not merges_wanted and not merges_available:
+            return wanted_meanings, available_meanings
+    return list(wanted), list(available)
 
 
 def in_natural_order(labels: Iterable[str]) -> list[str]:
-    """Numbers by their value, also inside words: 5, 10, 20."""
+    """Sort labels with their numbers by value, also inside words: dose5, dose10, dose20."""
 
-    def parts(label: str) -> Any:
+    def parts(label: str) -> tuple[list[decimal.Decimal | str], str]:
         pieces = re.split(r"([0-9]+)", label)
         return [decimal.Decimal(p) if k % 2 else p for k, p in enumerate(pieces)], label
 
@@ -154,26 +185,34 @@ def in_natural_order(labels: Iterable[str]) -> list[str]:
     return sorted(labels, key=decimal.Decimal) if all(map(_NUMBER.fullmatch, labels)) else labels
 
 
-def places(wanted: Labels, given: Labels, what: str) -> np.ndarray:
-    """Where each wanted label of a mode is among those given.
+def places(wanted: Labels, available: Labels, what: str) -> np.ndarray:
+    """Return the position among the `available` labels of each wanted one, (len(wanted),).
 
-    If the two differ, and one merely counts from 0, they are matched by position.
+    If the two differ, and one list merely counts from 0, they are matched by position. Any other
+    mismatch raises a ValueError that begins with `what`, the name of the axis.
     """
-    if wanted == given:
-        return np.arange(len(given))
-    ours, theirs = comparable(wanted, given)
-    where, known = {key: k for k, key in enumerate(theirs)}, set(ours)
-    missing = [label for label, key in zip(wanted, ours, strict=True) if key not in where]
-    unknown = [label for label, key in zip(given, theirs, strict=True) if key not in known]
-    if missing and len(wanted) == len(given) and (only_counts(wanted) or only_counts(given)):
-        return np.arange(len(given))
-    if missing or unknown:
-        faults = (("lacks", missing), ("has the unknown", unknown))
-        found = ", and ".join(f"{fault} {quote_some(own, 5)}" for fault, own in faults if own)
-        raise ValueError(f"{what} {found}. Labels must match; a plain array goes by position.")
-    for labels in (given, wanted):
+    if wanted == available:
+        return np.arange(len(available))
+    wanted_keys, available_keys = comparable(wanted, available)
+    position, needed = {key: k for k, key in enumerate(available_keys)}, set(wanted_keys)
+    missing = [label for label, key in zip(wanted, wanted_keys, strict=True) if key not in position]
+    unknown = [
+        label for label, key in zip(available, available_keys, strict=True) if key not in needed
+    ]
+    if missing and len(wanted) == len(available) and any(map(only_counts, (wanted, available))):
+        return np.arange(len(available))
+    faults = []
+    if missing:
+        faults.append(f"lacks {quote_some(missing, 5)}")
+    if unknown:
+        faults.append(f"has the unknown {quote_some(unknown, 5)}")
+    if faults:
+        raise ValueError(
+            f"{what} {', and '.join(faults)}. Labels must match; a plain array goes by position."
+        )
+    for labels in (available, wanted):
         if repeated := [label for label, n in collections.Counter(labels).items() if n > 1]:
             raise ValueError(
                 f"{what} cannot be matched by label, as {quote_some(repeated)} repeats."
             )
-    return np.array([where[key] for key in ours])
+    return np.array([position[key] for key in wanted_keys])

@@ -15,7 +15,7 @@ def _is_monotone(values: np.ndarray) -> bool:
 
 
 def _warn_of_spacing(keys: Keys, seconds: np.ndarray) -> None:
-    """Of keys that are in order of time."""
+    """Warn of repeated dates and of large gaps, among keys that are in order of time."""
     steps = np.diff(seconds)
     if (tied := np.flatnonzero(steps == 0)).size:
         warn(
@@ -32,7 +32,11 @@ def _warn_of_spacing(keys: Keys, seconds: np.ndarray) -> None:
 
 
 def time_order(keys: Keys) -> np.ndarray | None:
-    """The positions in order of time, or None if the order stands. Backwards is as good."""
+    """Return the positions that sort dated observations by time, (N,), or None to leave them.
+
+    They are left if their keys are no dates, or are in order already. For lags, backwards is as
+    good as forwards.
+    """
     if not keys.are_ids:
         return None
     times = list(map(time_of, keys))

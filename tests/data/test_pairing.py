@@ -45,8 +45,8 @@ def analyze(data, **options):
 @pytest.mark.slow
 def test_invented_labels_are_no_ids(tmp_path):
     frame = PEOPLE.iloc[ORDER]
-    given = {"covariates": frame[["age"]], "weights": frame["count"], "clusters": frame["town"]}
-    analysis = analyze(X[ORDER], labels=MODES, **given)
+    columns = {"covariates": frame[["age"]], "weights": frame["count"], "clusters": frame["town"]}
+    analysis = analyze(X[ORDER], labels=MODES, **columns)
     assert analysis.slopes.mean() == approx(3, abs=0.15)
     assert (analysis.weights == frame["count"]).all()
     assert (analysis.clusters == pd.factorize(frame["town"])[0]).all()
@@ -158,18 +158,23 @@ def test_under_any_order_index_and_container_it_is_right_or_refused(seed, tmp_pa
         keys = list(INDEXES[kind].names)
         table = shuffled(pd.DataFrame({"u": np.arange(12.0), "v": 1.5}, INDEXES[kind]))
         table = table.reset_index()
-        ours, theirs = (shuffled(table.drop(rng.choice(12, rng.integers(2)))) for _ in range(2))
-        indexed, bare = theirs.set_index(keys)["u"], theirs["u"].to_numpy()
+        of_data, of_values = (
+            shuffled(table.drop(rng.choice(12, rng.integers(2)))) for _ in range(2)
+        )
+        indexed, bare = of_values.set_index(keys)["u"], of_values["u"].to_numpy()
         with warnings.catch_warnings(action="ignore"):
-            samples = [*holders(ours.set_index(keys), tmp_path / "data.csv"), ours[["u", "v"]]]
+            samples = [
+                *holders(of_data.set_index(keys), tmp_path / "data.csv"),
+                of_data[["u", "v"]],
+            ]
         for data in samples:
             forms = [indexed, indexed.to_frame(), xr.DataArray(indexed)]
             if not observation_keys(data).are_ids:
-                forms = [theirs["u"], theirs[["u"]], xr.DataArray(theirs["u"])]
+                forms = [of_values["u"], of_values[["u"]], xr.DataArray(of_values["u"])]
             elif len(keys) == 1:
                 forms.append(indexed.rename_axis(None))
-            if ours.index.equals(theirs.index):  # then only the reader can have moved a line
-                forms += [theirs["u"], bare, list(bare), pl.Series(bare), pa.array(bare)]
+            if of_data.index.equals(of_values.index):  # then only the reader can have moved a line
+                forms += [of_values["u"], bare, list(bare), pl.Series(bare), pa.array(bare)]
             for values in forms:
                 with warnings.catch_warnings(record=True, action="always") as said:
                     try:
@@ -200,8 +205,8 @@ def test_every_function_pairs_by_id():
     by_id = tbfa.standard_errors(params, n, x=cube, weights=weights, clusters=towns)
     plain = tbfa.standard_errors(params, n, x=B, weights=COUNTS, clusters=np.arange(200) % 24)
     close(by_id.mean, plain.mean, 1e-9)
-    ours = tbfa.summary(result, cube, weights=weights)  # other weights would be warned of
-    assert ours.title == tbfa.summary(result, B, weights=COUNTS).title
+    summary = tbfa.summary(result, cube, weights=weights)  # other weights would be warned of
+    assert summary.title == tbfa.summary(result, B, weights=COUNTS).title
     model = TBFA(RANKS).fit(cube, sample_weight=weights)
     assert model.score(cube, sample_weight=weights) == approx(result.log_likelihood / n, rel=1e-6)
 
