@@ -1,17 +1,29 @@
 """Turn files, data frames and xarrays into labelled arrays. Tables need the `io` extra.
 
-Start with `reader`, then `tables`, which finds the table in a file.
+`reader` holds `read`, which takes three steps. A "key" is a column that labels an axis, such as the
+year or the country.
 
-- `numbers`: numbers and missing values as people write them.
-- `headers`, `notes`: the lines at the top of a table and under it that are no data.
-- `layouts`: from a table to a labelled array, with `keys` and `dates` for its axes and `values`
-  for its cells. `folding` makes modes of a wide table's columns. `proposal` guesses a layout.
-- `sources`, `packed`: the files of a source, and the reader of each; what a compressed file holds,
-  and size limits.
-- `text`: from bytes to lines and fields.
-- `frames`, `workbooks`, `stored_tables`, `r_files`, `value_labels`: other programs' tables.
-  `readstat_child` reads Stata's and SPSS's in a process of its own.
-- `arrays`, `matlab`, `french`: files of arrays, and those of Kenneth French's library.
+1. Open the source, which gives lines of text, a `Table` or an array.
+
+- `sources`: the choice of a reader, and the files of a folder.
+- `packed`: compressed files, limits on size, and errors for damaged files.
+- `text`, `workbooks`: the lines and fields of a text file or a sheet.
+- `frames`, `stored_tables`, `r_files`: data frames, and the files of Parquet, Stata, SPSS and R.
+  `readstat_child` reads Stata's and SPSS's in a separate process, and `value_labels` keeps the
+  labels of their codes.
+- `arrays`, `matlab`, `french`: the files of NumPy, NetCDF, MATLAB and Kenneth French's library.
+
+2. Find the table among the lines.
+
+- `tables`: the `Table`, and where it starts and ends.
+- `headers`: which lines are a header, a description of the columns, or notes.
+
+3. Lay the table out as an array.
+
+- `layouts`: the long, panel and wide forms.
+- `keys`, `dates`: the axes, and the order of their labels.
+- `values`, `numbers`: the cells, and the ways in which people write numbers.
+- `folding`: modes from a wide table's columns, and a guess of the layout for error messages.
 """
 
 from tbfa_jax.data.labelled import LabelledArray

@@ -1,4 +1,10 @@
-"""The order in time of labels that are dates, in the usual spellings."""
+"""Put labels that are dates in order of time, in any of the usual spellings.
+
+A label is split into parts, each of a kind that its spelling shows. "3 Feb 2021" has the kinds
+"nMY": a small number, a month's name and a year. A form then says what each part means, here "dmy".
+Some kinds, such as the "nnY" of 01/02/2024, have several readings. All labels of an axis must share
+one, and the one that spaces them most evenly is taken, with a warning if that is in doubt.
+"""
 
 import datetime
 import functools
@@ -35,8 +41,10 @@ _WEEKDAYS = (
     "sunday sonntag dimanche domingo",
 )
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "de"}
+# The length in months of a period, by its letter: 2021M3, 2021Q1, 2021S2.
 _MONTHS_IN = {"m": 1, "q": 3, "t": 3, "qtr": 3, "quarter": 3, "s": 6, "h": 6}
 _WEEK = ("w", "wk", "kw", "week")
+# Hours ahead of UTC.
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1}
 _ZONES |= {"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7}
 _ZONES |= {"mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
@@ -45,8 +53,9 @@ _CLOCK = re.compile(
     rf"({'|'.join(_ZONES)})? ?(?:([-+])([0-9]{{1,2}}):?([0-9]{{2}})?)?$"
 )
 _LONGEST = 60  # characters in a date
-_DAY = 86_400
-# What the parts mean, by their kinds: Y a year, M a month's name, n a small number, u a unit.
+_DAY = 86_400  # seconds
+# From the kinds of the parts (Y a year, M a month's name, n a small number, u a unit such as Q)
+# to their meanings (y year, m month, d day, u months in a period or 0 for a week, p its number).
 _FORMS = {"Y": "y", "Yn": "ym", "nY": "my", "Ynn": "ymd", "MY": "my", "YM": "ym", "M": "m"}
 _FORMS |= {"nMY": "dmy", "MnY": "mdy", "YMn": "ymd", "nMn": "dmy", "Mnn": "mdy", "": ""}
 _FORMS |= {"Yun": "yup", "unY": "upy", "nuY": "puy", "unn": "upy", "nun": "puy"}
@@ -59,52 +68,61 @@ READINGS = {
 }
 
 
-class _Parts(NamedTuple):
-    kinds: str
+class _DateParts(NamedTuple):
+    """A label split into numbers, before it is known which is the day and which the month."""
+
+    kinds: str  # a letter for each number, as in the keys of _FORMS
     numbers: list[int]
     seconds: float  # since midnight in UTC
 
 
-def _plain(label: str) -> str:
+def _without_accents(label: str) -> str:
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", label.casefold()))
 
 
 @functools.lru_cache(1024)
 def _position(word: str, calendar: tuple[str, ...]) -> int:
-    """From 1, of a name or its abbreviation; 0 for any other word."""
-    found = [k for k, names in enumerate(calendar, 1) if f" {word}" in f" {names}"]
-    return found[0] if len(found) == 1 and len(word) > 2 else 0
+    """Return the number, from 1, of a month's or weekday's name or abbreviation; else 0."""
+    matches = [k for k, names in enumerate(calendar, 1) if f" {word}" in f" {names}"]
+    return matches[0] if len(matches) == 1 and len(word) > 2 else 0
 
 
 def calendar_positions(labels: Sequence[str]) -> list[int] | None:
-    """If all labels are the names of months, or all those of weekdays."""
+    """Return each label's number, from 1, if all are months or all are weekdays; else None."""
     for calendar in (_MONTHS, _WEEKDAYS):
-        positions = (_position(_plain(label).rstrip("."), calendar) for label in labels)
-        if len(found := list(itertools.takewhile(bool, positions))) == len(labels):
-            return found
+        positions = (_position(_without_accents(label).rstrip("."), calendar) for label in labels)
+        known = list(itertools.takewhile(bool, positions))
+        if len(known) == len(labels):
+            return known
     return None
 
 
 def without_code(label: str) -> str:
-    """The World Bank writes 1990 [YR1990]."""
+    """Return a label without the code that the World Bank appends, as in "1990 [YR1990]"."""
     return re.sub(r" \[YR[0-9]{4}\w*\]$", "", label)
 
 
-def _parts(label: str) -> _Parts | None:
+def _seconds_of_day(clock: re.Match[str]) -> float:
+    """Return the seconds since midnight in UTC of a time of day that `_CLOCK` matched."""
+    hour, minute, second, half, zone, sign, offset_hours, offset_minutes = clock.groups("")
+    local_hour = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    offset = (60 * int(offset_hours or 0) + int(offset_minutes or 0)) * (-1 if sign == "-" else 1)
+    seconds = 3600 * (local_hour - _ZONES.get(zone, 0)) + 60 * (int(minute) - offset)
+    return seconds + float(second.replace(",", ".") or 0)
+
+
+def _split_date(label: str) -> _DateParts | None:
+    """Return the parts of a label, or None if it is not spelled like a date or a time."""
     if len(label) > _LONGEST:
         return None
     text, seconds = without_code(label).casefold(), 0.0
     if clock := _CLOCK.search(text):
-        hour, minute, second, half, zone, sign, hours, minutes = clock.groups("")
-        local = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-        offset = (60 * int(hours or 0) + int(minutes or 0)) * (-1 if sign == "-" else 1)
-        seconds = 3600 * (local - _ZONES.get(zone, 0)) + 60 * (int(minute) - offset)
-        seconds, text = seconds + float(second.replace(",", ".") or 0), text[: clock.start()]
+        seconds, text = _seconds_of_day(clock), text[: clock.start()]
     if short := re.fullmatch(r"(0[1-9]|1[0-2])/([0-9]{2})", text):
-        return _Parts("Mn", [int(short[1]), int(short[2])], seconds)
+        return _DateParts("Mn", [int(short[1]), int(short[2])], seconds)
     kinds = ""
     numbers: list[int] = []
-    for word in re.findall(r"[^\W0-9_]+|[0-9]+", _plain(text)):
+    for word in re.findall(r"[^\W0-9_]+|[0-9]+", _without_accents(text)):
         if word.isascii() and word.isdigit():
             if len(word) > 2 and not (len(word) == 4 and "1500" <= word < "2300"):
                 return None
@@ -123,35 +141,41 @@ def _parts(label: str) -> _Parts | None:
     if kinds in ("unn", "nun") and "q" not in text:
         return None  # a subject and a visit, such as S1-02
     known = kinds in _FORMS or kinds in READINGS["day first"]
-    return _Parts(kinds, numbers, seconds) if known and (kinds or clock) else None
+    return _DateParts(kinds, numbers, seconds) if known and (kinds or clock) else None
 
 
-def _seconds(parts: Sequence[_Parts], reading: str) -> list[float | None]:
+def _day_number(fields: dict[str, int], year: int) -> int:
+    """Return the ordinal of the day on which a date or a period begins, or 0 if there is none."""
+    try:
+        if fields.get("u") == 0:  # a week
+            first_monday = datetime.date.fromisocalendar(year, 1, 1).toordinal()
+            return first_monday + 7 * (fields["p"] - 1) if fields["p"] <= 53 else 0
+        month = (fields["p"] - 1) * fields["u"] + 1 if "u" in fields else fields.get("m", 1)
+        return datetime.date(year, month, fields.get("d", 1)).toordinal()
+    except ValueError:
+        return 0
+
+
+def _seconds(parts: Sequence[_DateParts], reading: str) -> list[float | None]:
+    """Return each date's time in seconds under one reading, or None where it is no valid date."""
     forms = _FORMS | READINGS[reading]
-    fields = [dict(zip(forms.get(p.kinds, "?"), p.numbers, strict=False)) for p in parts]
+    dates = [dict(zip(forms.get(p.kinds, "?"), p.numbers, strict=False)) for p in parts]
     # Years of two digits begin after their longest gap, so that 98, 99, 00 run on.
-    years = sorted({own["y"] for own in fields if own.get("y", 100) < 100}) or [0]
+    years = sorted({fields["y"] for fields in dates if fields.get("y", 100) < 100}) or [0]
     first = years[max(range(len(years)), key=lambda k: (years[k] - years[k - 1]) % 100)]
     times: list[float | None] = []
-    for own, part in zip(fields, parts, strict=True):
-        year = own.get("y", 2000)
+    for fields, part in zip(dates, parts, strict=True):
+        year = fields.get("y", 2000)  # a leap year, so that 29 February is a date
         if year < 100:
             year = (1900 if first > 40 else 2000) + first + (year - first) % 100
-        try:
-            if own.get("u") == 0:
-                day = datetime.date.fromisocalendar(year, 1, 1).toordinal() + 7 * (own["p"] - 1)
-                day = day if own["p"] <= 53 else 0
-            else:
-                month = (own["p"] - 1) * own["u"] + 1 if "u" in own else own.get("m", 1)
-                day = datetime.date(year, month, own.get("d", 1)).toordinal()
-        except ValueError:
-            day = 0
-        times.append(day * _DAY + part.seconds if day and "?" not in own else None)
+        day = _day_number(fields, year)
+        times.append(day * _DAY + part.seconds if day and "?" not in fields else None)
     return times
 
 
 def is_date(label: str) -> bool:
-    parts = _parts(label)
+    """Return whether a label is a valid date or time under some reading."""
+    parts = _split_date(label)
     return parts is not None and any(_seconds([parts], r)[0] for r in READINGS)
 
 
@@ -160,11 +184,15 @@ def _ranking(times: Sequence[float]) -> list[int]:
 
 
 def _longest_gap(times: Sequence[float]) -> float:
+    """Return the longest gap between neighbouring times, in days."""
     return max((b - a for a, b in itertools.pairwise(sorted(times))), default=0) / _DAY
 
 
 def _choose(readings: dict[str, list[float]], labels: Sequence[str], name: str) -> list[float]:
-    """The most usual reading, unless another spaces the dates far more evenly."""
+    """Return the times under the most usual reading, unless another spaces them far more evenly.
+
+    It warns if a reading that is still plausible would put the labels in another order.
+    """
     gaps = {reading: _longest_gap(times) for reading, times in readings.items()}
     if "without a year" in gaps:  # Jan-21 is a month, unless only days make a series of them
         daily = gaps.pop("without a year") <= 7 and min(gaps.values(), default=0) > 92
@@ -174,33 +202,43 @@ def _choose(readings: dict[str, list[float]], labels: Sequence[str], name: str) 
         del gaps["year first"]
     best = next(reading for reading, gap in gaps.items() if gap <= 2 * min(gaps.values()))
     ranking = _ranking(readings[best])
-    for rival in (r for r in gaps if r != best and _ranking(readings[r]) != ranking):
+    rival = next((r for r in gaps if r != best and _ranking(readings[r]) != ranking), None)
+    if rival is not None:
         pairs = zip(labels, readings[best], readings[rival], strict=True)
         warn(
             f"Dates in {name!r} such as {next(t for t, a, b in pairs if a != b)!r} can be read "
             f"{best} or {rival}, which changes their order. They are read {best}. Say which "
             f"with order={{{name!r}: {best!r}}} (--order '{name}={best}')."
         )
-        break
     return readings[best]
 
 
 def times_of(labels: Sequence[str], name: str, reading: str | None = None) -> list[float] | None:
-    """A number for each label that rises with time, or None unless all are dates."""
+    """Return a number for each label that rises with time, or None unless all are dates.
+
+    `name` is that of their key, for warnings. `reading` is one of READINGS, or None to choose.
+    """
     if positions := calendar_positions(labels):
         return list(map(float, positions))
-    found = {label: split for label in labels if (split := _parts(label))}
-    parts, kinds = list(found.values()), {own.kinds for own in found.values()}
-    if len(found) <= len(labels) / 2 or (kinds <= {"Y", "M"} and len(found) < len(labels)):
+    dates = {label: parts for label in labels if (parts := _split_date(label))}
+    kinds = {parts.kinds for parts in dates.values()}
+    # Ids such as 2001 and names such as May look like dates by chance, so then all must.
+    if len(dates) <= len(labels) / 2 or (kinds <= {"Y", "M"} and len(dates) < len(labels)):
         return None
-    doubtful = not kinds.isdisjoint(READINGS["day first"])
-    tried = [reading] if reading else list(READINGS)[: None if doubtful else 1]
-    readings = {r: _seconds(parts, r) for r in tried}
-    whole = {r: kept for r, t in readings.items() if len(kept := [*filter(None, t)]) == len(labels)}
-    if whole:
-        return _choose(whole, labels, name)
-    best = dict(zip(found, min(readings.values(), key=lambda t: t.count(None)), strict=True))
-    odd = [label for label in labels if not best.get(label)]
+    if reading:
+        tried = [reading]
+    elif kinds.isdisjoint(READINGS["day first"]):
+        tried = ["day first"]  # the usual reading serves if no date has day and month in doubt
+    else:
+        tried = list(READINGS)
+    readings = {how: _seconds(list(dates.values()), how) for how in tried}
+    valid = {how: list(filter(None, times)) for how, times in readings.items()}
+    complete = {how: times for how, times in valid.items() if len(times) == len(labels)}
+    if complete:
+        return _choose(complete, labels, name)
+    fullest = min(readings.values(), key=lambda times: times.count(None))
+    time_by_label = dict(zip(dates, fullest, strict=True))
+    odd = [label for label in labels if not time_by_label.get(label)]
     if len(odd) < len(labels) / 2 and kinds != {"Yn"}:  # seasons such as 2012-13 sort well as text
         warn(
             f"The key {odd[0]!r} in {name!r} is no date like the others, so they are sorted as "

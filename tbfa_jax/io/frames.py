@@ -1,6 +1,12 @@
-"""Data frames as tables: pandas', Arrow's, and through narwhals those of polars and others."""
+"""Turn a data frame of any library into a `Table`.
 
-from typing import Any
+narwhals tells the libraries apart, and reads polars and any other that it knows. pandas and Arrow
+are read directly, since narwhals hides what the manual promises of them: an index, columns on
+several levels, and the order of an Arrow dictionary.
+"""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,28 +15,39 @@ from tbfa_jax.io.packed import Allowance
 from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.runtime.extras import require
 
+if TYPE_CHECKING:
+    import narwhals as nw
+    import pandas as pd
+    import pyarrow as pa
 
-def from_pandas(frame: Any) -> Table:
-    """Levels of the index come first. An unnamed index that only counts the rows is left out."""
+
+def from_pandas(frame: "pd.DataFrame") -> Table:
+    """Return a pandas frame as a table, with the levels of its index as the first columns.
+
+    An unnamed index that only counts the rows is left out.
+    """
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     levels = [level for level in levels if level.name is not None or level.dtype.kind not in "iu"]
     names = ["" if level.name is None else as_text(level.name) for level in levels]
     labels = [tuple(map(as_text, c if isinstance(c, tuple) else [c])) for c in frame]
-    names += ["_".join(own if any(own[1:]) else own[:1]) for own in labels]
+    names += ["_".join(parts if any(parts[1:]) else parts[:1]) for parts in labels]
     columns = [level.to_series() for level in levels] + [column for _, column in frame.items()]
     table = Table(names, columns, np.arange(len(frame)), "row", n_index=len(levels))
     if frame.columns.nlevels == 1:
         return table
     axes = tuple("" if name is None else as_text(name) for name in frame.columns.names)
-    return table._replace(levels=Levels(axes, {"_".join(own): own for own in labels if all(own)}))
+    return table._replace(
+        levels=Levels(axes, {"_".join(parts): parts for parts in labels if all(parts)})
+    )
 
 
-def from_arrow(table: Any, plain: Any = ()) -> Table:
-    """A dictionary keeps its order, unless the column is named as `plain` text.
+def from_arrow(table: "pa.Table", plain: Iterable[str] = ()) -> Table:
+    """Return an Arrow table as a `Table`. A dictionary keeps its order, unless `plain` names it.
 
-    Arrow's own conversion is the one that restores an index saved by pandas.
+    It goes through Arrow's conversion to pandas, which restores an index that pandas saved.
     """
-    arrow, _ = require("pyarrow", "formats"), require("pandas", "io")
+    arrow = require("pyarrow", "formats")
+    require("pandas", "io")
     # The dictionary of a polars Categorical is only in order of appearance.
     marked = [f.name for f in table.schema if b"_PL_CATEGORICAL" in b"".join(f.metadata or ())]
     unordered = {"" if n.startswith("__index_level_") else as_text(n) for n in (*plain, *marked)}
@@ -38,15 +55,16 @@ def from_arrow(table: Any, plain: Any = ()) -> Table:
         if arrow.types.is_dictionary(field.type):
             field = field.with_type(arrow.dictionary(arrow.int32(), field.type.value_type))
             table = table.set_column(k, field, table.column(k).cast(field.type))
-    own = from_pandas(table.to_pandas())
-    pairs = zip(own.names, own.columns, strict=True)
-    return own._replace(columns=[c.astype(object) if n in unordered else c for n, c in pairs])
+    converted = from_pandas(table.to_pandas())
+    pairs = zip(converted.names, converted.columns, strict=True)
+    return converted._replace(columns=[c.astype(object) if n in unordered else c for n, c in pairs])
 
 
-def _pandas_column(column: Any, narwhals: Any) -> Any:
-    """Without pyarrow, which `to_pandas` would need."""
-    pandas, kind = require("pandas", "io"), column.dtype
-    if kind == narwhals.Enum:
+def _pandas_column(column: "nw.Series") -> "pd.Series":
+    """Return a column as a pandas series, without pyarrow, which `to_pandas` would need."""
+    pandas, narwhals = require("pandas", "io"), require("narwhals", "io")
+    kind = column.dtype
+    if isinstance(kind, narwhals.Enum):
         return pandas.Series(pandas.Categorical(column.to_list(), list(kind.categories)))
     if kind.is_float() or (kind.is_integer() and not column.null_count()):
         return pandas.Series(column.to_numpy())
@@ -55,20 +73,22 @@ def _pandas_column(column: Any, narwhals: Any) -> Any:
     return pandas.Series(column.to_list(), dtype=None if kind == narwhals.Datetime else object)
 
 
-def from_frame(frame: Any, max_cells: int) -> Table:
-    if hasattr(frame, "iloc"):
-        return from_pandas(frame)
-    if type(frame).__module__.startswith("pyarrow"):
-        return from_arrow(frame)
+def from_frame(frame: object, max_cells: int) -> Table:
+    """Return any data frame as a table. A lazy one is collected, unless it is too large."""
     narwhals = require("narwhals", "io")
+    if narwhals.dependencies.is_pandas_like_dataframe(frame):
+        return from_pandas(frame)
+    arrow = narwhals.dependencies.get_pyarrow()  # None unless the user has imported it
+    if arrow is not None and isinstance(frame, arrow.Table | arrow.RecordBatch):
+        return from_arrow(frame)
     try:
-        frame = narwhals.from_native(frame)
+        wrapped = narwhals.from_native(frame)
     except TypeError as error:
         raise ValueError(f"A {type(frame).__name__} is not read. Pass a pandas frame.") from error
-    if isinstance(frame, narwhals.LazyFrame):
+    if isinstance(wrapped, narwhals.LazyFrame):
         allowance = Allowance("The lazy frame", max_cells)
-        line = 8 * max(len(frame.collect_schema()), 1)
-        frame = frame.head(allowance.left // line + 1).collect()
-        allowance.spend(line * len(frame))
-    columns = [_pandas_column(frame.get_column(name), narwhals) for name in frame.columns]
-    return Table(list(map(as_text, frame.columns)), columns, np.arange(len(frame)), "row")
+        row_bytes = 8 * max(len(wrapped.collect_schema()), 1)
+        wrapped = wrapped.head(allowance.left // row_bytes + 1).collect()  # one more than fits
+        allowance.spend(row_bytes * len(wrapped))
+    columns = [_pandas_column(wrapped.get_column(name)) for name in wrapped.columns]
+    return Table(list(map(as_text, wrapped.columns)), columns, np.arange(len(wrapped)), "row")

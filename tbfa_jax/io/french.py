@@ -25,6 +25,7 @@ def _is_header(fields: list[str]) -> bool:
 
 
 def is_french(records: list[Record]) -> bool:
+    """Return whether these lines have a header of French's factors or portfolios above a date."""
     return any(
         (fields[1].strip() == "Mkt-RF" or bool(_CORNERS.fullmatch(fields[1].strip())))
         and bool(_DATE.fullmatch(below[0]))
@@ -34,15 +35,18 @@ def is_french(records: list[Record]) -> bool:
 
 
 def _stacked_tables(records: list[Record]) -> list[tuple[str, list[Record]]]:
-    """Each table starts at a header whose first field is empty or Date, under its title."""
+    """Return the title and the lines of each table in a file.
+
+    A table starts at a header whose first field is empty or "Date", under its title.
+    """
     tables: list[tuple[str, list[Record]]] = []
     title: list[str] = []
     for line, fields in records:
         filled = [field.strip() for field in fields if field.strip()]
         if _is_header(fields):
-            tables.append(
-                (" ".join(title[-1:] if not tables else title), [(line, ["date", *fields[1:]])])
-            )
+            if not tables:  # all but the last line above the first table is the file's preamble
+                title = title[-1:]
+            tables.append((" ".join(title), [(line, ["date", *fields[1:]])]))
             title = []
         elif tables and _DATE.fullmatch(fields[0]):
             if title:
@@ -56,22 +60,28 @@ def _stacked_tables(records: list[Record]) -> list[tuple[str, list[Record]]]:
 
 
 def _as_grid(data: LabelledArray) -> LabelledArray:
-    """Portfolios of a two-way sort as a matrix. The corners have names of their own."""
+    """Fold the portfolios of a two-way sort, such as "ME1 BM2", to (dates, d_1, d_2).
+
+    The corners have other names, such as "SMALL LoBM". Any other table is returned as it is.
+    """
     pairs = [re.fullmatch(r"([A-Za-z]+)([0-9]+) ([A-Za-z]+)([0-9]+)", n) for n in data.labels[1]]
-    found = {place: match for place, match in enumerate(pairs) if match}
-    if not found:
+    numbered = {place: match for place, match in enumerate(pairs) if match}
+    if not numbered:
         return data
-    rows, columns = (max(int(match[k]) for match in found.values()) for k in (2, 4))
-    in_order = all(place == (int(m[2]) - 1) * columns + int(m[4]) - 1 for place, m in found.items())
+    rows, columns = (max(int(match[k]) for match in numbered.values()) for k in (2, 4))
+    in_order = all(
+        place == (int(m[2]) - 1) * columns + int(m[4]) - 1 for place, m in numbered.items()
+    )
     if rows * columns != len(pairs) or not in_order:
         return data
-    row, column = next(iter(found.values())).group(1, 3)
+    row, column = next(iter(numbered.values())).group(1, 3)
     labels = [[f"{name}{k + 1}" for k in range(n)] for name, n in ((row, rows), (column, columns))]
     values = data.values.reshape(-1, rows, columns)
     return LabelledArray(values, ("date", row, column), (data.labels[0], *map(tuple, labels)))
 
 
 def french_table(records: list[Record], separator: str, table: int | str = 0) -> LabelledArray:
+    """Return one of a file's tables, chosen by its number from 0 or by a part of its title."""
     tables = _stacked_tables(records)
     chosen = [
         lines
@@ -89,6 +99,18 @@ def french_table(records: list[Record], separator: str, table: int | str = 0) ->
 
 def _lines(path: Location) -> tuple[list[Record], str]:
     return split_text(decode(unpack(Path(path)).read(), Path(path), None))
+
+
+def _market_returns(factors: Location) -> dict[str, float]:
+    """Return Mkt-RF by date, from all the tables of a factor file: monthly and annual."""
+    records, separator = _lines(factors)
+    market: dict[str, float] = {}
+    for number in range(len(_stacked_tables(records))):
+        table = french_table(records, separator, number)
+        if "Mkt-RF" in table.labels[1]:
+            returns = table.values[:, table.labels[1].index("Mkt-RF")]
+            market.update(zip(table.labels[0], returns, strict=True))
+    return market
 
 
 def read_french(
@@ -109,7 +131,7 @@ def read_french(
         factors: The factor file. Its Mkt-RF is subtracted from every cell, as in the paper.
         table: Which of the stacked tables: a number from 0, or a part of its title.
         start: The first date to keep, such as 1964 or 196401.
-        end: The last.
+        end: The last date to keep.
 
     Example:
         >>> from tbfa_jax.io import read_french
@@ -119,25 +141,19 @@ def read_french(
         (('196401',), ('Mkt-RF', 'RF'))
     """
     data = french_table(*_lines(path), table)
-    first, last = (re.sub(r"\D", "", str(date or "")) for date in (start, end))
+    earliest, latest = (re.sub(r"\D", "", str(date or "")) for date in (start, end))
     kept = [
         k
         for k, date in enumerate(data.labels[0])
-        if first[: len(date)] <= date and date[: len(last)] <= last
+        if earliest[: len(date)] <= date and date[: len(latest)] <= latest
     ]
     if not kept:
         raise ValueError(f"{path} has no date from {start} to {end}.")
     values, dates = data.values[kept], [data.labels[0][k] for k in kept]
     if factors is not None:
-        records, separator = _lines(factors)
-        market: dict[str, float] = {}
-        for number in range(len(_stacked_tables(records))):
-            own = french_table(records, separator, number)
-            if "Mkt-RF" in own.labels[1]:
-                market.update(
-                    zip(own.labels[0], own.values[:, own.labels[1].index("Mkt-RF")], strict=True)
-                )
-        for date in (date for date in dates if date not in market):
-            raise ValueError(f"{factors} has no Mkt-RF for {date}. Narrow start and end.")
+        market = _market_returns(factors)
+        for date in dates:
+            if date not in market:
+                raise ValueError(f"{factors} has no Mkt-RF for {date}. Narrow start and end.")
         values = (values.T - np.array([market[date] for date in dates])).T
     return LabelledArray(values, data.dims, (tuple(dates), *data.labels[1:]))

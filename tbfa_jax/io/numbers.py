@@ -1,9 +1,12 @@
-"""Numbers and missing values as people write them."""
+"""Parse numbers and missing values as people write them.
+
+A number may have a decimal point or comma, marks between its thousands, and a "flag": letters after
+it by which a statistical office qualifies it, as in "5.1 p" for provisional.
+"""
 
 import collections
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +23,7 @@ _FLAGGED = re.compile(r"(.*[0-9]) (\(?[bcdefinprsuz]{1,3}\)?)|(:) ?(@?[a-zA-Z]{1
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal `mark`, and `group` between thousands."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{_SPACES}][0-9]{{3}})+)"
     return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+−]?[0-9]+)?")
 
@@ -33,14 +37,17 @@ _TO_PLAIN = {
 
 
 def _narrow(text: str) -> str:
+    """Return the text stripped, with the full-width digits of East Asian keyboards as ASCII."""
     return text.strip().translate(_FULL_WIDTH)
 
 
 def is_missing(text: str) -> bool:
+    """Return whether a cell is one of the usual spellings of a missing value."""
     return text.strip().lower() in _MISSING or bool(re.fullmatch(r": @?\w{1,3}", text.strip()))
 
 
 def is_number(text: str) -> bool:
+    """Return whether a cell is a number without a flag, under either decimal mark."""
     return any(pattern.fullmatch(_narrow(text)) for pattern in _PATTERNS.values())
 
 
@@ -49,24 +56,35 @@ def is_boolean(text: str) -> bool:
 
 
 def with_spaced_flag(text: str) -> str:
-    """Only for Eurostat's own tables, since elsewhere 5d or 2b is no number with a flag."""
+    """Put a space before a flag. Use it on Eurostat's tables only: elsewhere 5d is no number."""
     return re.sub(r"(?<=[0-9:])(?=[a-z]{1,3}\s*$)", " ", text)
 
 
 def holds_number(text: str) -> bool:
-    """With or without a flag."""
+    """Return whether a cell is a number, with or without a flag."""
     flagged = _FLAGGED.fullmatch(text.strip())
     return is_number(flagged[1] or "" if flagged else text)
 
 
 def _strip_flags(cells: list[str]) -> dict[int, str]:
-    """Works in place, and gives the flags by position."""
+    """Remove the flags from the cells, in place, and return them by position."""
     flags = {}
     for index, cell in enumerate(cells):
         flagged = cell[-1:] not in "0123456789" and _FLAGGED.fullmatch(cell)
         if flagged and (flagged[3] or is_number(flagged[1])):
             cells[index], flags[index] = flagged[1] or flagged[3], flagged[2] or flagged[4]
     return flags
+
+
+def _warn_of_flags(flags: dict[int, str], place: Callable[[int], str]) -> None:
+    counts = collections.Counter(flags.values()).most_common()
+    listed = ", ".join(f"{count:,} × {flag!r}" for flag, count in counts[:8])
+    if len(counts) > 8:
+        listed += ", …"
+    warn(
+        f"Ignored the flags after {len(flags):,} of the values: {listed}. "
+        f"The first: {place(min(flags))}."
+    )
 
 
 def parse_numbers(
@@ -77,7 +95,19 @@ def parse_numbers(
     missing: Sequence[str],
     owner: Callable[[int], str] = lambda _: "",
 ) -> np.ndarray:
-    """One decimal mark must serve all cells. For errors, `place` and `owner` locate a cell."""
+    """Return the cells as floats, (len(cells),), with NaN for the missing ones.
+
+    One decimal mark must serve all cells. If both would, and they give different numbers, the user
+    is asked.
+
+    Args:
+        cells: The text of each cell.
+        place: Says where the cell at a position is, for messages.
+        decimal: The decimal mark, or None to tell it from the cells.
+        separator: The one between the file's fields. A semicolon allows for decimal commas.
+        missing: Further spellings of a missing value.
+        owner: Says which observation the cell at a position belongs to, for messages.
+    """
     spellings = _MISSING | {code.strip().lower() for code in missing}
     cells = [cell.strip() if cell.isascii() else _narrow(cell) for cell in cells]
     flags = _strip_flags(cells)
@@ -98,25 +128,21 @@ def parse_numbers(
             f"{place(index)}: {cells[index]!r} is not a number.{owner(index)} {advice}"
         )
     if len(marks) == 2 and not any(faults.values()):
-        for index in (i for i in present if "," in cells[i] or "." in cells[i]):
-            raise ValueError(
-                f"{place(index)}: {cells[index]!r} may have a decimal mark or a thousands mark. "
-                "Give the decimal mark."
-            )
+        for index in present:
+            if "," in cells[index] or "." in cells[index]:
+                raise ValueError(
+                    f"{place(index)}: {cells[index]!r} may have a decimal mark or a thousands "
+                    "mark. Give the decimal mark."
+                )
     if flags:
-        counts = collections.Counter(flags.values()).most_common()
-        warn(
-            f"Ignored the flags after {len(flags):,} of the values: "
-            f"{', '.join(f'{count:,} × {flag!r}' for flag, count in counts[:8])}"
-            f"{', …' * (len(counts) > 8)}. The first: {place(min(flags))}."
-        )
+        _warn_of_flags(flags, place)
     values = np.full(len(cells), np.nan)
     values[present] = [float(cells[i].translate(_TO_PLAIN[mark])) for i in present]
     return values
 
 
-def apply_codes(values: np.ndarray, missing: Sequence[Any]) -> np.ndarray:
-    """Turn these codes into NaN, and warn of others that look like codes. Works in place."""
+def apply_codes(values: np.ndarray, missing: Sequence[object]) -> np.ndarray:
+    """Turn the codes in `missing` into NaN, in place, and warn of other values like codes."""
     for text in (_narrow(str(code)).strip() for code in missing):
         fitting = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
         # "9,999" could be either of two numbers, so it is matched only as it is spelled.

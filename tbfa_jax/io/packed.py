@@ -1,4 +1,8 @@
-"""Limits on size, compressed files measured before they are expanded, and damaged files."""
+"""Unpack compressed files, limit the size of what is read, and report damaged files.
+
+A small file can expand to more than the memory holds. So whatever is compressed is measured against
+an `Allowance`, which follows from `max_cells`, before it is kept.
+"""
 
 import bz2
 import contextlib
@@ -45,6 +49,7 @@ class File(NamedTuple):
 
 
 def check_size(shape: Sequence[int], max_cells: int, advice: str = "") -> None:
+    """Raise a TooLargeError if an array of this shape would have more than `max_cells` cells."""
     if (cells := math.prod(shape)) > max_cells:
         raise TooLargeError(
             f"The data would have shape {tuple(shape)}: {cells:,} cells, or {8 * cells / 1e9:.1f} "
@@ -55,12 +60,13 @@ def check_size(shape: Sequence[int], max_cells: int, advice: str = "") -> None:
 class Allowance:
     """The bytes that one file may still expand to."""
 
-    def __init__(self, name: Any, max_cells: int) -> None:
+    def __init__(self, name: str | Path, max_cells: int) -> None:
         self.name, self.max_cells = name, max_cells
         self.total = CHUNK + max(8 * max_cells, min(_TEXT_CELL * max_cells, 8 * MAX_CELLS))
         self.left = self.total
 
     def spend(self, size: int) -> None:
+        """Deduct this many bytes, and raise a TooLargeError if too few were left."""
         self.left -= max(size, 0)
         if self.left < 0:
             raise TooLargeError(
@@ -69,30 +75,34 @@ class Allowance:
             )
 
     def measure(self, stream: IO[bytes]) -> None:
-        """Read to the end and keep nothing, since a declared size may be false."""
+        """Spend the bytes of a stream by reading it through, as a declared size may be false."""
         with stream:
             while chunk := stream.read(CHUNK):
                 self.spend(len(chunk))
 
     def measure_member(self, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+        """Spend the true size of a file in a zip archive."""
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             # zipfile expands the other methods with no bound.
             raise ChoiceError(f"{self.name} uses an unusual compression method. Unzip it first.")
         if member.file_size > self.left:
             self.spend(member.file_size)
-        endless = copy.copy(member)
+        endless = copy.copy(member)  # zipfile would stop at the declared size
         endless.file_size = 2**62
         self.measure(archive.open(endless))
 
 
 class ChoiceError(ValueError):
-    """The file is sound, and the message says what to do."""
+    """The file is sound, but the user must choose or convert something, as the message says."""
 
 
 def choose(
     file: File, shapes: dict[str, Any], fitting: list[str], variable: str | None, advice: str = ""
 ) -> str:
-    """The array that was asked for, or else the only one that fits."""
+    """Return the name of the array to read: `variable`, or else the only one in `fitting`.
+
+    Otherwise the error lists the `shapes` of all arrays by name, and ends with the `advice`.
+    """
     if variable is None and len(fitting) == 1:
         return fitting[0]
     if variable is None or variable not in shapes:
@@ -105,7 +115,11 @@ def choose(
 
 @contextlib.contextmanager
 def readable(path: Path, kind: str) -> Iterator[None]:
-    """Other people's readers raise many kinds of error on a damaged file."""
+    """Turn any error in this block into a ValueError that says the file is damaged.
+
+    Other libraries raise many kinds of error on such a file. Errors that already say what to do
+    pass.
+    """
     try:
         yield
     except (ChoiceError, TooLargeError, ImportError, Warning):
@@ -116,7 +130,7 @@ def readable(path: Path, kind: str) -> Iterator[None]:
 
 
 def expanded(file: File, max_cells: int) -> bytes:
-    """The content, decompressed if it begins as gzip, bzip2 or xz do."""
+    """Return a file's bytes, decompressed if they begin as gzip, bzip2 or xz do."""
     raw = file.read()
     if raw.startswith(_ZSTD):
         raise ValueError(f"{file.path} is packed with zstd. Unpack it, or save it with gzip or xz.")
@@ -133,7 +147,7 @@ def _without_notes(names: list[str]) -> list[str]:
 
 
 def data_files(path: Path, names: list[str]) -> list[str]:
-    """Of the files in a folder or an archive, those that are no metadata, readme or licence."""
+    """Return the names in a folder or an archive, without metadata, readmes and licences."""
     names = [name for name in names if not _CLUTTER.search(name)]
     data = _without_notes(names)
     if skipped := [name for name in names if name not in data]:
@@ -143,6 +157,7 @@ def data_files(path: Path, names: list[str]) -> list[str]:
 
 
 def _choose_member(path: Path, names: list[str], wanted: str | None) -> str:
+    """Return the name of the file to take from an archive: `wanted`, or its only data file."""
     names = [name for name in names if not _CLUTTER.search(name)]
     if wanted in names:
         return str(wanted)
@@ -166,7 +181,7 @@ def _unzipped(file: File, wanted: str | None, max_cells: int) -> File:
 
 
 def unpack(path: Path, max_cells: int = MAX_CELLS) -> File:
-    """The file inside any wrappers. A path may go on into an archive: `all.zip/one.csv`."""
+    """Return the file inside any compression. A path may go on into a zip: `all.zip/one.csv`."""
     file = File(path, path.suffix.lower())
     for parent in path.parents:
         if parent.suffix.lower() == ".zip" and parent.is_file():

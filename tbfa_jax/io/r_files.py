@@ -5,7 +5,7 @@ turns dates into numbers and loses columns or axes that share a name. No R code 
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,37 +17,48 @@ from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.io.value_labels import attach_labels
 from tbfa_jax.runtime.extras import require
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _NUMBERS = ("LGL", "INT", "REAL")
 _LATIN1, _UTF8 = 4, 8  # the flags of a string
 _PARSED_STRING = 400  # bytes, roughly, of the parser's objects for one string
 _STARTS = (b"RD", b"X\n", b"A\n", b"A\r", b"B\n")
 
 
-class _Object:
-    """A node of the parsed file."""
+class _RObject:
+    """A node of the parsed file, with the encoding of the strings that do not state theirs.
+
+    Its `kind` is R's internal type: "LGL", "INT", "REAL" or "STR" for a vector, "VEC" for a list or
+    a data frame, "LIST" for a list of named pairs, and "S4" for an object with slots.
+    """
 
     def __init__(self, node: Any, encoding: str) -> None:
         self.node, self.encoding = node.referenced_object or node, encoding
         self.kind = self.node.info.type.name
 
-    def pairs(self) -> Iterator[tuple[str, "_Object"]]:
+    def pairs(self) -> Iterator[tuple[str, "_RObject"]]:
+        """Yield the name and the value of each entry in a list of named pairs."""
         node = self.node
         while node.info.type.name == "LIST":
-            name = _Object(node.tag, self.encoding).node.value
-            yield str(self._text(name)), _Object(node.value[0], self.encoding)
+            name = _RObject(node.tag, self.encoding).node.value
+            yield str(self._text(name)), _RObject(node.value[0], self.encoding)
             node = node.value[1]
 
     def attribute(self, name: str) -> Any:
-        own = self.node.attributes
-        return None if own is None else dict(_Object(own, self.encoding).pairs()).get(name)
+        """Return an attribute, such as "dim" or "class", as an `_RObject`, or None."""
+        if self.node.attributes is None:
+            return None
+        return dict(_RObject(self.node.attributes, self.encoding).pairs()).get(name)
 
     def listed(self, name: str) -> list[Any]:
-        """The values of an attribute, if there is one."""
-        own = self.attribute(name)
-        return [] if own is None else own.values().tolist()
+        """Return the values of an attribute, or [] if there is no such attribute."""
+        attribute = self.attribute(name)
+        return [] if attribute is None else attribute.values().tolist()
 
-    def parts(self) -> list["_Object"]:
-        return [_Object(node, self.encoding) for node in self.node.value]
+    def parts(self) -> list["_RObject"]:
+        """Return the elements of a list, or the columns of a data frame."""
+        return [_RObject(node, self.encoding) for node in self.node.value]
 
     def _text(self, node: Any) -> str | None:
         flags = node.info.gp
@@ -55,7 +66,7 @@ class _Object:
         return None if node.value is None else node.value.decode(encoding, "backslashreplace")
 
     def values(self) -> np.ndarray:
-        """Text with None, or numbers with NaN, for NA."""
+        """Return a vector's entries. NA becomes None in text, and NaN among numbers."""
         if self.kind == "STR":
             return np.array([self._text(node) for node in self.node.value], object)
         if self.kind not in _NUMBERS:
@@ -68,7 +79,8 @@ class _Object:
         return raw.astype(float).filled(np.nan) if np.ma.is_masked(raw) else np.asarray(raw)
 
 
-def _series(column: _Object, kind: str | None = None) -> Any:
+def _series(column: _RObject, kind: str | None = None) -> "pd.Series":
+    """Return a vector as a pandas series, by its R class or by the class `kind`."""
     pandas, values = require("pandas", "io"), column.values()
     classes = [kind] if kind else column.listed("class")
     if "factor" in classes:
@@ -94,25 +106,30 @@ def _series(column: _Object, kind: str | None = None) -> Any:
     return series
 
 
-def _times(series: _Object, count: int) -> list[Any] | None:
-    """Those of the rows of a ts, a zoo or an xts."""
+def _times(series: _RObject, count: int) -> list[Any] | None:
+    """Return the times of the `count` rows of a ts, a zoo or an xts; None for any other matrix."""
     if clock := series.listed("tsp"):
         years, frequency = clock[0] + np.arange(count) / clock[2], clock[2]
     elif "zoo" not in series.listed("class"):
         return None
-    elif kinds := {"yearmon", "yearqtr"} & {*(index := series.attribute("index")).listed("class")}:
-        years, frequency = index.values(), 12 if "yearmon" in kinds else 4
     else:
-        return list(_series(index, "POSIXct" if "xts" in series.listed("class") else None))
+        index = series.attribute("index")
+        if "yearmon" in index.listed("class"):
+            years, frequency = index.values(), 12
+        elif "yearqtr" in index.listed("class"):
+            years, frequency = index.values(), 4
+        else:
+            return list(_series(index, "POSIXct" if "xts" in series.listed("class") else None))
     if frequency not in (4, 12):
         return np.round(years, 6).tolist()
     periods = (divmod(round(year * frequency), int(frequency)) for year in years)
     return [f"{y}-{k + 1:02}" if frequency == 12 else f"{y}Q{k + 1}" for y, k in periods]
 
 
-def _array(array: _Object) -> LabelledArray:
+def _array(array: _RObject) -> LabelledArray:
+    """Return a matrix or an array with its dimnames. An axis without any is numbered from 1."""
     shape, dimnames = array.listed("dim"), array.attribute("dimnames")
-    given: list[Any] = (
+    stored: list[Any] = (
         [[]] * len(shape) if dimnames is None else [p.values() for p in dimnames.parts()]
     )
     names = (dimnames and dimnames.listed("names")) or [""] * len(shape)
@@ -120,24 +137,27 @@ def _array(array: _Object) -> LabelledArray:
         raise ChoiceError(f"The array is empty: it has shape {tuple(shape)}.")
     values = array.values().astype(float).reshape(shape, order="F")
     if (times := _times(array, shape[0])) is not None:
-        given, names = [times, *given[1:]], ["time", *names[1:]]
-    if any(len(own) not in (0, n) for own, n in zip(given, shape, strict=True)):
+        stored, names = [times, *stored[1:]], ["time", *names[1:]]
+    if any(len(ticks) not in (0, n) for ticks, n in zip(stored, shape, strict=True)):
         raise ValueError("the dimnames do not match the array.")
-    labels = [own if len(own) else range(1, n + 1) for own, n in zip(given, shape, strict=True)]
+    labels = [
+        ticks if len(ticks) else range(1, n + 1) for ticks, n in zip(stored, shape, strict=True)
+    ]
     dims = tuple(name or f"dim {k + 1}" for k, name in enumerate(names))
-    first, *rest = (tuple(map(as_text, own)) for own in labels)
-    return LabelledArray(values, dims, (first if len(given[0]) else counted(shape[0], 1), *rest))
+    first, *rest = (tuple(map(as_text, ticks)) for ticks in labels)
+    return LabelledArray(values, dims, (first if len(stored[0]) else counted(shape[0], 1), *rest))
 
 
-def _table(frame: _Object) -> Table:
+def _table(frame: _RObject) -> Table:
+    """Return a data frame as a table. A matrix in one of its columns becomes several columns."""
     pandas, names, columns = require("pandas", "io"), [], []
     if (rows := frame.attribute("row.names")).kind == "STR":
         names, columns = [""], [_series(rows)]
     for name, column in zip(frame.listed("names"), frame.parts(), strict=True):
         if column.kind in _NUMBERS and len(column.listed("dim")) == 2:
             matrix = _array(column)
-            own = matrix.labels[1]
-            names += [f"{name}.{label}" for label in own] if len(own) > 1 else [name]
+            headings = matrix.labels[1]
+            names += [f"{name}.{label}" for label in headings] if len(headings) > 1 else [name]
             columns += map(pandas.Series, matrix.values.T)
         elif column.kind in (*_NUMBERS, "STR"):
             names.append(name)
@@ -152,42 +172,49 @@ def _table(frame: _Object) -> Table:
     return Table(list(map(as_text, names)), columns, np.arange(lengths.pop()) + 1, "row")
 
 
-def _is_sample(own: _Object) -> bool:
-    """Whether it is a plain list of arrays of one shape. Two are more often an x and a y."""
-    if own.kind != "VEC" or own.listed("class") or len(parts := own.parts()) < 3:
+def _is_sample(node: _RObject) -> bool:
+    """Return whether this is a plain list of arrays of one shape, one for each observation.
+
+    It takes three or more, since two are more often an x and a y.
+    """
+    if node.kind != "VEC" or node.listed("class") or len(parts := node.parts()) < 3:
         return False
     shapes = {tuple(part.listed("dim")) if part.kind in _NUMBERS else () for part in parts}
     return len(shapes) == 1 and len(shapes.pop()) > 1
 
 
 def _sample(names: list[Any], parts: list[LabelledArray], max_cells: int) -> LabelledArray:
+    """Stack such a list of arrays. They are labelled by their names, or else numbered from 1."""
     named = len(set(filter(None, names))) == len(parts)
     labels = tuple(names) if named else counted(len(parts), 1)
     data = stack(dict(zip(labels, parts, strict=True)), max_cells, {})
     return LabelledArray(data.values, data.dims, (labels, *data.labels[1:]))
 
 
-def _candidates(name: str, own: _Object) -> Iterator[tuple[str, _Object]]:
-    """The data frames and arrays, also in lists and slots, by their names in R."""
-    if own.kind == "LIST":
-        for inner, part in own.pairs():
+def _candidates(name: str, value: _RObject) -> Iterator[tuple[str, _RObject]]:
+    """Yield each data frame and array, also in lists and slots, by its name in R: `study$panel`."""
+    if value.kind == "LIST":
+        for inner, part in value.pairs():
             yield from _candidates(inner, part)
-    elif own.kind == "S4" and own.node.attributes is not None:
-        for slot, part in _Object(own.node.attributes, own.encoding).pairs():
+    elif value.kind == "S4" and value.node.attributes is not None:
+        for slot, part in _RObject(value.node.attributes, value.encoding).pairs():
             yield from _candidates(f"{name}@{slot}".removeprefix("@"), part)
-    elif own.kind == "VEC" and "data.frame" not in own.listed("class"):
-        names = own.listed("names")
-        if _is_sample(own):
-            yield name, own
-        for k, part in enumerate(own.parts()):
+    elif value.kind == "VEC" and "data.frame" not in value.listed("class"):
+        names = value.listed("names")
+        if _is_sample(value):
+            yield name, value
+        for k, part in enumerate(value.parts()):
             step = f"${names[k]}" if names and names[k] else f"[[{k + 1}]]"
             yield from _candidates((name + step).removeprefix("$"), part)
-    elif own.kind == "VEC" or (own.kind in _NUMBERS and len(own.listed("dim")) > 1):
-        yield name, own
+    elif value.kind == "VEC" or (value.kind in _NUMBERS and len(value.listed("dim")) > 1):
+        yield name, value
 
 
 def _parse(content: bytes, allowance: Allowance) -> Any:
-    """R stores 1:n as three numbers, so such vectors are counted before they are built."""
+    """Return rdata's tree of a file's content, within the allowance.
+
+    R stores the vector 1:n as three numbers, so such vectors are counted before they are built.
+    """
     parser = require("rdata.parser", "formats")
     usual = parser.DEFAULT_ALTREP_MAP
 
@@ -227,22 +254,25 @@ def _parse(content: bytes, allowance: Allowance) -> Any:
 def read_r(
     file: File, variable: str | None, encoding: str | None, max_cells: int
 ) -> Table | LabelledArray:
+    """Return the object named `variable` in an R file, or else its only data frame or array."""
     content = expanded(file, max_cells)
     with readable(file.path, "R file"):
         parsed = _parse(content, Allowance(file.path, max_cells))
-        root = _Object(parsed.object, encoding or parsed.extra.encoding or "utf-8")
-        if not (found := dict(_candidates("", root))):
+        root = _RObject(parsed.object, encoding or parsed.extra.encoding or "utf-8")
+        if not (objects := dict(_candidates("", root))):
             raise ChoiceError(
                 f"{file.path} holds no data frame, and no matrix or array of numbers. In R, "
                 "convert the object with as.data.frame() or as.array(), and saveRDS() that."
             )
-        first = next(iter(found))
-        whole = _is_sample(found[first]) and len(found) == len(found[first].parts()) + 1
-        if list(found) == [""] or (variable is None and (len(found) == 1 or whole)):
+        first = next(iter(objects))
+        is_one_sample = (
+            _is_sample(objects[first]) and len(objects) == len(objects[first].parts()) + 1
+        )
+        if list(objects) == [""] or (variable is None and (len(objects) == 1 or is_one_sample)):
             variable = first
-        if variable is None or variable not in found:
-            raise ChoiceError(f"{file.path} holds {list(found)}. Choose one as the variable.")
-        if not _is_sample(chosen := found[variable]):
+        if variable is None or variable not in objects:
+            raise ChoiceError(f"{file.path} holds {list(objects)}. Choose one as the variable.")
+        if not _is_sample(chosen := objects[variable]):
             return _table(chosen) if chosen.kind == "VEC" else _array(chosen)
         names, parts = chosen.listed("names"), list(map(_array, chosen.parts()))
     return _sample(names, parts, max_cells)

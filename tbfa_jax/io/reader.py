@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from tbfa_jax.io import folding, layouts, tables
 from tbfa_jax.io.arrays import stack
 from tbfa_jax.io.french import french_table, is_french
 from tbfa_jax.io.headers import Levels
-from tbfa_jax.io.keys import check_order, reordered
+from tbfa_jax.io.keys import Order, check_order, reordered
 from tbfa_jax.io.numbers import apply_codes
 from tbfa_jax.io.packed import MAX_CELLS, check_size
 from tbfa_jax.io.sources import Lines, members, open_source
@@ -26,12 +26,18 @@ from tbfa_jax.io.workbooks import EVERY_SHEET
 from tbfa_jax.runtime.memory import TooLargeError
 from tbfa_jax.runtime.progress import heartbeat
 
+Columns = Hashable | Sequence[Hashable]  # the name of a column, a list of names, or None
+
 
 def _listed(value: Any) -> list[Any]:
-    return [] if value is None else [value] if np.ndim(value) == 0 else list(value)
+    """Return an option that may be None, one value or several as a list."""
+    if value is None:
+        return []
+    return [value] if np.ndim(value) == 0 else list(value)
 
 
 def _from_array(source: Any, obs_axis: Any, max_cells: int) -> LabelledArray:
+    """Return a float64 copy of an array, with its labels and with `obs_axis` moved to the front."""
     check_size(np.shape(source), max_cells)
     values = host_array(source, "The array")
     if values.dtype.kind not in "biuf" or values.ndim < 2:
@@ -51,7 +57,10 @@ def _from_array(source: Any, obs_axis: Any, max_cells: int) -> LabelledArray:
     return LabelledArray(values, tuple(dims[k] for k in order), tuple(labels[k] for k in order))
 
 
-def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) -> layouts.Layout:
+def _layout(
+    obs: Columns, row: Columns, col: Columns, value: Columns, drop: Columns, across: str | None
+) -> layouts.Layout:
+    """Check that the options of `read` that name columns fit together, and collect them."""
     across = None if across is None else tables.as_text(across)
     modes = _listed(row) + _listed(col)
     layout = layouts.Layout(
@@ -59,9 +68,9 @@ def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) ->
     )
     if (modes and not layout.obs) or (col is not None and row is None):
         raise tables.LayoutError("Name a column as obs; row needs obs, and col needs both.")
-    uses = len(layout.obs + modes) - len(layout.keys)
-    joined = len(layout.obs) > 1 and any(map(layout.runs_across, layout.obs))
-    if across is not None and (not layout.keys or uses > 1 or joined):
+    uses_of_across = len(layout.obs + modes) - len(layout.keys)
+    is_part_of_obs = len(layout.obs) > 1 and any(map(layout.runs_across, layout.obs))
+    if across is not None and (not layout.keys or uses_of_across > 1 or is_part_of_obs):
         raise tables.LayoutError(
             f"across={across!r} makes one axis of the columns, by default the observations. Name "
             "the columns that label the lines as the other axes."
@@ -69,8 +78,11 @@ def _layout(obs: Any, row: Any, col: Any, value: Any, drop: Any, across: Any) ->
     return layout
 
 
-def _warn_of_observations_last(array: Any) -> None:
-    """MATLAB and R store arrays column by column, and their users put the observations last."""
+def _warn_of_observations_last(array: object) -> None:
+    """Warn if a stored array seems to have its observations on the last axis.
+
+    MATLAB and R store arrays column by column, and their users put the observations last.
+    """
     if not isinstance(values := getattr(array, "values", array), np.ndarray):
         return
     shape, by_column = values.shape, values.flags.f_contiguous
@@ -82,7 +94,8 @@ def _warn_of_observations_last(array: Any) -> None:
         )
 
 
-def _line_numbers(lines: Any) -> list[int] | None:
+def _line_numbers(lines: Sequence[int] | None) -> list[int] | None:
+    """Check the option `skip_lines`, and return it as a list."""
     if lines is not None and (isinstance(lines, str) or not np.iterable(lines)):
         raise ValueError(f"skip_lines lists lines by number, from 1, as in [2, 3], not {lines!r}.")
     return None if lines is None else [check_count(n, "Each entry of skip_lines") for n in lines]
@@ -99,76 +112,96 @@ class _Request(NamedTuple):
     max_cells: int
 
     def folded(self, data: LabelledArray, levels: Levels | None = None) -> LabelledArray:
+        """Fold a wide table's columns into modes, by `shape` or by a header of several lines."""
         if self.shape is None:
             return folding.by_header(data, levels) if levels else data
         return data if self.shape == data.shape[1:] else folding.reshaped(data, self.shape, levels)
 
     def laid_out(
-        self, own: Any, order: dict[str, Any], axis: int | str, no_columns: list[Any]
+        self,
+        opened: object,
+        order: dict[str, Order],
+        axis: int | str,
+        stacking_names: list[Hashable],
     ) -> LabelledArray:
-        """One opened source. `no_columns` name the axis along which it will be stacked."""
+        """Return what `open_source` gave for one source as a labelled array.
+
+        Args:
+            opened: Lines, a table or an array.
+            order: The option of `read`. The entries that are applied here are removed from it.
+            axis: An array's axis of observations.
+            stacking_names: If the source is one observation of many, the name that their axis will
+                get. No column may have it.
+        """
         layout = self.layout
-        if isinstance(own, Lines):
-            if not (layout.keys or layout.value or layout.drop) and is_french(own.records):
-                return self.folded(french_table(*own))
+        if isinstance(opened, Lines):
+            if not (layout.keys or layout.value or layout.drop) and is_french(opened.records):
+                return self.folded(french_table(*opened))
             guess = self.skip_lines is None
-            own = tables.from_records(own.records, layout.keys, self.header, own.separator, guess)
+            opened = tables.from_records(
+                opened.records, layout.keys, self.header, opened.separator, guess
+            )
         elif self.skip_lines:
             raise ValueError("skip_lines is for text files and sheets.")
-        if isinstance(own, tables.Table):
-            if taken := [name for name in no_columns if name in own.names]:
+        if isinstance(opened, tables.Table):
+            if taken := [name for name in stacking_names if name in opened.names]:
                 raise ValueError(
                     f"Each file or sheet is an observation, but {taken[0]!r} is a column. Name it "
                     "as row; or, for parts of one table, pass the frame from pandas.concat."
                 )
-            data = layouts.from_table(own, layout, self.spelling, order, self.max_cells)
-            return self.folded(data, None if layout.across else own.levels)
-        if layout.across is not None or len(layout.keys) > hasattr(own, "sel"):
+            data = layouts.from_table(opened, layout, self.spelling, order, self.max_cells)
+            return self.folded(data, None if layout.across else opened.levels)
+        most_keys = 1 if hasattr(opened, "sel") else 0  # obs may name an axis of a labelled array
+        if layout.across is not None or len(layout.keys) > most_keys:
             raise ValueError("obs, row and col name a table's columns. An array takes obs_axis.")
         axis = layout.keys[0] if layout.keys else axis
-        return self.folded(_from_array(own, axis, self.max_cells))
+        return self.folded(_from_array(opened, axis, self.max_cells))
 
     def stacked(
         self,
         parts: dict[str, Any],
-        opened: Callable[[Any], Any] | None,
-        order: dict[str, Any],
-        obs: list[Any],
+        open_part: Callable[[object], object] | None,
+        order: dict[str, Order],
+        obs: list[Hashable],
         origin: Origin,
     ) -> LabelledArray:
-        """Each part is an observation. Sheets are open already, and files one at a time."""
-        found, row_numbers = {}, {}
+        """Lay out each part as one observation, and stack them along an axis named `obs`.
+
+        `open_part` opens files one at a time, to save memory. It is None for sheets, which are
+        open.
+        """
+        observations, row_numbers = {}, {}
         with Noting([]):  # what holds for every member is said once
             for name, part in parts.items():
                 try:
-                    own = opened(part) if opened else part
-                    found[name] = self.laid_out(own, dict(order), 0, obs)
+                    opened = open_part(part) if open_part else part
+                    observations[name] = self.laid_out(opened, dict(order), 0, obs)
                 except TooLargeError:
                     raise
                 except ValueError as error:
                     raise ValueError(f"In {name!r}: {error}") from error
-                check_size((len(parts), *found[name].shape), self.max_cells)
-                if is_frame(part) and observation_keys(found[name]).origin == "invented":
+                check_size((len(parts), *observations[name].shape), self.max_cells)
+                if is_frame(part) and observation_keys(observations[name]).origin == "invented":
                     row_numbers[name] = Keys(observation_keys(part), "row numbers")
-        data, axis = stack(found, self.max_cells, row_numbers), " ".join(map(str, obs))
-        ids = Keys(found, origin, axis or None)
+        data, axis = stack(observations, self.max_cells, row_numbers), " ".join(map(str, obs))
+        ids = Keys(observations, origin, axis or None)
         dims = (axis or data.dims[0], *data.dims[1:])
         return LabelledArray(data.values, dims, (ids, *data.labels[1:]))
 
 
 @heartbeat("reading")
 def read(
-    source: Any,
+    source: object,
     *,
-    obs: Any = None,
-    row: Any = None,
-    col: Any = None,
-    value: Any = None,
+    obs: Columns = None,
+    row: Columns = None,
+    col: Columns = None,
+    value: Columns = None,
     across: str | None = None,
-    order: Mapping[str, Any] | None = None,
+    order: Mapping[str, Order] | None = None,
     shape: Sequence[int] | None = None,
-    drop: Any = None,
-    missing: Any = None,
+    drop: Columns = None,
+    missing: float | str | Sequence[float | str] | None = None,
     obs_axis: int | str = 0,
     variable: str | None = None,
     sheet: str | int | None = None,
@@ -208,7 +241,7 @@ def read(
         skip_lines: Lines of a text file or a sheet to ignore, by number from 1. Then no others
             are skipped as units or codes, so [] keeps them all.
         decimal: "." or ",", where the numbers do not show it.
-        encoding: That of a text file in a legacy code page other than Windows-1252.
+        encoding: The code page of a text file that is neither Unicode nor Windows-1252.
         max_cells: Refuse data that would be larger. The default takes 2 GB.
 
     Example:
@@ -228,13 +261,14 @@ def read(
         shape = tuple(check_count(d, "Each entry of shape") for d in _listed(shape))
     order, codes, skipped = check_order(order), _listed(missing), _line_numbers(skip_lines)
     parts, modes = members(source), _listed(row) + _listed(col)
-    # Where each member is an observation, its own first axis is the first mode.
     several = parts is not None or sheet == EVERY_SHEET
-    first, rows, last = (modes[:1], modes[1:], None) if several else (obs, row, col)
-    layout = _layout(first, rows, last, value, drop, across)
+    if several:  # each member is one observation, so its first axis is the first mode
+        layout = _layout(modes[:1], modes[1:], None, value, drop, across)
+    else:
+        layout = _layout(obs, row, col, value, drop, across)
     spelling = Spelling(decimal, list(map(str, codes)))
     request = _Request(layout, spelling, shape, header, skipped, max_cells)
-    opened = functools.partial(
+    open_one = functools.partial(
         open_source,
         variable=variable,
         sheet=sheet,
@@ -245,16 +279,16 @@ def read(
         skip_lines=skipped,
     )
     is_path = isinstance(source, str | os.PathLike)
-    whole = parts or opened(source)
-    if parts or (is_path and isinstance(whole, dict)):
+    content = parts or open_one(source)
+    if parts or (is_path and isinstance(content, dict)):
         # A folder has no order of its own, so nothing may be paired with it by position.
         origin: Origin = "sorted ids" if parts and is_path else "ids"
-        data = request.stacked(whole, opened if parts else None, order, _listed(obs), origin)
+        data = request.stacked(content, open_one if parts else None, order, _listed(obs), origin)
         data = _from_array(data, obs_axis, max_cells) if obs_axis else data
     else:
         if is_path and obs_axis == 0 and not layout.keys:
-            _warn_of_observations_last(whole)
-        data = request.laid_out(whole, order, obs_axis, _listed(obs) if several else [])
+            _warn_of_observations_last(content)
+        data = request.laid_out(content, order, obs_axis, _listed(obs) if several else [])
     data = reordered(data, order) if order else data
     apply_codes(data.values, codes)
     return data

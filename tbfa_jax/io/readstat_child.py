@@ -13,7 +13,10 @@ import numpy as np
 
 
 def _encoded(cells: Any) -> tuple[np.ndarray, list[str] | None]:
-    """Numbers, or else positions in a list of texts, with -1 for a missing one."""
+    """Return a column as numbers and None, or as positions in a list of texts and that list.
+
+    A missing text has the position -1.
+    """
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf":
         return cells, None
     cells = [None if cell != cell else cell for cell in cells]
@@ -25,20 +28,25 @@ def _encoded(cells: Any) -> tuple[np.ndarray, list[str] | None]:
     return np.array(places), list(texts)
 
 
-def _read(stata: bool, encoding: str | None, most: int) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """No columns come back if the table takes more than `most` bytes."""
+def _read(
+    stata: bool, encoding: str | None, most_bytes: int
+) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """Return a description of the table on standard input, and an array for each column.
+
+    If the table takes more than `most_bytes`, only its size comes back.
+    """
     import pyreadstat
 
     reader: Any = pyreadstat.read_dta if stata else pyreadstat.read_sav
     content = sys.stdin.buffer.read()
     options = {"encoding": encoding, "output_format": "dict", "disable_datetime_conversion": True}
     _, header = reader(io.BytesIO(content), metadataonly=True, **options)
-    line = max(sum(max(width, 8) for width in header.variable_storage_width.values()), 8)
+    row_bytes = max(sum(max(width, 8) for width in header.variable_storage_width.values()), 8)
     declared = max(header.number_rows or 0, 0)  # SPSS allows a file not to say
-    if line * declared > most:
-        return {"size": line * declared}, []
+    if row_bytes * declared > most_bytes:
+        return {"size": row_bytes * declared}, []
     table, header = reader(
-        io.BytesIO(content), row_limit=0 if declared else most // line + 1, **options
+        io.BytesIO(content), row_limit=0 if declared else most_bytes // row_bytes + 1, **options
     )
     if (rows := min(map(len, table.values()), default=0)) < declared:
         raise ValueError(f"it ends after {rows} of {declared} rows.")
@@ -52,7 +60,9 @@ def _read(stata: bool, encoding: str | None, most: int) -> tuple[dict[str, Any],
         }
         for name, (_, texts) in zip(table, encoded, strict=True)
     ]
-    return {"size": line * rows, "rows": rows, "columns": columns}, [array for array, _ in encoded]
+    return {"size": row_bytes * rows, "rows": rows, "columns": columns}, [
+        array for array, _ in encoded
+    ]
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 
 from tbfa_jax.data.frames import is_frame
 from tbfa_jax.data.keys import as_text
+from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import quote_some
 from tbfa_jax.io import arrays, frames, matlab, r_files, stored_tables, text, workbooks
 from tbfa_jax.io.headers import Record
@@ -39,7 +40,8 @@ class Lines(NamedTuple):
     separator: str
 
 
-def _in_folder(folder: Path) -> dict[str, Any]:
+def _in_folder(folder: Path) -> dict[str, Path]:
+    """Return a folder's data files by name: in order of time if those are dates, else sorted."""
     names = data_files(folder, sorted(path.name for path in folder.iterdir()))
     kinds = {"a folder" if (folder / n).is_dir() else Path(n).suffix.lower() for n in names}
     if any(name.startswith("part-") for name in names):
@@ -56,36 +58,46 @@ def _in_folder(folder: Path) -> dict[str, Any]:
     return {name: files[name] for name in order}
 
 
-def _by_name(paths: list[Path]) -> dict[str, Any]:
-    """Labelled by the shortest of these that tells them apart."""
-    for label in (lambda path: path.stem, lambda path: path.parent.name, str):
-        if len(files := {label(path): path for path in paths}) == len(paths):
+def _by_name(paths: list[Path]) -> dict[str, Path]:
+    """Label each file by its stem, its folder or its whole path: the first that is unique."""
+    for label_of in (lambda path: path.stem, lambda path: path.parent.name, str):
+        files = {label_of(path): path for path in paths}
+        if len(files) == len(paths):
             return files
     raise ValueError(f"{collections.Counter(paths).most_common(1)[0][0]} is listed twice.")
 
 
-def members(source: Any) -> dict[str, Any] | None:
-    """By the observations' labels; None for a source that is not made of such members."""
+def _is_member(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) or is_frame(source) or np.ndim(source) > 1
+
+
+def members(source: object) -> dict[str, Any] | None:
+    """Return the file, frame or matrix of each observation by its label, or None.
+
+    A folder, a list of paths and a dict have such members. Any other source holds all the data.
+    """
     if isinstance(source, str | os.PathLike):
         return _in_folder(Path(source)) if Path(source).is_dir() else None
     if isinstance(source, dict) and source:
-        own = source.values()
-        if all(isinstance(s, str | os.PathLike) or is_frame(s) or np.ndim(s) > 1 for s in own):
-            if len(named := {as_text(k): member for k, member in source.items()}) < len(source):
-                raise ValueError("Two keys of the dict are spelled alike. Rename one.")
-            return named
-        raise ValueError(
-            "A dict must hold a path, a frame or a matrix for each observation. If it holds "
-            "columns, pass pandas.DataFrame(columns)."
-        )
+        if not all(map(_is_member, source.values())):
+            raise ValueError(
+                "A dict must hold a path, a frame or a matrix for each observation. If it holds "
+                "columns, pass pandas.DataFrame(columns)."
+            )
+        named = {as_text(label): member for label, member in source.items()}
+        if len(named) < len(source):
+            raise ValueError("Two keys of the dict are spelled alike. Rename one.")
+        return named
     listed = source if isinstance(source, list | tuple) else ()
     if listed and all(isinstance(member, str | os.PathLike) for member in listed):
         return _by_name(list(map(Path, listed)))
     return None
 
 
-def _open_binary(file: File, variable: str | None, encoding: str | None, max_cells: int) -> Any:
-    """None if the suffix is that of no binary format."""
+def _open_binary(
+    file: File, variable: str | None, encoding: str | None, max_cells: int
+) -> Table | LabelledArray | np.ndarray | None:
+    """Return the table or array in a binary file, or None if its suffix is no binary format's."""
     for suffixes, way_round in _NOT_READ.items():
         if file.suffix in suffixes.split():
             raise ValueError(f"{file.suffix} files are not read. {way_round}")
@@ -108,31 +120,36 @@ def open_source(
     source: Any,
     *,
     variable: str | None,
-    sheet: Any,
+    sheet: str | int | None,
     encoding: str | None,
     max_cells: int,
-    keys: Sequence[Any] = (),
+    keys: Sequence[object] = (),
     decimal: str | None = None,
     skip_lines: Sequence[int] | None = None,
 ) -> Any:
-    """`Lines`, a `Table`, an array with or without labels, or several sheets' `Lines` by name.
+    """Open a file, a frame or an array, without laying it out yet.
 
-    The columns named in `keys` take their value labels, and fill their merged cells.
+    The options are those of `read`. The columns named in `keys` get their value labels in place of
+    their codes, and have their merged cells filled.
+
+    Returns:
+        `Lines` for a text file or one sheet, and a dict of them by name for several sheets; a
+            `Table` for a frame or a stored table; and otherwise an array, with or without labels.
     """
     skipped = set(skip_lines or ())
     if isinstance(source, str | os.PathLike):
         file = unpack(Path(source), max_cells)
         if file.suffix in (".xlsx", ".xlsm"):
             sheets = workbooks.read_sheets(file, sheet, keys, decimal, max_cells)
-            found = {
+            by_sheet = {
                 name: Lines([record for record in records if record[0] not in skipped], ",")
                 for name, records in sheets.items()
             }
-            return found if len(found) > 1 else found.popitem()[1]
+            return by_sheet if len(by_sheet) > 1 else by_sheet.popitem()[1]
         if (opened := _open_binary(file, variable, encoding, max_cells)) is None:
             return Lines(*text.split_text(text.decode(file.read(), file.path, encoding), skipped))
         return with_labels(opened, keys) if isinstance(opened, Table) else opened
-    if hasattr(source, "data_vars"):
+    if hasattr(source, "data_vars"):  # an xarray Dataset
         if variable is None:
             return source.to_dataarray().transpose(..., "variable")
         return source[variable]

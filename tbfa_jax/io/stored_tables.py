@@ -31,34 +31,37 @@ _MOST_STEPS = {"ms": 6e13, "D": 7e5, "M": 2e4}  # about 1,900 years; larger numb
 
 
 def read_parquet(file: File, max_cells: int) -> Table:
+    """Return a Parquet file as a table, without any columns that hold lists."""
     arrow, parquet = require("pyarrow", "formats"), require("pyarrow.parquet", "formats")
     content, allowance = arrow.py_buffer(file.read()), Allowance(file.path, max_cells)
     with readable(file.path, "Parquet file"):
         header = parquet.ParquetFile(content)
         leaves = [header.schema.column(k) for k in range(header.metadata.num_columns)]
         lists = {leaf.path.split(".")[0] for leaf in leaves if leaf.max_repetition_level}
-        line = sum(max(leaf.length, 8) for leaf in leaves)
+        row_bytes = sum(max(leaf.length, 8) for leaf in leaves)
         # Not by column: pyarrow ends the process if asked about one whose record is damaged.
         for group in map(header.metadata.row_group, range(header.num_row_groups)):
-            allowance.spend(max(group.total_byte_size, line * group.num_rows))
+            allowance.spend(max(group.total_byte_size, row_bytes * group.num_rows))
         if lists:  # their length is not declared
             warn(f"The columns {sorted(lists)} of {file.path} hold lists, and are left out.")
         # As dictionaries, so that a long text that is repeated takes its room once.
         texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
-        own = {field.name for field in header.schema_arrow if arrow.types.is_dictionary(field.type)}
+        categorical = {
+            field.name for field in header.schema_arrow if arrow.types.is_dictionary(field.type)
+        }
         reader = parquet.ParquetFile(
             content, read_dictionary=texts, page_checksum_verification=True
         )
         flat = [leaf.path for leaf in leaves if not leaf.max_repetition_level] if lists else None
         table = reader.read(flat, use_threads=False)
         table.validate(full=True)
-        return from_arrow(table, set(texts) - own)
+        return from_arrow(table, set(texts) - categorical)
 
 
-def _as_times(cells: np.ndarray, shown: str) -> np.ndarray:
-    """Numbers that are shown as dates become dates. A period is known by its first day."""
+def _as_times(cells: np.ndarray, display_format: str) -> np.ndarray:
+    """Return numbers as dates if their display format is a date's. A period is its first day."""
     for pattern, (origin, unit, step) in _CLOCKS.items():
-        if re.match(pattern, shown):
+        if re.match(pattern, display_format):
             steps = np.floor(cells.astype(float) * step + (0.5 if unit == "ms" else 0))
             if (np.abs(steps) > _MOST_STEPS[unit]).any():
                 break
@@ -67,19 +70,28 @@ def _as_times(cells: np.ndarray, shown: str) -> np.ndarray:
     return cells
 
 
-def _run_reader(content: bytes, stata: bool, encoding: str | None, most: int) -> io.BytesIO:
+def _run_reader(content: bytes, stata: bool, encoding: str | None, most_bytes: int) -> io.BytesIO:
+    """Run `readstat_child` on a file's content in a new process, and return its output."""
     # -P, since the files beside the script would hide modules of the standard library.
-    command = [sys.executable, "-P", readstat_child.__file__, json.dumps([stata, encoding, most])]
+    command = [
+        sys.executable,
+        "-P",
+        readstat_child.__file__,
+        json.dumps([stata, encoding, most_bytes]),
+    ]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, map(str, sys.path)))}
     done = subprocess.run(command, input=content, capture_output=True, env=environment)
     if done.returncode:
-        last = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ValueError(f"its reader stopped with code {done.returncode}. {last}".strip())
+        reason = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(f"its reader stopped with code {done.returncode}. {reason}".strip())
     return io.BytesIO(done.stdout)
 
 
 def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Table:
-    """The reader turns Stata's .a to .z and SPSS's user-defined missing values into NaN."""
+    """Return a Stata or SPSS file as a table, with its dates and value labels.
+
+    Stata's missing values .a to .z, and SPSS's user-defined ones, become NaN.
+    """
     require("pyreadstat", "formats")
     pandas, allowance = require("pandas", "io"), Allowance(file.path, max_cells)
     content, stata = file.read(), file.suffix == ".dta"

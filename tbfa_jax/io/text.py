@@ -1,4 +1,10 @@
-"""From the bytes of a text file to its lines and fields."""
+"""Turn the bytes of a text file into its lines and fields.
+
+The encoding is chosen by fixed rules: a byte-order mark, then the zero bytes of UTF-16, then UTF-8,
+and Windows-1252 for whatever is not valid UTF-8. A statistical detector such as charset-normalizer
+does not serve, because a table of numbers has too few letters to judge by. It takes some short
+Windows-1252 files for UTF-16, and some valid UTF-8 for Windows-1252, which garbles their labels.
+"""
 
 import codecs
 import collections
@@ -14,7 +20,7 @@ from tbfa_jax.io.headers import Record, opens_note
 from tbfa_jax.io.tables import SNIFFED_LINES
 
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the earlier is the more likely
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -23,36 +29,56 @@ _MARKS = {
 _STRAY = re.compile("[\udc80-\udcff]")  # bytes that are no UTF-8, as Python escapes them
 
 
-def _legacy(byte: re.Match[str]) -> str:
-    return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+def _unicode_form(raw: bytes) -> str | None:
+    """Return the form of UTF-16 or UTF-32 that the first bytes show, or None."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return name
+    start = raw[:400]
+    if start.count(0) > len(start) / 4:  # in UTF-16, each digit and Latin letter has a zero byte
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _decode_legacy(raw: bytes, path: Path, first_fault: int) -> str:
+    """Decode a file that is not UTF-8 at the byte `first_fault` as Windows-1252, with a warning.
+
+    If most of its other letters are UTF-8, only the stray bytes are read as Windows-1252.
+    """
+
+    def as_windows_1252(byte: re.Match[str]) -> str:
+        return byte[0].encode("utf-8", "surrogateescape").decode("cp1252", "backslashreplace")
+
+    text, n_stray = _STRAY.subn(as_windows_1252, raw.decode("utf-8", "surrogateescape"))
+    n_beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    mostly_utf8 = n_beyond_ascii > 2 * n_stray
+    line = raw.count(b"\n", 0, first_fault) + 1
+    what = "such bytes are" if mostly_utf8 else "the file is"
+    warn(
+        f"Line {line} of {path} is not UTF-8, so {what} read as Windows-1252. If labels look "
+        "wrong, give its encoding."
+    )
+    return text if mostly_utf8 else raw.decode("cp1252", "backslashreplace")
 
 
 def decode(raw: bytes, path: Path, encoding: str | None) -> str:
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if marked is None and raw[:400].count(0) > len(raw[:400]) / 4:
-        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    """Return the text of a file, in the user's `encoding` if there is one."""
+    known = encoding or _unicode_form(raw)
     try:
-        text = raw.decode(encoding or marked or "utf-8")
+        text = raw.decode(known or "utf-8")
     except LookupError as error:
         raise ValueError(f"There is no encoding named {encoding!r}.") from error
     except UnicodeDecodeError as error:
-        if encoding or marked or 0 in raw:
-            raise ValueError(f"{path} is not text in {encoding or marked or 'UTF-8'}.") from error
-        line = raw.count(b"\n", 0, error.start) + 1
-        text, stray = _STRAY.subn(_legacy, raw.decode("utf-8", "surrogateescape"))
-        # A few stray bytes must not garble the letters of a file that is UTF-8 otherwise.
-        mixed = len(text) - len(text.encode("ascii", "ignore")) > 2 * stray
-        text = text if mixed else raw.decode("cp1252", "backslashreplace")
-        warn(
-            f"Line {line} of {path} is not UTF-8, so {'such bytes are' if mixed else 'the file is'}"
-            " read as Windows-1252. If labels look wrong, give its encoding."
-        )
+        if known or 0 in raw:
+            raise ValueError(f"{path} is not text in {known or 'UTF-8'}.") from error
+        text = _decode_legacy(raw, path, error.start)
     if "\0" in text:
         raise ValueError(f"{path} is not a text table: it holds binary data.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a")  # a byte-order mark, and DOS's end of file
 
 
 def _records(text: str, separator: str, strict: bool = True) -> Iterator[Record]:
+    """Yield the number and the fields of each line that is not blank."""
     lines = io.StringIO(text, newline="")
     source = (line.strip() for line in lines) if separator == " " else lines
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
@@ -67,7 +93,11 @@ def _records(text: str, separator: str, strict: bool = True) -> Iterator[Record]
 
 
 def split_text(text: str, skipped: Collection[int] = ()) -> tuple[list[Record], str]:
-    """The lines that hold something, split by the separator that most of them agree on."""
+    """Return the lines that are not blank, split into fields, and their separator.
+
+    It is the one that Excel's first line "sep=;" names, or else the one that gives the most lines
+    the same number of fields. The lines numbered in `skipped`, from 1, are left out.
+    """
     if skipped:  # emptied, so that the others keep their numbers
         lines = enumerate(io.StringIO(text, newline=""), 1)
         text = "".join(" \n" if number in skipped else line for number, line in lines)
@@ -82,6 +112,7 @@ def split_text(text: str, skipped: Collection[int] = ()) -> tuple[list[Record], 
         widths = collections.Counter(
             len(fields) for _, fields in sample if len(fields) > 1 and not is_note(fields)
         )
+        # Spaces also occur within labels, so they need three times the evidence.
         return max(widths.values(), default=0) / (3 if separator == " " else 1)
 
     separator = max(_SEPARATORS, key=agreement)

@@ -5,17 +5,20 @@ Such a column holds its codes, and the labels in its `attrs`, until it is known 
 
 import collections
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.tables import Table, as_text
 from tbfa_jax.runtime.extras import require
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _LABELS = "tbfa_value_labels"
 
 
-def attach_labels(column: Any, labels: Mapping[Any, str]) -> Any:
-    """Labels that no cell has, such as those of missing values, are dropped."""
+def attach_labels(column: "pd.Series", labels: Mapping[Any, str]) -> "pd.Series":
+    """Return the column with these labels of its codes. Labels that no cell has are dropped."""
     present = set(column.dropna().unique()) if labels else set()
     if used := {code: as_text(text) for code, text in labels.items() if code in present}:
         column = column.copy()
@@ -23,12 +26,16 @@ def attach_labels(column: Any, labels: Mapping[Any, str]) -> Any:
     return column
 
 
-def _labels(column: Any) -> dict[Any, str]:
+def _labels(column: object) -> dict[float | str, str]:
+    """Return the label of each code in a column. Most columns have none."""
     return getattr(column, "attrs", {}).get(_LABELS, {})
 
 
-def _as_categorical(column: Any) -> Any:
-    """In the order of the codes. Codes that share a label stay apart."""
+def _as_categorical(column: "pd.Series") -> "pd.Series":
+    """Return the labels as a categorical, in the order of the codes.
+
+    Codes that share a label stay apart, as "other (8)" and "other (9)".
+    """
     pandas, labels = require("pandas", "io"), _labels(column)
     places, codes = pandas.factorize(column, sort=True)
     texts = [labels.get(code) or as_text(code) for code in codes]
@@ -40,8 +47,8 @@ def _as_categorical(column: Any) -> Any:
     return pandas.Series(pandas.Categorical.from_codes(places, texts))
 
 
-def as_category(column: Any) -> Any:
-    """A factor, or codes that all have labels, as a categorical. None for any other column."""
+def as_category(column: "pd.Series") -> "pd.Series | None":
+    """Return a factor, or codes that all have labels, as a categorical; else None."""
     if column.dtype.name == "category":
         return column
     if _labels(column) and set(column.dropna().unique()) <= set(_labels(column)):
@@ -49,8 +56,8 @@ def as_category(column: Any) -> Any:
     return None
 
 
-def with_labels(table: Table, keys: Sequence[Any]) -> Table:
-    """The table with labels for codes in the columns that `keys` names."""
+def with_labels(table: Table, keys: Sequence[object]) -> Table:
+    """Return the table with labels in place of codes in the columns that `keys` names."""
     wanted = {as_text(key).casefold() for key in keys}
     columns = [
         _as_categorical(column) if name.casefold() in wanted and _labels(column) else column
@@ -60,7 +67,7 @@ def with_labels(table: Table, keys: Sequence[Any]) -> Table:
 
 
 def warn_of_value_labels(table: Table, columns: Iterable[int]) -> None:
-    """Of the columns that are taken as numbers."""
+    """Warn if any of these columns, which are taken as numbers, has value labels."""
     if coded := [k for k in columns if _labels(table.columns[k])]:
         code, text = next(iter(_labels(table.columns[coded[0]]).items()))
         names = quote_some([table.names[k] for k in coded], 8)

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from tbfa_jax.data.codes import warn_of_keys
-from tbfa_jax.data.messages import quote_some, warn
+from tbfa_jax.data.messages import first_index, quote_some, warn
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.numbers import holds_number, is_boolean, is_missing, parse_numbers
-from tbfa_jax.io.tables import Table
+from tbfa_jax.io.tables import Column, Table
 from tbfa_jax.io.value_labels import warn_of_value_labels
 from tbfa_jax.runtime.extras import require
 
@@ -20,17 +20,20 @@ _NUMERIC_OBJECTS = ("decimal", "floating", "integer", "mixed-integer-float")
 
 
 class Spelling(NamedTuple):
-    decimal: str | None
-    missing: Sequence[str]
+    """What the user said of how a table's numbers are written."""
+
+    decimal: str | None  # the decimal mark, or None to tell it from the numbers
+    missing: Sequence[str]  # further spellings of a missing value
 
 
-def texts_of(column: Any) -> list[str]:
+def texts_of(column: Column) -> list[str]:
+    """Return the text of each cell of a column, with "" for a null."""
     absent = require("pandas", "io").isna(column)
     return list(map(str, np.where(absent, "", np.asarray(column, object))))
 
 
-def is_text(column: Any, missing: Sequence[str] = ()) -> bool:
-    """Whether a column has words, and nothing like a number."""
+def is_text(column: Column, missing: Sequence[str] = ()) -> bool:
+    """Return whether a column has words, and nothing like a number."""
     if column.dtype.kind in "biuf" or holds_number(str(next(iter(column), ""))):
         return False
     codes, wordy = {code.strip().lower() for code in missing}, False
@@ -41,23 +44,28 @@ def is_text(column: Any, missing: Sequence[str] = ()) -> bool:
     return wordy
 
 
-def leave_out(table: Table, columns: Sequence[int], left: Sequence[int], why: str) -> list[int]:
-    if left:
-        names = quote_some([table.names[column] for column in left])
-        warn(f"Left out the column{'s' * (len(left) > 1)} {names}: {why}.")
-    gone = set(left)
+def leave_out(table: Table, columns: Sequence[int], unwanted: Sequence[int], why: str) -> list[int]:
+    """Return the columns without the `unwanted` ones, and warn of those, saying `why`."""
+    if unwanted:
+        names = quote_some([table.names[column] for column in unwanted])
+        warn(f"Left out the column{'s' * (len(unwanted) > 1)} {names}: {why}.")
+    gone = set(unwanted)
     return [column for column in columns if column not in gone]
 
 
 def numbers(
     table: Table, columns: Sequence[int], spelling: Spelling, keys: Sequence[int] = ()
 ) -> np.ndarray:
-    """These columns as floats, (lines, columns). Errors name a line by its `keys`."""
+    """Return these columns as floats, (lines, columns). Errors name a line by its `keys`.
+
+    The columns of text are parsed together, so that one decimal mark serves them all.
+    """
     warn_of_value_labels(table, columns)
     pandas, count = require("pandas", "io"), len(table.lines)
     values, textual = np.empty((count, len(columns))), []
     cells: list[str] = []
-    for k, column in enumerate(table.columns[c] for c in columns):
+    for k, position in enumerate(columns):
+        column = table.columns[position]
         if column.dtype.kind in "biuf":
             values[:, k] = column.to_numpy(float, na_value=np.nan)
         elif pandas.api.types.infer_dtype(column) in _NUMERIC_OBJECTS:
@@ -81,12 +89,14 @@ def numbers(
         lambda i: owner(i % count),
     )
     values[:, textual] = parsed.reshape(len(textual), count).T
-    for row, k in np.argwhere(np.isinf(values))[:1]:
+    if (infinite := np.isinf(values)).any():
+        row, k = first_index(infinite)
         raise ValueError(f"{place(row, k)}: the value is infinite.{owner(row)}")
     return values
 
 
 def warn_of_codes_as_variables(table: Table, columns: Sequence[int], values: np.ndarray) -> None:
+    """Warn of those columns, with these `values`, that look like ids or categories."""
     warn_of_keys(
         (table.names[c], values[:, k], table.columns[c].dtype.name == "category")
         for k, c in enumerate(columns)

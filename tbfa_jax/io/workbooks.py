@@ -1,4 +1,4 @@
-"""The cells of a sheet of a workbook, as the text that a CSV file would hold."""
+"""Read the sheets of an Excel workbook as the lines of text that a CSV file would hold."""
 
 import dataclasses
 import re
@@ -6,7 +6,7 @@ import threading
 import warnings
 import zipfile
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.parsers import expat
 
 from tbfa_jax.data.messages import quote_some, warn
@@ -14,6 +14,11 @@ from tbfa_jax.io.headers import Record
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, readable
 from tbfa_jax.io.tables import SNIFFED_LINES, as_text
 from tbfa_jax.runtime.extras import require
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+
+Rows = dict[int, list[object]]  # the cells of each row that holds something, by its number from 1
 
 EVERY_SHEET = "*"  # which no sheet may be named
 _UNSTORED = "=formula with no stored value"
@@ -26,17 +31,19 @@ _LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 
 
 @dataclasses.dataclass
-class _Survey:
+class _SheetSurvey:
     """What openpyxl's streaming reader does not tell: the true extent, merges and formulas."""
 
     rows: set[int] = dataclasses.field(default_factory=set)  # those that hold something
     width: int = 0
     merged: list[str] = dataclasses.field(default_factory=list)
+    # The stored result of each formula, by row and column, or None if it has none.
     formulas: dict[tuple[int, int], str | None] = dataclasses.field(default_factory=dict)
 
 
-def _survey(archive: zipfile.ZipFile, part: str) -> _Survey:
-    survey, position = _Survey(), require("openpyxl.utils.cell", "io").coordinate_to_tuple
+def _survey(archive: zipfile.ZipFile, part: str) -> _SheetSurvey:
+    """Scan the XML of one sheet, which is the file `part` in the workbook's archive."""
+    survey, position = _SheetSurvey(), require("openpyxl.utils.cell", "io").coordinate_to_tuple
     row, column, kind, tag = 0, 0, "", ""
 
     def start(name: str, attributes: dict[str, str]) -> None:
@@ -69,7 +76,7 @@ def _survey(archive: zipfile.ZipFile, part: str) -> _Survey:
             if (row, column) in survey.formulas:
                 survey.formulas[row, column] = text
 
-    def refuse(*_: Any) -> None:
+    def refuse(*_: object) -> None:
         raise ValueError("it declares XML entities.")
 
     parser = expat.ParserCreate()
@@ -81,8 +88,8 @@ def _survey(archive: zipfile.ZipFile, part: str) -> _Survey:
     return survey
 
 
-def _cells(sheet: Any, survey: _Survey, allowance: Allowance) -> dict[int, list[Any]]:
-    """The rows that hold something, by number. The sheet's record of its size may be wrong."""
+def _cells(sheet: "Worksheet", survey: _SheetSurvey, allowance: Allowance) -> Rows:
+    """Return the rows that hold something. The survey is trusted over the sheet's stated size."""
     if not survey.rows:
         return {}
     allowance.spend(8 * len(survey.rows) * survey.width)
@@ -98,38 +105,49 @@ def _cells(sheet: Any, survey: _Survey, allowance: Allowance) -> dict[int, list[
     return {number: line for number, line in rows.items() if any(map(as_text, line))}
 
 
-def _key_cells(rows: dict[int, list[Any]], keys: Sequence[Any]) -> tuple[int, set[int]]:
-    """The row that names the most keys, and their columns, from 1."""
+def _key_cells(rows: Rows, keys: Sequence[object]) -> tuple[int, set[int]]:
+    """Return the number of the row that names the most keys, and their columns, from 1."""
     wanted = {as_text(key).casefold() for key in keys}
-    found = [
+    matches = [
         (number, {k for k, cell in enumerate(line, 1) if as_text(cell).casefold() in wanted})
         for number, line in list(rows.items())[:SNIFFED_LINES]
     ]
-    return max(found, key=lambda pair: len(pair[1]), default=(0, set()))
+    return max(matches, key=lambda pair: len(pair[1]), default=(0, set()))
 
 
-def _fill_merged_keys(rows: dict[int, list[Any]], merged: list[str], keys: Sequence[Any]) -> None:
-    """A merged key stands for each of its rows. A merged value was measured once."""
+def _fill_merged_keys(rows: Rows, merged: list[str], keys: Sequence[object]) -> None:
+    """Copy each merged key into all of its rows, in place.
+
+    A merged value is not copied, since it was measured only once.
+    """
     header, columns = _key_cells(rows, keys)
-    bounds, done = require("openpyxl.utils.cell", "io").range_boundaries, dict.fromkeys(columns, 0)
+    bounds, filled_to = (
+        require("openpyxl.utils.cell", "io").range_boundaries,
+        dict.fromkeys(columns, 0),
+    )
     for left, top, _, bottom in sorted(map(bounds, merged)):
-        if left in columns and top > max(header, done[left]) and top in rows:
-            done[left] = min(bottom, _MOST_ROWS)
-            for number in filter(rows.__contains__, range(top + 1, done[left] + 1)):
+        if left in columns and top > max(header, filled_to[left]) and top in rows:
+            filled_to[left] = min(bottom, _MOST_ROWS)
+            for number in filter(rows.__contains__, range(top + 1, filled_to[left] + 1)):
                 rows[number][left - 1] = rows[top][left - 1]
 
 
-def _records(rows: dict[int, list[Any]], decimal: str | None) -> list[Record]:
-    """A true number keeps its value, whatever the decimal mark of numbers stored as text."""
+def _records(rows: Rows, decimal: str | None) -> list[Record]:
+    """Return the rows as text, without the empty columns on either side.
+
+    A true number is spelled so that it keeps its value, whatever the decimal mark of the numbers
+    that are stored as text.
+    """
     texts = (cell for line in rows.values() for cell in line if isinstance(cell, str))
     commas = decimal is None and any(_COMMA_NUMBER.fullmatch(cell.strip()) for cell in texts)
 
-    def spell(cell: Any) -> str:
+    def spell(cell: object) -> str:
         if not isinstance(cell, float):
             return as_text(cell)
         text = str(int(cell)) if cell.is_integer() else repr(cell)
         if decimal == ",":
             return text.replace(".", ",")
+        # Among decimal commas 1.234 would be read as a thousand and more, but 1.2340 cannot be.
         return text + "0" if commas and _LIKE_THOUSANDS.fullmatch(text) else text
 
     records = [(number, list(map(spell, line))) for number, line in rows.items()]
@@ -137,10 +155,14 @@ def _records(rows: dict[int, list[Any]], decimal: str | None) -> list[Record]:
     return [(number, fields[used[0] : used[-1] + 1]) for number, fields in records]
 
 
-def _choose(
-    file: File, sheets: dict[str, Any], hidden: set[str], keys: Sequence[Any], every: bool
+def _choose_sheets(
+    file: File, sheets: dict[str, Rows], hidden: set[str], keys: Sequence[object], every: bool
 ) -> list[str]:
-    """The visible sheets with data. Unless `every`, the only one with the keys, or all if alike."""
+    """Return the names of the sheets to read, among the visible ones that hold data.
+
+    With `every`, they are all of those. Otherwise it is the only one that has the keys, or all of
+    them if three or more begin with the same line.
+    """
     names = [name for name, rows in sheets.items() if rows]
     fitting = [name for name in names if name not in hidden] or names
     if len(fitting) > 1 and keys and not every:
@@ -164,9 +186,12 @@ def _choose(
 
 
 def read_sheets(
-    file: File, sheet: str | int | None, keys: Sequence[Any], decimal: str | None, max_cells: int
+    file: File, sheet: str | int | None, keys: Sequence[object], decimal: str | None, max_cells: int
 ) -> dict[str, list[Record]]:
-    sheet, every = (None, True) if sheet == EVERY_SHEET else (sheet, False)
+    """Return the lines of the chosen sheet, or of each if they are observations, by its name."""
+    every = sheet == EVERY_SHEET
+    if every:
+        sheet = None
     excel = require("openpyxl.reader.excel", "io")
     with (
         file.open() as stream,
@@ -193,9 +218,9 @@ def read_sheets(
             name: _survey(reader.archive, parts[name]) for name in pages if sheet in (None, name)
         }
         allowance = Allowance(file.path, max_cells)
-        sheets = {name: _cells(pages[name], own, allowance) for name, own in surveys.items()}
+        sheets = {name: _cells(pages[name], survey, allowance) for name, survey in surveys.items()}
         hidden = {name for name, page in pages.items() if page.sheet_state != "visible"}
-        names = _choose(file, sheets, hidden, keys, every) if sheet is None else [str(sheet)]
+        names = _choose_sheets(file, sheets, hidden, keys, every) if sheet is None else [str(sheet)]
         for name in names:
             _fill_merged_keys(sheets[name], surveys[name].merged, keys)
     stored = [value for name in names for value in surveys[name].formulas.values()]

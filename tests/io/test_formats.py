@@ -64,9 +64,9 @@ def r(values, **attributes):
         str: (16, r_text),
         bytes: (19, bytes),
     }[type(values[0])]
-    own = {k.rstrip("_").replace("row_", "row."): v for k, v in attributes.items()}
-    body = ints(kind | bool(own) << 9, len(values)) + b"".join(map(pack, values))
-    return body + (r_pairs(own) if own else b"")
+    r_attributes = {k.rstrip("_").replace("row_", "row."): v for k, v in attributes.items()}
+    body = ints(kind | bool(r_attributes) << 9, len(values)) + b"".join(map(pack, values))
+    return body + (r_pairs(r_attributes) if r_attributes else b"")
 
 
 def r_sequence(count, start, step):
@@ -283,7 +283,7 @@ def test_pandas_and_xarray_round_trip_in_order(shape):
     dims = ("t", "value", "kind", "depth")[: len(shape)]
     labels = [("2021-03-01", "2020-01-01", "2020-06-01"), *[("z", "10", "a")] * 3]
     data = LabelledArray(
-        values, dims, tuple(own[:n] for own, n in zip(labels, shape, strict=False))
+        values, dims, tuple(axis[:n] for axis, n in zip(labels, shape, strict=False))
     )
     with warnings.catch_warnings(action="ignore"):  # of dates that are out of order
         copies = read(data.to_xarray()), read(data.to_pandas(), obs="t", row=dims[1:])

@@ -51,7 +51,7 @@ def table(rng):
 
 def saved(rng, lines, extras=True):
     if extras and rng.random() < 0.3:
-        lines = [[*lines[0], "remarks"]] + [[*own, rng.choice(["", "late"])] for own in lines[1:]]
+        lines = [[*lines[0], "remarks"]] + [[*line, rng.choice(["", "late"])] for line in lines[1:]]
         lines[1][-1] = "checked"
     padding = [""] * rng.choice([0, len(lines[0]) - 1])
     if extras and rng.random() < 0.3:

@@ -63,6 +63,15 @@ def test_a_legacy_code_page_is_named(tmp_path):
     assert_clean(read_text(tmp_path, TEXT.encode("cp850"), encoding="cp850", **KEYS))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("label", ["Málaga", "café", "µg", "é", "€"])
+@pytest.mark.parametrize("ending", ["", "\n"])  # only an even number of bytes can be UTF-16
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_a_short_file_keeps_its_one_accented_letter(label, encoding, ending, tmp_path):
+    data = read_text(tmp_path, f"{label},b\r\n14,7{ending}".encode(encoding))
+    assert data.labels[1] == (label, "b")
+
+
 def test_a_stray_byte_leaves_the_other_letters_whole(tmp_path):
     with pytest.warns(RuntimeWarning, match="such bytes"):
         data = read_text(tmp_path, TEXT.encode().replace("ü".encode(), b"\xfc", 1), **KEYS)
@@ -86,14 +95,14 @@ def test_frames_and_workbooks_in_all_forms(tmp_path):
 
 
 def test_arrays_with_a_choice_of_axis(tmp_path):
-    last = np.moveaxis(CLEAN, 0, -1)
-    np.save(tmp_path / "a.npy", last)
-    np.savez(tmp_path / "a.npz", x=last, years=np.arange(11))
-    scipy.io.savemat(tmp_path / "a.mat", {"x": last, "other": np.eye(2)})
+    observations_last = np.moveaxis(CLEAN, 0, -1)
+    np.save(tmp_path / "a.npy", observations_last)
+    np.savez(tmp_path / "a.npz", x=observations_last, years=np.arange(11))
+    scipy.io.savemat(tmp_path / "a.mat", {"x": observations_last, "other": np.eye(2)})
     for name, options in [("a.npy", {}), ("a.npz", {}), ("a.mat", {"variable": "x"})]:
         np.testing.assert_array_equal(read(tmp_path / name, obs_axis=-1, **options), CLEAN)
     coords = {"place": ["r2", "r10", "Zürich"], "kind": ["a", "b"], "t": range(11)}
-    assert_clean(read(xarray.DataArray(last, coords), obs_axis="t"))
+    assert_clean(read(xarray.DataArray(observations_last, coords), obs_axis="t"))
     with pytest.raises(ValueError, match="Choose one"):
         read(tmp_path / "a.mat")
 

@@ -16,7 +16,7 @@ from tests.io.test_layouts import FILES, command, told, written
 FROM_R = FILES / "series_and_lists.rda"
 DAYS = ("2021-03-01", "2021-03-02", "2021-03-03")
 MONTHS, QUARTERS = ("2020-12", "2021-01", "2021-02"), ("2020Q4", "2021Q1", "2021Q2")
-FRAMES = [pd.DataFrame(own, LEVELS[0], list("wxyz")) for own in X]
+FRAMES = [pd.DataFrame(matrix, LEVELS[0], list("wxyz")) for matrix in X]
 
 
 @pytest.mark.parametrize(
@@ -53,14 +53,16 @@ def test_lists_of_matrices_from_r():
 
 @pytest.mark.filterwarnings("error::DeprecationWarning")
 def test_matlab_struct_arrays_and_sparse_arrays(tmp_path):
-    people = np.array([(own, 30.0 + k) for k, own in enumerate(X)], [("x", "O"), ("age", "O")])
+    people = np.array(
+        [(matrix, 30.0 + k) for k, matrix in enumerate(X)], [("x", "O"), ("age", "O")]
+    )
     scipy.io.savemat(path := tmp_path / "a.mat", {"people": people})
     for variable in (None, "people", "people.x"):
         np.testing.assert_array_equal(read(path, variable=variable), X)
     scipy.io.savemat(path, {"x": scipy.sparse.csc_array(X[0])})
     np.testing.assert_array_equal(read(path), X[0])
     cell = np.empty(len(X), object)
-    cell[:] = [scipy.sparse.csc_array(own) for own in X]
+    cell[:] = [scipy.sparse.csc_array(matrix) for matrix in X]
     scipy.io.savemat(path, {"networks": cell})
     np.testing.assert_array_equal(read(path), X)
 
