@@ -18,7 +18,7 @@ _STATUS_GROUPS = {
 
 
 def load_serology() -> LabelledArray:
-    """COVID-19 systems serology: 438 samples × 6 antigens × 11 antibody isotypes and receptors.
+    """Load COVID-19 serology: 438 samples × 6 antigens × 11 antibody isotypes and receptors.
 
     Each sample is labelled with its number and the patient's status. The measurements are by
     Zohar et al. (2020), Cell 183(6), as arranged by Tan et al. (2021), Molecular Systems
@@ -36,11 +36,11 @@ def load_serology() -> LabelledArray:
 
 
 def load_serology_status() -> list[str]:
-    """The status of each sample of `load_serology`, in four groups, for use as a covariate.
+    """Return the status of each sample of `load_serology`, in four groups, as a covariate.
 
     They are "control" (39 negative samples), "mild or moderate" (7 and 122), "severe" (196) and
-    "fatal" (74). The mild samples are too few for errors of their own. The data name no patients,
-    and neighbouring samples are alike even within a group, so give `analyze` some `lags`.
+    "fatal" (74). The mild samples are too few for standard errors of their own. The data name no
+    patients, and neighbouring samples are alike even within a group, so give `analyze` some `lags`.
 
     Example:
         >>> load_serology_status().count("mild or moderate")

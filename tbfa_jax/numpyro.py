@@ -3,12 +3,13 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.model.density import log_prob, log_prob_for_sums
@@ -22,7 +23,7 @@ from tbfa_jax.model.extended import (
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.model.sampling import sample
 from tbfa_jax.runtime.extras import require
-from tbfa_jax.runtime.trees import is_concrete
+from tbfa_jax.runtime.trees import PyTree, is_concrete
 
 if not TYPE_CHECKING:
     require("numpyro", "numpyro")
@@ -35,9 +36,12 @@ __all__ = ["TBFA"]
 
 
 class _RealOrMissing(type(constraints.real)):  # type: ignore[misc]
-    """A mixture checks values against its components' support, so that must admit holes."""
+    """The support of a cell that may be missing: any real number, or NaN.
 
-    def __call__(self, x: Any) -> Any:
+    A NumPyro mixture checks values against its components' support, so that must admit NaN.
+    """
+
+    def __call__(self, x: ArrayLike) -> Array:
         return ~jnp.isinf(x)
 
 
@@ -62,7 +66,7 @@ class TBFA(Distribution):
         ((2,), (6, 5))
     """
 
-    arg_constraints: ClassVar[Any] = {
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         "loc": constraints.real,
         "loadings": constraints.real,
         "uniquenesses": constraints.positive,
@@ -70,7 +74,7 @@ class TBFA(Distribution):
         "scales": constraints.positive,
         "joint": constraints.real,
     }
-    reparametrized_params: ClassVar[Any] = list(arg_constraints)
+    reparametrized_params: ClassVar[list[str]] = list(arg_constraints)
     pytree_data_fields = ("loc", "modes", "nu", "extension")
     pytree_aux_fields = ("max_missing", "_given_axes")
     extension: tuple[Array, ...] = ()  # the scales and the joint loadings, if there are any
@@ -106,15 +110,15 @@ class TBFA(Distribution):
         return cls.pytree_data_fields
 
     @property
-    def params(self) -> Any:
+    def params(self) -> AnyParams:
         """The parameters as given. Axes that `scan` or `vmap` put in front lead their batch."""
-        params: Any = Params(self.loc, self.modes, self.nu)
-        params = ExtendedParams(params, *self.extension) if self.extension else params
+        separable = Params(self.loc, self.modes, self.nu)
+        params = ExtendedParams(separable, *self.extension) if self.extension else separable
         if self._given_axes is None:
             return params
 
-        def aligned(a: Array, given: int, lacking: int) -> Array:
-            added = jnp.ndim(a) - given
+        def aligned(a: Array, original_ndim: int, lacking: int) -> Array:
+            added = jnp.ndim(a) - original_ndim
             return jnp.expand_dims(a, range(added, added + lacking)) if added > 0 else a
 
         leaves, structure = jax.tree.flatten(params)
@@ -142,18 +146,27 @@ class TBFA(Distribution):
         return self.extension[1].ravel() if self.extension else jnp.zeros(0, self.loc.dtype)
 
     @constraints.dependent_property(is_discrete=False)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         """Any real array of the event shape; with `max_missing`, it may hold NaN."""
         cell = _RealOrMissing() if self.max_missing else constraints.real
         return constraints.independent(cell, len(self.modes))
 
-    def _core_dimensions(self, isotropic_in_batch: bool = False) -> Any:
-        """The axes that each array has for one member of the batch, in the order of the leaves."""
-        modes, order = separable_of(self.params).modes, len(self.modes)
-        own = [(2, 1 if isotropic_in_batch else min(1, psi.ndim)) for _, psi in modes]
-        return order, own, 0, (order, order + 1) if self.extension else ()
+    def _core_dimensions(self, isotropic_in_batch: bool = False) -> PyTree:
+        """Return how many axes each array has without a batch, in the order of the leaves.
+
+        An isotropic mode's uniqueness has none, but in a batch it has one, of length 1.
+        """
+        n_modes = len(self.modes)
+        of_modes = []
+        for mode in separable_of(self.params).modes:
+            of_uniquenesses = 1 if isotropic_in_batch else min(1, mode.uniquenesses.ndim)
+            of_modes.append((2, of_uniquenesses))
+        of_mean, of_nu = n_modes, 0
+        of_extension = (n_modes, n_modes + 1) if self.extension else ()
+        return of_mean, of_modes, of_nu, of_extension
 
     def _broadcast_batch(self) -> tuple[int, ...]:
+        """Return the batch shape: the broadcast of all axes before the core dimensions."""
         leaves, cores = jax.tree.leaves(self.params), jax.tree.leaves(self._core_dimensions())
         return jnp.broadcast_shapes(
             *(a.shape[: a.ndim - k] for a, k in zip(leaves, cores, strict=True))
@@ -162,7 +175,11 @@ class TBFA(Distribution):
     def _over_batch(
         self, function: Callable[..., Array], output: int, *extra: tuple[Array, int]
     ) -> Array:
-        """Broadcast function(params, *arrays). Each extra array comes with its core dimensions."""
+        """Apply `function(params, *arrays)` to each member of the batch, and stack the results.
+
+        `output` is the number of axes of one result. Each `extra` array comes with its number of
+        core dimensions, the axes that it has without a batch.
+        """
         leaves, structure = jax.tree.flatten(self.params)
         cores = [*jax.tree.leaves(self._core_dimensions()), *(core for _, core in extra)]
 
@@ -172,6 +189,7 @@ class TBFA(Distribution):
             modes = tuple(Mode(a, psi.reshape(()) if psi.size == 1 else psi) for a, psi in modes)
             return function(with_separable(params, modes=modes), *arrays[len(leaves) :])
 
+        # A signature such as "(a0_0,a0_1),()->(a2_0)", in which no two arrays share an axis.
         *inputs, result = (
             f"({','.join(f'a{i}_{k}' for k in range(core))})"
             for i, core in enumerate([*cores, output])
@@ -182,8 +200,8 @@ class TBFA(Distribution):
         rank = max(jnp.ndim(a) - core for a, core in pairs)
         return vectorized(*(jnp.expand_dims(a, range(rank + k - jnp.ndim(a))) for a, k in pairs))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws of shape sample_shape + batch_shape + event_shape."""
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Return draws of shape sample_shape + batch_shape + event_shape."""
         keys, count = jax.random.split(key, self.batch_shape), math.prod(sample_shape)
 
         def draw(params: AnyParams, bits: Array) -> Array:
@@ -195,8 +213,8 @@ class TBFA(Distribution):
         return jnp.moveaxis(draws, len(self.batch_shape), 0).reshape(self.shape(sample_shape))
 
     @validate_sample
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        """The log-density, in the broadcast of the batch shape and the value's leading shape.
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
+        """Return the log-density, in the broadcast of the batch shape and the value's leading axes.
 
         It is −∞ outside the support: for an infinite cell, and without `max_missing` for NaN.
         """
@@ -209,28 +227,33 @@ class TBFA(Distribution):
         return jnp.where(outside.any(tuple(range(-len(self.modes), 0))), -jnp.inf, densities)
 
     def _log_prob_within(self, value: Array) -> Array:
+        """Return the log-density of a value that lies within the support."""
+
         def density(params: AnyParams, x: Array) -> Array:
             return log_prob(params, x, max_missing=self.max_missing)
 
         if not self.batch_shape and value.shape[-len(self.modes) :] == self.event_shape:
             return self._over_batch(
-                lambda own: log_prob_for_sums(own, value, self.max_missing),
+                lambda params: log_prob_for_sums(params, value, self.max_missing),
                 value.ndim - len(self.modes),
             )
         return self._over_batch(density, 0, (value, len(self.modes)))
 
     @property
     def mean(self) -> Array:
-        """W, or NaN where ν ≤ 1."""
+        """The mean W, of shape batch_shape + event_shape. It is NaN where ν ≤ 1."""
         return self._over_batch(lambda p: jnp.where(p.nu > 1, p.mean, jnp.nan), len(self.modes))
 
     @property
     def variance(self) -> Array:
-        """Each cell's scatter times ν/(ν − 2). It is infinite for 1 < ν ≤ 2, and NaN below."""
+        """Each cell's variance, which is its scatter times ν/(ν − 2).
+
+        It is infinite for 1 < ν ≤ 2, and NaN for ν ≤ 1.
+        """
 
         def of_cells(params: AnyParams) -> Array:
-            lacking = jnp.where(params.nu > 1, jnp.inf, jnp.nan)
-            factor = jnp.where(params.nu > 2, 1 + 2 / (params.nu - 2), lacking)
+            without_variance = jnp.where(params.nu > 1, jnp.inf, jnp.nan)
+            factor = jnp.where(params.nu > 2, 1 + 2 / (params.nu - 2), without_variance)
             return factor * cell_variances(params)
 
         return self._over_batch(of_cells, len(self.modes))
@@ -238,7 +261,7 @@ class TBFA(Distribution):
 
 @promote_batch_shape.register(TBFA)
 def _with_scanned_axes(law: TBFA) -> TBFA:
-    """NumPyro's `scan` stacks the arrays of its steps, then asks for the new batch shape."""
+    """Return the distribution with its new batch shape, after NumPyro's `scan` has stacked it."""
     promoted = copy.copy(law)
     promoted._batch_shape = law._broadcast_batch()
     return promoted

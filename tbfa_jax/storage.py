@@ -1,8 +1,13 @@
-"""Save and load results, analyses among them. docs/saving.md describes the format."""
+"""Save and load results, analyses among them. docs/saving.md describes the format.
+
+A result is taken apart into its arrays, and a JSON tree that says how they fit together. Loading
+builds only the classes that are listed here, so a file cannot run code.
+"""
 
 import copy
 import dataclasses
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -35,8 +40,9 @@ from tbfa_jax.studies.resampling import Resamples
 from tbfa_jax.studies.study import Study
 
 _KIND, _VERSION = "tbfa_jax result", 1
+# What `save` takes, and then the classes that occur only inside those.
 _WHOLE = (
-    *(own.result for own in ESTIMATORS.values()),
+    *(estimator.result for estimator in ESTIMATORS.values()),
     *(Params, Mode, ExtendedParams, Selection, RankChoice, MixtureStarts),
     *(ExtendedFit, MixtureFit, ModelFit, ModelBootstrap, RegressionFit),
     *(Analysis, Confirmation, Invariance, Study, Experiment),
@@ -47,7 +53,12 @@ _TYPES: dict[str, Any] = {kind.__name__: kind for kind in (*_WHOLE, *_PARTS)}
 
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    def each(pairs: Any) -> dict[str, Any]:
+    """Return the JSON node for a value, and add its arrays to `arrays`.
+
+    `name` is the value's path, such as "result.params.mean", under which an array is stored.
+    """
+
+    def encode_fields(pairs: Iterable[tuple[object, object]]) -> dict[str, Any]:
         return {str(k): _encode(item, f"{name}.{k}", arrays) for k, item in pairs}
 
     kind = type(value)
@@ -57,17 +68,22 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if value is None or isinstance(value, str | int | float):
         return {"type": "value", "value": value}
     if kind in _TYPES.values():
-        plain = dataclasses.is_dataclass(value)
-        names = [field.name for field in dataclasses.fields(value)] if plain else value._fields
-        return {"type": kind.__name__, "fields": each((n, getattr(value, n)) for n in names)}
+        if dataclasses.is_dataclass(value):
+            names = [field.name for field in dataclasses.fields(value)]
+        else:  # a named tuple
+            names = value._fields
+        return {
+            "type": kind.__name__,
+            "fields": encode_fields((n, getattr(value, n)) for n in names),
+        }
     if kind is Keys:
         return _encode(tuple(value), name, arrays) | {"keys": [value.origin, value.name]}
     if kind is SortedWords:
         return _encode(tuple(value), name, arrays) | {"in_file": value.in_file}
     if kind in (tuple, list):
-        return {"type": kind.__name__, "fields": each(enumerate(value))}
+        return {"type": kind.__name__, "fields": encode_fields(enumerate(value))}
     if kind is dict and all(isinstance(key, str) for key in value):
-        return {"type": "dict", "fields": each(value.items())}
+        return {"type": "dict", "fields": encode_fields(value.items())}
     raise ValueError(
         f"Cannot save {name}, a {kind.__name__}. A file holds tuples, lists, and dicts with text "
         "keys. For a fit, save fit._replace(theta=jax.tree.leaves(fit.theta)), and put the leaves "
@@ -75,7 +91,8 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _decode(node: Any, arrays: Archive) -> Any:
+def _decode(node: dict[str, Any], arrays: Archive) -> Any:
+    """Rebuild the value that `_encode` turned into this JSON node."""
     kind = node["type"]
     if kind == "value":
         return node["value"]
@@ -88,14 +105,18 @@ def _decode(node: Any, arrays: Archive) -> Any:
         return Keys(fields.values(), *node["keys"])
     if "in_file" in node:
         return SortedWords(fields.values(), node["in_file"])
-    if kind in ("tuple", "list"):
-        return (tuple if kind == "tuple" else list)(fields.values())
-    if kind != "dict" and kind not in _TYPES:
+    if kind == "tuple":
+        return tuple(fields.values())
+    if kind == "list":
+        return list(fields.values())
+    if kind == "dict":
+        return fields
+    if kind not in _TYPES:
         raise ValueError(f"it holds the unknown type {kind!r}")
-    return fields if kind == "dict" else _TYPES[kind](**fields)
+    return _TYPES[kind](**fields)
 
 
-def save(path: Location, result: Any) -> None:
+def save(path: Location, result: object) -> None:
     """Write an `Analysis`, or any estimator's result, `Params`, `Selection` or `Study`.
 
     An analysis is saved whole: its file holds the data, labels and covariates.
@@ -112,7 +133,8 @@ def save(path: Location, result: Any) -> None:
         names = ", ".join(kind.__name__ for kind in _WHOLE)
         raise ValueError(f"save takes one of {names}, not a {type(result).__name__}.")
     arrays: dict[str, np.ndarray] = {}
-    result = copy.copy(result) if isinstance(result, Experiment) else result  # as a pickle has it
+    if isinstance(result, Experiment):
+        result = copy.copy(result)  # a copy holds only what a pickle would
     structure = json.dumps(_encode(result, "result", arrays))
     write_archive(path, _KIND, _VERSION, {"structure": structure, **arrays})
 

@@ -38,9 +38,9 @@ def test_batch_and_event_shapes():
     x = law.sample(jax.random.PRNGKey(0), (4,))
     values = jax.jit(lambda law: law.log_prob(x))(law)
     assert x.shape == (4, 2, 3, 6, 5) and values.shape == (4, 2, 3)
-    one = tbfa.Params(TRUTH.mean, (col, row._replace(uniquenesses=2.0)), 9.0)
-    close(values[:, 1, 2], dense_log_prob(one, x[:, 1, 2]), 1e-10)
-    close(law.variance[1, 2].ravel(), np.diag(dense_scatter(one)) * 9 / 7, 1e-12)
+    entry = tbfa.Params(TRUTH.mean, (col, row._replace(uniquenesses=2.0)), 9.0)
+    close(values[:, 1, 2], dense_log_prob(entry, x[:, 1, 2]), 1e-10)
+    close(law.variance[1, 2].ravel(), np.diag(dense_scatter(entry)) * 9 / 7, 1e-12)
     assert law.mean.shape == law.expand((7, 2, 3)).sample(KEY).shape[1:] == (2, 3, 6, 5)
 
 
@@ -56,8 +56,8 @@ def test_validation_and_missing_cells():
 def autoregression(x, nu, plate):
     col, row = TRUTH.modes
 
-    def step(last, observed):
-        law = TBFA(tbfa.Params(last / 2, (col, row._replace(uniquenesses=0.7)), nu))
+    def step(previous, observed):
+        law = TBFA(tbfa.Params(previous / 2, (col, row._replace(uniquenesses=0.7)), nu))
         with numpyro.plate("series", 2) if plate else contextlib.nullcontext():
             value = numpyro.sample("x", law, obs=observed)
         return value.reshape(-1, 6, 5)[0], value
@@ -145,9 +145,9 @@ def test_a_batch_of_extended_parameters():
     assert law.batch_shape == (2,) and law.sample(jax.random.key(0), (3,)).shape == (3, 2, 6, 5)
     densities = jax.jit(lambda law: law.log_prob(B[:4, None]))(law)
     for place, nu in enumerate(nus):
-        own = params._replace(separable=TRUTH._replace(nu=nu))
-        close(densities[:, place], dense_log_prob(own, B[:4]), 1e-10)
-        close(law.variance[place].ravel(), np.diag(dense_scatter(own)) * nu / (nu - 2), 1e-10)
+        member = params._replace(separable=TRUTH._replace(nu=nu))
+        close(densities[:, place], dense_log_prob(member, B[:4]), 1e-10)
+        close(law.variance[place].ravel(), np.diag(dense_scatter(member)) * nu / (nu - 2), 1e-10)
     with pytest.raises(ValueError, match="scales"):
         TBFA(params._replace(scales=-params.scales), validate_args=True)
 
