@@ -25,7 +25,8 @@ import pytest
 from tbfa_jax.runtime import progress
 
 jax.config.update("jax_enable_x64", True)
-progress._HEARTBEAT_SECONDS = 1e6  # what a test finds on standard error must not depend on timing
+# What a test finds on standard error must not depend on timing.
+progress._HEARTBEAT_SECONDS = progress._QUIET_SECONDS = 1e6
 
 
 # Docstrings cannot carry a mark. These compile large programs that no quick test shares.

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 import tbfa_jax as tbfa
-from tbfa_jax.confirmatory import restrictions as nested
+from tbfa_jax.confirmatory import restrictions
 from tbfa_jax.confirmatory.indices import Difference
 from tbfa_jax.confirmatory.structure_model import Grouped, StructureModel
 from tbfa_jax.data.labelled import as_labelled
@@ -57,7 +57,7 @@ def _test(smaller, larger):
     gain = of_alternative.log_likelihood - of_null.log_likelihood
     statistic = 2 * gain if of_null.converged and of_alternative.converged else np.nan
     df = alternative.ties.size - null.ties.size
-    return Difference(float(statistic), df, *nested.scaling(null, of_null.theta, alternative))
+    return Difference(float(statistic), df, *restrictions.scaling(null, of_null.theta, alternative))
 
 
 def _tests(nu, number):

@@ -13,11 +13,10 @@ from benchmarks import data
 from benchmarks.peers import PEERS, TOL, Law
 from tbfa_jax.fitting.folds import held_out_deviance, make_folds, with_weights
 from tbfa_jax.fitting.joint.choice import refitter
-from tbfa_jax.fitting.joint.fit_extended import extend_solution
-from tbfa_jax.fitting.options import make_problem, with_start
+from tbfa_jax.fitting.joint.fit_extended import extend_solution, separable_start
+from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.io import read
 from tbfa_jax.model.extended import times_scatter
-from tbfa_jax.solver.solve import solve
 
 SPLITS, MOST_HELD_OUT = 5, 300
 JOINT = (0, 2, 4, 8, 12)
@@ -75,7 +74,7 @@ def ours(trial, x):
     """tBFA, and the extension shrunk. k grows until its held-out likelihood falls."""
     plan, problem = make_problem(x, trial.ranks, isotropic=trial.isotropic, tol=TOL)
     problem, folds = with_weights(problem), make_folds(problem, 5, None, trial.ordered)
-    separable, best, least = solve(plan, with_start(plan, problem, None)), None, np.inf
+    separable, best, least = separable_start(plan, problem, scales=True), None, np.inf
     for k in JOINT:
         params = extend_solution(plan, problem, separable, k, scales=True, width=JOINT[-1]).params
         deviance = held_out_deviance(problem, folds, refitter(plan, params, None))

@@ -18,7 +18,9 @@ def stored(kind: Class) -> Class:
 
 def _reduced(value: object) -> tuple[Any, ...]:
     """Return Python's own recipe for the value, with the class's name in place of the class."""
-    constructor, arguments, *rest = value.__reduce_ex__(2)
+    recipe = value.__reduce_ex__(2)
+    assert isinstance(recipe, tuple)
+    constructor, arguments, *rest = recipe
     is_called = constructor is type(value)  # as an enumeration is; other classes use `__new__`
     arguments = arguments if is_called else arguments[1:]
     return restored, (type(value).__name__, is_called, *arguments), *rest

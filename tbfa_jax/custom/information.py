@@ -149,7 +149,7 @@ def check_information(
     leaf_of_entry = np.repeat(layout.paths, layout.sizes).tolist()
     rows = rows_of(layout.names(), leaf_of_entry, order)
     is_default = information is None
-    if is_default:
+    if information is None:
         information = part_of(expected_information(functions, theta, n, design), rows)
     exact = functions.build is not None and functions.dynamics is None
     return check_law(law, point.vector, sample, information, n, rows, resolution, exact, is_default)

@@ -5,6 +5,10 @@ every thread makes such a call at once, the program hangs. Here `vmap` makes the
 time, and a derivative makes none, so no order of `vmap` and `grad` gives LAPACK a batch.
 """
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar, cast
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +16,10 @@ from jax.scipy.linalg import solve_triangular
 
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
-from tbfa_jax.runtime.placement import lane_by_lane
+from tbfa_jax.runtime.placement import current_path, lane_by_lane, on_path
+from tbfa_jax.runtime.trees import PyTree
+
+Factorisation = TypeVar("Factorisation", bound=Callable[[Array], PyTree])
 
 _SWEPT_UP_TO = 32  # rows; `invert_each` leaves larger matrices to LAPACK
 
@@ -28,10 +35,32 @@ def _product(first: Array, *others: Array) -> Array:
     return product
 
 
-@jax.custom_jvp
-def inverse(matrix: Array) -> Array:
-    """Return the inverse of a small square matrix."""
-    return lane_by_lane(jnp.linalg.inv)(matrix)
+def _with_derivative(change_of: Callable[..., PyTree]) -> Callable[[Factorisation], Factorisation]:
+    """Give a factorisation the derivative `change_of(the matrix's change, result, matrix)`.
+
+    JAX traces that rule later, and keeps it. It must then follow the device that the call was
+    traced for, or a GPU would get the CPU's loop over the replicates.
+    """
+
+    def decorate(factorise: Factorisation) -> Factorisation:
+        @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+        def factorised(path: str | None, matrix: Array) -> PyTree:
+            with on_path(path):
+                return factorise(matrix)
+
+        @factorised.defjvp
+        def rule(path: str | None, matrices: tuple[Array], changes: tuple[Array]) -> PyTree:
+            result = factorised(path, *matrices)
+            with on_path(path):
+                return result, change_of(*changes, result, *matrices)
+
+        @functools.wraps(factorise)
+        def call(matrix: Array) -> PyTree:
+            return factorised(current_path(), matrix)
+
+        return cast(Factorisation, call)
+
+    return decorate
 
 
 def _inverse_change(change: Array, inverted: Array, _: Array) -> Array:
@@ -39,21 +68,10 @@ def _inverse_change(change: Array, inverted: Array, _: Array) -> Array:
     return -_product(inverted, change, inverted)
 
 
-inverse.defjvps(_inverse_change)
-
-
-@jax.custom_jvp
-def inverse_root(matrix: Array) -> Array:
-    """Return the inverse W of the Cholesky factor of A, (d, d), so that W'W = A⁻¹.
-
-    It is NaN unless A is positive definite.
-    """
-
-    def factorise(matrix: Array) -> Array:
-        root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-        return solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-
-    return lane_by_lane(factorise)(matrix)
+@_with_derivative(_inverse_change)
+def inverse(matrix: Array) -> Array:
+    """Return the inverse of a small square matrix."""
+    return lane_by_lane(jnp.linalg.inv)(matrix)
 
 
 def _inverse_root_change(change: Array, root: Array, _: Array) -> Array:
@@ -66,14 +84,18 @@ def _inverse_root_change(change: Array, root: Array, _: Array) -> Array:
     return -_product(white * halved, root)
 
 
-inverse_root.defjvps(_inverse_root_change)
+@_with_derivative(_inverse_root_change)
+def inverse_root(matrix: Array) -> Array:
+    """Return the inverse W of the Cholesky factor of A, (d, d), so that W'W = A⁻¹.
 
+    It is NaN unless A is positive definite.
+    """
 
-@jax.custom_jvp
-def triangularising_rotation(square: Array) -> Array:
-    """Return the orthogonal Q that makes AQ lower triangular, with no negative diagonal entry."""
-    rotation, triangle = lane_by_lane(lambda a: tuple(jnp.linalg.qr(a.T)))(square)
-    return jnp.where(diagonal_of(triangle)[None, :] < 0, -rotation, rotation)
+    def factorise(matrix: Array) -> Array:
+        root = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(root, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+    return lane_by_lane(factorise)(matrix)
 
 
 def _rotation_change(change: Array, rotation: Array, square: Array) -> Array:
@@ -90,22 +112,11 @@ def _rotation_change(change: Array, rotation: Array, square: Array) -> Array:
     return _product(rotation, above.T - above)
 
 
-triangularising_rotation.defjvps(_rotation_change)
-
-
-@jax.custom_jvp
-def orthogonal_factor(square: Array) -> Array:
-    """Return the orthogonal matrix nearest to A: the Q of its polar form A = QH.
-
-    It is NaN unless A is finite.
-    """
-
-    def factorise(square: Array) -> Array:
-        finite = jnp.isfinite(square).all()  # LAPACK's SVD may not return otherwise
-        left, _, right = jnp.linalg.svd(jnp.where(finite, square, 0))
-        return jnp.where(finite, _product(left, right), jnp.nan)
-
-    return lane_by_lane(factorise)(square)
+@_with_derivative(_rotation_change)
+def triangularising_rotation(square: Array) -> Array:
+    """Return the orthogonal Q that makes AQ lower triangular, with no negative diagonal entry."""
+    rotation, triangle = lane_by_lane(lambda a: tuple(jnp.linalg.qr(a.T)))(square)
+    return jnp.where(diagonal_of(triangle)[None, :] < 0, -rotation, rotation)
 
 
 def _orthogonal_change(change: Array, factor: Array, square: Array) -> Array:
@@ -118,7 +129,19 @@ def _orthogonal_change(change: Array, factor: Array, square: Array) -> Array:
     return _product(factor, skew.reshape(square.shape))
 
 
-orthogonal_factor.defjvps(_orthogonal_change)
+@_with_derivative(_orthogonal_change)
+def orthogonal_factor(square: Array) -> Array:
+    """Return the orthogonal matrix nearest to A: the Q of its polar form A = QH.
+
+    It is NaN unless A is finite.
+    """
+
+    def factorise(square: Array) -> Array:
+        finite = jnp.isfinite(square).all()  # LAPACK's SVD may not return otherwise
+        left, _, right = jnp.linalg.svd(jnp.where(finite, square, 0))
+        return jnp.where(finite, _product(left, right), jnp.nan)
+
+    return lane_by_lane(factorise)(square)
 
 
 def _by_sweeps(matrices: Array) -> tuple[Array, Array]:
@@ -146,7 +169,13 @@ def _by_cholesky(matrix: Array) -> tuple[Array, Array]:
     return root.T @ root, -2 * jnp.log(jnp.diagonal(root)).sum()
 
 
-@jax.custom_jvp
+def _change_of_each(changes: Array, inverted: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+    """Return dA⁻¹ = −A⁻¹ dA A⁻¹ and d ln |A| = tr(A⁻¹ dA): two products, in place of h sweeps."""
+    inverses, _log_dets = inverted
+    return -_product(inverses, changes, inverses), (inverses * changes).sum((1, 2))
+
+
+@_with_derivative(_change_of_each)
 def invert_each(matrices: Array) -> tuple[Array, Array]:
     """Return the inverses, (n, h, h), and log-determinants, (n,), of positive definite matrices.
 
@@ -156,15 +185,3 @@ def invert_each(matrices: Array) -> tuple[Array, Array]:
     if matrices.shape[1] <= _SWEPT_UP_TO:
         return _by_sweeps(matrices)
     return jax.vmap(_by_cholesky)(matrices)
-
-
-@invert_each.defjvp
-def _invert_each_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Use dA⁻¹ = −A⁻¹ dA A⁻¹ and d ln |A| = tr(A⁻¹ dA): two products, in place of h sweeps."""
-    (matrices,), (changes,) = primals, tangents
-    inverses, log_dets = invert_each(matrices)
-    inverse_changes = -_product(inverses, changes, inverses)
-    log_det_changes = (inverses * changes).sum((1, 2))
-    return (inverses, log_dets), (inverse_changes, log_det_changes)

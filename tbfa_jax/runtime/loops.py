@@ -8,10 +8,9 @@ axes that the arguments of the enclosing program vary along.
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.runtime.trees import PyTree
@@ -84,56 +83,3 @@ def scan(
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     return lax.cond(condition, _with_varying_result(if_true), _with_varying_result(if_false))
-
-
-def while_loop_with_packed_scalars(
-    running: Callable[[T], Array], body: Callable[[T], T], start: T, loop: Callable[..., Any]
-) -> T:
-    """Run a `loop` such as `while_loop` for a state with many scalars, all of one type.
-
-    XLA runs one kernel for each array that a loop carries, so they travel as one vector.
-    """
-    leaves, structure = jax.tree.flatten(start)
-    is_scalar = [jnp.ndim(leaf) == 0 for leaf in leaves]
-
-    def pack(state: T) -> tuple[Array, list[Array]]:
-        pairs = list(zip(jax.tree.leaves(state), is_scalar, strict=True))
-        return jnp.stack([a for a, scalar in pairs if scalar]), [
-            a for a, scalar in pairs if not scalar
-        ]
-
-    def unpack(packed: tuple[Array, list[Array]]) -> T:
-        scalars, arrays = iter(packed[0]), iter(packed[1])
-        return jax.tree.unflatten(
-            structure, [next(scalars if scalar else arrays) for scalar in is_scalar]
-        )
-
-    return unpack(loop(lambda s: running(unpack(s)), lambda s: pack(body(unpack(s))), pack(start)))
-
-
-def update_in_turn(
-    measure: Callable[[int, list[T]], Any],
-    update: Callable[[Any, T], T],
-    items: list[T],
-    *,
-    alike: bool,
-) -> list[T]:
-    """For each k in turn, `items[k] = update(measure(k, items), items[k])`.
-
-    If the items are `alike` in shape, `update` is compiled once for all, which shortens the first
-    call. A loop cannot index a list, so it updates the head of a queue and puts that last.
-    """
-    items = list(items)
-    if not alike or len(items) == 1:
-        for k in range(len(items)):
-            items[k] = update(measure(k, items), items[k])
-        return items
-
-    def update_head(index: Array, queue: list[T]) -> list[T]:
-        branches = [lambda k=k: measure(k, queue[-k:] + queue[:-k]) for k in range(len(queue))]
-        return [
-            *queue[1:],
-            update(lax.switch(index, list(map(_with_varying_result, branches))), queue[0]),
-        ]
-
-    return fori_loop(0, len(items), update_head, items)

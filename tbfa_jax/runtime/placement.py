@@ -98,11 +98,6 @@ def split_like(results: PyTree, x: jax.Array, axes: int) -> PyTree:
     return jax.tree.map(lambda leaf: jax.sharding.reshard(leaf, sharding), results)
 
 
-def loops_are_kernels(x: jax.Array) -> bool:
-    """Whether a loop over x that calls no library is compiled to one kernel, as JAX 0.12 does."""
-    return jax.__version_info__ >= (0, 12) and current_path() == CPU and not is_spread(x)
-
-
 def on_each_path(for_cpu: ArrayFunction, for_accelerator: ArrayFunction) -> ArrayFunction:
     """Return a function that is the first of these on a CPU, and the second elsewhere."""
     path = current_path()  # JAX may trace the result again later, for vmap or a derivative

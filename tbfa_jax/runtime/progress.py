@@ -10,9 +10,10 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from tqdm import tqdm
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _QUIET_SECONDS = 5.0  # after which work counts as long
 _HEARTBEAT_SECONDS = 5.0
@@ -45,8 +46,10 @@ class Progress:
         if done == self.total:
             self.bar.close()
 
-    def _start_bar(self, done: int, words: str) -> tqdm:
+    def _start_bar(self, done: int, words: str) -> "tqdm":
         """Start the bar and its clock only now, so that the time left leaves out the compiling."""
+        from tqdm import tqdm  # only now, so that work without a bar runs on a bare JAX
+
         with_total = "{n}/{total} {desc} |{bar:20}| {remaining} left"
         return tqdm(
             desc=words,
@@ -81,7 +84,7 @@ def _beat_forever() -> None:
         time.sleep(_HEARTBEAT_SECONDS - spent % _HEARTBEAT_SECONDS)
         if work is not None and work.doing and work == _oldest_work():
             line = f"tbfa: {work.doing}, {time.monotonic() - work.start:.0f} s so far"
-            tqdm.write(line, file=sys.stderr)  # unlike `print`, it does not break into a bar
+            print(line, file=sys.stderr, flush=True)
 
 
 @functools.cache

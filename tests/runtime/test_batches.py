@@ -10,12 +10,14 @@ import pytest
 import tbfa_jax as tbfa
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.fitting.padding import with_rounded_size
+from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.tensor import with_blocks_added
 from tbfa_jax.replicates.runner import Engine
 from tbfa_jax.runtime import gathering, memory, programs
 from tbfa_jax.runtime.batching import narrowing_loop
 from tbfa_jax.runtime.compiling import compiled
-from tbfa_jax.runtime.placement import ACCELERATOR, on_path
+from tbfa_jax.runtime.placement import ACCELERATOR, lane_by_lane, on_path
+from tbfa_jax.runtime.unstable import opened
 from tests.helpers import RANKS, B, close
 
 
@@ -126,3 +128,16 @@ def test_dropping_programs_asks_for_no_cpu(monkeypatch):
     assert held.run(ACCELERATOR, (), 1.0, on_cpu=False) == 2
     held.forget()
     assert not held.records
+
+
+def test_a_derivative_that_was_first_traced_for_a_cpu_has_no_loop_on_a_card():
+    stack = np.tile(np.eye(3), (5, 1, 1))
+    traced = jax.make_jaxpr(inverse_root)(stack[0])  # as a model's function is, once for both
+
+    def through_the_trace(matrix):
+        return jax.jvp(lambda a: jax.core.eval_jaxpr(*opened(traced), a)[0], (matrix,), (matrix,))[
+            1
+        ]
+
+    batch = jax.jit(jax.vmap(lane_by_lane(through_the_trace))).trace(stack)
+    assert "while" not in batch.lower(lowering_platforms=("cuda",)).as_text()

@@ -108,9 +108,9 @@ def compiled_names(monkeypatch):
     """Those of the programs that XLA is asked for from here on, whatever other tests have run."""
     names, original = [], programs._compile
 
-    def record(lowered):
+    def record(lowered, on_cpu):
         names.append(re.search(r"module @jit_(\w+)", lowered.as_text())[1])
-        original(lowered)
+        original(lowered, on_cpu)
 
     for holder in programs._MAPPINGS.holders:
         if holder.once:

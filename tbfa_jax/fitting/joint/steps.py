@@ -5,14 +5,13 @@ scales D are updated by EM, with f as the missing data. Then G is updated by eig
 shape (d_1, …, d_M, columns), and so has every array of residuals here.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.model.extended import ExtendedParams, precision_of
 from tbfa_jax.model.params import colour, whiteners_of
 from tbfa_jax.numerics.blocks import in_blocks, layout_of
+from tbfa_jax.numerics.conjugate_gradients import conjugate_gradients
 from tbfa_jax.numerics.lowrank import Whitener, orthonormal, solve_all, whiten_all
 from tbfa_jax.numerics.tensor import outer
 from tbfa_jax.runtime import loops
@@ -42,30 +41,6 @@ def as_weighted(columns: Array) -> Weighted:
     return Weighted(in_blocks(x, layout_of(x)), jnp.ones(len(x), x.dtype), (), ())
 
 
-def _conjugate_gradients(
-    times_matrix: Callable[[Array], Array], right_side: Array, diagonal: Array, n_steps: int
-) -> Array:
-    """Return an approximate solution of Ax = b, after exactly `n_steps` steps from zero.
-
-    `times_matrix` applies the positive definite A to an array like b, the `right_side`. The
-    preconditioner divides by `diagonal`, which is that of A.
-    """
-    tiny = float(jnp.finfo(right_side.dtype).tiny)  # keeps 0/0 out once the residual is zero
-
-    def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        solution, residual, direction = state
-        product = times_matrix(direction)
-        squared_norm = (residual**2 / diagonal).sum()
-        length = squared_norm / ((direction * product).sum() + tiny)
-        residual = residual - length * product
-        momentum = (residual**2 / diagonal).sum() / (squared_norm + tiny)
-        return solution + length * direction, residual, residual / diagonal + momentum * direction
-
-    start = 0 * right_side, right_side, right_side / diagonal
-    solution, _, _ = loops.fori_loop(0, n_steps, step, start)
-    return solution
-
-
 def better_scales(scales: Array, least: Array, whiteners: list[Whitener], columns: Array) -> Array:
     """Return the scales D, (d_1, …, d_M), after one Newton step that keeps them above `least`.
 
@@ -89,7 +64,10 @@ def better_scales(scales: Array, least: Array, whiteners: list[Whitener], column
     def times_curvature(direction: Array) -> Array:
         return free * (times_a(direction) + direction)
 
-    step = _conjugate_gradients(times_curvature, gradient, diagonal, _SCALE_STEPS)
+    goal = float(jnp.finfo(scales.dtype).eps) ** 2 * (gradient**2).sum()
+    step, _ = conjugate_gradients(
+        times_curvature, gradient, goal=goal, max_steps=_SCALE_STEPS, diagonal=diagonal
+    )
     newton_decrement = jnp.sqrt(jnp.abs((gradient * step).sum()))
     step = jnp.minimum(step / (1 + newton_decrement), scales / least - 1)
     gain = (jnp.log1p(step) - step * (row_sums + times_a(step) / 2)).sum()

@@ -13,7 +13,6 @@ import scipy
 
 from tbfa_jax.runtime.interpreter.indexing import Axes, gather, scatter
 from tbfa_jax.runtime.interpreter.linalg import cholesky, eigh, qr, svd, triangular_solve
-from tbfa_jax.runtime.unstable import Jaxpr, opened
 
 _AxesOfBoth = tuple[Axes, Axes]  # of the left and the right operand
 
@@ -102,22 +101,6 @@ def _cumulative(ufunc: np.ufunc, a: np.ndarray, *, axis: int, reverse: bool) -> 
     return np.flip(ufunc.accumulate(np.flip(a, flipped), axis), flipped)
 
 
-def _sums(
-    *operands: np.ndarray, dimensions: Axes, jaxpr: Jaxpr, computation: object
-) -> list[np.ndarray]:
-    """Reduce several arrays at once, if the reduction only adds up each of them.
-
-    The operands are the arrays, and then the value that each sum starts from.
-    """
-    count = len(operands) // 2
-    body, _ = opened(jaxpr)
-    operations = [(step.primitive.name, step.invars, step.outvars) for step in body.eqns]
-    additions = [("add", body.invars[k::count], [body.outvars[k]]) for k in range(count)]
-    if operations != additions:
-        raise NotImplementedError
-    return [_sum(operands[k], axes=dimensions) + operands[count + k] for k in range(count)]
-
-
 RULES: dict[str, Callable[..., object]] = {
     **{name: getattr(np, name) for name in ("abs", "exp", "expm1", "log", "log1p", "sign")},
     **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
@@ -130,7 +113,6 @@ RULES: dict[str, Callable[..., object]] = {
     # SciPy loads a submodule at its first use, which these lambdas put off.
     "lgamma": lambda a: scipy.special.gammaln(a),
     "erfc": lambda a: scipy.special.erfc(a),
-    "igammac": lambda a, x: scipy.special.gammaincc(a, x),
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "integer_pow": lambda a, *, y: a**y,
     "convert_element_type": _convert,
@@ -156,7 +138,6 @@ RULES: dict[str, Callable[..., object]] = {
     "dot_general": _dot,
     **{"cholesky": cholesky, "triangular_solve": triangular_solve},
     **{"eigh": eigh, "svd": svd, "qr": qr},
-    "reduce": _sums,
     "reduce_sum": _sum,
     "reduce_max": lambda a, *, axes: a.max(axes),
     "reduce_and": lambda a, *, axes: np.bitwise_and.reduce(a, axes),
