@@ -1,4 +1,8 @@
-"""The modules that released pickles name, and where their classes live now."""
+"""Let released pickles load, though the modules that they name have since moved.
+
+A pickle names each class with its module. The importer here makes up any old module that Python
+cannot find, and fills it with today's classes.
+"""
 
 import importlib
 import sys
@@ -6,6 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 # These are from 0.3.0 and earlier. A new pickle names no module: see `pickling`.
+# A key is an old "module:class".
 # A value is the class's module today, followed by its new name if that has changed too.
 _MOVED = {
     "analysis.confirmation:Confirmation": "confirmatory.confirmation",
@@ -38,7 +43,7 @@ _MOVED = {
     "interface.cells:FlaggedCells": "analysis.summary.cells",
     "interface.covariates:Design": "data.design",
     "interface.estimates:Estimates": "analysis.estimates",
-    "interface.fitted:Errors": "analysis.findings",
+    "interface.fitted:Errors": "analysis.standard_errors",
     "interface.labelled:LabelledArray": "data.labelled",
     "interface.report:Section": "report.table:Table",
     "interface.report:Summary": "report.summary",
@@ -49,14 +54,14 @@ _MOVED = {
 }
 
 
-class _Importer:
+class _OldModuleImporter:
     """An importer of the old modules. Python asks it last, so it sees only those without a file."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        package, _dot, old = name.partition(".")
-        if package != "tbfa_jax" or not any(
-            key.startswith((f"{old}.", f"{old}:")) for key in _MOVED
-        ):
+        """Claim the module if it held a moved class, or was a package above one that did."""
+        package, _dot, old_module = name.partition(".")
+        prefixes = f"{old_module}.", f"{old_module}:"
+        if package != "tbfa_jax" or not any(key.startswith(prefixes) for key in _MOVED):
             return None
         return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
@@ -64,13 +69,15 @@ class _Importer:
         """Return None, which asks for an ordinary module."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for key, home in _MOVED.items():
-            old, name = key.split(":")
-            if module.__name__ == f"tbfa_jax.{old}":
-                path, _colon, renamed = home.partition(":")
-                today = importlib.import_module(f"tbfa_jax.{path}")
-                setattr(module, name, getattr(today, renamed or name))
+        """Give the old module each of its classes, under the old name."""
+        for old_place, new_place in _MOVED.items():
+            old_module, old_name = old_place.split(":")
+            if module.__name__ == f"tbfa_jax.{old_module}":
+                new_module, _colon, new_name = new_place.partition(":")
+                home = importlib.import_module(f"tbfa_jax.{new_module}")
+                setattr(module, old_name, getattr(home, new_name or old_name))
 
 
 def serve_old_paths() -> None:
-    sys.meta_path.append(_Importer())
+    """Install the importer of the old modules. Importing the package does this."""
+    sys.meta_path.append(_OldModuleImporter())

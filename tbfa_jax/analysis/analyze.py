@@ -1,4 +1,4 @@
-"""`analyze`: check what comes with the data, fit, and keep all of it."""
+"""`analyze`: check the data and what comes with them, fit, and keep it all in an `Analysis`."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from tbfa_jax.analysis.analysis import Analysis
+from tbfa_jax.analysis.base import fields_of
 from tbfa_jax.data.dataset import Dataset, gather
 from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
 from tbfa_jax.data.labelled import as_labelled
@@ -35,37 +36,61 @@ from tbfa_jax.runtime.trees import is_concrete
 from tbfa_jax.solver.result import is_sound
 
 
-def _check_errors(kind: Any, n: int, clusters: Any, lags: Any, sampling_weights: Any) -> None:
-    """Errors are computed when first asked for, but a bad option should not wait until then."""
+def _check_rotation(rotation: str, target: object, ranks: object, joint: object) -> None:
+    check_choice(rotation, "rotation", METHODS)
+    if (rotation == "target") != (target is not None):
+        raise ValueError("A target goes with rotation='target', and that rotation needs one.")
+    if target is not None and (ranks is None or joint is not None):
+        raise ValueError("A target needs the ranks, and cannot be combined with joint.")
+
+
+def _check_error_options(kind: str | None, dataset: Dataset) -> None:
+    """Check the options of the standard errors now, though those are computed only on first use."""
+    clusters, lags = dataset.clusters, dataset.lags
     if kind is not None:
         check_choice(kind, "kind", KINDS)
-    if kind not in (None, "sandwich") and any(
-        o is not None for o in (clusters, lags, sampling_weights)
-    ):
+    needs_sandwich = any(part is not None for part in (clusters, lags, dataset.sampling_weights))
+    if needs_sandwich and kind not in (None, "sandwich"):
         raise ValueError("clusters, lags and sampling_weights need the sandwich.")
-    check_lags(lags, n, clusters)
+    check_lags(lags, len(dataset.data), clusters)
     if clusters is not None and not clusters.any():
         raise ValueError("clusters names only one cluster; errors need several.")
 
 
+def _take_search_options(
+    options: dict[str, Any], ranks_are_chosen: bool, joint_is_chosen: bool
+) -> dict[str, Any]:
+    """Remove and return the options that choose the ranks or the number of joint factors."""
+    search = {name: options.pop(name) for name in SELECTION_OPTIONS if name in options}
+    only_for_ranks = [name for name in search if not (joint_is_chosen and name in JOINT_OPTIONS)]
+    if only_for_ranks and not ranks_are_chosen:
+        raise ValueError(
+            f"{', '.join(only_for_ranks)} is for choosing the ranks, so leave out ranks."
+        )
+    return search
+
+
 def _on_host(options: dict[str, Any]) -> dict[str, Any]:
-    """Copies that can be saved, and that nobody else can change."""
+    """Return the options with NumPy copies of their arrays, to be saved and to stay as they are."""
     if options.get("key") is not None:
         options = options | {"key": jax.random.key_data(options["key"])}
-    return jax.tree.map(lambda a: np.array(a) if hasattr(a, "shape") else a, options)
+    return jax.tree.map(lambda leaf: np.array(leaf) if hasattr(leaf, "shape") else leaf, options)
 
 
 def _standardised(dataset: Dataset) -> Dataset:
-    """Return the data in each cell's deviation, which a model with scales does not see."""
+    """Divide each cell by its standard deviation, which a model with scales does not depend on."""
     weights = np.asarray(dataset.any_weights(), float)
     values = np.asarray(in_cell_units(dataset.data.values, weights)[0])
     return dataclasses.replace(dataset, data=dataclasses.replace(dataset.data, values=values))
 
 
 def _fit(
-    method: Estimator, dataset: Dataset, search: dict[str, Any], choose_joint: bool
+    method: Estimator, dataset: Dataset, search: dict[str, Any], joint_is_chosen: bool
 ) -> tuple[Outcome, Selection | None, JointChoice | None]:
-    """Any ranks are chosen first, for the separable model."""
+    """Fit, and return the outcome with the choices of ranks and of joint factors, if any.
+
+    The ranks are chosen first, for the separable model.
+    """
     selection, extended = None, "joint" in method.options
     if extended and sum(d > 1 for d in dataset.data.shape[1:]) < 2:
         raise ValueError(
@@ -80,28 +105,28 @@ def _fit(
         if not extended:
             return outcome, selection, None
         method = dataclasses.replace(method, ranks=selection.ranks)
-    if not choose_joint:
+    if not joint_is_chosen:
         return estimate(method, dataset), selection, None
     outcome, choice = estimate_joint(method, dataset, search)
     return outcome, selection, choice
 
 
 def analyze(
-    data: Any,
+    data: object,
     ranks: int | Sequence[int] | None = None,
     *,
     joint: int | str | None = None,
     estimator: str = "ml",
-    covariates: Any = None,
-    weights: Any = None,
-    sampling_weights: Any = None,
-    clusters: Any = None,
+    covariates: object = None,
+    weights: object = None,
+    sampling_weights: object = None,
+    clusters: object = None,
     lags: int | str | None = None,
     rotation: str = "varimax",
-    target: Any = None,
+    target: object = None,
     kind: str | None = None,
     confidence: float = 0.95,
-    labels: Any = None,
+    labels: object = None,
     missing_covariates: str = "error",
     **fit_options: Any,
 ) -> Analysis:
@@ -130,14 +155,14 @@ def analyze(
         weights: How often each observation occurs.
         sampling_weights: Inverse probabilities of selection, on any scale.
         clusters: A label for each observation. Those with the same one may be dependent.
-        lags: For observations in order of time, the lags that the errors allow for, or "auto".
-            Those keyed by dates are put in that order.
+        lags: For observations in order of time, the lags that the standard errors allow for, or
+            "auto". Those keyed by dates are put in that order.
         rotation: The `method` of `rotate`. It sees standardised loadings.
         target: For rotation="target", which is oblique: an entry for each mode, in order or by the
             axis's name. It is a mapping from factors to their variables, which aims at zeros
             elsewhere; a matrix (d, q), with NaN where it is free; or None, for varimax.
         kind: "expected", "observed" or "sandwich", as in `standard_errors`. The default checks the
-            sandwich by rotating draws from it and by a few refits, and prints errors that hold.
+            sandwich by rotating draws from it and by a few refits, and replaces it where it fails.
         confidence: The level of the intervals.
         labels: As in `summary`, for data that have none.
         missing_covariates: "drop" leaves out the observations that lack a covariate, with a note.
@@ -149,31 +174,25 @@ def analyze(
         >>> analysis
         Analysis(tBFA with ranks (2, 1) on 200 observations of 6 × 5; CONVERGED)
     """
-    if not is_concrete([data] if isinstance(data, jax.Array) else []):
+    if isinstance(data, jax.Array) and not is_concrete(data):
         raise ValueError("analyze cannot run under jit or vmap. Use fit there.")
-    check_choice(rotation, "rotation", METHODS)
-    if (rotation == "target") != (target is not None):
-        raise ValueError("A target goes with rotation='target', and that rotation needs one.")
-    if target is not None and (ranks is None or joint is not None):
-        raise ValueError("A target needs the ranks, and cannot be combined with joint.")
+    _check_rotation(rotation, target, ranks, joint)
     check_number(confidence, "confidence", 0, 1 - 1e-9)
     if weights is not None and sampling_weights is not None:
         raise ValueError("Give weights or sampling_weights, not both.")
-    search = {name: fit_options.pop(name) for name in SELECTION_OPTIONS if name in fit_options}
-    auto = isinstance(joint, str) and joint == "auto"
+    joint_is_chosen = isinstance(joint, str) and joint == "auto"
+    search = _take_search_options(fit_options, ranks is None, joint_is_chosen)
     if joint is not None:
-        fit_options["joint"] = 0 if auto else joint
-    unused = [name for name in search if not (auto and name in JOINT_OPTIONS)]
-    if unused and ranks is not None:
-        raise ValueError(f"{', '.join(unused)} is for choosing the ranks, so leave out ranks.")
+        fit_options["joint"] = 0 if joint_is_chosen else joint
     method = make_estimator(estimator, ranks, fit_options, thorough=True)
     check_choice(missing_covariates, "missing_covariates", ("error", "drop"))
+    labelled = as_labelled(data, labels)
+    targets = None if target is None else read_targets(target, labelled)
+
     notes: list[str] = []
-    data = as_labelled(data, labels)
-    target = target if target is None else read_targets(target, data)
     with jax.enable_x64(True), Noting(notes):
         dataset, _ = gather(
-            data,
+            labelled,
             covariates=covariates,
             drop=missing_covariates == "drop",
             lags=lags,
@@ -181,32 +200,22 @@ def analyze(
             sampling_weights=sampling_weights,
             clusters=clusters,
         )
-        data, weights = dataset.data, dataset.weights
-        _check_errors(kind, len(data), dataset.clusters, lags, sampling_weights)
-        warn_unless_counts(weights)
-        outcome, selection, choice = _fit(method, dataset, search, auto)
-        as_style(separable_of(outcome.params), rotation, target=target)  # checks the target's shape
+        _check_error_options(kind, dataset)
+        warn_unless_counts(dataset.weights)
+        outcome, selection, choice = _fit(method, dataset, search, joint_is_chosen)
+        as_style(separable_of(outcome.params), rotation, target=targets)  # checks their shapes
     if joint is not None:
         fit_options["joint"] = len(outcome.params.joint)  # which a bootstrap repeats
     if is_sound(outcome.fit.status):
-        notes += near_dependences(data, outcome.kept(dataset).any_weights() > 0)
+        notes += near_dependences(dataset.data, outcome.kept(dataset).any_weights() > 0)
+    if lags is not None and not isinstance(lags, str):
+        dataset = dataclasses.replace(dataset, lags=int(lags))  # it may be an integer of NumPy's
     return Analysis(
-        data,
-        outcome.fit,
-        outcome.params,
-        slopes=outcome.coefficients,
-        inliers=outcome.inliers,
-        flagged=outcome.flagged,
-        rivals=outcome.rivals,
+        **fields_of(dataset, outcome),
         rotation=rotation,
-        target=target,
+        target=targets,
         kind=kind,
         level=float(confidence),
-        weights=weights,
-        sampling_weights=dataset.sampling_weights,
-        clusters=dataset.clusters,
-        lags=lags if lags is None or isinstance(lags, str) else int(lags),
-        design=dataset.design,
         selection=selection,
         joint_choice=choice,
         notes=tuple(notes),

@@ -1,13 +1,15 @@
-"""The standard errors that an analysis prints: the sandwich's, wherever they can be shown to hold.
+"""Check the sandwich's standard errors by simulation, and replace those that do not hold.
 
 The delta method fails in two ways. A rotation's criterion may be nearly flat or have rival optima,
 which shows when draws from the sandwich are rotated. Or the sandwich itself may be off, as with
 more cells than observations and very heavy tails, which only refitting shows. All random numbers
-have fixed seeds, so the errors repeat.
+have fixed seeds, so the standard errors repeat.
+
+A rotation "jumps" in a draw or resample if a factor turns by more than `JUMP_DEGREES`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,127 +29,155 @@ from tbfa_jax.studies.resampling import (
     matched,
 )
 
-_AGREEMENT = 1.15  # the factor within which two kinds of errors agree, in the median over a mode
-_STAGES = (20, 60, 200)  # resamples in all; the next stage runs only if the errors disagree
+_AGREEMENT = 1.15  # the factor within which two standard errors agree, in the median over a mode
+_STAGES = (20, 60, 200)  # resamples in all; the next stage runs only if there is no agreement yet
 _SEED = 271828
 _RARE_JUMPS = 0.01  # a share of the draws
 _ONE_ERROR = 0.6827  # the level of an interval that reaches one standard error to either side
 
 
 class Checked(NamedTuple):
-    """Standard errors, and where they come from."""
+    """Standard errors after a check, and where they come from."""
 
     values: Uncertainty
     drawn: dict[int, float]  # the modes whose errors are from draws, with their shares of jumps
-    resamples: Resamples | None = None  # if the errors are from these
-    unchecked: bool = False  # most refits failed
+    resamples: Resamples | None = None  # if the standard errors are from these
+    unchecked: bool = False  # whether most refits failed
 
 
 def _spread(samples: np.ndarray, formulas: np.ndarray) -> np.ndarray:
-    """Return the standard deviations, but NaN wherever the formulas withhold an error."""
+    """Return the samples' standard deviations, but NaN wherever the formulas give no error."""
     return np.where(np.isnan(formulas), np.nan, samples.std(0, ddof=1))
 
 
 def _agrees(samples: np.ndarray, formulas: np.ndarray) -> bool:
-    if not (compared := formulas > 0).any():
+    """Return whether the spread of samples, (B, …), bears out the formulas' standard errors."""
+    compared = formulas > 0
+    if not compared.any():
         return True
     ratio = np.median(samples.std(0, ddof=1)[compared] / formulas[compared])
     return bool(1 / _AGREEMENT < ratio < _AGREEMENT)
 
 
-def _with_mode(fields: Rotation, axis: int, **changed: np.ndarray) -> Rotation:
-    def replaced(name: str) -> tuple[np.ndarray, ...]:
-        each = getattr(fields, name)
-        return (*each[:axis], changed[name], *each[axis + 1 :])
+def _with_rotation_errors(values: Uncertainty, axis: int, **errors: np.ndarray) -> Uncertainty:
+    """Replace one mode's standard errors in the named fields of `Rotation`."""
+    fields: dict[str, Any] = {}
+    for name, error in errors.items():
+        by_mode = list(getattr(values.rotation_errors, name))
+        by_mode[axis] = error
+        fields[name] = tuple(by_mode)
+    return values._replace(rotation_errors=values.rotation_errors._replace(**fields))
 
-    return fields._replace(**{name: replaced(name) for name in changed})  # type: ignore[arg-type]
 
-
-def _with_factors(
+def _with_sampled_factors(
     values: Uncertainty, axis: int, loadings: np.ndarray, correlations: np.ndarray
 ) -> Uncertainty:
-    """Take one mode's errors from samples of its standardised loadings and correlations."""
+    """Take one mode's standard errors from samples of its factors.
+
+    The samples are of its standardised loadings, (B, d, q), and its correlations, (B, q, q).
+    """
     estimate, errors = jax.tree.map(np.asarray, (values.rotation, values.rotation_errors))
     before = errors.standardized_loadings[axis]
     after = _spread(loadings, before)
-    # In the data's units, a loading also has the error of its variable's deviation.
-    both = estimate.loadings, estimate.standardized_loadings
-    squares = [(a[axis] ** 2).sum(1, keepdims=True) for a in both]
-    variances = squares[0] / np.where(squares[1] > 0, squares[1], 1)
-    of_deviation = np.maximum(errors.loadings[axis] ** 2 - variances * before**2, 0)
+    # In the data's units, a loading also has the error of its variable's standard deviation.
+    squares = (estimate.loadings[axis] ** 2).sum(1, keepdims=True)
+    standardised_squares = (estimate.standardized_loadings[axis] ** 2).sum(1, keepdims=True)
+    variances = squares / np.where(standardised_squares > 0, standardised_squares, 1)
+    from_deviation = np.maximum(errors.loadings[axis] ** 2 - variances * before**2, 0)
     explained = (loadings * (loadings @ correlations)).mean(1)
-    changed = _with_mode(
-        errors,
+    return _with_rotation_errors(
+        values._replace(rotation_errors=errors),
         axis,
         standardized_loadings=after,
-        loadings=np.sqrt(variances * after**2 + of_deviation),
+        loadings=np.sqrt(variances * after**2 + from_deviation),
         correlations=_spread(correlations, errors.correlations[axis]),
         variance_explained=_spread(explained, errors.variance_explained[axis]),
     )
-    return values._replace(rotation_errors=changed)
 
 
-def through_the_rotation(
+def check_by_rotating(
     values: Uncertainty, rotate: Callable[[Params], Rotation], axes: Sequence[int]
 ) -> Checked:
-    """Rotate each draw from the sandwich, and take their spread where the delta method differs."""
+    """Rotate each draw from the sandwich, and take their spread where the delta method differs.
+
+    It checks those modes among `axes` that have several factors.
+    """
     axes = [axis for axis in axes if len(values.rotation.transforms[axis]) > 1]
     if values.draws is None or not axes:
         return Checked(values, {})
     count = len(values.draws.nu)
-    each = [matched(rotate(take(values.draws, k)), values.rotation) for k in range(count)]
+    draws = [matched(rotate(take(values.draws, k)), values.rotation) for k in range(count)]
     drawn = {}
     for axis in axes:
         loadings, correlations, angles = (
-            np.stack([draw[name][axis] for draw in each])
+            np.stack([draw[name][axis] for draw in draws])
             for name in ("loadings", "correlations", "angles")
         )
         jumps = float((angles > JUMP_DEGREES).mean())
         formulas = np.asarray(values.rotation_errors.standardized_loadings[axis])
         if jumps > _RARE_JUMPS or not _agrees(loadings, formulas):
-            values, drawn[axis] = _with_factors(values, axis, loadings, correlations), jumps
+            values = _with_sampled_factors(values, axis, loadings, correlations)
+            drawn[axis] = jumps
     return Checked(values, drawn)
 
 
 def _all_agree(values: Uncertainty, resamples: Resamples, unstructured: Sequence[int]) -> bool:
-    for axis, loadings in enumerate(resamples.loadings):
+    """Return whether the resamples bear out every mode's loadings, or its correlations."""
+    for axis, samples in enumerate(resamples.loadings):
         formulas = np.asarray(values.rotation_errors.standardized_loadings[axis])
         if axis in unstructured:
-            loadings = among_variables(loadings, resamples.correlations[axis])
-            formulas = (values.unstructured_errors or {}).get(axis, np.nan * loadings[0])
-        if not _agrees(loadings, np.where(loadings.std(0) > 0, formulas, np.nan)):
+            samples = among_variables(samples, resamples.correlations[axis])
+            formulas = (values.unstructured_errors or {}).get(axis, np.nan * samples[0])
+        if not _agrees(samples, np.where(samples.std(0) > 0, formulas, np.nan)):
             return False
     return True
 
 
-def _from_resamples(
-    values: Uncertainty, resamples: Resamples, unstructured: Sequence[int], level: float
-) -> Uncertainty:
-    """Put the resamples' spread in the place of every error.
-
-    Those of the mean, the coefficients and ν only grow, since their formulas allow for few units.
-    """
-    of_uniquenesses, among = list(values.uniqueness_errors), dict(values.unstructured_errors or {})
-    for axis, pair in enumerate(zip(resamples.loadings, resamples.correlations, strict=True)):
-        values = _with_factors(values, axis, *pair)
+def _with_resampled_modes(values: Uncertainty, resamples: Resamples) -> Uncertainty:
+    """Take the standard errors of each mode, and of any joint factors, from the resamples."""
+    uniqueness_errors = list(values.uniqueness_errors)
+    unstructured_errors = dict(values.unstructured_errors or {})
+    for axis, loadings in enumerate(resamples.loadings):
+        correlations = resamples.correlations[axis]
+        values = _with_sampled_factors(values, axis, loadings, correlations)
         before = np.asarray(values.rotation_errors.communalities[axis])
         after = _spread(resamples.uniquenesses[axis], before)
-        errors = _with_mode(values.rotation_errors, axis, communalities=after)
-        values = values._replace(rotation_errors=errors)
-        if axis < len(of_uniquenesses):
+        values = _with_rotation_errors(values, axis, communalities=after)
+        if axis < len(uniqueness_errors):  # the joint factors have no uniquenesses
+            # The resamples are standardised. Errors in the data's units grow by the same factor.
             growth = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-            of_uniquenesses[axis] = of_uniquenesses[axis] * (
-                growth if np.ndim(of_uniquenesses[axis]) else np.median(growth)
+            isotropic = np.ndim(uniqueness_errors[axis]) == 0
+            uniqueness_errors[axis] = uniqueness_errors[axis] * (
+                np.median(growth) if isotropic else growth
             )
-        if axis in among:
-            among[axis] = _spread(among_variables(*pair), among[axis])
-    if resamples.scales is not None and values.scale_errors is not None:
-        shared = [1 - psi for psi in resamples.uniquenesses]
-        shares = shares_of(resamples.loadings[-1], resamples.correlations[-1], shared, unstructured)
-        values = values._replace(
-            share_errors=jax.tree.map(_spread, shares, values.share_errors),
-            scale_errors=_spread(resamples.scales, values.scale_errors),
-        )
+        if axis in unstructured_errors:
+            samples = among_variables(loadings, correlations)
+            unstructured_errors[axis] = _spread(samples, unstructured_errors[axis])
+    return values._replace(
+        uniqueness_errors=tuple(uniqueness_errors), unstructured_errors=unstructured_errors
+    )
+
+
+def _with_resampled_scales(
+    values: Uncertainty, resamples: Resamples, unstructured: Sequence[int]
+) -> Uncertainty:
+    """Take the standard errors of an extended fit's scales and shares from the resamples."""
+    if resamples.scales is None or values.scale_errors is None:
+        return values
+    communalities = [1 - psi for psi in resamples.uniquenesses]
+    joint_loadings, joint_correlations = resamples.loadings[-1], resamples.correlations[-1]
+    shares = shares_of(joint_loadings, joint_correlations, communalities, unstructured)
+    return values._replace(
+        share_errors=jax.tree.map(_spread, shares, values.share_errors),
+        scale_errors=_spread(resamples.scales, values.scale_errors),
+    )
+
+
+def _widened_by_resamples(values: Uncertainty, resamples: Resamples, level: float) -> Uncertainty:
+    """Raise the standard errors of the mean, the coefficients and ν to the resamples' spread.
+
+    These never shrink, since their formulas allow for few independent units, and resamples do not.
+    """
     if resamples.coefficients is not None and values.coefficient_errors is not None:
         spread = resamples.coefficients.std(0, ddof=1)
         values = values._replace(coefficient_errors=np.maximum(values.coefficient_errors, spread))
@@ -158,23 +188,23 @@ def _from_resamples(
             nu_error=float(np.maximum(values.nu_error, spread)),
             nu_limits=(min(low, values.nu_limits[0]), max(high, values.nu_limits[1])),
         )
-    return values._replace(
-        uniqueness_errors=tuple(of_uniquenesses),
-        unstructured_errors=among,
-        mean_errors=np.maximum(values.mean_errors, resamples.mean.std(0, ddof=1)),
-    )
+    mean_errors = np.maximum(values.mean_errors, resamples.mean.std(0, ddof=1))
+    return values._replace(mean_errors=mean_errors)
 
 
-def by_refitting(
+def check_by_refitting(
     checked: Checked, resampler: Resampler, unstructured: Sequence[int], level: float
 ) -> Checked:
-    """Compare the errors with ever more resamples, and take theirs if the two never agree."""
+    """Compare the standard errors with ever more resamples, and take theirs if they never agree."""
     results: list[Result] = []
     for count in _STAGES:
         results += resampler.run([_SEED], range(len(results), count), progress=None)
-        if sum(fields is not None for _, fields in results) <= count / 2:
+        n_converged = sum(fields is not None for _, fields in results)
+        if n_converged <= count / 2:
             return checked._replace(unchecked=True)
         resamples = resampler.collected(results)
         if _all_agree(checked.values, resamples, unstructured):
             return checked
-    return Checked(_from_resamples(checked.values, resamples, unstructured, level), {}, resamples)
+    values = _with_resampled_modes(checked.values, resamples)
+    values = _with_resampled_scales(values, resamples, unstructured)
+    return Checked(_widened_by_resamples(values, resamples, level), {}, resamples)

@@ -1,8 +1,10 @@
-"""The `tbfa` command. Start with `main`, which parses the `flags`; `commands` does the work.
+"""The `tbfa` command. Start with `main`.
 
-- `structures`: `tbfa confirm`.
-- `cache`: the compiled programs that it keeps on disk.
-- `columns`: covariates, weights and clusters from the columns of a table.
+- `main`: turns warnings and errors into one line each, and gives the exit code.
+- `flags`: the arguments and their help.
+- `commands`: the work of `tbfa fit`, `tbfa demo` and `tbfa confirm`.
+- `columns`: reads the data, and covariates, weights and clusters from the columns of a table.
 - `demo`: three analyses of the serology data, side by side.
 - `json_output`: what `--json` prints.
+- `cache`: the compiled programs that the command keeps on disk.
 """

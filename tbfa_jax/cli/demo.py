@@ -1,23 +1,26 @@
 """`tbfa demo`: the paper's model of the serology data, what it misses, and what mends that."""
 
+from __future__ import annotations
+
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tbfa_jax import datasets, plot
 from tbfa_jax.analysis.analysis import Analysis
 from tbfa_jax.analysis.analyze import analyze
-from tbfa_jax.analysis.estimates import estimates
-from tbfa_jax.analysis.findings import findings_of
-from tbfa_jax.analysis.summary.advice import error_kind
+from tbfa_jax.analysis.summary.error_notes import error_kind
 from tbfa_jax.analysis.summary.gap import pair_names
 from tbfa_jax.analysis.summary.sections import mode_sections
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Formatted, Table
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _RANKS = (2, 3)  # few enough to read; a third factor for the antigens is a Heywood case
 _JOINT = 5  # enough to bring the gap near its noise
 # The data name no patients, so there are no clusters. But neighbours are alike, for longer than
-# lags="auto" sees, so the errors reach over about √N of them.
+# lags="auto" sees, so the standard errors reach over about √N of them.
 _LAGS = 20
 _TEST_LEVEL, _WORST_PAIRS = 0.05, 3
 _SOURCE = "The data are by Zohar et al. (2020) and Tan et al. (2021)."
@@ -31,13 +34,13 @@ class Demo(NamedTuple):
     extended: Analysis
 
     def _models(self) -> Table:
-        gaps = [own.correlation_gap() for own in self]
+        gaps = [analysis.correlation_gap() for analysis in self]
         columns = {
-            "ν": Formatted((own.params.nu for own in self), ".1f"),
-            "parameters": [own.fit.n_parameters for own in self],
-            "BIC": Formatted((own.fit.bic for own in self), ".0f"),
-            "gap": [own.gap for own in gaps],
-            "noise": [own.noise for own in gaps],
+            "ν": Formatted((analysis.params.nu for analysis in self), ".1f"),
+            "parameters": [analysis.fit.n_parameters for analysis in self],
+            "BIC": Formatted((analysis.fit.bic for analysis in self), ".0f"),
+            "gap": [measured.gap for measured in gaps],
+            "noise": [measured.noise for measured in gaps],
         }
         names = (
             "BFA, the Gaussian model",
@@ -47,6 +50,7 @@ class Demo(NamedTuple):
         return Table("3. Joint factors cross the two modes. Lower BIC is better", names, columns)
 
     def _worst_pairs(self) -> Table:
+        """Return the paper's worst pairs of cells, with what joint factors make of the same."""
         before, after = self.paper.correlation_gap(), self.extended.correlation_gap()
         pairs = before.pairs[:_WORST_PAIRS]
         places = [(after.pairs == pair).all((1, 2)).argmax() for pair in pairs]
@@ -64,22 +68,23 @@ class Demo(NamedTuple):
     def _notes(self) -> tuple[str, ...]:
         pvalues = self.paper.goodness_of_fit().pvalues
         rejected = [name for name in ("tails", "independence") if pvalues[name] < _TEST_LEVEL]
-        return (
+        notes = [
             "The gap is the root mean square of observed less fitted correlations, over all pairs "
-            "of cells. The true model would show about the noise.",
-            *[
+            "of cells. The true model would show about the noise."
+        ]
+        if rejected:
+            notes.append(
                 f"The tests of tBFA also reject its {' and '.join(rejected)}, which joint factors "
                 "do not address."
-            ]
-            * bool(rejected),
-            f"Errors: {error_kind(findings_of(self.paper))}. --full prints all of tBFA's summary.",
-            _SOURCE,
-        )
+            )
+        notes.append(f"Errors: {error_kind(self.paper)}. --full prints all of tBFA's summary.")
+        return (*notes, _SOURCE)
 
     def summary(self) -> Summary:
-        findings, shape = findings_of(self.paper), self.paper.data.shape
+        """Return what the demo prints: the paper's loadings, its misfit, and the three models."""
+        estimates, shape = self.paper.estimates(), self.paper.data.shape
         first, second = (
-            mode_sections(findings, estimates(findings), axis)[f"mode {axis}"] for axis in (0, 1)
+            mode_sections(self.paper, estimates, axis)[f"mode {axis}"] for axis in (0, 1)
         )
         tables = {
             "mode 0": first._replace(title=f"1. The paper's model, tBFA. {first.title}"),
@@ -93,12 +98,14 @@ class Demo(NamedTuple):
         )
         return Summary(title, self._notes(), tables)
 
-    def json_fields(self) -> dict[str, Any]:
+    def json_fields(self) -> dict[str, object]:
+        """Return the keys that `--json` adds for the two other models."""
         fit, gap = self.extended.fit, self.extended.correlation_gap().gap
         extended = {"joint": _JOINT, "log_likelihood": fit.log_likelihood, "bic": fit.bic}
         return {"gaussian_bic": self.gaussian.fit.bic, "extended": extended | {"gap": gap}}
 
-    def plot(self, *, figure: Any) -> Any:
+    def plot(self, *, figure: Figure) -> Figure:
+        """Draw observed against fitted correlations, without joint factors and with them."""
         figure.set_size_inches(11, 6)
         panels = {"The paper's model": self.paper, "With joint factors": self.extended}
         axes = figure.subplots(1, 2, sharex=True, sharey=True)
@@ -109,11 +116,18 @@ class Demo(NamedTuple):
 
 
 def analyse_serology(rotation: str, kind: str | None, lags: int | str | None) -> Demo:
+    """Fit the three models to the serology data, given the patients' status."""
     data, covariates = datasets.load_serology(), {"status": datasets.load_serology_status()}
     if lags is None and kind in (None, "sandwich"):
         lags = _LAGS
-    options: Any = {"covariates": covariates, "rotation": rotation, "kind": kind, "lags": lags}
-    others = options | {"lags": _LAGS if lags == "auto" else lags}  # to choose, each needs errors
+    options: dict[str, Any] = {
+        "covariates": covariates,
+        "rotation": rotation,
+        "kind": kind,
+        "lags": lags,
+    }
+    # Choosing the lags takes standard errors, which the two other models otherwise do without.
+    others = dict(options, lags=_LAGS if lags == "auto" else lags)
     return Demo(
         gaussian=analyze(data, _RANKS, nu=math.inf, n_starts=1, **others),
         paper=analyze(data, _RANKS, **options),

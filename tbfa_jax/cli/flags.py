@@ -3,15 +3,18 @@
 import argparse
 import csv
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a bad argument in one line, without the usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"tbfa: error: {message} (see {self.prog} --help)\n")
 
 
 def _integers(text: str) -> tuple[int, ...]:
+    """Parse a list such as "2,3" or "6x5"."""
     try:
         return tuple(int(part) for part in text.replace("x", ",").split(","))
     except ValueError:
@@ -29,12 +32,16 @@ def _count_or_auto(text: str) -> int | str:
 
 
 def _axis(text: str) -> int | str:
+    """Parse an axis, which is a number if it looks like one, and otherwise a name."""
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
 def _lines(text: str) -> list[int]:
+    """Parse line numbers such as "2,5-7", or "none"."""
+    if text == "none":
+        return []
     try:
-        spans = [part.split("-") for part in text.split(",") if text != "none"]
+        spans = [part.split("-") for part in text.split(",")]
         lines = [range(min(map(int, span)), max(map(int, span)) + 1) for span in spans]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not like 2,3 or 1-4 or none") from None
@@ -42,6 +49,7 @@ def _lines(text: str) -> list[int]:
 
 
 def _order(text: str) -> tuple[str, str | list[str]]:
+    """Parse "KEY=HOW" into the key, and either a list of its labels or the name of an order."""
     name, _, how = text.partition("=")
     if not how:
         raise argparse.ArgumentTypeError(f"{text!r} is not like month=time or size=small,large")
@@ -49,12 +57,14 @@ def _order(text: str) -> tuple[str, str | list[str]]:
 
 
 def _pair(text: str) -> list[str]:
+    """Parse two labels, which may be quoted as in a CSV file."""
     if len(labels := next(csv.reader([text]))) != 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not a pair like tense,nervous")
     return labels
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
+    """Add the files, and the flags that go to `io.read`."""
     command.add_argument(
         "file",
         metavar="FILE",
@@ -114,13 +124,14 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1250")
 
 
-def _add_design(add: Callable[..., Any]) -> None:
+def _add_design(add: Callable[..., argparse.Action]) -> None:
+    """Add the flags of the sampling design, with a group's `add_argument`."""
     add("--sampling-weights", metavar="COL", help="its inverse probability of selection")
     add("--clusters", metavar="COL", help="its group of dependent observations")
     add("--about", metavar="FILE", help="the table with these columns (default: FILE itself)")
 
 
-def _add_export(add: Callable[..., Any]) -> None:
+def _add_export(add: Callable[..., argparse.Action]) -> None:
     add(
         "--export",
         metavar="PATH",
@@ -131,6 +142,7 @@ def _add_export(add: Callable[..., Any]) -> None:
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
+    """Add the flags that say what `tbfa fit` fits."""
     add = command.add_argument_group("model").add_argument
     add("--ranks", metavar="Q,Q|auto", type=_ranks, help="factors per mode (default: by BIC)")
     add("--criterion", choices=("bic", "aic", "cv"), help="what chooses; cv is cross-validation")
@@ -168,6 +180,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 
 def _add_results(command: argparse.ArgumentParser) -> None:
+    """Add the flags for what `tbfa fit` and `tbfa demo` report and write."""
     add = command.add_argument_group("rotation and errors").add_argument
     add(
         "--rotation",
@@ -188,6 +201,7 @@ def _add_results(command: argparse.ArgumentParser) -> None:
 
 
 def _add_structure(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `tbfa confirm`, but for those that read its data."""
     add = command.add_argument_group("model").add_argument
     add("--structure", metavar="FILE", required=True, help="the structure, as .toml or .json")
     add("--correlated", metavar="A,B", type=_pair, action="append", help="a residual pair")
@@ -202,12 +216,14 @@ def _add_structure(command: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the tables as JSON")
     add("--save", metavar="PATH", help="write the result with its data, for tbfa_jax.load")
     _add_export(add)
+    # The code that it shares with `tbfa fit` reads these too.
     command.set_defaults(covariate=None, category=None, weights=None, save_analysis=None, plot=None)
 
 
 def parser() -> argparse.ArgumentParser:
-    whole = _Parser(prog="tbfa", description="Robust factor analysis of matrix-valued data.")
-    add_command = whole.add_subparsers(dest="command", required=True).add_parser
+    """Return the parser of `tbfa`, with its commands `demo`, `fit` and `confirm`."""
+    tbfa = _Parser(prog="tbfa", description="Robust factor analysis of matrix-valued data.")
+    add_command = tbfa.add_subparsers(dest="command", required=True).add_parser
     demo = add_command(
         "demo",
         help="analyse the COVID-19 serology data",
@@ -218,12 +234,13 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--full", action="store_true", help="show all of the paper's model instead")
     codes = "The exit code is 0 for a converged fit, 1 for any other, and 2 for bad input."
     fit = add_command("fit", help="fit a file", allow_abbrev=False, epilog=codes)
-    for add in (_add_reading, _add_model, _add_results):
-        add(fit)
+    _add_reading(fit)
+    _add_model(fit)
+    _add_results(fit)
     fit.set_defaults(groups=None)
     confirm = add_command(
         "confirm", help="test a stated structure on a file", allow_abbrev=False, epilog=codes
     )
-    for add in (_add_reading, _add_structure):
-        add(confirm)
-    return whole
+    _add_reading(confirm)
+    _add_structure(confirm)
+    return tbfa

@@ -5,12 +5,12 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from tbfa_jax.cli.flags import parser
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
+    """Print a warning or an error on standard error, as one line."""
     print(f"tbfa: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
@@ -22,6 +22,7 @@ def _warn(message: str) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. Return 0 for a converged fit, 1 for any other, and 2 for bad input."""
     arguments = parser().parse_args(argv)
     arguments.words = list(sys.argv[1:] if argv is None else argv)  # an export records them
     if hasattr(sys.stdout, "reconfigure"):  # a legacy console may lack ν, or a label's letters
@@ -29,8 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", RuntimeWarning)
-            once = functools.cache(_warn)  # a file may be read twice
-            warnings.showwarning = lambda message, *_: once(str(message))
+            warn_once = functools.cache(_warn)  # a file may be read twice
+            warnings.showwarning = lambda message, *_: warn_once(str(message))
             from tbfa_jax.cli.commands import run
 
             return run(arguments)
@@ -41,4 +42,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 2
     except KeyboardInterrupt:
-        return 130
+        return 130  # as a shell reports Ctrl-C

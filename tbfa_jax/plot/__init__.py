@@ -6,6 +6,15 @@ Each function draws on the axes or the figure that it is given, or on a new one,
 For a mixture, each observation is drawn under its most probable component.
 """
 
+# The docstring above is the manual's. The files are:
+# - `fits`: the plots of one fit, from its loadings to the overview.
+# - `maps`: coefficients and joint loadings over the cells, and the cells' correlations.
+# - `searches`: the choice of ranks, and the iterations.
+# - `mixtures`: lets the plots of one fit take a mixture.
+# - `experiments`: the plots of an `Experiment`.
+# - `pictures`: the figures of an HTML report, with their captions.
+# - `drawing`: the heat maps, legends and axes that they share.
+
 from tbfa_jax.plot.fits import (
     contributions,
     factor_scores,

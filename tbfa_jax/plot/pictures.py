@@ -1,10 +1,13 @@
 """The figures of a report: those that apply to this analysis, with their captions."""
 
+from __future__ import annotations
+
 import io
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-from tbfa_jax.analysis.findings import Findings, in_own_precision
+from tbfa_jax.analysis.base import AnalysisBase, in_fit_precision
+from tbfa_jax.analysis.misfit import fit_tests
 from tbfa_jax.analysis.summary.cells import has_flagged_cells
 from tbfa_jax.plot import fits
 from tbfa_jax.plot.drawing import plain
@@ -13,6 +16,9 @@ from tbfa_jax.plot.searches import bic_grid
 from tbfa_jax.report.page import Picture
 from tbfa_jax.report.summary import Summary, tables_of
 from tbfa_jax.runtime.extras import require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 150  # sharp in print, at the width of a page
 _MOST_MAPS = 12  # of coefficients, which fill a page
@@ -49,62 +55,68 @@ _CAPTIONS = {
 }
 
 
-def _blank(width: float, height: float) -> Any:
-    """A figure that pyplot does not know of, so it needs no display and no closing."""
+def _blank(width: float, height: float) -> Figure:
+    """Return a figure that pyplot does not know of, so it needs no display and no closing."""
     return require("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
 
 
 def _side(cells: int, most: float) -> float:
-    """The inches for a heat map's side, so that a few cells do not fill a page."""
+    """Return the inches for a heat map's side, so that a few cells do not fill a page."""
     return min(_MARGIN_INCHES + _CELL_INCHES * cells, most)
 
 
-def _figures(findings: Findings, summary: Summary) -> Iterator[tuple[str, Any]]:
-    dims = findings.data.dims[1:]
-    if not findings.sound:
+def _figures(analysis: AnalysisBase, summary: Summary) -> Iterator[tuple[str, Figure]]:
+    """Yield each figure that applies, after its name. A fit that is not at a maximum has none."""
+    dims, tables = analysis.data.dims[1:], tables_of(summary)
+    if not analysis.sound:
         return
-    yield "Overview", fits.overview(findings, figure=_blank(12, 8))
-    if findings.extended and len(findings.params.joint):
-        yield "Joint factors", joint_loadings(findings, figure=_blank)
-    if "gap" in tables_of(summary):
-        ax = correlation_gap(findings, ax=_blank(6, 6).subplots())
-        yield "Correlations of the cells", ax.figure
-    matrices = findings.tests.residual_correlations if "tests" in tables_of(summary) else ()
+    yield "Overview", fits.overview(analysis, figure=_blank(12, 8))
+    if analysis.n_joint:
+        yield "Joint factors", joint_loadings(analysis, figure=_blank)
+    if "gap" in tables:
+        figure = _blank(6, 6)
+        correlation_gap(analysis, ax=figure.subplots())
+        yield "Correlations of the cells", figure
+    matrices = fit_tests(analysis).residual_correlations if "tests" in tables else ()
     if sizes := [len(matrix) for matrix in matrices if len(matrix) > 1]:
         side = _side(max(sizes), 6.5)
         figure = _blank(side * len(sizes), 0.85 * side)
-        yield "Residual correlations", fits.residual_correlations(findings, figure=figure)
-    if findings.design is not None and len(findings.design.names) <= _MOST_MAPS:
-        yield "Coefficients", coefficients(findings, figure=_blank)
-    if findings.selection is not None:
-        ax = bic_grid(findings, ax=_blank(6, 4).subplots())
-        if ax.images:
+        yield "Residual correlations", fits.residual_correlations(analysis, figure=figure)
+    if analysis.design is not None and len(analysis.design.names) <= _MOST_MAPS:
+        yield "Coefficients", coefficients(analysis, figure=_blank)
+    if analysis.selection is not None:
+        figure = _blank(6, 4)
+        ax = bic_grid(analysis, ax=figure.subplots())
+        if ax.images:  # a grid, as for two modes
             ax.set(ylabel=plain(f"rank of {dims[0]}"), xlabel=plain(f"rank of {dims[1]}"))
-        yield "Choice of ranks", ax.figure
-    if "cells" in tables_of(summary) and (count := len(tables_of(summary)["cells"].labels)):
-        ax = _blank(1 + _side(count, 10), _side(count, 8)).subplots()
-        yield "Flagged cells", fits.flagged_cells(findings, ax=ax).figure
+        yield "Choice of ranks", figure
+    if "cells" in tables and (count := len(tables["cells"].labels)):
+        figure = _blank(1 + _side(count, 10), _side(count, 8))
+        fits.flagged_cells(analysis, ax=figure.subplots())
+        yield "Flagged cells", figure
 
 
-def _picture(name: str, caption: str, figure: Any) -> Picture:
-    figure.savefig(file := io.BytesIO(), format="png", dpi=_DOTS_PER_INCH)
+def _picture(name: str, caption: str, figure: Figure) -> Picture:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=_DOTS_PER_INCH)
     return Picture(name, caption, file.getvalue(), figure.get_figwidth())
 
 
-def drawn(name: str, caption: str, draw: Callable[..., Any]) -> Picture:
-    """The figure that `draw(figure=...)` returns."""
+def drawn(name: str, caption: str, draw: Callable[..., Figure]) -> Picture:
+    """Return the picture of the figure that `draw(figure=...)` makes."""
     with require("matplotlib", "plot").rc_context(_SETTINGS):
         return _picture(name, caption, draw(figure=_blank))
 
 
-@in_own_precision
-def pictures(findings: Findings, summary: Summary) -> list[Picture]:
+@in_fit_precision
+def pictures(analysis: AnalysisBase, summary: Summary) -> list[Picture]:
+    """Return the pictures of an analysis's HTML report, as PNG images with captions."""
     shares = "each cell's share in the most unusual observation's distance"
-    cells = "the worst of the flagged cells" if has_flagged_cells(findings) else shares
+    cells = "the worst of the flagged cells" if has_flagged_cells(analysis) else shares
     above = " The distances include what the fit set aside, which lifts them above the line."
-    aside = "" if findings.outcome.inliers is None else above
+    aside = "" if analysis.inliers is None else above
     with require("matplotlib", "plot").rc_context(_SETTINGS):
         return [
             _picture(name, _CAPTIONS[name].format(cells=cells, aside=aside), figure)
-            for name, figure in _figures(findings, summary)
+            for name, figure in _figures(analysis, summary)
         ]

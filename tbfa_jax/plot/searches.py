@@ -1,29 +1,36 @@
 """The plots of how a fit was found: the choice of ranks, and the iterations."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis.base import AnalysisBase
+from tbfa_jax.fitting.selection import Selection
 from tbfa_jax.plot.drawing import below, heat_map, legend, new_axes
 from tbfa_jax.solver.result import is_sound
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def bic_grid(selection: Any, *, ax: Any = None) -> Any:
-    """How far each candidate's criterion is above the best: a grid for two modes, else curves.
 
-    Each curve holds the other modes at their best. Unsound fits are left blank.
+def bic_grid(selection: Selection | AnalysisBase, *, ax: Axes | None = None) -> Axes:
+    """Show how far each candidate's criterion is above the best: a grid for two modes, or curves.
+
+    Each curve holds the other modes at their best. Fits that are not at a maximum are left blank.
 
     Example:
         >>> from tbfa_jax import plot
         >>> plot.bic_grid(tbfa.select(x)).get_title()
         'BIC above the best'
     """
-    if (findings := findings_of(selection)) is not None:
-        if findings.selection is None:
+    unstructured: tuple[int, ...] = ()
+    if isinstance(selection, AnalysisBase):
+        if selection.selection is None:
             raise ValueError("This analysis was given its ranks, so it has no candidates.")
-        selection = findings.selection
+        unstructured, selection = selection.unstructured, selection.selection
     ax, table = new_axes(ax), selection.table
     ranks = table["ranks"] if "ranks" in table else table["n_components"][:, None]
     excess = np.where(is_sound(table["status"]), table[selection.criterion], np.nan)
@@ -32,9 +39,10 @@ def bic_grid(selection: Any, *, ax: Any = None) -> Any:
     levels = [np.unique(column) for column in ranks.T]
     if len(levels) == 2:
         grid = np.full([len(level) for level in levels], np.nan)
-        grid[tuple(map(np.searchsorted, levels, ranks.T))] = excess
+        rows, columns = (np.searchsorted(levels[axis], ranks[:, axis]) for axis in (0, 1))
+        grid[rows, columns] = excess
         names = [list(map(str, level)) for level in levels]
-        for axis in findings.unstructured if findings else ():
+        for axis in unstructured:
             names[axis][-1] = "unstructured"
         heat_map(ax, grid, names, ("rank of mode 0", "rank of mode 1"), "{:.0f}", signed=False)
     else:
@@ -48,19 +56,25 @@ def bic_grid(selection: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def convergence(results: Any, *, ax: Any = None) -> Any:
-    """The log-likelihood's gap to the best final value, for one fit or a mapping of named fits.
+def _fit_in(result: object) -> Any:
+    """Return the part of a result that has the `trace`: a selection's best, and that one's fit."""
+    best = getattr(result, "best", result)
+    return getattr(best, "fit", best)
+
+
+def convergence(results: object, *, ax: Axes | None = None) -> Axes:
+    """Plot the log-likelihood's way to the best final value, for a fit or a mapping of fits.
 
     Example:
         >>> from tbfa_jax import plot
         >>> plot.convergence({"auto": result}).get_xlabel()
         'iteration'
     """
-    ax, named = new_axes(ax), results if isinstance(results, Mapping) else {"": results}
-    named = {name: getattr(r, "best", r) for name, r in named.items()}
-    named = {name: getattr(r, "fit", r) for name, r in named.items()}
-    best = max(float(fit.log_likelihood) for fit in named.values())
-    for fit in named.values():
+    ax = new_axes(ax)
+    named = results if isinstance(results, Mapping) else {"": results}
+    fits = [_fit_in(result) for result in named.values()]
+    best = max(float(fit.log_likelihood) for fit in fits)
+    for fit in fits:
         gaps = best - np.asarray(fit.trace[: int(fit.n_iter) + 1], float)
         ax.semilogy(np.where(gaps > 0, gaps, np.nan), marker="." if len(gaps) < 50 else "")
     ax.set(xlabel="iteration", ylabel="log-likelihood below the best")

@@ -1,13 +1,16 @@
-"""What is said about a fit. Start with `findings`, which asks the layers below for every statistic.
+"""What is said about a fit: the tables and notes of a summary. Start with `summary`.
 
-- `estimates`, `outliers`, `cells`: estimates, unusual observations and bad cells, by label.
+A section is a table under a key, such as "fit" or "mode 0". A note is a paragraph of advice.
+
+- `summary`: puts the sections and the notes together, for an analysis or for a bare fit.
+- `sections`: the tables of the fit, the loadings, the tests of fit and the covariates.
+- `advice`: the notes on the fit, and on the tests that reject it.
+- `error_notes`: the notes on the standard errors.
 - `gap`: the cells' fitted correlations against the observed ones.
-- `joint`: the tables and notes of joint factors and scales.
-- `scores`, `congruence`: factor scores, and the likeness of two analyses' factors, by label.
-- `structures`, `structure_notes`: the tables and notes of a stated structure.
-- `unstructured`: the table and the note of a mode that has correlations and no factors.
-- `summary`: puts the tables of `sections` and the notes of `advice` and `error_notes` together.
-- `mixtures`: the summary of a mixture. `wording` has the sentences that the two share.
-- `experiments`: the tables of an experiment.
-- `frames`: every result as an unrounded table.
+- `outliers`: unusual observations, and a group of them that steers the fit.
+- `cells`: the cells that were flagged as bad, and signs of others.
+- `joint`: joint factors and scales.
+- `unstructured`: a mode that has correlations and no factors.
+- `mixtures`: the summary of a mixture.
+- `wording`: the names and sentences that several of these share.
 """

@@ -1,11 +1,16 @@
-"""The tables and the note that compare the cells' fitted correlations with the observed ones."""
+"""The tables and the note that compare the cells' fitted correlations with the observed ones.
+
+The gap is the root mean square of their differences, over the pairs of cells. The noise is the gap
+that sampling alone would give if the model were true.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from tbfa_jax.analysis.findings import Findings
-from tbfa_jax.model.extended import ExtendedParams
+from tbfa_jax.analysis.base import AnalysisBase
+from tbfa_jax.analysis.misfit import measured_gap
+from tbfa_jax.analysis.summary.wording import name_at
 from tbfa_jax.report.table import Table
 
 _PRINTED = 5  # pairs
@@ -15,27 +20,27 @@ JOINT_ADVICE = "analyze(joint='auto') (--joint auto) adds joint factors; see doc
 
 
 def pair_names(labels: Sequence[Sequence[str]], pairs: np.ndarray) -> list[str]:
-    """In words that do not depend on the order of the variables."""
-    return [
-        " with ".join(
-            sorted(", ".join(own[k] for own, k in zip(labels, cell, strict=True)) for cell in pair)
-        )
-        for pair in pairs
-    ]
+    """Name pairs of cells, (n, 2, M), in words that do not depend on the variables' order."""
+    return [" with ".join(sorted(name_at(labels, cell) for cell in pair)) for pair in pairs]
 
 
-def gap_sections(findings: Findings) -> dict[str, Table]:
-    found, p = findings.gap, findings.params.mean.size
-    if not len(found.pairs):
+def gap_sections(analysis: AnalysisBase) -> dict[str, Table]:
+    """Return the table of the gap, and that of the pairs of cells that are fitted worst."""
+    measured, p = measured_gap(analysis), analysis.params.mean.size
+    if not len(measured.pairs):
         return {}
     values = {
-        "root mean square gap": found.gap,
-        "gap from sampling noise alone": found.noise,
-        "pairs of cells": len(found.pairs),
+        "root mean square gap": measured.gap,
+        "gap from sampling noise alone": measured.noise,
+        "pairs of cells": len(measured.pairs),
     }
-    if found.n_cells < p:
-        values[f"cells, drawn at random from {p}"] = found.n_cells
-    columns = {"observed": found.observed, "observed s.e.": found.errors, "fitted": found.fitted}
+    if measured.n_cells < p:
+        values[f"cells, drawn at random from {p}"] = measured.n_cells
+    columns = {
+        "observed": measured.observed,
+        "observed s.e.": measured.errors,
+        "fitted": measured.fitted,
+    }
     return {
         "gap": Table(
             "Correlations of the cells: observed against fitted",
@@ -44,36 +49,38 @@ def gap_sections(findings: Findings) -> dict[str, Table]:
         ),
         "pairs": Table(
             "Correlations that are fitted worst (standard errors)",
-            tuple(pair_names(findings.data.labels[1:], found.pairs[:_PRINTED])),
+            tuple(pair_names(analysis.data.labels[1:], measured.pairs[:_PRINTED])),
             {name: column[:_PRINTED] for name, column in columns.items()},
         ),
     }
 
 
-def gap_notes(findings: Findings) -> list[str]:
-    found, params = findings.gap, findings.params
-    if not found.gap > _NOTABLE or np.isnan(found.noise):
+def gap_notes(analysis: AnalysisBase) -> list[str]:
+    """Return a note if the gap is large, which says whether noise can explain it."""
+    measured = measured_gap(analysis)
+    if not measured.gap > _NOTABLE or np.isnan(measured.noise):
         return []
-    sizes = f"{found.gap:.2f} (root mean square), where sampling noise would give {found.noise:.2f}"
-    if found.gap <= _BEYOND_NOISE * found.noise:
+    gap, noise = measured.gap, measured.noise
+    sizes = f"{gap:.2f} (root mean square), where sampling noise would give {noise:.2f}"
+    if gap <= _BEYOND_NOISE * noise:
         return [
             f"The cells' fitted and observed correlations differ by {sizes}. So the gap is no "
             "clear sign of misfit, and the worst of many pairs lie several errors off by chance."
         ]
-    if found.gap**2 - found.noise**2 < _NOTABLE**2:
+    if gap**2 - noise**2 < _NOTABLE**2:
         return []
-    if params.mean.ndim == 1:
+    if analysis.params.mean.ndim == 1:
         remedy = "Try a higher rank."
-    elif isinstance(params, ExtendedParams):
+    elif analysis.extended:
         remedy = "Try more joint factors, or higher ranks."
     else:
         remedy = (
             "Do not read the cells' correlations from the loadings, however small the residual "
             f"correlations within a mode are. {JOINT_ADVICE}"
         )
-    (worst,) = pair_names(findings.data.labels[1:], found.pairs[:1])
+    (worst,) = pair_names(analysis.data.labels[1:], measured.pairs[:1])
     return [
         f"The fit misses the cells' correlations by {sizes}. The worst is "
-        f"{worst}: {found.observed[0]:.2f} observed, and "
-        f"{found.fitted[0]:.2f} fitted. {remedy}"
+        f"{worst}: {measured.observed[0]:.2f} observed, and "
+        f"{measured.fitted[0]:.2f} fitted. {remedy}"
     ]

@@ -1,19 +1,19 @@
-"""The summary of a mixture."""
+"""The summary of a mixture.
 
-from typing import Any
+An observation's responsibilities, (N, K), are the probabilities that each component gave it.
+"""
 
 import jax
 import numpy as np
 
 from tbfa_jax.analysis.estimates import factor_names
-from tbfa_jax.analysis.summary.sections import (
-    by_factor,
+from tbfa_jax.analysis.summary.sections import sorted_by_factor, unusual_table
+from tbfa_jax.analysis.summary.wording import (
     cell_name,
+    names_at_floor,
     ranks_and_shape,
     sign_of_other_data,
-    unusual_table,
 )
-from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import warn
 from tbfa_jax.fitting.mixtures.mixture_result import (
@@ -29,6 +29,7 @@ from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.observations import robust_weights
 from tbfa_jax.model.outliers import outlier_contributions, outlier_pvalues
 from tbfa_jax.model.params import Params
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 from tbfa_jax.solver.result import Status, penalised
@@ -53,27 +54,29 @@ def _fit_section(mixture: MixtureFit, x: np.ndarray) -> Table:
 
 
 def _component_section(
-    mixture: MixtureFit, x: np.ndarray, chances: np.ndarray, weights: np.ndarray
+    mixture: MixtureFit, x: np.ndarray, responsibilities: np.ndarray, weights: np.ndarray
 ) -> Table:
-    counts: Any = weights
-    gaps = [
-        measure_gap(
-            own, x, np.asarray(robust_weights(own, x)), Dependence(counts, shares, None, None)
-        )
-        for own, shares in zip(mixture.components, np.nan_to_num(chances.T), strict=True)
-    ]
-    members, certainty = membership(chances, weights)
+    """Return a row for each component: its size, its ν, and how well its correlations fit."""
+    counts: Tensor = weights
+    gaps = []
+    for params, shares in zip(mixture.components, np.nan_to_num(responsibilities.T), strict=True):
+        # The responsibilities act as sampling weights, which pick out the component's members.
+        dependence = Dependence(counts, shares, None, None)
+        gaps.append(measure_gap(params, x, np.asarray(robust_weights(params, x)), dependence))
+    members, certainty = membership(responsibilities, weights)
     columns = {
         "proportion": mixture.proportions,
         "members": [int(n) if n.is_integer() else n for n in members.tolist()],
         "their mean responsibility": certainty,
-        "ν": [float(own.nu) for own in mixture.components],
+        "ν": [float(params.nu) for params in mixture.components],
+        "correlations' gap": [measured.gap for measured in gaps],
+        "from noise": [measured.noise for measured in gaps],
     }
-    columns |= {"correlations' gap": [g.gap for g in gaps], "from noise": [g.noise for g in gaps]}
     return Table("Components", tuple(f"component {k}" for k in range(len(members))), columns)
 
 
 def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Table]:
+    """Return the components' means in all cells, and in those that tell them apart best."""
     means, ratio = separation(mixture)
     columns = {f"component {k}": mean for k, mean in enumerate(means)}
     columns["scatter between/within"] = ratio
@@ -91,17 +94,22 @@ def _mean_sections(mixture: MixtureFit, data: LabelledArray) -> dict[str, Table]
 def _loading_sections(
     params: Params, k: int, data: LabelledArray, rotation: str, standardized: bool, sort: bool
 ) -> dict[str, Table]:
+    """Return the rotated loadings of component k by mode, and any correlations of its factors."""
     rotated = jax.device_get(rotate(params, rotation, standardize=standardized))
-    form, sections = f"{'standardised ' * standardized}{rotation}", {}
+    form, sections = f"standardised {rotation}" if standardized else rotation, {}
     for axis, (dim, labels) in enumerate(zip(data.dims[1:], data.labels[1:], strict=True)):
-        matrix = (rotated.standardized_loadings if standardized else rotated.loadings)[axis]
-        names, common = tuple(factor_names(matrix.shape[1])), rotated.communalities[axis]
-        psi = 1 - common if standardized else params.modes[axis].uniquenesses
+        communalities = rotated.communalities[axis]
+        if standardized:
+            matrix, psi = rotated.standardized_loadings[axis], 1 - communalities
+        else:
+            matrix, psi = rotated.loadings[axis], params.modes[axis].uniquenesses
+        names = factor_names(matrix.shape[1])
         columns = dict(zip(names, matrix.T, strict=True))
-        columns |= {"uniqueness": np.broadcast_to(psi, len(matrix)), "communality": common}
+        columns |= {"uniqueness": np.broadcast_to(psi, len(matrix)), "communality": communalities}
         table = Table(f"Component {k}, {dim}: {form} loadings", labels, columns)
-        sections[f"component {k} mode {axis}"] = by_factor(table, matrix) if sort else table
-        if ((phi := rotated.correlations[axis]) != np.eye(len(names))).any():
+        sections[f"component {k} mode {axis}"] = sorted_by_factor(table, matrix) if sort else table
+        phi = rotated.correlations[axis]
+        if (phi != np.eye(len(names))).any():
             sections[f"component {k} correlations {axis}"] = Table(
                 f"Component {k}, {dim}: factor correlations",
                 names,
@@ -111,15 +119,17 @@ def _loading_sections(
 
 
 def _observation_sections(
-    mixture: MixtureFit, data: LabelledArray, chances: np.ndarray, count: int
+    mixture: MixtureFit, data: LabelledArray, responsibilities: np.ndarray, count: int
 ) -> dict[str, Table]:
-    groups, measures = chances.argmax(1), (robust_weights, outlier_pvalues, outlier_contributions)
+    """Return each observation's component, and the `count` that are most unusual in theirs."""
+    groups = responsibilities.argmax(1)
     tau, pvalues, contributions = (
-        under_own_component(f, mixture, data.values, groups) for f in measures
+        under_own_component(measure, mixture, data.values, groups)
+        for measure in (robust_weights, outlier_pvalues, outlier_contributions)
     )
     names = [f"{name} (component {k})" for name, k in zip(data.labels[0], groups, strict=True)]
     columns = {"component": groups.tolist()}
-    columns |= {f"responsibility {k}": column for k, column in enumerate(chances.T)}
+    columns |= {f"responsibility {k}": column for k, column in enumerate(responsibilities.T)}
     return {
         "memberships": Table("Memberships", data.labels[0], columns),
         "unusual": unusual_table((names, *data.labels[1:]), tau, pvalues, contributions, count),
@@ -134,9 +144,9 @@ def _notes(mixture: MixtureFit, data: LabelledArray) -> list[str]:
     elif not mixture.converged:
         notes.append(f"The fit did not converge: {Status(int(mixture.status)).name}.")
     for dim, labels, masks in zip(data.dims[1:], data.labels[1:], mixture.at_floor, strict=True):
-        for k, held in enumerate(masks):
-            if held.any():
-                names = ", ".join(np.array(labels)[np.broadcast_to(held, len(labels))])
+        for k, at_floor in enumerate(masks):
+            if at_floor.any():
+                names = names_at_floor(labels, at_floor)
                 notes.append(
                     f"In component {k}, {dim}, the uniqueness of {names} is at its floor "
                     "(a Heywood case)."
@@ -158,21 +168,22 @@ def summarise_mixture(
     n_unusual: int,
     sort: bool,
 ) -> Summary:
-    count, mixture, x = check_count(n_unusual, "n_unusual"), jax.device_get(mixture), data.values
+    """Return the summary of a mixture and the data that it was fitted to, as `summary` does."""
+    mixture, x = jax.device_get(mixture), data.values
     weights = ~is_empty(x) * (1.0 if weights is None else weights)
     dtype, notes = mixture.proportions.dtype, _notes(mixture, data)
     with jax.enable_x64(dtype == np.float64):
-        chances = np.asarray(mixture.predict_proba(x), float)
+        responsibilities = np.asarray(mixture.predict_proba(x), float)
         log_densities = np.asarray(mixture.log_prob(x), float)
         tables = {
             "fit": _fit_section(mixture, x),
-            "components": _component_section(mixture, x, chances, weights),
+            "components": _component_section(mixture, x, responsibilities, weights),
             **_mean_sections(mixture, data),
         }
         for k, params in enumerate(mixture.components):
             if not mixture.collapsed[k]:
                 tables |= _loading_sections(params, k, data, rotation, standardized, sort)
-        tables |= _observation_sections(mixture, data, chances, count)
+        tables |= _observation_sections(mixture, data, responsibilities, n_unusual)
     first = mixture.components[0]
     if sign := sign_of_other_data(mixture, first, log_densities, weights):
         difference = f"{sign} Pass the same data and weights."

@@ -1,22 +1,24 @@
-"""The table of unusual observations.
-
-What a summary says of a group of outliers that steers the fit.
-"""
+"""Unusual observations, and what a summary says of a group of them that steers the fit."""
 
 import dataclasses
 
 import numpy as np
 
-from tbfa_jax.analysis.findings import Findings
+from tbfa_jax.analysis.base import AnalysisBase
+from tbfa_jax.analysis.statistics import rotated_factors
+from tbfa_jax.analysis.steering import steering_group
 from tbfa_jax.analysis.summary.sections import unusual_table
+from tbfa_jax.analysis.summary.wording import name_at
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.data.messages import quote_some
+from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.pickling import stored
 from tbfa_jax.report.summary import Summary
 from tbfa_jax.report.table import Table
 from tbfa_jax.studies.resampling import matched
 
-_PRINTED = 10
+_PRINTED = 10  # observations in the table of `Outliers`
+_NAMED = 10  # members of a group in its note
 
 
 @stored
@@ -25,7 +27,7 @@ class Outliers:
     """How unusual each observation is, in the order of the data. Printing shows the ten most.
 
     Attributes:
-        labels: Those of the observations.
+        labels: The observations' labels.
         pvalues: Their `outlier_pvalues`, (N,).
         weights: Their `robust_weights`, (N,).
         distances: Their `squared_distances`, (N,).
@@ -45,7 +47,7 @@ class Outliers:
         table = unusual_table(cells.labels, self.weights, self.pvalues, cells.values, _PRINTED)
         title = f"{(self.pvalues < 0.01).sum()} of {len(self.labels)} observations have p < 0.01"
         note = f"They are judged by the fit without the {len(self.group)} that `group` names."
-        return Summary(title, (note,) * bool(self.group), {"unusual": table})
+        return Summary(title, (note,) if self.group else (), {"unusual": table})
 
     def __repr__(self) -> str:
         return repr(self._summary())
@@ -54,17 +56,18 @@ class Outliers:
         return self._summary().to_html()
 
 
-_NAMED = 10  # observations in the note
+def group_labels(analysis: AnalysisBase) -> tuple[str, ...]:
+    """Return the labels of the group of outliers that steers the fit. Most fits have none."""
+    steering = steering_group(analysis)
+    if steering is None:
+        return ()
+    return tuple(analysis.data.labels[0][k] for k in np.flatnonzero(steering.members))
 
 
-def group_labels(findings: Findings) -> tuple[str, ...]:
-    """Return the labels of the group, which is empty for most fits."""
-    members = () if findings.steering is None else np.flatnonzero(findings.steering.members)
-    return tuple(findings.data.labels[0][k] for k in members)
-
-
-def steering_notes(findings: Findings) -> list[str]:
-    if not (labels := group_labels(findings)):
+def steering_notes(analysis: AnalysisBase) -> list[str]:
+    """Return a note that names the group of outliers that steers the fit, if there is one."""
+    labels = group_labels(analysis)
+    if not labels:
         return []
     return [
         f"A group of {len(labels)} observations lies apart and steers the fit: "
@@ -74,26 +77,29 @@ def steering_notes(findings: Findings) -> list[str]:
     ]
 
 
-def steering_sections(findings: Findings) -> dict[str, Table]:
+def steering_sections(analysis: AnalysisBase) -> dict[str, Table]:
     """Return a table of the estimates that the group moves most, with it and without it."""
-    if findings.steering is None:
+    steering = steering_group(analysis)
+    if steering is None:
         return {}
-    both = findings, findings.judge
-    cell = np.abs(both[0].params.mean - both[1].params.mean).argmax()
-    place = np.unravel_index(cell, findings.params.mean.shape)
-    names = ", ".join(labels[k] for labels, k in zip(findings.data.labels[1:], place, strict=True))
-    rows = {
-        "ν": [float(fit.params.nu) for fit in both],
-        "log-likelihood of the others": list(findings.steering.log_likelihoods),
-        f"mean of {names}": [float(fit.params.mean[place]) for fit in both],
+    data, whole, rest = analysis.data, analysis.params, steering.without.params
+    cell = np.unravel_index(np.abs(whole.mean - rest.mean).argmax(), whole.mean.shape)
+    rows: dict[str, tuple[Tensor, Tensor]] = {
+        "ν": (float(whole.nu), float(rest.nu)),
+        "log-likelihood of the others": steering.log_likelihoods,
+        f"mean of {name_at(data.labels[1:], cell)}": (
+            float(whole.mean[cell]),
+            float(rest.mean[cell]),
+        ),
     }
-    without = matched(findings.judge.rotated, findings.rotated)["loadings"]
-    for axis, dim in enumerate(findings.data.dims[1:]):
-        loadings = np.asarray(findings.rotated.standardized_loadings[axis])
-        if loadings.size and axis not in findings.unstructured:
-            at = np.unravel_index(np.abs(loadings - without[axis]).argmax(), loadings.shape)
-            label = findings.data.labels[axis + 1][at[0]]
-            rows[f"{dim}: {label} on factor {at[1] + 1}"] = [loadings[at], without[axis][at]]
-    columns = dict(zip(("with them", "without"), zip(*rows.values(), strict=True), strict=True))
+    rotated = rotated_factors(analysis)
+    loadings_without = matched(rotated_factors(steering.without), rotated)["loadings"]
+    for axis, dim in enumerate(data.dims[1:]):
+        before, after = np.asarray(rotated.standardized_loadings[axis]), loadings_without[axis]
+        if before.size and axis not in analysis.unstructured:
+            i, k = np.unravel_index(np.abs(before - after).argmax(), before.shape)
+            rows[f"{dim}: {data.labels[axis + 1][i]} on factor {k + 1}"] = before[i, k], after[i, k]
+    with_them, without = zip(*rows.values(), strict=True)
+    columns = {"with them": with_them, "without": without}
     title = "What the group of outliers moves most, with standardised loadings"
     return {"group": Table(title, tuple(rows), columns)}

@@ -1,42 +1,36 @@
-"""The tables of a summary.
-
-What the summaries of a fit and of a mixture say of the data that they are given.
-"""
+"""The tables of a summary: the fit, the loadings, the tests of fit, covariates and outliers."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from tbfa_jax.analysis.base import AnalysisBase
+from tbfa_jax.analysis.covariate_tests import joint_tests
 from tbfa_jax.analysis.estimates import Estimates, factor_names, nu_error, nu_limits
-from tbfa_jax.analysis.findings import Findings
-from tbfa_jax.analysis.summary.advice import error_kind
+from tbfa_jax.analysis.misfit import fit_tests
+from tbfa_jax.analysis.standard_errors import reported_errors
+from tbfa_jax.analysis.statistics import observation_measures, rotated_factors
+from tbfa_jax.analysis.steering import unsteered
+from tbfa_jax.analysis.summary.error_notes import error_kind
 from tbfa_jax.analysis.summary.unstructured import correlation_section
-from tbfa_jax.fitting.outcome import recomputed
+from tbfa_jax.analysis.summary.wording import cell_name, with_limits
 from tbfa_jax.inference.fit_tests.goodness import effect_name
-from tbfa_jax.model.params import Params, ranks_of
-from tbfa_jax.report.table import Table
-from tbfa_jax.solver.result import Status, is_sound
+from tbfa_jax.numerics.backends import Tensor
+from tbfa_jax.report.table import STANDARD_ERROR, Table
+from tbfa_jax.solver.result import Status
 
 _LARGEST = 3  # residual correlations per mode, and coefficients per covariate
 
 
-def cell_name(labels: Sequence[Sequence[str]], number: Any) -> str:
-    """The labels of the cell with this row-major number."""
-    cell = np.unravel_index(number, list(map(len, labels)))
-    return ", ".join(names[k] for names, k in zip(labels, cell, strict=True))
-
-
-def fit_section(findings: Findings) -> Table:
-    fit, n = findings.fit, float(findings.fit.n_obs)
-    count = (
-        "observations" if findings.dataset.sampling_weights is None else "effective observations"
-    )
+def fit_section(analysis: AnalysisBase) -> Table:
+    """Return the table of the fit as a whole: its status, size, criteria and ν."""
+    fit, n = analysis.fit, float(analysis.fit.n_obs)
+    count = "observations" if analysis.sampling_weights is None else "effective observations"
     values = {
         "status": Status(int(fit.status)).name,
         "iterations": int(fit.n_iter),
         count: int(n) if n.is_integer() else n,
-        "missing cells": int(np.isnan(findings.data.values).sum()),
+        "missing cells": int(np.isnan(analysis.data.values).sum()),
         "parameters": int(fit.n_parameters),
         "log-likelihood": float(fit.log_likelihood),
         "BIC": float(fit.bic),
@@ -44,151 +38,183 @@ def fit_section(findings: Findings) -> Table:
         "ν" if fit.nu_estimated else "ν (fixed)": float(fit.params.nu),
     }
     if fit.nu_estimated:
-        limit = f"{100 * findings.level:g}% limit of ν"
-        values["standard error of ν"] = nu_error(findings)
-        values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(findings)
-    values["standard errors"] = error_kind(findings)
+        limit = f"{100 * analysis.level:g}% limit of ν"
+        values["standard error of ν"] = nu_error(analysis)
+        values[f"lower {limit}"], values[f"upper {limit}"] = nu_limits(analysis)
+    values["standard errors"] = error_kind(analysis)
     return Table("Fit", tuple(values), {"value": list(values.values())})
 
 
-def _factor_columns(values: Any, errors: Any, psi: Any = None) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for k, (suffix, matrix) in enumerate((("", values), (" s.e.", errors))):
-        names = (name + suffix for name in factor_names(matrix.shape[1]))
-        columns |= dict(zip(names, np.asarray(matrix).T, strict=True))
-        if psi is not None:
-            columns[f"uniqueness{suffix}"] = np.broadcast_to(psi[k], len(matrix))
-    return columns
+def _factor_columns(
+    matrix: Tensor, uniquenesses: Tensor | None = None, suffix: str = ""
+) -> dict[str, np.ndarray]:
+    """Return the columns of a matrix, (d, q), by factor, and then any uniquenesses, (d,) or ().
+
+    Each name ends in `suffix`, which is how a table knows the columns of standard errors.
+    """
+    columns = dict(zip(factor_names(matrix.shape[1]), np.asarray(matrix).T, strict=True))
+    if uniquenesses is not None:
+        columns["uniqueness"] = np.broadcast_to(uniquenesses, len(matrix))
+    return {name + suffix: column for name, column in columns.items()}
 
 
-def by_factor(table: Table, loadings: Any) -> Table:
-    """Its rows, grouped by the factor of their largest loading, and then by that one's size."""
-    if not (sizes := np.abs(loadings)).size:
+def sorted_by_factor(table: Table, loadings: Tensor) -> Table:
+    """Group a table's rows by the factor of their largest loading, (d, q), the largest first."""
+    sizes = np.abs(loadings)
+    if not sizes.size:
         return table
     order = np.lexsort((-sizes.max(1), sizes.argmax(1)))
     columns = {name: np.asarray(column)[order] for name, column in table.columns.items()}
     return Table(table.title, tuple(table.labels[k] for k in order), columns)
 
 
-def _remains(findings: Findings) -> str:
-    return " of what remains" * bool(findings.extended and len(findings.params.joint))
+def _of_what_remains(analysis: AnalysisBase) -> str:
+    """Return the words that say that the modes describe only what joint factors leave, if any."""
+    return " of what remains" if analysis.n_joint else ""
 
 
-def explained_section(findings: Findings) -> Table:
+def explained_section(analysis: AnalysisBase) -> Table:
+    """Return the table of each factor's share of its mode's standardised scatter."""
     labels, shares, totals = [], [], []
-    for axis, own in enumerate(findings.rotated.variance_explained[: findings.params.mean.ndim]):
-        if axis not in findings.unstructured:
-            labels += [f"{findings.data.dims[axis + 1]}: {name}" for name in factor_names(len(own))]
-            shares += own.tolist()
-            totals += np.cumsum(own).tolist()
-    title = (
-        f"Share of each mode's standardised scatter{_remains(findings)} that its factors explain"
-    )
+    for axis, dim in enumerate(analysis.data.dims[1:]):
+        if axis not in analysis.unstructured:
+            explained = rotated_factors(analysis).variance_explained[axis]
+            labels += [f"{dim}: {name}" for name in factor_names(len(explained))]
+            shares += explained.tolist()
+            totals += np.cumsum(explained).tolist()
+    scatter = f"standardised scatter{_of_what_remains(analysis)}"
+    title = f"Share of each mode's {scatter} that its factors explain"
     return Table(title, tuple(labels), {"share": shares, "cumulative": totals})
 
 
-def mode_sections(
-    findings: Findings, found: dict[str, Estimates], axis: int, sort: bool = False
-) -> dict[str, Table]:
-    dim, formulas = findings.data.dims[axis + 1], findings.errors.values
-    if axis in findings.unstructured:
-        name = f"correlations {axis}"
-        return {name: correlation_section(findings, found[name], axis)}
-    if findings.standardized:
-        loadings, psi = found[f"loadings {axis}"], found[f"uniquenesses {axis}"]
-        columns = _factor_columns(loadings.estimate, loadings.error, (psi.estimate, psi.error))
+def _loading_table(analysis: AnalysisBase, estimates: dict[str, Estimates], axis: int) -> Table:
+    """Return one mode's rotated loadings and uniquenesses, standardised or in the data's units."""
+    if analysis.standardized:
+        form = f"standardised {analysis.rotation}"
+        loadings, psi = estimates[f"loadings {axis}"], estimates[f"uniquenesses {axis}"]
+        columns = _factor_columns(loadings.estimate, psi.estimate)
+        columns |= _factor_columns(loadings.error, psi.error, STANDARD_ERROR)
     else:
-        columns = _factor_columns(
-            findings.params.modes[axis].loadings @ formulas.rotation.transforms[axis],
-            formulas.rotation_errors.loadings[axis],
-            (findings.params.modes[axis].uniquenesses, formulas.uniqueness_errors[axis]),
-        ) | {"communality": formulas.rotation.communalities[axis]}
-    form = f"{'standardised ' * findings.standardized}{findings.rotation}"
-    title = f"{dim}: {form} loadings{_remains(findings)} (standard errors)"
-    table = Table(title, findings.data.labels[axis + 1], columns)
-    sections = {
-        f"mode {axis}": by_factor(table, found[f"loadings {axis}"].estimate.values)
-        if sort
-        else table
-    }
-    phi = found[f"correlations {axis}"]
+        form = analysis.rotation
+        mode, errors = analysis.separable.modes[axis], reported_errors(analysis).values
+        rotated = mode.loadings @ errors.rotation.transforms[axis]
+        columns = _factor_columns(rotated, mode.uniquenesses)
+        columns |= _factor_columns(
+            errors.rotation_errors.loadings[axis], errors.uniqueness_errors[axis], STANDARD_ERROR
+        )
+        columns["communality"] = np.asarray(errors.rotation.communalities[axis])
+    dim = analysis.data.dims[axis + 1]
+    title = f"{dim}: {form} loadings{_of_what_remains(analysis)} (standard errors)"
+    return Table(title, analysis.data.labels[axis + 1], columns)
+
+
+def mode_sections(
+    analysis: AnalysisBase, estimates: dict[str, Estimates], axis: int, sort: bool = False
+) -> dict[str, Table]:
+    """Return one mode's table of loadings, and that of its factors' correlations if oblique."""
+    phi = estimates[f"correlations {axis}"]
+    if axis in analysis.unstructured:
+        return {f"correlations {axis}": correlation_section(analysis, phi, axis)}
+    table = _loading_table(analysis, estimates, axis)
+    if sort:
+        table = sorted_by_factor(table, estimates[f"loadings {axis}"].estimate.values)
+    sections = {f"mode {axis}": table}
     if (phi.estimate.values != np.eye(len(phi.estimate))).any():
         sections[f"correlations {axis}"] = Table(
-            f"{dim}: factor correlations (standard errors)",
+            f"{analysis.data.dims[axis + 1]}: factor correlations (standard errors)",
             phi.estimate.labels[0],
-            _factor_columns(phi.estimate, phi.error),
+            _factor_columns(phi.estimate) | _factor_columns(phi.error, suffix=STANDARD_ERROR),
         )
     return sections
 
 
-def misfit_sections(findings: Findings) -> dict[str, Table]:
-    tests, dims, labels = findings.tests, findings.data.dims[1:], findings.data.labels[1:]
-    names = {f"mode {axis}": f"rank of {dim}" for axis, dim in enumerate(dims)}
+def _test_table(analysis: AnalysisBase) -> Table:
+    tests = fit_tests(analysis)
+    names = {f"mode {axis}": f"rank of {dim}" for axis, dim in enumerate(analysis.data.dims[1:])}
     names |= {name: name for name in ("separability", "tails", "independence")}
     columns = {
-        "statistic": [float(tests.statistics[n]) if tests.df[n] else np.nan for n in names],
+        "statistic": [
+            float(tests.statistics[name]) if tests.df[name] else np.nan for name in names
+        ],
         "df": [round(float(tests.df[name])) for name in names],
         "p-value": [float(tests.pvalues[name]) for name in names],
         "effect size": [float(tests.effect_sizes[name]) for name in names],
         "measured as": [effect_name(name) for name in names],
     }
+    return Table("Tests of fit", tuple(names.values()), columns)
+
+
+def _residual_table(analysis: AnalysisBase) -> Table:
     pairs, values = [], []
-    for axis, matrix in enumerate(tests.residual_correlations):
-        if axis in findings.unstructured:  # it leaves none
+    for axis, matrix in enumerate(fit_tests(analysis).residual_correlations):
+        if axis in analysis.unstructured:  # it leaves no residual correlations
             continue
-        dim, own = dims[axis], labels[axis]
-        rows, others = np.triu_indices(len(matrix), 1)
-        for k in np.argsort(-np.abs(matrix[rows, others]))[:_LARGEST]:
-            first, second = sorted((own[rows[k]], own[others[k]]))
+        dim, labels = analysis.data.dims[axis + 1], analysis.data.labels[axis + 1]
+        rows, columns = np.triu_indices(len(matrix), 1)
+        for k in np.argsort(-np.abs(matrix[rows, columns]))[:_LARGEST]:
+            first, second = sorted((labels[rows[k]], labels[columns[k]]))
             pairs.append(f"{dim}: {first} with {second}")
-            values.append(matrix[rows[k], others[k]])
-    pooled = " within a mode (a check of its rank, not of the cells' correlations)" * (
-        len(dims) > 1
+            values.append(matrix[rows[k], columns[k]])
+    title = "Largest residual correlations"
+    if analysis.params.mean.ndim > 1:
+        title += " within a mode (a check of its rank, not of the cells' correlations)"
+    return Table(title, tuple(pairs), {"value": values})
+
+
+def misfit_sections(analysis: AnalysisBase) -> dict[str, Table]:
+    """Return the tables of the tests of fit, and of each mode's largest residual correlations."""
+    return {"tests": _test_table(analysis), "residuals": _residual_table(analysis)}
+
+
+def _joint_test_sections(analysis: AnalysisBase) -> dict[str, Table]:
+    tests = joint_tests(analysis)
+    if analysis.design is None or not tests:
+        return {}
+    terms = tuple(
+        name if levels is None else f"{name} (against {levels[0]})"
+        for name, levels in analysis.design.levels.items()
     )
-    return {
-        "tests": Table("Tests of fit", tuple(names.values()), columns),
-        "residuals": Table(
-            f"Largest residual correlations{pooled}", tuple(pairs), {"value": values}
-        ),
+    columns = {
+        "statistic": [float(test.statistic) for test in tests],
+        "df": [float(test.df) for test in tests],
+        "p-value": [float(test.pvalue) for test in tests],
     }
+    return {"covariates": Table("Covariates: joint tests", terms, columns)}
 
 
-def covariate_sections(findings: Findings, coefficients: Estimates) -> dict[str, Table]:
-    """The joint tests, all coefficients, and those furthest from zero in standard errors."""
-    assert findings.design is not None
-    sections, (names, *labels) = {}, coefficients.estimate.labels
-    if len(tests := findings.term_tests):
-        terms = [
-            name if levels is None else f"{name} (against {levels[0]})"
-            for name, levels in findings.design.levels.items()
-        ]
-        columns = {
-            "statistic": [float(test.statistic) for test in tests],
-            "df": [float(test.df) for test in tests],
-            "p-value": [float(test.pvalue) for test in tests],
-        }
-        sections["covariates"] = Table("Covariates: joint tests", tuple(terms), columns)
+def covariate_sections(analysis: AnalysisBase, coefficients: Estimates) -> dict[str, Table]:
+    """Return the joint tests, all coefficients, and those furthest from zero in standard errors."""
+    names, *labels = coefficients.estimate.labels
     value, error, low, high = (part.values.reshape(len(names), -1) for part in coefficients)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = value / error
+    parts = {"coefficient": value, "coefficient s.e.": error, "z": z, "low": low, "high": high}
 
-    def table(title: str, cells: Any) -> Table:
-        rows = np.repeat(np.arange(len(names)), cells.shape[1]), cells.ravel()
-        parts = {"coefficient": value, "coefficient s.e.": error, "z": z, "low": low, "high": high}
-        text = (f"{names[k]}; {cell_name(labels, cell)}" for k, cell in zip(*rows, strict=True))
-        return Table(title, tuple(text), {name: part[rows] for name, part in parts.items()})
+    def table(title: str, cells: np.ndarray) -> Table:
+        """Show the cells, (k, m), that each of the k covariates lists by their numbers."""
+        index = np.repeat(np.arange(len(names)), cells.shape[1]), cells.ravel()
+        rows = (f"{names[k]}; {cell_name(labels, cell)}" for k, cell in zip(*index, strict=True))
+        return Table(title, tuple(rows), {name: part[index] for name, part in parts.items()})
 
-    limits = f"(standard errors) with {100 * findings.level:g}% limits"
-    largest = np.argsort(-np.abs(z), 1)[:, :_LARGEST]
-    return sections | {
-        "coefficients": table(f"Coefficients {limits}", np.indices(z.shape)[1]),
-        "clearest coefficients": table(f"Clearest of the {z.size} coefficients {limits}", largest),
+    limits = with_limits(analysis.level)
+    every_cell, clearest = np.indices(z.shape)[1], np.argsort(-np.abs(z), 1)[:, :_LARGEST]
+    return _joint_test_sections(analysis) | {
+        "coefficients": table(f"Coefficients {limits}", every_cell),
+        "clearest coefficients": table(f"Clearest of the {z.size} coefficients {limits}", clearest),
     }
 
 
 def unusual_table(
-    labels: Sequence[Sequence[str]], weights: Any, pvalues: Any, contributions: Any, count: int
+    labels: Sequence[Sequence[str]],
+    weights: np.ndarray,
+    pvalues: np.ndarray,
+    contributions: np.ndarray,
+    count: int,
 ) -> Table:
+    """Return the `count` observations with the lowest p-values, and among equals the furthest.
+
+    The weights and p-values are (N,). The contributions to the distance δ are (N, d_1, …, d_M).
+    """
     contributions = contributions.reshape(len(weights), -1)
     order = np.lexsort((-contributions.sum(1), pvalues))[:count]
     cells = contributions[order].argmax(1)
@@ -201,31 +227,14 @@ def unusual_table(
     return Table("Most unusual observations", tuple(labels[0][k] for k in order), columns)
 
 
-def unusual_section(findings: Findings, count: int) -> Table:
-    each, rows = findings.judge.observations, np.flatnonzero(findings.counted)
-    first, *others = findings.data.labels
-    columns = (np.asarray(a)[rows] for a in (each.weights, each.pvalues, each.contributions))
-    weights, pvalues, contributions = columns
-    labels = [first[k] for k in rows], *others
-    return unusual_table(labels, weights, pvalues, contributions, count)
-
-
-def ranks_and_shape(params: Params, n: int) -> str:
-    """The end of a title, such as "ranks (2, 1) on 200 observations of 6 × 5"."""
-    ranks = ranks_of(params)
-    return (
-        f"{f'ranks {ranks}' if len(ranks) > 1 else f'rank {ranks[0]}'} "
-        f"on {n} observations of {' × '.join(map(str, params.mean.shape))}"
-    )
-
-
-def sign_of_other_data(fit: Any, params: Params, log_densities: Any, weights: np.ndarray) -> str:
-    """Words for log-densities that do not add up to the fit's log-likelihood; else empty."""
-    again = recomputed(fit, params, log_densities, weights)
-    if again.agrees or not is_sound(fit.status):
-        return ""
-    return (
-        f"x is not the data that were fitted: its log-likelihood is {again.value:.2f}, and the "
-        f"fit's is {fit.log_likelihood:.2f}. If its variables are in another order, the labels "
-        "here are wrong."
+def unusual_section(analysis: AnalysisBase, count: int) -> Table:
+    """Return the `count` most unusual of the observations that the estimator saw."""
+    measures, rows = observation_measures(unsteered(analysis)), np.flatnonzero(analysis.counted)
+    names = [analysis.data.labels[0][k] for k in rows]
+    return unusual_table(
+        (names, *analysis.data.labels[1:]),
+        np.asarray(measures.weights)[rows],
+        np.asarray(measures.pvalues)[rows],
+        np.asarray(measures.contributions)[rows],
+        count,
     )
