@@ -14,8 +14,8 @@ from scipy import signal, stats
 import tbfa_jax as tbfa
 from benchmarks.coverage import NU, RANKS, mode_scatter
 from benchmarks.releases import unpack
-from tbfa_jax.analysis.estimates import estimates
-from tbfa_jax.analysis.findings import Findings
+from tbfa_jax.analysis.base import fields_of_bare_fit
+from tbfa_jax.analysis.covariate_tests import joint_tests
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.design import Design
 from tbfa_jax.data.labelled import LabelledArray, labels_of
@@ -99,12 +99,12 @@ ALTERNATIVES = {
 }
 
 
-def _findings(x, z, design):
-    """What `analyze` would hold, without its search for rival maxima."""
+def _analysis(x, z, design):
+    """Return what `analyze` would, but without its search for rival maxima."""
     data = LabelledArray(x, *labels_of(x, None))
     dataset = Dataset(data, Design(z[:, None], {"z": None}), **design)
     result = tbfa.fit_regression(x, z, RANKS, weights=dataset.fit_weights())
-    return Findings(dataset, outcome_of(result))
+    return tbfa.Analysis(**fields_of_bare_fit(dataset, outcome_of(result)))
 
 
 def _samples(generate):
@@ -113,8 +113,8 @@ def _samples(generate):
 
 
 def _pvalues(samples):
-    tests = (_findings(*sample).term_tests for sample in samples)
-    return np.array([own[0].pvalue if own else np.nan for own in tests])
+    by_sample = (joint_tests(_analysis(*sample)) for sample in samples)
+    return np.array([tests[0].pvalue if tests else np.nan for tests in by_sample])
 
 
 def _rejected(pvalues, level=0.05):
@@ -147,14 +147,14 @@ def power(title):
     samples = list(_samples(generate))
     for x, z, _ in samples:
         x[:, 0] += effect * z[:, None]
-    ours, theirs = _rejected(_pvalues(samples)), _rejected(_in_the_release(samples))
-    return {"Alternative": title, "Effect": effect, "This test": ours, "That of 0.2.0": theirs}
+    today, released = _rejected(_pvalues(samples)), _rejected(_in_the_release(samples))
+    return {"Alternative": title, "Effect": effect, "This test": today, "That of 0.2.0": released}
 
 
 def coverage(title):
     shares = []
     for sample in _samples(LEVELS[title]):
-        _, _, low, high = (part.values for part in estimates(_findings(*sample))["coefficients"])
+        _, _, low, high = (part.values for part in _analysis(*sample).estimates()["coefficients"])
         if np.isfinite(low).all():
             shares.append(np.mean((low <= 0) & (high >= 0)))
     return {

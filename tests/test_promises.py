@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis.standard_errors import formula_errors
 from tests.helpers import ROOT, close, run_python
 from tests.released import draws, interface
 
@@ -136,7 +136,7 @@ def test_a_new_pickle_names_no_module_that_may_move(tmp_path):
 def test_the_experiment_of_0_3_0_resumes(tmp_path):
     path = shutil.copyfile(RELEASED / "0.3.0/experiment_checkpoint.npz", tmp_path / "runs.npz")
     resumed, fresh = draws.experiment(6, checkpoint=path), draws.experiment(6)
-    close(*(own.outputs("first cell", nu=9.0) for own in (resumed, fresh)), 1e-10)
+    close(*(experiment.outputs("first cell", nu=9.0) for experiment in (resumed, fresh)), 1e-10)
 
 
 def test_the_pickles_of_0_2_0_load_in_a_new_process():
@@ -155,7 +155,7 @@ def test_a_released_analysis_gives_its_estimates(name):
         close(loadings.estimate.values, np.array(expected["loadings"]), 1e-6)
         errors = loadings.error.values
         if analysis.resamples is None:  # the release printed the sandwich's, unchecked
-            sandwich = findings_of(analysis).formula_errors.values.rotation_errors
+            sandwich = formula_errors(analysis).values.rotation_errors
             errors = sandwich.standardized_loadings[0]
         close(errors, np.array(expected["errors"]), 1e-6)
     assert str(saved.summary()) == str(pickled.summary())

@@ -89,9 +89,9 @@ def test_robust_fits_judge_the_data_after_the_covariates(estimator, cells, size)
 @pytest.mark.slow
 def test_a_local_maximum_of_an_unbounded_likelihood_is_called_so():
     x = simulate(make_params((12, 12), (1, 1), nu=3.0), 30)
-    found = tbfa.analyze(x, (1, 1), n_starts=1)
-    assert found.fit.converged and found.params.nu < 144 / 29
-    (note,) = (note for note in found.summary().notes if "local maximum" in note)
+    analysis = tbfa.analyze(x, (1, 1), n_starts=1)
+    assert analysis.fit.converged and analysis.params.nu < 144 / 29
+    (note,) = (note for note in analysis.summary().notes if "local maximum" in note)
     assert "p/(N − 1) = 4.97" in note and "fix nu above 36" in note
     fixed = tbfa.analyze(x, (1, 1), n_starts=1, nu=37).bootstrap(jax.random.key(0), 20)
     assert not fixed.resamples.status.any() and "local maximum" not in str(fixed.summary())

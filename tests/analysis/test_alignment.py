@@ -18,8 +18,8 @@ WHO = Keys(("ann", "bo", "cy", "di"))
 def test_axes_and_variables_are_put_in_the_fitted_order():
     mixed = CUBE.sortby("site").transpose("gas", "week", "site")
     assert (aligned(mixed, DIMS, MODES).values == B).all()
-    for one in (mixed[:, 3], mixed[:, 3].T.to_pandas(), B[3]):
-        assert (aligned(one, DIMS, MODES).values == B[3:4]).all()
+    for single in (mixed[:, 3], mixed[:, 3].T.to_pandas(), B[3]):
+        assert (aligned(single, DIMS, MODES).values == B[3:4]).all()
     assert (aligned(xr.DataArray(B), DIMS, MODES).values == B).all()
     series = pd.Series([2.0, 1.0], ["b", "a"])
     assert aligned(series, DIMS[:2], [("a", "b")]).values.tolist() == [[1, 2]]

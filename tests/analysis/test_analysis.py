@@ -12,7 +12,7 @@ from scipy import stats
 
 import tbfa_jax as tbfa
 from tbfa_jax import plot
-from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis import misfit
 from tbfa_jax.analysis.summary.advice import fit_notes
 from tests.helpers import (
     RANKS,
@@ -48,8 +48,8 @@ def adjusted():
 
 
 def errors_of(analysis):
-    found = analysis.estimates()
-    return np.concatenate([np.ravel(found[f"loadings {axis}"].error) for axis in (0, 1)])
+    estimates = analysis.estimates()
+    return np.concatenate([np.ravel(estimates[f"loadings {axis}"].error) for axis in (0, 1)])
 
 
 def of_mean(analysis):
@@ -70,10 +70,12 @@ def test_new_data_are_aligned_by_label():
 def test_what_is_printed_depends_neither_on_units_nor_on_order():
     units = xr.DataArray([1e3, 1, 1e-3, 50, 1, 7], dims="site")
     other = (CUBE * units).sortby("site").isel(gas=[3, 0, 4, 1, 2])
-    ours = plain().summary().to_frames()
-    theirs = tbfa.analyze(other, RANKS, tol=1e-12).summary().to_frames()
+    expected = plain().summary().to_frames()
+    actual = tbfa.analyze(other, RANKS, tol=1e-12).summary().to_frames()
     for name in ("mode 0", "mode 1", "tests", "residuals", "unusual"):
-        pd.testing.assert_frame_equal(theirs[name].loc[ours[name].index], ours[name], rtol=1e-4)
+        pd.testing.assert_frame_equal(
+            actual[name].loc[expected[name].index], expected[name], rtol=1e-4
+        )
 
 
 def test_it_is_immutable_and_keeps_float64():
@@ -88,12 +90,23 @@ def test_it_is_immutable_and_keeps_float64():
         analysis.data.values[0] = 0
 
 
+def test_a_statistic_is_computed_once_and_kept_out_of_copies(monkeypatch):
+    analysis, calls, measure = dataclasses.replace(plain()), [], misfit.measure_gap
+    monkeypatch.setattr(misfit, "measure_gap", lambda *args: calls.append(args) or measure(*args))
+    size = len(pickle.dumps(analysis))
+    analysis.correlation_gap().observed[:] = 0
+    assert analysis.correlation_gap().observed.any() and len(calls) == 1
+    assert len(pickle.dumps(analysis)) == size
+    dataclasses.replace(analysis, level=0.9).correlation_gap()
+    assert len(calls) == 2
+
+
 def test_limits_stay_in_the_possible_range():
     """With three clusters, estimate ± t·error leaves it."""
     analysis = tbfa.analyze(B, RANKS, clusters=np.arange(200) % 3)
-    found = dataclasses.replace(analysis, level=0.999).estimates()
+    estimates = dataclasses.replace(analysis, level=0.999).estimates()
     for name, least in (("loadings 0", -1), ("uniquenesses 0", 0)):
-        estimate, error, low, high = (part.values for part in found[name])
+        estimate, error, low, high = (part.values for part in estimates[name])
         assert ((least <= low) & (low < estimate) & (estimate < high) & (high <= 1)).all()
     assert (estimate - stats.t.ppf(0.9995, 2) * error < 0).any()
     estimate, error, low, high = (part.values for part in plain().estimates()["loadings 1"])
@@ -153,8 +166,8 @@ def test_a_saved_analysis_is_whole(tmp_path):
 def test_the_bootstrap_agrees_with_the_sandwich_and_keeps_clusters_together():
     cases = plain().bootstrap(KEY, 100)
     for name in ("loadings 1", "uniquenesses 0", "mean"):
-        ours, theirs = (a.estimates()[name].error.values for a in (cases, plain()))
-        assert np.median(ours / theirs) == approx(1, abs=0.15)
+        resampled, sandwich = (a.estimates()[name].error.values for a in (cases, plain()))
+        assert np.median(resampled / sandwich) == approx(1, abs=0.15)
     assert "bootstrap, 100 resamples of cases" in str(cases.summary())
     copies = np.repeat(B[:100], 2, 0)
     naive = tbfa.analyze(copies, RANKS)
@@ -291,7 +304,5 @@ def test_a_small_level_that_is_centred_on_one_member_is_named():
     analysis = tbfa.analyze(data, (2, 3), covariates={"status": status}, n_starts=1)
     mild = analysis.outliers(data).distances[np.equal(status, "Mild")]
     assert np.sort(mild)[0] < 1 and np.sort(mild)[1] > 100
-    (note,) = (note for note in fit_notes(findings_of(analysis)) if "rest on" in note)
-    assert "43 Mild" in note and not any(
-        "rest on" in note for note in fit_notes(findings_of(adjusted()))
-    )
+    (note,) = (note for note in fit_notes(analysis) if "rest on" in note)
+    assert "43 Mild" in note and not any("rest on" in note for note in fit_notes(adjusted()))

@@ -55,18 +55,18 @@ class Page(HTMLParser):
 
 def test_frames_put_each_number_beside_its_labels():
     analysis = hostile()
-    frames, found = analysis.to_frames(), analysis.estimates()["loadings 0"]
+    frames, loadings = analysis.to_frames(), analysis.estimates()["loadings 0"]
     row = frames["loadings"].set_index(["variable", "factor"]).loc["-b", "factor 2"]
-    assert [row[name] for name in found._fields] == [part.values[2, 1] for part in found]
+    assert [row[name] for name in loadings._fields] == [part.values[2, 1] for part in loadings]
     mean = frames["mean"].set_index(["<b>$\\bad$", "estimate label"])["estimate"]
     assert mean["@c", "#N/A"] == analysis.params.mean[3, 4]
     close(frames["scores"].iloc[:, 1:].values, analysis.factor_scores().values[:, :, 0], 1e-14)
     centred, nu = (B - analysis.params.mean).reshape(200, 30), analysis.params.nu
     delta = (centred * np.linalg.solve(dense_scatter(analysis.params), centred.T).T).sum(1)
-    each = frames["observations"]
-    close(each["weight"].values, (nu + 30) / (nu + delta), 1e-9)
-    close(each["p-value"].values, stats.f.sf(delta / 30, 30, nu), 1e-8)
-    assert frames["cells"].empty and frames["correlations"].empty and each["kept"].all()
+    observations = frames["observations"]
+    close(observations["weight"].values, (nu + 30) / (nu + delta), 1e-9)
+    close(observations["p-value"].values, stats.f.sf(delta / 30, 30, nu), 1e-8)
+    assert frames["cells"].empty and frames["correlations"].empty and observations["kept"].all()
 
 
 def test_csv_keeps_every_digit_and_holds_no_formula(tmp_path):

@@ -12,7 +12,7 @@ import pytest
 import tbfa_jax as tbfa
 from tbfa_jax.cli.json_output import as_json
 from tbfa_jax.cli.main import main
-from tbfa_jax.fitting.joint import joint_errors as uncertainty
+from tbfa_jax.fitting.joint import joint_errors
 from tests.helpers import (
     RANKS,
     TRUTH,
@@ -37,18 +37,18 @@ def analysis():
 
 @pytest.mark.slow
 def test_the_maps_and_shares_rebuild_the_fitted_scatter():
-    found, params = analysis().estimates(), analysis().params
+    estimates, params = analysis().estimates(), analysis().params
     deviations = np.sqrt(np.diag(dense_scatter(params)))
     maps, joint = (
-        found["joint loadings"].estimate.values.reshape(2, 30),
+        estimates["joint loadings"].estimate.values.reshape(2, 30),
         params.joint.reshape(2, 30),
     )
     close(maps.T @ maps, joint.T @ joint / np.outer(deviations, deviations), 1e-9)
-    rows, columns = (found[f"loadings {k}"].estimate.values for k in range(2))
+    rows, columns = (estimates[f"loadings {k}"].estimate.values for k in range(2))
     left = 1 - (maps**2).sum(0)
     common = left * (np.kron(rows, columns) ** 2).sum(1)
     parts = [*(maps**2).mean(1), 1 - left.mean(), common.mean(), (left - common).mean()]
-    close(found["shares"].estimate.values, np.array(parts), 1e-9)
+    close(estimates["shares"].estimate.values, np.array(parts), 1e-9)
     solved = np.linalg.solve(dense_scatter(params), (X - params.mean).reshape(200, 30).T)
     close(analysis().joint_scores().values, (maps * deviations @ solved).T, 1e-8)
     close(analysis().log_prob(NEW).values, dense_log_prob(params, NEW), 1e-10)
@@ -73,9 +73,9 @@ def test_the_errors_agree_with_resamples_which_are_saved(tmp_path):
     truth = truth._replace(joint=2.5 * np.stack([owners, 1 - owners]))
     plain = tbfa.analyze(simulate(truth, 200), RANKS, joint=2)
     again = plain.bootstrap(jax.random.key(0), 40)
-    ours, theirs = plain.estimates(), again.estimates()
+    expected, actual = plain.estimates(), again.estimates()
     for name in ("joint loadings", "loadings 0", "loadings 1", "shares", "scales", "mean"):
-        ratio = np.median(theirs[name].error.values / ours[name].error.values)
+        ratio = np.median(actual[name].error.values / expected[name].error.values)
         assert 0.8 < ratio < 1.3, name
     tbfa.save(tmp_path / "a.npz", again)
     for copy in (tbfa.load(tmp_path / "a.npz"), pickle.loads(pickle.dumps(again))):
@@ -111,11 +111,11 @@ def test_covariates_clusters_holes_and_an_unstructured_mode():
         )
         for n in (1, 2)
     )
-    ours, theirs = once.estimates(), twice.estimates()
+    expected, actual = once.estimates(), twice.estimates()
     for name in ("coefficients", "mean", "joint loadings", "correlations 0"):
-        close(theirs[name].estimate.values, ours[name].estimate.values, 1e-2)
-        assert np.median(theirs[name].error.values) == pytest.approx(
-            np.median(ours[name].error.values), rel=0.25
+        close(actual[name].estimate.values, expected[name].estimate.values, 1e-2)
+        assert np.median(actual[name].error.values) == pytest.approx(
+            np.median(expected[name].error.values), rel=0.25
         )
     frames = once.to_frames()
     assert frames["covariates"]["p-value"][0] < 1e-3
@@ -125,7 +125,7 @@ def test_covariates_clusters_holes_and_an_unstructured_mode():
 
 @pytest.mark.slow
 def test_a_large_model_says_why_it_has_no_errors(monkeypatch):
-    monkeypatch.setattr(uncertainty, "MOST_PARAMETERS", 100)
+    monkeypatch.setattr(joint_errors, "MOST_PARAMETERS", 100)
     fresh = dataclasses.replace(analysis())
     assert any("gives errors at any size" in note for note in fresh.summary().notes)
     assert np.isnan(fresh.estimates()["joint loadings"].error.values).all()

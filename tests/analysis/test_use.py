@@ -89,10 +89,10 @@ def test_plots_have_dates_curves_maps_and_legends_off_the_data():
         assert (ax.lines[0].get_xdata() == DAYS).all()
     weights.figure.draw_without_rendering()
     assert not weights.get_legend().get_window_extent().overlaps(weights.get_window_extent())
-    found = analysis().estimates()
+    estimates = analysis().estimates()
     curve = plot.loadings(analysis(), ordered=["age"]).axes[0].lines[-1].get_xydata()
-    close(curve, np.c_[[0, 1, 5, 10, 20, 40], found["loadings 0"].estimate.values[:, 1]], 1e-6)
-    slopes, errors = (part.values[0] for part in found["coefficients"][:2])
+    close(curve, np.c_[[0, 1, 5, 10, 20, 40], estimates["loadings 0"].estimate.values[:, 1]], 1e-6)
+    slopes, errors = (part.values[0] for part in estimates["coefficients"][:2])
     for z, expected in ((False, slopes), (True, slopes / errors)):
         close(plot.coefficients(analysis(), z=z).axes[0].images[0].get_array().data, expected, 1e-9)
     with pytest.raises(ValueError, match="has covariates"):

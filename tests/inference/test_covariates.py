@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import tbfa_jax as tbfa
-from tbfa_jax.analysis.findings import findings_of
+from tbfa_jax.analysis.covariate_tests import joint_tests
 from tbfa_jax.inference.dependence import as_dependence
 from tbfa_jax.inference.term_tests import term_test
 from tests.helpers import RANKS, TRUTH, B, approx, close, make_params, simulate, with_holes
@@ -27,15 +27,11 @@ def notes(analysis):
     return " ".join(analysis.summary().notes)
 
 
-def joint(analysis):
-    return findings_of(analysis).term_tests
-
-
-def assert_same_inference(ours, theirs, names=("coefficients", "loadings 0", "mean")):
+def assert_same_inference(actual, expected, names=("coefficients", "loadings 0", "mean")):
     for name in names:
-        for a, b in zip(ours.estimates()[name], theirs.estimates()[name], strict=True):
+        for a, b in zip(actual.estimates()[name], expected.estimates()[name], strict=True):
             close(a.values, b.values, 1e-4)
-    np.testing.assert_allclose(joint(ours), joint(theirs), rtol=1e-3)
+    np.testing.assert_allclose(joint_tests(actual), joint_tests(expected), rtol=1e-3)
 
 
 def dense_cr2(design, y, clusters):
@@ -59,11 +55,11 @@ def test_gaussian_vectors_get_cr2_with_bell_and_mccaffreys_degrees_of_freedom(cl
     analysis = analyse(y, z, 2, nu=np.inf, clusters=clusters if clustered else None)
     units = clusters if clustered else np.arange(200)
     errors, df = dense_cr2(np.column_stack([np.ones(200), *z.values()]), y, units)
-    found = analysis.estimates()
+    estimates = analysis.estimates()
     for name, rows in (("mean", 0), ("coefficients", slice(1, None))):
-        close(found[name].error.values, errors[rows], 1e-7)
+        close(estimates[name].error.values, errors[rows], 1e-7)
         margins = errors * stats.t.ppf(0.975, df)[:, None]
-        close(found[name].high.values - found[name].estimate.values, margins[rows], 1e-7)
+        close(estimates[name].high.values - estimates[name].estimate.values, margins[rows], 1e-7)
     assert ("Few clusters inform" in notes(analysis)) == clustered
 
 
@@ -71,13 +67,13 @@ def test_one_treated_cluster_gets_no_error_and_no_test():
     analysis = analyse(z=1.0 * (TEN == 0), clusters=TEN)
     with pytest.warns(RuntimeWarning, match="lacks a covariate's level"):
         resampled = analysis.bootstrap(jax.random.key(0), 8)
-    for own in (analysis, resampled):
-        estimate, *rest = own.estimates()["coefficients"]
+    for variant in (analysis, resampled):
+        estimate, *rest = variant.estimates()["coefficients"]
         assert np.isfinite(estimate.values).all() and np.isnan([a.values for a in rest]).all()
-        assert np.isfinite(own.estimates()["mean"].error.values).all()
-        assert own.summary().to_frames()["covariates"]["p-value"].isna().all()
-        assert "no errors for 'z': each rests on one cluster" in notes(own)
-        assert "no joint test of 'z'" in notes(own)
+        assert np.isfinite(variant.estimates()["mean"].error.values).all()
+        assert variant.summary().to_frames()["covariates"]["p-value"].isna().all()
+        assert "no errors for 'z': each rests on one cluster" in notes(variant)
+        assert "no joint test of 'z'" in notes(variant)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +82,7 @@ def test_one_treated_cluster_gets_no_error_and_no_test():
 def test_hardly_more_than_one_cluster_is_no_better(z):
     analysis = analyse(z=z, clusters=TWENTY)
     assert np.isnan(analysis.estimates()["coefficients"].error.values).all()
-    assert np.isnan(joint(analysis)[0].pvalue)
+    assert np.isnan(joint_tests(analysis)[0].pvalue)
 
 
 @pytest.mark.slow
@@ -94,7 +90,7 @@ def test_clusters_as_a_category_leave_only_what_varies_within_them():
     analysis = analyse(z={"site": pd.Categorical(TEN), "z": Z}, clusters=TEN)
     errors = analysis.estimates()["coefficients"].error.values
     assert np.isnan(errors[:9]).all() and np.isfinite(errors[9]).all()
-    assert np.isnan([test.pvalue for test in joint(analysis)]).tolist() == [True, False]
+    assert np.isnan([test.pvalue for test in joint_tests(analysis)]).tolist() == [True, False]
     assert "no joint test of 'site'" in notes(analysis)
     with pytest.raises(ValueError, match="not identified"):  # every resample lacks a site
         analysis.bootstrap(jax.random.key(0), 4)
@@ -119,9 +115,10 @@ def test_very_few_clusters_get_a_note_and_two_get_no_errors():
     assert "very few clusters" in notes(analyse(clusters=np.arange(200) % 5))
     assert "very few clusters" not in notes(analyse(clusters=TEN))
     two = analyse(clusters=TEN % 2)
-    for own in (two, two.bootstrap(jax.random.key(0), 4)):
-        assert np.isnan(own.estimates()["loadings 0"].error.values).all()
-        assert np.isnan(joint(own)[0].pvalue) and "clusters count as 2.0" in notes(own)
+    for variant in (two, two.bootstrap(jax.random.key(0), 4)):
+        assert np.isnan(variant.estimates()["loadings 0"].error.values).all()
+        assert np.isnan(joint_tests(variant)[0].pvalue)
+        assert "clusters count as 2.0" in notes(variant)
     with pytest.warns(RuntimeWarning, match="clusters count as 2.0"):
         tbfa.standard_errors(two.params, 200, x=X, clusters=TEN % 2)
 
@@ -133,9 +130,11 @@ def test_very_few_clusters_get_a_note_and_two_get_no_errors():
 )
 def test_a_covariates_offset_changes_nothing(z, offset, unit, kind):
     plain, moved = analyse(z=z, kind=kind), analyse(z=offset + unit * z, kind=kind)
-    ours, theirs = (own.estimates()["coefficients"].error.values for own in (moved, plain))
-    close(unit * ours, theirs, 1e-5)
-    close(moved.estimates()["mean"].error.values, offset * ours[0], 1e-4)
+    actual, expected = (
+        variant.estimates()["coefficients"].error.values for variant in (moved, plain)
+    )
+    close(unit * actual, expected, 1e-5)
+    close(moved.estimates()["mean"].error.values, offset * actual[0], 1e-4)
     assert_same_inference(moved, plain, ["loadings 0"])
 
 
@@ -167,9 +166,9 @@ def test_empty_and_weightless_observations_are_as_if_deleted(how):
     analysis = analyse(x, clusters=TWENTY, **{} if how == "empty" else {how: 1.0 * ~gone})
     deleted = analyse(X[~gone], Z[~gone], clusters=TWENTY[~gone])
     assert_same_inference(analysis, deleted)
-    ours, theirs = (own.summary().to_frames() for own in (analysis, deleted))
-    assert "15 clusters" in ours["fit"].loc["standard errors", "value"]
-    assert ours["unusual"].index.tolist() == theirs["unusual"].index.tolist()
+    actual, expected = (variant.summary().to_frames() for variant in (analysis, deleted))
+    assert "15 clusters" in actual["fit"].loc["standard errors", "value"]
+    assert actual["unusual"].index.tolist() == expected["unusual"].index.tolist()
     assert analysis.to_frames()["observations"]["kept"].tolist() == (~gone).tolist()
 
 
@@ -179,7 +178,7 @@ def test_the_test_of_a_category_works_with_holes_and_every_estimator(estimator):
     level = np.arange(200) % 3
     x = with_holes(np.asarray(B) + 1.0 * (level == 2)[:, None, None], 0.02)
     z = {"level": pd.Categorical(level), "z": Z}
-    real, idle = joint(tbfa.analyze(x, RANKS, covariates=z, estimator=estimator, n_starts=1))
+    real, idle = joint_tests(tbfa.analyze(x, RANKS, covariates=z, estimator=estimator, n_starts=1))
     assert (real.df, idle.df) == (60, 30) and real.pvalue < 1e-4 and idle.pvalue > 0.05
 
 
@@ -205,8 +204,8 @@ def test_the_joint_test_is_that_of_flipping_and_projecting_again():
 
 def test_a_categorys_first_level_does_not_matter():
     dummies = np.eye(3)[np.arange(200) % 7 % 3]
-    first, last = (at_the_truth(X, dummies[:, k : k + 2], lags=3) for k in (0, 1))
-    np.testing.assert_allclose(first, last, rtol=1e-8)
+    without_third, without_first = (at_the_truth(X, dummies[:, k : k + 2], lags=3) for k in (0, 1))
+    np.testing.assert_allclose(without_third, without_first, rtol=1e-8)
 
 
 def test_lags_and_clusters_keep_dependence_from_passing_for_an_effect():
@@ -224,7 +223,7 @@ def test_the_joint_test_has_level_and_power_when_cells_far_outnumber_observation
 
     def pvalue(seed, effect):
         x = simulate(truth, 61, seed) + effect * group[:, None, None]
-        return joint(tbfa.analyze(x, (2, 2), covariates={"g": group}, n_starts=1))[0].pvalue
+        return joint_tests(tbfa.analyze(x, (2, 2), covariates={"g": group}, n_starts=1))[0].pvalue
 
     assert stats.kstest([pvalue(seed, 0) for seed in range(10)], "uniform").pvalue > 0.01
     assert pvalue(0, 0.15) < 0.001
