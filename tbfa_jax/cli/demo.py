@@ -127,7 +127,7 @@ def analyse_serology(rotation: str, kind: str | None, lags: int | str | None) ->
         "lags": lags,
     }
     # Choosing the lags takes standard errors, which the two other models otherwise do without.
-    others = dict(options, lags=_LAGS if lags == "auto" else lags)
+    others: dict[str, Any] = options | {"lags": _LAGS if lags == "auto" else lags}
     return Demo(
         gaussian=analyze(data, _RANKS, nu=math.inf, n_starts=1, **others),
         paper=analyze(data, _RANKS, **options),
