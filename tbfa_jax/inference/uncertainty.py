@@ -26,7 +26,6 @@ from tbfa_jax.inference.rotations.rotate import (
     warn_if_unconverged,
     warn_of_units,
 )
-from tbfa_jax.model.coordinates import unflatten
 from tbfa_jax.model.density import measure
 from tbfa_jax.model.params import Mode, Params, ranks_of
 from tbfa_jax.numerics.backends import Tensor
@@ -101,43 +100,51 @@ def _nu_limits(
     return profile_limits(delta, n_observed, weights, nu, inflation * z**2 / 2)
 
 
-def _times_symmetric_root(root: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """Give standard normal columns, (entries, draws), the covariance root root'.
+def _normal_draws(root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return normal draws, (entries, draws), with the covariance root root'.
 
-    They are multiplied by the symmetric root of the correlations, and then by the standard
-    deviations. That root is unique, so the draws do not depend on the order of the observations.
+    The symmetric root of a covariance is unique, and the random numbers are dealt out by each
+    entry's variance. So neither the order of the observations nor that of the entries matters.
     """
-    deviations = np.linalg.norm(root, axis=1, keepdims=True)
-    unit_rows = root / np.where(deviations > 0, deviations, 1)
-    vectors, values, _ = np.linalg.svd(unit_rows, full_matrices=False)
-    return deviations * ((vectors * values) @ (vectors.T @ normal))
+    places = np.argsort(np.argsort((root**2).sum(1)))
+    normal = rng.standard_normal((len(root), _DRAWS)).astype(root.dtype)[places]
+    vectors, values, _ = np.linalg.svd(root, full_matrices=False)
+    return (vectors * values) @ (vectors.T @ normal)
 
 
-def _moved_mode(mode: Mode, steps: Mode, frame: Array) -> Mode:
-    """Add random steps, which have a leading axis and lie in the pivoted `frame`, to a mode."""
-    loadings, psi = mode
-    loading_steps = steps.loadings @ np.asarray(frame).T
-    psi_steps = steps.uniquenesses.reshape(_DRAWS, -1)
+def _drawn_mode(mode: Mode, root: np.ndarray, frame: np.ndarray, rng: np.random.Generator) -> Mode:
+    """Draw a mode about its estimate, along a leading axis.
+
+    `root` has the mode's rows of the covariance's root, for loadings in the pivoted `frame`.
+    """
+    d, q = mode.loadings.shape
+    scatters = (mode.loadings**2).sum(1) + mode.uniquenesses
+    deviations, shares = np.sqrt(scatters)[:, None], mode.uniquenesses / scatters
+    loadings = mode.loadings @ frame / deviations
+    # Each column of the root is a step. From here on they are standardised, so they have no units.
+    loading_steps = root[: d * q].T.reshape(root.shape[1], q, d).mT / deviations
+    share_steps = root[d * q :].T / scatters
     # A mode's scale changes no standardised value, but a large linear step in it would. So the
     # steps lose their mean relative growth of the variables' scatters.
-    scatter_steps = 2 * (loading_steps * loadings).sum(2) + psi_steps
-    growth = (scatter_steps / ((loadings**2).sum(1) + psi)).mean(1, keepdims=True)
-    drawn_psi: Tensor = np.maximum(psi * (1 - growth) + psi_steps, _LEAST_SHARE * psi)
-    drawn_loadings = loadings * (1 - growth[:, None] / 2) + loading_steps
-    return Mode(drawn_loadings, drawn_psi.reshape(steps.uniquenesses.shape))
+    growth = (2 * (loading_steps * loadings).sum(2) + share_steps).mean(1, keepdims=True)
+    loading_steps = (loading_steps - growth[:, None] / 2 * loadings).reshape(len(growth), d * q)
+    steps = _normal_draws(np.hstack([loading_steps, share_steps - growth * shares]).T, rng).T
+    drawn_loadings = (loadings + steps[:, : d * q].reshape(_DRAWS, d, q)) * deviations @ frame.T
+    psi: Tensor = np.maximum(shares + steps[:, d * q :], _LEAST_SHARE * shares) * scatters
+    return Mode(drawn_loadings, psi if np.ndim(mode.uniquenesses) else psi[:, 0])
 
 
 def _draws(params: Params, root: np.ndarray, frames: tuple[Array, ...]) -> Params | None:
     """Draw the modes about their estimates, along a leading axis, if any has factors to rotate."""
     if max(ranks_of(params)) < 2 or not np.isfinite(root).all():
         return None
-    params = jax.device_get(params)
-    normal = np.random.default_rng(0).standard_normal((len(root), _DRAWS)).astype(root.dtype)
-    without_mean = params._replace(mean=params.mean.ravel()[:0])
-    vectors = _times_symmetric_root(root, normal).T
-    steps_by_draw = [unflatten(vector, without_mean).modes for vector in vectors]
-    steps = jax.tree.map(lambda *leaves: np.stack(leaves), *steps_by_draw)
-    modes = tuple(map(_moved_mode, params.modes, steps, frames))
+    params, rng = jax.device_get(params), np.random.default_rng(0)
+    sizes = [mode.loadings.size + mode.uniquenesses.size for mode in params.modes]
+    roots = np.split(root, np.cumsum(sizes))  # the last is that of ν
+    modes = tuple(
+        _drawn_mode(mode, of_mode, np.asarray(frame), rng)
+        for mode, of_mode, frame in zip(params.modes, roots, frames, strict=False)
+    )
     mean = np.broadcast_to(params.mean, (_DRAWS, *np.shape(params.mean)))
     nu = np.broadcast_to(params.nu, (_DRAWS, *np.shape(params.nu)))
     return Params._make([mean, modes, nu])

@@ -29,7 +29,9 @@ def ratios(analysis, resampled):
 
 
 def test_errors_that_hold_stay_the_sandwichs_and_get_no_caveat():
-    default, sandwich = tbfa.analyze(B, RANKS), tbfa.analyze(B, RANKS, kind="sandwich")
+    simple = tbfa.Mode(2 * np.repeat(np.eye(2), 3, 0), np.ones(6))  # whose rotation is clear
+    x = simulate(TRUTH._replace(modes=(simple, TRUTH.modes[1])), 200)
+    default, sandwich = tbfa.analyze(x, RANKS), tbfa.analyze(x, RANKS, kind="sandwich")
     assert str(default.summary()) == str(sandwich.summary())
     assert "too small" not in str(default.summary()) and not default.outliers().group
 

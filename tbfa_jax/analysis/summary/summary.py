@@ -98,9 +98,8 @@ def _unprinted(tables: dict[str, Table]) -> tuple[str, ...]:
 def summarise(analysis: AnalysisBase, n_unusual: int = 5, sort: bool = False) -> Summary:
     """Return the summary of an analysis. The arguments are those of `Analysis.summary`."""
     estimates = labelled_estimates(analysis)
-    tables, notes = {"fit": sections.fit_section(analysis)}, advice.fit_notes(analysis)
-    tables |= steering_sections(analysis)
-    notes += steering_notes(analysis)
+    tables = {"fit": sections.fit_section(analysis)} | steering_sections(analysis)
+    notes = steering_notes(analysis) + advice.fit_notes(analysis)  # the first may cause the others
     if analysis.extended:
         tables |= joint_sections(analysis, estimates)
         notes += joint_notes(analysis)
