@@ -11,7 +11,7 @@ from scipy import stats
 import tbfa_jax as tbfa
 from benchmarks import data
 from benchmarks.peers import PEERS, TOL, Law
-from tbfa_jax.fitting.folds import held_out_deviance, make_folds, with_weights
+from tbfa_jax.fitting.folds import held_out_deviance, make_folds, with_host_weights
 from tbfa_jax.fitting.joint.choice import refitter
 from tbfa_jax.fitting.joint.fit_extended import extend_solution, separable_start
 from tbfa_jax.fitting.options import make_problem
@@ -73,7 +73,7 @@ def split(trial, number):
 def ours(trial, x):
     """tBFA, and the extension shrunk. k grows until its held-out likelihood falls."""
     plan, problem = make_problem(x, trial.ranks, isotropic=trial.isotropic, tol=TOL)
-    problem, folds = with_weights(problem), make_folds(problem, 5, None, trial.ordered)
+    problem, folds = with_host_weights(problem), make_folds(problem, 5, None, trial.ordered)
     separable, best, least = separable_start(plan, problem, scales=True), None, np.inf
     for k in JOINT:
         params = extend_solution(plan, problem, separable, k, scales=True, width=JOINT[-1]).params

@@ -14,7 +14,7 @@ from tbfa_jax.data.arrays import TextError, has_masks, host_array
 from tbfa_jax.data.frames import column_names, is_frame
 from tbfa_jax.data.inputs import as_weights, check_count
 from tbfa_jax.data.labelled import LabelledArray, aligned, has_labels, labels_of, observation_keys
-from tbfa_jax.data.messages import Noting, warn
+from tbfa_jax.data.messages import CollectedWarnings, warn
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.fitting.fit import fit
 from tbfa_jax.fitting.joint.choice import choose_joint
@@ -215,7 +215,7 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         ranks, joint, seed, _ = map(options.pop, ("ranks", "joint", "random_state", "shape"))
         weights = _weights(sample_weight, X, len(values))
         notes: list[str] = []  # held back, so that one can become a ConvergenceWarning
-        with jax.enable_x64(True), Noting(notes, quiet=True):
+        with jax.enable_x64(True), CollectedWarnings(notes, quiet=True):
             x: Any = _padded(values)
             if self._axes is not None and self.shape is None:  # for the messages
                 dims, (keys, *mode_labels) = labels_of(X, None)

@@ -85,7 +85,7 @@ def test_new_data_and_options_compile_nothing(monkeypatch):
     once = [(solve, "make_fit"), (errors, "expected_covariance"), (single_steps, "prepare")]
     for module, name in once:
         monkeypatch.setattr(module, name, chex.assert_max_traces(getattr(module, name), n=1))
-    monkeypatch.setattr(density, "measure", chex.assert_max_traces(density.measure, n=1))
+    monkeypatch.setattr(density, "distances_of", chex.assert_max_traces(density.distances_of, n=1))
     generate = chex.assert_max_traces(tbfa.sample, n=4)  # twice a study, to see that it repeats
     chex.clear_trace_counter()
     truth = make_params((7, 3), (2, 0))  # a shape that no other test has traced

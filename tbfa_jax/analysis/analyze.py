@@ -12,7 +12,7 @@ from tbfa_jax.analysis.base import fields_of
 from tbfa_jax.data.dataset import Dataset, gather
 from tbfa_jax.data.inputs import check_choice, check_number, warn_unless_counts
 from tbfa_jax.data.labelled import as_labelled
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.data_checks import near_dependences
 from tbfa_jax.fitting.estimator import Estimator, make_estimator
 from tbfa_jax.fitting.joint.choice import JointChoice
@@ -27,8 +27,8 @@ from tbfa_jax.fitting.whole_data import (
     estimate_joint,
 )
 from tbfa_jax.inference.dependence import check_lags
-from tbfa_jax.inference.error_inputs import KINDS
-from tbfa_jax.inference.rotations.rotate import as_style
+from tbfa_jax.inference.error_inputs import ERROR_KINDS
+from tbfa_jax.inference.rotations.rotate import as_rotation_options
 from tbfa_jax.inference.rotations.simplicity import METHODS
 from tbfa_jax.model.extended import separable_of
 from tbfa_jax.model.stated import read_targets
@@ -48,7 +48,7 @@ def _check_error_options(kind: str | None, dataset: Dataset) -> None:
     """Check the options of the standard errors now, though those are computed only on first use."""
     clusters, lags = dataset.clusters, dataset.lags
     if kind is not None:
-        check_choice(kind, "kind", KINDS)
+        check_choice(kind, "kind", ERROR_KINDS)
     needs_sandwich = any(part is not None for part in (clusters, lags, dataset.sampling_weights))
     if needs_sandwich and kind not in (None, "sandwich"):
         raise ValueError("clusters, lags and sampling_weights need the sandwich.")
@@ -190,7 +190,7 @@ def analyze(
     targets = None if target is None else read_targets(target, labelled)
 
     notes: list[str] = []
-    with jax.enable_x64(True), Noting(notes):
+    with jax.enable_x64(True), CollectedWarnings(notes):
         dataset, _ = gather(
             labelled,
             covariates=covariates,
@@ -203,7 +203,9 @@ def analyze(
         _check_error_options(kind, dataset)
         warn_unless_counts(dataset.weights)
         outcome, selection, choice = _fit(method, dataset, search, joint_is_chosen)
-        as_style(separable_of(outcome.params), rotation, target=targets)  # checks their shapes
+        as_rotation_options(
+            separable_of(outcome.params), rotation, target=targets
+        )  # checks their shapes
     if joint is not None:
         fit_options["joint"] = len(outcome.params.joint)  # which a bootstrap repeats
     if is_sound(outcome.fit.status):

@@ -22,9 +22,9 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.runtime.trees import take
 from tbfa_jax.studies.resampling import (
     JUMP_DEGREES,
+    RefitResult,
     Resampler,
     Resamples,
-    Result,
     among_variables,
     matched,
 )
@@ -196,7 +196,7 @@ def check_by_refitting(
     checked: Checked, resampler: Resampler, unstructured: Sequence[int], level: float
 ) -> Checked:
     """Compare the standard errors with ever more resamples, and take theirs if they never agree."""
-    results: list[Result] = []
+    results: list[RefitResult] = []
     for count in _STAGES:
         results += resampler.run([_SEED], range(len(results), count), progress=None)
         n_converged = sum(fields is not None for _, fields in results)

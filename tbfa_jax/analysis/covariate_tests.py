@@ -9,7 +9,7 @@ from tbfa_jax.analysis.base import AnalysisBase, computed_once, in_fit_precision
 from tbfa_jax.analysis.standard_errors import automatic_lags, coefficient_support
 from tbfa_jax.analysis.statistics import dependence_of
 from tbfa_jax.data.design import Design
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.estimator import options_of
 from tbfa_jax.fitting.regression import null_fit
 from tbfa_jax.inference.leverages import centred_basis
@@ -44,7 +44,7 @@ def _joint_test(analysis: AnalysisBase, design: Design, columns: tuple[int, ...]
     options["weights"] = analysis.kept.fit_weights()
     options["min_uniqueness"] = analysis.fitted_by.options.get("min_uniqueness")
     ranks, joint = ranks_of(analysis.separable), analysis.n_joint if analysis.extended else None
-    with Noting([], quiet=True):  # the fit has already warned of these data
+    with CollectedWarnings([], quiet=True):  # the fit has already warned of these data
         null = null_fit(analysis.kept.data.values, others, ranks, joint, **options)
     if null is None:
         return withheld

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from tbfa_jax.analysis.base import AnalysisBase, computed_once
 from tbfa_jax.analysis.statistics import rotate_replicate, rotated_factors
 from tbfa_jax.data.dataset import Dataset
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.estimator import make_estimator
 from tbfa_jax.fitting.maximum_likelihood import wants_search
 from tbfa_jax.fitting.outcome import Outcome
@@ -37,7 +37,7 @@ def likelihood_refit(analysis: AnalysisBase) -> Refit:
     start: Outcome | None = analysis.outcome
     if not searched and not analysis.extended:
         # If the default start reaches the same maximum, the refits need no start of ours.
-        with Noting([], quiet=True), watching_statuses():
+        with CollectedWarnings([], quiet=True), watching_statuses():
             from_default = estimate(estimator, analysis.kept).fit
         if abs(from_default.log_likelihood - analysis.fit.log_likelihood) < _SAME_MAXIMUM:
             start = None

@@ -22,12 +22,12 @@ from tbfa_jax.analysis.statistics import (
     rotated_factors,
     support_without_lags,
 )
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.joint.extended_result import ExtendedFit
 from tbfa_jax.fitting.joint.joint_errors import df_and_lags, extended_uncertainty
-from tbfa_jax.inference.dependence import cluster_df, rule_of_thumb, too_few_clusters
+from tbfa_jax.inference.dependence import cluster_df, newey_west_lags, too_few_clusters
 from tbfa_jax.inference.errors import standard_errors
-from tbfa_jax.inference.leverages import Support, in_windows
+from tbfa_jax.inference.leverages import RegressionSupport, in_windows
 from tbfa_jax.inference.rotations.errors import rotated_standard_errors
 from tbfa_jax.inference.uncertainty import Uncertainty, uncertainty, with_fewer_df
 from tbfa_jax.runtime.memory import TooLargeError
@@ -96,7 +96,7 @@ def _separable_errors(analysis: AnalysisBase, fit: Fit) -> Errors:
     notes = list(analysis.notes)  # so that none of the fit's warnings is issued again
     for kind in kinds:
         try:
-            with Noting(notes):
+            with CollectedWarnings(notes):
                 values = uncertainty(
                     fit.params,
                     analysis.without_bad_cells().values,
@@ -149,7 +149,7 @@ def _errors_without_data(analysis: AnalysisBase, fit: Fit) -> Errors:
     notes: list[str] = []
     held: dict[str, Any] = {"fixed_nu": ~fit.nu_estimated, "at_floor": fit.at_floor}
     try:
-        with Noting(notes):
+        with CollectedWarnings(notes):
             unrotated = jax.device_get(standard_errors(fit.params, fit.n_obs, **held))
             rotated = rotated_standard_errors(
                 fit.params, fit.n_obs, analysis.rotation, standardize=analysis.standardized, **held
@@ -185,11 +185,11 @@ def formula_errors(analysis: AnalysisBase) -> Errors:
 
 def automatic_lags(analysis: AnalysisBase) -> int:
     """Return the number that lags="auto" stands for: the sandwich's choice, or a rule of thumb."""
-    return formula_errors(analysis).values.lags or int(rule_of_thumb(len(analysis.data)))
+    return formula_errors(analysis).values.lags or int(newey_west_lags(len(analysis.data)))
 
 
 @computed_once
-def coefficient_support(analysis: AnalysisBase) -> Support | None:
+def coefficient_support(analysis: AnalysisBase) -> RegressionSupport | None:
     """Return how many independent units each coefficient rests on, or None if none has an error.
 
     A unit is a cluster, a window of time if there are lags, or otherwise an observation.
@@ -204,7 +204,7 @@ def _checked_sandwich(analysis: AnalysisBase, sandwich: Uncertainty) -> Checked:
     """Check the sandwich by rotating draws from it, and then by refits if there are enough data."""
     unstructured = analysis.unstructured
     axes = [axis for axis in range(analysis.params.mean.ndim) if axis not in unstructured]
-    with Noting([], quiet=True):  # a draw's rotation may warn that it did not converge
+    with CollectedWarnings([], quiet=True):  # a draw's rotation may warn that it did not converge
         checked = check_by_rotating(sandwich, functools.partial(rotate_replicate, analysis), axes)
     block = None if sandwich.lags is None else sandwich.lags + 1
     enough_clusters = cluster_df(dependence_of(analysis)) >= _ENOUGH_CLUSTERS

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 
 from tbfa_jax.analysis.base import AnalysisBase, computed_once, in_fit_precision
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.data_checks import coarse_cells
 from tbfa_jax.inference.dependence import Dependence, too_few_clusters
 from tbfa_jax.inference.error_inputs import checked_sample
-from tbfa_jax.inference.leverages import Support, support_of
-from tbfa_jax.inference.rotations.joint import evened, rotate_any
+from tbfa_jax.inference.leverages import RegressionSupport, support_of
+from tbfa_jax.inference.rotations.joint import rotate_any, with_balanced_scales
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
 from tbfa_jax.model.outliers import Observations, describe_observations
@@ -35,7 +35,11 @@ def evened_params(analysis: AnalysisBase) -> AnyParams:
     What a variable's scales have in common moves into its mode. The distribution is the same.
     """
     params = analysis.params
-    return jax.device_get(evened(params)) if isinstance(params, ExtendedParams) else params
+    return (
+        jax.device_get(with_balanced_scales(params))
+        if isinstance(params, ExtendedParams)
+        else params
+    )
 
 
 @computed_once
@@ -56,7 +60,7 @@ def coarse_mask(analysis: AnalysisBase) -> np.ndarray:
 def dependence_of(analysis: AnalysisBase) -> Dependence:
     """Return the weights, clusters and lags of the kept observations, as the sandwich sees them."""
     kept = analysis.kept
-    with Noting([], quiet=True):  # the fit has already warned of these data
+    with CollectedWarnings([], quiet=True):  # the fit has already warned of these data
         _, _, dependence = checked_sample(
             separable_of(analysis.fit.params),
             kept.data.values,
@@ -71,7 +75,7 @@ def dependence_of(analysis: AnalysisBase) -> Dependence:
 
 @computed_once
 @in_fit_precision
-def support_without_lags(analysis: AnalysisBase) -> Support | None:
+def support_without_lags(analysis: AnalysisBase) -> RegressionSupport | None:
     """Return how many clusters or observations each coefficient rests on, ignoring any lags.
 
     It is None if there are no covariates, or no standard errors at all.

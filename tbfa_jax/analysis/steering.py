@@ -20,7 +20,7 @@ from tbfa_jax.analysis.base import (
 )
 from tbfa_jax.analysis.refits import likelihood_refit
 from tbfa_jax.data.dataset import Dataset
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.outcome import Outcome
 from tbfa_jax.model.missing import is_empty
 from tbfa_jax.model.outliers import describe_observations
@@ -136,7 +136,7 @@ def steering_group(analysis: AnalysisBase) -> Steering | None:
     if not members.any():
         return None
     try:
-        with Noting([], quiet=True), watching_statuses():
+        with CollectedWarnings([], quiet=True), watching_statuses():
             rest = likelihood_refit(analysis)(dataset.times(~members))
     except ValueError:  # the others lack a cell or a category
         return None

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from tbfa_jax.checks.verdict import Expectation
-from tbfa_jax.model.laws import Family, Observed, count_laws
+from tbfa_jax.model.laws import Family, ModelSample, count_laws
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import radial_value
@@ -204,14 +204,14 @@ def _information_in_one(
     return _Information(rows[:, :-1], rows[:, -1], condition)
 
 
-def _distinct_observations(sample: Observed) -> tuple[Array, PyTree, Array | None]:
+def _distinct_observations(sample: ModelSample) -> tuple[Array, PyTree, Array | None]:
     """Return the weights, (n,), the inputs, and the masks of observed cells, (n, p), or None.
 
     If no cell is missing, observations with the same inputs are merged, and their weights added.
     """
-    x, weights, holes, inputs = sample
+    x, weights, missing_cells, inputs = sample
     values, places = (None, None) if inputs is None else (inputs.values, inputs.places)
-    if holes:
+    if missing_cells:
         values = values if places is None else take(values, places)
         return weights, values, ~jnp.isnan(x).reshape(len(x), -1)
     if inputs is None:
@@ -221,7 +221,7 @@ def _distinct_observations(sample: Observed) -> tuple[Array, PyTree, Array | Non
     return weights, values, None
 
 
-def exact_expectation(law: Family, theta: Array, sample: Observed) -> Expectation:
+def exact_expectation(law: Family, theta: Array, sample: ModelSample) -> Expectation:
     """Return the expectation of minus the Hessian of a whole sample's log-likelihood at θ.
 
     Only the sample's weights, inputs and pattern of missing cells are read.

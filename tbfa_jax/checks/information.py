@@ -20,7 +20,7 @@ from tbfa_jax.data.inputs import as_floats, as_key, check_choice, check_count, c
 from tbfa_jax.inference.information import fisher_information
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import from_vector, parameter_names, to_vector
-from tbfa_jax.model.laws import Family, Law, Observed
+from tbfa_jax.model.laws import Family, Law, ModelSample
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.numerics.backends import Tensor
@@ -58,7 +58,7 @@ def _cast(value: ArrayLike, dtype: DTypeLike) -> Tensor:
 def check_law(
     law: Law,
     theta: Array,
-    sample: Observed,
+    sample: ModelSample,
     information: ArrayLike,
     n: ArrayLike,
     rows: Rows,
@@ -89,7 +89,7 @@ def check_law(
             "some coordinates, list them in order=."
         )
     require_memory("The check", len(theta), 2 * len(theta), theta.dtype)
-    if exact and sample.holes:
+    if exact and sample.missing_cells:
         cells = sample.x[0].size
         require_memory("The scatter of the observed cells", cells, 4 * cells, theta.dtype)
     if exact:
@@ -177,5 +177,5 @@ def check_information(
     # Like a closure, a partial function is a pytree, so new parameters compile nothing.
     law = Family(cast(Closure, jax.tree_util.Partial(_with_free_entries, params)))
     weights: Tensor = np.full(len(x), 1 / len(x), dtype)
-    sample = Observed(x, weights, holes=(), inputs=None)
+    sample = ModelSample(x, weights, missing_cells=(), inputs=None)
     return check_law(law, to_vector(params), sample, matrix, n, rows, resolution, exact)

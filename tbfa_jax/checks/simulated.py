@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from tbfa_jax.checks.results import ERROR_BARS
 from tbfa_jax.checks.verdict import Expectation
-from tbfa_jax.model.laws import Density, Law, Observed
+from tbfa_jax.model.laws import Density, Law, ModelSample
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.compiling import compiled
 
@@ -34,12 +34,12 @@ class _RunningMoments(NamedTuple):
         )
 
 
-def _batches(sample: Observed) -> Observed:
+def _batches(sample: ModelSample) -> ModelSample:
     """Return the sample with a leading axis of batches."""
     return jax.tree.map(lambda leaf: leaf.reshape(BATCHES, -1, *leaf.shape[1:]), sample)
 
 
-def _derivatives(law: Law, theta: Array, batch: Observed) -> tuple[Array, Array, Array]:
+def _derivatives(law: Law, theta: Array, batch: ModelSample) -> tuple[Array, Array, Array]:
     """Return one batch's scores, (D, n), their weights, (n,), and minus its Hessian, (D, D).
 
     The weights are scaled up, so that each batch alone estimates the whole sample's Hessian.
@@ -57,14 +57,14 @@ def _derivatives(law: Law, theta: Array, batch: Observed) -> tuple[Array, Array,
 
 
 @compiled()
-def identities_by_batch(law: Law, theta: Array, sample: Observed) -> tuple[Array, Array, Array]:
+def identities_by_batch(law: Law, theta: Array, sample: ModelSample) -> tuple[Array, Array, Array]:
     """Return each batch's means of the score, of its outer product and of minus the Hessian.
 
     Their shapes are (BATCHES, D), and twice (BATCHES, D, D). If the draws follow the density, the
     first has the expectation zero, and the other two have the same one.
     """
 
-    def of_batch(batch: Observed) -> tuple[Array, Array, Array]:
+    def of_batch(batch: ModelSample) -> tuple[Array, Array, Array]:
         scores, weights, hessian = _derivatives(law, theta, batch)
         return scores @ weights, (scores * weights[None]) @ scores.T, hessian
 
@@ -85,7 +85,7 @@ def _largest_z(law: Law, sums: Array, hessian: Array, outer: Array) -> Array | N
 
 
 def simulated_expectation(
-    law: Law, theta: Array, sample: Observed, for_scores: bool
+    law: Law, theta: Array, sample: ModelSample, for_scores: bool
 ) -> Expectation:
     """Return the mean of minus the Hessian at θ over a sample of draws, with its error bars.
 
@@ -93,7 +93,7 @@ def simulated_expectation(
     from as many scores.
     """
 
-    def add(moments: _RunningMoments, batch: Observed) -> tuple[_RunningMoments, Array]:
+    def add(moments: _RunningMoments, batch: ModelSample) -> tuple[_RunningMoments, Array]:
         scores, weights, hessian = _derivatives(law, theta, batch)
         outer = (scores * weights[None]) @ scores.T
         moments = moments.including(jnp.stack([hessian, outer]))

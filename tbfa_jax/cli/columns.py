@@ -16,7 +16,7 @@ import numpy as np
 
 from tbfa_jax import io
 from tbfa_jax.data.labelled import LabelledArray, observation_keys
-from tbfa_jax.data.messages import Noting, quote_some, warn
+from tbfa_jax.data.messages import CollectedWarnings, quote_some, warn
 from tbfa_jax.io import keys, tables
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.folding import propose
@@ -56,7 +56,9 @@ def _observation_columns(arguments: argparse.Namespace) -> list[str]:
     return arguments.obs or ([arguments.across] if arguments.across else [])
 
 
-def _open_table(arguments: argparse.Namespace, names: list[str], about: str | None) -> tables.Table:
+def _open_table(
+    arguments: argparse.Namespace, names: list[str], about: str | None
+) -> tables.FileTable:
     """Return the table in the file `about`, or else the data's. It should have these columns."""
     path = Path(about or arguments.file)
     file_flags = {} if about else vars(arguments)  # they describe only the data's file
@@ -76,7 +78,7 @@ def _open_table(arguments: argparse.Namespace, names: list[str], about: str | No
     if isinstance(opened, Lines):
         guess = file_flags.get("skip_lines") is None
         opened = tables.from_records(opened.records, names, True, opened.separator, guess)
-    if not isinstance(opened, tables.Table):
+    if not isinstance(opened, tables.FileTable):
         raise ValueError(f"{path} has no columns. Name a table that has, with --about.")
     return tables.split_keys(opened, names or None)
 
@@ -107,7 +109,7 @@ def _layout_advice(arguments: argparse.Namespace, others: list[str], list_column
     The columns `others` have another use, such as covariates, and are no part of the layout.
     """
     try:
-        with Noting([], quiet=True):
+        with CollectedWarnings([], quiet=True):
             table = _open_table(arguments, [], None)
             rest = [k for k, name in enumerate(table.names) if name not in others]
             names, columns = [table.names[k] for k in rest], [table.columns[k] for k in rest]
@@ -158,7 +160,7 @@ def _is_numeric_date(word: str) -> bool:
 
 
 def _read_column(
-    table: tables.Table, name: str, role: Role, arguments: argparse.Namespace
+    table: tables.FileTable, name: str, role: Role, arguments: argparse.Namespace
 ) -> np.ndarray | pd.Categorical:
     """Return a column's value on each line: numbers, words, or the categories that it stores."""
     pandas, place, codes = require("pandas", "io"), table.find(name), arguments.missing or []
@@ -170,7 +172,7 @@ def _read_column(
         return pandas.Categorical(words, list(levels))
     if role != "words" and any(map(holds_number, present)):
         parsed = numbers(table, [place], Spelling(arguments.decimal, codes))
-        with Noting([], quiet=role == "covariate"):
+        with CollectedWarnings([], quiet=role == "covariate"):
             return apply_codes(parsed, codes)[:, 0]  # the fit warns of a covariate's codes
     if role == "covariate" and present and all(map(_is_numeric_date, present)):
         raise ValueError(
@@ -205,7 +207,7 @@ def _check_source_of_columns(arguments: argparse.Namespace, first_name: str) -> 
 
 
 def _line_ids(
-    arguments: argparse.Namespace, table: tables.Table, data: LabelledArray
+    arguments: argparse.Namespace, table: tables.FileTable, data: LabelledArray
 ) -> keys.Axis | None:
     """Return the observation of each line of the table, or None if no column says."""
     id_columns = _observation_columns(arguments)

@@ -22,10 +22,10 @@ from tbfa_jax.data.dataset import gather
 from tbfa_jax.data.inputs import check_cells, check_choice, check_number
 from tbfa_jax.data.keys import as_text, is_blank
 from tbfa_jax.data.labelled import LabelledArray, as_labelled, observation_keys
-from tbfa_jax.data.messages import Names, Noting, quote_some, warn
+from tbfa_jax.data.messages import CollectedWarnings, Names, quote_some, warn
 from tbfa_jax.data.pairing import paired
 from tbfa_jax.inference.dependence import warn_of_few_clusters
-from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.error_inputs import ERROR_KINDS
 from tbfa_jax.inference.fit_tests.gap import measure_gap
 from tbfa_jax.model.params import NU_MIN, Params
 from tbfa_jax.model.stated import LEVELS, StatedMode, carrier_of, factor_axes, read_structure
@@ -104,7 +104,7 @@ def _as_problem(
     if isinstance(data, jax.Array) and not is_concrete(data):
         raise ValueError("confirm cannot run under jit or vmap. Write a Model for that.")
     kind = kind or "sandwich"
-    check_choice(kind, "kind", KINDS)
+    check_choice(kind, "kind", ERROR_KINDS)
     if kind != "sandwich" and (clusters is not None or sampling_weights is not None):
         raise ValueError("clusters and sampling_weights need the sandwich.")
     if nu is not None and nu != np.inf:
@@ -209,7 +209,7 @@ def _confirmed(fits: _Fits, level: str, notes: list[str]) -> Confirmed:
         notes=(),
     )
     level_notes = list(notes)
-    with Noting(level_notes):
+    with CollectedWarnings(level_notes):
         warn_of_few_clusters(model.dependence)
         for fault in faults(confirmed, bool(reported.indefinite)):
             warn(fault)
@@ -222,7 +222,7 @@ def _confirm_levels(
     """Fit these levels, freest first, for the arguments of `confirm`."""
     with jax.enable_x64(True), one_blas_thread(), heartbeat("fitting the structure"):
         notes: list[str] = []
-        with Noting(notes):  # a warning about the data is also a note of every level
+        with CollectedWarnings(notes):  # a warning about the data is also a note of every level
             problem = _as_problem(data, structure, **options)
         can_equate = problem.group_labels and factor_axes(problem.structure)
         if levels[-1] != "configural" and not can_equate:

@@ -21,7 +21,7 @@ from tbfa_jax.confirmatory.structure_model import StructureModel
 from tbfa_jax.custom.covariance import meat_root
 from tbfa_jax.custom.examination import identified_directions
 from tbfa_jax.custom.likelihood.choice import likelihood_of
-from tbfa_jax.custom.likelihood.expansion import Objective
+from tbfa_jax.custom.likelihood.expansion import ModelObjective
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.model.params import Mode, Params
 from tbfa_jax.numerics.backends import HOST, Tensor
@@ -59,7 +59,7 @@ def _changed(model: StructureModel, theta: Array, changes: Changes, group: int |
 
 
 def _score_tests(
-    objective: Objective, theta: np.ndarray, free: np.ndarray, dependence: Dependence | None
+    objective: ModelObjective, theta: np.ndarray, free: np.ndarray, dependence: Dependence | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the statistic for freeing each entry of θ, and the change that it predicts, (K,).
 
@@ -106,7 +106,10 @@ def modification_indices(model: StructureModel, theta: np.ndarray) -> tuple[Chan
     free = np.arange(len(point.vector)) < model.ties.size
     with np.errstate(all="ignore"):
         statistics, changes = _score_tests(
-            Objective(law, sample), point.vector, free, None if model.data.is_simple else dependence
+            ModelObjective(law, sample),
+            point.vector,
+            free,
+            None if model.data.is_simple else dependence,
         )
     return point.layout.tree(statistics)[1], point.layout.tree(changes)[1]
 

@@ -23,12 +23,23 @@ from tbfa_jax.confirmatory.entries import (
     ties_of,
 )
 from tbfa_jax.confirmatory.start import other_starts, start_of
-from tbfa_jax.custom.binding import Bound, Data, as_vector_function, bind_family, under_design
-from tbfa_jax.custom.covariance import Request, Spread, meat_root, model_covariance
+from tbfa_jax.custom.binding import (
+    BoundModel,
+    ModelData,
+    as_vector_function,
+    bind_family,
+    under_design,
+)
+from tbfa_jax.custom.covariance import (
+    CovarianceRequest,
+    CovarianceRoot,
+    meat_root,
+    model_covariance,
+)
 from tbfa_jax.custom.examination import identified_directions
 from tbfa_jax.custom.likelihood.choice import likelihood_of
-from tbfa_jax.custom.likelihood.expansion import Likelihood, Objective
-from tbfa_jax.custom.model_fit import TOL, ModelFit, Task, fit_model
+from tbfa_jax.custom.likelihood.expansion import Likelihood, ModelObjective
+from tbfa_jax.custom.model_fit import TOL, FitTask, ModelFit, fit_model
 from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.stated import StatedMode, Structure
@@ -142,10 +153,12 @@ class Grouped(NamedTuple):
         """Whether it is a simple random sample."""
         return self.sampling_weights is None and self.clusters is None
 
-    def bound(self, build: Callable[..., Params], theta: PyTree) -> tuple[Bound, Dependence]:
+    def bound(self, build: Callable[..., Params], theta: PyTree) -> tuple[BoundModel, Dependence]:
         """Return the model `build(theta, group=0)` on this sample, and the sample's design."""
         groups = self.groups if self.n_groups > 1 else None
-        data = Data(self.x, groups, sampling_weights=self.sampling_weights, clusters=self.clusters)
+        data = ModelData(
+            self.x, groups, sampling_weights=self.sampling_weights, clusters=self.clusters
+        )
         bound = bind_family(build, theta, data, in_float64=True)
         sample, dependence = under_design(bound.sample, data)
         return bound._replace(sample=sample), dependence
@@ -203,7 +216,9 @@ class StructureModel:
 
     def _fit_from(self, start: np.ndarray) -> ModelFit:
         law, _, sample = self.bound
-        fit = fit_model(Task(Objective(law, sample), start, self.free, TOL, _MAX_ITER), HOST)
+        fit = fit_model(
+            FitTask(ModelObjective(law, sample), start, self.free, TOL, _MAX_ITER), HOST
+        )
         return fit._replace(n_parameters=np.int32(self.ties.size))  # type: ignore[arg-type]
 
     def _is_improper(self, fit: ModelFit) -> bool:
@@ -231,7 +246,7 @@ class StructureModel:
         return best
 
     def _likelihood(self) -> Likelihood:
-        return likelihood_of(Objective(self.bound.law, self.bound.sample), self.start, HOST)
+        return likelihood_of(ModelObjective(self.bound.law, self.bound.sample), self.start, HOST)
 
     def is_identified(self) -> bool:
         """Return whether the information has full rank at the start, which is on no boundary."""
@@ -270,10 +285,12 @@ class StructureModel:
         stacked = jax.device_get(_evaluate(function, theta))
         return tuple(take(stacked, group) for group in range(self.data.n_groups))
 
-    def _spread(self, theta: np.ndarray, kind: str, function: Closure | None) -> Spread:
+    def _spread(self, theta: np.ndarray, kind: str, function: Closure | None) -> CovarianceRoot:
         """Return the covariance of this kind, for a function of θ or else for θ itself."""
         law, _, sample = self.bound
-        request = Request(Objective(law, sample), theta, self.free, self.dependence, function)
+        request = CovarianceRequest(
+            ModelObjective(law, sample), theta, self.free, self.dependence, function
+        )
         return model_covariance(kind, request, HOST)
 
     def trace(self, theta: np.ndarray) -> float:

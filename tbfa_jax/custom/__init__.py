@@ -20,7 +20,7 @@ The path of a fit
 1. `model.Model.fit` checks the options, and puts its arguments in a `functions.MethodCall`.
 2. `setting.in_best_setting` chooses the backend: the host and float64, unless the call is traced.
 3. `model_fit.fit` has `binding` trace the user's function and join it to θ and the data, which
-   `arguments` checks. The result is an `Objective`.
+   `arguments` checks. The result is a `ModelObjective`.
 4. `search.maximise` takes Newton steps in a trust region. `terrain` gives it the quadratic model of
    each step, from the derivatives in `likelihood/`, in the basis that `identification` finds.
    Beyond 2,000 entries, `matrix_free` takes the place of all three.

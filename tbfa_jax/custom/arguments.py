@@ -13,11 +13,11 @@ from tbfa_jax.data.arrays import host_array
 from tbfa_jax.data.inputs import as_floats, as_weights, is_readable
 from tbfa_jax.data.messages import Names
 from tbfa_jax.data.pairing import is_field
-from tbfa_jax.model.laws import Inputs, Observed
-from tbfa_jax.model.missing import find_holes
+from tbfa_jax.model.laws import Inputs, ModelSample
+from tbfa_jax.model.missing import find_missing_cells
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.closures import Closure, differentiable_closure_of
-from tbfa_jax.runtime.trees import Layout, PyTree, as_vector, is_concrete, layout_of_tree, take
+from tbfa_jax.runtime.trees import PyTree, TreeLayout, as_vector, is_concrete, layout_of_tree, take
 
 Order = str | Sequence[int | str] | None  # entries of θ, by their paths or their positions
 
@@ -33,7 +33,7 @@ class FlatTheta(NamedTuple):
     """θ as a vector, and how to make the user's pytree of it."""
 
     vector: Tensor  # (D,)
-    layout: Layout
+    layout: TreeLayout
     input_type: np.dtype  # the float type that the user gave, which the vector's may exceed
 
     def closure(self, function: Callable[..., PyTree], *others: PyTree) -> Closure:
@@ -257,15 +257,15 @@ def as_counts(weights: ArrayLike | None, n: int, dtype: DTypeLike) -> Tensor:
 
 def as_family_sample(
     x: Tensor, weights: Tensor, inputs: Inputs | None, max_missing: int | None, names: Names
-) -> Observed:
+) -> ModelSample:
     """Return a `Family`'s sample, with its missing cells located. An empty row gets no weight."""
-    missing = find_holes(x, x.size // len(x), max_missing, names, _FEW_OPERATIONS)
+    missing = find_missing_cells(x, x.size // len(x), max_missing, names, _FEW_OPERATIONS)
     if missing:
         xp = np if is_readable(x, weights) else jnp
         weights = xp.where(xp.isnan(x).reshape(len(x), -1).all(1), 0, weights)
     if inputs is not None:
         inputs = _with_complete_cases(inputs, x)
-    return Observed(x, weights, missing, inputs)
+    return ModelSample(x, weights, missing, inputs)
 
 
 def as_pattern(

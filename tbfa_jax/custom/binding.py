@@ -21,14 +21,14 @@ from tbfa_jax.data.messages import Names
 from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.model.checks import as_any_params
 from tbfa_jax.model.extended import AnyParams
-from tbfa_jax.model.laws import Density, Family, Inputs, Law, Observed, Recursion, Steps
+from tbfa_jax.model.laws import Density, Family, Inputs, Law, ModelSample, Recursion, Steps
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.closures import Closure
-from tbfa_jax.runtime.trees import Layout, PyTree, as_vector, is_concrete, layout_of_tree, take
+from tbfa_jax.runtime.trees import PyTree, TreeLayout, as_vector, is_concrete, layout_of_tree, take
 
 
-class Data(NamedTuple):
+class ModelData(NamedTuple):
     """A sample as the user gives it."""
 
     x: PyTree
@@ -54,12 +54,12 @@ class Dynamics(NamedTuple):
     initial: Callable[[PyTree], PyTree]
 
 
-class Bound(NamedTuple):
+class BoundModel(NamedTuple):
     """A model that is bound to one θ and a sample: all are checked, and ready for a program."""
 
     law: Law
     point: FlatTheta
-    sample: Observed
+    sample: ModelSample
 
 
 def _shapes_of_one(values: PyTree) -> PyTree:
@@ -160,10 +160,10 @@ def _as_density(
 def bind_family(
     build: Callable[..., AnyParams],
     theta: PyTree,
-    data: Data,
+    data: ModelData,
     in_float64: bool,
     dynamics: Dynamics | None = None,
-) -> Bound:
+) -> BoundModel:
     """Bind a model whose observations have the package's law. With `dynamics` it is a series."""
     names, x = Names(data.x), as_floats(data.x)
     if not x.ndim or not x.size:
@@ -189,12 +189,12 @@ def bind_family(
         raise ValueError(f"The model is of observations of shape {shape}, not {x.shape[1:]}.")
     weights = arguments.as_counts(data.weights, n, dtype)
     sample = arguments.as_family_sample(x, weights, inputs, data.max_missing, names)
-    return Bound(law, point, sample)
+    return BoundModel(law, point, sample)
 
 
 def bind_density(
-    log_prob: Callable[..., Array], theta: PyTree, data: Data, in_float64: bool
-) -> Bound:
+    log_prob: Callable[..., Array], theta: PyTree, data: ModelData, in_float64: bool
+) -> BoundModel:
     """Bind a model that is known by its log-density. That function gets any NaN as it is."""
     x = arguments.as_fields(data.x)
     n = arguments.count_rows(x, "x")
@@ -203,11 +203,11 @@ def bind_density(
     rows = arguments.rows_to_read(n, dtype, data.weights, data.sampling_weights)
     x = arguments.with_float_type(x if rows is None else take(x, rows), dtype, "x")
     inputs = as_inputs(data.inputs, n, dtype, merge=False, rows=rows)
-    sample = Observed(x, arguments.as_counts(data.weights, n, dtype), (), inputs)
-    return Bound(_as_density(log_prob, point, x, inputs), point, sample)
+    sample = ModelSample(x, arguments.as_counts(data.weights, n, dtype), (), inputs)
+    return BoundModel(_as_density(log_prob, point, x, inputs), point, sample)
 
 
-def under_design(sample: Observed, data: Data) -> tuple[Observed, Dependence]:
+def under_design(sample: ModelSample, data: ModelData) -> tuple[ModelSample, Dependence]:
     """Return the sample with any sampling weights among its weights, and how it was drawn."""
     dependence = as_dependence(sample.weights, data.sampling_weights, data.clusters, data.lags)
     if dependence.sampling_weights is None:
@@ -255,7 +255,7 @@ def as_penalty(penalty: Callable[[PyTree], ArrayLike] | None, point: FlatTheta) 
 
 def as_vector_function(
     function: Callable[[PyTree], PyTree], point: FlatTheta
-) -> tuple[Closure, Layout]:
+) -> tuple[Closure, TreeLayout]:
     """Trace a function between pytrees as one between vectors. Return its result's layout too."""
     layouts = []  # only the trace shows the form of the result
 

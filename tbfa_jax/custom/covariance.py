@@ -20,10 +20,10 @@ from jax import Array
 from tbfa_jax.custom.examination import Examination, examine
 from tbfa_jax.custom.likelihood.change import information_of_change
 from tbfa_jax.custom.likelihood.choice import likelihood_of
-from tbfa_jax.custom.likelihood.expansion import LikelihoodExpansion, Objective
+from tbfa_jax.custom.likelihood.expansion import LikelihoodExpansion, ModelObjective
 from tbfa_jax.custom.likelihood.first_stage import off_zero
-from tbfa_jax.inference.dependence import Dependence, meat
-from tbfa_jax.model.laws import Family, Observed
+from tbfa_jax.inference.dependence import Dependence, sandwich_middle
+from tbfa_jax.model.laws import Family, ModelSample
 from tbfa_jax.numerics.backends import HOST, TRACED, Backend, Tensor
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.closures import Closure
@@ -39,18 +39,18 @@ _TERMS = 40  # of the binomial series, which leave 1e-8 at a leverage of 2/3
 _MOST_SHARE = 0.6
 
 
-class Request(NamedTuple):
+class CovarianceRequest(NamedTuple):
     """The estimates whose covariance is asked for, with their model and data. It is a pytree."""
 
-    objective: Objective
+    objective: ModelObjective
     theta: Tensor
     free: Tensor  # a mask of the entries that were estimated
     dependence: Dependence
     of: Closure | None = None  # the function of θ, to a vector of K
-    simulated: Observed | None = None  # draws, for the expected information of a `Density`
+    simulated: ModelSample | None = None  # draws, for the expected information of a `Density`
 
 
-class Spread(NamedTuple):
+class CovarianceRoot(NamedTuple):
     """The covariance root root' of K functions of θ, and masks of those that have none."""
 
     values: Tensor  # (K,)
@@ -86,12 +86,12 @@ class Spread(NamedTuple):
 def meat_root(scores: Tensor, tau: Tensor, dependence: Dependence) -> Array:
     """Return a root of B, the sandwich's meat, for scores (D, N) and robust weights τ, (N,)."""
     intercept = jnp.ones_like(tau)[:, None]
-    return meat(scores, intercept, tau, dependence, np.ones(len(scores), bool)).root
+    return sandwich_middle(scores, intercept, tau, dependence, np.ones(len(scores), bool)).root
 
 
 @compiled()
 def _corrected_sums(
-    law: Family, theta: Array, sample: Observed, clusters: Array, sums: Array, root: Array
+    law: Family, theta: Array, sample: ModelSample, clusters: Array, sums: Array, root: Array
 ) -> Array:
     """Return Bell and McCaffrey's (1 − I_g I⁻¹)^-½ s_g, for sums (D, G) and I⁻¹ = root root'.
 
@@ -120,7 +120,9 @@ def _corrected_sums(
     return total
 
 
-def _scores_root(request: Request, expansion: LikelihoodExpansion, expected_root: Tensor) -> Tensor:
+def _scores_root(
+    request: CovarianceRequest, expansion: LikelihoodExpansion, expected_root: Tensor
+) -> Tensor:
     """Return a root of B, the covariance of the summed scores. `expected_root` is one of I⁻¹."""
     law, sample, penalty = request.objective
     backend, xp, clusters = expansion.backend, expansion.backend.xp, request.dependence.clusters
@@ -160,7 +162,7 @@ def _has_dominant_share(
 
 
 def _rests_on_one(
-    request: Request, expansion: LikelihoodExpansion, basis: Tensor, gradients: Tensor
+    request: CovarianceRequest, expansion: LikelihoodExpansion, basis: Tensor, gradients: Tensor
 ) -> Tensor:
     """Mark the functions, with gradients (K, D), whose sandwich would rest on a single score."""
     law, sample, _ = request.objective
@@ -186,7 +188,7 @@ def _unidentified(
 
 
 def _examine_estimates(
-    kind: str, request: Request, backend: Backend
+    kind: str, request: CovarianceRequest, backend: Backend
 ) -> tuple[LikelihoodExpansion, Examination, Tensor]:
     """Return the expansion at θ, the findings there, and I or H in the regular directions."""
     objective, theta, free = request.objective, request.theta, request.free
@@ -215,7 +217,7 @@ def _with_jacobian(function: Closure, theta: Array) -> tuple[Array, Array]:
     return function(theta), jax.jacfwd(function)(off_zero(theta))
 
 
-def _spread(kind: str, backend: Backend, request: Request) -> Spread:
+def _spread(kind: str, backend: Backend, request: CovarianceRequest) -> CovarianceRoot:
     xp, theta = backend.xp, request.theta
     expansion, findings, curvature = _examine_estimates(kind, request, backend)
     basis, padding = findings.regular
@@ -239,7 +241,7 @@ def _spread(kind: str, backend: Backend, request: Request) -> Spread:
 
     # A function is on a boundary if that would give it most of its variance.
     at_boundary = ((gradients @ findings.boundary) * gradients).sum(1) > (plain_root**2).sum(1)
-    return Spread(
+    return CovarianceRoot(
         values=values,
         root=root,
         unidentified=_unidentified(findings, values, gradients, backend) & ~at_boundary,
@@ -253,11 +255,11 @@ def _spread(kind: str, backend: Backend, request: Request) -> Spread:
 
 
 @compiled("kind")
-def _traced_spread(kind: str, request: Request) -> Spread:
+def _traced_spread(kind: str, request: CovarianceRequest) -> CovarianceRoot:
     return lane_by_lane(functools.partial(_spread, kind, TRACED))(request)
 
 
-def model_covariance(kind: str, request: Request, backend: Backend) -> Spread:
+def model_covariance(kind: str, request: CovarianceRequest, backend: Backend) -> CovarianceRoot:
     """Return the "expected", "observed" or "sandwich" covariance, with the reasons for any NaN."""
     if backend is TRACED:
         return _traced_spread(kind, request)

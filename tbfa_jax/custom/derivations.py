@@ -17,11 +17,11 @@ from tbfa_jax.checks.order import rows_in_order
 from tbfa_jax.checks.results import DerivationCheck
 from tbfa_jax.checks.simulated import BATCHES, identities_by_batch
 from tbfa_jax.custom.arguments import Order
-from tbfa_jax.custom.binding import Bound
+from tbfa_jax.custom.binding import BoundModel
 from tbfa_jax.custom.functions import UserFunctions
 from tbfa_jax.custom.information import TypicalDesign, typical_sample
 from tbfa_jax.custom.likelihood.choice import likelihood_of
-from tbfa_jax.custom.likelihood.expansion import Likelihood, LikelihoodExpansion, Objective
+from tbfa_jax.custom.likelihood.expansion import Likelihood, LikelihoodExpansion, ModelObjective
 from tbfa_jax.custom.setting import Setting
 from tbfa_jax.model.laws import Family
 from tbfa_jax.numerics.backends import HOST, Tensor
@@ -40,7 +40,7 @@ _FALSE_ALARMS = 1e-3  # the rate of them in the sampler's check, over all its en
 class CheckSetup(NamedTuple):
     """A model at one θ with its data, and the K entries of θ that a derivation is for."""
 
-    bound: Bound
+    bound: BoundModel
     rows: list[int]  # the places of those entries in the vector θ
     names: list[str]
     tolerance: float  # the largest error that rounding explains
@@ -49,7 +49,7 @@ class CheckSetup(NamedTuple):
         """Return the likelihood of the data, with these weights in the place of theirs."""
         law, point, sample = self.bound
         sample = sample if weights is None else sample._replace(weights=weights)
-        return likelihood_of(Objective(law, sample), point.vector, HOST)
+        return likelihood_of(ModelObjective(law, sample), point.vector, HOST)
 
     @property
     def is_series(self) -> bool:
@@ -61,7 +61,7 @@ class CheckSetup(NamedTuple):
 Check = Callable[[CheckSetup, Callable[..., PyTree]], DerivationCheck]
 
 
-def set_up_check(bound: Bound, order: Order, setting: Setting) -> CheckSetup:
+def set_up_check(bound: BoundModel, order: Order, setting: Setting) -> CheckSetup:
     """Choose the entries that `order` names, and the tolerance for the input's float type."""
     if setting.backend is not HOST:
         raise ValueError("This check cannot run under jit or vmap.")

@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from tbfa_jax.custom.arguments import as_fields, as_inputs, flatten_theta
 from tbfa_jax.custom.binding import (
-    Bound,
-    Data,
+    BoundModel,
     Dynamics,
+    ModelData,
     as_family,
     as_series,
     as_steps,
@@ -30,7 +30,15 @@ from tbfa_jax.custom.setting import Setting, as_jax_arrays, traced_setting
 from tbfa_jax.data.inputs import as_floats, as_key
 from tbfa_jax.model import density
 from tbfa_jax.model.extended import AnyParams
-from tbfa_jax.model.laws import Each, Family, Inputs, Law, Observed, Steps, parameters_of
+from tbfa_jax.model.laws import (
+    Family,
+    Inputs,
+    Law,
+    ModelSample,
+    ParamsByInput,
+    Steps,
+    parameters_of,
+)
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.trees import PyTree, is_concrete, take
@@ -47,7 +55,7 @@ class UserFunctions(NamedTuple):
     sample: Callable[..., PyTree] | None  # which only `log_prob` needs, and may lack
     dynamics: Dynamics | None = None
 
-    def bind(self, theta: PyTree, data: Data, setting: Setting) -> Bound:
+    def bind(self, theta: PyTree, data: ModelData, setting: Setting) -> BoundModel:
         """Check θ and the data, and trace the functions for their shapes."""
         if self.build is not None:
             return bind_family(self.build, theta, data, setting.in_float64, self.dynamics)
@@ -89,12 +97,12 @@ class MethodCall(NamedTuple):
 
     functions: UserFunctions
     theta: PyTree
-    data: Data
+    data: ModelData
     fixed: Fixed | None = None
     penalty: Penalty | None = None
     of: Callable[[PyTree], PyTree] | None = None  # the function of θ that is reported, if not θ
 
-    def bind(self, setting: Setting) -> Bound:
+    def bind(self, setting: Setting) -> BoundModel:
         """Check θ and the data, and trace the model's functions for their shapes."""
         return self.functions.bind(self.theta, self.data, setting)
 
@@ -114,16 +122,16 @@ def with_missing_cells_of(draws: PyTree, pattern: PyTree) -> PyTree:
 
 
 @compiled()
-def _family_log_densities(parameters: Each, sample: Observed) -> Array:
+def _family_log_densities(parameters: ParamsByInput, sample: ModelSample) -> Array:
     return parameters.log_densities(sample)
 
 
 @compiled()
-def _user_log_densities(law: Law, theta: Array, sample: Observed) -> Array:
+def _user_log_densities(law: Law, theta: Array, sample: ModelSample) -> Array:
     return law.log_densities(theta, sample)
 
 
-def log_densities(law: Law, theta: Tensor, sample: Observed) -> Array:
+def log_densities(law: Law, theta: Tensor, sample: ModelSample) -> Array:
     """Return each observation's log-density, (N,), at the vector θ."""
     if not isinstance(law, Family):
         return _user_log_densities(law, theta, sample)
@@ -132,7 +140,7 @@ def log_densities(law: Law, theta: Tensor, sample: Observed) -> Array:
     return _family_log_densities(parameters, sample)
 
 
-def log_prob(functions: UserFunctions, theta: PyTree, data: Data, setting: Setting) -> Array:
+def log_prob(functions: UserFunctions, theta: PyTree, data: ModelData, setting: Setting) -> Array:
     """Return each observation's log-density, for `Model.log_prob`."""
     if functions.build is not None and data.inputs is None and functions.dynamics is None:
         # All observations have one law, so x may have any leading axes.
@@ -149,7 +157,7 @@ def _states(law: Family, theta: Array, steps: Steps) -> PyTree:
     return law.recursion.states(theta, steps)[0]
 
 
-def states(functions: UserFunctions, theta: PyTree, data: Data, setting: Setting) -> PyTree:
+def states(functions: UserFunctions, theta: PyTree, data: ModelData, setting: Setting) -> PyTree:
     """Return the state before each step of a series, along a leading axis T."""
     law, point, sample = functions.bind(theta, data, setting)
     assert isinstance(law, Family) and sample.inputs is not None
@@ -168,7 +176,7 @@ def _forecast(
 
 
 def forecast(
-    functions: UserFunctions, key: Array, theta: PyTree, data: Data, steps: int, paths: int
+    functions: UserFunctions, key: Array, theta: PyTree, data: ModelData, steps: int, paths: int
 ) -> Array:
     """Simulate a series on from the end of the data, as (paths, steps, d_1, …, d_M).
 

@@ -12,8 +12,8 @@ A direction that is not *resolved* is one of three things:
 
 from typing import NamedTuple
 
-from tbfa_jax.custom.likelihood.expansion import LikelihoodExpansion, Objective
-from tbfa_jax.model.laws import Family, Observed
+from tbfa_jax.custom.likelihood.expansion import LikelihoodExpansion, ModelObjective
+from tbfa_jax.model.laws import Family, ModelSample
 from tbfa_jax.numerics.backends import Backend, Tensor
 
 # Powers of the float type's ε. With a unit diagonal, the information's root has singular values σ.
@@ -90,15 +90,17 @@ def resolve(expansion: LikelihoodExpansion, free: Tensor) -> Directions:
     return Directions(resolved, rank, unresolved, free & ~used, scale, well_conditioned)
 
 
-def missing_cells_may_hide(objective: Objective) -> bool:
+def missing_cells_may_hide(objective: ModelObjective) -> bool:
     """Return whether missing cells could hide a parameter: not if each law has a complete case."""
     law, sample, _ = objective
-    if not isinstance(law, Family) or not sample.holes:
+    if not isinstance(law, Family) or not sample.missing_cells:
         return False
     if sample.inputs is not None:
         return sample.inputs.complete is None
     n = len(sample.x)
-    n_incomplete = sum(n if group.rows is None else len(group.rows) for group in sample.holes)
+    n_incomplete = sum(
+        n if group.rows is None else len(group.rows) for group in sample.missing_cells
+    )
     return n_incomplete >= n
 
 
@@ -123,7 +125,7 @@ class Rounding(NamedTuple):
 
 
 def rounding_at(
-    value: Tensor, theta: Tensor, scale: Tensor, sample: Observed, backend: Backend
+    value: Tensor, theta: Tensor, scale: Tensor, sample: ModelSample, backend: Backend
 ) -> Rounding:
     """Estimate the rounding of a log-likelihood with this value. `scale` is as in `Directions`."""
     xp, eps = backend.xp, float(backend.xp.finfo(theta.dtype).eps)

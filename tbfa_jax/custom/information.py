@@ -18,10 +18,10 @@ from tbfa_jax.checks.information import check_law, part_of, rows_of
 from tbfa_jax.checks.results import InformationCheck
 from tbfa_jax.checks.simulated import BATCHES
 from tbfa_jax.custom.arguments import Order, as_inputs, as_pattern, flatten_theta
-from tbfa_jax.custom.binding import Bound, Data, as_family
+from tbfa_jax.custom.binding import BoundModel, ModelData, as_family
 from tbfa_jax.custom.functions import UserFunctions, with_missing_cells_of
 from tbfa_jax.custom.likelihood.choice import information_matrix
-from tbfa_jax.custom.likelihood.expansion import Objective
+from tbfa_jax.custom.likelihood.expansion import ModelObjective
 from tbfa_jax.custom.setting import Setting, as_jax_arrays, in_best_setting, traced_setting
 from tbfa_jax.data.inputs import check_count, check_number
 from tbfa_jax.model.laws import count_laws
@@ -44,8 +44,12 @@ class TypicalDesign(NamedTuple):
 
 
 def simulated_sample(
-    functions: UserFunctions, theta: PyTree, like: Data, design: TypicalDesign, setting: Setting
-) -> Bound:
+    functions: UserFunctions,
+    theta: PyTree,
+    like: ModelData,
+    design: TypicalDesign,
+    setting: Setting,
+) -> BoundModel:
     """Draw equally often for each observation of `like`, so that its draws weigh as much as it.
 
     The draws have that observation's inputs and, unless `like.x` is None, its missing cells. The
@@ -60,7 +64,7 @@ def simulated_sample(
     x = functions.draw(key, theta, len(rows), inputs, series=copies)
     if like.x is not None:
         x = with_missing_cells_of(x, take(like.x, rows))
-    data = Data(x, inputs, take(weights, rows) / copies, series=copies)
+    data = ModelData(x, inputs, take(weights, rows) / copies, series=copies)
     return functions.bind(theta, data, setting)
 
 
@@ -70,7 +74,7 @@ def _template_for_draws(
     design: TypicalDesign,
     n_inputs: int | None,
     dtype: np.dtype,
-) -> Data:
+) -> ModelData:
     """Return the missing cells, the inputs and the weights that a simulation is to copy."""
     inputs, n, pattern = design.inputs, n_inputs or 1, None
     if design.observed is not None:
@@ -83,8 +87,8 @@ def _template_for_draws(
         # The information of one step is the mean over long series.
         length = math.ceil(check_count(design.draws, "draws") / _SERIES)
         pattern, inputs = take((pattern, inputs), np.zeros(length, int))
-        return Data(pattern, inputs, np.full(length, 1 / length, dtype))
-    return Data(pattern, inputs, np.ones(n, dtype))
+        return ModelData(pattern, inputs, np.full(length, 1 / length, dtype))
+    return ModelData(pattern, inputs, np.ones(n, dtype))
 
 
 def typical_sample(
@@ -93,7 +97,7 @@ def typical_sample(
     design: TypicalDesign,
     setting: Setting,
     must_be_drawn: bool = False,
-) -> Bound:
+) -> BoundModel:
     """Return the model with a sample that has the design's inputs and missing cells."""
     point = flatten_theta(theta, None, setting.in_float64)
     dtype = point.vector.dtype
@@ -107,7 +111,7 @@ def typical_sample(
         observed = np.ones(shape, bool) if design.observed is None else design.observed
         pattern = as_pattern(observed, shape, n_inputs, dtype)
         max_missing = None if is_concrete(pattern) else math.prod(shape)
-        data = Data(pattern, design.inputs, max_missing=max_missing)
+        data = ModelData(pattern, design.inputs, max_missing=max_missing)
         bound = functions.bind(theta, data, setting)
     else:
         template = _template_for_draws(functions, theta, design, n_inputs, dtype)
@@ -126,7 +130,7 @@ def expected_information(
         law, point, sample = typical_sample(functions, theta, design, setting)
         size, dtype = len(point.vector), point.vector.dtype
         require_memory("The information", size, size, dtype, on_host=setting.backend is HOST)
-        matrix = information_matrix(Objective(law, sample), point.vector, setting.backend)
+        matrix = information_matrix(ModelObjective(law, sample), point.vector, setting.backend)
         xp = np if is_concrete(n) else jnp
         return as_jax_arrays(xp.asarray(n, dtype) * matrix, setting.result_type(point.input_type))
 

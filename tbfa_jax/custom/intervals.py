@@ -23,7 +23,7 @@ from tbfa_jax.custom.covariance import MOST_GAIN
 from tbfa_jax.custom.functions import MethodCall
 from tbfa_jax.custom.likelihood import first_stage
 from tbfa_jax.custom.messages import explain_errors, require_a_maximum
-from tbfa_jax.custom.model_fit import MAX_ITER, TOL, Task, fit_model, terrain_of
+from tbfa_jax.custom.model_fit import MAX_ITER, TOL, FitTask, fit_model, terrain_of
 from tbfa_jax.custom.setting import Setting, as_jax_arrays
 from tbfa_jax.custom.standard_errors import CovarianceProblem, covariance_problem, spread_of
 from tbfa_jax.data.messages import warn
@@ -46,7 +46,7 @@ _ZERO = 1e-4  # of what it fell short by: that end is then zero, as for a varian
 class ProfileTask(NamedTuple):
     """The limits that are asked for, as a pytree whose vectors, (K,), have an entry per value."""
 
-    task: Task  # the fit, which starts at the maximum
+    task: FitTask  # the fit, which starts at the maximum
     of: Closure | None  # g, or None for θ itself
     wanted: Tensor  # a mask
     cutoffs: Tensor  # of r
@@ -220,7 +220,7 @@ def _profile_limits(
     constant = errors == 0  # as a fixed entry is
     sought = wanted & ~constant & xp.isfinite(cutoffs) & (observed.gain <= MOST_GAIN)
     tol = xp.asarray(TOL, errors.dtype)
-    task = Task(request.objective, request.theta, request.free, tol, np.int32(MAX_ITER))
+    task = FitTask(request.objective, request.theta, request.free, tol, np.int32(MAX_ITER))
     profile = ProfileTask(task, request.of, sought, cutoffs, distances)
     with heartbeat("profiling the likelihood", show=is_concrete(task)):
         limits = _run_profile(profile, setting.backend)

@@ -12,7 +12,7 @@ from jax import Array
 
 from tbfa_jax.custom.examination import NEAR_BOUNDARY, SHRUNK
 from tbfa_jax.custom.identification import rounding_at
-from tbfa_jax.custom.likelihood.expansion import TAILS, Objective
+from tbfa_jax.custom.likelihood.expansion import TAILS, ModelObjective
 from tbfa_jax.custom.likelihood.first_stage import off_zero
 from tbfa_jax.custom.likelihood.products import roles_in_family
 from tbfa_jax.custom.terrain import (
@@ -43,14 +43,14 @@ class _Diagonals(NamedTuple):
 
 
 @compiled()
-def objective_value(objective: Objective, theta: Array) -> Array:
+def objective_value(objective: ModelObjective, theta: Array) -> Array:
     """Return the log-likelihood less any penalty, as one differentiable function."""
     law, sample, penalty = objective
     return law.log_likelihood(theta, sample) - (0 if penalty is None else penalty(theta))
 
 
 @compiled()
-def times_curvature(objective: Objective, theta: Array, direction: Array) -> Array:
+def times_curvature(objective: ModelObjective, theta: Array, direction: Array) -> Array:
     """Return minus the Hessian times a direction."""
     gradient = jax.grad(lambda theta: -objective_value(objective, theta))
     return jax.jvp(gradient, (off_zero(theta),), (direction,))[1]
@@ -62,7 +62,7 @@ def _signs(count: int, like: Array) -> Array:
 
 
 @compiled()
-def _diagonals(objective: Objective, theta: Array) -> _Diagonals:
+def _diagonals(objective: ModelObjective, theta: Array) -> _Diagonals:
     law, sample, _ = objective
     theta = off_zero(theta)
     value, gradient = jax.value_and_grad(objective_value, 1)(objective, theta)
@@ -83,7 +83,7 @@ def _diagonals(objective: Objective, theta: Array) -> _Diagonals:
 class MatrixFree(Terrain):
     """A terrain of diagonals. It cannot tell what is identified, so it counts no parameters."""
 
-    def __init__(self, objective: Objective, free: Tensor, backend: Backend) -> None:
+    def __init__(self, objective: ModelObjective, free: Tensor, backend: Backend) -> None:
         super().__init__(jax.device_put(objective), free, backend)
 
     def _at(self, theta: Tensor) -> tuple[_Diagonals, Tensor]:

@@ -3,14 +3,14 @@
 import jax
 import numpy as np
 
-from tbfa_jax.custom.covariance import MOST_GAIN, Spread
+from tbfa_jax.custom.covariance import MOST_GAIN, CovarianceRoot
 from tbfa_jax.data.messages import Names, first_index, warn
 from tbfa_jax.inference.dependence import Dependence, warn_of_few_clusters
 from tbfa_jax.model.checks import as_any_params
-from tbfa_jax.model.laws import Family, Law, Observed
+from tbfa_jax.model.laws import Family, Law, ModelSample
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.statuses import record_status
-from tbfa_jax.runtime.trees import Layout, PyTree, as_vector, is_concrete, take
+from tbfa_jax.runtime.trees import PyTree, TreeLayout, as_vector, is_concrete, take
 from tbfa_jax.solver.result import Status
 
 NAN_IN_A_STATE = (
@@ -41,7 +41,7 @@ def warn_of_status(status: Tensor) -> None:
         warn(f"The fit did not converge: {ending.name}. {ADVICE[ending]}")
 
 
-def require_a_maximum(spread: Spread) -> None:
+def require_a_maximum(spread: CovarianceRoot) -> None:
     """Refuse a θ that is more than a standard error from a maximum, unless it is traced."""
     if is_concrete(spread) and spread.gain > MOST_GAIN and not spread.imprecise:
         raise ValueError(
@@ -51,7 +51,7 @@ def require_a_maximum(spread: Spread) -> None:
         )
 
 
-def explain_errors(spread: Spread, layout: Layout, dependence: Dependence) -> None:
+def explain_errors(spread: CovarianceRoot, layout: TreeLayout, dependence: Dependence) -> None:
     """Refuse a θ that is no maximum, and name the entries that have no standard errors."""
     warn_of_few_clusters(dependence)
     require_a_maximum(spread)
@@ -78,7 +78,7 @@ def explain_errors(spread: Spread, layout: Layout, dependence: Dependence) -> No
 
 
 def explain_invalid(
-    log_densities: np.ndarray, law: Law, theta: Tensor, sample: Observed, names: Names
+    log_densities: np.ndarray, law: Law, theta: Tensor, sample: ModelSample, names: Names
 ) -> str:
     """Return why the start has no likelihood, from the observations' log-densities there, (N,)."""
     weights = np.asarray(sample.weights)
@@ -107,7 +107,7 @@ def explain_invalid(
     return f"At the start, observation {name} has no finite density. {cause}"
 
 
-def _inputs_of(row: int, law: Law, theta: Tensor, sample: Observed) -> PyTree:
+def _inputs_of(row: int, law: Law, theta: Tensor, sample: ModelSample) -> PyTree:
     """Return one observation's inputs, or None. In a series they are the pair (state, inputs)."""
     inputs = sample.inputs
     if inputs is None:

@@ -16,7 +16,7 @@ from tbfa_jax.checks.results import DerivationCheck, InformationCheck
 from tbfa_jax.checks.simulated import BATCHES
 from tbfa_jax.custom import derivations, functions, intervals, model_fit, resampling
 from tbfa_jax.custom.arguments import Order
-from tbfa_jax.custom.binding import Data, Dynamics
+from tbfa_jax.custom.binding import Dynamics, ModelData
 from tbfa_jax.custom.functions import Fixed, MethodCall, Penalty, UserFunctions
 from tbfa_jax.custom.information import (
     DRAWS,
@@ -31,15 +31,15 @@ from tbfa_jax.custom.standard_errors import estimate_covariance
 from tbfa_jax.data.inputs import check_choice, check_count, check_number, check_traced_options
 from tbfa_jax.data.pairing import paired_arguments
 from tbfa_jax.data.time_order import require_time_order
-from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.error_inputs import ERROR_KINDS
 from tbfa_jax.model.extended import AnyParams
 from tbfa_jax.pickling import stored
 from tbfa_jax.runtime.trees import PyTree
 
 
-def _check_kind(kind: str, data: Data) -> None:
+def _check_kind(kind: str, data: ModelData) -> None:
     """Refuse a kind of standard errors that does not exist, or that ignores how x was sampled."""
-    check_choice(kind, "kind", KINDS)
+    check_choice(kind, "kind", ERROR_KINDS)
     for name in ("clusters", "lags", "sampling_weights"):
         if kind != "sandwich" and getattr(data, name) is not None:
             raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
@@ -141,9 +141,9 @@ class Model:
     def _functions(self) -> UserFunctions:
         return UserFunctions(self.build, self._log_prob, self._sample, self._dynamics)
 
-    def _paired(self, data: Data) -> Data:
+    def _paired(self, data: ModelData) -> ModelData:
         """Put labelled inputs and weights in the order of x. A series must be in time order."""
-        data = Data(**paired_arguments(data._asdict(), x_has_fields=self.build is None))
+        data = ModelData(**paired_arguments(data._asdict(), x_has_fields=self.build is None))
         if self._dynamics is not None:
             require_time_order(data.x)
         return data
@@ -156,7 +156,7 @@ class Model:
         x has shape (N, d_1, …, d_M), with NaN for missing cells. Without inputs, it may have any
         leading axes. `max_missing` is as in `tbfa_jax.log_prob`.
         """
-        data = self._paired(Data(x, inputs, max_missing=max_missing))
+        data = self._paired(ModelData(x, inputs, max_missing=max_missing))
         work = functools.partial(functions.log_prob, self._functions, theta, data)
         return in_best_setting(work, theta, data)
 
@@ -176,7 +176,7 @@ class Model:
     ) -> PyTree:
         """Return the state that `build` gets at each step of a series, along a leading axis T."""
         self._require_a_series("states")
-        data = self._paired(Data(x, inputs, max_missing=max_missing))
+        data = self._paired(ModelData(x, inputs, max_missing=max_missing))
         work = functools.partial(functions.states, self._functions, theta, data)
         return in_best_setting(work, theta, data)
 
@@ -197,7 +197,7 @@ class Model:
         """
         self._require_a_series("forecast")
         # The inputs run on beyond x, so they cannot be paired with it.
-        data = self._paired(Data(x, max_missing=max_missing))._replace(inputs=inputs)
+        data = self._paired(ModelData(x, max_missing=max_missing))._replace(inputs=inputs)
         steps, paths = check_count(steps, "steps"), check_count(paths, "paths")
         return functions.forecast(self._functions, key, theta, data, steps, paths)
 
@@ -235,7 +235,7 @@ class Model:
                 They do not count as parameters, and a new value compiles nothing.
         """
         check_traced_options(None, tol, None)
-        data = self._paired(Data(x, inputs, weights, max_missing))
+        data = self._paired(ModelData(x, inputs, weights, max_missing))
         max_iter = check_count(max_iter, "max_iter", 0)
         call = MethodCall(self._functions, start, data, fixed, penalty)
         work = functools.partial(model_fit.fit, call, TOL if tol is None else tol, max_iter)
@@ -341,7 +341,7 @@ class Model:
             penalty: The penalty of the fit. Its curvature is added to I and H.
             fixed: The values that the fit held. Their rows and columns are zero.
         """
-        data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
+        data = ModelData(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
         _check_kind(kind, data)
         call = MethodCall(self._functions, theta, self._paired(data), fixed, penalty, of)
         work = functools.partial(estimate_covariance, call, kind)
@@ -375,7 +375,7 @@ class Model:
             >>> round(float(errors), 2)
             0.45
         """
-        data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
+        data = ModelData(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
         _check_kind(kind, data)
         call = MethodCall(self._functions, theta, self._paired(data), fixed, penalty, of)
         work = functools.partial(estimate_covariance, call, kind)
@@ -424,7 +424,7 @@ class Model:
         """
         check_choice(method, "method", ("wald", "profile"))
         check_number(level, "level", 0, 1 - 1e-9)
-        data = Data(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
+        data = ModelData(x, inputs, weights, max_missing, sampling_weights, clusters, lags)
         if not kind:
             kind = "sandwich" if method == "wald" or data.needs_a_sandwich else "observed"
         _check_kind(kind, data)
@@ -462,7 +462,7 @@ class Model:
             progress: Whether to report on standard error. The default does so after five seconds.
         """
         check_choice(kind, "kind", ("case", "parametric"))
-        data = self._paired(Data(x, inputs, weights, max_missing, clusters=clusters))
+        data = self._paired(ModelData(x, inputs, weights, max_missing, clusters=clusters))
         call = MethodCall(self._functions, theta, data, fixed, penalty, of)
         work = functools.partial(resampling.bootstrap, call, key, replicates, kind, block, progress)
         return in_best_setting(work, theta, data)
@@ -472,7 +472,7 @@ class Model:
         check: derivations.Check,
         theta: PyTree,
         mine: Callable[..., PyTree],
-        data: Data,
+        data: ModelData,
         order: Order,
     ) -> DerivationCheck:
         """Run one of the checks in `derivations` on the user's function `mine`."""
@@ -511,7 +511,7 @@ class Model:
             >>> law.check_score(2.0, lambda rate, y: 1 / rate - y, jnp.array([0.2, 0.3])).passed
             True
         """
-        data = Data(x, inputs, weights, max_missing)
+        data = ModelData(x, inputs, weights, max_missing)
         return self._check_derivation(derivations.check_score, theta, mine, data, order)
 
     def check_hessian(
@@ -529,7 +529,7 @@ class Model:
 
         `mine` gives a matrix, (D, D), or a nested pytree as `jax.hessian` does.
         """
-        data = Data(x, inputs, weights, max_missing)
+        data = ModelData(x, inputs, weights, max_missing)
         return self._check_derivation(derivations.check_hessian, theta, mine, data, order)
 
     def check_step(
@@ -552,7 +552,7 @@ class Model:
             step: `step(theta, x)`, with any inputs as a third argument, gives the next theta.
             order: The entries that it updates, if it holds the others.
         """
-        data = Data(x, inputs, weights, max_missing)
+        data = ModelData(x, inputs, weights, max_missing)
         return self._check_derivation(derivations.check_step, theta, step, data, order)
 
     def check_sampler(
@@ -577,7 +577,7 @@ def simulate_test(
     models: Sequence[Model],
     fits: Sequence[ModelFit],
     fixed: Sequence[Fixed | None],
-    data: Data,
+    data: ModelData,
     key: Array,
     replicates: int,
     progress: bool | None,

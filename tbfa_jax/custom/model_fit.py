@@ -1,6 +1,6 @@
 """The fit of a user's model: its result, its status and its derivative.
 
-`fit` goes from the user's arguments to a `Task`, and `fit_model` from a task to a `ModelFit`.
+`fit` goes from the user's arguments to a `FitTask`, and `fit_model` from a task to a `ModelFit`.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from tbfa_jax.custom.examination import examine
 from tbfa_jax.custom.functions import MethodCall, log_densities
 from tbfa_jax.custom.likelihood import first_stage
 from tbfa_jax.custom.likelihood.choice import likelihood_of
-from tbfa_jax.custom.likelihood.expansion import Objective, symmetric
+from tbfa_jax.custom.likelihood.expansion import ModelObjective, symmetric
 from tbfa_jax.custom.matrix_free import (
     MOST_FOR_A_MATRIX,
     MatrixFree,
@@ -32,7 +32,7 @@ from tbfa_jax.data.codes import warn_of_codes
 from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.data.messages import Names
 from tbfa_jax.model.extended import AnyParams, cell_variances, separable_of
-from tbfa_jax.model.laws import Each, Family, Observed, count_laws, parameters_of
+from tbfa_jax.model.laws import Family, ModelSample, ParamsByInput, count_laws, parameters_of
 from tbfa_jax.model.params import at_floor, default_floor, whiteners_of
 from tbfa_jax.numerics.backends import HOST, TRACED, Backend, Tensor
 from tbfa_jax.pickling import stored
@@ -42,8 +42,8 @@ from tbfa_jax.runtime.compiling import compiled
 from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.progress import heartbeat
 from tbfa_jax.runtime.trees import (
-    Layout,
     PyTree,
+    TreeLayout,
     as_vector,
     exportable,
     is_concrete,
@@ -151,10 +151,10 @@ def _describe(result: ModelFit) -> str:
     return "\n".join([*map(table_as_text, tables), *map(note_as_text, notes)])
 
 
-class Task(NamedTuple):
+class FitTask(NamedTuple):
     """What is to be fitted, from where and how far. It is a pytree."""
 
-    objective: Objective
+    objective: ModelObjective
     start: Tensor  # (D,)
     free: Tensor  # a mask of the entries that are estimated
     tol: Tensor
@@ -171,7 +171,7 @@ def checksum(x: PyTree, weights: Tensor, backend: Backend = HOST) -> Tensor:
 
 
 @compiled(once=True)
-def _is_degenerate(parameters: Each, sample: Observed) -> Array:
+def _is_degenerate(parameters: ParamsByInput, sample: ModelSample) -> Array:
     """Return whether a scatter has become singular, or the mean has fallen onto one observation.
 
     These are the signs that `solver.convergence` looks for, but the parameters may differ by input.
@@ -191,21 +191,21 @@ def _is_degenerate(parameters: Each, sample: Observed) -> Array:
     return singular | has_collapsed(distances, sample.weights, nu.min())
 
 
-def terrain_of(task: Task, backend: Backend) -> Terrain:
+def terrain_of(task: FitTask, backend: Backend) -> Terrain:
     """Return the objective as the search sees it: with (D, D) matrices, unless D is too large."""
     if len(task.start) > MOST_FOR_A_MATRIX:
         return MatrixFree(task.objective, task.free, backend)
     return WithMatrices(task.objective, task.free, task.start, backend)
 
 
-def _penalty_at(objective: Objective, theta: Tensor, backend: Backend) -> Tensor:
+def _penalty_at(objective: ModelObjective, theta: Tensor, backend: Backend) -> Tensor:
     """Return the penalty at θ, or zero if there is none."""
     if objective.penalty is None:
         return backend.xp.zeros((), theta.dtype)
     return backend.receive(first_stage.evaluate(objective.penalty, theta))
 
 
-def _search_and_judge(task: Task, backend: Backend) -> ModelFit:
+def _search_and_judge(task: FitTask, backend: Backend) -> ModelFit:
     """Run the search, and give its end a status."""
     xp = backend.xp
     law, sample, _ = task.objective
@@ -247,11 +247,11 @@ def _search_and_judge(task: Task, backend: Backend) -> ModelFit:
 
 
 @jax.custom_jvp
-def _differentiable_fit(task: Task) -> ModelFit:
+def _differentiable_fit(task: FitTask) -> ModelFit:
     return lane_by_lane(lambda task: _search_and_judge(task, TRACED))(task)
 
 
-def _regular_directions(task: Task, theta: Array) -> tuple[Array, Array]:
+def _regular_directions(task: FitTask, theta: Array) -> tuple[Array, Array]:
     """Return the basis and the padding of the directions that are identified and on no boundary."""
     likelihood = likelihood_of(task.objective, theta, TRACED)
     basis, padding = examine(likelihood, likelihood.expand(theta), task.free, exact=False).regular
@@ -259,7 +259,9 @@ def _regular_directions(task: Task, theta: Array) -> tuple[Array, Array]:
 
 
 @_differentiable_fit.defjvp
-def _implicit_derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[ModelFit, ModelFit]:
+def _implicit_derivative(
+    primals: tuple[FitTask], tangents: tuple[FitTask]
+) -> tuple[ModelFit, ModelFit]:
     """Differentiate a fit by the implicit function theorem, and not through the search.
 
     The gradient stays zero, so θ moves by H⁻¹ times the gradient's change with all else. A fit that
@@ -280,7 +282,7 @@ def _implicit_derivative(primals: tuple[Task], tangents: tuple[Task]) -> tuple[M
     _, gradient_change = jax.jvp(gradient, (objective, theta), (objective_change, fixed_change))
     theta_change = fixed_change + root @ (root.T @ gradient_change)
 
-    def differentiable_fields(objective: Objective, theta: Array) -> dict[str, Array]:
+    def differentiable_fields(objective: ModelObjective, theta: Array) -> dict[str, Array]:
         law, sample, _ = objective
         return {
             "theta": theta,
@@ -301,11 +303,11 @@ def _zero_tangent(leaf: Array) -> Array | np.ndarray:
 
 
 @compiled()
-def _traced_fit(task: Task) -> ModelFit:
+def _traced_fit(task: FitTask) -> ModelFit:
     return _differentiable_fit(task)
 
 
-def fit_model(task: Task, backend: Backend) -> ModelFit:
+def fit_model(task: FitTask, backend: Backend) -> ModelFit:
     """Maximise the objective. The result's θ is a vector, and nothing warns or raises."""
     if backend is TRACED:
         return _traced_fit(task)
@@ -313,7 +315,9 @@ def fit_model(task: Task, backend: Backend) -> ModelFit:
         return _search_and_judge(task, HOST)
 
 
-def _in_result_type(result: ModelFit, task: Task, layout: Layout, dtype: np.dtype) -> ModelFit:
+def _in_result_type(
+    result: ModelFit, task: FitTask, layout: TreeLayout, dtype: np.dtype
+) -> ModelFit:
     """Put a fit of the host in the input's float type, with the log-likelihood of the θ returned.
 
     Estimates that this type cannot hold, such as an intercept beside a date, keep NumPy's float64.
@@ -331,7 +335,7 @@ def _in_result_type(result: ModelFit, task: Task, layout: Layout, dtype: np.dtyp
     return as_jax_arrays(result._replace(theta=layout.tree(rounded)), dtype)
 
 
-def _warn_of_codes(sample: Observed) -> None:
+def _warn_of_codes(sample: ModelSample) -> None:
     """Warn if the observations that count seem to hold codes for missing values, such as −999."""
     rows = np.asarray(sample.weights) > 0 if is_readable(sample.weights) else slice(None)
     values = np.asarray(sample.x)[rows]
@@ -345,8 +349,8 @@ def fit(call: MethodCall, tol: ArrayLike, max_iter: int, setting: Setting) -> Mo
     point, free = with_fixed(point, call.fixed)
     if isinstance(law, Family) and is_readable(sample.x):
         _warn_of_codes(sample)
-    task = Task(
-        objective=Objective(law, sample, as_penalty(call.penalty, point)),
+    task = FitTask(
+        objective=ModelObjective(law, sample, as_penalty(call.penalty, point)),
         start=point.vector,
         free=free,
         tol=(np if is_concrete(tol) else jnp).asarray(tol, point.vector.dtype),

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.custom import model_fit
-from tbfa_jax.custom.binding import Data
+from tbfa_jax.custom.binding import ModelData
 from tbfa_jax.custom.functions import MethodCall, with_missing_cells_of
 from tbfa_jax.custom.model_fit import MAX_ITER, TOL, ModelFit
 from tbfa_jax.custom.setting import Setting, traced_setting
@@ -22,7 +22,7 @@ from tbfa_jax.custom.standard_errors import covariance_problem, spread_of
 from tbfa_jax.data.inputs import as_key, check_count, check_number
 from tbfa_jax.data.messages import warn
 from tbfa_jax.inference.intervals import percentile_limits
-from tbfa_jax.model.laws import Family, Law, Observed
+from tbfa_jax.model.laws import Family, Law, ModelSample
 from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.pickling import stored
 from tbfa_jax.replicates.runner import make_engine, run_replicates
@@ -30,7 +30,7 @@ from tbfa_jax.report.characters import for_console
 from tbfa_jax.runtime.trees import PyTree, exportable
 from tbfa_jax.solver.result import Status
 
-Resampler = Callable[[Array], Data]  # from a random key to the data of one replicate
+Resampler = Callable[[Array], ModelData]  # from a random key to the data of one replicate
 
 
 @stored
@@ -92,7 +92,7 @@ def _counts_of_blocks(key: Array, counts: np.ndarray, length: int) -> Array:
 
 
 def _case_resampler(
-    data: Data, counts: np.ndarray, clusters: np.ndarray | None, block: int | None
+    data: ModelData, counts: np.ndarray, clusters: np.ndarray | None, block: int | None
 ) -> Resampler:
     """Return a function that gives the data new weights, by drawing cases, clusters or blocks."""
     if block is not None and clusters is not None:
@@ -100,7 +100,7 @@ def _case_resampler(
     if block is not None and check_count(block, "block") > len(counts) // 2:
         raise ValueError(f"A block of {block} is more than half of the observations.")
 
-    def resample(key: Array) -> Data:
+    def resample(key: Array) -> ModelData:
         if clusters is not None:
             return data._replace(weights=_counts_of_clusters(key, counts, clusters))
         if block is not None:
@@ -110,7 +110,9 @@ def _case_resampler(
     return resample
 
 
-def _parametric_resampler(call: MethodCall, theta: PyTree, law: Law, sample: Observed) -> Resampler:
+def _parametric_resampler(
+    call: MethodCall, theta: PyTree, law: Law, sample: ModelSample
+) -> Resampler:
     """Return a function that draws from the model, with the data's inputs and missing cells."""
     data, n = call.data, len(sample.weights)
     if not np.isin(sample.weights, (0, 1)).all():
@@ -119,14 +121,14 @@ def _parametric_resampler(call: MethodCall, theta: PyTree, law: Law, sample: Obs
     if isinstance(law, Family):  # the draws are traced, so the fit must be told
         most_missing = int(np.isnan(sample.x).reshape(n, -1).sum(1).max())
 
-    def resample(key: Array) -> Data:
+    def resample(key: Array) -> ModelData:
         x = with_missing_cells_of(call.functions.draw(key, theta, n, data.inputs), sample.x)
         return data._replace(x=x, max_missing=most_missing or None)
 
     return resample
 
 
-def _refit(call: MethodCall, start: PyTree, data: Data) -> ModelFit:
+def _refit(call: MethodCall, start: PyTree, data: ModelData) -> ModelFit:
     """Fit one replicate, within the program that runs a batch of them."""
     call = call._replace(theta=start, data=data._replace(clusters=None))
     return model_fit.fit(call, TOL, MAX_ITER, traced_setting())

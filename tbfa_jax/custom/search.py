@@ -14,7 +14,7 @@ from typing import NamedTuple
 from tbfa_jax.custom.likelihood.expansion import TAILS
 from tbfa_jax.custom.terrain import Quadratic, StepRequest, Terrain, Verdict
 from tbfa_jax.numerics.backends import Backend, Tensor
-from tbfa_jax.numerics.conjugate_gradients import Step, steihaug
+from tbfa_jax.numerics.conjugate_gradients import TrustRegionStep, steihaug
 
 # Of the predicted gain: to take a step, not to narrow the region, and to widen it.
 _ACCEPTED, _POOR, _GOOD = 0.1, 0.25, 0.75
@@ -43,14 +43,14 @@ class Search(NamedTuple):
 class _Trial(NamedTuple):
     """A step that was tried, and how it turned out."""
 
-    step: Step
+    step: TrustRegionStep
     theta: Tensor  # where it leads
     ratio: Tensor  # of the actual to the predicted gain
     radius: Tensor  # for the next trial or step
     count: Tensor
 
 
-def _next_radius(radius: Tensor, step: Step, ratio: Tensor, backend: Backend) -> Tensor:
+def _next_radius(radius: Tensor, step: TrustRegionStep, ratio: Tensor, backend: Backend) -> Tensor:
     """Narrow the region after a poor step, and widen it after a good one that reached its edge."""
     xp = backend.xp
     length = xp.linalg.norm(step.step)
@@ -83,7 +83,7 @@ def _try_steps(terrain: Terrain, model: Quadratic, theta: Tensor, radius: Tensor
         return (trial.ratio < _ACCEPTED) & (trial.count < _MOST_TRIALS) & model.is_finite
 
     zero = xp.zeros_like(radius)
-    no_step = Step(xp.zeros_like(model.slope), zero, xp.asarray(False))
+    no_step = TrustRegionStep(xp.zeros_like(model.slope), zero, xp.asarray(False))
     untried = _Trial(no_step, theta, ratio=zero, radius=radius, count=xp.int32(0))
     return backend.while_loop(is_refused, attempt, untried)
 

@@ -7,26 +7,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tbfa_jax.custom.binding import Data, as_penalty, as_vector_function, under_design, with_fixed
-from tbfa_jax.custom.covariance import Request, Spread, model_covariance
+from tbfa_jax.custom.binding import (
+    ModelData,
+    as_penalty,
+    as_vector_function,
+    under_design,
+    with_fixed,
+)
+from tbfa_jax.custom.covariance import CovarianceRequest, CovarianceRoot, model_covariance
 from tbfa_jax.custom.functions import MethodCall
 from tbfa_jax.custom.information import TypicalDesign, simulated_sample
-from tbfa_jax.custom.likelihood.expansion import Objective
+from tbfa_jax.custom.likelihood.expansion import ModelObjective
 from tbfa_jax.custom.messages import explain_errors
 from tbfa_jax.custom.setting import Setting
 from tbfa_jax.model.laws import Family
 from tbfa_jax.numerics.backends import HOST
 from tbfa_jax.runtime.memory import require_memory
 from tbfa_jax.runtime.progress import heartbeat
-from tbfa_jax.runtime.trees import Layout
+from tbfa_jax.runtime.trees import TreeLayout
 
 
 class CovarianceProblem(NamedTuple):
     """The covariance that is asked for, of θ or of a function of it, and the form to give it in."""
 
     kind: str  # "expected", "observed" or "sandwich"
-    request: Request
-    layout: Layout  # that of θ, or of `of(theta)`
+    request: CovarianceRequest
+    layout: TreeLayout  # that of θ, or of `of(theta)`
     result_type: np.dtype
 
 
@@ -43,7 +49,7 @@ def covariance_problem(call: MethodCall, kind: str, setting: Setting) -> Covaria
     simulated = None
     if not isinstance(law, Family) and kind == "expected":
         inputs = None if sample.inputs is None else sample.inputs.values
-        like = Data(sample.x, inputs, sample.weights)
+        like = ModelData(sample.x, inputs, sample.weights)
         theta = point.layout.tree(point.vector) if call.fixed else call.theta
         simulated = simulated_sample(call.functions, theta, like, TypicalDesign(), setting).sample
     elif not isinstance(law, Family) and kind == "sandwich" and n <= free.sum():
@@ -57,12 +63,12 @@ def covariance_problem(call: MethodCall, kind: str, setting: Setting) -> Covaria
     function, layout = None, point.layout
     if call.of is not None:
         function, layout = as_vector_function(call.of, point)
-    objective = Objective(law, sample, as_penalty(call.penalty, point))
-    request = Request(objective, point.vector, free, dependence, function, simulated)
+    objective = ModelObjective(law, sample, as_penalty(call.penalty, point))
+    request = CovarianceRequest(objective, point.vector, free, dependence, function, simulated)
     return CovarianceProblem(kind, request, layout, setting.result_type(point.input_type))
 
 
-def spread_of(problem: CovarianceProblem, setting: Setting) -> Spread:
+def spread_of(problem: CovarianceProblem, setting: Setting) -> CovarianceRoot:
     """Compute the covariance, with a sign of life if that takes long."""
     with heartbeat("computing standard errors", show=setting.backend is HOST):
         return model_covariance(problem.kind, problem.request, setting.backend)
@@ -70,7 +76,7 @@ def spread_of(problem: CovarianceProblem, setting: Setting) -> Spread:
 
 def estimate_covariance(
     call: MethodCall, kind: str, setting: Setting
-) -> tuple[CovarianceProblem, Spread]:
+) -> tuple[CovarianceProblem, CovarianceRoot]:
     """Return the covariance with its problem, and warn of entries that have no standard error."""
     problem = covariance_problem(call, kind, setting)
     spread = spread_of(problem, setting)

@@ -13,7 +13,7 @@ import numpy as np
 from tbfa_jax.custom.examination import examine, identified_directions
 from tbfa_jax.custom.identification import Directions, resolve, rounding_at
 from tbfa_jax.custom.likelihood.choice import Penalised, likelihood_of
-from tbfa_jax.custom.likelihood.expansion import MEAN, LikelihoodExpansion, Objective
+from tbfa_jax.custom.likelihood.expansion import MEAN, LikelihoodExpansion, ModelObjective
 from tbfa_jax.model.laws import Family
 from tbfa_jax.numerics.backends import Backend, Tensor
 
@@ -68,7 +68,7 @@ def has_run_out(bend: Tensor, information: Tensor, gain: Tensor, tol: Tensor) ->
 class Terrain(abc.ABC):
     """An objective, of which the entries that are not `free` are held."""
 
-    def __init__(self, objective: Objective, free: Tensor, backend: Backend) -> None:
+    def __init__(self, objective: ModelObjective, free: Tensor, backend: Backend) -> None:
         self.objective, self.free, self.backend = objective, free, backend
         self.n_obs = backend.xp.asarray(objective.sample.weights).sum()
 
@@ -101,7 +101,9 @@ class WithMatrices(Terrain):
     larger. Both change with θ as the Hessian does, so an affine change of θ changes no step.
     """
 
-    def __init__(self, objective: Objective, free: Tensor, like: Tensor, backend: Backend) -> None:
+    def __init__(
+        self, objective: ModelObjective, free: Tensor, like: Tensor, backend: Backend
+    ) -> None:
         super().__init__(objective, free, backend)
         self.likelihood = likelihood_of(objective, like, backend)
 

@@ -15,9 +15,9 @@ from tbfa_jax.data.pairing import (
     as_cluster_numbers,
     as_host_weights,
     is_absent,
+    marked_as_paired,
     paired,
     require_all,
-    settled,
 )
 from tbfa_jax.data.time_order import time_order
 
@@ -156,7 +156,7 @@ def gather(
     for name, column in matched.items():
         require_all(column, keys, name)
     dataset = Dataset(
-        settled(data),
+        marked_as_paired(data),
         design_of(terms, keys, advice=_DROP_ADVICE) if terms else None,
         as_host_weights(matched.get("weights")),
         as_host_weights(matched.get("sampling_weights")),

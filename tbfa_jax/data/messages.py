@@ -13,7 +13,7 @@ import numpy as np
 from tbfa_jax.data.frames import column_names, is_frame, row_names
 
 _MOST_LISTED = 8
-# Where `warn` puts its messages within `Noting`. Python's own filters are shared by all threads.
+# Where `warn` puts its messages within `CollectedWarnings`. All threads share Python's filters.
 _held: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
 
 
@@ -92,7 +92,7 @@ class Names:
 NO_NAMES = Names()
 
 
-class Noting:
+class CollectedWarnings:
     """A context that collects what this thread passes to `warn`.
 
     When the block ends, each message that is not yet in `notes` is added to it, and is then issued

@@ -242,7 +242,7 @@ def table_columns(table: Any) -> list[tuple[Any, Any]]:
     return list(zip(names, columns, strict=True))
 
 
-def settled(x: Any) -> Any:
+def marked_as_paired(x: Any) -> Any:
     """Return the same data, no longer marked as reordered by the reader.
 
     Call it once everything has been paired with them, so that no later step warns of the order.
@@ -314,7 +314,7 @@ def paired_arguments(arguments: dict[str, Any], x_has_fields: bool = False) -> d
         return values if values is x else _paired_argument(values, keys, name)
 
     arguments = _map_arguments(pair, arguments, names)
-    arguments["x"] = settled(arguments["x"])
+    arguments["x"] = marked_as_paired(arguments["x"])
     if has_lags and (order := time_order(keys)) is not None:
         arguments = _map_arguments(lambda values, _: np.asarray(values)[order], arguments, names)
         if is_series(arguments["x"]):

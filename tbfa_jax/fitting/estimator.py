@@ -114,7 +114,7 @@ class Estimator:
         """The options that `fit` takes too, in a new dictionary of keywords."""
         return {name: value for name, value in self.options.items() if name in _keywords(fit)}
 
-    def most_holes(self, p: int) -> int | None:
+    def max_missing_after_flags(self, p: int) -> int | None:
         """Return a `max_missing` for observations of p cells, once their flagged cells are NaN."""
         max_missing = self.options.get("max_missing")
         bound_on_flags = ESTIMATORS[self.name].most_flagged

@@ -36,7 +36,9 @@ def _advice_on_collapse(problem: Problem, fitted: tuple[Params, ArrayLike] | Non
     return advice
 
 
-def report(status: Array, problem: Problem, fitted: tuple[Params, ArrayLike] | None = None) -> None:
+def report_status(
+    status: Array, problem: Problem, fitted: tuple[Params, ArrayLike] | None = None
+) -> None:
     """Record a fit's status and, outside transforms, turn a bad one into an error or a warning.
 
     `fitted` holds the estimates and the data as the user gave them, with any labels. With it, the
@@ -121,5 +123,5 @@ def fit(
     )
     with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         result = differentiable_solve(plan, with_rounded_size(problem))
-        report(result.status, problem, (result.params, x))
+        report_status(result.status, problem, (result.params, x))
     return result

@@ -36,7 +36,7 @@ class FoldFit(NamedTuple):
 Refit = Callable[[Problem], FoldFit]  # fits one model to whichever observations have a weight
 
 
-def with_weights(problem: Problem) -> Problem:
+def with_host_weights(problem: Problem) -> Problem:
     """Return the problem with its weights in NumPy: ones by default, and zero without any data."""
     frequencies = 1 if problem.weights is None else np.asarray(problem.weights)
     weights: Tensor = np.where(is_empty(problem.x), 0, frequencies).astype(problem.x.dtype)
@@ -61,7 +61,7 @@ def make_folds(
     time, (N,), for blocks of time. There are no more folds than clusters, or than observations.
     """
     folds = check_count(folds, "folds", 2)
-    weights = np.asarray(with_weights(problem).weights)
+    weights = np.asarray(with_host_weights(problem).weights)
     n, used = len(weights), np.flatnonzero(weights)
     if np.ndim(ordered):
         used = used[np.argsort(np.asarray(ordered)[used], kind="stable")]
@@ -101,7 +101,7 @@ def fold_options(dataset: Dataset) -> dict[str, Any]:
 
 def without_fold(problem: Problem, held_out: np.ndarray) -> Problem:
     """Return the problem less the weights that one fold holds out, (N,)."""
-    return problem._replace(weights=with_weights(problem).weights - held_out)
+    return problem._replace(weights=with_host_weights(problem).weights - held_out)
 
 
 def held_out_deviance(problem: Problem, folds: np.ndarray, refit: Refit) -> float:
@@ -115,7 +115,7 @@ def held_out_deviance(problem: Problem, folds: np.ndarray, refit: Refit) -> floa
         if not is_sound(status):
             return math.inf
         x = less_covariates(problem.x, problem.covariates, coefficients)
-        values = np.asarray(log_densities(params, x, problem.holes), float)
+        values = np.asarray(log_densities(params, x, problem.missing_cells), float)
         in_fold = held_out > 0
         deviance -= 2 * float(held_out[in_fold] @ values[in_fold])
     return deviance

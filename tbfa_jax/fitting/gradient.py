@@ -18,11 +18,11 @@ from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_key, check_count
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.optimizers import LineSearchOptimizer, TracedOptimizer, as_optimizer
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.model.density import weighted_log_density
-from tbfa_jax.model.missing import Holes, find_holes, widest
+from tbfa_jax.model.missing import MissingCells, find_missing_cells, widest
 from tbfa_jax.model.params import NU_MAX, NU_MIN, Mode, Params, identified
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime import loops
@@ -32,8 +32,8 @@ from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import PyTree, choose
 from tbfa_jax.solver.chart import Chart
 from tbfa_jax.solver.convergence import has_collapsed, has_dependent_variables
-from tbfa_jax.solver.e_step import State, state_at
-from tbfa_jax.solver.problem import Controls, Data, Plan, Problem, prepare
+from tbfa_jax.solver.e_step import IterationState, state_at
+from tbfa_jax.solver.problem import ArrangedSample, Controls, Plan, Problem, prepare
 from tbfa_jax.solver.result import Fit, Status, make_fit
 from tbfa_jax.solver.solve import diagnose
 from tbfa_jax.solver.start import cold_start, with_loadings
@@ -48,7 +48,9 @@ _LBFGS_MEMORY = 30  # thrice optax's default: the vector is short beside the dat
 _ADAM_RATE = 0.01  # in the chart, a hundredth of what one observation can tell
 
 _Position = tuple[Array, PyTree]  # the vector, and the optimiser's state
-_Batch = tuple[Array, Array, tuple[Holes, ...]]  # observations, their weights and missing cells
+_Batch = tuple[
+    Array, Array, tuple[MissingCells, ...]
+]  # observations, their weights and missing cells
 _Evaluation = tuple[tuple[Array, Array], Array]  # (the loss, the log-likelihood), and the gradient
 
 
@@ -125,7 +127,7 @@ def _has_converged(state: _DescentState, total: Array, p: int, tol: Array) -> Ar
     return within_tol | stalled
 
 
-def _is_degenerate(end: State, data: Data, floor: Array) -> Array:
+def _is_degenerate(end: IterationState, data: ArrangedSample, floor: Array) -> Array:
     """Return whether the fit collapsed onto a few observations, or onto a linear relation."""
     collapsed = has_collapsed(end.expectation.distances, data.weights, end.params.nu)
     dependent = has_dependent_variables(
@@ -135,7 +137,7 @@ def _is_degenerate(end: State, data: Data, floor: Array) -> Array:
 
 
 def _fit_at_best(
-    state: _DescentState, chart: Chart, data: Data, controls: Controls, valid: Array
+    state: _DescentState, chart: Chart, data: ArrangedSample, controls: Controls, valid: Array
 ) -> Fit:
     """Return the `Fit` at the best point of a descent that has ended."""
     end = state_at(_params_at(chart, state.best.vector, controls), data)
@@ -172,7 +174,7 @@ def _descend(plan: Plan, gradient_plan: _GradientPlan, inputs: _GradientProblem)
     valid &= in_range
     chart = Chart(start, _LEAST_NOISE_FRACTION)
     x, total, p = problem.x, data.total, start.mean.size
-    whole_sample = (x, data.weights, problem.holes)
+    whole_sample = (x, data.weights, problem.missing_cells)
 
     def loss(vector: Array, batch: _Batch) -> tuple[Array, Array]:
         """Return the loss per observation, and the log-likelihood without the penalty."""
@@ -200,7 +202,11 @@ def _descend(plan: Plan, gradient_plan: _GradientPlan, inputs: _GradientProblem)
         # Rows beyond N fill the minibatches to one size, and get weight zero.
         weights = batches * data.weights.at[rows].get(mode="fill", fill_value=0)
         observations = x.at[rows].get(mode="clip")
-        batch = observations, weights, find_holes(observations, p, widest(problem.holes))
+        batch = (
+            observations,
+            weights,
+            find_missing_cells(observations, p, widest(problem.missing_cells)),
+        )
         vector, _ = position
         return step(position, evaluate(vector, batch), batch), None
 
@@ -344,5 +350,5 @@ def fit_gradient(
         _GradientPlan(static_optimizer, batches),
         _GradientProblem(problem, traced_optimizer, traced_penalty),
     )
-    report(result.status, problem)
+    report_status(result.status, problem)
     return result

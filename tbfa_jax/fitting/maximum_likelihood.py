@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tbfa_jax.fitting.fit import fit, report
+from tbfa_jax.fitting.fit import fit, report_status
 from tbfa_jax.fitting.joint.extended_result import ExtendedFit
 from tbfa_jax.fitting.joint.fit_extended import fit_extended
 from tbfa_jax.fitting.options import make_problem, with_ranks, with_start
@@ -91,7 +91,7 @@ def search_maxima(
     """
     problem = with_ranks(plan, problem, ranks)
     tol = float(problem.controls.tol)
-    if only is not None and plan.method == "auto" and not problem.holes:
+    if only is not None and plan.method == "auto" and not problem.missing_cells:
         problem = problem._replace(use_nudges=False)  # as in `fit`: S alone decides the loadings
     rough_tol: Tensor = np.maximum(problem.controls.tol, _ROUGH_TOL)
     rough_problem = problem._replace(
@@ -152,7 +152,7 @@ def _best_maximum(
     with one_blas_thread(), heartbeat("fitting from several starts"):
         maxima = search_maxima(wider, padded, plan.widths, only=only)
     best, coefficients = with_widths(maxima.best, plan.widths)
-    report(best.status, problem, (best.params, x))
+    report_status(best.status, problem, (best.params, x))
     return Outcome(best.params, best.status, best, coefficients, rivals=maxima.rivals)
 
 

@@ -27,7 +27,7 @@ from tbfa_jax.data.inputs import (
 from tbfa_jax.data.messages import Names
 from tbfa_jax.fitting.data_checks import check_values, warn_of_unidentified
 from tbfa_jax.model.checks import as_params
-from tbfa_jax.model.missing import find_holes
+from tbfa_jax.model.missing import find_missing_cells
 from tbfa_jax.model.params import (
     NU_MAX,
     NU_MIN,
@@ -49,7 +49,7 @@ from tbfa_jax.solver.start import START_NU
 DEFAULT_TOL = 1e-4
 
 
-def as_sample(x: ArrayLike) -> Array:
+def as_sample(x: object) -> Array:
     """Return the data as floats, (N, d_1, …, d_M), or raise unless they hold two observations."""
     sample = as_floats(x)
     shape = sample.shape
@@ -179,13 +179,13 @@ def make_problem(
     controls = make_controls(dtype, ranks, start_nu, nu is None, tol, min_uniqueness)
 
     frequencies = as_weights(weights, (n,), dtype)
-    holes = find_holes(sample, sample.size // n, max_missing, labels)
+    missing_cells = find_missing_cells(sample, sample.size // n, max_missing, labels)
     z = None if covariates is None else as_covariates(covariates, n, dtype)
     slices = None
     if is_readable(sample, frequencies, z):
         values = np.asarray(sample)
-        used = check_values(values, frequencies, bool(holes), labels)
-        missing = np.isnan(values)[used] if holes else None
+        used = check_values(values, frequencies, bool(missing_cells), labels)
+        missing = np.isnan(values)[used] if missing_cells else None
         if missing is not None:
             warn_of_unidentified(missing, ranks, isotropic, labels)
             slices = find_slices(np.isnan(values))
@@ -195,7 +195,9 @@ def make_problem(
     if init is not None:
         init = _as_init(init, sample, plan, nu)
     key = as_key(0 if key is None else key) if n_starts > 1 else None
-    problem = Problem(sample, frequencies, holes, controls, init, key, covariates=z, slices=slices)
+    problem = Problem(
+        sample, frequencies, missing_cells, controls, init, key, covariates=z, slices=slices
+    )
     return plan, problem
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tbfa_jax.data.inputs import is_readable
 from tbfa_jax.fitting.options import with_ranks
-from tbfa_jax.model.missing import find_holes
+from tbfa_jax.model.missing import find_missing_cells
 from tbfa_jax.model.params import Mode, max_rank
 from tbfa_jax.model.slices import find_slices
 from tbfa_jax.numerics.backends import Tensor
@@ -71,7 +71,7 @@ def with_rounded_size(problem: Problem) -> Problem:
         covariates=covariates,
         x=jax.device_put(values, x.sharding) if x.committed else values,
         weights=weights,
-        holes=find_holes(values, p, None) if problem.holes else (),
+        missing_cells=find_missing_cells(values, p, None) if problem.missing_cells else (),
         slices=None if problem.slices is None else find_slices(np.isnan(values)),
     )
 

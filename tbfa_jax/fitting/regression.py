@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from tbfa_jax.data.design import as_covariates
 from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.joint.fit_extended import extend_solution, separable_start
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.model.density import less_covariates
@@ -132,7 +132,7 @@ def fit_regression(
     with one_blas_thread(), heartbeat("fitting", show=is_concrete(problem)):
         result = as_result(solve(plan, problem))
         assert isinstance(result, RegressionFit)
-        report(result.status, problem, (result.params, x))
+        report_status(result.status, problem, (result.params, x))
     return result
 
 

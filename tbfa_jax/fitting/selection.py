@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from tbfa_jax.data.inputs import as_sampling_weights, as_weights, check_choice, warn_unless_counts
 from tbfa_jax.data.messages import Names, warn
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
-from tbfa_jax.fitting.folds import make_folds, require_a_score, with_weights
+from tbfa_jax.fitting.fit import report_status
+from tbfa_jax.fitting.folds import make_folds, require_a_score, with_host_weights
 from tbfa_jax.fitting.maximum_likelihood import search_maxima
 from tbfa_jax.fitting.options import as_isotropic, as_ranks, as_sample, make_problem
 from tbfa_jax.fitting.padding import with_widths
@@ -158,7 +158,7 @@ class RankSearch(NamedTuple):
             raise ValueError(
                 f"No candidate has a sound fit; {ranks} is {ending.name}. {ending.advice}"
             )
-        report(status, self.fits.problem)
+        report_status(status, self.fits.problem)
         if self.rule.candidates is None and _MOST_FACTORS in ranks:
             warn(f"The ranks {ranks} are at the end of the default range. Pass wider candidates.")
         solution = jax.device_put(with_widths(self.fits.solution(ranks), ranks))
@@ -273,7 +273,7 @@ def search_ranks(
         folds = None
         if rule.criterion == "cv":
             folds = make_folds(problem, rule.folds, rule.clusters, rule.ordered)
-            problem = with_weights(problem)
+            problem = with_host_weights(problem)
         fits = Candidates(plan, problem, rule.criterion, folds)
         if rule.fits_whole_grid(ranges):
             fits.add(list(itertools.product(*ranges)))

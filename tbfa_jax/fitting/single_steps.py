@@ -101,7 +101,7 @@ def _step(
     max_missing: int | None = None,
 ) -> Params:
     """Check the arguments of a public step, and return the parameters after one iteration."""
-    params, sample, holes = as_observations(params, x, max_missing)
+    params, sample, missing_cells = as_observations(params, x, max_missing)
     if sample.ndim != params.mean.ndim + 1 or len(sample) < 2:
         raise ValueError(
             f"x must hold two or more observations on one axis, not shape {sample.shape}."
@@ -109,8 +109,8 @@ def _step(
     ranks = ranks_of(params)
     controls = make_controls(sample.dtype, ranks, params.nu, not fixed_nu, None, min_uniqueness)
     frequencies = as_weights(weights, sample.shape[:1], sample.dtype)
-    _require_some_data(sample, frequencies, bool(holes))
-    return _compiled_step(method, params, Problem(sample, frequencies, holes, controls))
+    _require_some_data(sample, frequencies, bool(missing_cells))
+    return _compiled_step(method, params, Problem(sample, frequencies, missing_cells, controls))
 
 
 @pairs_with_x

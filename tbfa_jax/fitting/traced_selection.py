@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from tbfa_jax.data.inputs import check_choice
 from tbfa_jax.data.messages import Names
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.options import as_isotropic, as_sample, make_problem
 from tbfa_jax.fitting.selection import as_ranges, largest_ranks
 from tbfa_jax.numerics.backends import Tensor
@@ -109,5 +109,5 @@ def select_ranks(
     grid = np.array(list(itertools.product(*ranges)), np.int32)
     with one_blas_thread():
         choice = _select_ranks(plan, criterion, problem, grid)
-        report(choice.fit.status, problem)
+        report_status(choice.fit.status, problem)
     return choice

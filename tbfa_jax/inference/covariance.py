@@ -17,8 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.inference.curvature import Derivatives, Sample, derivatives, mean_block, with_design
-from tbfa_jax.inference.dependence import Dependence, cluster_sums, meat
+from tbfa_jax.inference.curvature import (
+    Derivatives,
+    ScoredSample,
+    derivatives,
+    mean_block,
+    with_design,
+)
+from tbfa_jax.inference.dependence import Dependence, cluster_sums, sandwich_middle
 from tbfa_jax.inference.information import efficiency, scatter_information
 from tbfa_jax.model.coordinates import flatten
 from tbfa_jax.model.params import Mode, Params, variances
@@ -145,7 +151,7 @@ def _not_loadings(params: Params, mean_size: int) -> np.ndarray:
 
 def observed_covariance(
     params: Params,
-    sample: Sample,
+    sample: ScoredSample,
     free: Array,
     dependence: Dependence | None,
     *,
@@ -174,7 +180,9 @@ def observed_covariance(
     # The sandwich's root is the inverse information times a root of its middle. Each column is
     # the influence of an observation, a cluster or a window of time on the estimates.
     scores = jnp.vstack([parts.mean_scores, parts.rest_scores])
-    middle = meat(scores, sample.design, parts.tau, dependence, _not_loadings(params, n_mean))
+    middle = sandwich_middle(
+        scores, sample.design, parts.tau, dependence, _not_loadings(params, n_mean)
+    )
     mean_sums, rest_sums = middle.root[:n_mean], middle.root[n_mean:]
     if sample.adjusted is not None:  # Bell and McCaffrey's CR2
         intercept_scores = parts.mean_scores[: params.mean.size]

@@ -35,7 +35,7 @@ from tbfa_jax.inference.missing_information import (
     total_missing_information,
 )
 from tbfa_jax.model.density import as_observations, residuals
-from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.missing import MissingCells, complete, observed_counts
 from tbfa_jax.model.params import Mode, Params, whiteners_of
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.lowrank import Whitener, solve_all
@@ -43,12 +43,12 @@ from tbfa_jax.numerics.special import expected_weight, radial_log_density, safe_
 from tbfa_jax.numerics.tensor import mode_products
 
 
-class Sample(NamedTuple):
+class ScoredSample(NamedTuple):
     """The checked data, with their weights and their regression design."""
 
     x: Array  # (N, d_1, …, d_M), less the covariates' part
     weights: Array  # (N,)
-    holes: tuple[Holes, ...]  # where cells are missing; empty for complete data
+    missing_cells: tuple[MissingCells, ...]  # where cells are missing; empty for complete data
     design: Array  # a column of ones and any covariates, (N, 1 + k)
     contrasts: Array | None = None  # take the design's coefficients to those that are reported
     adjusted: Array | None = None  # the design for the scores of clusters, from `leverages`
@@ -74,14 +74,14 @@ class Derivatives(NamedTuple):
 
 def weighted_sample(
     params: Params, x: ArrayLike, weights: ArrayLike | None, max_missing: int | None
-) -> tuple[Params, Sample]:
+) -> tuple[Params, ScoredSample]:
     """Check a user's parameters, data and weights, and make a sample with no covariate."""
-    params, x, holes = as_observations(params, x, max_missing)
+    params, x, missing_cells = as_observations(params, x, max_missing)
     counts = as_weights(weights, x.shape[: x.ndim - params.mean.ndim], x.dtype)
     x = x.reshape(-1, *params.mean.shape)
     intercept: Tensor = np.ones((len(x), 1), x.dtype)
     counts = intercept[:, 0] if counts is None else counts.ravel()
-    return params, Sample(x, counts, holes, intercept)
+    return params, ScoredSample(x, counts, missing_cells, intercept)
 
 
 def with_design(design: Array, vectors: Array) -> Array:
@@ -127,15 +127,15 @@ def _normal_cross_block(modes: Sequence[Mode], precisions: Sequence[Array], tota
     return jnp.hstack(blocks)
 
 
-def derivatives(params: Params, sample: Sample) -> Derivatives:
+def derivatives(params: Params, sample: ScoredSample) -> Derivatives:
     """Return the scores and minus the Hessian for every entry of `flatten`, pinned or not."""
     modes, p, eta, design = params.modes, params.mean.size, 1 / params.nu, sample.design
     whiteners = whiteners_of(modes)
     precisions = [whitener.precision() for whitener in whiteners]
 
     # The residuals r and v = K r, (d_1, …, d_M, N), and the distances.
-    completion = complete(params.mean, whiteners, sample.x, sample.holes)
-    n_observed = observed_counts(sample.x, sample.holes)
+    completion = complete(params.mean, whiteners, sample.x, sample.missing_cells)
+    n_observed = observed_counts(sample.x, sample.missing_cells)
     weights = jnp.where(n_observed > 0, sample.weights, 0)
     r = residuals(params.mean, completion.x)
     # An observation without weight may be wild enough to overflow.
@@ -151,10 +151,10 @@ def derivatives(params: Params, sample: Sample) -> Derivatives:
     weighted_v = v * lax.expand_dims(weighted_tau, range(len(modes)))
 
     # What the missing cells change in the scores, and take from the information.
-    as_roots = few_are_missing(sample.holes, p)
+    as_roots = few_are_missing(sample.missing_cells, p)
     loss_of = missing_information_as_roots if as_roots else missing_information
     losses: list[MissingInformation] = []
-    for group, scatter in zip(sample.holes, completion.scatters, strict=True):
+    for group, scatter in zip(sample.missing_cells, completion.scatters, strict=True):
         members = map(group.take, (jnp.moveaxis(v, -1, 0), weights, tau, design))
         loss, traces = loss_of(modes, precisions, Incomplete(group.cells, scatter, *members))
         twice_scores += group.add_rows(jnp.zeros_like(twice_scores.T), traces).T

@@ -44,7 +44,7 @@ class Dependence(NamedTuple):
         return np.asarray(self.counts, float) * sampling
 
 
-class Meat(NamedTuple):
+class SandwichMiddle(NamedTuple):
     """The middle of the sandwich, which is root root'."""
 
     root: Array  # (entries, columns)
@@ -104,7 +104,7 @@ def as_dependence(
 
 
 def cluster_df(dependence: Dependence) -> float:
-    """Return the effective number of clusters less one, as in `meat`, or ∞ without clusters."""
+    """Return the effective number of clusters less one, or ∞ without clusters."""
     if dependence.clusters is None:
         return np.inf
     totals = np.bincount(dependence.clusters, dependence.host_weights())
@@ -132,14 +132,14 @@ def warn_of_few_clusters(dependence: Dependence | None) -> None:
 def cluster_sums(scores: Array, dependence: Dependence) -> Array:
     """Return the weighted sums of scores (entries, N) by cluster, with no correction.
 
-    As in `meat`, the result has N columns, of which those beyond the last cluster are zero.
+    The result has N columns, of which those beyond the last cluster are zero.
     """
     counts, sampling, clusters, _ = dependence
     weights = counts if sampling is None else counts * sampling
     return jnp.zeros_like(scores).at[:, clusters].add(scores * weights[None])
 
 
-def rule_of_thumb(n: int) -> float:
+def newey_west_lags(n: int) -> float:
     """Return Newey and West's number of lags for a series of n observations."""
     return 4 * (n / 100) ** (2 / 9)
 
@@ -155,7 +155,7 @@ def _automatic_lags(series: Array) -> Array:
     rho = jnp.clip(rho, -_MOST_CORRELATION, _MOST_CORRELATION)
     spectrum = jnp.where(squares > 0, ((1 + rho) / (1 - rho)) ** 2, 0)  # squared, at frequency 0
     alpha = (spectrum * (2 * rho / (1 - rho**2)) ** 2).sum() / spectrum.sum()
-    lags = jnp.maximum(_ANDREWS * jnp.cbrt(alpha * n), rule_of_thumb(n))
+    lags = jnp.maximum(_ANDREWS * jnp.cbrt(alpha * n), newey_west_lags(n))
     return jnp.minimum(lags, _MOST_AUTO_LAGS * n).astype(jnp.int32)
 
 
@@ -176,24 +176,24 @@ def _inflation(leverage: Array) -> Array:
     return 1 / jnp.sqrt(1 - jnp.minimum(leverage, MOST_LEVERAGE))
 
 
-def _cluster_meat(scores: Array, weights: Array, clusters: Array) -> Meat:
+def _cluster_meat(scores: Array, weights: Array, clusters: Array) -> SandwichMiddle:
     """Return the middle for clusters, from weighted scores. A leverage is a share of the weight."""
     shares = jnp.zeros_like(weights).at[clusters].add(weights / weights.sum())
     sums = jnp.zeros_like(scores).at[:, clusters].add(scores)
-    return Meat(sums * _inflation(shares)[None], 1 / (shares**2).sum() - 1, None)
+    return SandwichMiddle(sums * _inflation(shares)[None], 1 / (shares**2).sum() - 1, None)
 
 
-def _series_meat(scores: Array, lags: Array, effective_size: Array) -> Meat:
+def _series_meat(scores: Array, lags: Array, effective_size: Array) -> SandwichMiddle:
     """Return the middle for a time series, from weighted scores."""
     span = (lags + 1).astype(scores.dtype) / scores.shape[1]
     # The scores sum to zero, which takes this much from the variance of a window's sum.
     root = _window_sums(scores, lags) * _inflation(span - span**2 / 3)
-    return Meat(root, jnp.minimum(BARTLETT_DF / span, effective_size - 1), lags)
+    return SandwichMiddle(root, jnp.minimum(BARTLETT_DF / span, effective_size - 1), lags)
 
 
-def meat(
+def sandwich_middle(
     scores: Array, design: Array, tau: Array, dependence: Dependence, gauge_free: np.ndarray
-) -> Meat:
+) -> SandwichMiddle:
     """Return the middle of the sandwich, with its correction for small samples.
 
     Args:
@@ -207,7 +207,7 @@ def meat(
     counts, sampling, clusters, lags = dependence
     independent = clusters is None and lags is None
     if independent and sampling is None and design.shape[1] == 1:
-        return Meat(scores * safe_sqrt(counts)[None], counts.sum() - 1, None)
+        return SandwichMiddle(scores * safe_sqrt(counts)[None], counts.sum() - 1, None)
 
     sampling = jnp.ones_like(counts) if sampling is None else sampling
     weights = counts * sampling
@@ -217,7 +217,9 @@ def meat(
     scores = scores * (sampling * _inflation(leverage))[None]
     effective_size = weights.sum() ** 2 / (weights @ sampling)
     if independent:
-        return Meat(scores * safe_sqrt(counts)[None], effective_size - design.shape[1], None)
+        return SandwichMiddle(
+            scores * safe_sqrt(counts)[None], effective_size - design.shape[1], None
+        )
 
     # Clusters and windows make their own correction for the intercept, so it is undone here.
     scores = scores * (counts / _inflation(intercept_leverage))[None]

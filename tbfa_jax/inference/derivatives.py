@@ -6,7 +6,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.inference.curvature import Sample, derivatives, mean_block, weighted_sample
+from tbfa_jax.inference.curvature import ScoredSample, derivatives, mean_block, weighted_sample
 from tbfa_jax.inference.information import free_part, require_memory_for_matrix
 from tbfa_jax.model.coordinates import free_mask
 from tbfa_jax.model.params import Params
@@ -14,7 +14,7 @@ from tbfa_jax.runtime.compiling import compiled
 
 
 @compiled()
-def _score(params: Params, sample: Sample) -> Array:
+def _score(params: Params, sample: ScoredSample) -> Array:
     parts = derivatives(params, sample)
     scores = jnp.vstack([parts.mean_scores, parts.rest_scores])
     return (scores @ sample.weights)[np.flatnonzero(free_mask(params))]
@@ -42,7 +42,7 @@ def score(
 
 
 @compiled()
-def _hessian(params: Params, sample: Sample) -> Array:
+def _hessian(params: Params, sample: ScoredSample) -> Array:
     parts = derivatives(params, sample)
     blocks = [[mean_block(params, parts), parts.cross], [parts.cross.T, parts.rest]]
     return -free_part(params, jnp.block(blocks))

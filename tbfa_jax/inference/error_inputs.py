@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_choice, is_readable, warn_unless_counts
 from tbfa_jax.data.messages import warn
-from tbfa_jax.inference.curvature import Sample, weighted_sample
+from tbfa_jax.inference.curvature import ScoredSample, weighted_sample
 from tbfa_jax.inference.dependence import Dependence, as_dependence
 from tbfa_jax.inference.information import as_sample_size
-from tbfa_jax.inference.leverages import Support
+from tbfa_jax.inference.leverages import RegressionSupport
 from tbfa_jax.inference.missing_information import few_are_missing
 from tbfa_jax.model import params as model
 from tbfa_jax.model.checks import as_params
@@ -24,7 +24,7 @@ from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.memory import require_memory
 
-KINDS = ("expected", "observed", "sandwich")
+ERROR_KINDS = ("expected", "observed", "sandwich")
 
 
 class ErrorInputs(NamedTuple):
@@ -32,7 +32,7 @@ class ErrorInputs(NamedTuple):
 
     params: Params
     n: Array  # the number of observations
-    sample: Sample | None  # the expected information can do without it
+    sample: ScoredSample | None  # the expected information can do without it
     dependence: Dependence | None  # for the sandwich
     at_floor: tuple[Array, ...]  # per mode, the mask of the uniquenesses at their lower bound
     fixed_nu: Array  # whether ν was given or is infinite
@@ -47,11 +47,11 @@ def checked_sample(
     sampling_weights: ArrayLike | None,
     clusters: ArrayLike | None,
     lags: int | str | None,
-) -> tuple[Params, Sample, Dependence]:
+) -> tuple[Params, ScoredSample, Dependence]:
     """Check the data and how they were drawn. The sample gets the product of both weights."""
     params, sample = weighted_sample(params, x, weights, max_missing)
     counts = sample.weights
-    if sample.holes:  # an empty observation counts for nothing
+    if sample.missing_cells:  # an empty observation counts for nothing
         xp = np if is_readable(sample.x, counts) else jnp
         counts = xp.asarray(counts) * ~xp.isnan(sample.x).reshape(len(counts), -1).all(1)
     dependence = as_dependence(counts, sampling_weights, clusters, lags)
@@ -62,7 +62,9 @@ def checked_sample(
     return params, sample, dependence
 
 
-def _with_covariates(sample: Sample, support: Support, dtype: np.dtype) -> Sample:
+def _with_covariates(
+    sample: ScoredSample, support: RegressionSupport, dtype: np.dtype
+) -> ScoredSample:
     """Return the sample with the design of a regression in place of its bare intercept."""
     fields = {
         "design": support.basis.design,
@@ -72,9 +74,9 @@ def _with_covariates(sample: Sample, support: Support, dtype: np.dtype) -> Sampl
     return sample._replace(**jax.tree.map(lambda array: array.astype(dtype), fields))
 
 
-def _choose_kind(kind: str | None, sample: Sample | None, sandwich_options: list[str]) -> str:
+def _choose_kind(kind: str | None, sample: ScoredSample | None, sandwich_options: list[str]) -> str:
     """Check the kind or choose its default, given the names of options that need a sandwich."""
-    incomplete = sample is not None and bool(sample.holes)
+    incomplete = sample is not None and bool(sample.missing_cells)
     if kind is None:
         if sandwich_options:
             kind = "sandwich"
@@ -82,7 +84,7 @@ def _choose_kind(kind: str | None, sample: Sample | None, sandwich_options: list
             kind = "observed"
         else:
             kind = "expected"
-    check_choice(kind, "kind", KINDS)
+    check_choice(kind, "kind", ERROR_KINDS)
     if sandwich_options and kind != "sandwich":
         raise ValueError(f"Errors with {sandwich_options[0]} are a sandwich, not kind={kind!r}.")
     if kind == "expected" and incomplete:
@@ -102,7 +104,7 @@ def _checked_at_floor(params: Params, at_floor: Sequence[Array] | None) -> Seque
     return at_floor
 
 
-def _check_size(n: Tensor, sample: Sample) -> None:
+def _check_size(n: Tensor, sample: ScoredSample) -> None:
     """Raise a ValueError unless n is the sum of the weights, with or without empty observations."""
     if is_readable(n, sample):
         weights = np.asarray(sample.weights)
@@ -111,7 +113,7 @@ def _check_size(n: Tensor, sample: Sample) -> None:
             raise ValueError(f"n is {n}, but x holds {least:g} observations, counting weights.")
 
 
-def _check_memory(params: Params, kind: str, sample: Sample | None) -> None:
+def _check_memory(params: Params, kind: str, sample: ScoredSample | None) -> None:
     """Raise a MemoryError if the part of the information that this kind forms would not fit."""
     p = params.mean.size
     rows = columns = len(free_mask(params)) - p
@@ -119,7 +121,7 @@ def _check_memory(params: Params, kind: str, sample: Sample | None) -> None:
         n_mean = p * sample.design.shape[1]
         if kind != "expected":
             rows += n_mean
-        if not few_are_missing(sample.holes, p):
+        if not few_are_missing(sample.missing_cells, p):
             columns += n_mean
     require_memory("The information", rows, columns, params.mean.dtype)
 
@@ -151,7 +153,7 @@ def error_inputs(
     clusters: ArrayLike | None = None,
     lags: int | str | None = None,
     sampling_weights: ArrayLike | None = None,
-    support: Support | None = None,
+    support: RegressionSupport | None = None,
 ) -> tuple[str, ErrorInputs]:
     """Check the arguments of `standard_errors`, and return the kind and its inputs.
 

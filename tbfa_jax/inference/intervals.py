@@ -76,7 +76,7 @@ def t_quantile(level: float, df: float | Tensor) -> Tensor:
     return scipy.special.stdtrit(np.clip(df, 1, NU_MAX), (1 + level) / 2)
 
 
-def profile_limits(
+def nu_profile_limits(
     delta: np.ndarray, size: np.ndarray, weights: np.ndarray, nu: float, drop: float
 ) -> tuple[float, float]:
     """Return the two values of ν at which the log-likelihood is `drop` below its maximum at `nu`.

@@ -26,7 +26,7 @@ class Basis(NamedTuple):
     contrasts: np.ndarray  # take its coefficients to the user's intercept and slopes
 
 
-class Support(NamedTuple):
+class RegressionSupport(NamedTuple):
     """What the standard errors of an intercept and k slopes rest on.
 
     Degrees of freedom are NaN where the data give no standard error.
@@ -139,7 +139,7 @@ def _adjusted_design_and_df(
 
 def support_of(
     covariates: np.ndarray, tau: np.ndarray, observed: np.ndarray, dependence: Dependence
-) -> Support:
+) -> RegressionSupport:
     """Return the support of a regression on covariates, (N, k), with the robust weights tau, (N,).
 
     `observed` is the mask of the cells that are not missing, (N, p).
@@ -150,7 +150,7 @@ def support_of(
     adjusted, df = _adjusted_design_and_df(basis, tau, dependence)
     cell_df = np.repeat(df[:, None], observed.shape[1], 1)
     if dependence.clusters is None:
-        return Support(basis, None, df, cell_df)
+        return RegressionSupport(basis, None, df, cell_df)
 
     # A cell rests only on the clusters that have it. Cells with the same clusters go together.
     clusters = np.asarray(dependence.clusters)
@@ -160,10 +160,10 @@ def support_of(
         if (pattern != has_cell.any(1)).any():
             _, fewer_df = _adjusted_design_and_df(basis, tau * pattern[clusters], dependence)
             cell_df[:, pattern_of_cell.ravel() == number] = np.minimum(df, fewer_df)[:, None]
-    return Support(basis, adjusted, df, cell_df)
+    return RegressionSupport(basis, adjusted, df, cell_df)
 
 
-def in_windows(support: Support, lags: int, dependence: Dependence) -> Support:
+def in_windows(support: RegressionSupport, lags: int, dependence: Dependence) -> RegressionSupport:
     """Lower the degrees of freedom for a series, by counting windows of lags + 1 steps as clusters.
 
     The scores of a categorical covariate's level sum to zero, so if it occurs within one window

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from tbfa_jax.inference.forms import bilinear_forms, stack_entries
-from tbfa_jax.model.missing import Holes
+from tbfa_jax.model.missing import MissingCells
 from tbfa_jax.model.params import Mode
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import safe_sqrt
@@ -211,9 +211,9 @@ def missing_information(
     return total, traces.reshape(-1, entries)[:n]
 
 
-def few_are_missing(holes: Sequence[Holes], p: int) -> bool:
+def few_are_missing(missing_cells: Sequence[MissingCells], p: int) -> bool:
     """Return whether the whole sample lacks so few cells that roots beat p × p matrices."""
-    return _CELLS_PER_MISSING * sum(group.cells.size for group in holes) <= p
+    return _CELLS_PER_MISSING * sum(group.cells.size for group in missing_cells) <= p
 
 
 def missing_information_as_roots(

@@ -22,7 +22,7 @@ from tbfa_jax.inference.dependence import Dependence
 from tbfa_jax.inference.leverages import centred_basis, projection_terms, unit_sums
 from tbfa_jax.model.density import as_observations, residuals
 from tbfa_jax.model.extended import AnyParams, precision_of
-from tbfa_jax.model.missing import Holes, observed_counts
+from tbfa_jax.model.missing import MissingCells, observed_counts
 from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import squared_norms
 from tbfa_jax.runtime.compiling import compiled
@@ -97,14 +97,18 @@ def flip_pvalue(left: np.ndarray, right: np.ndarray, copies: np.ndarray) -> floa
 
 
 @compiled(once=True)
-def _whitened(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+def _whitened(
+    params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]
+) -> tuple[Array, Array]:
     """Return the whitened residuals, (N, p), and the robust weights τ, (N,).
 
     Missing cells are filled with their conditional means.
     """
     precision = precision_of(params)
-    white = precision.whiten(residuals(params.mean, precision.complete(params.mean, x, holes).x))
-    tau = expected_weight(squared_norms(white), 1 / params.nu, observed_counts(x, holes))
+    white = precision.whiten(
+        residuals(params.mean, precision.complete(params.mean, x, missing_cells).x)
+    )
+    tau = expected_weight(squared_norms(white), 1 / params.nu, observed_counts(x, missing_cells))
     return white.reshape(-1, len(x)).T, tau
 
 

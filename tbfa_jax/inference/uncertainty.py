@@ -11,22 +11,22 @@ from tbfa_jax.data.inputs import check_number
 from tbfa_jax.inference.covariance import Covariance
 from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.inference.errors import reasons_for_nan
-from tbfa_jax.inference.intervals import profile_limits, t_quantile
-from tbfa_jax.inference.leverages import Support
+from tbfa_jax.inference.intervals import nu_profile_limits, t_quantile
+from tbfa_jax.inference.leverages import RegressionSupport
 from tbfa_jax.inference.rotations.errors import RotatedErrors, delta_method, pivoted_covariance
 from tbfa_jax.inference.rotations.joint import Shares
 from tbfa_jax.inference.rotations.rotate import (
     Optima,
     Rotation,
-    Style,
+    RotationOptions,
     Targets,
     UserTarget,
-    as_style,
+    as_rotation_options,
     find_optima,
     warn_if_unconverged,
     warn_of_units,
 )
-from tbfa_jax.model.density import measure
+from tbfa_jax.model.density import distances_of
 from tbfa_jax.model.params import Mode, Params, ranks_of
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.compiling import compiled
@@ -64,13 +64,13 @@ def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array
     assert inputs.sample is not None
     delta = covariance.delta
     if delta is None:
-        delta = measure(inputs.params, inputs.sample.x, inputs.sample.holes).delta
+        delta = distances_of(inputs.params, inputs.sample.x, inputs.sample.missing_cells).delta
     return covariance, frames, delta
 
 
 @compiled("style", once=True)
 def _propagate(
-    style: Style,
+    style: RotationOptions,
     inputs: ErrorInputs,
     targets: Targets,
     optima: Optima,
@@ -97,7 +97,7 @@ def _nu_limits(
     inflation = 1.0
     if covariance.nu_variance is not None and np.isfinite(error):
         inflation = error**2 / float(covariance.nu_variance)
-    return profile_limits(delta, n_observed, weights, nu, inflation * z**2 / 2)
+    return nu_profile_limits(delta, n_observed, weights, nu, inflation * z**2 / 2)
 
 
 def _normal_draws(root: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -158,7 +158,7 @@ def uncertainty(
     rotation: str = "varimax",
     standardize: bool = True,
     target: UserTarget = None,
-    support: Support | None = None,
+    support: RegressionSupport | None = None,
     level: float = 0.95,
     **options: Any,
 ) -> Uncertainty:
@@ -170,7 +170,9 @@ def uncertainty(
     """
     check_number(level, "level", 0, 1)
     kind, inputs = error_inputs(params, None, kind, x, support=support, **options)
-    style, targets = as_style(inputs.params, rotation, standardize=standardize, target=target)
+    style, targets = as_rotation_options(
+        inputs.params, rotation, standardize=standardize, target=target
+    )
     warn_of_units(style, inputs.params)
     covariance, frames, delta = _covariance(kind, inputs)
     optima = find_optima(style, inputs.params, targets)

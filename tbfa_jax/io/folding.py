@@ -18,7 +18,7 @@ from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.headers import Levels
 from tbfa_jax.io.keys import DAY, time_unit
 from tbfa_jax.io.numbers import is_missing
-from tbfa_jax.io.tables import LayoutError, Table, as_text
+from tbfa_jax.io.tables import FileTable, LayoutError, as_text
 from tbfa_jax.io.values import is_text, texts_of
 from tbfa_jax.runtime.extras import require
 
@@ -145,7 +145,7 @@ def reshaped(data: LabelledArray, shape: tuple[int, ...], header: Levels | None)
 
 
 def _possible_keys(
-    table: Table, dated: set[int], words: set[int]
+    table: FileTable, dated: set[int], words: set[int]
 ) -> tuple[dict[int, np.ndarray], list[int]]:
     """Return the codes, (lines,), of each column that may be a key, and those that are times.
 
@@ -188,13 +188,13 @@ def _identifying_keys(
     return keys
 
 
-def _is_constant(table: Table, column: int, is_dated: bool) -> bool:
+def _is_constant(table: FileTable, column: int, is_dated: bool) -> bool:
     """Return whether a column is empty or constant. A date's may be constant by chance."""
     n_distinct = sum(not is_missing(text) for text in set(texts_of(table.columns[column])))
     return n_distinct == 0 if is_dated else n_distinct <= 1
 
 
-def propose(table: Table) -> dict[str, list[str]]:
+def propose(table: FileTable) -> dict[str, list[str]]:
     """Return options of `read` under which no two lines have the same keys, or {} if none do."""
     names, n_lines = table.names, len(table.lines)
     dated = {k for k, name in enumerate(names) if is_date(name)}  # columns headed by a date

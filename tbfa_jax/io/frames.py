@@ -1,4 +1,4 @@
-"""Turn a data frame of any library into a `Table`.
+"""Turn a data frame of any library into a `FileTable`.
 
 narwhals tells the libraries apart, and reads polars and any other that it knows. pandas and Arrow
 are read directly, since narwhals hides what the manual promises of them: an index, columns on
@@ -12,7 +12,7 @@ import numpy as np
 
 from tbfa_jax.io.headers import Levels
 from tbfa_jax.io.packed import Allowance
-from tbfa_jax.io.tables import Table, as_text
+from tbfa_jax.io.tables import FileTable, as_text
 from tbfa_jax.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
-def from_pandas(frame: "pd.DataFrame") -> Table:
+def from_pandas(frame: "pd.DataFrame") -> FileTable:
     """Return a pandas frame as a table, with the levels of its index as the first columns.
 
     An unnamed index that only counts the rows is left out.
@@ -32,7 +32,7 @@ def from_pandas(frame: "pd.DataFrame") -> Table:
     labels = [tuple(map(as_text, c if isinstance(c, tuple) else [c])) for c in frame]
     names += ["_".join(parts if any(parts[1:]) else parts[:1]) for parts in labels]
     columns = [level.to_series() for level in levels] + [column for _, column in frame.items()]
-    table = Table(names, columns, np.arange(len(frame)), "row", n_index=len(levels))
+    table = FileTable(names, columns, np.arange(len(frame)), "row", n_index=len(levels))
     if frame.columns.nlevels == 1:
         return table
     axes = tuple("" if name is None else as_text(name) for name in frame.columns.names)
@@ -41,8 +41,8 @@ def from_pandas(frame: "pd.DataFrame") -> Table:
     )
 
 
-def from_arrow(table: "pa.Table", plain: Iterable[str] = ()) -> Table:
-    """Return an Arrow table as a `Table`. A dictionary keeps its order, unless `plain` names it.
+def from_arrow(table: "pa.Table", plain: Iterable[str] = ()) -> FileTable:
+    """Convert an Arrow table. A dictionary keeps its order, unless `plain` names it.
 
     It goes through Arrow's conversion to pandas, which restores an index that pandas saved.
     """
@@ -73,7 +73,7 @@ def _pandas_column(column: "nw.Series") -> "pd.Series":
     return pandas.Series(column.to_list(), dtype=None if kind == narwhals.Datetime else object)
 
 
-def from_frame(frame: object, max_cells: int) -> Table:
+def from_frame(frame: object, max_cells: int) -> FileTable:
     """Return any data frame as a table. A lazy one is collected, unless it is too large."""
     narwhals = require("narwhals", "io")
     if narwhals.dependencies.is_pandas_like_dataframe(frame):
@@ -91,4 +91,4 @@ def from_frame(frame: object, max_cells: int) -> Table:
         wrapped = wrapped.head(allowance.left // row_bytes + 1).collect()  # one more than fits
         allowance.spend(row_bytes * len(wrapped))
     columns = [_pandas_column(wrapped.get_column(name)) for name in wrapped.columns]
-    return Table(list(map(as_text, wrapped.columns)), columns, np.arange(len(wrapped)), "row")
+    return FileTable(list(map(as_text, wrapped.columns)), columns, np.arange(len(wrapped)), "row")

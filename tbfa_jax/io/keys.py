@@ -15,7 +15,7 @@ from tbfa_jax.data.keys import Keys, Labels, SortedWords, spelled, time_of
 from tbfa_jax.data.labelled import LabelledArray, observation_keys
 from tbfa_jax.data.messages import quote_some, warn
 from tbfa_jax.io.dates import calendar_positions, times_of
-from tbfa_jax.io.tables import Table, as_text
+from tbfa_jax.io.tables import FileTable, as_text
 from tbfa_jax.runtime.extras import require
 
 Order = str | Iterable[object]  # one of ORDERS, or the labels of an axis in the order wanted
@@ -190,7 +190,7 @@ def reordered(data: LabelledArray, order: dict[str, Order]) -> LabelledArray:
     return LabelledArray(values, data.dims, tuple(labels))
 
 
-def _distinct_keys(table: Table, column: int, sort: bool) -> tuple[np.ndarray, list[str]]:
+def _distinct_keys(table: FileTable, column: int, sort: bool) -> tuple[np.ndarray, list[str]]:
     """Return a code for each line, (lines,), and the text of each code. No key may be empty."""
     name = table.names[column]
     codes, distinct = require("pandas", "io").factorize(table.columns[column], sort=sort)
@@ -208,7 +208,7 @@ def _distinct_keys(table: Table, column: int, sort: bool) -> tuple[np.ndarray, l
     return codes, texts
 
 
-def _one_column(table: Table, column: int, how: Order | None, timed: bool) -> Axis:
+def _one_column(table: FileTable, column: int, how: Order | None, timed: bool) -> Axis:
     """Return the axis of one column of keys.
 
     Its order is the user's `how`; or else that of a categorical's levels; or else, if `timed` and
@@ -266,7 +266,7 @@ def _joined(axes: list[Axis]) -> Axis:
     return Axis(name, labels, places)
 
 
-def axis_of(table: Table, columns: Sequence[int], order: dict[str, Any], timed: bool) -> Axis:
+def axis_of(table: FileTable, columns: Sequence[int], order: dict[str, Any], timed: bool) -> Axis:
     """Return the axis that these columns of keys make together.
 
     Its labels are sorted, so that the order of the lines does not matter; with `timed`, dates are
@@ -304,7 +304,7 @@ def with_one_spelling(axes: list[Axis]) -> list[Axis]:
     return axes
 
 
-def warn_of_typing_errors(table: Table, axis: Axis) -> None:
+def warn_of_typing_errors(table: FileTable, axis: Axis) -> None:
     """Warn of a key that looks mistyped, since it would pass as a row with missing cells."""
     counts = np.bincount(axis.places)
     if counts.min(initial=2) == 1 and np.median(counts) > 3:

@@ -27,7 +27,7 @@ from tbfa_jax.io.keys import (
 )
 from tbfa_jax.io.numbers import is_boolean, is_missing, is_number
 from tbfa_jax.io.packed import check_size
-from tbfa_jax.io.tables import LayoutError, Table, as_text, split_keys
+from tbfa_jax.io.tables import FileTable, LayoutError, as_text, split_keys
 from tbfa_jax.io.values import (
     Spelling,
     is_text,
@@ -41,7 +41,7 @@ from tbfa_jax.runtime.extras import require
 _INDEX_NAMES = ("", "Unnamed: 0")  # of a frame's index, saved as a column
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """The names of the columns in each role, as `read` was given them.
 
     Attributes:
@@ -68,7 +68,7 @@ class Layout(NamedTuple):
         return [name for name in self.obs + self.modes if not self.runs_across(name)]
 
 
-def _without_remarks(table: Table, columns: Sequence[int], spelling: Spelling) -> list[int]:
+def _without_remarks(table: FileTable, columns: Sequence[int], spelling: Spelling) -> list[int]:
     """Return the columns without those that hold only text, and warn of these."""
     remarks = [c for c in columns if is_text(table.columns[c], spelling.missing)]
     if len(remarks) == len(columns):
@@ -78,7 +78,7 @@ def _without_remarks(table: Table, columns: Sequence[int], spelling: Spelling) -
 
 
 def by_keys(
-    table: Table,
+    table: FileTable,
     keys: Sequence[Sequence[int]],
     columns: Sequence[int],
     spelling: Spelling,
@@ -132,7 +132,9 @@ def by_keys(
     return LabelledArray(values.reshape(*shape, -1), dims, (first_labels, *of_modes, variables))
 
 
-def _line_labels(table: Table, columns: list[int], chosen: bool) -> tuple[Keys | None, list[int]]:
+def _line_labels(
+    table: FileTable, columns: list[int], chosen: bool
+) -> tuple[Keys | None, list[int]]:
     """Return the labels of a wide table's lines, if it has any, and the columns that remain.
 
     They are a frame's index, or else a first column that is unnamed or holds no number.
@@ -155,7 +157,7 @@ def _line_labels(table: Table, columns: list[int], chosen: bool) -> tuple[Keys |
     return None, columns
 
 
-def _refuse_unnamed_keys(table: Table, columns: list[int], spelling: Spelling) -> None:
+def _refuse_unnamed_keys(table: FileTable, columns: list[int], spelling: Spelling) -> None:
     """Refuse a column with a word on every line. It may be a key, and so is not just left out."""
     for column in columns:
         if not is_text(table.columns[column], spelling.missing):
@@ -168,7 +170,9 @@ def _refuse_unnamed_keys(table: Table, columns: list[int], spelling: Spelling) -
             )
 
 
-def _by_lines(table: Table, columns: list[int], spelling: Spelling, chosen: bool) -> LabelledArray:
+def _by_lines(
+    table: FileTable, columns: list[int], spelling: Spelling, chosen: bool
+) -> LabelledArray:
     """Return a wide table as an array of shape (lines, columns), with a line per observation."""
     labels, columns = _line_labels(table, columns, chosen)
     distinct = labels is not None and len(set(labels)) == len(labels)
@@ -213,7 +217,7 @@ def _check_for_joined_keys(heading: str) -> None:
         warn(f"{joined} For now, each line is an observation.")
 
 
-def _likely_values(table: Table, columns: list[int], across: str | None) -> list[int]:
+def _likely_values(table: FileTable, columns: list[int], across: str | None) -> list[int]:
     """Return the columns without those that, in the tables of statistical offices, are no data."""
     if across is not None:
         others = [c for c in columns if not is_date(table.names[c])]
@@ -226,7 +230,11 @@ def _likely_values(table: Table, columns: list[int], across: str | None) -> list
 
 
 def from_table(
-    table: Table, layout: Layout, spelling: Spelling, order: dict[str, Order], max_cells: int
+    table: FileTable,
+    layout: TableLayout,
+    spelling: Spelling,
+    order: dict[str, Order],
+    max_cells: int,
 ) -> LabelledArray:
     """Return the table as an array in this layout. The entries of `order` it uses are removed."""
     table = split_keys(table, layout.keys + layout.drop)

@@ -13,7 +13,7 @@ from tbfa_jax.data.keys import counted
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.io.arrays import stack
 from tbfa_jax.io.packed import Allowance, ChoiceError, File, expanded, readable
-from tbfa_jax.io.tables import Table, as_text
+from tbfa_jax.io.tables import FileTable, as_text
 from tbfa_jax.io.value_labels import attach_labels
 from tbfa_jax.runtime.extras import require
 
@@ -148,7 +148,7 @@ def _array(array: _RObject) -> LabelledArray:
     return LabelledArray(values, dims, (first if len(stored[0]) else counted(shape[0], 1), *rest))
 
 
-def _table(frame: _RObject) -> Table:
+def _table(frame: _RObject) -> FileTable:
     """Return a data frame as a table. A matrix in one of its columns becomes several columns."""
     pandas, names, columns = require("pandas", "io"), [], []
     if (rows := frame.attribute("row.names")).kind == "STR":
@@ -169,7 +169,7 @@ def _table(frame: _RObject) -> Table:
             raise ChoiceError(f"The column {name!r} holds no numbers or text. Remove it in R.")
     if len(lengths := set(map(len, columns))) != 1:
         raise ValueError("the data frame has no columns, or they differ in length.")
-    return Table(list(map(as_text, names)), columns, np.arange(lengths.pop()) + 1, "row")
+    return FileTable(list(map(as_text, names)), columns, np.arange(lengths.pop()) + 1, "row")
 
 
 def _is_sample(node: _RObject) -> bool:
@@ -253,7 +253,7 @@ def _parse(content: bytes, allowance: Allowance) -> Any:
 
 def read_r(
     file: File, variable: str | None, encoding: str | None, max_cells: int
-) -> Table | LabelledArray:
+) -> FileTable | LabelledArray:
     """Return the object named `variable` in an R file, or else its only data frame or array."""
     content = expanded(file, max_cells)
     with readable(file.path, "R file"):

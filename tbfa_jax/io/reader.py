@@ -12,7 +12,7 @@ from tbfa_jax.data.frames import is_frame
 from tbfa_jax.data.inputs import check_choice, check_count
 from tbfa_jax.data.keys import Keys, Origin
 from tbfa_jax.data.labelled import LabelledArray, axis_labels, observation_keys
-from tbfa_jax.data.messages import Noting, warn
+from tbfa_jax.data.messages import CollectedWarnings, warn
 from tbfa_jax.io import folding, layouts, tables
 from tbfa_jax.io.arrays import stack
 from tbfa_jax.io.french import french_table, is_french
@@ -59,11 +59,11 @@ def _from_array(source: Any, obs_axis: Any, max_cells: int) -> LabelledArray:
 
 def _layout(
     obs: Columns, row: Columns, col: Columns, value: Columns, drop: Columns, across: str | None
-) -> layouts.Layout:
+) -> layouts.TableLayout:
     """Check that the options of `read` that name columns fit together, and collect them."""
     across = None if across is None else tables.as_text(across)
     modes = _listed(row) + _listed(col)
-    layout = layouts.Layout(
+    layout = layouts.TableLayout(
         _listed(obs) or _listed(across), modes, _listed(value), _listed(drop), across
     )
     if (modes and not layout.obs) or (col is not None and row is None):
@@ -104,7 +104,7 @@ def _line_numbers(lines: Sequence[int] | None) -> list[int] | None:
 class _Request(NamedTuple):
     """What `read` was told about the layout of a source, or of each of its members."""
 
-    layout: layouts.Layout
+    layout: layouts.TableLayout
     spelling: Spelling
     shape: tuple[int, ...] | None
     header: bool | None
@@ -143,7 +143,7 @@ class _Request(NamedTuple):
             )
         elif self.skip_lines:
             raise ValueError("skip_lines is for text files and sheets.")
-        if isinstance(opened, tables.Table):
+        if isinstance(opened, tables.FileTable):
             if taken := [name for name in stacking_names if name in opened.names]:
                 raise ValueError(
                     f"Each file or sheet is an observation, but {taken[0]!r} is a column. Name it "
@@ -171,7 +171,7 @@ class _Request(NamedTuple):
         open.
         """
         observations, row_numbers = {}, {}
-        with Noting([]):  # what holds for every member is said once
+        with CollectedWarnings([]):  # what holds for every member is said once
             for name, part in parts.items():
                 try:
                     opened = open_part(part) if open_part else part

@@ -16,7 +16,7 @@ from tbfa_jax.io import arrays, frames, matlab, r_files, stored_tables, text, wo
 from tbfa_jax.io.headers import Record
 from tbfa_jax.io.keys import arranged, in_time
 from tbfa_jax.io.packed import File, data_files, unpack
-from tbfa_jax.io.tables import Table
+from tbfa_jax.io.tables import FileTable
 from tbfa_jax.io.value_labels import with_labels
 
 _NOT_READ = {
@@ -96,7 +96,7 @@ def members(source: object) -> dict[str, Any] | None:
 
 def _open_binary(
     file: File, variable: str | None, encoding: str | None, max_cells: int
-) -> Table | LabelledArray | np.ndarray | None:
+) -> FileTable | LabelledArray | np.ndarray | None:
     """Return the table or array in a binary file, or None if its suffix is no binary format's."""
     for suffixes, way_round in _NOT_READ.items():
         if file.suffix in suffixes.split():
@@ -134,7 +134,7 @@ def open_source(
 
     Returns:
         `Lines` for a text file or one sheet, and a dict of them by name for several sheets; a
-            `Table` for a frame or a stored table; and otherwise an array, with or without labels.
+            `FileTable` for a frame or a stored table; and otherwise an array, perhaps labelled.
     """
     skipped = set(skip_lines or ())
     if isinstance(source, str | os.PathLike):
@@ -148,7 +148,7 @@ def open_source(
             return by_sheet if len(by_sheet) > 1 else by_sheet.popitem()[1]
         if (opened := _open_binary(file, variable, encoding, max_cells)) is None:
             return Lines(*text.split_text(text.decode(file.read(), file.path, encoding), skipped))
-        return with_labels(opened, keys) if isinstance(opened, Table) else opened
+        return with_labels(opened, keys) if isinstance(opened, FileTable) else opened
     if hasattr(source, "data_vars"):  # an xarray Dataset
         if variable is None:
             return source.to_dataarray().transpose(..., "variable")

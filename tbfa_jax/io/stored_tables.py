@@ -13,7 +13,7 @@ from tbfa_jax.data.messages import warn
 from tbfa_jax.io import readstat_child
 from tbfa_jax.io.frames import from_arrow
 from tbfa_jax.io.packed import Allowance, File, readable
-from tbfa_jax.io.tables import Table, as_text
+from tbfa_jax.io.tables import FileTable, as_text
 from tbfa_jax.io.value_labels import attach_labels
 from tbfa_jax.runtime.extras import require
 
@@ -30,7 +30,7 @@ _CLOCKS = {
 _MOST_STEPS = {"ms": 6e13, "D": 7e5, "M": 2e4}  # about 1,900 years; larger numbers are no dates
 
 
-def read_parquet(file: File, max_cells: int) -> Table:
+def read_parquet(file: File, max_cells: int) -> FileTable:
     """Return a Parquet file as a table, without any columns that hold lists."""
     arrow, parquet = require("pyarrow", "formats"), require("pyarrow.parquet", "formats")
     content, allowance = arrow.py_buffer(file.read()), Allowance(file.path, max_cells)
@@ -87,7 +87,7 @@ def _run_reader(content: bytes, stata: bool, encoding: str | None, most_bytes: i
     return io.BytesIO(done.stdout)
 
 
-def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Table:
+def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> FileTable:
     """Return a Stata or SPSS file as a table, with its dates and value labels.
 
     Stata's missing values .a to .z, and SPSS's user-defined ones, become NaN.
@@ -112,4 +112,6 @@ def read_stata_or_spss(file: File, encoding: str | None, max_cells: int) -> Tabl
             cells = _as_times(cells, column["format"])
         names.append(as_text(column["name"]))
         columns.append(attach_labels(pandas.Series(cells), dict(column["labels"])))
-    return Table(names, columns, np.arange(answer["rows"]) + 1, "row")  # as those programs count
+    return FileTable(
+        names, columns, np.arange(answer["rows"]) + 1, "row"
+    )  # as those programs count

@@ -36,7 +36,7 @@ class LayoutError(ValueError):
     """The options that name a table's columns do not fit it."""
 
 
-class Table(NamedTuple):
+class FileTable(NamedTuple):
     """Named columns of one length, with what messages need to point at a row.
 
     Attributes:
@@ -87,7 +87,7 @@ def _joined_names(name: str) -> list[str]:
     return [part.strip() for part in name.partition("\\")[0].split(",")]
 
 
-def split_keys(table: Table, wanted: Sequence[object] | None) -> Table:
+def split_keys(table: FileTable, wanted: Sequence[object] | None) -> FileTable:
     """Split a first column of keys joined by commas, if one of them is wanted. None wants any."""
     if not table.names or (parts := _joined_names(table.names[0])) == table.names[:1]:
         return table
@@ -251,7 +251,7 @@ def from_records(
     header: bool | None,
     separator: str,
     guess: bool = True,
-) -> Table:
+) -> FileTable:
     """Return the table among these lines. A warning names every line that is skipped.
 
     Args:
@@ -294,4 +294,4 @@ def from_records(
     warn_of_skipped(notes, "as notes under the table")
     columns = [np.array([f[k] for _, f in records], object) for k in range(len(names))]
     lines = np.array([number for number, _ in records])
-    return Table(names, columns, lines, "line", separator, levels=levels)
+    return FileTable(names, columns, lines, "line", separator, levels=levels)

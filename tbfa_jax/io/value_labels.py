@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tbfa_jax.data.messages import quote_some, warn
-from tbfa_jax.io.tables import Table, as_text
+from tbfa_jax.io.tables import FileTable, as_text
 from tbfa_jax.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def as_category(column: "pd.Series") -> "pd.Series | None":
     return None
 
 
-def with_labels(table: Table, keys: Sequence[object]) -> Table:
+def with_labels(table: FileTable, keys: Sequence[object]) -> FileTable:
     """Return the table with labels in place of codes in the columns that `keys` names."""
     wanted = {as_text(key).casefold() for key in keys}
     columns = [
@@ -66,7 +66,7 @@ def with_labels(table: Table, keys: Sequence[object]) -> Table:
     return table._replace(columns=columns)
 
 
-def warn_of_value_labels(table: Table, columns: Iterable[int]) -> None:
+def warn_of_value_labels(table: FileTable, columns: Iterable[int]) -> None:
     """Warn if any of these columns, which are taken as numbers, has value labels."""
     if coded := [k for k in columns if _labels(table.columns[k])]:
         code, text = next(iter(_labels(table.columns[coded[0]]).items()))

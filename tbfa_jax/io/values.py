@@ -10,7 +10,7 @@ from tbfa_jax.data.codes import warn_of_keys
 from tbfa_jax.data.messages import first_index, quote_some, warn
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.numbers import holds_number, is_boolean, is_missing, parse_numbers
-from tbfa_jax.io.tables import Column, Table
+from tbfa_jax.io.tables import Column, FileTable
 from tbfa_jax.io.value_labels import warn_of_value_labels
 from tbfa_jax.runtime.extras import require
 
@@ -44,7 +44,9 @@ def is_text(column: Column, missing: Sequence[str] = ()) -> bool:
     return wordy
 
 
-def leave_out(table: Table, columns: Sequence[int], unwanted: Sequence[int], why: str) -> list[int]:
+def leave_out(
+    table: FileTable, columns: Sequence[int], unwanted: Sequence[int], why: str
+) -> list[int]:
     """Return the columns without the `unwanted` ones, and warn of those, saying `why`."""
     if unwanted:
         names = quote_some([table.names[column] for column in unwanted])
@@ -54,7 +56,7 @@ def leave_out(table: Table, columns: Sequence[int], unwanted: Sequence[int], why
 
 
 def numbers(
-    table: Table, columns: Sequence[int], spelling: Spelling, keys: Sequence[int] = ()
+    table: FileTable, columns: Sequence[int], spelling: Spelling, keys: Sequence[int] = ()
 ) -> np.ndarray:
     """Return these columns as floats, (lines, columns). Errors name a line by its `keys`.
 
@@ -95,7 +97,9 @@ def numbers(
     return values
 
 
-def warn_of_codes_as_variables(table: Table, columns: Sequence[int], values: np.ndarray) -> None:
+def warn_of_codes_as_variables(
+    table: FileTable, columns: Sequence[int], values: np.ndarray
+) -> None:
     """Warn of those columns, with these `values`, that look like ids or categories."""
     warn_of_keys(
         (table.names[c], values[:, k], table.columns[c].dtype.name == "category")

@@ -1,6 +1,6 @@
 """The log-density and the log-likelihood, in O(N·p·q) and differentiable to any order.
 
-`measure` finds each observation's distance δ, and `Distances.log_density` turns that into the
+`distances_of` finds each observation's distance δ, and `Distances.log_density` turns that into the
 density. The public functions are at the end. Between them lie two rules for derivatives, which
 change no value: for complete data they put the one pass of `gradient` in place of autodiff.
 """
@@ -23,7 +23,7 @@ from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.model.checks import as_any_params, as_params
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, precision_of
 from tbfa_jax.model.gradient import densities_and_gradient
-from tbfa_jax.model.missing import Holes, find_holes, observed_counts
+from tbfa_jax.model.missing import MissingCells, find_missing_cells, observed_counts
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.special import radial_value
@@ -52,18 +52,18 @@ def residuals(mean: Array, x: Array) -> Array:
     return jnp.moveaxis(x, 0, -1) - mean[..., None]
 
 
-def measure(params: AnyParams, x: Array, holes: Sequence[Holes]) -> Distances:
-    """Return the distances of a sample, (N, d_1, …, d_M), whose missing cells are in `holes`."""
+def distances_of(params: AnyParams, x: Array, missing_cells: Sequence[MissingCells]) -> Distances:
+    """Return the distances of a sample, (N, d_1, …, d_M), with these missing cells."""
     precision = precision_of(params)
-    completion = precision.complete(params.mean, x, holes)
+    completion = precision.complete(params.mean, x, missing_cells)
     white = precision.whiten(residuals(params.mean, completion.x))
     log_det = precision.log_det() + completion.log_det
-    return Distances(squared_norms(white), log_det, observed_counts(x, holes))
+    return Distances(squared_norms(white), log_det, observed_counts(x, missing_cells))
 
 
 def as_observations(
     params: AnyParams, x: ArrayLike, max_missing: int | None, *, extended: bool = False
-) -> tuple[PyTree, Array, tuple[Holes, ...]]:
+) -> tuple[PyTree, Array, tuple[MissingCells, ...]]:
     """Return a user's parameters and data, checked and in one float type, and the missing cells.
 
     x has shape (..., d_1, …, d_M). `ExtendedParams` are refused unless `extended` is set.
@@ -74,31 +74,31 @@ def as_observations(
     shape = params.mean.shape
     if x.shape[max(0, x.ndim - len(shape)) :] != shape:
         raise ValueError(f"x must end in the shape of the mean, {shape}, but has shape {x.shape}.")
-    holes = find_holes(x, params.mean.size, max_missing, names)
-    return params, x.astype(params.mean.dtype), holes
+    missing_cells = find_missing_cells(x, params.mean.size, max_missing, names)
+    return params, x.astype(params.mean.dtype), missing_cells
 
 
 def per_observation(
-    kernel: Callable[[PyTree, Array, tuple[Holes, ...]], PyTree],
+    kernel: Callable[[PyTree, Array, tuple[MissingCells, ...]], PyTree],
     params: AnyParams,
     x: ArrayLike,
     max_missing: int | None,
 ) -> PyTree:
-    """Check a user's arguments, and return `kernel(params, x, holes)` with the leading axes of x.
+    """Check the arguments, and return `kernel(params, x, missing_cells)` with x's leading axes.
 
     The kernel itself takes and gives arrays with one leading axis, of N observations.
     """
-    params, x, holes = as_observations(params, x, max_missing, extended=True)
+    params, x, missing_cells = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
-    result = kernel(params, x.reshape(-1, *params.mean.shape), holes)
+    result = kernel(params, x.reshape(-1, *params.mean.shape), missing_cells)
     result = jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), result)
     return split_like(result, x, len(leading))
 
 
 @compiled()
-def log_densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+def log_densities(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
     """Return the log-densities, (N,), of a checked sample, (N, d_1, …, d_M)."""
-    return measure(params, x, holes).log_density(params.nu)
+    return distances_of(params, x, missing_cells).log_density(params.nu)
 
 
 def _moves(tangent: Array | SymbolicZero) -> bool:
@@ -106,9 +106,11 @@ def _moves(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero)
 
 
-def _has_fast_gradient(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> bool:
+def _has_fast_gradient(
+    params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]
+) -> bool:
     """Return whether `densities_and_gradient` applies: to a separable model of complete data."""
-    return not holes and len(x) > 0 and not isinstance(params, ExtendedParams)
+    return not missing_cells and len(x) > 0 and not isinstance(params, ExtendedParams)
 
 
 def _plain_sum(params: Params, x: Array, weights: Array) -> Array:
@@ -189,22 +191,22 @@ def log_prob_for_sums(params: AnyParams, x: ArrayLike, max_missing: int | None) 
     It is for a caller such as NumPyro, which adds up the log-densities itself.
     """
 
-    def densities(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-        if _has_fast_gradient(params, x, holes):
+    def densities(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
+        if _has_fast_gradient(params, x, missing_cells):
             return _complete_densities(params, x)
-        return log_densities(params, x, holes)
+        return log_densities(params, x, missing_cells)
 
     return per_observation(densities, params, x, max_missing)
 
 
 @compiled()
 def weighted_log_density(
-    params: AnyParams, x: Array, weights: Array, holes: tuple[Holes, ...]
+    params: AnyParams, x: Array, weights: Array, missing_cells: tuple[MissingCells, ...]
 ) -> Array:
     """Return the log-likelihood of a checked sample, (N, d_1, …, d_M), with weights (N,)."""
-    if _has_fast_gradient(params, x, holes):
+    if _has_fast_gradient(params, x, missing_cells):
         return _complete_sum(params, x, weights)
-    return (weights * log_densities(params, x, holes)).sum()
+    return (weights * log_densities(params, x, missing_cells)).sum()
 
 
 def log_prob(params: AnyParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
@@ -246,11 +248,11 @@ def log_likelihood(
         >>> gradient.modes[0].loadings.shape
         (6, 2)
     """
-    params, x, holes = as_observations(params, x, max_missing, extended=True)
+    params, x, missing_cells = as_observations(params, x, max_missing, extended=True)
     leading = x.shape[: x.ndim - params.mean.ndim]
     checked = as_weights(weights, leading, x.dtype)
     counts: Tensor = np.ones(math.prod(leading), x.dtype) if checked is None else checked.ravel()
-    return weighted_log_density(params, x.reshape(-1, *params.mean.shape), counts, holes)
+    return weighted_log_density(params, x.reshape(-1, *params.mean.shape), counts, missing_cells)
 
 
 def less_covariates(x: Array, covariates: Array | None, coefficients: Array | None) -> Array:

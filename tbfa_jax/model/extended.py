@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.missing import Completion, Holes, complete_under, hole_precision
+from tbfa_jax.model.missing import Completion, MissingCells, complete_under, missing_precision
 from tbfa_jax.model.params import (
     Mode,
     Params,
@@ -221,7 +221,7 @@ class Precision(NamedTuple):
 
     def at(self, cells: Array) -> Array:
         """Return the blocks of Σ⁻¹, (n, h, h), at n lists of cells, (n, h). Padding gives zeros."""
-        blocks, _ = hole_precision(self.whiteners, cells)
+        blocks, _ = missing_precision(self.whiteners, cells)
         if self.scales is not None:
             scales = self.scales.ravel().at[cells].get(mode="clip")
             blocks /= scales[:, :, None] * scales[:, None, :]
@@ -231,9 +231,9 @@ class Precision(NamedTuple):
             blocks -= rows @ rows.mT
         return blocks
 
-    def complete(self, mean: Array, x: Array, holes: Sequence[Holes]) -> Completion:
+    def complete(self, mean: Array, x: Array, missing_cells: Sequence[MissingCells]) -> Completion:
         """Fill the missing cells of x, (N, d_1, …, d_M), with their conditional means."""
-        return complete_under(mean, self.solve, self.at, x, holes)
+        return complete_under(mean, self.solve, self.at, x, missing_cells)
 
 
 def precision_of(params: AnyParams) -> Precision:

@@ -57,7 +57,7 @@ def _mode_gradient(
 
 
 def _one_pass(params: Params, x: Array, weights: Array) -> tuple[Array, Params]:
-    whiteners = [whitener.for_many() for whitener in whiteners_of(params.modes)]
+    whiteners = [whitener.for_pass() for whitener in whiteners_of(params.modes)]
     blocks = in_blocks(x, layout_of(x)._replace(in_place=True))  # one pass repays no copy
     eta, p = 1 / params.nu, params.mean.size
     centre, axes = blocks.cells(params.mean), range(params.mean.ndim)

@@ -19,9 +19,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.density import Distances, log_densities, measure, weighted_log_density
+from tbfa_jax.model.density import Distances, distances_of, log_densities, weighted_log_density
 from tbfa_jax.model.extended import AnyParams, with_separable
-from tbfa_jax.model.missing import Holes, find_holes, widest
+from tbfa_jax.model.missing import MissingCells, find_missing_cells, widest
 from tbfa_jax.model.sampling import draw
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.closures import Closure
@@ -88,12 +88,12 @@ def count_laws(inputs: Inputs | None) -> int:
     return 1 if inputs is None else len(jax.tree.leaves(inputs.values)[0])
 
 
-class Observed(NamedTuple):
+class ModelSample(NamedTuple):
     """A sample, as a model sees it."""
 
     x: PyTree  # (N, d_1, …, d_M); for a `Density`, any pytree with a leading axis N
     weights: Array  # (N,), and zero for an empty observation
-    holes: tuple[Holes, ...]  # where the missing cells are
+    missing_cells: tuple[MissingCells, ...]  # where the missing cells are
     inputs: Inputs | None
 
     @property
@@ -104,13 +104,13 @@ class Observed(NamedTuple):
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["params"], meta_fields=["axes"])
 @dataclasses.dataclass(frozen=True)
-class Each:
+class ParamsByInput:
     """The parameters for each input. A leaf that is the same for all inputs is held only once."""
 
     params: PyTree  # `Params` or `ExtendedParams`
     axes: PyTree  # for `vmap`: 0 for a leaf that has a leading axis, None for one that is shared
 
-    def at(self, index: Array | None) -> "Each":
+    def at(self, index: Array | None) -> "ParamsByInput":
         """Select the parameters of these inputs."""
         if index is None:
             return self
@@ -119,14 +119,14 @@ class Each:
             leaf if axis is None else leaf.at[index].get(mode="clip")
             for leaf, axis in zip(leaves, _axis_of_each_leaf(self.axes), strict=True)
         ]
-        return Each(jax.tree.unflatten(structure, selected), self.axes)
+        return ParamsByInput(jax.tree.unflatten(structure, selected), self.axes)
 
     def map(self, function: Callable[..., PyTree], count: int, *others: PyTree) -> PyTree:
         """Stack `function(params, *others)` over `count` inputs. Shared leaves are used once."""
         axes = (self.axes, *[0] * len(others))
         return jax.vmap(function, axes, axis_size=count)(self.params, *others)
 
-    def _shared(self, sample: Observed) -> tuple[AnyParams, Array] | None:
+    def _shared(self, sample: ModelSample) -> tuple[AnyParams, Array] | None:
         """Return one set of parameters, and data, that give every observation its density.
 
         A mean that varies is subtracted from the data. If more varies, the result is None.
@@ -141,40 +141,46 @@ class Each:
         residuals = sample.x - jnp.where(jnp.isnan(means), jnp.inf, means)
         return with_separable(self.params, mean=jnp.zeros_like(means[0])), residuals
 
-    def distances(self, sample: Observed) -> tuple[Distances, Array]:
+    def distances(self, sample: ModelSample) -> tuple[Distances, Array]:
         """Return each observation's distances and its ν. Every array has shape (N,)."""
-        x, _, holes, inputs = sample
+        x, _, missing_cells, inputs = sample
 
-        def of_all(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> PyTree:
-            results = measure(params, x, holes), params.nu
+        def of_all(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> PyTree:
+            results = distances_of(params, x, missing_cells), params.nu
             return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape[:1]), results)
 
         shared = self._shared(sample)
         if shared is not None:
-            return of_all(*shared, holes)
+            return of_all(*shared, missing_cells)
         assert inputs is not None
         if inputs.places is not None:
             # Measure all observations under each of the few distinct inputs, and pick. Those passes
             # have the fast layout, and beat one that takes the observations singly.
-            passes = self.map(functools.partial(of_all, x=x, holes=holes), count_laws(inputs))
+            passes = self.map(
+                functools.partial(of_all, x=x, missing_cells=missing_cells), count_laws(inputs)
+            )
             return jax.tree.map(lambda leaf: leaf[inputs.places, jnp.arange(len(x))], passes)
 
         def of_one(params: AnyParams, cells: Array) -> PyTree:
-            return of_all(params, cells[None], find_holes(cells[None], cells.size, widest(holes)))
+            return of_all(
+                params,
+                cells[None],
+                find_missing_cells(cells[None], cells.size, widest(missing_cells)),
+            )
 
         return jax.tree.map(lambda leaf: leaf[:, 0], self.map(of_one, len(x), x))
 
-    def log_densities(self, sample: Observed) -> Array:
+    def log_densities(self, sample: ModelSample) -> Array:
         """Return each observation's log-density under the parameters of its input, (N,)."""
         shared = self._shared(sample)
         if shared is not None:
-            return log_densities(*shared, sample.holes)
+            return log_densities(*shared, sample.missing_cells)
         return jax.vmap(Distances.log_density)(*self.distances(sample))
 
-    def log_likelihood(self, sample: Observed) -> Array:
+    def log_likelihood(self, sample: ModelSample) -> Array:
         """Return the weighted sum of the log-densities."""
         if sample.inputs is None:  # this has a faster gradient
-            return weighted_log_density(self.params, sample.x, sample.weights, sample.holes)
+            return weighted_log_density(self.params, sample.x, sample.weights, sample.missing_cells)
         return (sample.weights * self.log_densities(sample)).sum()
 
 
@@ -183,7 +189,7 @@ def _axis_of_each_leaf(axes: PyTree) -> list[int | None]:
 
 
 def only_mean_varies(axes: PyTree) -> bool:
-    """Return whether the scatter and ν are the same for all inputs, from `Each.axes`."""
+    """Return whether the scatter and ν are the same for all inputs, from `ParamsByInput.axes`."""
     _mean, *others = _axis_of_each_leaf(axes)
     return all(axis is None for axis in others)
 
@@ -228,20 +234,20 @@ class Family(NamedTuple):
             _AXES[program] = jax.tree.unflatten(structure, axes)
         return _AXES[program]
 
-    def each(self, theta: Array, inputs: Inputs | None) -> Each:
+    def each(self, theta: Array, inputs: Inputs | None) -> ParamsByInput:
         """Build the parameters for each of `inputs.values`."""
         if inputs is None:
             params = self.build(theta, None)
-            return Each(params, jax.tree.map(lambda _: None, params))
+            return ParamsByInput(params, jax.tree.map(lambda _: None, params))
         axes = self.axes(theta, inputs)
         build_all = jax.vmap(self.build, (None, 0), axes)
-        return Each(build_all(theta, self.arguments(theta, inputs)), axes)
+        return ParamsByInput(build_all(theta, self.arguments(theta, inputs)), axes)
 
-    def log_densities(self, theta: Array, sample: Observed) -> Array:
+    def log_densities(self, theta: Array, sample: ModelSample) -> Array:
         """Return each observation's log-density at θ, (N,)."""
         return self.each(theta, sample.inputs).log_densities(sample)
 
-    def log_likelihood(self, theta: Array, sample: Observed) -> Array:
+    def log_likelihood(self, theta: Array, sample: ModelSample) -> Array:
         """Return the weighted sum of the log-densities at θ."""
         return self.each(theta, sample.inputs).log_likelihood(sample)
 
@@ -266,7 +272,7 @@ class Family(NamedTuple):
         return self.recursion.simulate(theta, state, draw_one, keyed)
 
 
-def parameters_of(law: Family, inputs: Inputs | None, theta: Array) -> Each:
+def parameters_of(law: Family, inputs: Inputs | None, theta: Array) -> ParamsByInput:
     """Build the parameters for each input. θ comes last, for `jax.tree_util.Partial`."""
     return law.each(theta, inputs)
 
@@ -276,12 +282,12 @@ class Density(NamedTuple):
 
     log_prob: Closure
 
-    def log_densities(self, theta: Array, sample: Observed) -> Array:
+    def log_densities(self, theta: Array, sample: ModelSample) -> Array:
         """Return each observation's log-density at θ, (N,)."""
         inputs = None if sample.inputs is None else sample.inputs.values
         return jax.vmap(self.log_prob, (None, 0, 0))(theta, sample.x, inputs)
 
-    def log_likelihood(self, theta: Array, sample: Observed) -> Array:
+    def log_likelihood(self, theta: Array, sample: ModelSample) -> Array:
         """Return the weighted sum of the log-densities at θ."""
         return (sample.weights * self.log_densities(theta, sample)).sum()
 

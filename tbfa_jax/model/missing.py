@@ -1,7 +1,7 @@
 """Missing cells: where they are, and their distribution given the observed ones.
 
-Let K be the precision, o an observation's observed cells and h its missing ones, which the code
-calls *holes*. They have the conditional mean W_h − K_hh⁻¹ (K r)_h, where r is the residual with
+Let K be the precision, o an observation's observed cells and h its missing ones.
+Those have the conditional mean W_h − K_hh⁻¹ (K r)_h, where r is the residual with
 zeros in the missing cells, and the scatter K_hh⁻¹. The distance of the filled observation is that
 of its observed cells, and ln |Σ_oo| = ln |Σ| + ln |K_hh|. So an observation costs h³, not p³.
 
@@ -29,7 +29,7 @@ from tbfa_jax.numerics.lowrank import Whitener, solve_all
 _FEW_OPERATIONS = 1e6
 
 
-class Holes(NamedTuple):
+class MissingCells(NamedTuple):
     """The missing cells of a group of observations, padded to one width."""
 
     rows: Array | None  # (n,) observation numbers, where N is padding; None is all, in order
@@ -96,7 +96,7 @@ def _members_of_groups(counts: np.ndarray, p: int, few_operations: float) -> lis
     return groups
 
 
-def _groups_by_count(missing: np.ndarray, few_operations: float) -> tuple[Holes, ...]:
+def _groups_by_count(missing: np.ndarray, few_operations: float) -> tuple[MissingCells, ...]:
     """Group the observations by their counts of missing cells, from a mask of those, (N, p).
 
     Sizes and widths are rounded up, so that similar data share a program.
@@ -116,27 +116,29 @@ def _groups_by_count(missing: np.ndarray, few_operations: float) -> tuple[Holes,
         # Empty observations need no algebra, but a group must select the code for missing cells.
         groups.append((np.full(1, n), np.full((1, 1), p)))
     return tuple(
-        Holes(*jax.device_put([rows.astype(np.int32), cells.astype(np.int32)]))
+        MissingCells(*jax.device_put([rows.astype(np.int32), cells.astype(np.int32)]))
         for rows, cells in groups
     )
 
 
-def _group_of_all(x: Array, p: int, width: int) -> Holes:
+def _group_of_all(x: Array, p: int, width: int) -> MissingCells:
     """Return one group with each observation's first `width` missing cells. x may be traced."""
     missing = jnp.isnan(x).reshape(-1, p)
     # The k-th missing cell lies after all the cells that have fewer than k up to them.
     so_far = jnp.cumsum(missing & ~missing.all(1, keepdims=True), axis=1, dtype=jnp.int32)
     wanted = jnp.arange(width, dtype=jnp.int32)
-    return Holes(None, jax.vmap(lambda row: jnp.searchsorted(row, wanted, side="right"))(so_far))
+    return MissingCells(
+        None, jax.vmap(lambda row: jnp.searchsorted(row, wanted, side="right"))(so_far)
+    )
 
 
-def find_holes(
+def find_missing_cells(
     x: Array,
     p: int,
     max_missing: int | None,
     names: Names = NO_NAMES,
     few_operations: float = _FEW_OPERATIONS,
-) -> tuple[Holes, ...]:
+) -> tuple[MissingCells, ...]:
     """Check the cells of x, which holds observations of p cells, and locate its NaNs.
 
     Traced data count as complete unless `max_missing` is given. A NaN that no group covers
@@ -159,19 +161,19 @@ def find_holes(
     return (_group_of_all(x, p, max_missing),) if max_missing else ()
 
 
-def widest(holes: Sequence[Holes]) -> int:
+def widest(missing_cells: Sequence[MissingCells]) -> int:
     """Return a `max_missing` that covers any choice among these observations."""
-    return max((group.cells.shape[1] for group in holes), default=0)
+    return max((group.cells.shape[1] for group in missing_cells), default=0)
 
 
-def observed_counts(x: Array, holes: Sequence[Holes]) -> Array:
+def observed_counts(x: Array, missing_cells: Sequence[MissingCells]) -> Array:
     """Return the number of observed cells: (N,), or the scalar p for complete data."""
-    if not holes:
+    if not missing_cells:
         return jnp.asarray(math.prod(x.shape[1:]), x.dtype)
     return (~jnp.isnan(x)).sum(tuple(range(1, x.ndim))).astype(x.dtype)
 
 
-def hole_precision(
+def missing_precision(
     whiteners: Sequence[Whitener], cells: Array, skip: int | None = None
 ) -> tuple[Array, tuple[Array, ...]]:
     """Return K_hh, (n, h, h), for lists of cells, (n, h), and their index in each mode, (n, h).
@@ -188,24 +190,26 @@ def hole_precision(
     return precision, indices
 
 
-def covered(x: Array, holes: Sequence[Holes]) -> Array:
-    """Return a mask like x of the cells that `holes` lists, and of all cells of empty observations.
+def covered(x: Array, missing_cells: Sequence[MissingCells]) -> Array:
+    """Return a mask like x of the listed cells, and of all cells of empty observations.
 
     Any other NaN is beyond `max_missing`.
     """
     flat = jnp.isnan(x).reshape(len(x), -1)
     marks = jnp.zeros(flat.shape, jnp.int8)
-    for group in holes:
+    for group in missing_cells:
         marks = group.add(marks, jnp.ones(group.cells.shape, jnp.int8))
     return ((marks > 0) | flat.all(1, keepdims=True)).reshape(x.shape)
 
 
 def complete(
-    mean: Array, whiteners: Sequence[Whitener], x: Array, holes: Sequence[Holes]
+    mean: Array, whiteners: Sequence[Whitener], x: Array, missing_cells: Sequence[MissingCells]
 ) -> Completion:
     """Fill the missing cells of x, (N, ...), with their conditional means in a separable model."""
     solve = functools.partial(solve_all, whiteners)
-    return complete_under(mean, solve, lambda cells: hole_precision(whiteners, cells)[0], x, holes)
+    return complete_under(
+        mean, solve, lambda cells: missing_precision(whiteners, cells)[0], x, missing_cells
+    )
 
 
 def complete_under(
@@ -213,19 +217,19 @@ def complete_under(
     solve: Callable[[Array], Array],
     precision_at: Callable[[Array], Array],
     x: Array,
-    holes: Sequence[Holes],
+    missing_cells: Sequence[MissingCells],
 ) -> Completion:
     """Fill the missing cells of x, (N, ...), with their conditional means under any precision K.
 
     `solve` multiplies an array (d_1, …, d_M, n) by K. `precision_at` gives the blocks K_hh,
     (n, h, h), for lists of cells, (n, h).
     """
-    if not holes:
+    if not missing_cells:
         return Completion(x, jnp.zeros((), x.dtype), ())
     n, p = len(x), mean.size
-    filled = start = jnp.where(covered(x, holes), mean[None], x).reshape(n, p)
+    filled = start = jnp.where(covered(x, missing_cells), mean[None], x).reshape(n, p)
     log_det, scatters = jnp.zeros(n, x.dtype), []
-    for group in holes:
+    for group in missing_cells:
         cells, residual = group.cells, group.take(start) - mean.reshape(1, p)
         solved = solve(residual.T.reshape(*mean.shape, -1)).reshape(p, -1).T
         at_missing = jnp.take_along_axis(solved, cells, axis=1, mode="fill", fill_value=0)

@@ -12,7 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_choice, check_count
-from tbfa_jax.model.density import measure, per_observation, residuals
+from tbfa_jax.model.density import distances_of, per_observation, residuals
 from tbfa_jax.model.extended import (
     AnyParams,
     ExtendedParams,
@@ -21,7 +21,7 @@ from tbfa_jax.model.extended import (
     separable_of,
     times_scatter,
 )
-from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.missing import MissingCells, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.factorisations import inverse, invert_each
 from tbfa_jax.numerics.special import expected_weight
@@ -33,8 +33,8 @@ _HIDDEN = 9  # from here on, about nine tenths of a score's variance are due to 
 
 
 @compiled()
-def _distances(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-    return measure(params, x, holes).delta
+def _distances(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
+    return distances_of(params, x, missing_cells).delta
 
 
 def squared_distances(params: AnyParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
@@ -48,8 +48,8 @@ def squared_distances(params: AnyParams, x: ArrayLike, *, max_missing: int | Non
 
 
 @compiled()
-def _weights(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-    delta, _, size = measure(params, x, holes)
+def _weights(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
+    delta, _, size = distances_of(params, x, missing_cells)
     return expected_weight(delta, 1 / params.nu, size)
 
 
@@ -64,32 +64,40 @@ def robust_weights(params: AnyParams, x: ArrayLike, *, max_missing: int | None =
     return per_observation(_weights, params, x, max_missing)
 
 
-def solved_residuals(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+def solved_residuals(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
     """Return Σ⁻¹(X − W) over the observed cells, (d_1, …, d_M, N)."""
     precision = precision_of(params)
-    return precision.solve(residuals(params.mean, precision.complete(params.mean, x, holes).x))
+    return precision.solve(
+        residuals(params.mean, precision.complete(params.mean, x, missing_cells).x)
+    )
 
 
 @compiled("mode")
-def _scores(params: AnyParams, x: Array, holes: tuple[Holes, ...], mode: int | None) -> Array:
+def _scores(
+    params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...], mode: int | None
+) -> Array:
     """Return the regression scores, (N, q_1, …, q_M), or those of one mode's factors alone."""
     separable = separable_of(params)
     whiteners = whiteners_of(separable.modes)
     if isinstance(params, ExtendedParams):
         # The modes' factors belong to the separable residual E, so take E[E | X].
         residual = times_scatter(
-            separable, params.scales[..., None] * solved_residuals(params, x, holes)
+            separable, params.scales[..., None] * solved_residuals(params, x, missing_cells)
         )
     else:
-        residual = residuals(params.mean, complete(params.mean, whiteners, x, holes).x)
+        residual = residuals(params.mean, complete(params.mean, whiteners, x, missing_cells).x)
     for axis in range(len(whiteners)) if mode is None else [mode]:
         residual = mode_product(whiteners[axis].regression(), residual, axis)
     return jnp.moveaxis(residual, -1, 0)
 
 
 @compiled()
-def _joint_scores(params: ExtendedParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-    return jnp.tensordot(params.joint, solved_residuals(params, x, holes), params.mean.ndim).T
+def _joint_scores(
+    params: ExtendedParams, x: Array, missing_cells: tuple[MissingCells, ...]
+) -> Array:
+    return jnp.tensordot(
+        params.joint, solved_residuals(params, x, missing_cells), params.mean.ndim
+    ).T
 
 
 def joint_scores(params: ExtendedParams, x: ArrayLike, *, max_missing: int | None = None) -> Array:
@@ -106,26 +114,26 @@ def joint_scores(params: ExtendedParams, x: ArrayLike, *, max_missing: int | Non
 
 
 @compiled()
-def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+def _bartlett_scores(params: Params, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
     """Return (Λ'Σ⁻¹Λ)⁻¹ E[Z | X] over the observed cells, (N, q_1, …, q_M).
 
     Λ is the Kronecker product of the loadings, and Λ'Σ⁻¹Λ is what shrinks the regression scores.
     """
-    whiteners, scores = whiteners_of(params.modes), _scores(params, x, holes, None)
+    whiteners, scores = whiteners_of(params.modes), _scores(params, x, missing_cells, None)
     if not scores.size:
         return scores
     regressions = [whitener.regression() for whitener in whiteners]
     pairs = zip(regressions, params.modes, strict=True)
     shrinkages = [regression @ mode.loadings for regression, mode in pairs]
-    if not holes:
+    if not missing_cells:
         unbiased = mode_products(list(map(inverse, shrinkages)), jnp.moveaxis(scores, 0, -1))
         return jnp.moveaxis(unbiased, -1, 0)
     # Missing cells break the Kronecker form, so each observation gets a whole matrix.
     if_complete = functools.reduce(jnp.kron, shrinkages)
     regression = functools.reduce(jnp.kron, regressions)
     shrinkage = jnp.broadcast_to(if_complete, (len(x), *if_complete.shape))
-    scatters = complete(params.mean, whiteners, x, holes).scatters
-    for group, scatter in zip(holes, scatters, strict=True):
+    scatters = complete(params.mean, whiteners, x, missing_cells).scatters
+    for group, scatter in zip(missing_cells, scatters, strict=True):
         at_missing = regression.T.at[group.cells].get(mode="fill", fill_value=0)
         shrinkage = group.add_rows(shrinkage, -at_missing.mT @ scatter @ at_missing)
     inverses, _ = invert_each(shrinkage)
@@ -135,7 +143,7 @@ def _bartlett_scores(params: Params, x: Array, holes: tuple[Holes, ...]) -> Arra
     # add to the scores, as multiples of those of a complete observation, in whatever rotation.
     added = inverses @ if_complete[None] - jnp.eye(len(if_complete), dtype=x.dtype)[None]
     growth = jnp.sqrt(jnp.abs((added * added.mT).sum((1, 2))))
-    is_visible = (growth < _HIDDEN) & (observed_counts(x, holes) > 0)
+    is_visible = (growth < _HIDDEN) & (observed_counts(x, missing_cells) > 0)
     return jnp.where(is_visible[:, None], unbiased, jnp.nan).reshape(scores.shape)
 
 
@@ -180,12 +188,12 @@ def expand_scores(params: Params, scores: Array) -> Array:
 
 
 @compiled()
-def _reconstruct(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
-    scores = _scores(params, x, holes, None)
+def _reconstruct(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
+    scores = _scores(params, x, missing_cells, None)
     if not isinstance(params, ExtendedParams):
         return expand_scores(params, scores)
     common = expand_scores(params.separable._replace(mean=0 * params.mean), scores)
-    joint = jnp.tensordot(_joint_scores(params, x, holes), params.joint, 1)
+    joint = jnp.tensordot(_joint_scores(params, x, missing_cells), params.joint, 1)
     return params.mean[None] + params.scales[None] * common + joint
 
 
@@ -202,12 +210,14 @@ def reconstruct(params: AnyParams, x: ArrayLike, *, max_missing: int | None = No
 
 
 @compiled()
-def _impute(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+def _impute(
+    params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]
+) -> tuple[Array, Array]:
     """Return the filled data and each cell's conditional standard deviation, both like x."""
-    filled, _, scatters = precision_of(params).complete(params.mean, x, holes)
-    delta, _, size = measure(params, x, holes)
+    filled, _, scatters = precision_of(params).complete(params.mean, x, missing_cells)
+    delta, _, size = distances_of(params, x, missing_cells)
     conditional = jnp.zeros((len(x), params.mean.size), x.dtype)  # each cell's scatter
-    for group, scatter in zip(holes, scatters, strict=True):
+    for group, scatter in zip(missing_cells, scatters, strict=True):
         conditional = group.add(conditional, jnp.diagonal(scatter, axis1=1, axis2=2))
     missing, eta = jnp.isnan(x).reshape(conditional.shape), 1 / params.nu
     marginal = cell_variances(params).reshape(1, -1)  # for observations with no cell at all

@@ -19,7 +19,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import as_floats, check_number
-from tbfa_jax.model.density import Distances, as_observations, measure, per_observation, residuals
+from tbfa_jax.model.density import (
+    Distances,
+    as_observations,
+    distances_of,
+    per_observation,
+    residuals,
+)
 from tbfa_jax.model.extended import (
     AnyParams,
     ExtendedParams,
@@ -29,7 +35,7 @@ from tbfa_jax.model.extended import (
     precision_of,
     separable_of,
 )
-from tbfa_jax.model.missing import Holes, observed_counts
+from tbfa_jax.model.missing import MissingCells, observed_counts
 from tbfa_jax.model.params import count_parameters, isotropy_of, ranks_of
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.special import distance_tail, expected_weight, scaled_log1p
@@ -167,11 +173,11 @@ def predictive_law(params: AnyParams, n: Tensor, leverage: Tensor) -> tuple[Arra
 def _pvalues(
     params: AnyParams,
     x: Array,
-    holes: tuple[Holes, ...],
+    missing_cells: tuple[MissingCells, ...],
     n: ArrayLike | None,
     leverage: ArrayLike | None,
 ) -> Array:
-    delta, _, size = measure(params, x, holes)
+    delta, _, size = distances_of(params, x, missing_cells)
     multiplier, nu = jnp.ones_like(params.nu), params.nu
     if n is not None:
         n, leverage = jnp.asarray(n, x.dtype), jnp.asarray(leverage, x.dtype)
@@ -211,9 +217,9 @@ def outlier_pvalues(
 
 
 @compiled()
-def _contributions(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Array:
+def _contributions(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
     precision = precision_of(params)
-    residual = residuals(params.mean, precision.complete(params.mean, x, holes).x)
+    residual = residuals(params.mean, precision.complete(params.mean, x, missing_cells).x)
     contributions = jnp.moveaxis(residual * precision.solve(residual), -1, 0)
     return jnp.where(jnp.isnan(x) & ~jnp.isnan(contributions), 0, contributions)
 
@@ -247,12 +253,12 @@ class Observations(NamedTuple):
 
 
 @compiled(once=True)
-def _describe(params: AnyParams, x: Array, holes: tuple[Holes, ...]) -> Observations:
+def _describe(params: AnyParams, x: Array, missing_cells: tuple[MissingCells, ...]) -> Observations:
     precision = precision_of(params)
-    completion = precision.complete(params.mean, x, holes)
+    completion = precision.complete(params.mean, x, missing_cells)
     residual = residuals(params.mean, completion.x)
     white = precision.whiten(residual)
-    delta, size = squared_norms(white), observed_counts(x, holes)
+    delta, size = squared_norms(white), observed_counts(x, missing_cells)
     solved = precision.whiten_transposed(white)
     residual, solved = jnp.moveaxis(residual, -1, 0), jnp.moveaxis(solved, -1, 0)
     distances = Distances(delta, precision.log_det() + completion.log_det, size)

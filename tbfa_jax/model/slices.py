@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.model.missing import hole_precision, padded_cells
+from tbfa_jax.model.missing import missing_precision, padded_cells
 from tbfa_jax.model.params import log_determinant
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.factorisations import inverse, invert_each
@@ -115,7 +115,7 @@ def complete_slices(
     solved = _along_mode(fill, residual, axis)
     for k, precision in enumerate(precisions):
         solved = jnp.moveaxis(jnp.tensordot(solved, precision, (k + 1, 0)), -1, k + 1)
-    of_others, indices = hole_precision(whiteners, cells, skip=axis)
+    of_others, indices = missing_precision(whiteners, cells, skip=axis)
     spread = jnp.take_along_axis(fill, indices[axis][:, None, :], 2)
     among_cells = of_others * (sliced_precision[indices[axis]] @ spread)
     of_cells, cell_log_det = _conditional_scatter(among_cells, (cells < p).astype(x.dtype))

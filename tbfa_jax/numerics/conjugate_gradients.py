@@ -103,7 +103,7 @@ def solve_precisely(product: Callable[[Array], Array], right_side: Array) -> Arr
     return jnp.where(converged, solution * size, jnp.nan)
 
 
-class Step(NamedTuple):
+class TrustRegionStep(NamedTuple):
     """A step within a trust region, and what the quadratic model says of it."""
 
     step: Tensor  # (K,)
@@ -121,7 +121,7 @@ class _SteihaugIterate(NamedTuple):
 
 def steihaug(
     times_hessian: Callable[[Tensor], Tensor], gradient: Tensor, radius: Tensor, backend: Backend
-) -> Step:
+) -> TrustRegionStep:
     """Return a step s that about maximises g's − s'Hs/2 subject to ‖s‖ ≤ Δ.
 
     The first iterate lies along the gradient g, (K,), and later ones bend it towards H⁻¹g. H need
@@ -166,4 +166,4 @@ def steihaug(
     )
     end = backend.while_loop(unfinished, advance, start)
     inside = ~end.at_edge & (end.products < _MOST_PRODUCTS)
-    return Step(end.step, (gradient + end.residual) @ end.step / 2, inside)
+    return TrustRegionStep(end.step, (gradient + end.residual) @ end.step / 2, inside)

@@ -73,7 +73,7 @@ class Whitener(NamedTuple):
             dense=None if self.dense is None else self.dense * shrink,
         )
 
-    def for_many(self) -> "Whitener":
+    def for_pass(self) -> "Whitener":
         """Return the same whitener in its fastest form for many fibres: dense, if it is short."""
         short = self.basis.size > 0 and len(self.scale) <= DENSE_LENGTH
         return self._replace(dense=self.matrix()) if short else self

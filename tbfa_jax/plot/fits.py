@@ -59,7 +59,8 @@ _NOTABLE_RESIDUAL = 0.1  # the customary size from which a residual correlation 
 def _params(result: object) -> AnyParams:
     """Return the checked parameters of a result of any kind, which may be just those."""
     outcome = outcome_of(result)
-    return as_any_params(getattr(result, "params", result) if outcome is None else outcome.params)
+    params: Any = getattr(result, "params", result) if outcome is None else outcome.params
+    return as_any_params(params)
 
 
 def _rotated(result: object, rotation: str, standardized: bool) -> Rotation:

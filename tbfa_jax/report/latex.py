@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from tbfa_jax.report.characters import printable
-from tbfa_jax.report.table import Cell, Table
+from tbfa_jax.report.table import Table, TableEntry
 
 # These tables are ours because pylatexenc's (2.11) assume packages that a user may not load. It
 # writes Cyrillic as \cyra, "ą" as \k{a} and "ℝ" as \mathbb{R}, which plain pdfLaTeX refuses, and it
@@ -117,7 +117,7 @@ def _numbers_as_latex(text: str) -> str:
     return _NUMBER_OR_CHARACTER.sub(typeset, text)
 
 
-def _cell_as_latex(cell: Cell) -> str:
+def _cell_as_latex(cell: TableEntry) -> str:
     """Return one entry of a table, in a box that wraps it if it is a long text."""
     text, is_text = cell
     if not is_text:
@@ -129,7 +129,7 @@ def _cell_as_latex(cell: Cell) -> str:
     return rf"\parbox[t]{{{_TEXT_WIDTH}}}{{\raggedright\hangindent=1em {breakable}\strut}}"
 
 
-def _panels(rows: Sequence[Sequence[Cell]], n_keys: int) -> Iterator[list[int]]:
+def _panels(rows: Sequence[Sequence[TableEntry]], n_keys: int) -> Iterator[list[int]]:
     """Yield the numbers of the columns in groups, called panels, that fit across a page.
 
     Each panel begins with the key columns, which say which row it is: the first `n_keys`, or all

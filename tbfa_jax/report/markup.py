@@ -4,7 +4,7 @@ import html
 from collections.abc import Sequence
 
 from tbfa_jax.report.characters import printable
-from tbfa_jax.report.table import Cell, Table
+from tbfa_jax.report.table import Table, TableEntry
 
 _LONG_TEXT, _SHORT_TABLE = 20, 30  # characters that stay on a line, and rows that stay on a page
 
@@ -14,7 +14,7 @@ def escape(text: str) -> str:
     return html.escape(printable(text))
 
 
-def _cell_as_html(cell: Cell, row: int, column: int, *, align_left: bool) -> str:
+def _cell_as_html(cell: TableEntry, row: int, column: int, *, align_left: bool) -> str:
     """Return one entry's element. Those of the first row and the first column are headers."""
     if row == 0:
         tag, attributes = "th", ' scope="col"'

@@ -21,7 +21,7 @@ class Formatted(list[Any]):
         self.form = form
 
 
-class Cell(NamedTuple):
+class TableEntry(NamedTuple):
     """What is shown of an entry. `is_text` holds for labels and words, and not for numbers."""
 
     text: str
@@ -68,32 +68,36 @@ class Table(NamedTuple):
             columns.insert(0, ["", *map(_as_python, self.labels)])
         return list(zip(*columns, strict=True))
 
-    def cells(self) -> list[tuple[Cell, ...]]:
+    def cells(self) -> list[tuple[TableEntry, ...]]:
         """Return the names of the columns, then each row, rounded and safe to print."""
-        columns = [[Cell(name), *self._cells_with_errors(name)] for name in self._shown_names()]
+        columns = [
+            [TableEntry(name), *self._cells_with_errors(name)] for name in self._shown_names()
+        ]
         if self.labels:
-            columns.insert(0, list(map(Cell, ("", *self.labels))))
+            columns.insert(0, list(map(TableEntry, ("", *self.labels))))
         rows = zip(*columns, strict=True)
-        return [tuple(Cell(printable(text), is_text) for text, is_text in row) for row in rows]
+        return [
+            tuple(TableEntry(printable(text), is_text) for text, is_text in row) for row in rows
+        ]
 
     def _shown_names(self) -> list[str]:
         """Return the names of all columns but those of errors that stand beside their values."""
         errors = {name + suffix for name in self.columns for suffix in _BESIDE}
         return [name for name in self.columns if name not in errors]
 
-    def _cells_with_errors(self, name: str) -> list[Cell]:
+    def _cells_with_errors(self, name: str) -> list[TableEntry]:
         """Return a rounded column, with any standard or Monte Carlo error beside each value."""
         cells = self._rounded(name)
         for suffix, template in _BESIDE.items():
             if name + suffix in self.columns:
                 errors = self._rounded(name + suffix)
                 cells = [
-                    Cell(cell.text + template.format(error.text), cell.is_text)
+                    TableEntry(cell.text + template.format(error.text), cell.is_text)
                     for cell, error in zip(cells, errors, strict=True)
                 ]
         return [cell._replace(text="n/a") if cell.text == "n/a ± n/a" else cell for cell in cells]
 
-    def _rounded(self, name: str) -> list[Cell]:
+    def _rounded(self, name: str) -> list[TableEntry]:
         """Return a column in its format if it is `Formatted`, and otherwise in the default one."""
         column = self.columns[name]
         default = _format_pvalue if name == "p-value" else _format_number
@@ -106,13 +110,13 @@ def _as_python(value: object) -> Any:
     return value.item() if hasattr(value, "item") else value
 
 
-def _as_cell(value: str | float, form: str | Callable[[float], str]) -> Cell:
+def _as_cell(value: str | float, form: str | Callable[[float], str]) -> TableEntry:
     if isinstance(value, str):
-        return Cell(value)
+        return TableEntry(value)
     if math.isnan(value):
-        return Cell("n/a", is_text=False)
+        return TableEntry("n/a", is_text=False)
     text = format(value, form) if isinstance(form, str) else form(value)
-    return Cell(text, is_text=False)
+    return TableEntry(text, is_text=False)
 
 
 def _format_number(value: float) -> str:

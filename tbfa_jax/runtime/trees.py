@@ -66,7 +66,7 @@ def as_vector(tree: PyTree) -> Any:
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-class Layout(NamedTuple):
+class TreeLayout(NamedTuple):
     """Where the leaves of a pytree lie in its vector, and what they are called."""
 
     structure: PyTreeDef
@@ -134,8 +134,8 @@ def _path_as_text(path: KeyPath, root: str) -> str:
     return text[1:] if text.startswith(".") else root + text
 
 
-def layout_of_tree(tree: PyTree, root: str) -> Layout:
+def layout_of_tree(tree: PyTree, root: str) -> TreeLayout:
     """Return a pytree's layout. A path begins with `root` only where no key or field names it."""
     pairs, structure = jax.tree.flatten_with_path(tree)
     shapes = tuple(tuple(np.shape(leaf)) for _, leaf in pairs)
-    return Layout(structure, shapes, tuple(_path_as_text(path, root) for path, _ in pairs))
+    return TreeLayout(structure, shapes, tuple(_path_as_text(path, root) for path, _ in pairs))

@@ -19,5 +19,5 @@ A sample has N observations of shape (d_1, …, d_M), and so of p = d_1 ⋯ d_M 
 observation is a *mode*, with d variables, q factors and the scatter LL' + Ψ. A *fibre* is a vector
 along a mode, and a *pass* reads the sample once. A *whitener* applies a root of one mode's
 precision. The *floor* is the least uniqueness, as a fraction of its variable's scatter. `active`
-marks the columns of the loadings that are in use, and `holes` says where cells are missing.
+marks the columns of the loadings that are in use, and `missing_cells` says where cells are missing.
 """

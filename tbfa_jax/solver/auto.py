@@ -14,12 +14,12 @@ from jax import Array
 from tbfa_jax.model.density import Distances
 from tbfa_jax.model.params import Mode, Params, rescale
 from tbfa_jax.numerics.lowrank import Whitener, aligned_whitener
-from tbfa_jax.solver.e_step import Expectation, State, expect, latent_weights
+from tbfa_jax.solver.e_step import EStep, IterationState, expect, latent_weights
 from tbfa_jax.solver.mode.dense import solve_dense
 from tbfa_jax.solver.mode.long import Operator, is_long, solve_long
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
 from tbfa_jax.solver.moments import Weighted, scatter_operator, scatter_within, weigh, weighted_mean
-from tbfa_jax.solver.problem import Controls, Data
+from tbfa_jax.solver.problem import ArrangedSample, Controls
 from tbfa_jax.solver.tails import Tails, maximise_tails
 
 # The small problems are solved to this fraction of the fit's tolerance, so that they never stop it.
@@ -72,7 +72,9 @@ def scatters_of(mean: Array, weighted: Weighted, modes: Sequence[Mode], loss: Ar
     return scatter
 
 
-def _moments_by_passes(state: State, data: Data, loss: Array) -> tuple[Array, Scatters]:
+def _moments_by_passes(
+    state: IterationState, data: ArrangedSample, loss: Array
+) -> tuple[Array, Scatters]:
     """Return the new mean (eq. 2.3), and the function that gives each mode's S about it."""
     tau = latent_weights(state.params, state.expectation)
     weighted = weigh(data, state.expectation, tau, expanded=True)
@@ -113,7 +115,7 @@ def update_modes(
                 restart=restart,
             )
         # Both solvers give loadings along eigenvectors, so L'Ψ⁻¹L is diagonal.
-        whitener = aligned_whitener(*mode).for_many()
+        whitener = aligned_whitener(*mode).for_pass()
         updated[axis] = ModeState(mode, whitener, active, diagnostics)
     return updated
 
@@ -127,9 +129,11 @@ def best_tails(distances: Distances, weights: Array, nu: Array, controls: Contro
 class Routines(NamedTuple):
     """The functions that compute the parts of a step. `bundle/` has others, of the same values."""
 
-    moments: Callable[[State, Data, Array], tuple[Array, Scatters]] = _moments_by_passes
+    moments: Callable[[IterationState, ArrangedSample, Array], tuple[Array, Scatters]] = (
+        _moments_by_passes
+    )
     solve_short: DenseSolver = solve_dense
-    expect: Callable[[Array, Sequence[Whitener], Data], Expectation] = expect
+    expect: Callable[[Array, Sequence[Whitener], ArrangedSample], EStep] = expect
     tails: Callable[[Distances, Array, Array, Controls], Tails] = best_tails
 
 
@@ -137,8 +141,12 @@ _USUAL = Routines()
 
 
 def auto_step(
-    state: State, data: Data, controls: Controls, last_length: Array, routines: Routines = _USUAL
-) -> State:
+    state: IterationState,
+    data: ArrangedSample,
+    controls: Controls,
+    last_length: Array,
+    routines: Routines = _USUAL,
+) -> IterationState:
     """Return the state after one iteration. It follows the pseudocode in docs/algorithm.md."""
     params = state.params
     restart = ~state.restarted & is_settled(last_length, data.total)
@@ -157,7 +165,7 @@ def auto_step(
 
     # The first mode takes up the overall scale.
     first_mode, *other_modes = (mode_state.mode for mode_state in modes)
-    return State(
+    return IterationState(
         params=Params(mean, (rescale(first_mode, tails.scale), *other_modes), tails.nu),
         expectation=expectation.rescaled(tails.scale),
         log_densities=tails.log_densities,

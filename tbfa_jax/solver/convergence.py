@@ -19,7 +19,7 @@ from tbfa_jax.numerics.special import expected_weight
 from tbfa_jax.numerics.tensor import precise_dot, weighted_sums
 from tbfa_jax.runtime.batching import narrowing_loop
 from tbfa_jax.runtime.trees import PyTree, choose
-from tbfa_jax.solver.e_step import State
+from tbfa_jax.solver.e_step import IterationState
 from tbfa_jax.solver.mode.profile import is_singular
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
 from tbfa_jax.solver.result import Status
@@ -160,7 +160,7 @@ def rounding_of(params: Params, distances: Distances, floor: Array) -> tuple[Arr
     return rounding, floor_cost
 
 
-def assess(state: State, weights: Array, floor: Array) -> Assessment:
+def assess(state: IterationState, weights: Array, floor: Array) -> Assessment:
     """Assess the state of one model. Its estimates are (parameters, whiteners, coefficients)."""
     params, distances = state.params, state.expectation.distances
     rounding, floor_cost = rounding_of(params, distances, floor)
@@ -175,7 +175,7 @@ def assess(state: State, weights: Array, floor: Array) -> Assessment:
     )
 
 
-def assess_since(start: Params, state: State, weights: Array, floor: Array) -> Assessment:
+def assess_since(start: Params, state: IterationState, weights: Array, floor: Array) -> Assessment:
     """Assess a state, and call it degenerate also if a scatter has collapsed since the start."""
     assessment = assess(state, weights, floor)
     return assessment._replace(degenerate=assessment.degenerate | has_shrunk(state.params, start))

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from tbfa_jax.model.density import weighted_log_density
-from tbfa_jax.model.missing import Holes
+from tbfa_jax.model.missing import MissingCells
 from tbfa_jax.model.params import Mode, Params, identified, whiteners_of
 from tbfa_jax.numerics.conjugate_gradients import solve_precisely
 from tbfa_jax.runtime import loops
@@ -34,7 +34,7 @@ _LEAST_NOISE_FRACTION = 1e-12  # keeps the chart finite at the floor
 Estimates = tuple[Params, Array]  # the parameters, and their log-likelihood
 
 
-class Inputs(NamedTuple):
+class FitInputs(NamedTuple):
     """What a fit can be differentiated by."""
 
     x: Array  # (N, d_1, …, d_M)
@@ -45,14 +45,14 @@ class Inputs(NamedTuple):
 class _Constants(NamedTuple):
     """The facts about a fit that a small change of its inputs leaves as they are."""
 
-    holes: tuple[Holes, ...]  # where cells are missing
+    missing_cells: tuple[MissingCells, ...]  # where cells are missing
     at_floor: tuple[Array, ...]  # this and the rest are as in `Fit`
     nu_estimated: Array
     nu_at_bound: Array
     status: Array
 
 
-_Maximum = tuple[Params, Inputs, _Constants]  # where a derivative is taken
+_Maximum = tuple[Params, FitInputs, _Constants]  # where a derivative is taken
 
 
 def _communality(loadings: Array, *, isotropic: bool) -> Array:
@@ -111,14 +111,14 @@ def _gauge_penalty(
 
 
 @jax.custom_jvp
-def _at_maximum(estimates: Estimates, inputs: Inputs, constants: _Constants) -> Estimates:
+def _at_maximum(estimates: Estimates, inputs: FitInputs, constants: _Constants) -> Estimates:
     """Return the estimates as they are, but with their derivative in the inputs."""
     return estimates
 
 
 @functools.partial(_at_maximum.defjvp, symbolic_zeros=True)
 def _at_maximum_jvp(
-    primals: tuple[Estimates, Inputs, _Constants], tangents: tuple[PyTree, Inputs, PyTree]
+    primals: tuple[Estimates, FitInputs, _Constants], tangents: tuple[PyTree, FitInputs, PyTree]
 ) -> tuple[Estimates, Estimates]:
     _, inputs, constants = primals
     _, input_changes, _ = tangents
@@ -135,10 +135,10 @@ def _at_maximum_jvp(
 
 
 def _value_and_gradient(
-    params: Params, inputs: Inputs, holes: tuple[Holes, ...]
+    params: Params, inputs: FitInputs, missing_cells: tuple[MissingCells, ...]
 ) -> tuple[Array, Params]:
     """Return the log-likelihood and its gradient in the parameters."""
-    return jax.value_and_grad(weighted_log_density)(params, inputs.x, inputs.weights, holes)
+    return jax.value_and_grad(weighted_log_density)(params, inputs.x, inputs.weights, missing_cells)
 
 
 def _step_in_chart(
@@ -184,7 +184,7 @@ def _step_in_chart(
 def _tangents(maximum: _Maximum, changes: dict[str, Array]) -> Estimates:
     """Return the changes of the estimates for these changes of the inputs, or NaN for a failed fit.
 
-    `changes` names only the fields of `Inputs` that move. The others would be compiled in vain.
+    `changes` names only the fields of `FitInputs` that move. The others would be compiled in vain.
     """
     params, inputs, constants = maximum
     origin = loops.varying(Chart(params, _LEAST_NOISE_FRACTION).origin())
@@ -195,10 +195,10 @@ def _tangents(maximum: _Maximum, changes: dict[str, Array]) -> Estimates:
 
     def at_inputs(moving: dict[str, Array]) -> tuple[Array, Params]:
         moved = inputs._replace(**moving)
-        return _value_and_gradient(with_fixed_nu(moved.nu), moved, constants.holes)
+        return _value_and_gradient(with_fixed_nu(moved.nu), moved, constants.missing_cells)
 
     def gradient_at(point: Params) -> Params:
-        _, gradient = _value_and_gradient(point, inputs, constants.holes)
+        _, gradient = _value_and_gradient(point, inputs, constants.missing_cells)
         return gradient
 
     # At a maximum, the move of the parameters adds nothing to the change of the log-likelihood.
@@ -229,20 +229,24 @@ def _cotangents(
 
 
 @compiled()
-def _weights(x: Array, weights: Array | None, holes: tuple[Holes, ...]) -> tuple[Array, Array]:
+def _weights(
+    x: Array, weights: Array | None, missing_cells: tuple[MissingCells, ...]
+) -> tuple[Array, Array]:
     """Return the weights that count, (N,), and their sum."""
-    weights = counted_weights(x, weights, holes)
+    weights = counted_weights(x, weights, missing_cells)
     return weights, weights.sum()
 
 
 def _with_derivative(result: Fit, problem: Problem) -> Fit:
     """Return the same fit, with derivatives for its parameters, log-likelihood and `n_obs`."""
-    x, holes = problem.x, problem.holes
-    weights, total = _weights(x, problem.weights, holes)
+    x, missing_cells = problem.x, problem.missing_cells
+    weights, total = _weights(x, problem.weights, missing_cells)
     params, log_likelihood = _at_maximum(
         (result.params, result.log_likelihood),
-        Inputs(x, weights, problem.controls.nu),
-        _Constants(holes, result.at_floor, result.nu_estimated, result.nu_at_bound, result.status),
+        FitInputs(x, weights, problem.controls.nu),
+        _Constants(
+            missing_cells, result.at_floor, result.nu_estimated, result.nu_at_bound, result.status
+        ),
     )
     return result._replace(params=params, log_likelihood=log_likelihood, n_obs=total)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.missing import Holes, hole_precision
+from tbfa_jax.model.missing import MissingCells, missing_precision
 from tbfa_jax.model.slices import SliceCovariance, Slices, slice_moment
 from tbfa_jax.numerics.blocks import Blocks
 from tbfa_jax.numerics.fused import fused_gram, passes_fuse
@@ -29,10 +29,10 @@ from tbfa_jax.numerics.tensor import (
 )
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.placement import is_spread
-from tbfa_jax.solver.e_step import Expectation, completed
+from tbfa_jax.solver.e_step import EStep, completed
 from tbfa_jax.solver.mode.long import Operator
 from tbfa_jax.solver.mode.profile import unexplained_variance
-from tbfa_jax.solver.problem import Data
+from tbfa_jax.solver.problem import ArrangedSample
 
 # A *rough* S has its products in float32, although the data are in float64. It is worth compiling
 # for a mode of this length in a sample of this many cells.
@@ -46,12 +46,14 @@ class Weighted(NamedTuple):
 
     blocks: Blocks
     weights: Array  # w τ / divisor, (N,)
-    holes: tuple[Holes, ...]  # where cells are missing
-    hole_scatters: tuple[Array, ...]  # their conditional scatters times w / divisor, each (n, h, h)
+    missing_cells: tuple[MissingCells, ...]  # where cells are missing
+    missing_scatters: tuple[
+        Array, ...
+    ]  # their conditional scatters times w / divisor, each (n, h, h)
     slices: tuple[Slices, SliceCovariance] | None = None  # in place of the last two
 
 
-def weigh(data: Data, expectation: Expectation, tau: Array, *, expanded: bool) -> Weighted:
+def weigh(data: ArrangedSample, expectation: EStep, tau: Array, *, expanded: bool) -> Weighted:
     """Return the filled sample, weighted by its frequencies w and the expected weights τ, (N,).
 
     The divisor is Σ w τ if the parameters are `expanded`, as in PX-ECME, and Σ w as in plain EM.
@@ -61,12 +63,14 @@ def weigh(data: Data, expectation: Expectation, tau: Array, *, expanded: bool) -
     blocks = completed(data, expectation)
     if data.slices is not None and expectation.slice_covariance is not None:
         slices = data.slices, expectation.slice_covariance.times(normalised)
-        return Weighted(blocks, normalised * tau, holes=(), hole_scatters=(), slices=slices)
-    hole_scatters = tuple(
+        return Weighted(
+            blocks, normalised * tau, missing_cells=(), missing_scatters=(), slices=slices
+        )
+    missing_scatters = tuple(
         scatter * group.take(normalised)[:, None, None]
-        for group, scatter in zip(data.holes, expectation.hole_scatters, strict=True)
+        for group, scatter in zip(data.missing_cells, expectation.missing_scatters, strict=True)
     )
-    return Weighted(blocks, normalised * tau, data.holes, hole_scatters)
+    return Weighted(blocks, normalised * tau, data.missing_cells, missing_scatters)
 
 
 def weighted_mean(blocks: Blocks, weights: Array, near: Array) -> Array:
@@ -86,8 +90,8 @@ def _missing_cell_terms(
     A term is the variables of this mode that the cells lie in, (n, h), and the entries to add at
     those rows and columns, (n, h, h).
     """
-    for group, scatter in zip(data.holes, data.hole_scatters, strict=True):
-        precision, indices = hole_precision(whiteners, group.cells, skip=axis)
+    for group, scatter in zip(data.missing_cells, data.missing_scatters, strict=True):
+        precision, indices = missing_precision(whiteners, group.cells, skip=axis)
         yield indices[axis], scatter * precision
 
 

@@ -20,12 +20,12 @@ from tbfa_jax.numerics.lowrank import make_whitener
 from tbfa_jax.numerics.tensor import diagonal_of
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.trees import PyTree
-from tbfa_jax.solver.e_step import State, Step, expect_at, latent_weights, pass_whiteners
+from tbfa_jax.solver.e_step import IterationState, Step, expect_at, latent_weights, pass_whiteners
 from tbfa_jax.solver.mode.bounds import floor_for
 from tbfa_jax.solver.mode.long import Operator
 from tbfa_jax.solver.mode.profile import Spectrum, graded_eigh, normalise
 from tbfa_jax.solver.moments import dense_scatter, scatter_operator, weigh, weighted_mean
-from tbfa_jax.solver.problem import Controls, Data
+from tbfa_jax.solver.problem import ArrangedSample, Controls
 from tbfa_jax.solver.tails import ecme_tails, em_tails
 
 _EXACT = 1e-8  # of the fit's tolerance, since the paper's ECME solves for ν exactly
@@ -116,7 +116,9 @@ def _ecme_mode(scatter: Array, mode: Mode, active: Array, relative_floor: Array)
     return Mode(loadings, psi * ratios)
 
 
-def _ecme(state: State, data: Data, controls: Controls, _: Array, *, expanded: bool) -> State:
+def _ecme(
+    state: IterationState, data: ArrangedSample, controls: Controls, _: Array, *, expanded: bool
+) -> IterationState:
     """Return the state after one iteration of ECME or, if `expanded`, of PX-ECME."""
     params = state.params
     tau = latent_weights(params, state.expectation)
@@ -152,7 +154,9 @@ def _aecm_mode(scatter: Operator, mode: Mode, relative_floor: Array) -> Mode:
     return Mode(loadings, jnp.maximum(psi, floor))
 
 
-def _aecm(state: State, data: Data, controls: Controls, _: Array, *, expanded: bool) -> State:
+def _aecm(
+    state: IterationState, data: ArrangedSample, controls: Controls, _: Array, *, expanded: bool
+) -> IterationState:
     """Return the state after one iteration of AECM or, if `expanded`, of PX-AECM."""
     params = state.params
     tau = latent_weights(params, state.expectation)

@@ -1,6 +1,6 @@
 """What the solver is given: static options in a `Plan`, and traced inputs in a `Problem`.
 
-`prepare` turns a problem into `Data`, which is the sample as a pass reads it.
+`prepare` turns a problem into `ArrangedSample`, which is the sample as a pass reads it.
 """
 
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from tbfa_jax.model.missing import Holes, observed_counts
+from tbfa_jax.model.missing import MissingCells, observed_counts
 from tbfa_jax.model.params import Params
 from tbfa_jax.model.slices import Slices
 from tbfa_jax.numerics.backends import Tensor
@@ -41,7 +41,7 @@ class Problem(NamedTuple):
 
     x: Array  # (N, d_1, …, d_M), with NaN in missing cells
     weights: Array | None  # frequencies, (N,)
-    holes: tuple[Holes, ...]  # where cells are missing; empty if none is
+    missing_cells: tuple[MissingCells, ...]  # where cells are missing; empty if none is
     controls: Controls
     init: Params | None = None  # a start of the caller's
     key: Array | None = None  # for random starts
@@ -53,41 +53,43 @@ class Problem(NamedTuple):
     use_nudges: Tensor = True  # whether it runs again from what may be a saddle
 
 
-class Data(NamedTuple):
+class ArrangedSample(NamedTuple):
     """The sample, ready for passes."""
 
     blocks: Blocks
     weights: Array  # w, (N,)
     total: Array  # their sum
     size: Array  # the number of observed cells, (N,) or one scalar for all
-    holes: tuple[Holes, ...]  # as in `Problem`
+    missing_cells: tuple[MissingCells, ...]  # as in `Problem`
     x: Array | None  # (N, d_1, …, d_M), kept only if it has missing cells to fill
     slices: Slices | None  # as in `Problem`
 
 
-def counted_weights(x: Array, weights: Array | None, holes: tuple[Holes, ...]) -> Array:
+def counted_weights(
+    x: Array, weights: Array | None, missing_cells: tuple[MissingCells, ...]
+) -> Array:
     """Return the weights, (N,): ones by default, and zero where no cell is observed."""
     if weights is None:
         weights = jnp.ones(len(x), x.dtype)
-    if not holes:
+    if not missing_cells:
         return weights
-    return jnp.where(observed_counts(x, holes) > 0, weights, 0)
+    return jnp.where(observed_counts(x, missing_cells) > 0, weights, 0)
 
 
-def prepare(problem: Problem) -> tuple[Data, Controls, Array]:
+def prepare(problem: Problem) -> tuple[ArrangedSample, Controls, Array]:
     """Return the data, the controls for them, and whether the weights and controls are in range.
 
     Under a transform the entry cannot see their values, so that flag becomes the fit's status.
     """
-    x, holes, controls = problem.x, problem.holes, problem.controls
-    weights = counted_weights(x, problem.weights, holes)
-    data = Data(
+    x, missing_cells, controls = problem.x, problem.missing_cells, problem.controls
+    weights = counted_weights(x, problem.weights, missing_cells)
+    data = ArrangedSample(
         blocks=in_blocks(x, layout_of(x)),
         weights=weights,
         total=weights.sum(),
-        size=observed_counts(x, holes),
-        holes=holes,
-        x=x if holes else None,
+        size=observed_counts(x, missing_cells),
+        missing_cells=missing_cells,
+        x=x if missing_cells else None,
         slices=problem.slices,
     )
     in_range = (weights >= 0).all() & (controls.nu > 0) & (controls.tol >= 0)

@@ -13,8 +13,8 @@ from tbfa_jax.data.design import collinearity_limit
 from tbfa_jax.model.density import less_covariates
 from tbfa_jax.model.params import Params
 from tbfa_jax.numerics.factorisations import inverse_root
-from tbfa_jax.solver.e_step import State, Step, completed, latent_weights
-from tbfa_jax.solver.problem import Controls, Data
+from tbfa_jax.solver.e_step import IterationState, Step, completed, latent_weights
+from tbfa_jax.solver.problem import ArrangedSample, Controls
 
 
 class Regressors(NamedTuple):
@@ -40,7 +40,7 @@ class Regressors(NamedTuple):
         mean = params.mean - jnp.tensordot(self.centre, coefficients, 1)
         return params._replace(mean=mean), coefficients
 
-    def residual_data(self, data: Data, coefficients: Array | None) -> Data:
+    def residual_data(self, data: ArrangedSample, coefficients: Array | None) -> ArrangedSample:
         """Return the original `data`, less the effect of z with these coefficients."""
         assert coefficients is not None
         x = None if data.x is None else less_covariates(data.x, self.z, coefficients)
@@ -75,7 +75,9 @@ def make_regressors(covariates: Array, weights: Array) -> Regressors:
 def with_regression(step: Step, regressors: Regressors) -> Step:
     """Return a step that updates the coefficients, and then takes `step` from the same E-step."""
 
-    def regress_and_step(state: State, data: Data, controls: Controls, last_length: Array) -> State:
+    def regress_and_step(
+        state: IterationState, data: ArrangedSample, controls: Controls, last_length: Array
+    ) -> IterationState:
         expectation, coefficients = state.expectation, state.coefficients
         assert coefficients is not None
         weights = data.weights * latent_weights(state.params, expectation)
@@ -86,7 +88,7 @@ def with_regression(step: Step, regressors: Regressors) -> Step:
         # The regression of the present residuals gives the change of the coefficients.
         filled = completed(regressors.residual_data(data, coefficients), expectation)
         change = filled.projected(projection, state.params.mean)
-        if data.holes:  # the E-step holds a filled copy of the residuals, which must follow
+        if data.missing_cells:  # the E-step holds a filled copy of the residuals, which must follow
             refilled = filled.less(regressors.z, change)
             state = state._replace(expectation=expectation._replace(filled=refilled))
         coefficients += change

@@ -25,13 +25,20 @@ from tbfa_jax.runtime.trees import choose, take
 from tbfa_jax.solver.auto import auto_step
 from tbfa_jax.solver.bundle.iteration import iterate_in_bundle, suits_bundle
 from tbfa_jax.solver.convergence import assess_since, has_dependent_variables, iterate
-from tbfa_jax.solver.e_step import State, latent_weights, state_at
+from tbfa_jax.solver.e_step import IterationState, latent_weights, state_at
 from tbfa_jax.solver.mode.long import is_long
 from tbfa_jax.solver.mode.profile import unexplained_variance
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
 from tbfa_jax.solver.moments import dense_scatter, weigh
 from tbfa_jax.solver.paper import PAPER_STEPS
-from tbfa_jax.solver.problem import Controls, Data, Plan, Problem, counted_weights, prepare
+from tbfa_jax.solver.problem import (
+    ArrangedSample,
+    Controls,
+    Plan,
+    Problem,
+    counted_weights,
+    prepare,
+)
 from tbfa_jax.solver.regression import Regressors, make_regressors, with_regression
 from tbfa_jax.solver.result import Fit, Status, best_index, make_fit
 from tbfa_jax.solver.start import cold_start, may_be_saddle, nudged, random_start, with_loadings
@@ -110,7 +117,7 @@ def _solve_alone(plan: Plan, problem: Problem) -> Solution:
     from_state = functools.partial(
         _maximum_from, plan, data, regressors, controls, cold.params, can_be_fitted & in_range
     )
-    if plan.method == "auto" and plan.n_starts == 1 and init is None and not data.holes:
+    if plan.method == "auto" and plan.n_starts == 1 and init is None and not data.missing_cells:
         # Each mode then follows from its S alone, so no saddle holds the iteration.
         best = from_state(cold._replace(coefficients=coefficients))
         return _solution(best, regressors, controls, data.total)
@@ -131,7 +138,9 @@ def _solve_alone(plan: Plan, problem: Problem) -> Solution:
     return _solution(best, regressors, controls, data.total)
 
 
-def _residual_data(data: Data, regressors: Regressors | None, coefficients: Array | None) -> Data:
+def _residual_data(
+    data: ArrangedSample, regressors: Regressors | None, coefficients: Array | None
+) -> ArrangedSample:
     """Return the data less the effect of the covariates, if there are any."""
     return data if regressors is None else regressors.residual_data(data, coefficients)
 
@@ -197,7 +206,9 @@ def _best_of_starts(
         best = choose(better | (search.n_tried == 0), candidate, search.best)
         n_tried = jnp.maximum(search.n_tried + 1, at_once)
 
-        suspect = may_be_saddle(best.params, active, bool(problem.holes)) & problem.use_nudges
+        suspect = (
+            may_be_saddle(best.params, active, bool(problem.missing_cells)) & problem.use_nudges
+        )
         # Only a converged fit is nudged, and not again after a nudge that gained nothing.
         suspect &= (best.status == int(Status.CONVERGED)) & (better | ~nudging)
         starts_remain = n_tried < plan.n_starts
@@ -210,12 +221,12 @@ def _best_of_starts(
 
 def _maximum_from(
     plan: Plan,
-    data: Data,
+    data: ArrangedSample,
     regressors: Regressors | None,
     controls: Controls,
     diagonal_model: Params,
     valid: Array,
-    start: State,
+    start: IterationState,
 ) -> _Maximum:
     """Iterate from one start, and check the end for variables that are linearly dependent.
 
@@ -302,7 +313,7 @@ def blank_solution(plan: Plan, problem: Problem) -> Solution:
     return Solution(fit, ones(problem.covariates.shape[1], *shape))
 
 
-def diagnose(state: State, data: Data) -> tuple[ModeDiagnostics, ...]:
+def diagnose(state: IterationState, data: ArrangedSample) -> tuple[ModeDiagnostics, ...]:
     """Return each mode's diagnostics, for methods that do not make them on their way.
 
     That takes a pass for each mode. A long mode keeps those of the state, as its S is not formed.

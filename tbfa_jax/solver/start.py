@@ -25,8 +25,8 @@ from tbfa_jax.numerics.tensor import diagonal_of, other_axes, outer, weighted_su
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.trees import choose
 from tbfa_jax.solver.e_step import (
-    Expectation,
-    State,
+    EStep,
+    IterationState,
     block_distances,
     expect,
     first_state,
@@ -38,7 +38,7 @@ from tbfa_jax.solver.mode.long import is_long, solve_long
 from tbfa_jax.solver.mode.profile import Spectrum, descending_eigh, normalise
 from tbfa_jax.solver.mode.restarts import LOG_LEAST_UNIQUENESS
 from tbfa_jax.solver.moments import dense_scatter, scatter_operator, weigh, weighted_mean
-from tbfa_jax.solver.problem import Controls, Data, Plan
+from tbfa_jax.solver.problem import ArrangedSample, Controls, Plan
 
 START_NU = 4.0  # heavy enough to turn outliers down in the first pass, with a finite variance
 _MAX_ROUNDS = 12
@@ -103,11 +103,11 @@ def _separable(cell_variances: Array) -> tuple[Array, ...]:
     return loops.fori_loop(0, _SEPARABLE_SWEEPS, sweep, ones)
 
 
-def _filled_blocks(data: Data) -> Blocks:
+def _filled_blocks(data: ArrangedSample) -> Blocks:
     """Return the sample with each missing cell at its mean. A cell never observed stays NaN."""
     if data.x is None:
         return data.blocks
-    missing = covered(data.x, data.holes)
+    missing = covered(data.x, data.missing_cells)
     weights = jnp.where(missing, 0, lax.expand_dims(data.weights, range(1, data.x.ndim)))
     # As a shift from an observed value, the mean of a constant cell is exactly that constant.
     near = jnp.where(weights > 0, data.x, jnp.inf).min(0, keepdims=True)
@@ -115,7 +115,7 @@ def _filled_blocks(data: Data) -> Blocks:
     return in_blocks(jnp.where(missing, near + shift[None], data.x), data.blocks.layout)
 
 
-def _diagonal_model(data: Data, robust: Array) -> tuple[Params, Array]:
+def _diagonal_model(data: ArrangedSample, robust: Array) -> tuple[Params, Array]:
     """Return parameters of rank zero, and their distances, which are NaN for unusable data.
 
     Each round takes a weighted mean and separable variances, then turns down the distant
@@ -159,7 +159,9 @@ def _diagonal_model(data: Data, robust: Array) -> tuple[Params, Array]:
     return end.params, end.delta
 
 
-def cold_start(plan: Plan, data: Data, controls: Controls) -> tuple[State, Array]:
+def cold_start(
+    plan: Plan, data: ArrangedSample, controls: Controls
+) -> tuple[IterationState, Array]:
     """Return the robust diagonal model with zero loadings, and whether the data can be fitted."""
     diagonal, delta = _diagonal_model(data, robust=jnp.isfinite(controls.nu))
     modes = tuple(
@@ -167,18 +169,18 @@ def cold_start(plan: Plan, data: Data, controls: Controls) -> tuple[State, Array
         for (_, psi), q, isotropic in zip(diagonal.modes, plan.widths, plan.isotropic, strict=True)
     )
     whiteners = tuple(
-        diagonal_whitener(mode.uniquenesses, *mode.loadings.shape).for_many() for mode in modes
+        diagonal_whitener(mode.uniquenesses, *mode.loadings.shape).for_pass() for mode in modes
     )
-    if data.holes or any(plan.isotropic):
+    if data.missing_cells or any(plan.isotropic):
         expectation = expect(diagonal.mean, whiteners, data)
     else:  # the last round's distances hold, which saves a pass
         distances = Distances(delta, log_determinant(whiteners), data.size)
-        expectation = Expectation(whiteners, distances)
+        expectation = EStep(whiteners, distances)
     state = first_state(Params(diagonal.mean, modes, controls.nu), expectation)
     return state, ~jnp.isnan(delta[0])
 
 
-def with_loadings(state: State, data: Data, controls: Controls) -> Params:
+def with_loadings(state: IterationState, data: ArrangedSample, controls: Controls) -> Params:
     """Return a start whose loadings are the principal components of each mode's scatter.
 
     It serves the methods that cannot leave the zero loadings of the `cold_start` in `state`.

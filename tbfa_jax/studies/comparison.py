@@ -14,7 +14,7 @@ import scipy
 from jax import Array
 from numpy.typing import ArrayLike
 
-from tbfa_jax.custom.binding import Data
+from tbfa_jax.custom.binding import ModelData
 from tbfa_jax.custom.model import Model, simulate_test
 from tbfa_jax.custom.model_fit import ModelFit, checksum
 from tbfa_jax.data.inputs import as_floats, as_key, as_weights, check_count
@@ -330,7 +330,7 @@ def compare(
         if x is None or [type(model) for model in models] != [Model] * 2 or len(fits) < 2:
             raise ValueError("models must be the two Models of two ModelFits, and needs x.")
         held = fixed if isinstance(fixed, tuple | list) else (fixed, None)
-        data, key = Data(x, inputs, weights), as_key(0 if key is None else key)
+        data, key = ModelData(x, inputs, weights), as_key(0 if key is None else key)
         null = simulate_test(models, fits, held, data, key, replicates, progress)
         pvalue = calibration.simulated_pvalue(test.statistic - _TIED, null)
         return test._replace(pvalue=pvalue, replicates=len(null))

@@ -23,7 +23,7 @@ from tbfa_jax.data.messages import warn
 from tbfa_jax.fitting.estimator import Estimator, make_estimator
 from tbfa_jax.fitting.options import as_sample
 from tbfa_jax.fitting.outcome import Outcome
-from tbfa_jax.inference.error_inputs import KINDS
+from tbfa_jax.inference.error_inputs import ERROR_KINDS
 from tbfa_jax.inference.errors import standard_errors
 from tbfa_jax.model.checks import as_params
 from tbfa_jax.model.coordinates import identify
@@ -171,7 +171,7 @@ def _standard_errors(
         weights=outcome.kept_weights(weights),
         fixed_nu=~result.nu_estimated,
         at_floor=at_floor,
-        max_missing=estimator.most_holes(x[0].size),
+        max_missing=estimator.max_missing_after_flags(x[0].size),
     )
     return errors if orders is None else _restored(errors, orders)
 
@@ -217,9 +217,9 @@ def run_study(
     weights = options.pop("weights", None)
     method = make_estimator(estimator, ranks, options)
     if errors == "auto":
-        errors = "observed" if method.most_holes(params.mean.size) else "expected"
+        errors = "observed" if method.max_missing_after_flags(params.mean.size) else "expected"
     if errors is not None:
-        check_choice(errors, "errors", KINDS)
+        check_choice(errors, "errors", ERROR_KINDS)
     cells, truth = n * params.mean.size, jax.device_get(identify(params))
     engine = make_engine(mesh, key, source).for_small_fits(replicates, cells)
     orders = None

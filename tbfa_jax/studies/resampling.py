@@ -14,9 +14,9 @@ import scipy
 
 from tbfa_jax.data.dataset import Dataset
 from tbfa_jax.data.inputs import check_count
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.outcome import Outcome
-from tbfa_jax.inference.rotations.joint import evened
+from tbfa_jax.inference.rotations.joint import with_balanced_scales
 from tbfa_jax.inference.rotations.rotate import Rotation
 from tbfa_jax.model.extended import ExtendedParams
 from tbfa_jax.model.missing import is_empty
@@ -34,7 +34,9 @@ from tbfa_jax.studies.study import nearest_rotation
 JUMP_DEGREES = 22.5
 
 Refit = Callable[[np.ndarray], Outcome]  # of the counts of a resample
-Result = tuple[int, dict[str, PyTree] | None]  # a status, and fields of `Resamples` if it is sound
+RefitResult = tuple[
+    int, dict[str, PyTree] | None
+]  # a status, and fields of `Resamples` if it is sound
 Draw = Callable[[np.random.Generator], np.ndarray]  # gives the counts of a resample, (N,)
 
 
@@ -206,7 +208,7 @@ class Resampler:
             self.refusals.append(f" One was refused: {error}")
             return None
 
-    def _described(self, outcome: Outcome | None) -> Result:
+    def _described(self, outcome: Outcome | None) -> RefitResult:
         """Return a refit's status, and its fields of `Resamples` if it converged."""
         if outcome is None:
             return Status.INVALID_INPUT, None
@@ -215,16 +217,16 @@ class Resampler:
         params = outcome.params
         plain = {"mean": params.mean, "coefficients": outcome.coefficients, "nu": params.nu}
         if isinstance(params, ExtendedParams):
-            plain["scales"] = evened(params).scales
+            plain["scales"] = with_balanced_scales(params).scales
         return Status.CONVERGED, matched(self.rotate(params), self.estimate) | jax.device_get(plain)
 
-    def run(self, seed: list[int], numbers: range, progress: bool | None) -> list[Result]:
+    def run(self, seed: list[int], numbers: range, progress: bool | None) -> list[RefitResult]:
         """Return the results of these resamples. Each depends on the seed and its number."""
         shown, results = Progress("resamples", len(numbers), progress), []
         seeds = [[*seed, number] for number in numbers]
         # The statuses are counted, in place of each fit's warning.
         with (
-            Noting([], quiet=True),
+            CollectedWarnings([], quiet=True),
             watching_statuses(),
             one_blas_thread(),
             unless_refused(progress),
@@ -234,7 +236,7 @@ class Resampler:
                 shown.update(len(results))
         return results
 
-    def collected(self, results: list[Result]) -> Resamples:
+    def collected(self, results: list[RefitResult]) -> Resamples:
         """Stack the results that converged, or raise if fewer than two did."""
         kept = [fields for _, fields in results if fields is not None]
         if len(kept) < 2:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.data.messages import Noting, warn
+from tbfa_jax.data.messages import CollectedWarnings, warn
 from tbfa_jax.runtime.threads import in_threads
 from tests.helpers import RANKS, TRUTH, B, approx, dense_scatter, make_params, simulate
 
@@ -21,7 +21,7 @@ def test_notes_belong_to_their_call():
     together = threading.Barrier(4, timeout=60)
 
     def call(name):
-        with Noting(notes := [], quiet=True):
+        with CollectedWarnings(notes := [], quiet=True):
             together.wait()
             list(in_threads(warn, [name] * 2, allowed=True))
             together.wait()

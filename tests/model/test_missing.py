@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
-from tbfa_jax.model.missing import find_holes
+from tbfa_jax.model.missing import find_missing_cells
 from tests.helpers import dense_log_prob, make_params, simulate
 
 PARAMS = make_params((10, 9), (2, 1))
@@ -27,5 +27,5 @@ def with_holes(counts):
 )
 def test_few_missing_cells_join_a_wider_group_only_in_place_of_its_padding(counts, shapes):
     x = with_holes(counts)
-    assert [group.cells.shape for group in find_holes(x, 90, None)] == shapes
+    assert [group.cells.shape for group in find_missing_cells(x, 90, None)] == shapes
     np.testing.assert_allclose(tbfa.log_prob(PARAMS, x), dense_log_prob(PARAMS, x))

@@ -35,7 +35,7 @@ def test_every_layout_gives_the_moments_of_numpy(order, width, in_place):
     @jax.jit
     def moments(x, weights):
         blocks = in_blocks(x, Layout(order, width, in_place))
-        whiteners = [make_whitener(*map(jnp.asarray, mode)).for_many() for mode in MODES]
+        whiteners = [make_whitener(*map(jnp.asarray, mode)).for_pass() for mode in MODES]
         mean = weighted_mean(blocks, weights, blocks.observation(jnp.int32(2)))
         data = Weighted(blocks, weights, (), ())
         operator = scatter_operator(mean, whiteners, data, 0)

@@ -12,16 +12,16 @@ from tbfa_jax.custom.likelihood import first_stage
 from tbfa_jax.custom.likelihood.expansion import (
     Likelihood,
     LikelihoodExpansion,
-    Objective,
+    ModelObjective,
     symmetric,
 )
-from tbfa_jax.model.laws import Law, Observed
+from tbfa_jax.model.laws import Law, ModelSample
 from tbfa_jax.numerics.backends import Backend, Tensor
 
 _OBSERVATIONS_PER_ENTRY = 2  # fewer scores than this span the directions of θ badly, or not at all
 
 
-def _log_densities(law: Law, sample: Observed, theta: Array) -> Array:
+def _log_densities(law: Law, sample: ModelSample, theta: Array) -> Array:
     return law.log_densities(theta, sample)
 
 
@@ -33,7 +33,7 @@ class AnyDensity(Likelihood):
     as when one observation is a whole series. The curvature is then added.
     """
 
-    def __init__(self, objective: Objective, backend: Backend) -> None:
+    def __init__(self, objective: ModelObjective, backend: Backend) -> None:
         super().__init__(objective, backend)
         self.stage = Partial(_log_densities, objective.law, jax.device_put(objective.sample))
 

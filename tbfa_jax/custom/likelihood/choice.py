@@ -14,7 +14,7 @@ from tbfa_jax.custom.likelihood.closed_form import ClosedForm, has_closed_form
 from tbfa_jax.custom.likelihood.expansion import (
     Likelihood,
     LikelihoodExpansion,
-    Objective,
+    ModelObjective,
     symmetric,
 )
 from tbfa_jax.custom.likelihood.products import ByProducts
@@ -92,7 +92,7 @@ class _PenalisedExpansion(LikelihoodExpansion):
         return self.plain.scores()
 
 
-def likelihood_of(objective: Objective, theta: Tensor, backend: Backend) -> Likelihood:
+def likelihood_of(objective: ModelObjective, theta: Tensor, backend: Backend) -> Likelihood:
     """Return the objective as a function of vectors like θ, in the fastest way that fits it."""
     law, sample, penalty = objective
     plain: Likelihood
@@ -105,17 +105,17 @@ def likelihood_of(objective: Objective, theta: Tensor, backend: Backend) -> Like
     return plain if penalty is None else Penalised(plain, penalty)
 
 
-def _information(objective: Objective, theta: Tensor, backend: Backend) -> Tensor:
+def _information(objective: ModelObjective, theta: Tensor, backend: Backend) -> Tensor:
     expansion = likelihood_of(objective, theta, backend).expand(theta)
     return expansion.information_of_seen(expansion.identity())
 
 
 @compiled()
-def _traced_information(objective: Objective, theta: Array) -> Array:
+def _traced_information(objective: ModelObjective, theta: Array) -> Array:
     return _information(objective, theta, TRACED)
 
 
-def information_matrix(objective: Objective, theta: Tensor, backend: Backend) -> Tensor:
+def information_matrix(objective: ModelObjective, theta: Tensor, backend: Backend) -> Tensor:
     """Return Fisher's information of a sample; for a `Density`, its scores' outer products."""
     if backend is TRACED:
         return _traced_information(objective, theta)

@@ -29,12 +29,12 @@ from tbfa_jax.custom.likelihood.expansion import (
     TAILS,
     Likelihood,
     LikelihoodExpansion,
-    Objective,
+    ModelObjective,
     symmetric,
 )
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of
-from tbfa_jax.model.laws import Family, Inputs, Observed, count_laws, only_mean_varies
-from tbfa_jax.model.missing import find_holes, padded_cells, widest
+from tbfa_jax.model.laws import Family, Inputs, ModelSample, count_laws, only_mean_varies
+from tbfa_jax.model.missing import find_missing_cells, padded_cells, widest
 from tbfa_jax.numerics.backends import HOST, Backend, Tensor
 from tbfa_jax.runtime.trees import take
 
@@ -87,7 +87,7 @@ def _count_groups(inputs: Inputs | None) -> int:
     return 1 if inputs is None or inputs.places is None else count_laws(inputs)
 
 
-def has_closed_form(law: Family, theta: Tensor, sample: Observed, backend: Backend) -> bool:
+def has_closed_form(law: Family, theta: Tensor, sample: ModelSample, backend: Backend) -> bool:
     """Return whether the closed forms cover this model, and its changes are small enough."""
     inputs, shape, size = sample.inputs, _cell_shape(law), len(theta)
     n, p, groups = len(sample.x), math.prod(shape), _count_groups(inputs)
@@ -96,7 +96,7 @@ def has_closed_form(law: Family, theta: Tensor, sample: Observed, backend: Backe
         return False
 
     # Count the entries of the arrays that an expansion holds.
-    most_missing = widest(sample.holes)
+    most_missing = widest(sample.missing_cells)
     if backend is HOST and most_missing:  # there a few observations go at a time
         for_missing_cells = p * (2 * int(np.isnan(sample.x).sum()) + size * most_missing)
     else:
@@ -165,7 +165,7 @@ def _divide_on_host(x: np.ndarray, weights: np.ndarray, places: np.ndarray, size
     return _Division(groups, order)
 
 
-def _divide(law: Family, size: int, sample: Observed, backend: Backend) -> _Division:
+def _divide(law: Family, size: int, sample: ModelSample, backend: Backend) -> _Division:
     """Divide the sample into cases, for a θ of `size` entries."""
     xp, n, count = backend.xp, len(sample.x), _count_groups(sample.inputs)
     x = xp.asarray(sample.x).reshape(n, *_cell_shape(law))
@@ -173,7 +173,11 @@ def _divide(law: Family, size: int, sample: Observed, backend: Backend) -> _Divi
     if backend is HOST:
         return _divide_on_host(x, np.asarray(sample.weights), places, size)
     # Shapes cannot depend on traced values, so each group reads all the data, with its own weights.
-    cells = find_holes(x, x[0].size, widest(sample.holes))[0].cells if sample.holes else None
+    cells = (
+        find_missing_cells(x, x[0].size, widest(sample.missing_cells))[0].cells
+        if sample.missing_cells
+        else None
+    )
     weights = (xp.where(places == group, sample.weights, 0) for group in range(count))
     groups = [[_cases(slice(None), x, of_group, cells, backend)] for of_group in weights]
     return _Division(groups, places * n + xp.arange(n, dtype=places.dtype))
@@ -190,7 +194,7 @@ class _Group(NamedTuple):
 class ClosedForm(Likelihood):
     """The likelihood of a `Family`, from its whole Jacobian and the formulas of `dense_law`."""
 
-    def __init__(self, objective: Objective, size: int, backend: Backend) -> None:
+    def __init__(self, objective: ModelObjective, size: int, backend: Backend) -> None:
         super().__init__(objective, backend)
         assert isinstance(objective.law, Family)
         self.stage = Partial(_dense_laws, objective.law, self.sample.inputs)

@@ -15,18 +15,18 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from tbfa_jax.model.laws import Law, Observed
+from tbfa_jax.model.laws import Law, ModelSample
 from tbfa_jax.numerics.backends import Backend, Tensor
 
 # The *role* of an entry of θ is what it changes: only the mean, a scatter too, or ν too.
 MEAN, SCATTER, TAILS = range(3)
 
 
-class Objective(NamedTuple):
+class ModelObjective(NamedTuple):
     """What a fit maximises: the log-likelihood of a sample, less any penalty. It is a pytree."""
 
     law: Law
-    sample: Observed
+    sample: ModelSample
     penalty: Callable[[Tensor], Tensor] | None = None  # a pytree too, such as a `Closure`
 
 
@@ -103,7 +103,7 @@ class Likelihood(abc.ABC):
 
     hessian_is_cheap = True  # or else a fit makes do with the information and the bend
 
-    def __init__(self, objective: Objective, backend: Backend) -> None:
+    def __init__(self, objective: ModelObjective, backend: Backend) -> None:
         self.objective, self.sample, self.backend = objective, objective.sample, backend
 
     @abc.abstractmethod

@@ -2,8 +2,8 @@
 
 That is so where a mode is long, or each observation has its own scatter or ν. The law's derivatives
 come from autodiff, for a few directions at a time. Their programs depend on the shapes of the data
-and of the parameters, and not on the user's function. They take an `Each`: the parameters for each
-input. Its `changes` have a further leading axis K, of the directions.
+and of the parameters, and not on the user's function. They take a `ParamsByInput`.
+Its `changes` have a further leading axis K, of the directions.
 """
 
 from collections.abc import Callable
@@ -22,11 +22,18 @@ from tbfa_jax.custom.likelihood.expansion import (
     TAILS,
     Likelihood,
     LikelihoodExpansion,
-    Objective,
+    ModelObjective,
     symmetric,
 )
 from tbfa_jax.model.extended import ExtendedParams, with_separable
-from tbfa_jax.model.laws import Each, Family, Inputs, Observed, count_laws, parameters_of
+from tbfa_jax.model.laws import (
+    Family,
+    Inputs,
+    ModelSample,
+    ParamsByInput,
+    count_laws,
+    parameters_of,
+)
 from tbfa_jax.model.missing import widest
 from tbfa_jax.numerics.backends import Backend, Tensor
 from tbfa_jax.numerics.special import expected_weight
@@ -36,11 +43,17 @@ from tbfa_jax.runtime.trees import PyTree
 _CHEAP_HESSIAN = 2**26  # entries of θ times numbers in the data, which take about a second
 
 
-def _information_terms(parameters: Each, change: Each, sample: Observed) -> Array:
+def _information_terms(
+    parameters: ParamsByInput, change: ParamsByInput, sample: ModelSample
+) -> Array:
     """Return each observation's weighted information of one change, (N,)."""
 
-    def of_laws(parameters: Each, change: Each, count: int, cells: Array | None) -> Array:
-        pairs = Each((parameters.params, change.params), (parameters.axes, parameters.axes))
+    def of_laws(
+        parameters: ParamsByInput, change: ParamsByInput, count: int, cells: Array | None
+    ) -> Array:
+        pairs = ParamsByInput(
+            (parameters.params, change.params), (parameters.axes, parameters.axes)
+        )
         return pairs.map(
             lambda pair, cells: information_of_change(pair[0], pair[1], cells), count, cells
         )
@@ -49,7 +62,7 @@ def _information_terms(parameters: Each, change: Each, sample: Observed) -> Arra
     n, places = len(sample.x), None if sample.inputs is None else sample.inputs.places
     values = of_laws(parameters, change, count_laws(sample.inputs), None)
     values = jnp.broadcast_to(values, (n,)) if places is None else values[places]
-    for group in sample.holes:
+    for group in sample.missing_cells:
         rows = jnp.arange(n) if group.rows is None else group.rows
         laws = rows if places is None else group.take(places)
         incomplete = of_laws(parameters.at(laws), change.at(laws), len(rows), group.cells)
@@ -58,43 +71,51 @@ def _information_terms(parameters: Each, change: Each, sample: Observed) -> Arra
 
 
 @compiled()
-def _value(parameters: Each, sample: Observed) -> Array:
+def _value(parameters: ParamsByInput, sample: ModelSample) -> Array:
     return parameters.log_likelihood(sample)
 
 
 @compiled()
-def _value_and_slope(parameters: Each, sample: Observed) -> tuple[Array, Each, Array]:
+def _value_and_slope(
+    parameters: ParamsByInput, sample: ModelSample
+) -> tuple[Array, ParamsByInput, Array]:
     """Return the log-likelihood, its gradient in the parameters, and the robust weights."""
     (delta, _, size), nu = parameters.distances(sample)
-    value, slope = jax.value_and_grad(Each.log_likelihood)(parameters, sample)
+    value, slope = jax.value_and_grad(ParamsByInput.log_likelihood)(parameters, sample)
     return value, slope, expected_weight(delta, 1 / nu, size)
 
 
 @compiled()
-def _times_information(parameters: Each, changes: Each, sample: Observed) -> Each:
+def _times_information(
+    parameters: ParamsByInput, changes: ParamsByInput, sample: ModelSample
+) -> ParamsByInput:
     """Return the information times each change, as the gradient of half its quadratic form."""
     half_form = jax.grad(lambda change: _information_terms(parameters, change, sample).sum() / 2)
     return jax.vmap(half_form)(changes)
 
 
 @compiled()
-def _information_by_observation(parameters: Each, changes: Each, sample: Observed) -> Array:
+def _information_by_observation(
+    parameters: ParamsByInput, changes: ParamsByInput, sample: ModelSample
+) -> Array:
     """Return each observation's weighted information of each change, (K, N)."""
     return jax.vmap(_information_terms, (None, 0, None))(parameters, changes, sample)
 
 
 @compiled()
-def _times_curvature(parameters: Each, changes: Each, sample: Observed) -> Each:
+def _times_curvature(
+    parameters: ParamsByInput, changes: ParamsByInput, sample: ModelSample
+) -> ParamsByInput:
     """Return minus the Hessian in the parameters times each change."""
     descent = jax.grad(lambda parameters: -parameters.log_likelihood(sample))
     return jax.vmap(lambda change: jax.jvp(descent, (parameters,), (change,))[1])(changes)
 
 
 @compiled()
-def _scores(parameters: Each, changes: Each, sample: Observed) -> Array:
+def _scores(parameters: ParamsByInput, changes: ParamsByInput, sample: ModelSample) -> Array:
     """Return what each change does to each observation's log-density, (K, N)."""
 
-    def log_densities(parameters: Each) -> Array:
+    def log_densities(parameters: ParamsByInput) -> Array:
         return parameters.log_densities(sample)
 
     return jax.vmap(lambda change: jax.jvp(log_densities, (parameters,), (change,))[1])(changes)
@@ -117,14 +138,14 @@ def roles_in_family(law: Family, inputs: Inputs | None, theta: Array) -> Array:
 class ByProducts(Likelihood):
     """The likelihood of a `Family`, whose matrices come from products with a few directions."""
 
-    def __init__(self, objective: Objective, size: int, backend: Backend) -> None:
+    def __init__(self, objective: ModelObjective, size: int, backend: Backend) -> None:
         super().__init__(jax.device_put(objective), backend)
         assert isinstance(objective.law, Family)
         self.law, sample = objective.law, self.sample
         self.stage = Partial(parameters_of, self.law, sample.inputs)
         self.hessian_is_cheap = size * sample.n_values <= _CHEAP_HESSIAN
         # About the entries in one direction's temporaries, which set how many run together.
-        params, n, width = self.law.build.result, len(sample.x), widest(sample.holes)
+        params, n, width = self.law.build.result, len(sample.x), widest(sample.missing_cells)
         one_law = sum(leaf.size for leaf in jax.tree.leaves(params))
         dense = params.mean.size**2 if isinstance(params, ExtendedParams) else 0
         self.work_of_laws = n + dense + one_law * count_laws(sample.inputs)
@@ -145,7 +166,7 @@ class _ProductExpansion(LikelihoodExpansion):
     def __init__(self, likelihood: ByProducts, theta: Tensor) -> None:
         self.likelihood, self.backend, self.theta = likelihood, likelihood.backend, theta
         self.stage, self.sample = likelihood.stage, likelihood.sample
-        self.complete = self.sample._replace(holes=())  # as if no cell were missing
+        self.complete = self.sample._replace(missing_cells=())  # as if no cell were missing
         self.parameters = first_stage.evaluate(self.stage, theta)
         value, self.slope, tau = _value_and_slope(self.parameters, self.sample)
         slopes = jax.tree.map(lambda leaf: leaf[None], self.backend.receive(self.slope))
@@ -153,14 +174,18 @@ class _ProductExpansion(LikelihoodExpansion):
         self.value, self.tau, (self.gradient,) = self.backend.receive((value, tau, gradients))
 
     def _in_second_stage(
-        self, program: Callable[..., PyTree], directions: Tensor, sample: Observed
+        self, program: Callable[..., PyTree], directions: Tensor, sample: ModelSample
     ) -> PyTree:
         """Run one of the programs above on the changes Jv, for the rows v of `directions`."""
         _, changes = first_stage.push(self.stage, self.theta, directions)
         return program(self.parameters, changes, sample)
 
     def _products(
-        self, program: Callable[..., Each], directions: Tensor, sample: Observed, entries: int
+        self,
+        program: Callable[..., ParamsByInput],
+        directions: Tensor,
+        sample: ModelSample,
+        entries: int,
     ) -> Tensor:
         """Return J'MJv for each direction v, where the program multiplies by M."""
 

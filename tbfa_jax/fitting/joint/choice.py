@@ -21,7 +21,7 @@ from tbfa_jax.fitting.folds import (
     held_out_deviance,
     make_folds,
     require_a_score,
-    with_weights,
+    with_host_weights,
 )
 from tbfa_jax.fitting.joint.extended_result import ExtendedFit
 from tbfa_jax.fitting.joint.fit_extended import (
@@ -141,7 +141,7 @@ def choose_joint(
     plan, problem = make_problem(x, ranks, **fit_options)
     if criterion == "cv":
         held_out = make_folds(problem, folds, clusters, ordered)
-        problem = with_weights(problem)
+        problem = with_host_weights(problem)
 
     def score(fit: ExtendedFit) -> float:
         if not is_sound(fit.status):

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from tbfa_jax.data.inputs import check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.joint.extended_result import ExtendedFit
 from tbfa_jax.fitting.joint.moment import columns_for_missing
 from tbfa_jax.fitting.joint.program import ExtensionStart, extend
@@ -132,12 +132,16 @@ def extend_from(
 ) -> ExtendedFit:
     """Run the compiled fit from this start, or raise if its moment would not fit in memory."""
     p = start.params.mean.size
-    if columns_for_missing(problem.holes) > p:
-        require_memory("With holes, the second moment", p, p, problem.x.dtype)
+    if columns_for_missing(problem.missing_cells) > p:
+        require_memory("With missing cells, the second moment", p, p, problem.x.dtype)
     # What only the separable fit uses is left out, so that it causes no further compiling.
     plan = plan._replace(method="auto", n_starts=1)
     problem = Problem(
-        problem.x, problem.weights, problem.holes, problem.controls, covariates=problem.covariates
+        problem.x,
+        problem.weights,
+        problem.missing_cells,
+        problem.controls,
+        covariates=problem.covariates,
     )
     return extend(plan, bool(scales), problem, start, start_status)
 
@@ -156,7 +160,7 @@ def report_extended(result: ExtendedFit, problem: Problem) -> None:
             "tied, or exact functions of others, so their scales go to zero. Pass scales=False."
         )
     else:
-        report(result.status, problem)
+        report_status(result.status, problem)
 
 
 def _start_from_init(

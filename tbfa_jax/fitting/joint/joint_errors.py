@@ -17,13 +17,18 @@ from jax.flatten_util import ravel_pytree
 
 from tbfa_jax.custom.model import Model
 from tbfa_jax.data.dataset import Dataset
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.joint.extended_result import ExtendedFit
-from tbfa_jax.inference.dependence import Dependence, meat
-from tbfa_jax.inference.intervals import profile_limits, t_quantile
-from tbfa_jax.inference.leverages import Support
-from tbfa_jax.inference.rotations.joint import evened, shares_of, with_joint_mode
-from tbfa_jax.inference.rotations.rotate import Rotation, as_style, find_optima, rotation_at
+from tbfa_jax.inference.dependence import Dependence, sandwich_middle
+from tbfa_jax.inference.intervals import nu_profile_limits, t_quantile
+from tbfa_jax.inference.leverages import RegressionSupport
+from tbfa_jax.inference.rotations.joint import shares_of, with_balanced_scales, with_joint_mode
+from tbfa_jax.inference.rotations.rotate import (
+    Rotation,
+    as_rotation_options,
+    find_optima,
+    rotation_at,
+)
 from tbfa_jax.inference.uncertainty import Uncertainty
 from tbfa_jax.model.extended import ExtendedParams, with_separable
 from tbfa_jax.model.outliers import Observations
@@ -138,7 +143,7 @@ def _chart(
 def _df_and_lags(
     scores: Tensor, design: Tensor, tau: Tensor, dependence: Dependence
 ) -> tuple[Array, Array | None]:
-    _, df, lags = meat(scores, design, tau, dependence, np.ones(len(scores), bool))
+    _, df, lags = sandwich_middle(scores, design, tau, dependence, np.ones(len(scores), bool))
     return df, lags
 
 
@@ -183,11 +188,11 @@ def _nu_limits(
     delta = np.asarray(observations.distances)
     n_observed = (~np.isnan(x)).reshape(len(x), -1).sum(1)
     # For a quadratic profile of variance v, these limits lie √(8 v drop) apart in ln ν.
-    low, high = profile_limits(delta, n_observed, weights, nu, _SMALL_DROP)
+    low, high = nu_profile_limits(delta, n_observed, weights, nu, _SMALL_DROP)
     inflation = 1.0
     if np.isfinite(nu_error) and np.isfinite(high):
         inflation = (nu_error / nu) ** 2 * 8 * _SMALL_DROP / np.log(high / low) ** 2
-    return profile_limits(delta, n_observed, weights, nu, inflation * quantile**2 / 2)
+    return nu_profile_limits(delta, n_observed, weights, nu, inflation * quantile**2 / 2)
 
 
 def _without_held(errors: Rotation, fit: ExtendedFit) -> Rotation:
@@ -212,7 +217,7 @@ def _without_held(errors: Rotation, fit: ExtendedFit) -> Rotation:
 def _delta_method_errors(
     fit: ExtendedFit,
     dataset: Dataset,
-    support: Support | None,
+    support: RegressionSupport | None,
     *,
     kind: str,
     lags: int | None,
@@ -227,7 +232,7 @@ def _delta_method_errors(
         regression = np.tensordot(np.linalg.inv(contrasts), regression, 1)
     theta, params_at = _chart(fit, regression)
     with_joint = with_joint_mode(fit.params)
-    style, targets = as_style(with_joint, rotation, standardize=True)
+    style, targets = as_rotation_options(with_joint, rotation, standardize=True)
     optima = find_optima(style, with_joint, targets)
 
     def build(theta: Array, covariates: Array | None = None) -> ExtendedParams:
@@ -247,13 +252,13 @@ def _delta_method_errors(
             "rotation": {name: getattr(rotated, name) for name in names},
             "unstructured": {k: correlations(params.separable.modes[k]) for k in unstructured},
             "shares": shares_of(joint_loadings, joint_phi, rotated.communalities, unstructured),
-            "scales": evened(params).scales,
+            "scales": with_balanced_scales(params).scales,
             "regression": jnp.tensordot(contrasts, regression, 1),
             "nu": params.nu if fit.nu_estimated & ~fit.nu_at_bound else 0.0,
         }
 
     # The model's own warning names entries by their paths, which mean nothing to the reader.
-    with Noting([], quiet=True):
+    with CollectedWarnings([], quiet=True):
         errors = Model(build).standard_errors(
             theta,
             dataset.data.values,
@@ -291,7 +296,7 @@ def extended_uncertainty(
     kind: str,
     rotation: str,
     unstructured: Sequence[int],
-    support: Support | None,
+    support: RegressionSupport | None,
     level: float,
 ) -> Uncertainty:
     """Return `blank` with its standard errors and confidence limits filled in.

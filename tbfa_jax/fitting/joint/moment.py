@@ -13,7 +13,7 @@ from jax import Array
 
 from tbfa_jax.model.density import Distances, less_covariates, residuals
 from tbfa_jax.model.extended import ExtendedParams, Precision, precision_of
-from tbfa_jax.model.missing import Holes, observed_counts
+from tbfa_jax.model.missing import MissingCells, observed_counts
 from tbfa_jax.numerics.factorisations import inverse_root
 from tbfa_jax.numerics.special import expected_weight, safe_sqrt
 from tbfa_jax.numerics.tensor import along, squared_norms, with_blocks_added
@@ -29,7 +29,7 @@ class ExtendedExpectation(NamedTuple):
 
     residuals: Array  # with missing cells filled in, (d_1, …, d_M, N); zero without a weight
     distances: Distances
-    missing_scatters: tuple[Array, ...]  # conditional; (n, h, h) for each group of `Problem.holes`
+    missing_scatters: tuple[Array, ...]  # conditional; (n, h, h) for each group of missing cells
 
     def rescaled(self, scale: Array) -> "ExtendedExpectation":
         """Return the expectation under a scatter that is `scale` times as large."""
@@ -49,7 +49,7 @@ class Moment(NamedTuple):
 def precision_for_many(params: ExtendedParams) -> Precision:
     """Return the inverse scatter, in the form that is quickest to apply to many columns."""
     precision = precision_of(params)
-    return precision._replace(whiteners=[whitener.for_many() for whitener in precision.whiteners])
+    return precision._replace(whiteners=[whitener.for_pass() for whitener in precision.whiteners])
 
 
 def expect_extended(
@@ -59,10 +59,10 @@ def expect_extended(
     assert problem.weights is not None
     precision = precision_for_many(params)
     x = less_covariates(problem.x, problem.covariates, coefficients)
-    filled, log_det_correction, scatters = precision.complete(params.mean, x, problem.holes)
+    filled, log_det_correction, scatters = precision.complete(params.mean, x, problem.missing_cells)
     used = along(problem.weights > 0, params.mean.ndim, x.ndim)
     r = jnp.where(used, residuals(params.mean, filled), 0)
-    size = observed_counts(problem.x, problem.holes)
+    size = observed_counts(problem.x, problem.missing_cells)
     delta = squared_norms(precision.whiten(r))
     distances = Distances(delta, precision.log_det() + log_det_correction, size)
     return ExtendedExpectation(r, distances, scatters)
@@ -81,12 +81,12 @@ def _square_root(moment: Array) -> Array:
     return scale[:, None] * cholesky(moment / scale[:, None] / scale[None] + ridge)
 
 
-def columns_for_missing(holes: tuple[Holes, ...]) -> int:
+def columns_for_missing(missing_cells: tuple[MissingCells, ...]) -> int:
     """Return the columns that missing cells would add to Y. Past p, the moment is smaller."""
-    return sum(group.cells.size for group in holes)
+    return sum(group.cells.size for group in missing_cells)
 
 
-def _root_for_missing(group: Holes, scatter: Array, weights: Array, p: int) -> Array:
+def _root_for_missing(group: MissingCells, scatter: Array, weights: Array, p: int) -> Array:
     """Return a root of the missing cells' weighted conditional scatter, (p, n·h)."""
     n, h = group.cells.shape
     # The cell number p is padding. A one on its diagonal keeps the block positive definite.
@@ -120,10 +120,10 @@ def moment_of(expectation: ExtendedExpectation, nu: Array, problem: Problem) -> 
     root = (r - (design @ shifts).T) * safe_sqrt(shares)[None]
 
     # A conditional scatter is proportional to 1/τ, so its weight is w and not wτ.
-    groups = zip(problem.holes, expectation.missing_scatters, strict=True)
+    groups = zip(problem.missing_cells, expectation.missing_scatters, strict=True)
     # In float32 a moment would square away digits that the data themselves keep.
     dense_pays = r.dtype == jnp.float64 and p <= min(n / _SAVING, _MOST_DENSE_CELLS)
-    if columns_for_missing(problem.holes) > p or dense_pays:
+    if columns_for_missing(problem.missing_cells) > p or dense_pays:
         moment = root @ root.T
         for group, scatter in groups:
             blocks = scatter * group.take(weights / weighted_tau.sum())[:, None, None]

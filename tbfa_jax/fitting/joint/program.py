@@ -140,7 +140,7 @@ def _em_step(
     columns = steps.without_joint(params, root)
 
     modes = params.separable.modes
-    whiteners = [whitener.for_many() for whitener in whiteners_of(modes)]
+    whiteners = [whitener.for_pass() for whitener in whiteners_of(modes)]
     total = extension.weights.sum()
     # An infinite length would say that this is a first step, but the modes have a start already.
     last_length = jnp.minimum(last_length, float(jnp.finfo(last_length.dtype).max))
@@ -336,7 +336,7 @@ def _extend(
     plan: Plan, with_scales: bool, problem: Problem, start: ExtensionStart, start_status: Array
 ) -> ExtendedFit:
     """Put the problem in the program's own form, fit it, and return identified estimates."""
-    weights = counted_weights(problem.x, problem.weights, problem.holes)
+    weights = counted_weights(problem.x, problem.weights, problem.missing_cells)
     # Weights that sum to one must not loosen the tolerance.
     controls = problem.controls._replace(tol=problem.controls.tol * jnp.minimum(1, weights.max()))
     problem = problem._replace(weights=weights, controls=controls)

@@ -17,14 +17,14 @@ from scipy import optimize, special
 from tbfa_jax.data.inputs import as_floats
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.folds import Refit, make_folds, with_weights, without_fold
+from tbfa_jax.fitting.folds import Refit, make_folds, with_host_weights, without_fold
 from tbfa_jax.fitting.joint.choice import refitter
 from tbfa_jax.fitting.joint.moment import expect_extended, moment_of
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.model.checks import as_any_params
-from tbfa_jax.model.density import Distances, less_covariates, measure
+from tbfa_jax.model.density import Distances, distances_of, less_covariates
 from tbfa_jax.model.extended import AnyParams, ExtendedParams, separable_of, with_separable
-from tbfa_jax.model.missing import Holes
+from tbfa_jax.model.missing import MissingCells
 from tbfa_jax.model.params import isotropy_of, ranks_of, rescale
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime.compiling import compiled
@@ -77,7 +77,7 @@ def _blend_of(params: AnyParams, coefficients: Array | None, problem: Problem) -
     if not isinstance(params, ExtendedParams):
         params = ExtendedParams(params, jnp.ones(shape, dtype), jnp.zeros((0, *shape), dtype))
     x = less_covariates(problem.x, problem.covariates, coefficients)
-    adjusted = Problem(x, problem.weights, problem.holes, problem.controls)
+    adjusted = Problem(x, problem.weights, problem.missing_cells, problem.controls)
     root: Tensor = np.asarray(_sample_root(params, adjusted))
     if len(root) > root.shape[1]:  # p rows give the same S
         root = np.linalg.qr(root, mode="r")
@@ -107,9 +107,9 @@ def _fold_blends(
 
 
 @compiled()
-def _distances(blend: _Blend, weight: Tensor, holes: tuple[Holes, ...]) -> Distances:
+def _distances(blend: _Blend, weight: Tensor, missing_cells: tuple[MissingCells, ...]) -> Distances:
     """Return the distances under the blend with this weight, with every field of shape (N,)."""
-    return Distances(*jnp.broadcast_arrays(*measure(blend.at(weight), blend.x, holes)))
+    return Distances(*jnp.broadcast_arrays(*distances_of(blend.at(weight), blend.x, missing_cells)))
 
 
 @compiled()
@@ -132,7 +132,8 @@ def _cross_validated(
     def profile(w: float) -> _HeldOutFit:
         w_array = np.asarray(w, folds.dtype)
         by_fold = [
-            np.array(_distances(blend, w_array, problem.holes), folds.dtype) for blend in blends
+            np.array(_distances(blend, w_array, problem.missing_cells), folds.dtype)
+            for blend in blends
         ]
         # Each observation takes its distances from the one fold that holds it out.
         distances = Distances(*np.where(folds[:, None] > 0, by_fold, 0).sum(0))
@@ -214,10 +215,10 @@ def shrink(
         raise ValueError(f"x must hold observations of shape {params.mean.shape}: {np.shape(x)}.")
     options = {**fit_options, "isotropic": isotropy_of(separable), "init": separable}
     plan, problem = make_problem(x, ranks_of(separable), covariates=covariates, **options)
-    problem = with_weights(problem)
+    problem = with_host_weights(problem)
     p, dtype = params.mean.size, problem.x.dtype
-    if problem.holes:
-        require_memory("With holes, the second moment", p, p, dtype)
+    if problem.missing_cells:
+        require_memory("With missing cells, the second moment", p, p, dtype)
     assert problem.init is not None
     params = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), params)
     params = with_separable(params, nu=problem.init.nu)  # which is any fixed ν of the options

@@ -97,7 +97,7 @@ def best_joint(params: ExtendedParams, root: Array, active: Array, rounds: int) 
     if not k:
         return params.joint
     modes = params.separable.modes
-    whiteners = [whitener.for_many() for whitener in whiteners_of(modes)]
+    whiteners = [whitener.for_pass() for whitener in whiteners_of(modes)]
     both = jnp.concatenate([jnp.moveaxis(params.joint, 0, -1), root], -1) / params.scales[..., None]
     both = whiten_all(whiteners, both).reshape(params.mean.size, -1)
     white_root, white_joint = both[:, k:], both[:, :k]

@@ -26,8 +26,8 @@ from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.runtime.trees import take
 from tbfa_jax.solver.auto import INNER_TOLERANCE, auto_step
 from tbfa_jax.solver.convergence import Assessment, Ending, assess, has_dependent_variables, iterate
-from tbfa_jax.solver.e_step import State, expect
-from tbfa_jax.solver.problem import Controls, Data, Plan, Problem, prepare
+from tbfa_jax.solver.e_step import IterationState, expect
+from tbfa_jax.solver.problem import ArrangedSample, Controls, Plan, Problem, prepare
 from tbfa_jax.solver.result import Status, best_index, is_sound, make_fit
 from tbfa_jax.solver.start import cold_start
 from tbfa_jax.solver.tails import maximise_tails
@@ -51,7 +51,7 @@ _SAME_MAXIMUM = 100
 class _MixtureState(NamedTuple):
     """What one iteration hands to the next."""
 
-    components: State  # the solver's state, with a leading axis K
+    components: IterationState  # the solver's state, with a leading axis K
     log_proportions: Array  # (K,)
     responsibilities: Array  # (K, N), for the next step
     log_densities: Array  # of the mixture, (N,)
@@ -70,7 +70,9 @@ def _posterior(log_proportions: Array, distances: Distances, nu: Array) -> tuple
     return jax.nn.softmax(log_joint, 0), jax.nn.logsumexp(log_joint, 0)
 
 
-def _with_common_nu(components: State, weights: Array, controls: Controls) -> State:
+def _with_common_nu(
+    components: IterationState, weights: Array, controls: Controls
+) -> IterationState:
     """Give all components the ν that best fits their K·N distances with these weights, (K, N)."""
     distances, nu = components.expectation.distances, components.params.nu
     pooled = Distances._make(
@@ -88,13 +90,17 @@ def _with_common_nu(components: State, weights: Array, controls: Controls) -> St
 
 
 def _em_step(
-    shared_nu: bool, data: Data, controls: Controls, state: _MixtureState, last_length: Array
+    shared_nu: bool,
+    data: ArrangedSample,
+    controls: Controls,
+    state: _MixtureState,
+    last_length: Array,
 ) -> _MixtureState:
     """Take one iteration. `last_length` is the size of the step before, as `iterate` gives it."""
     weights = jnp.maximum(state.responsibilities, _LEAST_RESPONSIBILITY) * data.weights[None]
     component_controls = controls._replace(free_nu=controls.free_nu & (not shared_nu))
 
-    def update(pair: tuple[State, Array]) -> State:
+    def update(pair: tuple[IterationState, Array]) -> IterationState:
         component, component_weights = pair
         weighted = data._replace(weights=component_weights, total=component_weights.sum())
         return auto_step(component, weighted, component_controls, last_length)
@@ -109,7 +115,7 @@ def _em_step(
     return _MixtureState(components, log_proportions, responsibilities, log_densities)
 
 
-def _has_shrunk(components: State, pooled: State) -> Array:
+def _has_shrunk(components: IterationState, pooled: IterationState) -> Array:
     """Return a mask, (K,), of the components whose scatter has vanished beside the sample's."""
     log_dets, sample = components.expectation.distances.log_det, pooled.expectation.distances
     log_dets = log_dets.reshape(len(log_dets), -1).mean(1)
@@ -119,7 +125,7 @@ def _has_shrunk(components: State, pooled: State) -> Array:
 
 
 def _assess_mixture(
-    pooled: State, data: Data, controls: Controls, state: _MixtureState
+    pooled: IterationState, data: ArrangedSample, controls: Controls, state: _MixtureState
 ) -> _MixtureAssessment:
     """Assess every component, and combine them. `pooled` is the start for the whole sample."""
     weights = state.responsibilities * data.weights[None]
@@ -139,7 +145,12 @@ def _assess_mixture(
 
 
 def _mixture_fit(
-    end: Ending, pooled: State, data: Data, controls: Controls, shared_nu: bool, valid: Array
+    end: Ending,
+    pooled: IterationState,
+    data: ArrangedSample,
+    controls: Controls,
+    shared_nu: bool,
+    valid: Array,
 ) -> MixtureFit:
     """Return the result of one start, with the components sorted by falling proportion."""
     _, log_proportions = end.estimates
@@ -184,7 +195,7 @@ def _mixture_fit(
 
 
 def _best_start(
-    fits: MixtureFit, roundings: Array, data: Data, controls: Controls
+    fits: MixtureFit, roundings: Array, data: ArrangedSample, controls: Controls
 ) -> tuple[MixtureFit, MixtureStarts]:
     """Return the best of the fits, which lie along a leading axis, and where each ended.
 

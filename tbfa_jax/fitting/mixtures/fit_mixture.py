@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tbfa_jax.data.inputs import as_key, check_choice, check_count
 from tbfa_jax.data.messages import warn
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.mixtures.em import LEAST_MEMBERS, solve_mixture
 from tbfa_jax.fitting.mixtures.mixture_result import MixtureFit, MixtureStarts
 from tbfa_jax.fitting.mixtures.partition import as_group_numbers
@@ -60,7 +60,7 @@ def _report_mixture(result: MixtureFit, starts: MixtureStarts, problem: Problem)
             "where each start ended."
         )
     else:
-        report(result.status, problem)
+        report_status(result.status, problem)
 
 
 @overload

@@ -15,8 +15,8 @@ from jax import Array, lax
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.runtime import loops
 from tbfa_jax.runtime.trees import choose, is_concrete
-from tbfa_jax.solver.e_step import State, completed, whitening
-from tbfa_jax.solver.problem import Data
+from tbfa_jax.solver.e_step import IterationState, completed, whitening
+from tbfa_jax.solver.problem import ArrangedSample
 
 UNLABELLED = -1
 _LLOYD_STEPS = 10
@@ -65,7 +65,7 @@ def as_group_numbers(labels: Any, n: int, count: int) -> Tensor:
     return groups
 
 
-def _white_residuals(state: State, data: Data) -> Array:
+def _white_residuals(state: IterationState, data: ArrangedSample) -> Array:
     """Return the whitened residuals at this state, (N, p). They are zero without a weight."""
     blocks = completed(data, state.expectation)
     white = whitening(blocks, state.params.mean, state.expectation.whiteners)(blocks.array)
@@ -73,7 +73,7 @@ def _white_residuals(state: State, data: Data) -> Array:
     return jnp.where(data.weights[:, None] > 0, points, 0)
 
 
-def _quantile(values: Array, data: Data, probability: float) -> Array:
+def _quantile(values: Array, data: ArrangedSample, probability: float) -> Array:
     """Return a quantile of the values, (N,), under the data's weights."""
     ordered, weights = lax.sort_key_val(values, data.weights)
     return ordered[jnp.argmax(jnp.cumsum(weights) >= probability * data.total)]
@@ -84,7 +84,7 @@ def _shortened(points: Array, squares: Array, limit: Array) -> Array:
     return points * jnp.sqrt(jnp.where(squares > limit, limit / squares, 1))[:, None]
 
 
-def scaled_points(diagonal: State, data: Data) -> tuple[Array, Array]:
+def scaled_points(diagonal: IterationState, data: ArrangedSample) -> tuple[Array, Array]:
     """Return the observations, standardised by a diagonal model, as two sets of points, (N, p).
 
     In the first, all are drawn in to a bounded length. It withstands many outliers, but merges
@@ -96,7 +96,7 @@ def scaled_points(diagonal: State, data: Data) -> tuple[Array, Array]:
     return bounded, _shortened(points, squares, _quantile(squares, data, _UNBOUNDED_SHARE))
 
 
-def whitened_points(fitted: State, data: Data) -> Array:
+def whitened_points(fitted: IterationState, data: ArrangedSample) -> Array:
     """Return the whitened residuals of a fit to all the data, (N, p), the longest ones drawn in."""
     points = _white_residuals(fitted, data)
     squares = (points**2).sum(1)

@@ -16,16 +16,16 @@ from jax.scipy.special import ndtri
 from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_count, check_number, is_readable
-from tbfa_jax.data.messages import Names, Noting, first_index, warn
+from tbfa_jax.data.messages import CollectedWarnings, Names, first_index, warn
 from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.fitting.data_checks import coarse_cells
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.options import make_problem, with_start
 from tbfa_jax.fitting.outcome import Outcome
 from tbfa_jax.fitting.robust.median_regression import less_median_regression
 from tbfa_jax.model.density import as_observations, less_covariates
 from tbfa_jax.model.extended import AnyParams
-from tbfa_jax.model.missing import find_holes, widest
+from tbfa_jax.model.missing import find_missing_cells, widest
 from tbfa_jax.model.observations import impute
 from tbfa_jax.model.outliers import flag_cells
 from tbfa_jax.model.params import Params
@@ -143,7 +143,7 @@ def _flag_and_fit(
         tol = jnp.where(state.settled, controls.tol, jnp.maximum(controls.tol, _ROUGH_TOL))
         cleaned = problem._replace(
             x=jnp.where(too_many_missing.any(), jnp.inf, unflagged),  # invalid, as in `fit`
-            holes=find_holes(unflagged, x[0].size, max_missing + max_flagged),
+            missing_cells=find_missing_cells(unflagged, x[0].size, max_missing + max_flagged),
             controls=controls._replace(tol=tol),
         )
         return with_start(plan, cleaned, state.solution)._replace(use_init=state.number > 0)
@@ -206,7 +206,7 @@ def _explain_failure(
         )
     unbounded: dict[str, Any] = options | {"max_missing": None}
     try:
-        with Noting([], quiet=True):
+        with CollectedWarnings([], quiet=True):
             make_problem(np.where(flagged, np.nan, values), ranks, labels=labels, **unbounded)
     except ValueError as error:
         raise ValueError(
@@ -240,15 +240,15 @@ def cellwise_outcome(
     plan, problem = make_problem(x, ranks, **fit_options)
     p = problem.x.size // len(problem.x)
     max_flagged = most_flagged(p, max_flagged)
-    max_missing = widest(problem.holes)
-    if problem.holes and is_readable(problem.x):  # `widest` also counts the groups' padding
+    max_missing = widest(problem.missing_cells)
+    if problem.missing_cells and is_readable(problem.x):  # `widest` also counts the groups' padding
         max_missing = _most_missing(np.asarray(problem.x), p)
     # Each round finds its missing cells anew, since the flags add to them.
-    bare = problem._replace(holes=(), slices=None)
+    bare = problem._replace(missing_cells=(), slices=None)
     with one_blas_thread(), heartbeat("flagging and fitting", show=is_concrete(problem)):
         result = _fit_cellwise(plan, max_flagged, max_missing, bare, level)
         _explain_failure(problem, result, Names(x), ranks, fit_options)
-        report(result.status, problem, (result.params, x))
+        report_status(result.status, problem, (result.params, x))
     _warn_of_many_dropped(problem, result, max_flagged)
     return result
 

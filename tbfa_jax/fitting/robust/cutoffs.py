@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from tbfa_jax.model.density import Distances, residuals
-from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.missing import MissingCells, complete, observed_counts
 from tbfa_jax.model.outliers import predictive_law
 from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.lowrank import whiten_all
@@ -72,10 +72,10 @@ def consistency(nu: Array, p: int, tail: Array) -> Array:
     return jnp.exp((jnp.log1p(-tail) - jnp.log1p(-wider_tail)) * (1 + (p + 2) / nu))
 
 
-def _whitened_residuals(params: Params, x: Array, holes: tuple[Holes, ...]) -> Array:
+def _whitened_residuals(params: Params, x: Array, missing_cells: tuple[MissingCells, ...]) -> Array:
     """Return the whitened residuals, (N, p), with missing cells at their conditional means."""
     whiteners = whiteners_of(params.modes)
-    filled = complete(params.mean, whiteners, x, holes).x
+    filled = complete(params.mean, whiteners, x, missing_cells).x
     return whiten_all(whiteners, residuals(params.mean, filled)).reshape(-1, len(x)).T
 
 
@@ -113,12 +113,12 @@ def in_clusters(params: Params, x: Array, problem: Problem, core: Array, near: A
     """
     weights, eta, p = problem.weights, 1 / params.nu, params.mean.size
     assert weights is not None
-    white = _whitened_residuals(params, x, problem.holes)
+    white = _whitened_residuals(params, x, problem.missing_cells)
     delta = (white**2).sum(1)
     usable = (weights > 0) & (delta > 0) & jnp.isfinite(delta)
     delta = jnp.where(usable, delta, 1)[:, None]
     directions = jnp.where(usable[:, None], white / jnp.sqrt(delta), 0)
-    other_cells = (observed_counts(x, problem.holes) - 1).reshape(-1, 1)  # m − 1
+    other_cells = (observed_counts(x, problem.missing_cells) - 1).reshape(-1, 1)  # m − 1
     core_weights = jnp.where(core, weights, 0)
     # ν + p − 1 degrees of freedom, lowered for the error of estimates from a core of this size.
     df = 1 / (eta / (1 + eta * (p - 1)) + 1 / _sample_size(core_weights))

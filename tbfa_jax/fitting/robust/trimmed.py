@@ -19,12 +19,12 @@ from numpy.typing import ArrayLike
 
 from tbfa_jax.data.inputs import check_number, is_readable
 from tbfa_jax.data.pairing import pairs_with_x
-from tbfa_jax.fitting.fit import report
+from tbfa_jax.fitting.fit import report_status
 from tbfa_jax.fitting.options import make_problem
 from tbfa_jax.fitting.outcome import Outcome
 from tbfa_jax.fitting.robust.cutoffs import consistency, in_clusters, tail_probabilities
 from tbfa_jax.fitting.robust.median_regression import less_median_regression
-from tbfa_jax.model.density import less_covariates, measure
+from tbfa_jax.model.density import distances_of, less_covariates
 from tbfa_jax.model.params import Params, rescale, with_mode
 from tbfa_jax.numerics.special import distance_quantile
 from tbfa_jax.pickling import stored
@@ -131,9 +131,9 @@ def _best_run(runs: _TrimmingRound, weights: Array, keep: Array, tail: Array) ->
 
 def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> Outcome:
     """Run both phases from two starts, and return the better end. `tail` is 1 − level."""
-    x, holes, controls = problem.x, problem.holes, problem.controls
+    x, missing_cells, controls = problem.x, problem.missing_cells, problem.controls
     p = x[0].size
-    weights = counted_weights(x, problem.weights, holes)
+    weights = counted_weights(x, problem.weights, missing_cells)
     infinite = jnp.full_like(keep, jnp.inf)
     gaussian_controls = controls._replace(
         nu=infinite, free_nu=jnp.array(False), tol=jnp.full_like(keep, _CONCENTRATION_TOL)
@@ -154,7 +154,7 @@ def _trim(plan: Plan, problem: Problem, keep: Array, tail: Array) -> Outcome:
         solution = solve(plan, fitted)
         params = solution.fit.params
         adjusted = less_covariates(fitted.x, problem.covariates, solution.coefficients)
-        distances = measure(params, adjusted, holes)
+        distances = distances_of(params, adjusted, missing_cells)
 
         # A concentration step takes the nearest fraction `keep` as the core.
         per_cell = distances.delta / jnp.maximum(distances.size, 1)
@@ -255,7 +255,7 @@ def trimmed_outcome(
     with one_blas_thread(), heartbeat("trimming and fitting", show=is_concrete(problem)):
         result = _fit_trimmed(plan, problem, keep, level)
         _explain_failure(problem, result, ranks, fit_options)
-        report(result.status, problem)
+        report_status(result.status, problem)
     return result
 
 

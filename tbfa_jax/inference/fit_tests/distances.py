@@ -23,7 +23,7 @@ _LEAST_VARIANCE_LEFT = 0.1  # the first-order allowance for in-sample distances 
 _PERCENTILES = np.arange(1, 100) / 100
 
 
-class Tails(NamedTuple):
+class TailTest(NamedTuple):
     """The test of the tails."""
 
     statistic: Array
@@ -84,7 +84,7 @@ def _nuisance_scores(delta: Array, eta: Array, p: Array, nu_is_free: Array) -> A
     return jnp.stack([jnp.ones_like(delta), scale_score, nu_score])
 
 
-def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: Array) -> Tails:
+def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: Array) -> TailTest:
     """Return Neyman's smooth test of δ/p ~ F(p, ν), less what the estimated scale and ν explain."""
     dtype, n = sample.u.dtype, len(sample.delta)
     shares, eta = sample.weights / sample.weights.sum(), 1 / params.nu
@@ -123,7 +123,7 @@ def tails_test(params: Params, sample: Whitened, n_covariates: Array, fixed_nu: 
     percentiles = _PERCENTILES.astype(dtype)
     empirical = jnp.where(levels[None] > percentiles[:, None], 0, shares[None]).sum(1)
     gap = jnp.where(jnp.isnan(statistic), jnp.nan, jnp.abs(empirical - percentiles).max())
-    return Tails(statistic, nu_is_free, gap, levels)
+    return TailTest(statistic, nu_is_free, gap, levels)
 
 
 def _lag_one_test(

@@ -163,7 +163,7 @@ def measure_gap(
 @pairs_with_x
 def correlation_gap(
     params: AnyParams,
-    x: ArrayLike,
+    x: object,
     *,
     weights: ArrayLike | None = None,
     sampling_weights: ArrayLike | None = None,

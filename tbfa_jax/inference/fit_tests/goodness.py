@@ -20,7 +20,7 @@ from tbfa_jax.data.pairing import pairs_with_x
 from tbfa_jax.inference.fit_tests.distances import independence_test, tails_test
 from tbfa_jax.inference.fit_tests.scatter import Whitened, scatter_tests
 from tbfa_jax.model.density import as_observations, residuals
-from tbfa_jax.model.missing import Holes, complete, observed_counts
+from tbfa_jax.model.missing import MissingCells, complete, observed_counts
 from tbfa_jax.model.params import Params, whiteners_of
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.numerics.lowrank import whiten_all
@@ -127,16 +127,20 @@ class FitTests(NamedTuple):
 
 
 def _whiten(
-    params: Params, x: Array, holes: tuple[Holes, ...], counts: Array, sampling: Array
+    params: Params,
+    x: Array,
+    missing_cells: tuple[MissingCells, ...],
+    counts: Array,
+    sampling: Array,
 ) -> Whitened:
     """Fill in the missing cells of x, (N, d_1, …, d_M), and whiten and weight its residuals."""
-    size = jnp.broadcast_to(observed_counts(x, holes), counts.shape)
+    size = jnp.broadcast_to(observed_counts(x, missing_cells), counts.shape)
     used = (counts > 0) & (sampling > 0) & (size > 0)
     counts, sampling = jnp.where(used, counts, 0), jnp.where(used, sampling, 0)
-    whiteners = [whitener.for_many() for whitener in whiteners_of(params.modes)]
+    whiteners = [whitener.for_pass() for whitener in whiteners_of(params.modes)]
     # An observation without weight may be wild enough to overflow.
     tame = jnp.where(along(used, 0, x.ndim), x, params.mean[None])
-    completion = complete(params.mean, whiteners, tame, holes)
+    completion = complete(params.mean, whiteners, tame, missing_cells)
     white = whiten_all(whiteners, residuals(params.mean, completion.x))
     delta = squared_norms(white)
     tau = expected_weight(delta, 1 / params.nu, size)
@@ -148,7 +152,7 @@ def _whiten(
         counts=counts,
         sampling=sampling * (counts.sum() / (counts * sampling).sum()),
         whiteners=whiteners,
-        holes=holes,
+        missing_cells=missing_cells,
         conditional_scatters=completion.scatters,
         missing=jnp.moveaxis(jnp.isnan(x), 0, -1),
     )
@@ -167,14 +171,14 @@ class _Row(NamedTuple):
 def _tests(
     params: Params,
     x: Array,
-    holes: tuple[Holes, ...],
+    missing_cells: tuple[MissingCells, ...],
     counts: Array,
     sampling: Array,
     n_covariates: Array,
     fixed_nu: Array,
 ) -> FitTests:
     """Run every test on checked arguments."""
-    sample = _whiten(params, x, holes, counts, sampling)
+    sample = _whiten(params, x, missing_cells, counts, sampling)
     mode_tests, separability, correlations = scatter_tests(params.modes, sample, n_covariates)
     misfits = {f"mode {axis}": misfit for axis, misfit in enumerate(mode_tests)}
     misfits["separability"] = separability
@@ -264,7 +268,7 @@ def goodness_of_fit(
         >>> int(tests.df["mode 0"]), bool(tests.pvalues["mode 0"] > 0.05)
         (4, True)
     """
-    params, x, holes = as_observations(params, x, max_missing)
+    params, x, missing_cells = as_observations(params, x, max_missing)
     if x.ndim != params.mean.ndim + 1:
         raise ValueError(f"x must have one leading axis of observations, not shape {x.shape}.")
     n_covariates = check_count(n_covariates, "n_covariates", 0)
@@ -276,4 +280,4 @@ def goodness_of_fit(
     if is_readable(counts, sampling):
         _check_size(np.asarray(counts), np.asarray(sampling), n_covariates)
     k: Tensor = np.asarray(n_covariates, x.dtype)  # as an array, a new value compiles nothing
-    return _tests(params, x, holes, counts, sampling, k, is_fixed)
+    return _tests(params, x, missing_cells, counts, sampling, k, is_fixed)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from tbfa_jax.model.missing import Holes, hole_precision
+from tbfa_jax.model.missing import MissingCells, missing_precision
 from tbfa_jax.model.params import Mode, colour, variances
 from tbfa_jax.numerics.lowrank import Whitener, orthonormal, whiten_all
 from tbfa_jax.numerics.tensor import along, diagonal_of, mode_gram, with_blocks_added
@@ -38,7 +38,7 @@ class Whitened(NamedTuple):
     counts: Array  # frequency weights, (N,)
     sampling: Array  # sampling weights with mean 1, (N,)
     whiteners: Sequence[Whitener]  # per mode
-    holes: Sequence[Holes]  # where cells are missing, in groups of observations
+    missing_cells: Sequence[MissingCells]  # where cells are missing, in groups of observations
     conditional_scatters: Sequence[Array]  # of each group's missing cells, (n, h, h)
     missing: Array  # the mask of missing cells, in the shape of u
 
@@ -82,10 +82,10 @@ def _summed_conditional_scatter(sample: Whitened, axis: int | None) -> Array:
     whiteners = sample.whiteners if axis is None else [sample.whiteners[axis]]
     shape = [len(whitener.scale) for whitener in whiteners]
     total = jnp.zeros((math.prod(shape),) * 2, sample.u.dtype)
-    for group, scatter in zip(sample.holes, sample.conditional_scatters, strict=True):
+    for group, scatter in zip(sample.missing_cells, sample.conditional_scatters, strict=True):
         index = group.cells
         if axis is not None:
-            of_other_modes, indices = hole_precision(sample.whiteners, group.cells, axis)
+            of_other_modes, indices = missing_precision(sample.whiteners, group.cells, axis)
             scatter, index = scatter * of_other_modes, indices[axis]
         weighted = scatter * group.take(sample.weights)[:, None, None]
         total = with_blocks_added(total, index, weighted)
@@ -102,7 +102,7 @@ def _probes(sample: Whitened) -> Array:
         noise = whitener.project(noise, axis, True) * along(whitener.scale, axis, len(shape))
     rows = noise.reshape(-1, n).T
     draws = jnp.zeros_like(rows)
-    for group, scatter in zip(sample.holes, sample.conditional_scatters, strict=True):
+    for group, scatter in zip(sample.missing_cells, sample.conditional_scatters, strict=True):
         at_missing = jnp.take_along_axis(
             group.take(rows), group.cells, 1, mode="fill", fill_value=0
         )
@@ -181,7 +181,7 @@ def _coordinate_variances(sample: Whitened, axis: int, if_complete: Array) -> tu
     The first is the mean over the whole part, and the second over the directions that the mode's
     test uses. Both are `if_complete` when no cell is missing.
     """
-    if not sample.holes:
+    if not sample.missing_cells:
         return if_complete, if_complete
     dtype = sample.u.dtype
     observed_pairs = _pair_shares(~sample.missing, axis, dtype)  # only these inform
@@ -206,7 +206,7 @@ def scatter_tests(
     columns = with_probes = sample.u * root_weights
     q_trace = q_norm = p - sample.size  # tr Q and ‖Q‖², which agree since Q is a projection
     trace = (sample.weights * (squared_length + q_trace)).sum()
-    probed = bool(sample.holes) and p > LONGEST_DENSE
+    probed = bool(sample.missing_cells) and p > LONGEST_DENSE
     if probed:
         probes = _probes(sample)
         with_probes = jnp.concatenate([columns, probes * root_weights], -1)
@@ -220,7 +220,7 @@ def scatter_tests(
         d, rank = mode.loadings.shape
         if d <= LONGEST_DENSE:
             gram = mode_gram(columns, columns, axis)
-            if sample.holes:
+            if sample.missing_cells:
                 gram += _summed_conditional_scatter(sample, axis)
             gap = _without_trace(gram)
             norm = (gap**2).sum() / (p / d)
@@ -241,7 +241,7 @@ def scatter_tests(
     df = _traceless_dimension(p) - sum(map(_traceless_dimension, shape))
     if df == 0:
         return mode_tests, _misfit(n, 0, n), tuple(correlations)
-    if sample.holes and not probed:
+    if sample.missing_cells and not probed:
         flat = columns.reshape(p, -1)
         gram = flat @ flat.T + _summed_conditional_scatter(sample, None)
         whole_norm = (_without_trace(gram) ** 2).sum()

@@ -27,10 +27,10 @@ from tbfa_jax.inference.errors import (
 from tbfa_jax.inference.rotations.rotate import (
     Optima,
     Rotation,
-    Style,
+    RotationOptions,
     Targets,
     UserTarget,
-    as_style,
+    as_rotation_options,
     find_optima,
     rotation_at,
     warn_if_unconverged,
@@ -152,7 +152,7 @@ def _withhold(errors: RotatedErrors, inputs: ErrorInputs, converged: Array) -> R
 
 
 def delta_method(
-    style: Style,
+    style: RotationOptions,
     inputs: ErrorInputs,
     targets: Targets,
     optima: Optima,
@@ -199,7 +199,9 @@ def delta_method(
 
 
 @compiled("kind", "style")
-def _rotation_errors(kind: str, style: Style, inputs: ErrorInputs, targets: Targets) -> Rotation:
+def _rotation_errors(
+    kind: str, style: RotationOptions, inputs: ErrorInputs, targets: Targets
+) -> Rotation:
     def of_one_fit(inputs: ErrorInputs, targets: Targets) -> Rotation:
         covariance, frames = pivoted_covariance(kind, inputs)
         optima = find_optima(style, inputs.params, targets)
@@ -256,7 +258,7 @@ def rotated_standard_errors(
         lags=lags,
         sampling_weights=sampling_weights,
     )
-    style, targets = as_style(
+    style, targets = as_rotation_options(
         inputs.params, method, normalize, standardize, oblique, target, n_starts
     )
     errors = _rotation_errors(kind, style, inputs, targets)

@@ -16,10 +16,10 @@ from jax import Array
 from tbfa_jax.inference.rotations.rotate import (
     Optima,
     Rotation,
-    Style,
+    RotationOptions,
     Targets,
     UserTarget,
-    as_style,
+    as_rotation_options,
     find_optima,
     rotation_at,
     warn_if_unconverged,
@@ -42,11 +42,11 @@ def with_joint_mode(params: ExtendedParams) -> Params:
 
 
 @compiled("style", once=True)
-def _rotation(style: Style, params: Params, targets: Targets, optima: Optima) -> Rotation:
+def _rotation(style: RotationOptions, params: Params, targets: Targets, optima: Optima) -> Rotation:
     return rotation_at(style, params, targets, optima, order=1)
 
 
-def _search_and_rotate(style: Style, params: Params, targets: Targets) -> Rotation:
+def _search_and_rotate(style: RotationOptions, params: Params, targets: Targets) -> Rotation:
     """Search and rotate in two small programs, which need no compiling for a single use."""
     return _rotation(style, params, targets, find_optima(style, params, targets))
 
@@ -68,7 +68,7 @@ def rotate_any(
     will be repeated `often` is compiled at once.
     """
     by_modes = with_joint_mode(params) if isinstance(params, ExtendedParams) else params
-    style, targets = as_style(by_modes, method, standardize=standardize, target=target)
+    style, targets = as_rotation_options(by_modes, method, standardize=standardize, target=target)
     warn_of_units(style, by_modes)
     program = _compiled_rotation if often else _search_and_rotate
     rotation = jax.device_get(program(style, by_modes, targets))
@@ -117,7 +117,7 @@ def shares_of(
     )
 
 
-def evened(params: ExtendedParams) -> ExtendedParams:
+def with_balanced_scales(params: ExtendedParams) -> ExtendedParams:
     """Return the same distribution, with scales whose geometric mean is 1 at each mode's variable.
 
     Whatever a whole row or column of the scales shares goes into its mode. Fits are reported so,

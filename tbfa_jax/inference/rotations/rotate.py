@@ -86,7 +86,7 @@ class Rotation(NamedTuple):
         return scores
 
 
-class Style(NamedTuple):
+class RotationOptions(NamedTuple):
     """The checked options of `rotate`, which are fixed when a program is compiled."""
 
     method: str
@@ -118,7 +118,7 @@ def _as_targets(params: Params, target: PyTree) -> Targets:
     return targets
 
 
-def as_style(
+def as_rotation_options(
     params: Params,
     method: str,
     normalize: bool | None = None,
@@ -126,7 +126,7 @@ def as_style(
     oblique: bool | None = None,
     target: UserTarget = None,
     n_starts: int = 30,
-) -> tuple[Style, Targets]:
+) -> tuple[RotationOptions, Targets]:
     """Check the options of `rotate`, and fill in the method's defaults."""
     check_choice(method, "method", METHODS)
     usual = METHODS[method]
@@ -138,10 +138,10 @@ def as_style(
     normalize = usual.normalize if normalize is None else bool(normalize)
     oblique = usual.oblique[0] if oblique is None else bool(oblique)
     n_starts = check_count(n_starts, "n_starts")
-    return Style(method, normalize, bool(standardize), oblique, n_starts), targets
+    return RotationOptions(method, normalize, bool(standardize), oblique, n_starts), targets
 
 
-def _mode_style(style: Style, target: Array | None) -> Style:
+def _mode_style(style: RotationOptions, target: Array | None) -> RotationOptions:
     """Return the style for one mode: in a target rotation, a mode without a target gets varimax."""
     if style.method == "target" and target is None:
         return style._replace(method="varimax", normalize=True, oblique=False)
@@ -152,12 +152,12 @@ def _standardized_loadings(mode: Mode) -> Array:
     return mode.loadings / jnp.sqrt(variances(mode))[:, None]
 
 
-def _criterion_loadings(style: Style, mode: Mode) -> Array:
+def _criterion_loadings(style: RotationOptions, mode: Mode) -> Array:
     """Return the loadings that the criterion is applied to, (d, q)."""
     return _standardized_loadings(mode) if style.standardize else mode.loadings
 
 
-def _objective(style: Style, mode: Mode, target: Array | None) -> Objective:
+def _objective(style: RotationOptions, mode: Mode, target: Array | None) -> Objective:
     """Return what the search minimises for one mode, after any normalisation of the rows."""
     style, loadings = _mode_style(style, target), _criterion_loadings(style, mode)
     squared_lengths = (loadings**2).sum(1, keepdims=True)
@@ -170,7 +170,7 @@ def _objective(style: Style, mode: Mode, target: Array | None) -> Objective:
 
 
 @compiled("style", once=True)
-def find_optima(style: Style, params: Params, targets: Targets) -> Optima:
+def find_optima(style: RotationOptions, params: Params, targets: Targets) -> Optima:
     """Return each mode's `Optimum`, or None where there is nothing to rotate."""
 
     def search_mode(mode: Mode, target: Array | None) -> Optimum:
@@ -195,7 +195,7 @@ def _sorting_matrix(explained: Array) -> Array:
 
 
 def _rotate_mode(
-    style: Style, mode: Mode, target: Array | None, optimum: Optimum | None, order: int
+    style: RotationOptions, mode: Mode, target: Array | None, optimum: Optimum | None, order: int
 ) -> Rotation:
     """Return one mode's rotation, with a bare array in each field in place of a tuple."""
     q = mode.loadings.shape[1]
@@ -232,7 +232,7 @@ def _rotate_mode(
 
 
 def rotation_at(
-    style: Style, params: Params, targets: Targets, optima: Optima, order: int
+    style: RotationOptions, params: Params, targets: Targets, optima: Optima, order: int
 ) -> Rotation:
     """Return the rotation at the result of `find_optima`, with derivatives right to this order."""
     by_mode = [
@@ -244,11 +244,11 @@ def rotation_at(
 
 
 @compiled("style")
-def _rotate(style: Style, params: Params, targets: Targets) -> Rotation:
+def _rotate(style: RotationOptions, params: Params, targets: Targets) -> Rotation:
     return rotation_at(style, params, targets, find_optima(style, params, targets), order=2)
 
 
-def warn_of_units(style: Style, params: Params) -> None:
+def warn_of_units(style: RotationOptions, params: Params) -> None:
     """Warn if the variables differ so much in scale that their units decide the rotation."""
     # Kaiser's normalisation takes the units out of a criterion, but not out of promax's target.
     free_of_units = style.standardize or (style.normalize and style.method != "promax")
@@ -303,7 +303,9 @@ def rotate(
         ((6, 2), (2, 2))
     """
     params = as_params(params)
-    style, targets = as_style(params, method, normalize, standardize, oblique, target, n_starts)
+    style, targets = as_rotation_options(
+        params, method, normalize, standardize, oblique, target, n_starts
+    )
     warn_of_units(style, params)
     rotation = _rotate(style, params, targets)
     warn_if_unconverged(rotation)

@@ -23,10 +23,10 @@ from tbfa_jax.runtime.placement import lane_by_lane
 from tbfa_jax.solver.auto import Routines, Scatters, auto_step, best_tails
 from tbfa_jax.solver.bundle.mode import solve_plain
 from tbfa_jax.solver.convergence import Ending, assess_since, iterate
-from tbfa_jax.solver.e_step import Expectation, State, expect, latent_weights
+from tbfa_jax.solver.e_step import EStep, IterationState, expect, latent_weights
 from tbfa_jax.solver.mode.restarts import ModeDiagnostics
 from tbfa_jax.solver.moments import dense_scatter, weigh, weighted_mean
-from tbfa_jax.solver.problem import Data, Plan, Problem, prepare
+from tbfa_jax.solver.problem import ArrangedSample, Plan, Problem, prepare
 from tbfa_jax.solver.result import Status
 from tbfa_jax.solver.start import cold_start
 
@@ -42,7 +42,7 @@ def suits_bundle(plan: Plan, problem: Problem) -> bool:
     n, *shape = problem.x.shape
     p = math.prod(shape)
     usual = plan.method == "auto" and plan.n_starts == 1 and problem.init is None
-    simple = not problem.holes and problem.covariates is None and not any(plan.isotropic)
+    simple = not problem.missing_cells and problem.covariates is None and not any(plan.isotropic)
     small = n * p <= MOST_BUNDLED_CELLS and n * p**2 <= _MOST_PRODUCTS
     short = max(shape) <= min(_LONGEST_MODE, n)  # so that the observations lie last
     return usual and simple and small and short and min(plan.widths) > 0
@@ -55,7 +55,7 @@ class _CellMoment(NamedTuple):
     scatter: Array  # (d_1, …, d_M, d_1, …, d_M)
 
 
-def _cell_moment(data: Data, tau: Array, near: Array) -> _CellMoment:
+def _cell_moment(data: ArrangedSample, tau: Array, near: Array) -> _CellMoment:
     """Return the moment under the weights wτ, for a sample whose observations lie last.
 
     It is taken about a point `near` the mean, and then moved to the mean.
@@ -69,7 +69,7 @@ def _cell_moment(data: Data, tau: Array, near: Array) -> _CellMoment:
     return _CellMoment(near + shift.reshape(near.shape), scatter.reshape(*near.shape, *near.shape))
 
 
-def _uses_cell_moment(data: Data) -> bool:
+def _uses_cell_moment(data: ArrangedSample) -> bool:
     """Return whether the moment serves. In float32 it is too coarse for uniquenesses of 0.01."""
     return data.weights.dtype == jnp.float64
 
@@ -108,7 +108,7 @@ def _mode_scatter(moment: _CellMoment, whiteners: Sequence[Whitener], axis: int)
     return scatter.reshape(d, d) * (d / moment.mean.size)
 
 
-def _moments(state: State, data: Data, _loss: Array) -> tuple[Array, Scatters]:
+def _moments(state: IterationState, data: ArrangedSample, _loss: Array) -> tuple[Array, Scatters]:
     """Return the new mean, and the function that gives each mode's S. No S here is rough."""
     tau = latent_weights(state.params, state.expectation)
     if _uses_cell_moment(data):
@@ -141,9 +141,9 @@ def _solve_mode(
     return mode, diagnostics._replace(has_rivals=has_rivals)
 
 
-def _expect(mean: Array, whiteners: Sequence[Whitener], data: Data) -> Expectation:
+def _expect(mean: Array, whiteners: Sequence[Whitener], data: ArrangedSample) -> EStep:
     """Return the E-step. Only its distances come from the loop over the lanes."""
-    return Expectation(tuple(whiteners), lane_by_lane(expect)(mean, whiteners, data).distances)
+    return EStep(tuple(whiteners), lane_by_lane(expect)(mean, whiteners, data).distances)
 
 
 def iterate_in_bundle(plan: Plan, problem: Problem) -> tuple[Ending, Array]:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from tbfa_jax.data.messages import Noting
+from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.replicates.checkpoint import CHECKED
 from tbfa_jax.replicates.runner import Engine
@@ -131,7 +131,10 @@ def _run_once(
 ) -> Record:
     """Return the record of one ordinary call, in which `watch` collects the fits' statuses."""
     try:
-        with Noting([], quiet=True), watch() as statuses:  # a fit's warning becomes its status
+        with (
+            CollectedWarnings([], quiet=True),
+            watch() as statuses,
+        ):  # a fit's warning becomes its status
             outputs = _outputs(method, sample)
             arrays = {name: np.array(value)[None] for name, value in outputs.items()}
         if odd := [name for name, values in arrays.items() if values.dtype.kind not in "biufU"]:
