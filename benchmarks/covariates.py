@@ -1,19 +1,12 @@
 """The level and power of a covariate's joint test, and the coverage of its coefficients."""
 
 import functools
-import json
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from scipy import signal, stats
 
 import tbfa_jax as tbfa
 from benchmarks.coverage import NU, RANKS, mode_scatter
-from benchmarks.releases import unpack
 from tbfa_jax.analysis.base import fields_of_bare_fit
 from tbfa_jax.analysis.covariate_tests import joint_tests
 from tbfa_jax.data.dataset import Dataset
@@ -22,21 +15,7 @@ from tbfa_jax.data.labelled import LabelledArray, labels_of
 from tbfa_jax.fitting.outcome import outcome_of
 
 REPLICATES = 400
-RELEASE = "567b8b1"  # 0.2.0
 # The steps of its summary that give the joint test.
-_IN_THE_RELEASE = """
-import json, sys, jax, numpy as np, tbfa_jax as tbfa
-from tbfa_jax.inference.uncertainty import _covariance, error_inputs, term_tests
-sandwich = jax.jit(lambda inputs: _covariance("sandwich", inputs)[0])
-design, pvalues = dict(np.load(sys.argv[1])), []
-z, samples = design.pop("z")[:, None], design.pop("x")
-for x in samples:
-    params, slopes, _, _ = jax.device_get(tbfa.fit_regression(x, z, (2, 2)))
-    rest = x - np.tensordot(z, slopes, 1)
-    _, inputs = error_inputs(params, None, "sandwich", rest, covariates=z, **design)
-    pvalues.append(term_tests(inputs, slopes, jax.device_get(sandwich(inputs)), [[0]])[0].pvalue)
-print(json.dumps(pvalues))
-"""
 
 
 def _draw(rng, n, d=6, clusters=None, rho=0.0):
@@ -127,28 +106,12 @@ def level(title):
     return {"No effect": title, **rates, "Withheld": int(np.isnan(pvalues).sum())}
 
 
-def _in_the_release(samples):
-    (_, z, design), x = samples[0], np.array([sample[0] for sample in samples])
-    with tempfile.TemporaryDirectory() as folder:
-        unpack(RELEASE, folder)
-        np.savez(Path(folder, "samples.npz"), x=x, z=z, **design)
-        done = subprocess.run(
-            [sys.executable, "-c", _IN_THE_RELEASE, "samples.npz"],
-            cwd=folder,
-            env={**os.environ, "PYTHONPATH": folder, "JAX_ENABLE_X64": "1"},
-            stdout=subprocess.PIPE,
-            check=True,
-        )
-    return np.array(json.loads(done.stdout))
-
-
 def power(title):
     generate, effect = ALTERNATIVES[title]
     samples = list(_samples(generate))
     for x, z, _ in samples:
         x[:, 0] += effect * z[:, None]
-    today, released = _rejected(_pvalues(samples)), _rejected(_in_the_release(samples))
-    return {"Alternative": title, "Effect": effect, "This test": today, "That of 0.2.0": released}
+    return {"Alternative": title, "Effect": effect, "Rejected": _rejected(_pvalues(samples))}
 
 
 def coverage(title):

@@ -10,7 +10,15 @@ import numpy as np
 import tbfa_jax as tbfa
 from benchmarks.designs import convergence_design
 from benchmarks.measuring import peak_memory, timed
-from benchmarks.waiting import panel_data
+
+
+def panel_data():
+    rng = np.random.default_rng(0)
+    modes = tuple(tbfa.Mode(rng.normal(size=(d, 2)), rng.uniform(0.5, 1, d)) for d in (15, 5))
+    x = np.array(tbfa.sample(jax.random.key(0), tbfa.Params(np.zeros((15, 5)), modes, 5.0), 2000))
+    rows = rng.uniform(size=(2000, 15)) < 0.6
+    rows &= ~rows.all(1, keepdims=True)
+    return np.where(rows[:, :, None] | (rng.uniform(size=x.shape) < 0.01), np.nan, x)
 
 
 def _large(holes):

@@ -62,7 +62,7 @@ def distances_of(params: AnyParams, x: Array, missing_cells: Sequence[MissingCel
 
 
 def as_observations(
-    params: AnyParams, x: ArrayLike, max_missing: int | None, *, extended: bool = False
+    params: AnyParams, x: object, max_missing: int | None, *, extended: bool = False
 ) -> tuple[PyTree, Array, tuple[MissingCells, ...]]:
     """Return a user's parameters and data, checked and in one float type, and the missing cells.
 

@@ -1,8 +1,6 @@
-"""What users wait for, beside 0.1.0. That release runs this same file."""
+"""The gradient of the log-likelihood, beside a dense one that is written by hand."""
 
 import functools
-import json
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -12,65 +10,9 @@ from jax.scipy.special import gammaln
 
 import tbfa_jax as tbfa
 from benchmarks.designs import convergence_design
-from benchmarks.measuring import in_turn, timed
+from benchmarks.measuring import in_turn
 
-RELEASE = "4e92050"
 RNG = np.random.default_rng(0)
-_RELEASE_WINDOWS = 3  # each compiles anew there, so a few give the time of a hundred
-
-
-def _first_answer(fraction):
-    x = tbfa.datasets.load_serology().values
-    x = np.where(RNG.uniform(size=x.shape) < fraction, np.nan, x)
-    seconds, result = timed(lambda: tbfa.fit(x, (2, 3)))
-    return {"cold": seconds + timed(lambda: str(tbfa.summary(result, x)))[0]}
-
-
-def windows():
-    x = convergence_design(nu=3.0).draw(RNG, 400)
-    if hasattr(tbfa, "analyze"):
-        return {"cold": timed(lambda: [tbfa.fit(x[:n], (3, 3)) for n in range(300, 400)])[0]}
-    times = [
-        timed(lambda n=n: tbfa.fit(x[:n], (3, 3)))[0] for n in range(300, 300 + _RELEASE_WINDOWS)
-    ]
-    return {"cold": times[0] + 99 * np.mean(times[1:])}
-
-
-def panel_data():
-    modes = tuple(tbfa.Mode(RNG.normal(size=(d, 2)), RNG.uniform(0.5, 1, d)) for d in (15, 5))
-    x = np.array(tbfa.sample(jax.random.key(0), tbfa.Params(np.zeros((15, 5)), modes, 5.0), 2000))
-    rows = RNG.uniform(size=(2000, 15)) < 0.6
-    rows &= ~rows.all(1, keepdims=True)
-    return np.where(rows[:, :, None] | (RNG.uniform(size=x.shape) < 0.01), np.nan, x)
-
-
-def panel():
-    x = panel_data()
-    value = float(tbfa.fit(x, (2, 2)).log_likelihood)
-    return {"warm": timed(lambda: tbfa.fit(x, (2, 2)))[0], "ln L": value}
-
-
-def through_fit():
-    x = jnp.asarray(convergence_design(nu=3.0).draw(RNG, 1000))
-    gradient = jax.grad(lambda x: tbfa.fit(x, (3, 3)).params.nu)
-    return {"cold": timed(lambda: gradient(x))[0], "warm": in_turn([lambda: gradient(x)], 3)[0]}
-
-
-def check():
-    params = tbfa.identify(convergence_design(nu=3.0).params())
-    seconds, result = timed(lambda: tbfa.check_information(params))
-    assert result.exact and result.passed
-    return {"cold": seconds}
-
-
-CASES = {
-    "first-answer": ("`fit` and `summary`, serology", lambda: _first_answer(0)),
-    "first-answer-holes": ("The same with 5% holes", lambda: _first_answer(0.05)),
-    "windows": ("100 growing windows, N = 300 to 399", windows),
-    "panel": ("Panel of 2000 × 15 × 5, 60% of rows and 1% of cells missing", panel),
-    "through-fit": ("`grad` through `fit`, 10 × 10, N = 1000", through_fit),
-    "check": ("Exact `check_information`, 10 × 10", check),
-}
 
 
 def _whiten_by_solving(col, row, residuals):
@@ -128,7 +70,4 @@ def gradients():
     return rows
 
 
-if __name__ == "__main__":
-    for attribute in tbfa.__all__:  # the package imports its parts on first use
-        getattr(tbfa, attribute)
-    print(json.dumps(CASES[sys.argv[1]][1]()))
+CASES = {"gradients": gradients}
