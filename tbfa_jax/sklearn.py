@@ -36,7 +36,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 
 __all__ = ["TBFA"]
 
-_LEAST_ROWS = 128
+_LEAST_ROWS = 128  # `_padded` rounds N up to a multiple of at least this
 _SEEDS = 2**31 - 1  # RandomState draws 32-bit integers on Windows
 
 
@@ -45,6 +45,7 @@ def _padded(x: np.ndarray) -> np.ndarray:
 
     The copies get a weight of zero in a fit, and are cut from the result of anything else.
     """
+    # For a large N, the step is the power of two between an eighth and a quarter of N.
     step = max(_LEAST_ROWS, 2 ** (len(x).bit_length() - 3))
     return np.concatenate([x, np.repeat(x[-1:], -len(x) % step, 0)])
 
@@ -263,8 +264,9 @@ class TBFA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Return the observations that flat scores Z stand for, (N, d_1, …, d_M).
 
-        They are W + C Z R', or with `joint` W + D∘(C Z R') + Σ f_j G_j. If `shape` was given, they
-        are flattened to (N, p).
+        They are W + C Z R', for the mean W and the two modes' loadings C and R. With `joint` they
+        are W + D∘(C Z R') + Σ f_j G_j, for the cells' scales D, and joint factor j's score f_j and
+        loadings G_j. If `shape` was given, they are flattened to (N, p).
         """
         check_is_fitted(self)
         scores = check_array(X, dtype=np.float64, ensure_min_features=0)

@@ -7,6 +7,11 @@ region is a ball and a unit is one standard error. docs/algorithm.md has the rea
 The search has up to three *stages*, each of which frees more entries: those that change only the
 mean, those that change a scatter, and those that change ν. From a rough start the mean moves first,
 or a factor would take up its error. ν moves last, or heavy tails would take up that of the scale.
+The *role* of an entry of the parameter vector θ is the stage from which it moves: `MEAN`, `SCATTER`
+or `TAILS`, which are rising integers.
+
+A *gain* is a rise of the log-likelihood less any penalty. A *scoring* step is Fisher's, which takes
+the information for the curvature. The *nudge* is a small, irregular move that leaves a saddle.
 """
 
 from typing import NamedTuple
@@ -16,11 +21,11 @@ from tbfa_jax.custom.terrain import Quadratic, StepRequest, Terrain, Verdict
 from tbfa_jax.numerics.backends import Backend, Tensor
 from tbfa_jax.numerics.conjugate_gradients import TrustRegionStep, steihaug
 
-# Of the predicted gain: to take a step, not to narrow the region, and to widen it.
+# The shares of its predicted gain that a step needs to be taken, to keep the radius, to widen it.
 _ACCEPTED, _POOR, _GOOD = 0.1, 0.25, 0.75
-_NARROWER, _WIDER = 0.25, 3.0
+_NARROWER, _WIDER = 0.25, 3.0  # the factors by which the region changes
 _MOST_TRIALS = 30  # of one step, which narrow the region by 1e18
-_WELL_PREDICTED = 0.6  # how far from 1 the ratio of the actual to the predicted gain may then be
+_WELL_PREDICTED = 0.6  # a gain is well predicted if actual/predicted is within this of 1
 # Gains per observation with which an early stage is done: if they were well predicted, and if not.
 _MODEST_GAIN, _SLIGHT_GAIN = 1.0, 0.01
 _MOST_UNVERIFIED = 3  # steps in a row whose gain is lost in rounding

@@ -1,7 +1,8 @@
 """`Estimator`, the one form of an estimator that analyses, bootstraps and studies know.
 
 It holds a name, ranks and options, and calling it on data gives an `Outcome`. A new estimator needs
-one line in `ESTIMATORS`.
+one line in `ESTIMATORS`. If it gives observations a weight of zero, its result must say so in
+`inliers`, or the standard errors count them.
 """
 
 import dataclasses
@@ -30,7 +31,7 @@ class Registration(NamedTuple):
 
     Attributes:
         estimate: A function of x, the ranks, its own keyword-only options and `**fit_options`,
-            which include any `covariates`. It returns anything that `outcome_of` takes.
+            which include `weights` and any `covariates`. It returns what `outcome_of` takes.
         result: The type that its public function returns, which `save` then takes.
         most_flagged: If it flags cells, the most that it flags in an observation that it keeps, as
             a function of the number of cells and of its options.
@@ -47,7 +48,8 @@ ESTIMATORS = {
     "cellwise": Registration(cellwise_outcome, CellwiseFit, most_flagged),
 }
 _TRACED = ("nu", "init", "key", "tol", "min_uniqueness")  # a change in these compiles nothing
-_HINTS = ("start", "thorough")  # an estimator gets these only if it names them
+# An estimator gets these only if they are among its keyword-only arguments.
+_HINTS = ("start", "thorough")
 
 
 @functools.cache
@@ -80,7 +82,7 @@ class Estimator:
         ranks: As the user gave them, which only a fit can check; None if they are to be chosen.
         static: The options of which each value compiles a program, as pairs of name and value.
         traced: The other options. A random key is held as its data, which NumPy can keep.
-        thorough: Whether to look for a better maximum, outside transforms.
+        thorough: Whether to try several starts for a better maximum. `jit` and `vmap` ignore it.
     """
 
     name: str
@@ -115,7 +117,10 @@ class Estimator:
         return {name: value for name, value in self.options.items() if name in _keywords(fit)}
 
     def max_missing_after_flags(self, p: int) -> int | None:
-        """Return a `max_missing` for observations of p cells, once their flagged cells are NaN."""
+        """Return the most cells, of p, that an observation can lack once its flagged cells are NaN.
+
+        It is the option `max_missing` of `fit`, plus the most that this estimator flags.
+        """
         max_missing = self.options.get("max_missing")
         bound_on_flags = ESTIMATORS[self.name].most_flagged
         if bound_on_flags is None:

@@ -27,7 +27,8 @@ class Outcome(NamedTuple):
         status: A `Status`, as an integer array.
         fit: The `Fit` to the data that were kept, or the `ExtendedFit`.
         coefficients: The slopes on the covariates, (k, d_1, …, d_M).
-        inliers: A mask of the observations that were kept, (N,).
+        inliers: A mask of the observations that were kept, (N,). Standard errors and tests know
+            only this and `flagged` of what the estimator left out.
         flagged: A mask of the cells that were left out, (N, d_1, …, d_M). It covers the whole of a
             dropped observation.
         rivals: How far the log-likelihoods of other local maxima lie below, if any were sought.

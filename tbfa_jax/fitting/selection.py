@@ -2,6 +2,10 @@
 
 `search_ranks` fits the candidates, and `RankSearch.selection` reports the winner. `select` does the
 two in turn. An analysis also calls `RankSearch.improve_winner` between them.
+
+An analysis also lets a *short* mode, of 2 to 4 variables, be *unstructured*: it may have any
+scatter at all, which the rank d − 1 stands for. A fit is *sound* if it converged or only ran out of
+iterations.
 """
 
 import dataclasses
@@ -67,9 +71,9 @@ class Selection:
     Attributes:
         ranks: The winning ranks.
         best: The winning fit.
-        table: Columns with one entry per fitted candidate. Those of `select` are "ranks" (K, M),
-            "log_likelihood", "n_parameters", "bic", "aic", "nu" and "status", and "cv" if that is
-            the criterion.
+        table: Columns with one entry per fitted candidate. Those of `select` are "ranks", with a
+            column per mode, "log_likelihood", "n_parameters", "bic", "aic", "nu" and "status", and
+            "cv" if that is the criterion.
         criterion: The name of the column that was minimised.
     """
 
@@ -198,7 +202,7 @@ def as_ranges(
 
 
 def largest_ranks(ranges: list[list[int]]) -> list[int]:
-    """Return each mode's largest candidate, which is the width of the program that fits all."""
+    """Return each mode's largest candidate. One program fits all, with loadings padded to this."""
     return [mode_ranks[-1] for mode_ranks in ranges]
 
 

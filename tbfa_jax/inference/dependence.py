@@ -4,6 +4,9 @@ The sandwich is H⁻¹ M H⁻¹, for the observed information H. Its middle M, a
 given as a root, whose columns are the scores' sums over an observation, a cluster or a window of
 time. The scores are evaluated at the estimates, which lie nearer to the data than the truth does,
 so each way of sampling has its correction for small samples.
+
+Start with `sandwich_middle`. A score is the gradient of one observation's log-density, and its
+*entries* are the parameters: the mean, each mode's loadings and uniquenesses, and ν.
 """
 
 from typing import NamedTuple
@@ -27,7 +30,7 @@ _MOST_CORRELATION = 0.97  # his formula has a pole at 1
 _MOST_AUTO_LAGS = 1 / 4  # of N; with fewer than four windows the standard errors are mostly noise
 BARTLETT_DF = 1.5  # degrees of freedom per window's length of data, 1/∫k² of the kernel
 MOST_LEVERAGE = 0.99  # at 1 the residual is zero, and says nothing of its variance
-LEAST_DF = 1.5  # between what two equal clusters give, and three
+LEAST_DF = 1.5  # the fewest for any standard error; two equal clusters give 1, and three give 2
 
 
 class Dependence(NamedTuple):
@@ -123,6 +126,7 @@ def too_few_clusters(dependence: Dependence) -> str | None:
 
 
 def warn_of_few_clusters(dependence: Dependence | None) -> None:
+    """Warn if the clusters are too few for any standard error."""
     if dependence is None or not is_readable(dependence):
         return
     if reason := too_few_clusters(dependence):
@@ -196,10 +200,13 @@ def sandwich_middle(
 ) -> SandwichMiddle:
     """Return the middle of the sandwich, with its correction for small samples.
 
+    Independent observations without covariates or sampling weights get no correction: their middle
+    is Σ w s s', over the scores s and the frequency weights w.
+
     Args:
         scores: Each observation's score, without weights, (entries, N).
         design: A column of ones and any covariates, (N, 1 + k).
-        tau: The robust weights, (N,), which enter the leverages.
+        tau: The robust weights (ν + p)/(ν + δ), (N,), which enter the leverages.
         dependence: How the sample was drawn.
         gauge_free: The mask of the entries that no rotation of the loadings changes, (entries,).
             Only they set automatic lags.

@@ -1,4 +1,9 @@
-"""Read the sheets of an Excel workbook as the lines of text that a CSV file would hold."""
+"""Read the sheets of an Excel workbook as the lines of text that a CSV file would hold.
+
+Start with `read_sheets`. Its *keys* are the names of the columns that identify a row, and a
+`Record` is a row's number with its cells as text. An `Allowance` counts the bytes that the file
+expands to, and raises beyond what `max_cells` allows.
+"""
 
 import dataclasses
 import re
@@ -44,6 +49,8 @@ class _SheetSurvey:
 def _survey(archive: zipfile.ZipFile, part: str) -> _SheetSurvey:
     """Scan the XML of one sheet, which is the file `part` in the workbook's archive."""
     survey, position = _SheetSurvey(), require("openpyxl.utils.cell", "io").coordinate_to_tuple
+    # In the XML, <c> is a cell, with its address r and its type t. Within it, <f> is a formula,
+    # <v> a stored value and <t> a text.
     row, column, kind, tag = 0, 0, "", ""
 
     def start(name: str, attributes: dict[str, str]) -> None:
@@ -121,10 +128,8 @@ def _fill_merged_keys(rows: Rows, merged: list[str], keys: Sequence[object]) -> 
     A merged value is not copied, since it was measured only once.
     """
     header, columns = _key_cells(rows, keys)
-    bounds, filled_to = (
-        require("openpyxl.utils.cell", "io").range_boundaries,
-        dict.fromkeys(columns, 0),
-    )
+    bounds = require("openpyxl.utils.cell", "io").range_boundaries
+    filled_to = dict.fromkeys(columns, 0)  # the last row that each key column is filled to
     for left, top, _, bottom in sorted(map(bounds, merged)):
         if left in columns and top > max(header, filled_to[left]) and top in rows:
             filled_to[left] = min(bottom, _MOST_ROWS)
@@ -167,8 +172,9 @@ def _choose_sheets(
     fitting = [name for name in names if name not in hidden] or names
     if len(fitting) > 1 and keys and not every:
         fitting = [name for name in fitting if len(_key_cells(sheets[name], keys)[1]) >= len(keys)]
-    tops = {frozenset(map(as_text, next(iter(sheets[name].values())))) for name in fitting}
-    alike = len(fitting) > 2 and len(tops) == 1 and not keys  # two are more often two versions
+    first_lines = {frozenset(map(as_text, next(iter(sheets[name].values())))) for name in fitting}
+    # Two sheets that begin alike are more often two versions than two observations.
+    alike = len(fitting) > 2 and len(first_lines) == 1 and not keys
     if not fitting or (len(fitting) > 1 and not (every or alike)):
         raise ChoiceError(
             f"{file.path} has data in the sheets {names}. Choose one as the sheet, or "

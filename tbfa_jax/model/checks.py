@@ -1,4 +1,7 @@
-"""The check of the parameters that a user passes."""
+"""Check the shapes and values of the parameters that a user passes, and give them one float type.
+
+Values are checked only where Python can read them: not under `jit`, nor when spread over devices.
+"""
 
 from typing import TypeVar, cast
 

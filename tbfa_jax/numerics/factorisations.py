@@ -3,6 +3,9 @@
 On a CPU, jaxlib shares a batched LAPACK call among XLA's threads and blocks until they finish. When
 every thread makes such a call at once, the program hangs. Here `vmap` makes the calls one lane at a
 time, and a derivative makes none, so no order of `vmap` and `grad` gives LAPACK a batch.
+
+A *lane* is one member of a `vmap`. A *path* says whether a program is traced for a CPU or for an
+accelerator. The *change* dA of a matrix A is its tangent in forward differentiation.
 """
 
 import functools
@@ -75,7 +78,7 @@ def inverse(matrix: Array) -> Array:
 
 
 def _inverse_root_change(change: Array, root: Array, _: Array) -> Array:
-    """Return dW for the change dA.
+    """Return the change dW of W = `inverse_root(A)`, for the change dA.
 
     From W A W' = I, the lower triangular dW W⁻¹ and its transpose add up to −W dA W'.
     """
@@ -120,7 +123,7 @@ def triangularising_rotation(square: Array) -> Array:
 
 
 def _orthogonal_change(change: Array, factor: Array, square: Array) -> Array:
-    """Return dQ = QΩ, with the skew Ω that keeps H symmetric: HΩ + ΩH = Q'dA − dA'Q."""
+    """Return dQ = QΩ, with the skew Ω that keeps H = Q'A symmetric: HΩ + ΩH = Q'dA − dA'Q."""
     symmetric = _product(factor.T, square)
     turned = _product(factor.T, change)
     identity = jnp.eye(len(square), dtype=square.dtype)

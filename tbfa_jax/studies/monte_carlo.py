@@ -43,8 +43,9 @@ from tbfa_jax.studies.study import Study, describe_failures
 
 Orders = tuple[tuple[int, ...], ...]  # of each mode's variables, anchors first
 Generate = Callable[[Array, PyTree, int], ArrayLike]  # a sample, from a key, a source and a size
-# A standardised loading has a standard error of about 1/√fibres. A pivot of the triangular form
-# that is fewer than so many of these from zero lets the later factors swing.
+# A fibre is a vector along one mode, and a standardised loading has a standard error of about
+# 1/√fibres. A pivot is a diagonal entry of the triangular loadings. One that is fewer than so many
+# standard errors from zero lets the later factors turn widely from sample to sample.
 _FIRM_PIVOT = 4
 
 
@@ -121,7 +122,11 @@ def _call_in_turn(function: Closure, arguments: tuple[PyTree, ...]) -> PyTree:
 
 
 def _in_turn(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call a user's function, which takes one replicate after another even if the fits do not."""
+    """Call a user's function, which takes one replicate after another even if the fits do not.
+
+    A study may solve several replicates' fits together, as a *bundle* of the members of a `vmap`.
+    A user's function may call LAPACK, and batched calls of that can hang jaxlib.
+    """
     if not bundles_are_preferred():
         return function(*arguments)
     with preferring_bundles(False):
@@ -200,7 +205,7 @@ def run_study(
 
     Replicate i fits `generate(fold_in(key, i), source, n)`, and `params` becomes the study's truth.
     With `anchor`, a mode whose first variables do not span its factors gets other anchors. The
-    keywords are those of `monte_carlo`.
+    keywords are those of `monte_carlo`. `source` is what samples are drawn from, such as `params`.
     """
     if not is_concrete(key, params, source):
         raise ValueError("A study cannot run under jit or vmap. Use jax.vmap over fit there.")
@@ -232,7 +237,7 @@ def run_study(
     if estimator != "ml":
         settings[estimator] = True
     # A file from a release without anchors has the standard errors of the usual form.
-    renewed = None if orders is None else "standard_errors"
+    stale_field = None if orders is None else "standard_errors"
     with one_blas_thread():
         fields = run_replicates(
             _StudyReplicate(generate, statistic, n, errors, orders),
@@ -241,7 +246,7 @@ def run_study(
             replicates,
             engine,
             engine.size(batch_size, replicates, cells),
-            None if checkpoint is None else Checkpoint(checkpoint, settings, renewed),
+            None if checkpoint is None else Checkpoint(checkpoint, settings, stale_field),
             progress,
         )
     if orders is not None:
@@ -286,7 +291,8 @@ def monte_carlo(
         ranks: The ranks to fit. The default is the truth's ranks and isotropy.
         generate: A traceable function (key, params, n) → x. The default is `sample`.
         statistic: A traceable function (fit, x) → any pytree, kept for every replicate.
-        errors: The `kind` of `standard_errors`, or None to skip them.
+        errors: The `kind` of `standard_errors`, or None to skip them. "auto" is "expected", or
+            "observed" if `max_missing` or an estimator that flags cells allows missing ones.
         batch_size: Replicates per compiled call, which sets the memory.
         mesh: Devices to spread each batch over. Every process gets the whole result.
         checkpoint: A file that keeps finished replicates. The same call resumes from it, and a

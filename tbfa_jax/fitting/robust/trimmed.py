@@ -3,8 +3,12 @@
 A run has two phases. Concentration steps, like those of the minimum covariance determinant, fit a
 Gaussian model to a subset, and take the nearest fraction `keep` of the sample as the next subset.
 The subset that they end with is the *core*. Then the t model is fitted to the observations that
-pass the rules of `cutoffs.py`, until those stay the same. Both phases are rounds of one loop, so
-that the solver is compiled once.
+pass the two rules of `cutoffs.py`, until those stay the same: an inlier's distance is within a
+cutoff, and it is in no distant cluster. Both phases are rounds of one loop, so that the solver is
+compiled once.
+
+δ is an observation's squared Mahalanobis distance, and p its number of cells. Under the model, δ/p
+follows F(p, ν).
 """
 
 import functools
@@ -44,7 +48,8 @@ _MAX_CONCENTRATIONS = 8
 _CONCENTRATION_TOL = 1.0  # the subset changes the likelihood by far more
 # After this many rounds the inliers may only grow, so that borderline cases cannot cycle.
 _FREE_ROUNDS, _MAX_ROUNDS = 16, 100
-_NEARLY = 0.98  # of a clean majority, a few fall beyond the cutoff
+# A run must keep this share of the fraction `keep`, as a few clean ones fall beyond the cutoff.
+_NEARLY = 0.98
 # A value that more than a quarter of a cell's observations share is one of its quartiles.
 _QUARTILES, _TIED_SHARE = (0.25, 0.5, 0.75), 0.25
 
@@ -118,7 +123,7 @@ def _best_run(runs: _TrimmingRound, weights: Array, keep: Array, tail: Array) ->
     status = jnp.where(runs.done, fits.status, jnp.maximum(fits.status, int(Status.MAX_ITER)))
     # A fit that has taken outliers in explains more observations, and the likelihood would
     # reward it for a tight cluster. So the fewest inliers win, as long as they are a majority.
-    # Any run with too few scores below −1, and so below the others.
+    # A run that keeps too few gets a score below −1, and so loses to the others.
     fractions = fits.n_obs / weights.sum()
     best = best_index(status, jnp.where(fractions >= _NEARLY * keep, -fractions, fractions - 2))
     fit, coefficients = take(runs.solution, best)
