@@ -1,4 +1,4 @@
-"""Save and load results, analyses among them. docs/saving.md describes the format.
+"""Save and load results, analyses among them. docs/results.md describes the format.
 
 A result is taken apart into its arrays, and a JSON tree that says how they fit together. Loading
 builds only the classes that are listed here, so a file cannot run code.
