@@ -5,6 +5,10 @@ which shows when draws from the sandwich are rotated. Or the sandwich itself may
 more cells than observations and very heavy tails, which only refitting shows. All random numbers
 have fixed seeds, so the standard errors repeat.
 
+Here "errors" are standard errors, and `formulas` are those of the sandwich and the delta method.
+A *draw* is a set of parameters from the normal distribution with the sandwich's covariance, and a
+*resample* is a bootstrap sample that was refitted. `values` holds the estimates with their errors.
+
 A rotation "jumps" in a draw or resample if a factor turns by more than `JUMP_DEGREES`.
 """
 
@@ -32,7 +36,7 @@ from tbfa_jax.studies.resampling import (
 _AGREEMENT = 1.15  # the factor within which two standard errors agree, in the median over a mode
 _STAGES = (20, 60, 200)  # resamples in all; the next stage runs only if there is no agreement yet
 _SEED = 271828
-_RARE_JUMPS = 0.01  # a share of the draws
+_RARE_JUMPS = 0.01  # the largest share of draws with a jump at which the delta method is kept
 _ONE_ERROR = 0.6827  # the level of an interval that reaches one standard error to either side
 
 
@@ -40,7 +44,7 @@ class Checked(NamedTuple):
     """Standard errors after a check, and where they come from."""
 
     values: Uncertainty
-    drawn: dict[int, float]  # the modes whose errors are from draws, with their shares of jumps
+    drawn: dict[int, float]  # for each mode whose errors are from draws, the share that jumped
     resamples: Resamples | None = None  # if the standard errors are from these
     unchecked: bool = False  # whether most refits failed
 
@@ -77,19 +81,20 @@ def _with_sampled_factors(
     The samples are of its standardised loadings, (B, d, q), and its correlations, (B, q, q).
     """
     estimate, errors = jax.tree.map(np.asarray, (values.rotation, values.rotation_errors))
-    before = errors.standardized_loadings[axis]
-    after = _spread(loadings, before)
-    # In the data's units, a loading also has the error of its variable's standard deviation.
+    formulas = errors.standardized_loadings[axis]
+    sampled = _spread(loadings, formulas)
+    # In the data's units, a loading also has the error of its variable's standard deviation. That
+    # part of its variance is kept from the formulas, and only the standardised part is replaced.
     squares = (estimate.loadings[axis] ** 2).sum(1, keepdims=True)
     standardised_squares = (estimate.standardized_loadings[axis] ** 2).sum(1, keepdims=True)
     variances = squares / np.where(standardised_squares > 0, standardised_squares, 1)
-    from_deviation = np.maximum(errors.loadings[axis] ** 2 - variances * before**2, 0)
+    from_deviation = np.maximum(errors.loadings[axis] ** 2 - variances * formulas**2, 0)
     explained = (loadings * (loadings @ correlations)).mean(1)
     return _with_rotation_errors(
         values._replace(rotation_errors=errors),
         axis,
-        standardized_loadings=after,
-        loadings=np.sqrt(variances * after**2 + from_deviation),
+        standardized_loadings=sampled,
+        loadings=np.sqrt(variances * sampled**2 + from_deviation),
         correlations=_spread(correlations, errors.correlations[axis]),
         variance_explained=_spread(explained, errors.variance_explained[axis]),
     )
@@ -122,7 +127,10 @@ def check_by_rotating(
 
 
 def _all_agree(values: Uncertainty, resamples: Resamples, unstructured: Sequence[int]) -> bool:
-    """Return whether the resamples bear out every mode's loadings, or its correlations."""
+    """Return whether the resamples bear out the standard errors of every mode's loadings.
+
+    A mode among `unstructured` may have any scatter, so its variables' correlations are compared.
+    """
     for axis, samples in enumerate(resamples.loadings):
         formulas = np.asarray(values.rotation_errors.standardized_loadings[axis])
         if axis in unstructured:
@@ -161,7 +169,10 @@ def _with_resampled_modes(values: Uncertainty, resamples: Resamples) -> Uncertai
 def _with_resampled_scales(
     values: Uncertainty, resamples: Resamples, unstructured: Sequence[int]
 ) -> Uncertainty:
-    """Take the standard errors of an extended fit's scales and shares from the resamples."""
+    """Take the standard errors of the cells' scales and the shares of scatter from the resamples.
+
+    Only a fit by `fit_extended` has these. Its joint factors are the resamples' last mode.
+    """
     if resamples.scales is None or values.scale_errors is None:
         return values
     communalities = [1 - psi for psi in resamples.uniquenesses]

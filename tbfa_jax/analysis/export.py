@@ -1,6 +1,7 @@
 """An analysis as unrounded tables, and as files in the format that a path's suffix names.
 
-A table has a row for each estimate, and a column for each of its labels.
+A table has a row for each estimate, and a column for each of its labels. The tables of scores and
+of observations are empty unless the fit is `sound`: it converged, or only ran out of iterations.
 """
 
 import itertools
@@ -131,6 +132,7 @@ def _observation_table(analysis: AnalysisBase) -> Table:
     header = (analysis.data.dims[0], "weight", "p-value", "distance", "kept")
     if not analysis.sound:
         return _table(header, [])
+    # If a group of outliers has captured a factor, observations are judged by a refit without it.
     measures = observation_measures(unsteered(analysis))
     columns = measures.weights, measures.pvalues, measures.distances, analysis.used
     return _table(header, zip(analysis.data.labels[0], *map(np.asarray, columns), strict=True))

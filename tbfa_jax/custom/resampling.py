@@ -2,6 +2,9 @@
 
 A resample of cases, clusters or blocks is a count for each observation. So the data, their missing
 cells and the order of a series stay as they are, and all resamples run one compiled program.
+
+A `MethodCall` holds the user's model with its θ, its data and `of`, the function of θ to report. A
+`Setting` holds the precision and the backend, which is `HOST` outside `jit` and `vmap`.
 """
 
 import math
@@ -76,7 +79,11 @@ def _counts_of_cases(key: Array, counts: np.ndarray) -> Array:
 
 
 def _counts_of_clusters(key: Array, counts: np.ndarray, clusters: np.ndarray) -> Array:
-    """Draw one cluster fewer than there are, which makes the variance of a mean unbiased."""
+    """Return each observation's weight, (N,), after drawing whole clusters with replacement.
+
+    Drawing one cluster fewer than there are makes the variance of a mean unbiased. The weights are
+    scaled up to make good the one left out.
+    """
     present = np.flatnonzero(np.bincount(clusters, counts))
     drawn = jax.random.choice(key, present, (len(present) - 1,))
     times = jnp.bincount(drawn, length=clusters.max() + 1)[clusters]
@@ -84,7 +91,10 @@ def _counts_of_clusters(key: Array, counts: np.ndarray, clusters: np.ndarray) ->
 
 
 def _counts_of_blocks(key: Array, counts: np.ndarray, length: int) -> Array:
-    """Draw runs of neighbours on a circle, so that the ends are drawn as often as the middle."""
+    """Return each observation's weight, (N,), after drawing runs of `length` neighbours.
+
+    The runs lie on a circle, so that the ends are drawn as often as the middle.
+    """
     n = len(counts)
     starts = jax.random.randint(key, (math.ceil(n / length), 1), 0, n)
     places = (starts + np.arange(length)[None]).ravel()[:n] % n
@@ -118,7 +128,7 @@ def _parametric_resampler(
     if not np.isin(sample.weights, (0, 1)).all():
         raise ValueError("A simulated sample has one draw for each row, so weights must be 0 or 1.")
     most_missing = 0
-    if isinstance(law, Family):  # the draws are traced, so the fit must be told
+    if isinstance(law, Family):  # a fit of the package's own law cannot count traced NaNs
         most_missing = int(np.isnan(sample.x).reshape(n, -1).sum(1).max())
 
     def resample(key: Array) -> ModelData:
@@ -174,6 +184,7 @@ def bootstrap(
 ) -> ModelBootstrap:
     """Fit "case" or "parametric" resamples from the estimates, for `Model.bootstrap`."""
     _require_host(setting)
+    # This checks the arguments, and its covariance later shows what the data do not identify.
     problem = covariance_problem(call, "observed", setting)
     law, sample, _ = problem.request.objective
     dependence = problem.request.dependence

@@ -1,10 +1,10 @@
 """The estimators that users call. Each checks its input on the host, and hands it to the solver.
 
 Start with `fit.py`. The other estimators have the same three stages: `make_problem` checks the
-arguments, a compiled program fits, and `report` turns a bad status into an error or a warning.
+arguments, a compiled program fits, and `report_status` turns a bad status into an error or warning.
 
 One fit:
-- `fit`: the main entry, and `report`.
+- `fit`: the main entry, and `report_status`.
 - `options`: `make_problem`, which turns a user's arguments into a `Plan` and a `Problem`.
 - `data_checks`: what in the values prevents a fit, or explains why one went wrong.
 - `padding`: rounds N and the ranks up, so that similar fits share a compiled program.

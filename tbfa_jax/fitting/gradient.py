@@ -3,6 +3,9 @@
 The optimiser moves one vector, which is zero at the start. A `Chart` turns that vector into changes
 of the parameters, scaled so that one observation's information is close to the identity. Half the
 squared gradient, times N, then predicts what is left to gain, and decides when to stop.
+
+Below, `total` is N, the sum of the weights, and p is the number of cells of one observation. A mode
+is one axis of an observation, with the loadings L and the uniquenesses ψ.
 """
 
 import functools
@@ -38,19 +41,18 @@ from tbfa_jax.solver.result import Fit, Status, make_fit
 from tbfa_jax.solver.solve import diagnose
 from tbfa_jax.solver.start import cold_start, with_loadings
 
-# The chart knows the curvature only roughly, so the gradient must predict this much less than tol.
+# The chart knows the curvature only roughly, so the predicted gain must be under this times tol.
 _MARGIN = 0.1
 _TOL, _MINIBATCH_TOL = 1e-7, 0.1
 _PATIENCE = 20  # steps without any gain, after which rounding errors have taken over
-_ROUNDINGS = 100  # in one observation's loss, at most, in units of ε times its size
+_ROUNDINGS = 100  # the most rounding error in one observation's loss, in units of ε times its size
 _LEAST_NOISE_FRACTION = 0.1  # the start's information says little of a small uniqueness
 _LBFGS_MEMORY = 30  # thrice optax's default: the vector is short beside the data
 _ADAM_RATE = 0.01  # in the chart, a hundredth of what one observation can tell
 
 _Position = tuple[Array, PyTree]  # the vector, and the optimiser's state
-_Batch = tuple[
-    Array, Array, tuple[MissingCells, ...]
-]  # observations, their weights and missing cells
+# Observations, their weights and their missing cells.
+_Batch = tuple[Array, Array, tuple[MissingCells, ...]]
 _Evaluation = tuple[tuple[Array, Array], Array]  # (the loss, the log-likelihood), and the gradient
 
 
@@ -243,7 +245,7 @@ def _descend(plan: Plan, gradient_plan: _GradientPlan, inputs: _GradientProblem)
         vector=origin,
         optimizer_state=optimizer.init(origin),
         best=_BestPoint(origin, loss=infinite, predicted_gain=infinite),
-        n_iter=jnp.int32(-1),  # the first round only evaluates the start
+        n_iter=jnp.int32(-1),  # steps up to the point last evaluated; the start will make it 0
         idle_steps=jnp.int32(0),
         finite=jnp.array(True),
         trace=jnp.zeros(plan.max_iter + 1, x.dtype),

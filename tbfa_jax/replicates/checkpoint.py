@@ -33,13 +33,14 @@ Contents = TypeVar("Contents")
 NamedArrays = Mapping[str, np.ndarray | str]
 Leaves = list[np.ndarray]  # those of a pytree of results, each with a leading axis of replicates
 
-CHECKED = 2  # the replicates on which a compiled function is compared with ordinary calls of it
-_MOST_FOR_A_SPREAD = 25  # replicates
+# `studies.experiments` compares a compiled function with ordinary calls on this many replicates.
+CHECKED = 2
+_MOST_FOR_A_SPREAD = 25  # an entry's spread is measured on at most this many replicates
 # The share of an entry's spread over the replicates by which two results may differ. A fit stops
 # within about this many standard errors of its maximum, so another device or batch size may move it
 # as far.
 _SHARE_IN_FLOAT64, _SHARE_IN_FLOAT32 = 3e-3, 5e-2
-_ROUNDINGS = 8
+_ROUNDINGS = 8  # they may also differ by this many ε times the entry's size
 _WORK_PER_WRITE = 20  # writing takes at most one part in this many of the time
 
 
@@ -164,7 +165,7 @@ class Checkpoint:
 
         Args:
             first_batch: The first replicates, computed anew.
-            result_type: A pytree like one replicate's results, which gives the leaves their names.
+            result_type: A dictionary like one replicate's results, whose keys name the leaves.
         """
         paths = [path for path, _ in jax.tree.leaves_with_path(result_type)]
         foreign = self.file.foreign("its generator or statistic gave other results")

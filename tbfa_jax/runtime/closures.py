@@ -3,7 +3,8 @@
 `jax.jit` knows a function by its identity, and keeps the values that it saw first. Here a function
 is traced on every call. Its arrays and floats become arguments of our program, and the rest is
 known by a *fingerprint* of its operations: so new values compile nothing, and changed operations
-compile anew. `unstable` explains the words for the parts of a jaxpr, JAX's record of a trace.
+compile anew. A jaxpr is JAX's record of a trace, and `runtime/unstable.py` explains the words for
+its parts. A *rule* is a function's own derivative or batching, as `jax.custom_jvp` gives it.
 """
 
 import dataclasses
@@ -128,7 +129,7 @@ class Closure:
 
 def closure_of(function: Callable[..., PyTree], *arguments: PyTree) -> Closure:
     """Trace the function as it is now. The arguments may be mere shapes."""
-    with on_path(current_path()):  # for its precision
+    with on_path(current_path()):  # a CPU and an accelerator ask for different precisions
         # A new lambda each time, or JAX would answer from its own cache.
         trace = jax.make_jaxpr(lambda *tracers: function(*tracers), return_shape=True)
         traced, result = trace(*arguments)

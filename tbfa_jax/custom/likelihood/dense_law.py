@@ -1,5 +1,11 @@
 """The t law's derivatives in closed form, with respect to its mean, its modes' scatters and 1/ν.
 
+A *law* is the distribution of one observation, an array of p cells whose M axes are its *modes*.
+Its scatter is the Kronecker product of one Σ_m for each mode, held here as a dense matrix. A
+*change* is a derivative of the law along one direction in θ, and K changes are handled at once.
+In shapes, n counts observations and h is the most cells that one of them lacks. Their weights in
+the log-likelihood are w.
+
 W is the mean, η is 1/ν, and a dot marks a change. Everything is whitened by A, the Kronecker
 product of the modes' inverse roots. A residual becomes z = A(x − W). A change has the parts μ = AẆ,
 E_m = A_m Σ̇_m A_m' for each mode, and η̇. E is the sum of the E_m, each acting along its own axis,
@@ -12,7 +18,8 @@ With Π = I − U'U and y = μ + Ez, the distance δ = z'z and the observed cell
     ln det: tr ΠE at first order, and tr ΠË − tr ΠEΠE at second,
 
 where Ë = E² − Σ_m E_m² is the second derivative of the Kronecker product. The log-density is
-f(δ, η) − ½ ln det, and ∂f/∂δ is −τ/2, where τ is the robust weight.
+f(δ, η) − ½ ln det, and ∂f/∂δ is −τ/2, where τ = (ν + p)/(ν + δ), with p counting only observed
+cells, is the robust weight.
 """
 
 import itertools
@@ -145,7 +152,8 @@ def fisher_information(
 class Residuals:
     """Whitened residuals of some cases under one law, and the derivatives that follow from them.
 
-    The methods take whitened changes, with a leading axis K.
+    `roots` holds each mode's A_m, the inverse of the Cholesky factor of Σ_m. The methods take
+    whitened changes, with a leading axis K.
 
     Attributes:
         z: The whitened residuals, (n, p).
@@ -171,14 +179,14 @@ class Residuals:
         log_det = sum(-2 * self.p // len(root) * xp.log(root.diagonal()).sum() for root in roots)
         self.size = xp.asarray(self.p, z.dtype)
         if self.has_missing:  # make the whitened unit arrays orthonormal, and project them out of z
-            real = spans.sum(2)  # 1 for a missing cell, and 0 for padding
+            is_cell = spans.sum(2)  # 1 for a missing cell, and 0 for padding
             spans = _flat(along_modes(roots, cases.missing), 2)
-            padding = xp.eye(real.shape[1], dtype=z.dtype)[None] * (1 - real)[:, None]
+            padding = xp.eye(is_cell.shape[1], dtype=z.dtype)[None] * (1 - is_cell)[:, None]
             gram_root = backend.inverse_root(spans @ spans.mT + padding)
             spans = gram_root @ spans
             z = z - (spans * (spans @ z[:, :, None])).sum(1)
             log_det = log_det - 2 * xp.log(gram_root.diagonal(0, 1, 2)).sum(1)
-            self.size = self.size - real.sum(1)
+            self.size = self.size - is_cell.sum(1)
         self.z, self.spans, self.delta = z, spans, xp.einsum("np,np->n", z, z)
         self.radial = radial_jet(self.delta, law.eta, self.size, xp)
         self.tau = expected_weight(self.delta, law.eta, self.size)

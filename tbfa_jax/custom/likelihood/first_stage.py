@@ -1,8 +1,12 @@
 """The first stage of the chain rule: a user's function φ(θ), and its derivatives.
 
-These are the only programs that are compiled for each model. With J the Jacobian of φ and g the
-gradient of the log-likelihood in φ, the second stage needs Jv, J'u and ∇²[g·φ]v. Directions v are
-the rows of a matrix, and the changes Jv have the same leading axis.
+The log-likelihood is ℓ(φ(θ)). The first stage, φ, takes a vector θ of D entries to a pytree, such
+as a distribution's mean and scatter. The second stage, ℓ, is the package's own, so the programs
+here are the only ones that are compiled for each model.
+
+With J the Jacobian of φ and g the gradient of ℓ in φ, the second stage needs Jv, J'u and ∇²[g·φ]v.
+The K *directions* v are the rows of a matrix, (K, D), and the *changes* Jv have the same leading
+axis. A *slope*, such as u or g, is a gradient in φ, and so a pytree like φ(θ).
 """
 
 from collections.abc import Callable
@@ -50,7 +54,7 @@ def pull(stage: Stage, theta: Array, slopes: PyTree) -> Array:
 
 @compiled("entries")
 def jacobian(stage: Stage, theta: Array, entries: int) -> Array:
-    """Return J', (D, K), where φ is a vector of K.
+    """Return J', (D, len(φ)), for a stage whose result is one vector.
 
     `entries` is about the size of one direction's temporaries, which sets how many run together.
     """
@@ -62,7 +66,10 @@ def jacobian(stage: Stage, theta: Array, entries: int) -> Array:
 def second_derivative(
     stage: Stage, theta: Array, slope: PyTree, directions: Array, entries: int
 ) -> Array:
-    """Return ∇²[g·φ]v, (K, D), for the slope g and each direction v. `entries` is as above."""
+    """Return ∇²[g·φ]v, (K, D), for the slope g and each direction v.
+
+    `entries` is about the size of one direction's temporaries, which sets how many run together.
+    """
 
     def gradient(theta: Array) -> Array:
         _, pull_back = jax.vjp(stage, theta)

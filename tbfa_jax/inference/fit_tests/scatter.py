@@ -4,7 +4,8 @@ With z the whitened residual and u = √τ z, an observation's score for a free 
 G = uu' + Q − I, where Q is the whitened conditional scatter of its missing cells. At the estimates,
 the part of Σ w G that the model could follow is zero. The rest splits into orthogonal parts: one
 per mode, and one that no Kronecker product reaches. Each statistic is a part's squared norm over
-the variance of one of its coordinates. docs/methods.md has the formulas.
+the variance of one of its coordinates. Here τ is an observation's robust weight, and w its weight
+in the sample. "Modes and separability" in docs/methods.md has the formulas.
 
 A *fibre* is a vector of an observation along one mode. An observation of p cells has p/d fibres
 along a mode of length d.
@@ -197,7 +198,15 @@ def _coordinate_variances(sample: Whitened, axis: int, if_complete: Array) -> tu
 def scatter_tests(
     modes: Sequence[Mode], sample: Whitened, n_covariates: Array
 ) -> tuple[list[Misfit], Misfit, tuple[Array, ...]]:
-    """Return the modes' tests, the test of separability, and the modes' residual correlations."""
+    """Return the modes' tests, the test of separability, and the modes' residual correlations.
+
+    For complete, unweighted data, let S = Σ uu'/N, s = tr S/p, and S_m be the mean of S over the
+    other modes' diagonals. The statistic of separability is k‖S − sI‖² − Σ_m k(p/d_m)‖S_m − sI‖²,
+    where k is about (N − 1)/2 · p(p + 2)/mean((τδ)²).
+
+    The code works with sums and not means. So `whole_norm` is N²‖S − sI‖², `mode_norms` holds each
+    N²(p/d_m)‖S_m − sI‖², and k is N² `correction`/`variance`.
+    """
     shape, dtype = sample.u.shape[:-1], sample.u.dtype
     p, squared_length = math.prod(shape), sample.tau * sample.delta  # of u
     n = sample.effective_n - 1 - n_covariates
@@ -247,6 +256,8 @@ def scatter_tests(
         whole_norm = (_without_trace(gram) ** 2).sum()
     else:
         whole_norm = _anisotropy(with_probes.reshape(p, -1))
+    # An observation's ‖G less its trace‖² is the sum of the variances of all its coordinates. For
+    # complete data, what the modes leave of that is df times `if_complete`.
     score_norms = squared_length**2 + q_norm - (squared_length + q_trace) ** 2 / p  # (N,)
     variance = (sample.variance_weights * (score_norms - sum(mode_variances))).sum() / float(df)
     statistic = correction * (whole_norm - sum(mode_norms)) / variance

@@ -35,13 +35,17 @@ _CALLS = {
 }
 _PROGRAMS: weakref.WeakKeyDictionary[Jaxpr, Program] = weakref.WeakKeyDictionary()
 # Work is counted in calls of NumPy and not in seconds, so that a script repeats exactly.
-_ENTRIES_PER_CALL = 2000  # writing so many takes as long as one call
-_CALLS_PER_COMPILED = 300  # so many take as long as compiling one operation
+_ENTRIES_PER_CALL = 2000  # writing so many entries of an array takes as long as one call
+_CALLS_PER_COMPILED = 300  # so many calls take as long as compiling one operation
 
 
 @dataclasses.dataclass
 class Account:
-    """The work that a program may still do here, or None before its first run."""
+    """The work that a program may still do in NumPy before compiling it would have been cheaper.
+
+    The caller keeps one account over all runs of a program. `left` is in calls of NumPy, and is
+    None until the first run sets it from the program's number of operations.
+    """
 
     left: float | None = None
 
@@ -85,7 +89,8 @@ def _while(
 ) -> list[np.ndarray]:
     """Run a while loop. The operands are the test's constants, the body's, and then the state.
 
-    Under `vmap` the test has a value for each lane, and a lane that has ended keeps its state.
+    Under `vmap` the test has a value for each *lane*, or member of the batch, and a lane that has
+    ended keeps its state.
     """
     for_test = operands[:n_for_test]
     for_body = operands[n_for_test : n_for_test + n_for_body]

@@ -1,9 +1,12 @@
 """Solve a mode from other starts, where its profile may have several minima.
 
-Minima differ in the factor that they leave out, or in the uniqueness that they put at the floor. A
-minimum *has rivals* if it shows signs that another may be lower. Start 0 is the usual one, start 1
-is the diagonal model, and the later ones are fixed in a table. Section 7 of docs/algorithm.md has
-the rule.
+A *mode* is one axis of an observation, and to solve it is to fit Σ = LL' + diag(ψ) to its scatter
+S. The *profile* is ln |Σ| + tr(Σ⁻¹S) at the best loadings L, as a function of the uniquenesses ψ.
+
+Minima differ in the factor that they leave out, or in the uniqueness that they put at the floor,
+its lower bound. A minimum *has rivals* if it shows signs that another may be lower. Start 0 is the
+usual one, start 1 is the diagonal model, and the later ones are random draws with a fixed seed.
+Section 7 of docs/algorithm.md has the rule, and eq. 7.1.
 """
 
 import functools
@@ -24,7 +27,7 @@ from tbfa_jax.runtime.placement import ACCELERATOR, current_path
 from tbfa_jax.runtime.trees import choose, take
 from tbfa_jax.solver.mode.profile import Spectrum
 
-# Other starts have uniquenesses from e to this power, a twentieth, of the variances.
+# In the other starts, ln(ψ/variance) lies between this and 0, so ψ is at least about a twentieth.
 LOG_LEAST_UNIQUENESS = -3
 # Minima may compete when a factor that was left out is this strong beside the weakest kept.
 RIVALRY = 0.15
@@ -93,13 +96,13 @@ def _rivalry(spectrum: Spectrum, active: Array) -> Array:
 def _other_start(scatter: Array, unexplained: Array, number: Array) -> Array:
     """Return ψ, (d,), for the start with this number, from 1 on.
 
-    The table is dealt out by the rank of each variable's R², so their order does not matter.
+    The draws go to the variables in order of their R², so the variables' own order does not matter.
     """
     uniform = np.random.default_rng(0).uniform(size=(_MOST_STARTS, len(scatter)))
     fractions = np.exp(LOG_LEAST_UNIQUENESS * uniform)
     fractions[1] = 1  # the diagonal model
-    rank = (unexplained[:, None] > unexplained[None, :]).sum(1)
-    return diagonal_of(scatter) * jnp.asarray(fractions, scatter.dtype)[number, rank]
+    place_by_r2 = (unexplained[:, None] > unexplained[None, :]).sum(1)
+    return diagonal_of(scatter) * jnp.asarray(fractions, scatter.dtype)[number, place_by_r2]
 
 
 def _solution_from(solver: Solver, problem: ModeProblem, number: Array) -> _Run:
