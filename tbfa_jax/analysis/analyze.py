@@ -54,7 +54,7 @@ def _check_error_options(kind: str | None, dataset: Dataset) -> None:
         raise ValueError("clusters, lags and sampling_weights need the sandwich.")
     check_lags(lags, len(dataset.data), clusters)
     if clusters is not None and not clusters.any():
-        raise ValueError("clusters names only one cluster; errors need several.")
+        raise ValueError("clusters names only one cluster; standard errors need several.")
 
 
 def _take_search_options(

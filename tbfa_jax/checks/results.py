@@ -176,7 +176,9 @@ class InformationCheck:
         # The factor is fitted by least squares, to the entries without their units.
         standardised = expected / units
         factor = (matrix / units * standardised).sum() / ((standardised**2).sum() or 1)
-        if factor and (np.abs(matrix / factor - expected) <= limit * units).all():
+        # One number is always a multiple of another.
+        is_telling = matrix.size > 1 and factor
+        if is_telling and (np.abs(matrix / factor - expected) <= limit * units).all():
             return [f"The matrix is {factor:.6g} times the expected one. Check n, and the sign."]
         misplaced = _misplaced_row(matrix, expected, units, limit) if self.exact else None
         if misplaced is None:
@@ -203,7 +205,7 @@ class InformationCheck:
             "An unresolved block agrees within its limit, which could hide a mistake. Four times "
             f"the draws halve the limits; resolution={1.06 * widest:.2g} accepts them, as a block "
             "of zeros needs. If they do not shrink, the density has a kink or the draws follow "
-            "another law."
+            "another distribution."
         )
 
     def _table(self, title: str, verdicts: dict[Block, str]) -> Table:

@@ -77,7 +77,9 @@ class Demo(NamedTuple):
                 f"The tests of tBFA also reject its {' and '.join(rejected)}, which joint factors "
                 "do not address."
             )
-        notes.append(f"Errors: {error_kind(self.paper)}. --full prints all of tBFA's summary.")
+        notes.append(
+            f"Standard errors: {error_kind(self.paper)}. --full prints all of tBFA's summary."
+        )
         return (*notes, _SOURCE)
 
     def summary(self) -> Summary:

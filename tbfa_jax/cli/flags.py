@@ -181,7 +181,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 def _add_results(command: argparse.ArgumentParser) -> None:
     """Add the flags for what `tbfa fit` and `tbfa demo` report and write."""
-    add = command.add_argument_group("rotation and errors").add_argument
+    add = command.add_argument_group("rotation and standard errors").add_argument
     add(
         "--rotation",
         metavar="NAME",
@@ -190,7 +190,7 @@ def _add_results(command: argparse.ArgumentParser) -> None:
     )
     add("--errors", metavar="KIND", help="sandwich (the default), observed or expected")
     add("--lags", metavar="L|auto", type=_count_or_auto, help="allow for dependence in time")
-    add("--bootstrap", metavar="B", type=int, help="take the errors from B resamples")
+    add("--bootstrap", metavar="B", type=int, help="take the standard errors from B resamples")
     add("--seed", metavar="S", type=int, default=0, help="that of the resamples")
     add = command.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
@@ -228,7 +228,7 @@ def parser() -> argparse.ArgumentParser:
         "demo",
         help="analyse the COVID-19 serology data",
         description="Fit the paper's model to the COVID-19 serology data, show what it misses, and "
-        "add joint factors. Sandwich errors allow for 20 lags unless you give --lags.",
+        "add joint factors. Sandwich standard errors allow for 20 lags unless you give --lags.",
     )
     _add_results(demo)
     demo.add_argument("--full", action="store_true", help="show all of the paper's model instead")

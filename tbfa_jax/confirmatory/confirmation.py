@@ -125,7 +125,9 @@ class Confirmation(_Summarised):
         if small.fit.n_parameters > large.fit.n_parameters:
             small, large = large, small
         if small.kind != large.kind or not np.array_equal(small.clusters, large.clusters):  # type: ignore[arg-type]
-            raise ValueError("The two must have the same kind of errors, and the same clusters.")
+            raise ValueError(
+                "The two must have the same kind of standard errors, and the same clusters."
+            )
         reason = compare(small.fit, large.fit).reason  # this also checks that the data are the same
         test = difference(small.maximum(), large.maximum())
         with jax.enable_x64(True):

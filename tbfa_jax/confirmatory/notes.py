@@ -17,7 +17,8 @@ _HEYWOOD = 1e-3  # a share of the scatter; a fit that heads for zero stops well 
 _CLEAR_GAP = 2  # a gap in the correlations of so many times its noise is worth a note
 HELD_TAILS = (
     "ν is held at infinity, which is the Gaussian. With ν free the likelihood has no maximum, as "
-    "when many observations share their values. Sandwich errors and scaled tests allow for that."
+    "when many observations share their values. Sandwich standard errors and scaled tests allow "
+    "for that."
 )
 
 
@@ -50,7 +51,8 @@ def _heywood_cases(confirmed: Confirmed, axis: int, group: int) -> Iterator[str]
     mode, labels = confirmed.structure[axis], confirmed.data.labels[axis + 1]
     estimates = {name: values[group] for name, values in confirmed.estimates["modes"][axis].items()}
     if lost := [labels[i] for i in np.flatnonzero(estimates["unique shares"] < _HEYWOOD)]:
-        yield f"the uniqueness of {quote_some(lost)} is at zero"
+        noun, verb = ("uniqueness", "is") if len(lost) == 1 else ("uniquenesses", "are")
+        yield f"the {noun} of {quote_some(lost)} {verb} at zero"
     values, vectors = np.linalg.eigh(estimates["correlations"])
     if values[0] < _HEYWOOD:
         # The two factors that weigh most in the direction without scatter.
@@ -70,7 +72,7 @@ def faults(confirmed: Confirmed, indefinite: bool) -> Iterator[str]:
         )
         return
     if indefinite:
-        yield "The curvature is not that of a maximum, so there are no errors."
+        yield "The curvature is not that of a maximum, so there are no standard errors."
     for axis in factor_axes(confirmed.structure):
         for group in range(len(confirmed.params)):
             where = f" in {confirmed.group_labels[group]!r}" if confirmed.group_labels else ""

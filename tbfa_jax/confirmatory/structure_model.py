@@ -305,6 +305,10 @@ class StructureModel:
             self.bound.point,
         )
         spread = self._spread(theta, kind, function)
-        vectors = spread.values, spread.errors(), spread.unidentified
+        errors = spread.errors()
+        # What the structure fixes, such as an "ar1" mode's deviations, varies only by rounding.
+        rounding = 4 * np.finfo(errors.dtype).eps * abs(spread.values)
+        errors = errors.__array_namespace__().where(errors <= rounding, 0, errors)
+        vectors = spread.values, errors, spread.unidentified
         estimates, errors, unidentified = map(layout.tree, vectors)
         return Reported(estimates, errors, unidentified, spread.indefinite, spread.trace)

@@ -258,7 +258,7 @@ def summarise_structure(confirmed: Confirmed) -> Summary:
         "groups": _table(
             "Tails, and the gap of the correlations over all cells", _group_rows(confirmed)
         ),
-        "loadings": table(f"Loadings, with {confirmed.kind} errors", _loading_rows),
+        "loadings": table(f"Loadings, with {confirmed.kind} standard errors", _loading_rows),
         "factors": table("Factors, and their reliability", _factor_rows),
         "correlations": table("Correlations", _correlation_rows, all_axes),
         "means": _table(f"The factors' means, less those of {first_group}", _mean_rows(confirmed)),

@@ -313,8 +313,8 @@ def check_sampler(
     limit = -float(scipy.special.stdtrit(BATCHES - 1, _FALSE_ALARMS / 2 / len(names)))
     cause = (
         "Under the density, scores average zero and their products average minus the Hessian. The "
-        "errors are in Monte Carlo errors. If the sampler is right, the density has a kink, or "
-        "lacks a constant that depends on theta."
+        "errors are in Monte Carlo standard errors. If the sampler is right, the density has a "
+        "kink, or lacks a constant that depends on theta."
     )
     notes = (cause,) if (errors > limit).any() else ()
     return DerivationCheck(

@@ -15,7 +15,7 @@ from tbfa_jax.solver.result import Status
 
 NAN_IN_A_STATE = (
     "update gets missing cells as NaN, and must keep them out of the state. It can fill them by "
-    "tbfa.impute(the law of that step, x, max_missing=...)."
+    "tbfa.impute(the distribution of that step, x, max_missing=...)."
 )
 ADVICE = {
     Status.MAX_ITER: "Continue from its theta, or raise max_iter.",

@@ -42,7 +42,7 @@ def _check_kind(kind: str, data: ModelData) -> None:
     check_choice(kind, "kind", ERROR_KINDS)
     for name in ("clusters", "lags", "sampling_weights"):
         if kind != "sandwich" and getattr(data, name) is not None:
-            raise ValueError(f"Errors with {name} are a sandwich, not kind={kind!r}.")
+            raise ValueError(f"Standard errors with {name} are a sandwich, not kind={kind!r}.")
 
 
 @stored

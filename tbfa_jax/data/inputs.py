@@ -112,10 +112,13 @@ def check_cells(x: Array, names: Names) -> bool:
         too_large = np.isinf(values * values)
     if too_large.any():
         index = first_index(too_large)
-        cause = "is infinite" if np.isinf(values[index]) else "overflows when squared"
+        if np.isinf(values[index]):
+            cause, advice = "is infinite", "It may be the logarithm of zero. Write"
+        else:
+            cause, advice = "overflows when squared", "Rescale the data, or write"
         raise ValueError(
             f"x at index {names.entry(index)} {cause} in {x.dtype}: {values[index]:g}. "
-            "Rescale the data, or write NaN if the value is missing."
+            f"{advice} NaN if the value is missing."
         )
     return bool(np.isnan(flat).any())
 
@@ -162,8 +165,8 @@ def warn_unless_counts(weights: Tensor | None) -> None:
     if not 1 / _IMPLAUSIBLE_COUNT < total / effective < _IMPLAUSIBLE_COUNT:
         warn(
             f"weights count how often each observation occurs, so these stand for {total:.4g} "
-            "observations, and errors, tests and BIC follow that. If they are sampling weights, "
-            "pass them as sampling_weights."
+            "observations, and standard errors, tests and BIC follow that. If they are sampling "
+            "weights, pass them as sampling_weights."
         )
 
 

@@ -65,6 +65,7 @@ class Candidates(dict[Ranks, Fit]):
         for ranks, solution in zip(new, side_by_side(self._fit, new, x), strict=True):
             self[ranks], self.coefficients[ranks] = solution
             self.progress.update(len(self))
+        self.progress.close()
         for ranks in sorted(self):
             self._refit_if_beaten(ranks)
         if self.criterion == "cv":

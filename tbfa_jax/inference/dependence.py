@@ -69,7 +69,7 @@ def _cluster_numbers(clusters: Tensor, counts: Array) -> Tensor:
     numbers = np.array([number_of[label] for label in labels], np.int32)
     counted = numbers[np.asarray(counts) > 0] if is_readable(counts) else numbers
     if len(set(counted)) < 2:
-        raise ValueError("Errors for clusters need at least two clusters.")
+        raise ValueError("Standard errors for clusters need at least two clusters.")
     return numbers
 
 

@@ -86,7 +86,9 @@ def _choose_kind(kind: str | None, sample: ScoredSample | None, sandwich_options
             kind = "expected"
     check_choice(kind, "kind", ERROR_KINDS)
     if sandwich_options and kind != "sandwich":
-        raise ValueError(f"Errors with {sandwich_options[0]} are a sandwich, not kind={kind!r}.")
+        raise ValueError(
+            f"Standard errors with {sandwich_options[0]} are a sandwich, not kind={kind!r}."
+        )
     if kind == "expected" and incomplete:
         raise ValueError("The expected information is for complete data; use kind='observed'.")
     if kind != "expected" and sample is None:
@@ -134,8 +136,8 @@ def _warn_of_fixed_zeros(params: Params) -> None:
             row, column = np.argwhere(zeros)[0]
             warn(
                 f"modes[{axis}].loadings[{row},{column}] is exactly zero, as if it had been fixed. "
-                "These errors are for the model in which it is free. For those of a constrained "
-                "model, write it as a Model, and use Model.standard_errors."
+                "These standard errors are for the model in which it is free. For those of a "
+                "constrained model, write it as a Model, and use Model.standard_errors."
             )
             return
 

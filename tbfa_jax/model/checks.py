@@ -63,8 +63,8 @@ def as_params(params: object, dtype: DTypeLike = jnp.float32, check_values: bool
     """Return checked parameters in one float type: the widest among their arrays and `dtype`."""
     if isinstance(params, ExtendedParams):
         raise ValueError(
-            "This is for a separable model, and takes no ExtendedParams. Their errors come "
-            "from analyze(joint=...) or a Model; for the modes alone, pass .separable."
+            "This is for a separable model, and takes no ExtendedParams. Their standard errors "
+            "come from analyze(joint=...) or a Model; for the modes alone, pass .separable."
         )
     if not isinstance(params, Params):
         hint = " Pass its .params." if hasattr(params, "params") else ""

@@ -26,7 +26,7 @@ class Progress:
     Args:
         what: The words after the count.
         total: The number of items, or None if that is not known. The bar ends when the count
-            reaches it, or else when this object is dropped.
+            reaches it, at `close`, or else when this object is dropped.
         show: Whether to show the bar. With None, it appears once the work has proved long.
     """
 
@@ -45,6 +45,12 @@ class Progress:
         self.bar.update(done - self.bar.n)
         if done == self.total:
             self.bar.close()
+
+    def close(self) -> None:
+        """End the bar's line, if there is one. A later update starts a new bar."""
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
 
     def _start_bar(self, done: int, words: str) -> "tqdm":
         """Start the bar and its clock only now, so that the time left leaves out the compiling."""

@@ -127,7 +127,7 @@ def test_covariates_clusters_holes_and_an_unstructured_mode():
 def test_a_large_model_says_why_it_has_no_errors(monkeypatch):
     monkeypatch.setattr(joint_errors, "MOST_PARAMETERS", 100)
     fresh = dataclasses.replace(analysis())
-    assert any("gives errors at any size" in note for note in fresh.summary().notes)
+    assert any("gives standard errors at any size" in note for note in fresh.summary().notes)
     assert np.isnan(fresh.estimates()["joint loadings"].error.values).all()
 
 

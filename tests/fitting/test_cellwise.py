@@ -105,7 +105,7 @@ def test_an_analysis_lists_and_maps_the_cells_by_label(tmp_path):
     expected = scatter[j, seen] @ np.linalg.solve(scatter[np.ix_(seen, seen)], rest[seen])
     assert cells.expected[0] == approx(analysis().params.mean[place[1:]] + expected, abs=1e-9)
     text = str(analysis().summary())
-    assert f"{n}, {row}, {column}" in text and "sets aside 1 observations and" in text
+    assert f"{n}, {row}, {column}" in text and "sets aside 1 observation and" in text
     close(
         np.nanmax(tbfa.plot.flagged_cells(analysis()).images[0].get_array()),
         cells.residuals.max(),

@@ -72,7 +72,7 @@ def test_one_treated_cluster_gets_no_error_and_no_test():
         assert np.isfinite(estimate.values).all() and np.isnan([a.values for a in rest]).all()
         assert np.isfinite(variant.estimates()["mean"].error.values).all()
         assert variant.summary().to_frames()["covariates"]["p-value"].isna().all()
-        assert "no errors for 'z': each rests on one cluster" in notes(variant)
+        assert "no standard errors for 'z': each rests on one cluster" in notes(variant)
         assert "no joint test of 'z'" in notes(variant)
 
 

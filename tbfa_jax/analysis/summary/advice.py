@@ -8,7 +8,7 @@ from tbfa_jax.analysis.standard_errors import reported_errors
 from tbfa_jax.analysis.statistics import coarse_mask, observation_measures
 from tbfa_jax.analysis.summary.gap import JOINT_ADVICE
 from tbfa_jax.analysis.summary.unstructured import unstructured_notes
-from tbfa_jax.analysis.summary.wording import TOO_SMALL, names_at_floor
+from tbfa_jax.analysis.summary.wording import TOO_SMALL, describe_floor
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.model.unstructured import is_short
 from tbfa_jax.solver.result import Status
@@ -74,10 +74,12 @@ def _coarse_notes(analysis: AnalysisBase) -> list[str]:
 def _set_aside_notes(analysis: AnalysisBase) -> list[str]:
     if analysis.inliers is None:
         return []
-    what = f"{np.count_nonzero(~analysis.inliers)} observations"
+    n_aside = np.count_nonzero(~analysis.inliers)
+    what = f"{n_aside} observation{'' if n_aside == 1 else 's'}"
     if analysis.flagged is not None:
-        what += f" and {analysis.outcome.bad_cells().sum()} cells"
-    results = "tests and errors" if analysis.resamples is None else "tests"
+        n_cells = analysis.outcome.bad_cells().sum()
+        what += f" and {n_cells} cell{'' if n_cells == 1 else 's'}"
+    results = "tests and standard errors" if analysis.resamples is None else "tests"
     return [
         f"The fit sets aside {what}. The {results} are of the fit to the inliers, and ignore how "
         "they were chosen."
@@ -102,8 +104,7 @@ def _boundary_notes(analysis: AnalysisBase) -> list[str]:
     """Name the uniquenesses that are at their floor, and say if ν is at its upper bound."""
     fit, data = analysis.fit, analysis.data
     notes = [
-        f"In {dim}, the uniqueness of {names_at_floor(labels, at_floor)} is at its floor "
-        "(a Heywood case)."
+        f"In {dim}, {describe_floor(labels, at_floor)} (a Heywood case)."
         for dim, labels, at_floor in zip(data.dims[1:], data.labels[1:], fit.at_floor, strict=True)
         if at_floor.any()
     ]
@@ -126,7 +127,7 @@ def fit_notes(analysis: AnalysisBase) -> list[str]:
     if (selection := analysis.selection) is not None:
         notes.append(
             f"{selection.criterion.upper()} chose these ranks among {len(selection.table['bic'])} "
-            "candidates. The errors and tests take them as given."
+            "candidates. The standard errors and tests take them as given."
         )
     return notes + unstructured_notes(analysis) + _boundary_notes(analysis)
 
@@ -159,11 +160,13 @@ def _independence_note(analysis: AnalysisBase) -> str:
     verdict = "Independence is rejected: neighbouring observations are alike."
     if analysis.clusters is None and analysis.lags is None:
         return (
-            f"{verdict} The errors {TOO_SMALL}, and the other tests too ready to reject. Pass "
-            "lags='auto' for a time series, clusters for related observations, or covariates if "
-            "the data are sorted by group."
+            f"{verdict} The standard errors {TOO_SMALL}, and the other tests too ready to reject. "
+            "Pass lags='auto' for a time series, clusters for related observations, or covariates "
+            "if the data are sorted by group."
         )
-    note = f"{verdict} The errors allow for dependence, but the other tests and BIC do not."
+    note = (
+        f"{verdict} The standard errors allow for dependence, but the other tests and BIC do not."
+    )
     if analysis.lags == "auto":
         note += " Long memory needs more lags than 'auto' finds; see if doubling them matters."
     return note
@@ -202,6 +205,7 @@ def rejection_notes(analysis: AnalysisBase) -> list[str]:
     errors_assume_the_model = reported_errors(analysis).kind in ("expected", "observed")
     if rejected - {"independence"} and analysis.resamples is None and errors_assume_the_model:
         notes.append(
-            f"These errors assume the model that was rejected, and {TOO_SMALL}. Leave out kind."
+            f"These standard errors assume the model that was rejected, and {TOO_SMALL}. Leave out "
+            "kind."
         )
     return notes

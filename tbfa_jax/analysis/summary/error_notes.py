@@ -56,8 +56,8 @@ def _jump_notes(analysis: AnalysisBase, jumps: dict[int, float], samples: str) -
             remedy = "a lower rank" if axis < analysis.params.mean.ndim else "fewer of them"
             notes.append(
                 f"The rotation of {_part_name(analysis, axis)} jumps: in {share:.0%} of {samples} "
-                f"a factor turned by more than {JUMP_DEGREES}°. The errors include that. Do not "
-                f"interpret these factors one by one; try {remedy}."
+                f"a factor turned by more than {JUMP_DEGREES}°. The standard errors include that. "
+                f"Do not interpret these factors one by one; try {remedy}."
             )
     return notes
 
@@ -66,7 +66,7 @@ def resample_notes(resamples: Resamples, analysis: AnalysisBase) -> list[str]:
     """Return the warnings of a bootstrap: on resamples that failed, and on rotations that jump."""
     notes = []
     if resamples.status.any():
-        note = f"{describe_failures(resamples.status)} So the errors {TOO_SMALL}."
+        note = f"{describe_failures(resamples.status)} So the standard errors {TOO_SMALL}."
         if (resamples.status == Status.DEGENERATE).any():
             note += " The mean can collapse onto a repeated observation, unless ν is fixed higher."
         if (resamples.status == Status.INVALID_INPUT).any():
@@ -83,12 +83,13 @@ def _check_notes(analysis: AnalysisBase) -> list[str]:
     if checked is None:
         return []
     if checked.resamples is not None:
-        cause = "Refits did not bear the sandwich out, so the errors are the bootstrap's."
+        cause = "Refits did not bear the sandwich out, so the standard errors are the bootstrap's."
         return [cause, *resample_notes(checked.resamples, analysis)]
     notes = _jump_notes(analysis, checked.drawn, "draws")
     if checked.unchecked:
         notes.append(
-            f"Most refits of resamples failed, so the errors are unchecked, and {TOO_SMALL}."
+            "Most refits of resamples failed, so the standard errors are unchecked, and "
+            f"{TOO_SMALL}."
         )
     return notes
 
@@ -106,8 +107,8 @@ def _small_level_notes(analysis: AnalysisBase) -> list[str]:
         later_sizes = counts @ design.values[:, columns]  # the first level has no column
         sizes = np.array([counts.sum() - later_sizes.sum(), *later_sizes]).round().astype(int)
         notes += [
-            f"The level {level} of {name} has only {size} observations, so the errors of its "
-            f"coefficients {TOO_SMALL}."
+            f"The level {level} of {name} has only {size} observations, so the standard errors of "
+            f"its coefficients {TOO_SMALL}."
             for level, size in zip(levels, sizes, strict=True)
             if size < _SMALL_GROUP
         ]
@@ -121,7 +122,7 @@ def _formula_notes(analysis: AnalysisBase) -> list[str]:
         needless.append("The scale of mode")  # standardised loadings have no scale
     notes = [note for note in errors.notes if not note.startswith(tuple(needless))]
     if analysis.design is not None and errors.kind not in (None, "sandwich"):
-        notes.append("The joint tests of the covariates do not rest on these errors.")
+        notes.append("The joint tests of the covariates do not rest on these standard errors.")
     return notes + _check_notes(analysis) + _small_level_notes(analysis)
 
 
@@ -131,8 +132,8 @@ def _bootstrap_notes(analysis: AnalysisBase, resamples: Resamples) -> list[str]:
         notes += errors.notes  # too few clusters leave the resamples' standard errors out too
     if (count := len(resamples.nu)) < _FEW_RESAMPLES:
         notes.append(
-            f"With {count} resamples the errors are uncertain by {(2 * count - 2) ** -0.5:.0%} "
-            "or more, and the limits are rough."
+            f"With {count} resamples the standard errors are uncertain by "
+            f"{(2 * count - 2) ** -0.5:.0%} or more, and the confidence limits are rough."
         )
     if analysis.design is not None:
         notes.append("The joint tests of the covariates do not come from the resamples.")
@@ -152,25 +153,25 @@ def _coefficient_notes(analysis: AnalysisBase) -> list[str]:
         else:
             unit, or_more = "window" if analysis.lags else "observation", ""
         notes.append(
-            f"There are no errors for {quote_some(names[withheld].tolist())}: each rests on one "
-            f"{unit}{or_more}, so an effect cannot be told from that {unit}'s own variation. That "
-            f"takes more {unit}s of each kind; a bootstrap does not help."
+            f"There are no standard errors for {quote_some(names[withheld].tolist())}: each rests "
+            f"on one {unit}{or_more}, so an effect cannot be told from that {unit}'s own "
+            f"variation. That takes more {unit}s of each kind; a bootstrap does not help."
         )
     cells = np.isnan(support.cell_df[~withheld]).any(0)
     if cells.any():
         notes.append(
-            f"In {cells.sum()} of the cells some coefficients have no errors: too few of the "
-            "clusters that they rest on have that cell."
+            f"In {cells.sum()} of the cells some coefficients have no standard errors: too few of "
+            "the clusters that they rest on have that cell."
         )
     few = support.df < _FEW_DF
     if clustered and few.any():
         if analysis.resamples is None:
-            advice = "Their intervals allow for that, and are wider than two errors."
+            advice = "Their intervals allow for that, and are wider than two standard errors."
         else:
             advice = "Their bootstrap intervals are too short; use those from before the bootstrap."
         notes.append(
-            f"Few clusters inform {quote_some(names[few].tolist())}: the errors have as few as "
-            f"{support.df[few].min():.1f} degrees of freedom. {advice}"
+            f"Few clusters inform {quote_some(names[few].tolist())}: the standard errors have as "
+            f"few as {support.df[few].min():.1f} degrees of freedom. {advice}"
         )
     return notes
 
@@ -200,8 +201,8 @@ def _few_cluster_notes(analysis: AnalysisBase) -> list[str]:
         return []
     which = "" if analysis.resamples is None else " from before the bootstrap"
     return [
-        f"There are very few clusters: by their weights they count as {df + 1:.1f}. The errors "
-        f"are themselves rough, so go by the intervals{which}."
+        f"There are very few clusters: by their weights they count as {df + 1:.1f}. The standard "
+        f"errors are themselves rough, so go by the intervals{which}."
     ]
 
 

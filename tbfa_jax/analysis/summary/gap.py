@@ -63,9 +63,12 @@ def gap_notes(analysis: AnalysisBase) -> list[str]:
     gap, noise = measured.gap, measured.noise
     sizes = f"{gap:.2f} (root mean square), where sampling noise would give {noise:.2f}"
     if gap <= _BEYOND_NOISE * noise:
+        is_separable = analysis.params.mean.ndim > 1 and not analysis.extended
+        decides = " The test of separability decides." if is_separable else ""
         return [
-            f"The cells' fitted and observed correlations differ by {sizes}. So the gap is no "
-            "clear sign of misfit, and the worst of many pairs lie several errors off by chance."
+            f"The cells' fitted and observed correlations differ by {sizes}. The gap alone is no "
+            "clear sign of misfit, and among many pairs some lie several standard errors off even "
+            f"under the model.{decides}"
         ]
     if gap**2 - noise**2 < _NOTABLE**2:
         return []

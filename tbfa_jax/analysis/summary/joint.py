@@ -136,8 +136,8 @@ def joint_notes(analysis: AnalysisBase) -> list[str]:
         notes = ["Each cell has its own scale, so the modes describe only the cells' correlations."]
     if (choice := analysis.joint_choice) is not None:
         notes.append(
-            f"{choice.criterion.upper()} chose the number of joint factors. The errors take it as "
-            "given."
+            f"{choice.criterion.upper()} chose the number of joint factors. The standard errors "
+            "take it as given."
         )
     if analysis.selection is not None:
         notes.append(
@@ -149,12 +149,12 @@ def joint_notes(analysis: AnalysisBase) -> list[str]:
         cells = np.array(_cell_names(analysis.data.labels[1:]))[at_floor].tolist()
         notes.append(
             f"The scale of {quote_some(cells)} is at its floor: the joint factors explain such a "
-            "cell whole (a Heywood case). The errors hold it there."
+            "cell whole (a Heywood case). The standard errors hold it there."
         )
     no_tests = "There are no tests of fit, because they assume a separable scatter."
     if analysis.clusters is None and analysis.lags is None:
         no_tests += (
-            " So independence, which these errors assume, is not tested; an analysis without joint "
-            "tests it."
+            " So independence, which these standard errors assume, is not tested; an analysis "
+            "without joint tests it."
         )
     return [*notes, no_tests]

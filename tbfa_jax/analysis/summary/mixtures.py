@@ -10,7 +10,7 @@ from tbfa_jax.analysis.estimates import factor_names
 from tbfa_jax.analysis.summary.sections import sorted_by_factor, unusual_table
 from tbfa_jax.analysis.summary.wording import (
     cell_name,
-    names_at_floor,
+    describe_floor,
     ranks_and_shape,
     sign_of_other_data,
 )
@@ -146,10 +146,8 @@ def _notes(mixture: MixtureFit, data: LabelledArray) -> list[str]:
     for dim, labels, masks in zip(data.dims[1:], data.labels[1:], mixture.at_floor, strict=True):
         for k, at_floor in enumerate(masks):
             if at_floor.any():
-                names = names_at_floor(labels, at_floor)
                 notes.append(
-                    f"In component {k}, {dim}, the uniqueness of {names} is at its floor "
-                    "(a Heywood case)."
+                    f"In component {k}, {dim}, {describe_floor(labels, at_floor)} (a Heywood case)."
                 )
     return [
         *notes,

@@ -133,7 +133,7 @@ def _other_data_warning(analysis: AnalysisBase, fit: Fit) -> str | None:
         return None
     return (
         f"{sign} Pass the same data and weights, or use analyze, which remembers them. "
-        "There are no tests of fit, and the errors assume the model and complete data."
+        "There are no tests of fit, and the standard errors assume the model and complete data."
     )
 
 

@@ -23,17 +23,20 @@ def cell_name(labels: Sequence[Sequence[str]], number: int | np.integer) -> str:
     return name_at(labels, np.unravel_index(number, list(map(len, labels))))
 
 
-def names_at_floor(labels: Sequence[str], at_floor: Tensor) -> str:
-    """Join the labels of a mode's variables whose uniqueness is at its floor.
+def describe_floor(labels: Sequence[str], at_floor: Tensor) -> str:
+    """Return a clause that names a mode's variables whose uniqueness is at its floor.
 
     `at_floor` is a mask, (d,), or one bool for all variables of an isotropic mode.
     """
-    return ", ".join(np.array(labels)[np.broadcast_to(at_floor, len(labels))])
+    names = np.array(labels)[np.broadcast_to(at_floor, len(labels))]
+    if len(names) == 1:
+        return f"the uniqueness of {names[0]} is at its floor"
+    return f"the uniquenesses of {', '.join(names)} are at their floors"
 
 
 def with_limits(level: float) -> str:
-    """Return the end of a title, such as "(standard errors) with 95% limits"."""
-    return f"(standard errors) with {100 * level:g}% limits"
+    """Return the end of a title, such as "(standard errors) with 95% confidence limits"."""
+    return f"(standard errors) with {100 * level:g}% confidence limits"
 
 
 def ranks_and_shape(params: Params, n: int) -> str:

@@ -280,8 +280,8 @@ def _notes_on_absent_errors(errors: dict[str, PyTree]) -> tuple[str, ...]:
         )
     if any(np.isnan(of_mode).any() for of_mode in errors["rotation"]["standardized_loadings"]):
         return (
-            "Some loadings have no errors, because the data do not identify them. Try lower ranks "
-            "or fewer joint factors.",
+            "Some loadings have no standard errors, because the data do not identify them. Try "
+            "lower ranks or fewer joint factors.",
         )
     return ()
 
@@ -319,7 +319,7 @@ def extended_uncertainty(
         raise TooLargeError(
             f"With joint factors or scales they are computed for up to {MOST_PARAMETERS} "
             f"parameters, and this model has {int(fit.n_parameters)}. Analysis.bootstrap "
-            "(--bootstrap) gives errors at any size."
+            "(--bootstrap) gives standard errors at any size."
         )
     errors = _delta_method_errors(
         fit,

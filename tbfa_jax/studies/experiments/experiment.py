@@ -263,7 +263,9 @@ class Experiment:
         ]
         measure = measure or ("RMSE" if "RMSE" in known else next(iter(rows[0].measures)))
         choices = [*known, "zip"] if "coverage" in known else known
-        check_choice(measure, "With what is known of the truth and the errors, measure", choices)
+        check_choice(
+            measure, "With what is known of the truth and the standard errors, measure", choices
+        )
         if measure == "zip":
             return self._zip_plots(rows, roles, level, figure)
 
@@ -311,7 +313,7 @@ class Experiment:
             outputs = dict.fromkeys(
                 name for kind in ("estimates", "tests") for name in tables[kind].columns["output"]
             )
-            caption = "The bars reach 1.96 Monte Carlo errors to either side."
+            caption = "The bars reach 1.96 Monte Carlo standard errors to either side."
             return [
                 drawn(name, caption, functools.partial(self.plot, name, truth=truth, **options))
                 for name in list(outputs)[:_MOST_FIGURES]

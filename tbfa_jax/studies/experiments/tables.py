@@ -207,7 +207,7 @@ def _chosen_entries(
                 if not np.isnan(measure.value):
                     known.append(_Entry(keys, name, measure, row.intervals or row.n))
     for name in measures:
-        what = "With what is known of the truth and the errors, a measure"
+        what = "With what is known of the truth and the standard errors, a measure"
         check_choice(name, what, dict.fromkeys(entry.name for entry in known))
     return [entry for entry in known if entry.name in measures]
 
