@@ -36,6 +36,7 @@ def test_the_coefficients_are_those_of_the_regression_on_what_was_kept(name):
     weights = outcome.kept_weights(None)
     again = tbfa.fit_regression(outcome.kept_cells(x), z, RANKS, weights=weights)
     close(outcome.coefficients, again.coefficients, 1e-3)
+    assert outcome.fit.n_obs == again.fit.n_obs  # or `inliers` misses what was set aside
     assert abs(outcome.coefficients.mean() - 3) < 0.3
 
 
