@@ -86,7 +86,7 @@ def _seed(random_state: int | np.random.RandomState | None) -> int:
 
 def _weights(sample_weight: Any, X: Any, count: int) -> np.ndarray:
     """Return a checked weight for each observation of X, (count,), or ones if none are given."""
-    if sample_weight is not None and not np.ndim(sample_weight):
+    if sample_weight is not None and np.asarray(sample_weight).ndim == 0:
         sample_weight = np.full(count, sample_weight)
     elif sample_weight is not None and has_labels(X):
         sample_weight = paired(sample_weight, observation_keys(X), "sample_weight")

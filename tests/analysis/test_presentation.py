@@ -24,7 +24,7 @@ def test_summary_holds_the_functions_values_and_escapes_labels():
     errors = tbfa.rotated_standard_errors(result.params, 200, kind="sandwich", x=B).loadings[1][
         :, 0
     ]
-    assert frames["fit"].loc["standard errors", "value"] == "sandwich"
+    assert frames["fit"].loc["standard errors", "value"] == "sandwich, rotated draws for <b>$x^$"
     close(frames["mode 1"]["factor 1 s.e."].values, errors, 1e-8)
     worst = int(tbfa.robust_weights(result.params, B).argmin())
     assert frames["unusual"].index[0] == LABELS["case"][worst]

@@ -98,7 +98,7 @@ def test_columns_become_covariates_and_clusters(tmp_path, capsys):
     for files in (["all.csv"], ["panel.csv", "--about", "about.csv"]):
         assert main(["fit", *(f if f[0] == "-" else str(tmp_path / f) for f in files), *flags]) == 0
         printed = json.loads(capsys.readouterr().out)
-        assert printed["errors"] == "sandwich, 100 clusters"
+        assert printed["errors"] == "sandwich, 100 clusters, rotated draws for site"
         errors = np.array(printed["estimates"]["coefficients"]["error"])
         close(errors, expected.estimates()["coefficients"].error.values, 1e-6)
     assert tbfa.load(tmp_path / "whole.npz").data.labels[1] == tuple("ABCDEF")

@@ -145,6 +145,7 @@ def test_one_missing_cell_needs_no_matrix_of_all_cells():
 def clock(monkeypatch):
     """The time in seconds that progress bars see, which a test sets as `clock.now`."""
     clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 5.0)  # conftest.py puts it out of reach
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
     monkeypatch.setattr("tqdm.std.time", lambda: clock.now)
     return clock

@@ -65,7 +65,8 @@ def in_cell_units(x: Tensor, weights: Tensor | None) -> tuple[Array, Array]:
     mean, variance = loops.fori_loop(0, _ROUNDS, reweighted, mean_and_variance(counts))
     units = jnp.sqrt(variance)
     varies = units > _ROUNDINGS * float(jnp.finfo(x.dtype).eps) * jnp.abs(mean)
-    typical = jnp.exp(jnp.log(jnp.where(varies, units, 1)).sum() / jnp.maximum(varies.sum(), 1))
+    n_varying = jnp.maximum(varies.sum(), 1).astype(x.dtype)
+    typical = jnp.exp(jnp.log(jnp.where(varies, units, 1)).sum() / n_varying)
     units = jnp.where(varies, units, typical)
     return x / units[None], units
 

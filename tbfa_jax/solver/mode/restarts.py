@@ -162,7 +162,7 @@ def _next_starts_at_once(
     """
     end_of_group = jnp.where(search.n_tried < _LEAST_STARTS, _LEAST_STARTS, _MOST_STARTS)
     end = jnp.where(problem.restart & (search.n_tried > 0), end_of_group, search.n_tried + 1)
-    numbers = np.arange(_MOST_STARTS)
+    numbers = np.arange(_MOST_STARTS, dtype=np.int32)
     needed = search.again & (numbers >= search.n_tried) & (numbers < end)
     job = functools.partial(_solution_if_wanted, solver)
     runs = map_needed(job, problem, needed, blank=_Run(search.best, search.best.value))
