@@ -183,10 +183,11 @@ def standard_errors(result: Result, n: int) -> np.ndarray:
         products.append(mode.precision() / scale @ np.vstack([half + half.mT, diagonal]))
         variances.append(scale * ((mode.loadings**2).sum(1) + mode.psi))
     traces = [np.trace(a, axis1=1, axis2=2) for a in products]
-    own = [p / a.shape[1] * a.reshape(len(a), -1) @ a.mT.reshape(len(a), -1).T for a in products]
+    within = [p / a.shape[1] * a.reshape(len(a), -1) @ a.mT.reshape(len(a), -1).T for a in products]
     shared = np.outer(*traces)
     total = np.concatenate([p / a.shape[1] * t for a, t in zip(products, traces, strict=True)])
-    scatter = (nu + p) * np.block([[own[0], shared], [shared.T, own[1]]]) - np.outer(total, total)
+    blocks = np.block([[within[0], shared], [shared.T, within[1]]])
+    scatter = (nu + p) * blocks - np.outer(total, total)
     edge = -total[:, None] / ((nu + p) * (nu + p + 2))
     corner = (polygamma(1, nu / 2) - polygamma(1, (nu + p) / 2)) / 4
     corner -= p * (nu + p + 4) / (2 * nu * (nu + p) * (nu + p + 2))

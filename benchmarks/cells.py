@@ -31,7 +31,7 @@ def _row(title, design, *spoiling):
     def one(seed):
         x, bad, whole = _spoiled(design, seed, *spoiling)
         found, plain = jax.device_get((tbfa.fit_cellwise(x, RANKS), tbfa.fit(x, RANKS)))
-        errors = [tbfa.scatter_error(own.params, design.params()) for own in (plain, found)]
+        errors = [tbfa.scatter_error(fit.params, design.params()) for fit in (plain, found)]
         bad, flagged = bad[~whole], found.flagged[~whole]
         return *errors, flagged[bad].sum() / max(1, bad.sum()), flagged[~bad].mean()
 

@@ -10,10 +10,10 @@ from benchmarks.designs import convergence_design
 from benchmarks.measuring import timed
 
 
-def first_check(d, holes=0.0):
+def first_check(d, missing=0.0):
     params = tbfa.identify(convergence_design(d, d, nu=3.0).params())
-    if holes:
-        seen = np.random.default_rng(0).uniform(size=(d, d)) > holes
+    if missing:
+        seen = np.random.default_rng(0).uniform(size=(d, d)) > missing
         model, theta = tbfa.Model(tbfa.from_unconstrained), tbfa.to_unconstrained(params)
         check = functools.partial(model.check_information, theta, observed=seen)
     else:
@@ -24,7 +24,7 @@ def first_check(d, holes=0.0):
     assert result.exact and result.passed
     return [
         {
-            "Case": f"{d} × {d}" + f", with {holes:.0%} holes" * bool(holes),
+            "Case": f"{d} × {d}" + f", with {missing:.0%} missing" * bool(missing),
             "Parameters": len(result.expected),
             "Largest error": f"{result.max_error:.0e}",
             "Time": f"{seconds:.1f} s",
@@ -35,5 +35,5 @@ def first_check(d, holes=0.0):
 
 CASES = {
     "check-16": functools.partial(first_check, 16),
-    "check-16-holes": functools.partial(first_check, 16, 0.1),
+    "check-16-missing": functools.partial(first_check, 16, 0.1),
 }

@@ -43,9 +43,9 @@ def _draw(key, data, n):
 def _covered(found, truth):
     hits = []
     pairs = found.rotation.standardized_loadings, found.rotation_errors.standardized_loadings
-    for own, error, target in zip(*pairs, truth, strict=True):
-        order = np.abs(own.T @ target).argmax(0)  # factors of equal strength may swap places
-        hits.append(np.abs(own[:, order] - target) <= found.quantile * error[:, order])
+    for loadings, error, target in zip(*pairs, truth, strict=True):
+        order = np.abs(loadings.T @ target).argmax(0)  # factors of equal strength may swap places
+        hits.append(np.abs(loadings[:, order] - target) <= found.quantile * error[:, order])
     return np.mean(hits)
 
 
@@ -65,7 +65,9 @@ def intervals():
     model = tbfa.Params(np.zeros((6, 6)), (mode, mode), float(NU))
     # Without a true model, the target is what the fit tends to.
     limit = tbfa.fit(_draw(jax.random.key(1), "not separable", 500_000)[0], RANKS).params
-    targets = [tbfa.rotate(own, standardize=True).standardized_loadings for own in (model, limit)]
+    targets = [
+        tbfa.rotate(params, standardize=True).standardized_loadings for params in (model, limit)
+    ]
 
     def generate(key, data, n):
         return *_draw(key, data, n), targets[data == "not separable"]

@@ -24,7 +24,7 @@ def maxima():
     for name, (load, ranks, k) in REAL.items():
         x = np.asarray(load())
         x = x[~np.isnan(x).any((1, 2))]
-        fits = [tbfa.fit(x, ranks), *(tbfa.fit_extended(x, ranks, own) for own in (0, k))]
+        fits = [tbfa.fit(x, ranks), *(tbfa.fit_extended(x, ranks, joint) for joint in (0, k))]
         cells = [
             f"{fit.log_likelihood:.2f}, {tbfa.correlation_gap(fit.params, x).gap:.3f}"
             for fit in fits
@@ -73,7 +73,7 @@ def _coverage(idle):
     truths = {
         "joint loadings": joint.T.reshape(2, 6, 5),
         "joint communalities": rotated.communalities[-1].reshape(6, 5),
-        **{f"loadings {axis}": own for axis, own in enumerate(of_modes)},
+        **{f"loadings {axis}": loadings for axis, loadings in enumerate(of_modes)},
         "mean": np.zeros((6, 5)),
     }
     covered = {name: [] for name in truths}

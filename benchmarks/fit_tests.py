@@ -10,15 +10,15 @@ import tbfa_jax as tbfa
 from benchmarks.designs import autoregression
 
 REPLICATES, NU = 400, 5
-MOST_HOLES = 8  # the rare observation with more is left out, so that one program serves all
+MOST_MISSING = 8  # the rare observation with more is left out, so that one program serves all
 TESTS = ("mode 0", "mode 1", "separability", "tails", "independence")
 RANKS = {(6, 5): (2, 1), (10,): (2,), (30, 30): (2, 2), (60,): (2,)}
-SMALL, HOLES = (6, 5), "t, 10% holes"
-DATA = ("t", "Gaussian", "Gaussian, `nu=inf`", HOLES, "t, a row missing in half")
+SMALL, SOME_MISSING = (6, 5), "t, 10% missing"
+DATA = ("t", "Gaussian", "Gaussian, `nu=inf`", SOME_MISSING, "t, a row missing in half")
 LEVELS = [
     *((SMALL, n, data) for n in (50, 500) for data in DATA),
     (SMALL, 500, "t, sampling weights"),
-    *(((10,), n, data) for data in ("t", HOLES) for n in (50, 500)),
+    *(((10,), n, data) for data in ("t", SOME_MISSING) for n in (50, 500)),
     ((30, 30), 40, "t"),
     ((60,), 50, "t"),
 ]
@@ -42,11 +42,11 @@ def _under_the_model(key, shape, n, data):
     first, second, third = random.split(key, 3)
     x = _coloured(random.normal(first, (n, *shape)), RANKS[shape])
     sample = {"x": x if "Gaussian" in data else (x.T * _t_scales(second, n)).T}
-    if data == HOLES:
-        holes = random.bernoulli(third, 0.1, x.shape)
-        sample["holes"] = (holes.T | (holes.reshape(n, -1).sum(1) > MOST_HOLES)).T
+    if data == SOME_MISSING:
+        missing = random.bernoulli(third, 0.1, x.shape)
+        sample["missing"] = (missing.T | (missing.reshape(n, -1).sum(1) > MOST_MISSING)).T
     if "a row missing" in data:
-        sample["holes"] = jnp.zeros(x.shape, bool).at[: n // 2, 0].set(True)
+        sample["missing"] = jnp.zeros(x.shape, bool).at[: n // 2, 0].set(True)
     if "weights" in data:
         sample["weights"] = random.lognormal(third, 0.5, (n,))
     return sample | ({"nu": np.inf} if "nu=inf" in data else {})
@@ -81,8 +81,8 @@ def _with_misfit(key, misfit):
 
 def _tests(sample):
     x, weights, options = sample["x"], sample.get("weights"), {}
-    if "holes" in sample:
-        x, options = jnp.where(sample["holes"], np.nan, x), {"max_missing": MOST_HOLES}
+    if "missing" in sample:
+        x, options = jnp.where(sample["missing"], np.nan, x), {"max_missing": MOST_MISSING}
     fit = tbfa.fit(x, RANKS[x.shape[1:]], nu=sample.get("nu"), weights=weights, **options)
     tests = tbfa.goodness_of_fit(fit.params, x, sampling_weights=weights, **options)
     # Fits that stop early count as they are.

@@ -83,12 +83,12 @@ def rates():
         for kind, change in (("scaled", {}), ("unscaled", {"scaling": 1.0, "adjusted_df": None})):
             pvalues = {
                 name: np.array(
-                    [own[name]._replace(**change).pvalue for own in found if name in own]
+                    [tests[name]._replace(**change).pvalue for tests in found if name in tests]
                 )
                 for name in NAMES
             }
-            shares = {name: f"{(own < LEVEL).mean():.1%}" for name, own in pvalues.items()}
-            failed = int(sum(np.isnan(own).sum() for own in pvalues.values()))
+            shares = {name: f"{(p < LEVEL).mean():.1%}" for name, p in pvalues.items()}
+            failed = int(sum(np.isnan(p).sum() for p in pvalues.values()))
             rows.append({"Fit": f"{law}, {kind}", **shares, "Failed": failed})
     return rows
 

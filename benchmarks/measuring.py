@@ -20,13 +20,13 @@ def in_turn(functions, rounds=5):
     """Each function's median time. They alternate, so that a busy machine slows all alike."""
     times = [[] for _ in functions]
     for _ in range(rounds):
-        for function, own in zip(functions, times, strict=True):
+        for function, seconds in zip(functions, times, strict=True):
             time.sleep(_SETTLE_SECONDS)
             burst = [timed(function)[0]]
             while sum(burst) < 0.3:
                 burst.append(timed(function)[0])
-            own.append(np.median(burst))
-    return [float(np.median(own)) for own in times]
+            seconds.append(np.median(burst))
+    return [float(np.median(seconds)) for seconds in times]
 
 
 def peak_memory():

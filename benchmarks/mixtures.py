@@ -81,7 +81,9 @@ def clustering():
         labels["`GaussianMixture`"] = GaussianMixture(count, n_init=5, random_state=0).fit_predict(
             flat
         )
-        scores = {name: f"{adjusted_rand_score(truth, own):.3f}" for name, own in labels.items()}
+        scores = {
+            name: f"{adjusted_rand_score(truth, groups):.3f}" for name, groups in labels.items()
+        }
         return {"Adjusted Rand index": title, **scores}
 
     rng = np.random.default_rng(0)

@@ -68,11 +68,11 @@ def rates():
             "Errors": kind,
             "Converged: model, alternative": f"{null.converged.sum()}, {larger.converged.sum()}",
             "Most steps": int(max(null.n_iter.max(), larger.n_iter.max())),
-            "Mean coverage": f"{own.mean():.1%}",
-            "Range over parameters": f"{own.min():.1%} to {own.max():.1%}",
+            "Mean coverage": f"{coverage.mean():.1%}",
+            "Range over parameters": f"{coverage.min():.1%} to {coverage.max():.1%}",
             "The test rejects": f"{(pvalues < 1 - LEVEL).mean():.2%}",
         }
-        for kind, own in zip(KINDS, covered, strict=True)
+        for kind, coverage in zip(KINDS, covered, strict=True)
     ]
 
 

@@ -28,10 +28,12 @@ class Law(NamedTuple):
         return standard.logpdf(white) - np.log(np.diag(root)).sum()
 
     def transform(self, x):
-        """Fill the holes with their conditional means."""
+        """Fill the missing cells with their conditional means."""
         precision, residuals = np.linalg.inv(self.scatter), np.nan_to_num(x - self.mean)
-        for r, holes in zip(residuals, np.isnan(x), strict=True):
-            r[holes] = -np.linalg.solve(precision[np.ix_(holes, holes)], precision[holes] @ r)
+        for r, missing in zip(residuals, np.isnan(x), strict=True):
+            r[missing] = -np.linalg.solve(
+                precision[np.ix_(missing, missing)], precision[missing] @ r
+            )
         return self.mean + residuals
 
 

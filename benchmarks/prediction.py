@@ -113,15 +113,15 @@ def scores(name, number):
     flat, new = ((x.reshape(len(x), -1) - centre) / unit for x in (train, test))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        methods = {own: _as_law(fit, centre, unit) for own, fit in ours(trial, train).items()}
-        methods |= {own: peer(flat, trial.ordered) for own, peer in PEERS.items()}
+        methods = {label: _as_law(fit, centre, unit) for label, fit in ours(trial, train).items()}
+        methods |= {label: peer(flat, trial.ordered) for label, peer in PEERS.items()}
 
     def measures(method):
         density = method.log_density(new).mean() if isinstance(method, Law) else -np.inf
         errors = [(method.transform(np.where(mask, np.nan, new)) - new)[mask] for mask in masks]
         return [density - np.log(unit).sum(), *(np.sqrt(np.mean(e**2)) for e in errors)]
 
-    return {own: measures(method) for own, method in methods.items()}
+    return {label: measures(method) for label, method in methods.items()}
 
 
 def table(measure):
@@ -130,14 +130,14 @@ def table(measure):
     sign, digits = (-1, 3) if place else (1, 2)
     for name in TRIALS:
         splits = [scores(name, number) for number in range(SPLITS)]
-        values = {own: np.array([each[own][place] for each in splits]) for own in splits[0]}
-        peer = max(PEERS, key=lambda own: sign * values[own].mean())
+        values = {label: np.array([each[label][place] for each in splits]) for label in splits[0]}
+        peer = max(PEERS, key=lambda label: sign * values[label].mean())
         gains = sign * (values["Shrunk"] - values[peer])
         gain, error = gains.mean(), stats.sem(gains)
         rows.append(
             {
                 measure: name,
-                **{own: f"{values[own].mean():.{digits}f}" for own in ("tBFA", "Shrunk")},
+                **{label: f"{values[label].mean():.{digits}f}" for label in ("tBFA", "Shrunk")},
                 "Best peer": f"{values[peer].mean():.{digits}f} ({peer})",
                 "Gain ± error": f"{gain:+.{digits}f} ± {error:.{digits}f}",
                 "Verdict": "lead" if gain > error else "tie" if gain >= -error else "loss",

@@ -43,7 +43,7 @@ def stopping():
             x = design.draw(np.random.default_rng(seed), n)
             end = tbfa.fit(x, ranks, tol=0.0).log_likelihood
             fits = [tbfa.fit(y, ranks).params for y in (x, x.astype(np.float32))]
-            gaps.append([end - tbfa.log_likelihood(own, x) for own in fits])
+            gaps.append([end - tbfa.log_likelihood(params, x) for params in fits])
         worst = np.max(gaps, 0)
         rows.append(
             {

@@ -30,7 +30,7 @@ def _errors(title, samples, clean):
         trimmed = tbfa.fit_trimmed(x, RANKS)
         fits = tbfa.fit(x, RANKS), tbfa.fit(x, RANKS, weights=1.0 * good), trimmed
         kept = np.asarray(trimmed.inliers)
-        errors = [tbfa.scatter_error(own.params, truth) for own in fits]
+        errors = [tbfa.scatter_error(fit.params, truth) for fit in fits]
         records.append([*errors, 1 - kept[good].mean(), kept[~good].sum() / max(1, (~good).sum())])
     plain, ideal, ours, dropped, missed = np.mean(records, 0)
     return {
@@ -107,8 +107,8 @@ def trimmed_tails():
         plain = np.array([tbfa.fit(x, RANKS).params.nu for x in samples])
         row = {"ν": f"{nu:g}", "`fit`": f"{plain.mean():.2f} ± {plain.std(ddof=1):.2f}"}
         for level in (0.999, 0.99):
-            own = np.array([tbfa.fit_trimmed(x, RANKS, level=level).params.nu for x in samples])
-            row[f"`level={level}`"] = f"{own.mean():.2f} ({own.mean() / plain.mean() - 1:+.1%})"
+            nus = np.array([tbfa.fit_trimmed(x, RANKS, level=level).params.nu for x in samples])
+            row[f"`level={level}`"] = f"{nus.mean():.2f} ({nus.mean() / plain.mean() - 1:+.1%})"
         rows.append(row)
     return rows
 

@@ -17,7 +17,7 @@ from tbfa_jax.runtime.bundles import preferring_bundles
 from tbfa_jax.runtime.placement import ACCELERATOR, CPU, on_path
 from tbfa_jax.solver import auto
 
-LANES, N, RANKS = 200, 500, (2, 2)
+REPLICATES, N, RANKS = 200, 500, (2, 2)
 WIDE = 10_000
 _SEPARATE = 500  # fits, whose mean work stands for that of all
 
@@ -63,7 +63,7 @@ def one_by_one():
 def bundles():
     rows, programs = [], (one_by_one(), on(CPU, fits, bundled=True))
     for name, design in DESIGNS.items():
-        xs = draw(design.params(), LANES)
+        xs = draw(design.params(), REPLICATES)
         runs = [functools.partial(program, xs) for program in programs]
         (first, expected), (second, found) = map(timed, runs)
         alone, together = in_turn(runs, 3)
@@ -83,7 +83,7 @@ def bundles():
 
 @contextlib.contextmanager
 def counting():
-    """Programs traced in here count their iterations and eigendecompositions, over all lanes."""
+    """Programs traced in here count the iterations and eigendecompositions of all replicates."""
     counts = collections.Counter()
 
     def counted(name, function):

@@ -80,14 +80,14 @@ def run(quick):
     found = tbfa.experiment(jax.random.key(0), design, generate, {"ML": _estimates}, replicates)
     for n, table in found.summary(tbfa.to_vector(truth)).to_frames()["estimates"].groupby("n"):
         table = table.rename(columns=TITLES).set_axis(tbfa.parameter_names(truth))
-        rows, own = [{"Parameter": name} for name in PARAMETERS], table.loc[[*PARAMETERS.values()]]
+        rows, ours = [{"Parameter": name} for name in PARAMETERS], table.loc[[*PARAMETERS.values()]]
         total = {"N": n, "Converged": table["replicates"].max()}
         for title in TITLES.values():
-            for row, a, b in zip(rows, own[title], published(n, title), strict=True):
+            for row, a, b in zip(rows, ours[title], published(n, title), strict=True):
                 row[title] = f"{a:.3f} ({b:.3f})"
-            ratios = np.quantile(own[title] / published(n, title), [0.5, 0, 1])
+            ratios = np.quantile(ours[title] / published(n, title), [0.5, 0, 1])
             total[f"{title} / published"] = "{:.2f} ({:.2f} to {:.2f})".format(*ratios)
-        pairs = zip(rows, own["coverage"], strict=True)
+        pairs = zip(rows, ours["coverage"], strict=True)
         yield f"N = {n}: ours (published)", [row | {"Coverage": f"{c:.2f}"} for row, c in pairs]
         total["At a boundary"] = np.isnan(found.outputs("ML", n=n)["θ_error"]).any(1).sum()
         total["Median IMSE/ESTD"] = f"{(table['IMSE'] / table['ESTD']).median():.2f}"

@@ -1,4 +1,4 @@
-"""The returns through `analyze`: market slopes estimated, holes missing, errors for time series."""
+"""The returns through `analyze`: with market slopes, missing cells and lags."""
 
 import itertools
 
@@ -33,14 +33,14 @@ def _choices(data, covariates, candidates):
     for name, nu in (("tBFA", None), ("BFA", np.inf)):
         selection = tbfa.select(data.values, candidates, covariates=covariates, nu=nu)
         table = selection.table
-        bics[name] = own = dict(zip(map(tuple, table["ranks"].tolist()), table["bic"], strict=True))
-        best = sorted(own, key=own.get)[:3]
+        bics[name] = bic = dict(zip(map(tuple, table["ranks"].tolist()), table["bic"], strict=True))
+        best = sorted(bic, key=bic.get)[:3]
         rows.append(
             {
                 "Model": name,
-                "BIC at (2, 3)": f"{own[RANKS]:.1f}",
+                "BIC at (2, 3)": f"{bic[RANKS]:.1f}",
                 "Best ranks: BIC less that": "; ".join(
-                    f"{ranks}: {own[ranks] - own[RANKS]:.1f}" for ranks in best
+                    f"{ranks}: {bic[ranks] - bic[RANKS]:.1f}" for ranks in best
                 ),
                 "Not converged": np.count_nonzero(table["status"]),
             }
@@ -68,10 +68,14 @@ def _loadings(analysis, resampled, orders):
     """Beside each loading, the share of resamples in which its factor is the decile's largest."""
     rows = []
     for axis, (names, order) in enumerate(zip(NAMES.values(), orders, strict=True)):
-        own = analysis.estimates()[f"loadings {axis}"]
+        loadings = analysis.estimates()[f"loadings {axis}"]
         largest = abs(np.asarray(resampled.resamples.loadings[axis])).argmax(-1)
         for name, j in zip(names, order, strict=True):
-            cells = own.estimate.values[:, j], own.error.values[:, j], (largest == j).mean(0)
+            cells = (
+                loadings.estimate.values[:, j],
+                loadings.error.values[:, j],
+                (largest == j).mean(0),
+            )
             rows.append(
                 {"Factor": name}
                 | {
@@ -85,13 +89,15 @@ def _loadings(analysis, resampled, orders):
 def _stability(analysis, resampled):
     rows, draws = [], resampled.resamples
     for axis, title in enumerate(NAMES):
-        own, again = (a.estimates()[f"loadings {axis}"].error.values for a in (analysis, resampled))
+        sandwich, again = (
+            a.estimates()[f"loadings {axis}"].error.values for a in (analysis, resampled)
+        )
         rows.append(
             {
                 "Mode": title,
                 "Converged": np.count_nonzero(draws.status == tbfa.Status.CONVERGED),
                 "Jumps": f"{draws.jumps[axis]:.0%}",
-                "Median of sandwich / bootstrap error": f"{np.median(own / again):.2f}",
+                "Median of sandwich / bootstrap error": f"{np.median(sandwich / again):.2f}",
             }
         )
     return rows
@@ -135,7 +141,7 @@ def _joint(separable, extended):
                     (found[f"uniquenesses {axis}"].estimate.values.mean() for axis in (0, 1)), ".2f"
                 ),
                 "Congruence with the published": _join(
-                    abs(np.hstack([own for _, own in matched])), ".2f"
+                    abs(np.hstack([loadings for _, loadings in matched])), ".2f"
                 ),
             }
         )

@@ -47,7 +47,9 @@ def matrix_factor_model(x, ranks):
 
 def normality(name, x):
     series = x.reshape(len(x), -1).T
-    pvalues = np.array([stats.jarque_bera(own[~np.isnan(own)]).pvalue for own in series])
+    pvalues = np.array(
+        [stats.jarque_bera(returns[~np.isnan(returns)]).pvalue for returns in series]
+    )
     counts = np.bincount(np.searchsorted([0.001, 0.05], pvalues), minlength=3)
     titles = ("p ≤ 0.001", "up to 0.05", "above")
     return {"Cells": name} | {

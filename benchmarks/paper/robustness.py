@@ -64,8 +64,8 @@ def _errors(cells, methods, repetitions):
 
     design = [dict(zip(("kind", "situation", "share"), cell, strict=True)) for cell in cells]
     found = tbfa.experiment(jax.random.key(0), design, generate, methods, repetitions)
-    for cell, own in found.to_frame().groupby(["kind", "situation", "share", "method"]):
-        mean, stopped = own["error"].mean(), own["stopped"].sum()
+    for cell, rows in found.to_frame().groupby(["kind", "situation", "share", "method"]):
+        mean, stopped = rows["error"].mean(), rows["stopped"].sum()
         text = f"{mean:.2f}" if mean < 10 else f"{mean:.0f}" if mean < 1e4 else f"{mean:.1e}"
         yield cell, text + (f" [{stopped}]" if stopped else "")
 

@@ -1,4 +1,4 @@
-"""What holes cost the standard errors."""
+"""What missing cells cost the standard errors."""
 
 import json
 import subprocess
@@ -21,23 +21,25 @@ def panel_data():
     return np.where(rows[:, :, None] | (rng.uniform(size=x.shape) < 0.01), np.nan, x)
 
 
-def _large(holes):
+def _large(n_missing):
     x = convergence_design(64, 256, nu=200.0).draw(np.random.default_rng(0), 120)
-    x[:holes, 3, 5] = np.nan
+    x[:n_missing, 3, 5] = np.nan
     analysis = tbfa.analyze(x, (3, 3), nu=200.0, n_starts=1)
     seconds, estimates = timed(analysis.estimates)
     assert np.isfinite(estimates["loadings 1"].error.values).all()
     return seconds, seconds + timed(analysis.summary)[0], peak_memory()
 
 
-def one_hole():
+def one_cell():
     """Each gets a process of its own, for its peak."""
     rows = []
-    for holes in (0, 1):
-        printed = subprocess.check_output([sys.executable, "-m", __name__, str(holes)])
+    for n_missing in (0, 1):
+        printed = subprocess.check_output([sys.executable, "-m", __name__, str(n_missing)])
         errors, summary, peak = json.loads(printed)
         times = {"Errors, cold": f"{errors:.1f} s", "The whole summary": f"{summary:.1f} s"}
-        rows.append({"Holes in 120 × 64 × 256": holes, **times, "Peak": f"{peak:.2f} GB"})
+        rows.append(
+            {"Missing cells in 120 × 64 × 256": n_missing, **times, "Peak": f"{peak:.2f} GB"}
+        )
     return rows
 
 
@@ -49,11 +51,11 @@ def panel():
         timed(lambda: tbfa.standard_errors(params, len(x), "sandwich", x))[0] for _ in "12"
     )
     times = {"Sandwich, cold": cold, "Sandwich, warm": warm}
-    times = {name: f"{own:.1f} s, {own / fit:.1f} fits" for name, own in times.items()}
+    times = {name: f"{seconds:.1f} s, {seconds / fit:.1f} fits" for name, seconds in times.items()}
     return [{"The panel's warm fit": f"{fit:.2f} s", **times}]
 
 
-CASES = {"errors-one-hole": one_hole, "errors-panel": panel}
+CASES = {"errors-one-missing": one_cell, "errors-panel": panel}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
