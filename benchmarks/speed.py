@@ -153,7 +153,7 @@ def vectors():
 
     def statsmodels():
         result, scale = Factor(x, 5, method="ml").fit(), x.std(0)
-        return result.loadings * scale[:, None], result.uniqueness * scale**2
+        return result.loadings.real * scale[:, None], result.uniqueness * scale**2
 
     fitters = {"tbfa_jax": ours, "scikit-learn": scikit_learn, "statsmodels": statsmodels}
     models = [tbfa.Params(x.mean(0), (tbfa.Mode(*f()),), np.inf) for f in fitters.values()]

@@ -4,6 +4,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -34,9 +35,9 @@ _OF_THE_SEROLOGY = {
 }
 
 
-def _seconds(script, runs):
-    """Return the median time of the script."""
-    environment, times = {**os.environ, "JAX_ENABLE_X64": "1"}, []
+def _seconds(script, runs, **variables):
+    """Return the median time of the script, run with these variables in its environment."""
+    environment, times = {**os.environ, "JAX_ENABLE_X64": "1", **variables}, []
     for _ in range(runs):
         began = time.perf_counter()
         command = [sys.executable, "-c", script]
@@ -45,9 +46,24 @@ def _seconds(script, runs):
     return statistics.median(times)
 
 
+def _seconds_with_kept_programs(script):
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {
+            "JAX_ENABLE_COMPILATION_CACHE": "1",
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        _seconds(script, 1, **cache)
+        return _seconds(script, 3, **cache)
+
+
 def first_answers():
     return [
-        {"The serology, 438 × 6 × 11": name, "Time": f"{_seconds(_SEROLOGY + job, 3):.1f} s"}
+        {
+            "The serology, 438 × 6 × 11": name,
+            "Time": f"{_seconds(_SEROLOGY + job, 3):.1f} s",
+            "With programs kept on disk": f"{_seconds_with_kept_programs(_SEROLOGY + job):.1f} s",
+        }
         for name, job in _OF_THE_SEROLOGY.items()
     ]
 
