@@ -89,7 +89,7 @@ def _loadings(analysis, resampled, orders):
 def _stability(analysis, resampled):
     rows, draws = [], resampled.resamples
     for axis, title in enumerate(NAMES):
-        sandwich, again = (
+        printed, again = (
             a.estimates()[f"loadings {axis}"].error.values for a in (analysis, resampled)
         )
         rows.append(
@@ -97,7 +97,7 @@ def _stability(analysis, resampled):
                 "Mode": title,
                 "Converged": np.count_nonzero(draws.status == tbfa.Status.CONVERGED),
                 "Jumps": f"{draws.jumps[axis]:.0%}",
-                "Median of sandwich / bootstrap error": f"{np.median(sandwich / again):.2f}",
+                "Median of printed / bootstrap error": f"{np.median(printed / again):.2f}",
             }
         )
     return rows
