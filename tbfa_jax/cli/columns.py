@@ -20,6 +20,7 @@ from tbfa_jax.data.messages import CollectedWarnings, quote_some, warn
 from tbfa_jax.io import keys, tables
 from tbfa_jax.io.dates import is_date
 from tbfa_jax.io.folding import propose
+from tbfa_jax.io.french import first_table_lines, is_french
 from tbfa_jax.io.numbers import apply_codes, holds_number, is_missing
 from tbfa_jax.io.packed import MAX_CELLS
 from tbfa_jax.io.sources import Lines, open_source
@@ -77,7 +78,8 @@ def _open_table(
     )
     if isinstance(opened, Lines):
         guess = file_flags.get("skip_lines") is None
-        opened = tables.from_records(opened.records, names, True, opened.separator, guess)
+        lines = first_table_lines(opened.records) if is_french(opened.records) else opened.records
+        opened = tables.from_records(lines, names, True, opened.separator, guess)
     if not isinstance(opened, tables.FileTable):
         raise ValueError(f"{path} has no columns. Name a table that has, with --about.")
     return tables.split_keys(opened, names or None)
@@ -231,7 +233,12 @@ def read_with_columns(arguments: argparse.Namespace) -> tuple[LabelledArray, dic
         return _read_data(arguments, []), {}
     _check_source_of_columns(arguments, names[0])
     data = _read_data(arguments, [] if arguments.about else names)
-    table = _open_table(arguments, [*_observation_columns(arguments), *names], arguments.about)
+    try:
+        table = _open_table(arguments, [*_observation_columns(arguments), *names], arguments.about)
+    except ValueError as error:
+        if not arguments.about:
+            raise
+        raise ValueError(f"--about {arguments.about}: {error}") from error
     line_ids = _line_ids(arguments, table, data)
 
     def column(name: str, role: Role) -> object:

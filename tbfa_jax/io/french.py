@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tbfa_jax.data.labelled import LabelledArray
+from tbfa_jax.data.messages import warn
 from tbfa_jax.io.headers import Record
 from tbfa_jax.io.layouts import by_keys
 from tbfa_jax.io.numbers import apply_codes, is_number
@@ -80,7 +81,15 @@ def _as_grid(data: LabelledArray) -> LabelledArray:
     return LabelledArray(values, ("date", row, column), (data.labels[0], *map(tuple, labels)))
 
 
-def french_table(records: list[Record], separator: str, table: int | str = 0) -> LabelledArray:
+def table_as_array(lines: list[Record], separator: str) -> LabelledArray:
+    """Return one table's values by date, with NaN for French's missing-value codes."""
+    parsed = from_records(lines, ["date"], True, separator)
+    data = by_keys(parsed, [[0]], range(1, len(parsed.names)), Spelling(None, ()), 10**9, {})
+    apply_codes(data.values, (-99.99, -999))
+    return _as_grid(data)
+
+
+def _chosen_table(records: list[Record], separator: str, table: int | str) -> LabelledArray:
     """Return one of a file's tables, chosen by its number from 0 or by a part of its title."""
     tables = _stacked_tables(records)
     chosen = [
@@ -91,10 +100,19 @@ def french_table(records: list[Record], separator: str, table: int | str = 0) ->
     if len(chosen) != 1:
         titles = [title for title, _ in tables]
         raise ValueError(f"table={table!r} matches {len(chosen)} of the file's tables: {titles}.")
-    parsed = from_records(chosen[0], ["date"], True, separator)
-    data = by_keys(parsed, [[0]], range(1, len(parsed.names)), Spelling(None, ()), 10**9, {})
-    apply_codes(data.values, (-99.99, -999))
-    return _as_grid(data)
+    return table_as_array(chosen[0], separator)
+
+
+def first_table_lines(records: list[Record]) -> list[Record]:
+    """Return the lines of a file's first table. A warning says so if it has others."""
+    (title, lines), *others = _stacked_tables(records)
+    if others:
+        which = f"the first, {title!r}," if title else "the first"
+        warn(
+            f"This file of Kenneth French's has {len(others) + 1} tables, and only {which} is "
+            "read. io.read_french(path, table=...) reads another."
+        )
+    return lines
 
 
 def _lines(path: Location) -> tuple[list[Record], str]:
@@ -106,7 +124,7 @@ def _market_returns(factors: Location) -> dict[str, float]:
     records, separator = _lines(factors)
     market: dict[str, float] = {}
     for number in range(len(_stacked_tables(records))):
-        table = french_table(records, separator, number)
+        table = _chosen_table(records, separator, number)
         if "Mkt-RF" in table.labels[1]:
             returns = table.values[:, table.labels[1].index("Mkt-RF")]
             market.update(zip(table.labels[0], returns, strict=True))
@@ -140,7 +158,7 @@ def read_french(
         >>> read_french("factors.csv").labels
         (('196401',), ('Mkt-RF', 'RF'))
     """
-    data = french_table(*_lines(path), table)
+    data = _chosen_table(*_lines(path), table)
     earliest, latest = (re.sub(r"\D", "", str(date or "")) for date in (start, end))
     kept = [
         k

@@ -15,7 +15,7 @@ from tbfa_jax.data.labelled import LabelledArray, axis_labels, observation_keys
 from tbfa_jax.data.messages import CollectedWarnings, warn
 from tbfa_jax.io import folding, layouts, tables
 from tbfa_jax.io.arrays import stack
-from tbfa_jax.io.french import french_table, is_french
+from tbfa_jax.io.french import first_table_lines, is_french, table_as_array
 from tbfa_jax.io.headers import Levels
 from tbfa_jax.io.keys import Order, check_order, reordered
 from tbfa_jax.io.numbers import apply_codes
@@ -136,7 +136,8 @@ class _Request(NamedTuple):
         layout = self.layout
         if isinstance(opened, Lines):
             if not (layout.keys or layout.value or layout.drop) and is_french(opened.records):
-                return self.folded(french_table(*opened))
+                lines = first_table_lines(opened.records)
+                return self.folded(table_as_array(lines, opened.separator))
             guess = self.skip_lines is None
             opened = tables.from_records(
                 opened.records, layout.keys, self.header, opened.separator, guess

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -137,12 +138,18 @@ def cell_map(
     heat_map(ax, values.reshape(len(rows), -1), (rows, labels[-1]), titles, **style)
 
 
+def _with_dashes(label: str) -> str:
+    """Return 1964-01 for 196401, and 1964-01-31 for 19640131. Any other label stays as it is."""
+    date = re.fullmatch(r"((?:1[89]|20)\d\d)(\d\d)(\d\d)?", label)
+    return "-".join(filter(None, date.groups())) if date else label
+
+
 def _coordinates(labels: Sequence[str]) -> np.ndarray | None:
     """Return the labels as dates, or as numbers that only rise or only fall; otherwise None.
 
     Numbers in any other order could be mere ids.
     """
-    times = [time_of(label) for label in labels]
+    times = [time_of(_with_dashes(label)) for label in labels]
     if None not in times:
         return np.array(times, "datetime64[us]")
     try:

@@ -222,7 +222,7 @@ class Resampler:
 
     def run(self, seed: list[int], numbers: range, progress: bool | None) -> list[RefitResult]:
         """Return the results of these resamples. Each depends on the seed and its number."""
-        shown, results = Progress("resamples", len(numbers), progress), []
+        shown, results = Progress("resamples", numbers.stop, progress), []
         seeds = [[*seed, number] for number in numbers]
         # The statuses are counted, in place of each fit's warning.
         with (
@@ -233,7 +233,7 @@ class Resampler:
         ):
             for outcome in side_by_side(self._fitted, seeds, self.x):
                 results.append(self._described(outcome))
-                shown.update(len(results))
+                shown.update(numbers.start + len(results))
         return results
 
     def collected(self, results: list[RefitResult]) -> Resamples:

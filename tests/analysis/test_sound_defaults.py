@@ -132,3 +132,12 @@ def test_a_level_within_one_window_has_no_errors():
     strike, odd = analysis.estimates()["coefficients"].error.values
     assert np.isnan(strike).all() and (odd > 0).all()
     assert "rests on one window" in " ".join(analysis.summary().notes)
+
+
+@pytest.mark.slow
+def test_a_covariate_that_few_windows_inform_is_named():
+    covariates = {"era": np.arange(200) // 100 * 1.0, "odd": np.arange(200) % 2 * 1.0}
+    notes = " ".join(tbfa.analyze(B, RANKS, covariates=covariates, lags=40).summary().notes)
+    assert "Few windows inform" in notes and "The joint test of 'era' has little power" in notes
+    notes = " ".join(tbfa.analyze(B, RANKS, covariates=covariates, lags=4).summary().notes)
+    assert "Few windows" not in notes and "little power" not in notes

@@ -10,7 +10,7 @@ import tbfa_jax as tbfa
 from tbfa_jax import plot
 from tbfa_jax.data.labelled import LabelledArray
 from tbfa_jax.fitting.robust.cellwise import flag_new_cells
-from tbfa_jax.plot.drawing import is_ordered
+from tbfa_jax.plot.drawing import _coordinates, is_ordered
 from tbfa_jax.report.summary import tables_of
 from tests.helpers import RANKS, TRUTH, B, approx, close, dense_scatter, simulate
 
@@ -105,3 +105,8 @@ def test_plots_have_dates_curves_maps_and_legends_off_the_data():
 )
 def test_only_labels_that_show_an_order_get_curves(labels, expected):
     assert is_ordered(list(map(str, labels))) == expected
+
+
+def test_months_in_digits_are_drawn_as_dates_and_other_numbers_are_not():
+    assert np.diff(_coordinates(["196412", "196501"])) == np.timedelta64(31, "D")
+    assert _coordinates(["196412", "196413"]).tolist() == [196412, 196413]

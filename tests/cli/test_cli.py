@@ -80,6 +80,21 @@ def test_sonnblick_as_it_is(capsys):
 
 
 @pytest.mark.slow
+def test_frenchs_factor_file_gives_a_covariate(tmp_path, capsys):
+    files = [data_file(name) for name in ("25_Portfolios_5x5.CSV", "F-F_Research_Data_Factors.CSV")]
+    portfolios, factors = map(tbfa.io.read_french, files)
+    market = pd.Series(factors.sel(variable="Mkt-RF"), factors.labels[0], name="Mkt-RF")
+    expected = tbfa.analyze(portfolios, (1, 1), covariates=market)
+    command = ["fit", str(files[0]), "--ranks=1,1", "--covariate=Mkt-RF", "--errors=expected"]
+    assert main([*command, f"--about={files[1]}", "--json"]) == 0
+    slopes = json.loads(capsys.readouterr().out)["estimates"]["coefficients"]["estimate"]
+    close(np.array(slopes), expected.coefficients.values, 1e-6)
+    (tmp_path / "ragged.csv").write_text("date,Mkt-RF\n192607,1\n192608,1,2,3\n")
+    assert main([*command, f"--about={tmp_path / 'ragged.csv'}"]) == 2
+    assert "ragged.csv: Line 3" in capsys.readouterr().err
+
+
+@pytest.mark.slow
 def test_columns_become_covariates_and_clusters(tmp_path, capsys):
     rng, weeks = np.random.default_rng(0), [f"w{n}" for n in range(200)]
     about = pd.DataFrame(

@@ -184,6 +184,13 @@ def test_decimals_and_codes():
         assert "'site_id' is taken as a variable" in said and "is categorical" in said
 
 
+def test_reading_one_of_frenchs_stacked_tables_says_which(tmp_path):
+    text = "Preamble\n\nMonthly\n,Mkt-RF,RF\n196401,2.5,0.3\n\nAnnual\n,Mkt-RF,RF\n1964,12.5,3.5\n"
+    with pytest.warns(RuntimeWarning, match="2 tables, and only the first, 'Monthly', is read"):
+        assert read(written(tmp_path, text)).values.tolist() == [[2.5, 0.3]]
+    assert read_french(written(tmp_path, text), table="Annual").values.tolist() == [[12.5, 3.5]]
+
+
 def test_a_french_file_headed_date(tmp_path):
     path = written(tmp_path, "Date,Mkt-RF,RF\n196401,2.24,0.3\n196402,-99.99,0.2\n")
     for data in (read(path), read_french(path)):

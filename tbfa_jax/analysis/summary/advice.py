@@ -8,12 +8,11 @@ from tbfa_jax.analysis.standard_errors import reported_errors
 from tbfa_jax.analysis.statistics import coarse_mask, observation_measures
 from tbfa_jax.analysis.summary.gap import JOINT_ADVICE
 from tbfa_jax.analysis.summary.unstructured import unstructured_notes
-from tbfa_jax.analysis.summary.wording import TOO_SMALL, describe_floor
+from tbfa_jax.analysis.summary.wording import TEST_LEVEL, TOO_SMALL, describe_floor
 from tbfa_jax.model.params import max_rank
 from tbfa_jax.model.unstructured import is_short
 from tbfa_jax.solver.result import Status
 
-_TEST_LEVEL = 0.05
 _CLOSE_FIT = 0.05  # the customary RMSEA below which a misfit counts as small
 _DOMINANT, _SHARED = 0.9, 0.51  # leverages: nearly all of a fitted value, and at most about half
 _CLOSE_RIVAL = 2  # in log-likelihood, the drop that bounds a 95% interval
@@ -49,7 +48,7 @@ def _unbounded_notes(analysis: AnalysisBase) -> list[str]:
         return []
     return [
         f"This is a local maximum: with ν below p/(N − 1) = {bound:.3g}, the likelihood grows "
-        "without bound as the mean falls onto one observation. It is the maximum of use, but "
+        "without bound as the mean falls onto one observation. It is the useful maximum, but "
         "refits may collapse, above all the bootstrap's, which repeat observations. If they do, "
         f"fix nu above {_REPEATS * p / max(n - _REPEATS, 1):.0f}."
     ]
@@ -186,7 +185,7 @@ def _tails_remedy(analysis: AnalysisBase) -> str:
 
 def rejection_notes(analysis: AnalysisBase) -> list[str]:
     """Return a note for each test that rejects at 5%, and on what that does to standard errors."""
-    rejected = {name for name, p in fit_tests(analysis).pvalues.items() if p < _TEST_LEVEL}
+    rejected = {name for name, p in fit_tests(analysis).pvalues.items() if p < TEST_LEVEL}
     axes = range(analysis.params.mean.ndim)
     notes = [_rank_note(analysis, axis) for axis in axes if f"mode {axis}" in rejected]
     if "separability" in rejected:

@@ -6,7 +6,7 @@ from tbfa_jax.analysis.base import AnalysisBase
 from tbfa_jax.analysis.covariate_tests import is_testable, joint_tests
 from tbfa_jax.analysis.standard_errors import coefficient_support, reported_errors
 from tbfa_jax.analysis.statistics import dependence_of
-from tbfa_jax.analysis.summary.wording import TOO_SMALL
+from tbfa_jax.analysis.summary.wording import TEST_LEVEL, TOO_SMALL
 from tbfa_jax.data.messages import quote_some
 from tbfa_jax.inference.dependence import cluster_df
 from tbfa_jax.solver.result import Status
@@ -83,7 +83,7 @@ def _check_notes(analysis: AnalysisBase) -> list[str]:
     if checked is None:
         return []
     if checked.resamples is not None:
-        cause = "Refits did not bear the sandwich out, so the standard errors are the bootstrap's."
+        cause = "The standard errors are the bootstrap's, since the sandwich disagreed with it."
         return [cause, *resample_notes(checked.resamples, analysis)]
     notes = _jump_notes(analysis, checked.drawn, "draws")
     if checked.unchecked:
@@ -140,22 +140,26 @@ def _bootstrap_notes(analysis: AnalysisBase, resamples: Resamples) -> list[str]:
     return notes
 
 
+def _independent_unit(analysis: AnalysisBase) -> str:
+    """Name what the standard errors take to be independent."""
+    if analysis.clusters is not None:
+        return "cluster"
+    return "window" if analysis.lags else "observation"
+
+
 def _coefficient_notes(analysis: AnalysisBase) -> list[str]:
     """Name the coefficients that rest on too few independent units for good standard errors."""
     support = coefficient_support(analysis)
     if support is None or analysis.design is None:
         return []
     names, notes = np.array(["the intercept", *analysis.design.names]), []
-    clustered, withheld = analysis.clusters is not None, np.isnan(support.df)
+    unit, withheld = _independent_unit(analysis), np.isnan(support.df)
     if withheld.any() and reported_errors(analysis).kind == "sandwich":
-        if clustered:
-            unit, or_more = "cluster", ", or hardly more"
-        else:
-            unit, or_more = "window" if analysis.lags else "observation", ""
+        detail = {"cluster": ", or hardly more", "window": " of time as long as the lags"}
         notes.append(
             f"There are no standard errors for {quote_some(names[withheld].tolist())}: each rests "
-            f"on one {unit}{or_more}, so an effect cannot be told from that {unit}'s own "
-            f"variation. That takes more {unit}s of each kind; a bootstrap does not help."
+            f"on one {unit}{detail.get(unit, '')}, so an effect cannot be told from that {unit}'s "
+            f"own variation. That takes more {unit}s of each kind; a bootstrap does not help."
         )
     cells = np.isnan(support.cell_df[~withheld]).any(0)
     if cells.any():
@@ -164,25 +168,32 @@ def _coefficient_notes(analysis: AnalysisBase) -> list[str]:
             "the clusters that they rest on have that cell."
         )
     few = support.df < _FEW_DF
-    if clustered and few.any():
+    if unit != "observation" and few.any():
         if analysis.resamples is None:
             advice = "Their intervals allow for that, and are wider than two standard errors."
         else:
             advice = "Their bootstrap intervals are too short; use those from before the bootstrap."
         notes.append(
-            f"Few clusters inform {quote_some(names[few].tolist())}: the standard errors have as "
+            f"Few {unit}s inform {quote_some(names[few].tolist())}: the standard errors have as "
             f"few as {support.df[few].min():.1f} degrees of freedom. {advice}"
         )
     return notes
 
 
 def _joint_test_notes(analysis: AnalysisBase) -> list[str]:
-    """Say why a covariate has no joint test."""
-    design = analysis.design
-    if design is None or coefficient_support(analysis) is None:
+    """Say why a covariate has no joint test, or why its test could hardly have rejected."""
+    design, support = analysis.design, coefficient_support(analysis)
+    if design is None or support is None:
         return []
-    unit, notes = "observation" if analysis.clusters is None else "cluster", []
+    unit, notes = _independent_unit(analysis), []
+    slope_df = support.df[1:]  # the first entry is the intercept's
     for name, columns, test in zip(design.levels, design.terms, joint_tests(analysis), strict=True):
+        well_informed = (slope_df[list(columns)] >= _FEW_DF).any()
+        if test.pvalue >= TEST_LEVEL and unit != "observation" and not well_informed:
+            notes.append(
+                f"The joint test of {name!r} has little power, because few {unit}s inform it. Its "
+                "p-value does not show that there is no effect."
+            )
         if not np.isnan(test.pvalue):
             continue
         if is_testable(analysis, columns):

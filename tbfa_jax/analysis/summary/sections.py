@@ -179,7 +179,8 @@ def _joint_test_sections(analysis: AnalysisBase) -> dict[str, Table]:
         "df": [float(test.df) for test in tests],
         "p-value": [float(test.pvalue) for test in tests],
     }
-    return {"covariates": Table("Covariates: joint tests", terms, columns)}
+    title = "Covariates: joint tests (p-values by flipping signs, and not from χ²)"
+    return {"covariates": Table(title, terms, columns)}
 
 
 def covariate_sections(analysis: AnalysisBase, coefficients: Estimates) -> dict[str, Table]:
@@ -224,7 +225,8 @@ def unusual_table(
         "δ": contributions[order].sum(1),
         "cell with the largest share": [cell_name(labels[1:], cell) for cell in cells],
     }
-    return Table("Most unusual observations", tuple(labels[0][k] for k in order), columns)
+    title = "Most unusual observations (δ is the squared distance)"
+    return Table(title, tuple(labels[0][k] for k in order), columns)
 
 
 def unusual_section(analysis: AnalysisBase, count: int) -> Table:

@@ -11,6 +11,7 @@ from tbfa_jax.numerics.backends import Tensor
 from tbfa_jax.solver.result import Fit, is_sound
 
 TOO_SMALL = "may be too small"
+TEST_LEVEL = 0.05  # at which the notes say that a test rejects
 
 
 def name_at(labels: Sequence[Sequence[str]], index: Iterable[int | np.integer]) -> str:

@@ -106,8 +106,10 @@ def summarise_experiment(
     alpha: float,
 ) -> Summary:
     """Return `Experiment.summary`. The `pairs` say which outputs were taken to go together."""
+    has_intervals = any(row.intervals for row in rows)
+    coverage = f", with the coverage of {100 * level:g}% intervals" if has_intervals else ""
     titles = {
-        "estimates": f"Estimates, with the coverage of {100 * level:g}% intervals",
+        "estimates": f"Estimates{coverage}",
         "tests": f"Tests at {100 * alpha:g}%",
         "choices": "Choices",
         "differences": "Paired differences",
