@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import tbfa_jax as tbfa
+from tbfa_jax import pickling
 from tbfa_jax.analysis.standard_errors import formula_errors
 from tests.helpers import ROOT, close, run_python
 from tests.released import draws, interface
@@ -40,6 +41,12 @@ RESULTS = {
     "0.3.0/confirmation": "Confirmation",
     "0.3.0/invariance": "Invariance",
     "0.3.0/experiment": "Experiment",
+    "0.4.0/analysis": "Analysis",
+    "0.4.0/model": "ModelFit",
+    "0.4.0/model_bootstrap": "ModelBootstrap",
+    "0.4.0/confirmation": "Confirmation",
+    "0.4.0/invariance": "Invariance",
+    "0.4.0/experiment": "Experiment",
 }
 
 
@@ -111,10 +118,11 @@ def test_a_key_gives_the_released_draws(name):
     close(draws.DRAWS[name](), np.load(RELEASED / "0.2.0/draws.npz")[name], 1e-4)
 
 
-def test_the_pickles_of_0_3_0_equal_its_files():
-    pickles = pickle.loads((RELEASED / "0.3.0/pickles.pkl").read_bytes())
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
+def test_the_pickles_of_a_release_equal_its_files(version):
+    pickles = pickle.loads((RELEASED / version / "pickles.pkl").read_bytes())
     for name, result in pickles.items():
-        with np.load(RELEASED / f"0.3.0/{name}.npz") as file:
+        with np.load(RELEASED / version / f"{name}.npz") as file:
             assert_holds(result, json.loads(str(file["structure"])), dict(file))
     assert len(pickles) == 6 and "scalar" in str(pickles["invariance"])
 
@@ -122,6 +130,13 @@ def test_the_pickles_of_0_3_0_equal_its_files():
 def test_every_class_that_a_pickle_of_0_3_0_may_name_is_found():
     for name in json.loads((RELEASED / "0.3.0/classes.json").read_text()):
         assert isinstance(pkgutil.resolve_name(name), type), name
+
+
+def test_every_class_that_a_pickle_of_0_4_0_may_name_is_found():
+    for public in tbfa.__all__:  # as `pickling.restored` does
+        getattr(tbfa, public)
+    names = json.loads((RELEASED / "0.4.0/classes.json").read_text())
+    assert "ModelBootstrap" in names and set(names) <= set(pickling._BY_NAME)
 
 
 def test_a_new_pickle_names_no_module_that_may_move(tmp_path):
@@ -133,8 +148,9 @@ def test_a_new_pickle_names_no_module_that_may_move(tmp_path):
     assert run_python(script, cwd=tmp_path).stdout == "{} {}\n".format(*results["more"])
 
 
-def test_the_experiment_of_0_3_0_resumes(tmp_path):
-    path = shutil.copyfile(RELEASED / "0.3.0/experiment_checkpoint.npz", tmp_path / "runs.npz")
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0"])
+def test_a_released_experiment_resumes(version, tmp_path):
+    path = shutil.copyfile(RELEASED / version / "experiment_checkpoint.npz", tmp_path / "runs.npz")
     resumed, fresh = draws.experiment(6, checkpoint=path), draws.experiment(6)
     close(*(experiment.outputs("first cell", nu=9.0) for experiment in (resumed, fresh)), 1e-10)
 
@@ -241,9 +257,10 @@ def test_a_released_name_holds(version, path):
     assert name in module.__all__
     value = getattr(module, name)
     assert accepts_the_same_calls(old["arguments"], interface.arguments(value))
-    if "module" not in old:
+    if "fields" not in old:  # it is a function
         return
-    assert getattr(importlib.import_module(old["module"]), name) is value
+    if "module" in old:  # pickles up to 0.3.0 name it
+        assert getattr(importlib.import_module(old["module"]), name) is value
     # A tuple with one more field breaks code that unpacks it.
     count = None if issubclass(value, tuple) else len(old["fields"])
     assert interface.fields(value)[:count] == old["fields"]

@@ -49,8 +49,13 @@ def fields(cls):
 
 
 def describe_class(cls):
-    # scikit-learn generates the set_*_request methods, in a form of its own choosing.
-    ours = [base for base in cls.__mro__ if base.__module__.startswith("tbfa_jax")]
+    # `AnalysisBase` adds the fields, and members that are for the package's use. scikit-learn
+    # generates the set_*_request methods, in a form of its own choosing.
+    ours = [
+        base
+        for base in cls.__mro__
+        if base.__module__.startswith("tbfa_jax") and base.__name__ != "AnalysisBase"
+    ]
     names = {
         name
         for base in ours
@@ -59,7 +64,6 @@ def describe_class(cls):
         or (name in ("__getitem__", "__len__", "__array__") and inspect.isfunction(value))
     }
     return {
-        "module": cls.__module__,
         "arguments": arguments(cls),
         "fields": fields(cls),
         "members": {name: member(cls, name) for name in sorted(names)},

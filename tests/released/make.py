@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import tbfa_jax as tbfa
+from tbfa_jax import pickling
 
 HERE = Path(__file__).parent
 
@@ -24,14 +25,16 @@ def record():
 
 
 def results():
-    """One of each kind that this release added."""
+    """One of each kind that this release added or changed."""
     x = np.load(interface.SAMPLE)
     structure, groups = {"general": range(5)}, np.arange(len(x)) % 2
-    start = tbfa.to_unconstrained(tbfa.fit(x, (2, 1)).params)
+    params = tbfa.fit(x, (2, 1)).params
+    model = tbfa.Model(lambda theta: params._replace(nu=jax.numpy.exp(theta["log_nu"])))
+    found = model.fit({"log_nu": 1.0}, x)
     return {
-        "extended": tbfa.fit_extended(x, (2, 1), 1),
-        "analysis_joint": tbfa.analyze(x, (2, 1), joint=1).shrunk(),
-        "model": tbfa.Model(tbfa.from_unconstrained).fit(start, x),
+        "analysis": tbfa.analyze(x, (2, 1)),
+        "model": found,
+        "model_bootstrap": model.bootstrap(jax.random.key(0), found.theta, x, 20),
         "confirmation": tbfa.confirm(x[:, 0], structure, groups=groups, equal="scalar"),
         "invariance": tbfa.invariance(x[:, 0], structure, groups),
         "experiment": draws.experiment(4, checkpoint=folder / "experiment_checkpoint.npz"),
@@ -47,5 +50,6 @@ if __name__ == "__main__":
     (folder := HERE / sys.argv[1]).mkdir()
     (folder / "interface.json").write_text(json.dumps(record(), indent=1) + "\n")
     (folder / "pickles.pkl").write_bytes(pickle.dumps(found := results()))
+    (folder / "classes.json").write_text(json.dumps(sorted(pickling._BY_NAME), indent=1) + "\n")
     for name, result in found.items():
         tbfa.save(folder / f"{name}.npz", result)
