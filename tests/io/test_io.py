@@ -168,7 +168,8 @@ def test_frenchs_files():
     np.testing.assert_array_equal(data, returns(complete=False))
     assert data.dims == ("date", "ME", "BM") and data.labels[2][-1] == "BM10"
     small = data_file("25_Portfolios_5x5.CSV")
-    assert read(small).shape == (1111, 5, 5) and read(factors).shape == (1173, 4)
+    with pytest.warns(RuntimeWarning, match="tables, and only the first"):
+        assert read(small).shape == (1111, 5, 5) and read(factors).shape == (1173, 4)
     assert read_french(small, factors, table="Equal Weighted Returns -- Annual").shape == (92, 5, 5)
     with pytest.raises(ValueError, match="matches 2"):
         read_french(small, table="Monthly")
