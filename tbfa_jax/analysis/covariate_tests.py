@@ -12,20 +12,22 @@ from tbfa_jax.data.design import Design
 from tbfa_jax.data.messages import CollectedWarnings
 from tbfa_jax.fitting.estimator import options_of
 from tbfa_jax.fitting.regression import null_fit
-from tbfa_jax.inference.leverages import centred_basis
+from tbfa_jax.inference.leverages import RegressionSupport, centred_basis
 from tbfa_jax.inference.term_tests import TermTest, term_test
 from tbfa_jax.model.extended import separable_of
 from tbfa_jax.model.params import ranks_of
 from tbfa_jax.numerics.backends import Tensor
 
 
+def term_df(support: RegressionSupport, columns: tuple[int, ...]) -> np.ndarray:
+    """Return the degrees of freedom of these columns of the design, or NaN where there are none."""
+    return support.df[1:][list(columns)]  # the first entry is the intercept's
+
+
 def is_testable(analysis: AnalysisBase, columns: tuple[int, ...]) -> bool:
     """Return whether any of these columns of the design rests on enough independent units."""
     support = coefficient_support(analysis)
-    if support is None:
-        return False
-    slope_df = support.df[1:]  # the first entry is the intercept's
-    return bool(np.isfinite(slope_df[list(columns)]).any())
+    return support is not None and bool(np.isfinite(term_df(support, columns)).any())
 
 
 def _joint_test(analysis: AnalysisBase, design: Design, columns: tuple[int, ...]) -> TermTest:

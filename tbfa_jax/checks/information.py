@@ -77,7 +77,7 @@ def check_law(
         rows: The coordinates that the matrix's rows stand for.
         resolution: As in `check_information`.
         exact: Whether to take the exact expectation, which only a `Family` has.
-        from_scores: Whether `information` was simulated too, and so has an error of its own.
+        from_scores: Whether `information` was simulated too, and so has a Monte Carlo error.
     """
     check_number(n, "n", 0, np.inf)
     check_number(resolution, "resolution", 0, np.inf)

@@ -13,13 +13,10 @@ from tbfa_jax.inference.error_inputs import ErrorInputs, error_inputs
 from tbfa_jax.inference.errors import reasons_for_nan
 from tbfa_jax.inference.intervals import nu_profile_limits, t_quantile
 from tbfa_jax.inference.leverages import RegressionSupport
-from tbfa_jax.inference.rotations.errors import RotatedErrors, delta_method, pivoted_covariance
+from tbfa_jax.inference.rotations.errors import delta_method, pivoted_covariance
 from tbfa_jax.inference.rotations.joint import Shares
 from tbfa_jax.inference.rotations.rotate import (
-    Optima,
     Rotation,
-    RotationOptions,
-    Targets,
     UserTarget,
     as_rotation_options,
     find_optima,
@@ -68,17 +65,8 @@ def _covariance(kind: str, inputs: ErrorInputs) -> tuple[Covariance, tuple[Array
     return covariance, frames, delta
 
 
-@compiled("style", once=True)
-def _propagate(
-    style: RotationOptions,
-    inputs: ErrorInputs,
-    targets: Targets,
-    optima: Optima,
-    roots: tuple[Array, Array],
-    frames: tuple[Array, ...],
-) -> tuple[Rotation, RotatedErrors]:
-    """Run `delta_method` as a program of its own, whose results need no derivative."""
-    return delta_method(style, inputs, targets, optima, roots, frames, order=1)
+# Apart from the covariance, so that another rotation does not compile that again.
+_compiled_delta_method = compiled("style", "order", once=True)(delta_method)
 
 
 def _nu_limits(
@@ -179,7 +167,7 @@ def uncertainty(
     roots = covariance.root, covariance.ridge_root
     without_data = inputs._replace(sample=None, dependence=None)
     rotated, errors = jax.device_get(
-        _propagate(style, without_data, targets, optima, roots, frames)
+        _compiled_delta_method(style, without_data, targets, optima, roots, frames, order=1)
     )
     covariance = jax.device_get(covariance)
     warn_if_unconverged(rotated)

@@ -123,8 +123,8 @@ def _market_returns(factors: Location) -> dict[str, float]:
     """Return Mkt-RF by date, from all the tables of a factor file: monthly and annual."""
     records, separator = _lines(factors)
     market: dict[str, float] = {}
-    for number in range(len(_stacked_tables(records))):
-        table = _chosen_table(records, separator, number)
+    for _, lines in _stacked_tables(records):
+        table = table_as_array(lines, separator)
         if "Mkt-RF" in table.labels[1]:
             returns = table.values[:, table.labels[1].index("Mkt-RF")]
             market.update(zip(table.labels[0], returns, strict=True))

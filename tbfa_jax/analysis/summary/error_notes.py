@@ -3,7 +3,7 @@
 import numpy as np
 
 from tbfa_jax.analysis.base import AnalysisBase
-from tbfa_jax.analysis.covariate_tests import is_testable, joint_tests
+from tbfa_jax.analysis.covariate_tests import is_testable, joint_tests, term_df
 from tbfa_jax.analysis.standard_errors import coefficient_support, reported_errors
 from tbfa_jax.analysis.statistics import dependence_of
 from tbfa_jax.analysis.summary.wording import TEST_LEVEL, TOO_SMALL
@@ -186,21 +186,19 @@ def _joint_test_notes(analysis: AnalysisBase) -> list[str]:
     if design is None or support is None:
         return []
     unit, notes = _independent_unit(analysis), []
-    slope_df = support.df[1:]  # the first entry is the intercept's
     for name, columns, test in zip(design.levels, design.terms, joint_tests(analysis), strict=True):
-        well_informed = (slope_df[list(columns)] >= _FEW_DF).any()
-        if test.pvalue >= TEST_LEVEL and unit != "observation" and not well_informed:
+        well_informed = unit == "observation" or (term_df(support, columns) >= _FEW_DF).any()
+        if np.isnan(test.pvalue):
+            if is_testable(analysis, columns):
+                reason = "the fit without it failed"
+            else:
+                reason = f"its coefficients rest on too few {unit}s"
+            notes.append(f"There is no joint test of {name!r}: {reason}.")
+        elif test.pvalue >= TEST_LEVEL and not well_informed:
             notes.append(
                 f"The joint test of {name!r} has little power, because few {unit}s inform it. Its "
                 "p-value does not show that there is no effect."
             )
-        if not np.isnan(test.pvalue):
-            continue
-        if is_testable(analysis, columns):
-            reason = "the fit without it failed"
-        else:
-            reason = f"its coefficients rest on too few {unit}s"
-        notes.append(f"There is no joint test of {name!r}: {reason}.")
     return notes
 
 
